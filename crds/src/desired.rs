@@ -1,0 +1,49 @@
+//! What a broker must hold. A provisioner compares it with what the broker does hold.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use crate::{
+    Id,
+    resources::{DeletionPolicy, KafkaTopic},
+    sidecar::{Connection, Consumer, Destination, Login},
+};
+
+/// Everything that the resources ask of one broker.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Broker {
+    /// The Broker resource.
+    pub id: Id,
+    /// How to reach it, with the rights to provision.
+    pub admin: Connection,
+    /// The topics, by their resource. No two have the same name.
+    pub topics: BTreeMap<Id, Topic>,
+    /// The Subscriptions that use any of the topics.
+    pub clients: BTreeMap<Id, Client>,
+}
+
+/// One topic on a broker.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Topic {
+    /// Its name on the broker.
+    pub name: String,
+    /// How long messages are kept, if the spec says.
+    pub retention: Option<Duration>,
+    /// The settings for Kafka.
+    pub kafka: KafkaTopic,
+    /// What becomes of the data when the resource goes.
+    pub deletion_policy: DeletionPolicy,
+    /// The resource is being deleted: apply `deletion_policy`, and nothing else.
+    pub deleting: bool,
+}
+
+/// What one Subscription needs on one broker.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Client {
+    /// The users to keep, each with all of the rights below. There are two during a rotation, and
+    /// none where access is unmanaged.
+    pub logins: Vec<Login>,
+    /// The topics that it writes to.
+    pub produce: Vec<Destination>,
+    /// The topics that it reads, with their groups.
+    pub consume: Vec<Consumer>,
+}

@@ -1,0 +1,20 @@
+//! Weir's resources, and what they ask of brokers and sidecars. Nothing here does I/O.
+//!
+//! [`resolve()`] turns a set of [`Resources`] into the [`desired`] state of each broker and the
+//! [`sidecar`] configuration of each workload. The operator and `weir dev` both go through it.
+
+pub mod desired;
+mod fault;
+mod id;
+mod resolve;
+pub mod resources;
+mod sensitive;
+pub mod sidecar;
+mod span;
+pub mod template;
+
+pub use fault::{Fault, Reason, did_you_mean};
+pub use id::{Id, Kind};
+pub use resolve::{Host, Labels, Resolution, Resources, RootKey, SecretData, Workload, resolve};
+pub use sensitive::Sensitive;
+pub use span::Span;

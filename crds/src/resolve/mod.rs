@@ -1,0 +1,134 @@
+//! From resources to what brokers must hold and what sidecars must serve.
+//!
+//! A fault takes away no more than it must: a Subscription with one topic missing keeps its others,
+//! and a Broker whose admin Secret is missing goes on serving the users that it has.
+
+mod brokers;
+mod endpoints;
+mod input;
+mod names;
+mod subscriptions;
+#[cfg(test)]
+mod tests;
+mod topics;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use self::{
+    input::{Host, Labels, Resources, SecretData, Workload},
+    names::RootKey,
+};
+use crate::{Fault, Id, Kind, desired, sidecar};
+
+/// Works out what `resources` mean. The same input always gives the same result, so every replica
+/// of the operator agrees without talking to the others.
+pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
+    let mut faults = Faults::default();
+    let brokers = brokers::resolve(resources, host, &mut faults);
+    let topics = topics::resolve(resources, &brokers, &mut faults);
+    let subscriptions = subscriptions::resolve(resources, &brokers, &topics, key, &mut faults);
+    let endpoints = endpoints::resolve(resources, host, &mut faults);
+
+    let mut desired: BTreeMap<Id, desired::Broker> = brokers
+        .iter()
+        .filter_map(|(id, broker)| Some((id.clone(), broker.unpopulated(id)?)))
+        .collect();
+    for (id, topic) in topics {
+        if let Some(broker) = desired.get_mut(&topic.destination.broker) {
+            broker.topics.insert(id, topic.desired);
+        }
+    }
+    for (id, subscription) in &subscriptions {
+        for (broker, client) in &subscription.clients {
+            if let Some(broker) = desired.get_mut(broker) {
+                broker.clients.insert(id.clone(), client.clone());
+            }
+        }
+    }
+
+    let mut declared_topics: BTreeMap<String, BTreeSet<String>> = BTreeMap::new();
+    for id in resources.topics.keys() {
+        declared_topics.entry(id.namespace.clone()).or_default().insert(id.name.clone());
+    }
+    Resolution { brokers: desired, faults, subscriptions, endpoints, declared_topics }
+}
+
+/// What a set of resources means.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Resolution {
+    brokers: BTreeMap<Id, desired::Broker>,
+    faults: Faults,
+    subscriptions: BTreeMap<Id, subscriptions::Resolved>,
+    endpoints: Vec<endpoints::Resolved>,
+    declared_topics: BTreeMap<String, BTreeSet<String>>,
+}
+
+impl Resolution {
+    /// The state to provision on each Broker that can be logged in to.
+    pub fn brokers(&self) -> &BTreeMap<Id, desired::Broker> {
+        &self.brokers
+    }
+
+    /// Every fault, with the resource that has it.
+    pub fn faults(&self) -> impl Iterator<Item = (Kind, &Id, &Fault)> {
+        let by_resource = self.faults.0.iter();
+        by_resource
+            .flat_map(|((kind, id), faults)| faults.iter().map(move |fault| (*kind, id, fault)))
+    }
+
+    /// The faults of one resource.
+    pub fn faults_of(&self, kind: Kind, id: &Id) -> &[Fault] {
+        self.faults.0.get(&(kind, id.clone())).map_or(&[], Vec::as_slice)
+    }
+
+    /// What one Subscription's sidecars are given, unless it is invalid or being deleted.
+    pub fn subscription(&self, id: &Id) -> Option<&sidecar::Subscription> {
+        self.subscriptions.get(id).map(|resolved| &resolved.config)
+    }
+
+    /// What the sidecar of `workload` must serve. It holds no other workload's credentials.
+    pub fn sidecar_config(&self, workload: &Workload) -> sidecar::Config {
+        let subscriptions: Vec<_> = self
+            .subscriptions
+            .iter()
+            .filter(|(id, resolved)| workload.runs_as(&id.namespace, &resolved.service_account))
+            .map(|(_, resolved)| resolved.config.clone())
+            .collect();
+        let endpoints = self
+            .endpoints
+            .iter()
+            .filter_map(|endpoint| endpoint.served_by(workload, &subscriptions))
+            .collect();
+        let declared_topics = self
+            .declared_topics
+            .iter()
+            .filter(|(namespace, _)| subscriptions.iter().any(|s| s.id.namespace == **namespace))
+            .map(|(namespace, names)| (namespace.clone(), names.clone()))
+            .collect();
+        sidecar::Config { version: sidecar::VERSION, subscriptions, endpoints, declared_topics }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Faults(BTreeMap<(Kind, Id), Vec<Fault>>);
+
+impl Faults {
+    fn add(&mut self, kind: Kind, id: &Id, fault: Fault) {
+        self.0.entry((kind, id.clone())).or_default().push(fault);
+    }
+
+    /// The value of `result`, or nothing once its fault is recorded.
+    fn keep<T>(&mut self, kind: Kind, id: &Id, result: Result<T, Fault>) -> Option<T> {
+        result.map_err(|fault| self.add(kind, id, fault)).ok()
+    }
+
+    /// Whether `resource` is valid in itself. Its faults are recorded if not.
+    fn admit(&mut self, kind: Kind, id: &Id, resource: &impl crate::resources::Validate) -> bool {
+        let faults = resource.validate();
+        let valid = faults.is_empty();
+        for fault in faults {
+            self.add(kind, id, fault);
+        }
+        valid
+    }
+}

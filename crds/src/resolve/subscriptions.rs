@@ -1,0 +1,170 @@
+//! Subscriptions: each entry that has its owner's consent becomes a grant.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Faults, Resources, RootKey, brokers,
+    input::{is_deleting, not_found, oldest_first},
+    names, topics,
+};
+use crate::{
+    Fault, Id, Kind, Reason, desired,
+    resources::{Access, Consume, Subscription},
+    sidecar::{self, Consumer, Destination},
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Resolved {
+    pub(super) service_account: String,
+    pub(super) config: sidecar::Subscription,
+    /// What it needs on each Broker.
+    pub(super) clients: BTreeMap<Id, desired::Client>,
+}
+
+pub(super) fn resolve(
+    resources: &Resources,
+    brokers: &BTreeMap<Id, brokers::Resolved<'_>>,
+    topics: &BTreeMap<Id, topics::Resolved>,
+    key: &RootKey,
+    faults: &mut Faults,
+) -> BTreeMap<Id, Resolved> {
+    let mut resolver = Resolver { resources, brokers, topics, key, groups: BTreeMap::new() };
+    let mut resolved = BTreeMap::new();
+    for (id, subscription) in oldest_first(&resources.subscriptions) {
+        if !is_deleting(subscription) && faults.admit(Kind::Subscription, id, subscription) {
+            resolved.insert(id.clone(), resolver.subscription(id, subscription, faults));
+        }
+    }
+    resolved
+}
+
+struct Resolver<'a> {
+    resources: &'a Resources,
+    brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
+    topics: &'a BTreeMap<Id, topics::Resolved>,
+    key: &'a RootKey,
+    /// The namespace that holds each group that a spec has named, by Broker and name.
+    groups: BTreeMap<(Id, String), String>,
+}
+
+impl Resolver<'_> {
+    fn subscription(&mut self, id: &Id, resource: &Subscription, faults: &mut Faults) -> Resolved {
+        let mut clients: BTreeMap<Id, desired::Client> = BTreeMap::new();
+        for (index, entry) in resource.spec.produce.iter().enumerate() {
+            let field = format!("spec.produce[{index}].topic");
+            let granted = self.destination(id, &entry.topic, Access::Produce, &field);
+            if let Some(destination) = faults.keep(Kind::Subscription, id, granted) {
+                let client = clients.entry(destination.broker.clone()).or_default();
+                if !client.produce.contains(&destination) {
+                    client.produce.push(destination);
+                }
+            }
+        }
+        for (index, entry) in resource.spec.consume.iter().enumerate() {
+            let granted = self.consumer(id, entry, &format!("spec.consume[{index}]"));
+            if let Some(consumer) = faults.keep(Kind::Subscription, id, granted) {
+                clients.entry(consumer.source.broker.clone()).or_default().consume.push(consumer);
+            }
+        }
+
+        let uid = resource.metadata.uid.as_deref().unwrap_or_default();
+        let rotation = resource.status.as_ref().and_then(|status| status.rotation.clone());
+        let rotation = rotation.unwrap_or_default();
+        let mut connections = BTreeMap::new();
+        for (broker_id, client) in &mut clients {
+            let Some(broker) = self.brokers.get(broker_id) else { continue };
+            let login = |number| self.key.login(id, uid, broker_id, number);
+            connections
+                .insert(broker_id.to_string(), broker.client_connection(login(rotation.active)));
+            if broker.spec.is_managed() {
+                let mut numbers = vec![rotation.oldest, rotation.active, rotation.newest];
+                numbers.dedup();
+                client.logins = numbers.into_iter().map(login).collect();
+            }
+        }
+
+        let config = sidecar::Subscription {
+            id: id.clone(),
+            receipt_key: self.key.receipt_key(id, uid),
+            connections,
+            produce: clients.values().flat_map(|client| client.produce.clone()).collect(),
+            consume: clients.values().flat_map(|client| client.consume.clone()).collect(),
+        };
+        Resolved { service_account: resource.spec.service_account_name.clone(), config, clients }
+    }
+
+    fn consumer(&mut self, id: &Id, entry: &Consume, field: &str) -> Result<Consumer, Fault> {
+        let source =
+            self.destination(id, &entry.topic, Access::Consume, &format!("{field}.topic"))?;
+        let group = match &entry.group {
+            Some(group) => {
+                self.claim_group(id, &source.broker, group, &format!("{field}.group"))?
+            }
+            None => names::group(id, &source.topic),
+        };
+        Ok(Consumer {
+            source,
+            group,
+            start_from: entry.start_from,
+            qos: entry.qos,
+            ack_timeout: entry.ack_timeout,
+        })
+    }
+
+    /// Where the topic that `reference` names is, if the Subscription `id` may have `access` to it.
+    fn destination(
+        &self,
+        id: &Id,
+        reference: &str,
+        access: Access,
+        field: &str,
+    ) -> Result<Destination, Fault> {
+        let topic_id = Id::parse(reference, &id.namespace);
+        let topic = self.resources.topics.get(&topic_id).filter(|topic| !is_deleting(&***topic));
+        if topic_id.namespace != id.namespace {
+            let mut grants = topic.iter().flat_map(|topic| &topic.spec.grants);
+            if !grants
+                .any(|grant| grant.namespace == id.namespace && grant.access.contains(&access))
+            {
+                let message = format!(
+                    "Topic {topic_id} does not exist, or does not grant {access:?} to the namespace \
+                     {:?}; its owner can grant it in spec.grants",
+                    id.namespace
+                );
+                return Err(Fault::new(Reason::NotGranted, field, message));
+            }
+        } else if topic.is_none() {
+            return Err(not_found(&topic_id, &self.resources.topics, field));
+        }
+        self.topics.get(&topic_id).map(|topic| topic.destination.clone()).ok_or_else(|| {
+            let message = format!("Topic {topic_id} has a fault of its own; mend that first");
+            Fault::new(Reason::DependencyNotReady, field, message)
+        })
+    }
+
+    /// Takes `group` for the namespace of `id`, unless it is another namespace's.
+    fn claim_group(
+        &mut self,
+        id: &Id,
+        broker: &Id,
+        group: &str,
+        field: &str,
+    ) -> Result<String, Fault> {
+        let prefix = self.brokers.get(broker).map(|b| b.prefix_for(broker, &id.namespace));
+        let prefix = prefix.unwrap_or_default();
+        if !group.starts_with(&prefix) {
+            let message =
+                format!("{group:?} must start with {prefix:?}, the guestPrefix of Broker {broker}");
+            return Err(Fault::invalid(field, message));
+        }
+        let mut foreign =
+            self.resources.subscriptions.keys().filter(|s| s.namespace != id.namespace);
+        let generated = foreign.any(|other| group.starts_with(&names::prefix(other)));
+        let claim = self.groups.entry((broker.clone(), group.to_owned()));
+        if generated || *claim.or_insert_with(|| id.namespace.clone()) != id.namespace {
+            let message = format!("{group:?} belongs to another namespace; name another group");
+            return Err(Fault::new(Reason::Conflict, field, message));
+        }
+        Ok(group.to_owned())
+    }
+}

@@ -1,0 +1,51 @@
+//! The four custom resources. Doc comments here become the descriptions in `kubectl explain`.
+//!
+//! Whatever a schema admits must deserialize, or one resource would break the watch of all.
+//! Checks that a schema cannot state live in [`Validate`].
+
+mod api_endpoint;
+mod broker;
+mod selector;
+mod status;
+mod subscription;
+mod topic;
+
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
+    CustomResourceDefinition, JSON,
+};
+use kube::CustomResourceExt;
+use serde_json::json;
+
+pub use self::{api_endpoint::*, broker::*, selector::*, status::*, subscription::*, topic::*};
+use crate::Fault;
+
+const NAME_PATTERN: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
+const NAMESPACE_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
+const TOPIC_REFERENCE_PATTERN: &str =
+    r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
+const NAME_ON_BROKER_PATTERN: &str = r"^[A-Za-z0-9._-]+$";
+
+/// The checks of one resource that need no other, and that its schema cannot state.
+pub trait Validate {
+    /// Every fault found. `resolve` gives a resource that has any no effect.
+    fn validate(&self) -> Vec<Fault>;
+}
+
+/// The four `CustomResourceDefinition`s.
+pub fn definitions() -> Vec<CustomResourceDefinition> {
+    [Broker::crd(), Topic::crd(), Subscription::crd(), ApiEndpoint::crd()]
+        .into_iter()
+        .map(with_unobserved_status)
+        .collect()
+}
+
+/// kstatus takes a resource with no status for ready, so `helm --wait` would not wait for it.
+fn with_unobserved_status(mut definition: CustomResourceDefinition) -> CustomResourceDefinition {
+    let statuses = definition.spec.versions.iter_mut().filter_map(|version| {
+        version.schema.as_mut()?.open_api_v3_schema.as_mut()?.properties.as_mut()?.get_mut("status")
+    });
+    for status in statuses {
+        status.default = Some(JSON(json!({"observedGeneration": -1})));
+    }
+    definition
+}

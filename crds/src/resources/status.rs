@@ -1,0 +1,33 @@
+//! What every kind reports.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The state of a resource, in the form that kstatus, Flux and `kubectl wait` read.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Progress {
+    /// The `metadata.generation` that the conditions describe; -1 until the operator has looked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// `Ready` is true once the spec has been seen on the broker. `Reconciling` is present while
+    /// the operator waits or retries, and `Stalled` when only a change of the spec can help.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+}
+
+/// Something that Weir made or set on a broker. Weir removes nothing that is not recorded so.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub struct Owned {
+    /// The Broker that holds it, as `namespace/name`.
+    pub broker: String,
+    /// What it is, such as `Topic`, `TopicSetting`, `User` or `Acl`.
+    pub kind: String,
+    /// Its name on the broker.
+    pub name: String,
+    /// Whatever else is needed to find it again or to tell that it changed.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub detail: String,
+}

@@ -1,0 +1,180 @@
+//! The `Subscription` resource.
+
+use std::collections::BTreeSet;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    NAME_ON_BROKER_PATTERN, NAME_PATTERN, Owned, Progress, TOPIC_REFERENCE_PATTERN, Validate,
+};
+use crate::{Fault, Id, Span};
+
+/// Who the client is, and which topics it may write and read.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "weir.dev",
+    version = "v1",
+    kind = "Subscription",
+    namespaced,
+    category = "weir",
+    status = "SubscriptionStatus",
+    derive = "PartialEq",
+    doc = "One client of Weir: who it is and what it may do.",
+    printcolumn = r#"{"name": "Service Account", "type": "string", "jsonPath": ".spec.serviceAccountName"}"#,
+    printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
+    printcolumn = r#"{"name": "Status", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#,
+    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
+)]
+#[serde(rename_all = "camelCase")]
+pub struct SubscriptionSpec {
+    /// Pods of this namespace that run as this service account act as this client on port 7420.
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub service_account_name: String,
+    /// The topics that the client may write to.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1000))]
+    pub produce: Vec<Produce>,
+    /// The topics that the client reads. Its replicas share the messages of each.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1000))]
+    pub consume: Vec<Consume>,
+}
+
+/// A topic to write to.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Produce {
+    /// The Topic: `name` in this namespace, or `namespace/name` in one that grants `Produce`.
+    #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
+    pub topic: String,
+}
+
+/// A topic to read, and how.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Consume {
+    /// The Topic: `name` in this namespace, or `namespace/name` in one that grants `Consume`.
+    #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
+    pub topic: String,
+    /// Where to begin while no position is stored: `Earliest` is the oldest message kept, and
+    /// `Latest` the first one published after this entry is provisioned.
+    #[serde(default)]
+    pub start_from: StartFrom,
+    /// When a message counts as consumed. `AtLeastOnce`: when the client acknowledges it.
+    /// `AtMostOnce`: before it is sent, so it never comes twice but may be lost. `Auto`: as it is
+    /// sent, with the position stored soon after. `None`: as it is sent, with no position stored.
+    #[serde(default)]
+    pub qos: Qos,
+    /// How long the client has to acknowledge a message before it is delivered again, up to 12h.
+    #[serde(default = "default_ack_timeout")]
+    pub ack_timeout: Span,
+    /// A consumer group to take over at its position, in place of one that Weir names. On a
+    /// borrowed Broker it must start with the `guestPrefix`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 200), regex(pattern = NAME_ON_BROKER_PATTERN))]
+    pub group: Option<String>,
+}
+
+fn default_ack_timeout() -> Span {
+    Span::seconds(30)
+}
+
+/// The longest that a message may be leased or delayed at one go.
+pub const MAX_ACK_TIMEOUT: Span = Span::seconds(12 * 3600);
+
+/// Where a consumer with no stored position begins.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum StartFrom {
+    /// At the oldest message kept.
+    #[default]
+    Earliest,
+    /// After the newest message.
+    Latest,
+}
+
+/// When a message counts as consumed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum Qos {
+    /// When the client acknowledges it.
+    #[default]
+    AtLeastOnce,
+    /// Before it is sent.
+    AtMostOnce,
+    /// As it is sent. The position is stored in the background.
+    Auto,
+    /// As it is sent. No position is stored.
+    None,
+}
+
+/// What the operator has seen of the client on its brokers.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct SubscriptionStatus {
+    /// The conditions.
+    #[serde(flatten)]
+    pub progress: Progress,
+    /// The broker user that sidecars log in as, on Brokers whose access Weir manages.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+    /// The consumer groups or queues that hold the client's positions.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub groups: Vec<String>,
+    /// How far the rotation of the client's password has come.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rotation: Option<Rotation>,
+    /// What Weir made on brokers for this Subscription.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub inventory: Vec<Owned>,
+}
+
+/// The numbered broker users of a Subscription. All from `oldest` to `newest` exist; outside a
+/// rotation the three numbers are equal.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Rotation {
+    /// The value of the annotation `weir.dev/rotate` that was last acted on.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub requested: String,
+    /// The oldest user that a sidecar may still be using.
+    pub oldest: i32,
+    /// The user that sidecars are told to use.
+    pub active: i32,
+    /// The newest user.
+    pub newest: i32,
+}
+
+impl Default for Rotation {
+    fn default() -> Self {
+        Self { requested: String::new(), oldest: 1, active: 1, newest: 1 }
+    }
+}
+
+impl Validate for Subscription {
+    fn validate(&self) -> Vec<Fault> {
+        let home = Id::of(self).namespace;
+        let mut faults = Vec::new();
+        let mut consumed = BTreeSet::new();
+        for (index, entry) in self.spec.consume.iter().enumerate() {
+            let mut refuse = |field: &str, message: String| {
+                faults.push(Fault::invalid(format!("spec.consume[{index}].{field}"), message));
+            };
+            if !consumed.insert(Id::parse(&entry.topic, &home)) {
+                let topic = &entry.topic;
+                refuse(
+                    "topic",
+                    format!(
+                        "{topic:?} is consumed twice; keep one entry, or make a second Subscription"
+                    ),
+                );
+            }
+            if entry.ack_timeout.get().is_zero() || entry.ack_timeout > MAX_ACK_TIMEOUT {
+                let timeout = entry.ack_timeout;
+                refuse(
+                    "ackTimeout",
+                    format!("{timeout} is out of range; give 1ms to {MAX_ACK_TIMEOUT}"),
+                );
+            }
+        }
+        faults
+    }
+}

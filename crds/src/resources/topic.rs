@@ -1,0 +1,199 @@
+//! The `Topic` resource.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{NAME_ON_BROKER_PATTERN, NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress, Validate};
+use crate::{Fault, Id, Span};
+
+/// Which broker holds the topic, how it keeps messages, and which other namespaces may use it.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "weir.dev",
+    version = "v1",
+    kind = "Topic",
+    namespaced,
+    category = "weir",
+    status = "TopicStatus",
+    derive = "PartialEq",
+    doc = "A named stream of messages on a Broker.",
+    printcolumn = r#"{"name": "Broker", "type": "string", "jsonPath": ".spec.brokerRef.name"}"#,
+    printcolumn = r#"{"name": "Topic Name", "type": "string", "jsonPath": ".status.topicName", "priority": 1}"#,
+    printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
+    printcolumn = r#"{"name": "Status", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#,
+    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
+)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {
+        "rule": "has(self.topicName) ? has(oldSelf.topicName) && self.topicName == oldSelf.topicName : !has(oldSelf.topicName)",
+        "message": "topicName cannot change, since the messages would stay behind; make a new Topic",
+    },
+    {
+        "rule": "self.brokerRef == oldSelf.brokerRef",
+        "message": "brokerRef cannot change, since the messages would stay behind; make a new Topic",
+    },
+    {
+        "rule": "!has(self.retention) || !has(self.kafka) || !has(self.kafka.config) || !('retention.ms' in self.kafka.config)",
+        "message": "retention and kafka.config['retention.ms'] set the same thing; keep one",
+    },
+]))]
+pub struct TopicSpec {
+    /// The Broker that holds the topic. It cannot change.
+    pub broker_ref: BrokerRef,
+    /// The name on the broker, which cannot change. A topic that exists there is adopted with its
+    /// data. By default it is `metadata.name`, after the `guestPrefix` of a borrowed Broker.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 249), regex(pattern = NAME_ON_BROKER_PATTERN))]
+    pub topic_name: Option<String>,
+    /// How long a message is kept, read or not, such as `90m` or `7d`. Without it the broker's own
+    /// setting holds; the embedded log then keeps everything.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retention: Option<Span>,
+    /// What deleting this resource does: `Retain` leaves the topic and its messages on the broker,
+    /// and `Delete` removes them for good.
+    #[serde(default)]
+    pub deletion_policy: DeletionPolicy,
+    /// Settings that apply when the Broker is Kafka. Other brokers pass over them, so that one
+    /// Topic serves on a laptop and in production.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kafka: Option<KafkaTopic>,
+    /// The other namespaces whose Subscriptions may use this topic, which they call
+    /// `namespace/name`. The Topic's own namespace needs no grant.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1000))]
+    pub grants: Vec<Grant>,
+}
+
+/// Names a Broker.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct BrokerRef {
+    /// The Broker's name.
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub name: String,
+    /// The Broker's namespace, if it is another one. Its `allowedNamespaces` must admit this one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 63), regex(pattern = NAMESPACE_PATTERN))]
+    pub namespace: Option<String>,
+}
+
+/// What becomes of the data when its resource is deleted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum DeletionPolicy {
+    /// It stays on the broker.
+    #[default]
+    Retain,
+    /// It is removed.
+    Delete,
+}
+
+/// A topic's settings on Kafka.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct KafkaTopic {
+    /// The number of partitions, which is the most replicas that can consume at once. It can grow,
+    /// which moves keys between partitions, but never shrink. By default it is the broker's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 100_000))]
+    pub partitions: Option<i32>,
+    /// How many nodes keep each partition. It is set when the topic is created. By default it is
+    /// the broker's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 32_767))]
+    pub replicas: Option<i32>,
+    /// Kafka's topic settings, such as `cleanup.policy: compact`. One that is taken out returns to
+    /// the broker's default; those never named here are left alone.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(with = "BTreeMap<String, IntOrString>")]
+    pub config: BTreeMap<String, Setting>,
+}
+
+/// The value of a broker's setting. Unlike `IntOrString`, it holds numbers past 32 bits.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Setting {
+    /// A number.
+    Number(serde_json::Number),
+    /// Anything else.
+    Text(String),
+}
+
+impl std::fmt::Display for Setting {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(f),
+            Self::Text(text) => text.fmt(f),
+        }
+    }
+}
+
+/// Consent for one other namespace.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Grant {
+    /// The namespace whose Subscriptions may use the topic.
+    #[schemars(length(max = 63), regex(pattern = NAMESPACE_PATTERN))]
+    pub namespace: String,
+    /// What they may do: `Produce`, `Consume` or both.
+    #[schemars(length(min = 1, max = 2))]
+    pub access: Vec<Access>,
+}
+
+/// A way to use a topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Access {
+    /// Write to it.
+    Produce,
+    /// Read from it.
+    Consume,
+}
+
+/// What the operator has seen of the topic.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct TopicStatus {
+    /// The conditions.
+    #[serde(flatten)]
+    pub progress: Progress,
+    /// The name on the broker. Once set it holds, even if the Broker's `guestPrefix` changes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub topic_name: Option<String>,
+    /// What Weir made or set on the broker for this Topic.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub inventory: Vec<Owned>,
+}
+
+impl Topic {
+    /// The Broker that `brokerRef` names.
+    pub fn broker(&self) -> Id {
+        let BrokerRef { name, namespace } = &self.spec.broker_ref;
+        Id::new(namespace.clone().unwrap_or_else(|| Id::of(self).namespace), name)
+    }
+}
+
+impl Validate for Topic {
+    fn validate(&self) -> Vec<Fault> {
+        let mut faults = Vec::new();
+        if self.spec.retention.is_some_and(|retention| retention.get().is_zero()) {
+            faults.push(Fault::invalid(
+                "spec.retention",
+                "a retention of zero would drop every message; give a longer one, or leave it out",
+            ));
+        }
+        if let Some(name) = self.spec.topic_name.as_deref().filter(|name| is_reserved(name)) {
+            faults.push(Fault::invalid(
+                "spec.topicName",
+                format!("{name:?} is reserved for the broker's own use; choose another name"),
+            ));
+        }
+        faults
+    }
+}
+
+/// Whether brokers, or the services beside them, keep their own state under this name.
+pub(crate) fn is_reserved(name: &str) -> bool {
+    matches!(name, "." | ".." | "_schemas")
+        || ["__", "_confluent", "amq."].iter().any(|prefix| name.starts_with(prefix))
+}

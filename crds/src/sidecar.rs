@@ -1,0 +1,159 @@
+//! What a sidecar must serve. The operator streams it as JSON, one document a line.
+//!
+//! This is a stored format: sidecars outlive operator upgrades, and keep their last configuration
+//! in a file. Add only fields that have a default and that an older sidecar may safely ignore;
+//! anything else raises [`VERSION`].
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Id, Sensitive, Span,
+    resources::{Qos, Route, SaslMechanism, StartFrom},
+};
+
+/// The newest version of the format.
+pub const VERSION: u32 = 1;
+
+/// The path of the configuration stream on the operator. A sidecar adds `?version=`, and presents
+/// its token as a bearer token. Empty lines in the stream are heartbeats.
+pub const STREAM_PATH: &str = "/v1/config";
+
+/// The longest that the stream stays silent. A sidecar reconnects after three times as long.
+pub const HEARTBEAT: Span = Span::seconds(10);
+
+/// Everything that one sidecar serves.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Config {
+    /// The version of the format.
+    pub version: u32,
+    /// The clients that the sidecar acts for.
+    #[serde(default)]
+    pub subscriptions: Vec<Subscription>,
+    /// Routes to serve. Where two claim one path, the earlier has it.
+    #[serde(default)]
+    pub endpoints: Vec<Endpoint>,
+    /// The Topics of the clients' own namespaces, granted or not, by namespace. They tell a
+    /// missing grant from a misspelt name.
+    #[serde(default)]
+    pub declared_topics: BTreeMap<String, BTreeSet<String>>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            version: VERSION,
+            subscriptions: Vec::new(),
+            endpoints: Vec::new(),
+            declared_topics: BTreeMap::new(),
+        }
+    }
+}
+
+/// One client and its grants.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Subscription {
+    /// The Subscription resource.
+    pub id: Id,
+    /// Signs the client's receipts. All of its replicas have the same one.
+    pub receipt_key: Sensitive,
+    /// How the client reaches each of its Brokers, by `namespace/name`.
+    pub connections: BTreeMap<String, Connection>,
+    /// What it may write to.
+    pub produce: Vec<Destination>,
+    /// What it reads.
+    pub consume: Vec<Consumer>,
+}
+
+/// How to reach a broker and log in.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Connection {
+    /// A Kafka cluster.
+    Kafka(KafkaConnection),
+    /// The log of the `weir dev` process that the sidecar runs in.
+    Embedded,
+}
+
+/// How to reach Kafka.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct KafkaConnection {
+    /// Nodes, as `host:port`.
+    pub bootstrap_servers: Vec<String>,
+    /// How `login` is presented.
+    pub sasl_mechanism: SaslMechanism,
+    /// Absent on a listener without SASL.
+    pub login: Option<Login>,
+    /// Absent on a listener without TLS.
+    pub tls: Option<Tls>,
+}
+
+/// A broker user.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Login {
+    /// Its name.
+    pub username: String,
+    /// Its password.
+    pub password: Sensitive,
+}
+
+/// The PEM texts for a TLS connection.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Tls {
+    /// The authorities to trust; the system's if absent.
+    pub ca: Option<String>,
+    /// What to present for mutual TLS.
+    pub identity: Option<TlsIdentity>,
+}
+
+/// A certificate and its key, in PEM.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TlsIdentity {
+    /// The certificate, then its chain.
+    pub certificate: String,
+    /// The private key.
+    pub key: Sensitive,
+}
+
+/// A Topic, and where it is.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Destination {
+    /// The Topic resource.
+    pub topic: Id,
+    /// The Broker resource.
+    pub broker: Id,
+    /// The topic's name on the broker.
+    pub name: String,
+}
+
+/// One `consume` entry of a Subscription.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Consumer {
+    /// What is read.
+    pub source: Destination,
+    /// The consumer group or queue that holds the position.
+    pub group: String,
+    /// Where to begin while no position is stored.
+    pub start_from: StartFrom,
+    /// When a message counts as consumed.
+    pub qos: Qos,
+    /// How long a lease lasts.
+    pub ack_timeout: Span,
+}
+
+/// The routes of an ApiEndpoint.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Endpoint {
+    /// The ApiEndpoint resource.
+    pub id: Id,
+    /// Those of the sidecar's Subscriptions that may call it.
+    pub subscriptions: Vec<Id>,
+    /// Its routes, less any that an older endpoint holds.
+    pub routes: Vec<Route>,
+}

@@ -1,0 +1,108 @@
+//! Lengths of time, as people write them.
+
+use std::{borrow::Cow, fmt, str::FromStr, time::Duration};
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+
+/// A length of time such as `500ms`, `90m`, `1h30m` or `7d`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Span(Duration);
+
+const UNITS: [(&str, u128); 5] =
+    [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
+
+impl Span {
+    /// A span of whole seconds.
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+
+    /// The same length as a [`Duration`].
+    pub const fn get(self) -> Duration {
+        self.0
+    }
+}
+
+impl From<Duration> for Span {
+    fn from(duration: Duration) -> Self {
+        Self(duration)
+    }
+}
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        humantime::parse_duration(text).map(Self).map_err(|_| {
+            format!("{text:?} is not a duration; write a number and a unit, such as 500ms, 30s, 1h30m or 7d")
+        })
+    }
+}
+
+impl TryFrom<String> for Span {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Span> for String {
+    fn from(span: Span) -> Self {
+        span.to_string()
+    }
+}
+
+// Not humantime's form: its months, years and spaces are outside the schema's pattern.
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut rest = self.0.as_millis();
+        if rest == 0 {
+            return f.write_str("0s");
+        }
+        for (unit, millis) in UNITS {
+            if rest >= millis {
+                write!(f, "{}{unit}", rest / millis)?;
+                rest %= millis;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl JsonSchema for Span {
+    fn schema_name() -> Cow<'static, str> {
+        "Span".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        // The digits are capped so that whatever the API server stores also parses.
+        json_schema!({"type": "string", "pattern": "^([0-9]{1,9}(ms|s|m|h|d)){1,5}$"})
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prints_what_it_reads_in_the_largest_units() {
+        for (written, printed) in
+            [("90m", "1h30m"), ("7d", "7d"), ("400d", "400d"), ("1500ms", "1s500ms"), ("0s", "0s")]
+        {
+            assert_eq!(written.parse::<Span>().unwrap().to_string(), printed);
+        }
+    }
+
+    #[test]
+    fn the_longest_span_that_the_schema_admits_parses() {
+        assert!("999999999d".repeat(5).parse::<Span>().is_ok());
+    }
+
+    #[test]
+    fn a_bare_number_is_refused_with_an_example() {
+        assert!("30".parse::<Span>().unwrap_err().contains("such as 500ms"));
+    }
+}

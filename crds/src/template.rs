@@ -1,0 +1,157 @@
+//! Route paths, and the texts that a route fills in from them.
+
+/// A text with `{name}` placeholders. `{{` and `}}` stand for single braces.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Template(Vec<Part>);
+
+/// A piece of a [`Template`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Part {
+    /// Text that stands as it is.
+    Literal(String),
+    /// The value of the path's placeholder of this name.
+    Placeholder(String),
+}
+
+impl Template {
+    /// Reads a template, or says what is wrong with it.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let mut parts = Vec::new();
+        let mut rest = text;
+        while let Some(at) = rest.find(['{', '}']) {
+            let (before, from_brace) = rest.split_at(at);
+            push_literal(&mut parts, before);
+            rest = if from_brace.starts_with("{{") || from_brace.starts_with("}}") {
+                push_literal(&mut parts, &from_brace[..1]);
+                &from_brace[2..]
+            } else {
+                let (name, after) =
+                    from_brace.strip_prefix('{').and_then(|inside| inside.split_once('}')).ok_or(
+                        "a brace has no partner; write {name}, or double a brace that is text",
+                    )?;
+                parts.push(Part::Placeholder(placeholder_name(name)?));
+                after
+            };
+        }
+        push_literal(&mut parts, rest);
+        Ok(Self(parts))
+    }
+
+    /// The pieces, in order. No two literals are neighbours.
+    pub fn parts(&self) -> &[Part] {
+        &self.0
+    }
+
+    /// The names of the placeholders, in order.
+    pub fn placeholders(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter_map(|part| match part {
+            Part::Placeholder(name) => Some(name.as_str()),
+            Part::Literal(_) => None,
+        })
+    }
+}
+
+fn push_literal(parts: &mut Vec<Part>, text: &str) {
+    match parts.last_mut() {
+        Some(Part::Literal(last)) => last.push_str(text),
+        _ if text.is_empty() => {}
+        _ => parts.push(Part::Literal(text.to_owned())),
+    }
+}
+
+fn placeholder_name(name: &str) -> Result<String, String> {
+    if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == '-') {
+        return Err(format!(
+            "{{{name}}} is no placeholder; name one with letters, digits, _ and -"
+        ));
+    }
+    Ok(name.to_owned())
+}
+
+/// The path of a route, whose placeholders are whole segments.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct RoutePath {
+    /// The path without the placeholders' names. Paths of one shape match the same requests.
+    pub(crate) shape: String,
+    pub(crate) placeholders: Vec<String>,
+}
+
+impl RoutePath {
+    const MAX_PLACEHOLDERS: usize = 16;
+
+    pub(crate) fn parse(path: &str) -> Result<Self, String> {
+        let segments = path.strip_prefix('/').ok_or("a path starts with /")?;
+        let mut parsed = Self { shape: String::new(), placeholders: Vec::new() };
+        for segment in segments.split('/') {
+            parsed.shape.push('/');
+            match Template::parse(segment)?.parts() {
+                [] => {}
+                [Part::Literal(text)] if text.chars().all(is_path_character) => {
+                    parsed.shape.push_str(text);
+                }
+                [Part::Literal(text)] => {
+                    return Err(format!(
+                        "{text:?} cannot stand in a URL's path; percent-encode it"
+                    ));
+                }
+                [Part::Placeholder(name)] if parsed.placeholders.contains(name) => {
+                    return Err(format!("{{{name}}} stands twice; rename one"));
+                }
+                [Part::Placeholder(name)] => {
+                    parsed.shape.push_str("{}");
+                    parsed.placeholders.push(name.clone());
+                }
+                _ => {
+                    return Err(format!(
+                        "in {segment:?}, the placeholder must be the whole segment"
+                    ));
+                }
+            }
+        }
+        if parsed.placeholders.len() > Self::MAX_PLACEHOLDERS {
+            return Err(format!("a path has at most {} placeholders", Self::MAX_PLACEHOLDERS));
+        }
+        Ok(parsed)
+    }
+}
+
+fn is_path_character(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "-._~!$&'()+,;=:@%".contains(c)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn splits_text_from_placeholders_and_undoubles_braces() {
+        let template = Template::parse("{{a}}-{region}!").unwrap();
+        let expected = [
+            Part::Literal("{a}-".into()),
+            Part::Placeholder("region".into()),
+            Part::Literal("!".into()),
+        ];
+        assert_eq!(template.parts(), expected);
+    }
+
+    #[test]
+    fn refuses_broken_placeholders() {
+        for text in ["{", "a}", "{}", "{a b}", "{a{b}"] {
+            assert!(Template::parse(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn paths_that_differ_only_in_names_have_one_shape() {
+        let shape = |path| RoutePath::parse(path).unwrap().shape;
+        assert_eq!(shape("/a/{x}/b"), shape("/a/{y}/b"));
+        assert_ne!(shape("/a/{x}"), shape("/a/x"));
+    }
+
+    #[test]
+    fn refuses_paths_that_no_request_could_match() {
+        for path in ["orders", "/a b", "/a?b", "/{x}/{x}", "/a{x}", "/é"] {
+            assert!(RoutePath::parse(path).is_err(), "{path}");
+        }
+    }
+}
