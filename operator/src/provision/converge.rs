@@ -1,0 +1,75 @@
+//! Planning and applying until the broker is seen to hold the goal.
+
+use std::time::Duration;
+
+use super::{BrokerError, Change, Failure, Failures, Goal, Inventory, Provisioner};
+
+/// The waits before each look at the broker after the first. Kafka's nodes learn of a write a
+/// moment after its controller has confirmed it.
+const PAUSES_MS: [u64; 8] = [10, 50, 100, 250, 500, 1000, 2000, 4000];
+
+/// How far [`Provisioner::converge`] came.
+#[derive(Debug, Default)]
+pub(crate) struct Outcome {
+    /// The changes made, each once.
+    pub(crate) changes: Vec<Change>,
+    /// The resources that are not seen on the broker as their specs ask. All others are.
+    pub(crate) failures: Failures,
+}
+
+impl Provisioner {
+    /// Plans and applies until nothing is left but failures, and logs each change.
+    ///
+    /// `record` is given this broker's inventory whenever it differs from the one before: ahead of
+    /// each apply, and at the end. If it fails, nothing more is applied. A resource whose change
+    /// fails is not tried again in this call.
+    pub(crate) async fn converge<E, F>(
+        &self,
+        goal: Goal<'_>,
+        mut record: impl FnMut(Inventory) -> F,
+    ) -> Result<Outcome, E>
+    where
+        E: From<BrokerError>,
+        F: Future<Output = Result<(), E>>,
+    {
+        let mut outcome = Outcome::default();
+        let mut paused = goal.paused.clone();
+        let mut stored = goal.recorded.clone();
+        let broker = goal.desired.id.to_string();
+        stored.retain(|_, entries| {
+            entries.retain(|entry| entry.broker == broker);
+            !entries.is_empty()
+        });
+        let mut current = stored.clone();
+        let mut pauses = PAUSES_MS.into_iter();
+        loop {
+            let mut plan = self.plan(Goal { recorded: &current, paused: &paused, ..goal }).await?;
+            if plan.inventory != stored {
+                stored = plan.inventory.clone();
+                record(stored.clone()).await?;
+            }
+            let pause = pauses.next().filter(|_| !plan.changes.is_empty());
+            let Some(pause) = pause else {
+                outcome.failures.append(&mut plan.failures);
+                for Change { owner, summary, .. } in plan.changes {
+                    let message = format!("the broker does not show this change yet: {summary}");
+                    outcome.failures.entry(owner).or_insert(Failure::Retry(message));
+                }
+                return Ok(outcome);
+            };
+
+            let applied = plan.apply().await;
+            let earlier = outcome.changes.len();
+            for change in applied.changes {
+                if !outcome.changes[..earlier].contains(&change) {
+                    tracing::info!(broker, "{}: {}", change.owner, change.summary);
+                    outcome.changes.push(change);
+                }
+            }
+            paused.extend(applied.failures.keys().cloned());
+            outcome.failures.extend(applied.failures);
+            current = applied.inventory;
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+        }
+    }
+}

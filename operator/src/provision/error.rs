@@ -1,0 +1,46 @@
+//! The ways in which provisioning fails: for a whole broker, or for one resource.
+
+use std::collections::BTreeMap;
+
+use weir_crds::Fault;
+
+use super::Owner;
+
+/// Why a broker cannot be read at all. Each is worth retrying, and its text names the remedy.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum BrokerError {
+    /// It does not answer.
+    #[error("the broker is unreachable: {0}")]
+    Unreachable(String),
+    /// It refuses the login.
+    #[error("authentication failed: {0}")]
+    Authentication(String),
+    /// A certificate is unusable, or one side does not trust the other's.
+    #[error("TLS failed: {0}")]
+    Tls(String),
+}
+
+impl BrokerError {
+    /// The `reason` of a status condition.
+    pub(crate) fn reason(&self) -> &'static str {
+        match self {
+            Self::Unreachable(_) => "BrokerUnreachable",
+            Self::Authentication(_) => "AuthenticationFailed",
+            Self::Tls(_) => "TlsFailed",
+        }
+    }
+}
+
+/// Why one resource is not as its spec asks. The others on the broker are not held up.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Failure {
+    /// The spec asks for the impossible, such as fewer partitions. Only a change of it helps.
+    #[error(transparent)]
+    Stalled(Fault),
+    /// The broker refused or failed a call, and may not the next time.
+    #[error("{0}")]
+    Retry(String),
+}
+
+/// The first failure of each resource that has one.
+pub(crate) type Failures = BTreeMap<Owner, Failure>;

@@ -1,0 +1,101 @@
+//! Makes a broker hold what the resources ask of it.
+//!
+//! A [`Provisioner`] has two steps. [`Provisioner::plan`] reads the broker and lists the
+//! differences, and [`Plan::apply`] removes them. Ready means seen on the broker, so a caller plans
+//! again until nothing is left; [`Provisioner::converge`] is that loop.
+//!
+//! Weir removes only what an [`Inventory`] lists, and the absence of a resource is never a reason to
+//! delete data:
+//!
+//! | In the [`Goal`] | Effect |
+//! |---|---|
+//! | A Topic | It is created or adopted. A recorded setting that it no longer has is taken away. |
+//! | A Topic with `deleting` | With `Delete`, a recorded topic is removed. Its inventory then empties. |
+//! | A Topic's inventory alone | None. The inventory stays as it is. |
+//! | A client | Its users and rights are made. Recorded ones that it no longer has are removed. |
+//! | A Subscription's inventory alone | Its users and rights are removed, and its inventory empties. |
+//! | A paused resource | None. The inventory stays as it is. |
+//!
+//! To add a broker, implement [`Driver`] and name it in [`Provisioner::connect`].
+
+mod converge;
+mod error;
+mod inventory;
+mod plan;
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use futures::future::BoxFuture;
+use weir_crds::{desired, sidecar::Connection};
+
+use self::plan::Draft;
+pub(crate) use self::{
+    converge::Outcome,
+    error::{BrokerError, Failure, Failures},
+    inventory::{Inventory, Owner},
+    plan::{Change, Plan, Verb},
+};
+
+/// What one broker should hold, and what Weir is known to have put there.
+#[derive(Clone, Copy)]
+pub(crate) struct Goal<'a> {
+    /// What the resources ask of the broker.
+    pub(crate) desired: &'a desired::Broker,
+    /// What was last recorded. Entries of other brokers are passed over, and never returned.
+    pub(crate) recorded: &'a Inventory,
+    /// Resources to leave alone: they get no change and no failure.
+    pub(crate) paused: &'a BTreeSet<Owner>,
+}
+
+/// A long-lived connection to one broker. Keep it for as long as `desired::Broker::admin` stays the
+/// same. Clones share the connection, and dropping the last one does not block.
+#[derive(Clone)]
+pub(crate) struct Provisioner(Arc<dyn Planner>);
+
+impl Provisioner {
+    /// Starts to connect, without waiting for the broker. It fails only on settings that can never
+    /// work, such as a certificate that does not parse.
+    pub(crate) async fn connect(admin: &Connection) -> Result<Self, BrokerError> {
+        Err(BrokerError::Unreachable(format!("{admin:?}")))
+    }
+
+    /// Reads the broker and lists what differs from `goal`. It writes nothing, ends within a
+    /// deadline, and may be cancelled at any point.
+    pub(crate) async fn plan(&self, goal: Goal<'_>) -> Result<Plan, BrokerError> {
+        Arc::clone(&self.0).plan(goal).await
+    }
+}
+
+/// What differs from broker to broker.
+trait Driver: Send + Sync + 'static {
+    /// One write to the broker.
+    type Action: Send + Sync + 'static;
+
+    /// Reads the broker, and adds to `draft` what [`Draft::topics`] and [`Draft::clients`] need.
+    fn compare(
+        &self,
+        draft: &mut Draft<'_, Self::Action>,
+    ) -> impl Future<Output = Result<(), BrokerError>> + Send;
+
+    /// Carries out `actions` in as few calls as it can, and gives one result for each, in order.
+    /// An action whose effect is there already succeeds.
+    fn apply(
+        &self,
+        actions: &[Self::Action],
+    ) -> impl Future<Output = Vec<Result<(), Failure>>> + Send;
+}
+
+/// A [`Driver`] with its type of action hidden.
+trait Planner: Send + Sync {
+    fn plan(self: Arc<Self>, goal: Goal<'_>) -> BoxFuture<'_, Result<Plan, BrokerError>>;
+}
+
+impl<D: Driver> Planner for D {
+    fn plan(self: Arc<Self>, goal: Goal<'_>) -> BoxFuture<'_, Result<Plan, BrokerError>> {
+        Box::pin(async move {
+            let mut draft = Draft::new(goal);
+            self.compare(&mut draft).await?;
+            Ok(draft.finish(self))
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! The differences between a broker and its goal.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use futures::future::BoxFuture;
+use serde::Serialize;
+use weir_crds::{
+    Id, Kind, desired,
+    resources::{DeletionPolicy, Owned},
+};
+
+use super::{Driver, Failure, Failures, Goal, Inventory, Owner, inventory::TOPIC};
+
+/// What applying would change. A resource with no change and no failure is seen on the broker.
+pub(crate) struct Plan {
+    /// The changes. A resource that has a failure has none.
+    pub(crate) changes: Vec<Change>,
+    /// The resources that cannot be brought to their spec now.
+    pub(crate) failures: Failures,
+    /// What to record **before** applying, so that a crash midway loses track of nothing: all that
+    /// is about to be made, and all that is not yet seen to be gone. With no changes it is final.
+    pub(crate) inventory: Inventory,
+    receipts: Vec<Option<Owned>>,
+    run: Box<dyn FnOnce() -> BoxFuture<'static, Vec<Result<(), Failure>>> + Send + Sync>,
+}
+
+/// One difference, for people to read.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Change {
+    /// The resource that causes it.
+    #[serde(rename = "resource")]
+    pub(crate) owner: Owner,
+    /// Whether something appears, changes or goes.
+    pub(crate) verb: Verb,
+    /// Such as `create topic orders with 6 partitions`. It holds no secret.
+    pub(crate) summary: String,
+    /// Whether messages may be lost by it.
+    pub(crate) destructive: bool,
+}
+
+/// The sort of a [`Change`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) enum Verb {
+    Create,
+    Update,
+    Delete,
+}
+
+/// What became of a [`Plan`].
+pub(crate) struct Applied {
+    /// The changes that the broker accepted.
+    pub(crate) changes: Vec<Change>,
+    /// The resources with a change that it did not accept.
+    pub(crate) failures: Failures,
+    /// What the next plan must be given. If it is lost, some passwords are set once more.
+    pub(crate) inventory: Inventory,
+}
+
+impl Plan {
+    /// Makes the changes, in batches and within a deadline. If it is cancelled, the next plan lists
+    /// what remains.
+    pub(crate) async fn apply(self) -> Applied {
+        let results = (self.run)().await;
+        let mut applied =
+            Applied { changes: Vec::new(), failures: Failures::new(), inventory: self.inventory };
+        for ((change, receipt), result) in self.changes.into_iter().zip(self.receipts).zip(results)
+        {
+            if let Err(failure) = result {
+                applied.failures.entry(change.owner).or_insert(failure);
+                continue;
+            }
+            if let Some(receipt) = receipt {
+                let entries = applied.inventory.entry(change.owner.clone()).or_default();
+                entries.retain(|entry| entry.kind != receipt.kind || entry.name != receipt.name);
+                entries.insert(receipt);
+            }
+            applied.changes.push(change);
+        }
+        applied
+    }
+}
+
+/// A change, and the write that makes it.
+#[derive(Debug)]
+pub(super) struct Step<A> {
+    pub(super) change: Change,
+    pub(super) action: A,
+    /// For a write that cannot be read back: replaces the entry of its kind and name on success.
+    pub(super) receipt: Option<Owned>,
+}
+
+/// A plan in the making. It holds the rules that are the same on every broker, and does no I/O.
+pub(super) struct Draft<'a, A> {
+    goal: Goal<'a>,
+    broker: String,
+    pub(super) steps: Vec<Step<A>>,
+    pub(super) failures: Failures,
+    pub(super) inventory: Inventory,
+}
+
+impl<'a, A> Draft<'a, A> {
+    pub(super) fn new(goal: Goal<'a>) -> Self {
+        let mut draft = Self {
+            goal,
+            broker: goal.desired.id.to_string(),
+            steps: Vec::new(),
+            failures: Failures::new(),
+            inventory: Inventory::new(),
+        };
+        for owner in goal.recorded.keys() {
+            let absent = owner.kind == Kind::Topic && !goal.desired.topics.contains_key(&owner.id);
+            if absent || goal.paused.contains(owner) {
+                draft.keep_recorded(owner);
+            }
+        }
+        draft
+    }
+
+    fn active_topics(&self) -> impl Iterator<Item = (Owner, &'a desired::Topic)> + use<'a, A> {
+        let Goal { desired, paused, .. } = self.goal;
+        let topics = desired.topics.iter().map(|(id, topic)| (Owner::topic(id), topic));
+        topics.filter(|(owner, _)| !paused.contains(owner))
+    }
+
+    /// The topics that must exist.
+    pub(super) fn topics(&self) -> Vec<(Owner, &'a desired::Topic)> {
+        self.active_topics().filter(|(_, topic)| !topic.deleting).collect()
+    }
+
+    /// The topics that must go, with their data.
+    pub(super) fn doomed_topics(&self) -> Vec<(Owner, &'a desired::Topic)> {
+        self.active_topics()
+            .filter(|(_, topic)| topic.deleting && topic.deletion_policy == DeletionPolicy::Delete)
+            .filter(|(owner, topic)| self.recorded(owner, TOPIC).any(|t| t.name == topic.name))
+            .collect()
+    }
+
+    /// The Subscriptions with what they need, which is nothing for one that has only an inventory.
+    pub(super) fn clients(&self) -> Vec<(Owner, &'a desired::Client)> {
+        static NOTHING: desired::Client =
+            desired::Client { logins: Vec::new(), produce: Vec::new(), consume: Vec::new() };
+        let Goal { desired, recorded, paused } = self.goal;
+        let recorded = recorded.keys().filter(|owner| owner.kind == Kind::Subscription);
+        let ids: BTreeSet<&Id> = desired.clients.keys().chain(recorded.map(|o| &o.id)).collect();
+        ids.into_iter()
+            .map(|id| (Owner::subscription(id), desired.clients.get(id).unwrap_or(&NOTHING)))
+            .filter(|(owner, _)| !paused.contains(owner))
+            .collect()
+    }
+
+    /// The entries of `kind` that were recorded for `owner` on this broker.
+    pub(super) fn recorded(
+        &self,
+        owner: &Owner,
+        kind: &'static str,
+    ) -> impl Iterator<Item = &'a Owned> + use<'a, A> {
+        let broker = self.broker.clone();
+        let entries = self.goal.recorded.get(owner).into_iter().flatten();
+        entries.filter(move |entry| entry.broker == broker && entry.kind == kind)
+    }
+
+    pub(super) fn entry(&self, kind: &str, name: &str, detail: &str) -> Owned {
+        let broker = self.broker.clone();
+        Owned { broker, kind: kind.to_owned(), name: name.to_owned(), detail: detail.to_owned() }
+    }
+
+    /// Lists something in the new inventory. A recorded entry that is not listed again is dropped.
+    pub(super) fn own(&mut self, owner: &Owner, kind: &str, name: &str, detail: &str) {
+        let entry = self.entry(kind, name, detail);
+        self.inventory.entry(owner.clone()).or_default().insert(entry);
+    }
+
+    fn keep_recorded(&mut self, owner: &Owner) {
+        let entries = self.goal.recorded.get(owner).into_iter().flatten();
+        let here: BTreeSet<_> = entries.filter(|e| e.broker == self.broker).cloned().collect();
+        if here.is_empty() {
+            self.inventory.remove(owner);
+        } else {
+            self.inventory.insert(owner.clone(), here);
+        }
+    }
+
+    pub(super) fn step(
+        &mut self,
+        owner: &Owner,
+        verb: Verb,
+        summary: String,
+        action: A,
+    ) -> &mut Step<A> {
+        let change = Change { owner: owner.clone(), verb, summary, destructive: false };
+        self.steps.push_mut(Step { change, action, receipt: None })
+    }
+
+    /// Gives up on `owner`: it gets none of its steps, and its inventory stays as it was.
+    pub(super) fn fail(&mut self, owner: &Owner, failure: Failure) {
+        self.failures.entry(owner.clone()).or_insert(failure);
+    }
+
+    pub(super) fn finish(mut self, driver: Arc<impl Driver<Action = A>>) -> Plan
+    where
+        A: Send + Sync + 'static,
+    {
+        let failures = std::mem::take(&mut self.failures);
+        for owner in failures.keys() {
+            self.keep_recorded(owner);
+        }
+        let steps = self.steps.into_iter().filter(|s| !failures.contains_key(&s.change.owner));
+        let (changes, receipts, actions): (Vec<_>, Vec<_>, Vec<_>) =
+            steps.map(|step| (step.change, step.receipt, step.action)).collect();
+        Plan {
+            changes,
+            failures,
+            inventory: self.inventory,
+            receipts,
+            run: Box::new(|| Box::pin(async move { driver.apply(&actions).await })),
+        }
+    }
+}
