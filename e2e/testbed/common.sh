@@ -1,0 +1,22 @@
+# shellcheck shell=bash
+# What e2e/run and .ci/run share.
+
+say() { printf '[%02d:%02d] %s\n' $((SECONDS / 60)) $((SECONDS % 60)) "$*" >&2; }
+die() { say "Error: $*"; exit 1; }
+
+# Installs those of the Debian packages given that are missing. Where it cannot, it names them and
+# goes on, since the machine may have the same things from elsewhere.
+install_packages() {
+  local package missing=()
+  for package in "$@"; do
+    [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
+  done
+  [ ${#missing[@]} -gt 0 ] || return 0
+  if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
+    say "Cannot install without root and apt, so going on without: ${missing[*]}"
+    return
+  fi
+  say "Installing with apt: ${missing[*]}"
+  apt-get update -qq
+  DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
