@@ -16,6 +16,10 @@ pub struct Progress {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
+    /// The last spec that the operator accepted, as JSON. It stays in effect while the resource is
+    /// paused, and while a newer spec is refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accepted_spec: Option<String>,
 }
 
 /// Something that Weir made or set on a broker. Weir removes nothing that is not recorded so.
