@@ -1,0 +1,9 @@
+# spec.routes[0]: set exactly one of produce and consume
+apiVersion: weir.dev/v1
+kind: ApiEndpoint
+metadata:
+  name: endpoint-idle-route
+spec:
+  podSelector: {}
+  subscriptions: [app]
+  routes: [{path: /orders}]

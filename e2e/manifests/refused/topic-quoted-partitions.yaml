@@ -1,0 +1,8 @@
+# "6" is not a whole number; take away the quotes
+apiVersion: weir.dev/v1
+kind: Topic
+metadata:
+  name: topic-quoted-partitions
+spec:
+  brokerRef: {name: main}
+  kafka: {partitions: "6"}

@@ -1,0 +1,26 @@
+//! The test bed: real brokers, Weir's built binaries, and a client of its API.
+//!
+//! Every process that it starts ends with the test process, and shows its log if a test fails.
+#![expect(
+    clippy::unwrap_used,
+    clippy::panic,
+    clippy::missing_panics_doc,
+    reason = "a panic is how the test bed fails a test"
+)]
+
+pub mod api;
+pub mod broker;
+pub mod certificates;
+pub mod kafka;
+pub mod process;
+pub mod scratch;
+mod wait;
+mod weir;
+
+pub use self::{
+    api::{Api, Response},
+    broker::{Broker, Tenant},
+    kafka::Kafka,
+    wait::{Observation, eventually, within},
+    weir::{Project, Server, weir},
+};
