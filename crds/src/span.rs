@@ -14,6 +14,9 @@ const UNITS: [(&str, u128); 5] =
     [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 
 impl Span {
+    /// What a schema admits. The digits are capped so that whatever the API server stores parses.
+    pub const PATTERN: &str = "^([0-9]{1,9}(ms|s|m|h|d)){1,5}$";
+
     /// A span of whole seconds.
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
@@ -78,8 +81,7 @@ impl JsonSchema for Span {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        // The digits are capped so that whatever the API server stores also parses.
-        json_schema!({"type": "string", "pattern": "^([0-9]{1,9}(ms|s|m|h|d)){1,5}$"})
+        json_schema!({"type": "string", "pattern": Self::PATTERN})
     }
 }
 

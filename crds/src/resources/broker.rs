@@ -137,6 +137,8 @@ pub struct BrokerTls {
 
 /// Who keeps the broker's users and permissions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+// kube would put the line above in place of an optional field's own description.
+#[schemars(description = "")]
 pub enum AccessControl {
     /// Weir does.
     Managed,

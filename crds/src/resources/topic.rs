@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -99,15 +98,14 @@ pub struct KafkaTopic {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 100_000))]
     pub partitions: Option<i32>,
-    /// How many nodes keep each partition. It is set when the topic is created. By default it is
-    /// the broker's.
+    /// How many nodes keep each partition. It is set when the topic is created, and a topic that
+    /// has fewer is `Stalled`. By default it is the broker's.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 32_767))]
     pub replicas: Option<i32>,
     /// Kafka's topic settings, such as `cleanup.policy: compact`. One that is taken out returns to
     /// the broker's default; those never named here are left alone.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    #[schemars(with = "BTreeMap<String, IntOrString>")]
     pub config: BTreeMap<String, Setting>,
 }
 
@@ -119,6 +117,16 @@ pub enum Setting {
     Number(serde_json::Number),
     /// Anything else.
     Text(String),
+}
+
+impl JsonSchema for Setting {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Setting".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        schemars::json_schema!({"x-kubernetes-int-or-string": true})
+    }
 }
 
 impl std::fmt::Display for Setting {

@@ -1,0 +1,259 @@
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: brokers.weir.dev
+spec:
+  group: weir.dev
+  names:
+    categories:
+    - weir
+    kind: Broker
+    plural: brokers
+    singular: broker
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.type
+      name: Type
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: A message broker that exists already, and that Weir keeps topics and users on.
+        properties:
+          spec:
+            description: Where the broker is, how Weir logs in to it, and who may use it.
+            properties:
+              accessControl:
+                description: |-
+                  `Managed` gives each Subscription a broker user that reaches only its topics, and is the
+                  default when `adminSecretName` is set. With `Unmanaged`, sidecars log in with
+                  `clientSecretName`, or not at all.
+                enum:
+                - Managed
+                - Unmanaged
+                nullable: true
+                type: string
+              adminSecretName:
+                description: |-
+                  A Secret of this namespace with the `username` and `password` that Weir creates topics and
+                  users with. They never leave the operator.
+                maxLength: 253
+                nullable: true
+                pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                type: string
+              allowedNamespaces:
+                description: |-
+                  The other namespaces whose Topics may use this Broker, by their labels. `{}` admits all.
+                  By default only the Broker's own namespace may.
+                nullable: true
+                properties:
+                  matchExpressions:
+                    description: Further requirements, all of which must hold.
+                    items:
+                      description: A requirement on one label.
+                      properties:
+                        key:
+                          description: The label's name.
+                          type: string
+                        operator:
+                          description: How the label is compared with `values`.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: The values for `In` and `NotIn`.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                      x-kubernetes-validations:
+                      - message: In and NotIn need values; Exists and DoesNotExist take none
+                        rule: >-
+                          (self.operator == 'In' || self.operator == 'NotIn') == (has(self.values) &&
+                          size(self.values) > 0)
+                    maxItems: 64
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: Labels that an object must have, with these values.
+                    type: object
+                type: object
+              clientSecretName:
+                description: |-
+                  A Secret of this namespace with the `username` and `password` that all sidecars share when
+                  `accessControl` is `Unmanaged`. Without `adminSecretName`, topics are created with it too.
+                maxLength: 253
+                nullable: true
+                pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                type: string
+              embedded:
+                description: >-
+                  A durable log in the data folder of `weir dev`. It has no settings, and works
+                  only there.
+                nullable: true
+                type: object
+              guestPrefix:
+                default: "{namespace}."
+                description: |-
+                  What the topic and group names of other namespaces must start with, so that they cannot
+                  reach what others keep on the broker. `{namespace}` stands for theirs; `""` lifts the rule.
+                maxLength: 100
+                pattern: ^([A-Za-z0-9._-]|\{namespace\})*$
+                type: string
+              kafka:
+                description: An Apache Kafka cluster.
+                nullable: true
+                properties:
+                  bootstrapServers:
+                    description: Some of the cluster's nodes, each as `host:port`.
+                    items:
+                      maxLength: 260
+                      pattern: ^([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
+                      type: string
+                    maxItems: 32
+                    minItems: 1
+                    type: array
+                  saslMechanism:
+                    default: SCRAM-SHA-512
+                    description: |-
+                      How a username and password are presented: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`.
+                      The users that Weir creates always use SCRAM, with SHA-512 unless SHA-256 is named here.
+                    enum:
+                    - SCRAM-SHA-512
+                    - SCRAM-SHA-256
+                    - PLAIN
+                    type: string
+                required:
+                - bootstrapServers
+                type: object
+              tls:
+                description: "Connect over TLS. `tls: {}` trusts the system's certificate authorities."
+                nullable: true
+                properties:
+                  secretName:
+                    description: |-
+                      A Secret of this namespace with `ca.crt` to trust and, for mutual TLS, `tls.crt` and
+                      `tls.key` to present. Sidecars present the same certificate as the operator.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                type: object
+            type: object
+            x-kubernetes-validations:
+            - message: set exactly one of kafka and embedded
+              rule: "[has(self.kafka), has(self.embedded)].exists_one(set, set)"
+            - message: a Broker's type cannot change; make a new Broker
+              rule: >-
+                has(self.kafka) == has(oldSelf.kafka) && has(self.embedded) ==
+                has(oldSelf.embedded)
+            - message: "accessControl: Managed needs adminSecretName, to create users with"
+              rule: "!has(self.accessControl) || self.accessControl != 'Managed' || has(self.adminSecretName)"
+            - message: "with adminSecretName, sidecars get users of their own; remove clientSecretName, or set accessControl: Unmanaged"
+              rule: "!has(self.clientSecretName) || !has(self.adminSecretName) || (has(self.accessControl) && self.accessControl == 'Unmanaged')"
+            - message: >-
+                the embedded log has no connection to secure; remove tls, adminSecretName and
+                clientSecretName
+              rule: "!has(self.embedded) || !(has(self.tls) || has(self.adminSecretName) || has(self.clientSecretName))"
+          status:
+            default:
+              observedGeneration: -1
+            description: What the operator has seen of the broker.
+            nullable: true
+            properties:
+              acceptedSpec:
+                description: |-
+                  The last spec that the operator accepted, as JSON. It stays in effect while the resource is
+                  paused, and while a newer spec is refused.
+                nullable: true
+                type: string
+              conditions:
+                description: |-
+                  `Ready` is true once the spec has been seen on the broker. `Reconciling` is present while
+                  the operator waits or retries, and `Stalled` when only a change of the spec can help.
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: >-
+                  The `metadata.generation` that the conditions describe; -1 until the operator
+                  has looked.
+                format: int64
+                nullable: true
+                type: integer
+              type:
+                description: Which broker it is, such as `Kafka`.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: Broker
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
