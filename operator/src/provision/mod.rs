@@ -19,22 +19,25 @@
 //! To add a broker, implement [`Driver`] and name it in [`Provisioner::connect`].
 
 mod converge;
+mod embedded;
 mod error;
 mod inventory;
+mod kafka;
 mod plan;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use futures::future::BoxFuture;
 use weir_crds::{desired, sidecar::Connection};
+use weir_dataplane::embedded::Log;
 
-use self::plan::Draft;
 pub(crate) use self::{
     converge::Outcome,
     error::{BrokerError, Failure, Failures},
     inventory::{Inventory, Owner},
     plan::{Change, Plan, Verb},
 };
+use self::{kafka::Kafka, plan::Draft};
 
 /// What one broker should hold, and what Weir is known to have put there.
 #[derive(Clone, Copy)]
@@ -56,7 +59,17 @@ impl Provisioner {
     /// Starts to connect, without waiting for the broker. It fails only on settings that can never
     /// work, such as a certificate that does not parse.
     pub(crate) async fn connect(admin: &Connection) -> Result<Self, BrokerError> {
-        Err(BrokerError::Unreachable(format!("{admin:?}")))
+        match admin {
+            Connection::Kafka(kafka) => Ok(Self(Arc::new(Kafka::connect(kafka).await?))),
+            Connection::Embedded => Err(BrokerError::Unreachable(
+                "the embedded log exists only in `weir dev`; name a real broker".to_owned(),
+            )),
+        }
+    }
+
+    /// The provisioner of the embedded log, which is opened and not connected to.
+    pub(crate) fn embedded(log: Log) -> Self {
+        Self(Arc::new(log))
     }
 
     /// Reads the broker and lists what differs from `goal`. It writes nothing, ends within a
@@ -81,7 +94,7 @@ trait Driver: Send + Sync + 'static {
     /// An action whose effect is there already succeeds.
     fn apply(
         &self,
-        actions: &[Self::Action],
+        actions: Vec<Self::Action>,
     ) -> impl Future<Output = Vec<Result<(), Failure>>> + Send;
 }
 

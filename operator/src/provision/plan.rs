@@ -21,8 +21,11 @@ pub(crate) struct Plan {
     /// is about to be made, and all that is not yet seen to be gone. With no changes it is final.
     pub(crate) inventory: Inventory,
     receipts: Vec<Option<Owned>>,
-    run: Box<dyn FnOnce() -> BoxFuture<'static, Vec<Result<(), Failure>>> + Send + Sync>,
+    run: Run,
 }
+
+/// Carries out a plan's actions, and gives one result for each change.
+type Run = Box<dyn FnOnce() -> BoxFuture<'static, Vec<Result<(), Failure>>> + Send + Sync>;
 
 /// One difference, for people to read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -117,6 +120,10 @@ impl<'a, A> Draft<'a, A> {
         draft
     }
 
+    pub(super) fn broker_id(&self) -> &'a Id {
+        &self.goal.desired.id
+    }
+
     fn active_topics(&self) -> impl Iterator<Item = (Owner, &'a desired::Topic)> + use<'a, A> {
         let Goal { desired, paused, .. } = self.goal;
         let topics = desired.topics.iter().map(|(id, topic)| (Owner::topic(id), topic));
@@ -192,6 +199,13 @@ impl<'a, A> Draft<'a, A> {
         self.steps.push_mut(Step { change, action, receipt: None })
     }
 
+    /// Deletes one of the [`Draft::doomed_topics`], which stays listed until it is seen to be gone.
+    pub(super) fn delete_topic(&mut self, owner: &Owner, topic: &desired::Topic, action: A) {
+        self.own(owner, TOPIC, &topic.name, "");
+        let summary = format!("delete topic {} with all its messages", topic.name);
+        self.step(owner, Verb::Delete, summary, action).change.destructive = true;
+    }
+
     /// Gives up on `owner`: it gets none of its steps, and its inventory stays as it was.
     pub(super) fn fail(&mut self, owner: &Owner, failure: Failure) {
         self.failures.entry(owner.clone()).or_insert(failure);
@@ -213,7 +227,7 @@ impl<'a, A> Draft<'a, A> {
             failures,
             inventory: self.inventory,
             receipts,
-            run: Box::new(|| Box::pin(async move { driver.apply(&actions).await })),
+            run: Box::new(|| Box::pin(async move { driver.apply(actions).await })),
         }
     }
 }

@@ -1,0 +1,159 @@
+//! Compares Subscriptions with Kafka's SCRAM users and ACLs.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use weir_crds::{desired, resources::Owned};
+
+use super::{
+    Action, Kafka, READ_TIMEOUT,
+    admin::{Acl, Mechanism, Right},
+};
+use crate::provision::{
+    Draft, Owner, Verb,
+    inventory::{USER, fingerprint},
+};
+
+/// An inventory entry, named after the user, whose detail reads like `Write on topic orders`.
+const ACL: &str = "Acl";
+
+pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
+    let mut clients = draft.clients();
+    // Where access is unmanaged, Weir may well have no right to look.
+    clients.retain(|(owner, client)| {
+        !client.logins.is_empty()
+            || draft.recorded(owner, USER).chain(draft.recorded(owner, ACL)).next().is_some()
+    });
+    if clients.is_empty() {
+        return;
+    }
+    // Both need the same right, and a refusal to list users leaks memory. So ACLs come first.
+    let read = kafka.session(READ_TIMEOUT, |session| Ok((session.acls()?, session.users()?))).await;
+    for (owner, client) in clients {
+        match &read {
+            Ok((acls, users)) => {
+                compare_users(draft, &owner, client, users, kafka.mechanism);
+                compare_acls(draft, &owner, client, acls);
+            }
+            Err(refusal) => draft.fail(&owner, refusal.retry("read Kafka's users and ACLs")),
+        }
+    }
+}
+
+fn compare_users(
+    draft: &mut Draft<'_, Action>,
+    owner: &Owner,
+    client: &desired::Client,
+    users: &BTreeMap<String, BTreeSet<Mechanism>>,
+    mechanism: Mechanism,
+) {
+    for login in &client.logins {
+        let user = &login.username;
+        let exists = users.get(user).is_some_and(|mechanisms| mechanisms.contains(&mechanism));
+        let recorded = draft.recorded(owner, USER).find(|entry| entry.name == *user);
+        let known = recorded.map_or("", |entry| entry.detail.as_str());
+        draft.own(owner, USER, user, known);
+        let wanted = format!("{} {}", name_of(mechanism), fingerprint(login));
+        if exists && known == wanted {
+            continue;
+        }
+        let (verb, summary) = if exists {
+            (Verb::Update, format!("set the password of user {user}"))
+        } else {
+            (Verb::Create, format!("create user {user}"))
+        };
+        let password = Some(login.password.clone());
+        let action = Action::SetPassword { user: user.clone(), mechanism, password };
+        let receipt = draft.entry(USER, user, &wanted);
+        draft.step(owner, verb, summary, action).receipt = Some(receipt);
+    }
+
+    for Owned { name: user, detail, .. } in draft.recorded(owner, USER) {
+        if client.logins.iter().any(|login| login.username == *user) {
+            continue;
+        }
+        for &mechanism in users.get(user).into_iter().flatten() {
+            draft.own(owner, USER, user, detail);
+            let summary = format!("delete user {user} ({})", name_of(mechanism));
+            let action = Action::SetPassword { user: user.clone(), mechanism, password: None };
+            draft.step(owner, Verb::Delete, summary, action);
+        }
+    }
+}
+
+fn compare_acls(
+    draft: &mut Draft<'_, Action>,
+    owner: &Owner,
+    client: &desired::Client,
+    acls: &BTreeSet<Acl>,
+) {
+    let wanted = wanted_acls(client);
+    let recorded = draft.recorded(owner, ACL).filter_map(recorded_acl);
+    let stale: Vec<_> =
+        recorded.filter(|acl| !wanted.contains(acl) && acls.contains(acl)).collect();
+    for acl in stale {
+        let detail = detail(&acl);
+        draft.own(owner, ACL, &acl.user, &detail);
+        let summary = format!("revoke {detail} from user {}", acl.user);
+        draft.step(owner, Verb::Delete, summary, Action::Revoke(acl));
+    }
+    for acl in wanted {
+        let detail = detail(&acl);
+        draft.own(owner, ACL, &acl.user, &detail);
+        if !acls.contains(&acl) {
+            let summary = format!("grant {detail} to user {}", acl.user);
+            draft.step(owner, Verb::Create, summary, Action::Allow(acl));
+        }
+    }
+}
+
+/// The least that the client's sidecars need. An idempotent producer needs no right on the cluster.
+fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
+    let produce = client.produce.iter().flat_map(|destination| {
+        [(Right::WriteTopic, &destination.name), (Right::DescribeTopic, &destination.name)]
+    });
+    let consume = client.consume.iter().flat_map(|consumer| {
+        let topic = &consumer.source.name;
+        [
+            (Right::ReadTopic, topic),
+            (Right::DescribeTopic, topic),
+            (Right::ReadGroup, &consumer.group),
+        ]
+    });
+    let for_each_user = |(right, name): (Right, &String)| {
+        let name = name.clone();
+        client.logins.iter().map(move |l| Acl {
+            user: l.username.clone(),
+            right,
+            name: name.clone(),
+        })
+    };
+    produce.chain(consume).flat_map(for_each_user).collect()
+}
+
+fn detail(acl: &Acl) -> String {
+    format!("{} {}", phrase(acl.right), acl.name)
+}
+
+fn recorded_acl(entry: &Owned) -> Option<Acl> {
+    let (start, name) = entry.detail.rsplit_once(' ')?;
+    let right = Right::ALL.into_iter().find(|right| phrase(*right) == start)?;
+    Some(Acl { user: entry.name.clone(), right, name: name.to_owned() })
+}
+
+// These two are stored in inventories, so their words never change.
+
+fn phrase(right: Right) -> &'static str {
+    match right {
+        Right::WriteTopic => "Write on topic",
+        Right::ReadTopic => "Read on topic",
+        Right::DescribeTopic => "Describe on topic",
+        Right::ReadGroup => "Read on group",
+    }
+}
+
+fn name_of(mechanism: Mechanism) -> &'static str {
+    match mechanism {
+        Mechanism::Sha256 => "SCRAM-SHA-256",
+        Mechanism::Sha512 => "SCRAM-SHA-512",
+    }
+}

@@ -1,0 +1,220 @@
+//! SCRAM users and ACLs. A call for several gives one reply for each, in order.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ptr,
+};
+
+use rdkafka::bindings::{
+    self as sys, rd_kafka_AclOperation_t as Operation,
+    rd_kafka_AclPermissionType_t::RD_KAFKA_ACL_PERMISSION_TYPE_ALLOW as ALLOW,
+    rd_kafka_ResourcePatternType_t::RD_KAFKA_RESOURCE_PATTERN_LITERAL as LITERAL,
+    rd_kafka_ResourceType_t as Resource, rd_kafka_ScramMechanism_t as Scram,
+};
+use weir_crds::Sensitive;
+
+use super::{
+    Reply, Session,
+    native::{Native, c_string, check_error, items, string, timed_out},
+};
+
+/// Kafka's least. More would guard nothing, since the passwords are 256 random bits.
+const ITERATIONS: i32 = 4096;
+
+/// The hash of a SCRAM credential. A user may have one credential for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Mechanism {
+    Sha256,
+    Sha512,
+}
+
+impl Mechanism {
+    pub(crate) const ALL: [Self; 2] = [Self::Sha256, Self::Sha512];
+
+    fn native(self) -> Scram {
+        match self {
+            Self::Sha256 => Scram::RD_KAFKA_SCRAM_MECHANISM_SHA_256,
+            Self::Sha512 => Scram::RD_KAFKA_SCRAM_MECHANISM_SHA_512,
+        }
+    }
+}
+
+/// The rights that Weir gives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Right {
+    WriteTopic,
+    ReadTopic,
+    DescribeTopic,
+    ReadGroup,
+}
+
+impl Right {
+    pub(crate) const ALL: [Self; 4] =
+        [Self::WriteTopic, Self::ReadTopic, Self::DescribeTopic, Self::ReadGroup];
+
+    fn native(self) -> (Operation, Resource) {
+        let (topic, group) = (Resource::RD_KAFKA_RESOURCE_TOPIC, Resource::RD_KAFKA_RESOURCE_GROUP);
+        match self {
+            Self::WriteTopic => (Operation::RD_KAFKA_ACL_OPERATION_WRITE, topic),
+            Self::ReadTopic => (Operation::RD_KAFKA_ACL_OPERATION_READ, topic),
+            Self::DescribeTopic => (Operation::RD_KAFKA_ACL_OPERATION_DESCRIBE, topic),
+            Self::ReadGroup => (Operation::RD_KAFKA_ACL_OPERATION_READ, group),
+        }
+    }
+}
+
+/// An ACL that allows one user, from any host, one right on one literal name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Acl {
+    pub(crate) user: String,
+    pub(crate) right: Right,
+    pub(crate) name: String,
+}
+
+impl Session<'_> {
+    /// Every SCRAM user, with the credentials that it has.
+    pub(crate) fn users(&self) -> Reply<BTreeMap<String, BTreeSet<Mechanism>>> {
+        // SAFETY: an empty list asks for all users. The event outlives all that is read from it.
+        unsafe {
+            let event = self.call(|client, options, queue| {
+                sys::rd_kafka_DescribeUserScramCredentials(
+                    client,
+                    ptr::null_mut(),
+                    0,
+                    options,
+                    queue,
+                );
+            })?;
+            let all = sys::rd_kafka_DescribeUserScramCredentials_result_descriptions;
+            let users = items(event.get(), all).filter_map(|user| {
+                let count = sys::rd_kafka_UserScramCredentialsDescription_scramcredentialinfo_count;
+                let credential = sys::rd_kafka_UserScramCredentialsDescription_scramcredentialinfo;
+                let mechanisms = (0..count(user))
+                    .map(|at| sys::rd_kafka_ScramCredentialInfo_mechanism(credential(user, at)))
+                    .filter_map(|native| Mechanism::ALL.into_iter().find(|m| m.native() == native));
+                let name = string(sys::rd_kafka_UserScramCredentialsDescription_user(user))?;
+                Some((name, mechanisms.collect()))
+            });
+            Ok(users.collect())
+        }
+    }
+
+    /// Sets each user's password, or removes the credential of one that is given none.
+    pub(crate) fn set_passwords(
+        &self,
+        mechanism: Mechanism,
+        users: &[(&str, Option<&Sensitive>)],
+    ) -> Reply<Vec<Reply>> {
+        // SAFETY: the constructors copy their arguments. Without a salt, librdkafka draws one.
+        let edits = users.iter().map(|(user, password)| unsafe {
+            let user = c_string(user)?;
+            let edit = match password.map(Sensitive::expose) {
+                Some(password) => sys::rd_kafka_UserScramCredentialUpsertion_new(
+                    user.as_ptr(),
+                    mechanism.native(),
+                    ITERATIONS,
+                    password.as_ptr(),
+                    password.len(),
+                    ptr::null(),
+                    0,
+                ),
+                None => {
+                    sys::rd_kafka_UserScramCredentialDeletion_new(user.as_ptr(), mechanism.native())
+                }
+            };
+            Native::new(edit, sys::rd_kafka_UserScramCredentialAlteration_destroy)
+        });
+        let edits = edits.collect::<Reply<Vec<_>>>()?;
+        let event = self.call_with(sys::rd_kafka_AlterUserScramCredentials, &edits)?;
+        // SAFETY: the event is this call's result, and outlives all that is read from it.
+        let mut replies: BTreeMap<String, Reply> = unsafe {
+            let user = sys::rd_kafka_AlterUserScramCredentials_result_response_user;
+            let error = sys::rd_kafka_AlterUserScramCredentials_result_response_error;
+            items(event.get(), sys::rd_kafka_AlterUserScramCredentials_result_responses)
+                .filter_map(|reply| Some((string(user(reply))?, check_error(error(reply)))))
+                .collect()
+        };
+        let in_order = users.iter().map(|(user, _)| replies.remove(*user));
+        Ok(in_order.map(|reply| reply.unwrap_or_else(|| Err(timed_out()))).collect())
+    }
+
+    /// Every ACL of the shape that Weir makes, whoever made it.
+    pub(crate) fn acls(&self) -> Reply<BTreeSet<Acl>> {
+        // SAFETY: a null name or principal matches any. The call copies the filter, and the event
+        // outlives all that is read from it.
+        unsafe {
+            let filter = sys::rd_kafka_AclBindingFilter_new(
+                Resource::RD_KAFKA_RESOURCE_ANY,
+                ptr::null(),
+                LITERAL,
+                ptr::null(),
+                c"*".as_ptr(),
+                Operation::RD_KAFKA_ACL_OPERATION_ANY,
+                ALLOW,
+                ptr::null_mut(),
+                0,
+            );
+            let filter = Native::new(filter, sys::rd_kafka_AclBinding_destroy)?;
+            let event = self.call(|client, options, queue| {
+                sys::rd_kafka_DescribeAcls(client, filter.get(), options, queue);
+            })?;
+            let acls =
+                items(event.get(), sys::rd_kafka_DescribeAcls_result_acls).filter_map(|acl| {
+                    let native = (
+                        sys::rd_kafka_AclBinding_operation(acl),
+                        sys::rd_kafka_AclBinding_restype(acl),
+                    );
+                    let principal = string(sys::rd_kafka_AclBinding_principal(acl))?;
+                    Some(Acl {
+                        user: principal.strip_prefix("User:")?.to_owned(),
+                        right: Right::ALL.into_iter().find(|right| right.native() == native)?,
+                        name: string(sys::rd_kafka_AclBinding_name(acl))?,
+                    })
+                });
+            Ok(acls.collect())
+        }
+    }
+
+    pub(crate) fn create_acls(&self, acls: &[&Acl]) -> Reply<Vec<Reply>> {
+        let event = self.call_with(sys::rd_kafka_CreateAcls, &bindings(acls)?)?;
+        // SAFETY: the event is this call's result, and outlives all that is read from it.
+        unsafe {
+            let results = items(event.get(), sys::rd_kafka_CreateAcls_result_acls);
+            Ok(results.map(|result| check_error(sys::rd_kafka_acl_result_error(result))).collect())
+        }
+    }
+
+    pub(crate) fn delete_acls(&self, acls: &[&Acl]) -> Reply<Vec<Reply>> {
+        // A binding, used as a filter, matches itself alone.
+        let event = self.call_with(sys::rd_kafka_DeleteAcls, &bindings(acls)?)?;
+        // SAFETY: the event is this call's result, and outlives all that is read from it.
+        unsafe {
+            let results = items(event.get(), sys::rd_kafka_DeleteAcls_result_responses);
+            let error = sys::rd_kafka_DeleteAcls_result_response_error;
+            Ok(results.map(|result| check_error(error(result))).collect())
+        }
+    }
+}
+
+fn bindings(acls: &[&Acl]) -> Reply<Vec<Native<sys::rd_kafka_AclBinding_t>>> {
+    let binding = |acl: &&Acl| {
+        let (operation, resource) = acl.right.native();
+        let (name, principal) = (c_string(&acl.name)?, c_string(&format!("User:{}", acl.user))?);
+        // SAFETY: the constructor copies its strings, and writes no message where there is no room.
+        unsafe {
+            let binding = sys::rd_kafka_AclBinding_new(
+                resource,
+                name.as_ptr(),
+                LITERAL,
+                principal.as_ptr(),
+                c"*".as_ptr(),
+                operation,
+                ALLOW,
+                ptr::null_mut(),
+                0,
+            );
+            Native::new(binding, sys::rd_kafka_AclBinding_destroy)
+        }
+    };
+    acls.iter().map(binding).collect()
+}

@@ -1,0 +1,189 @@
+//! Provisions Apache Kafka: topics, SCRAM users, ACLs and the starting positions of groups.
+//!
+//! A plan takes a fixed number of calls, however many resources there are, plus one for each group
+//! that starts from `Latest` and is not yet known to have a position.
+
+mod access;
+mod admin;
+mod apply;
+mod positions;
+mod topics;
+mod trouble;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use rdkafka::{
+    ClientConfig,
+    config::RDKafkaLogLevel,
+    error::{KafkaError, RDKafkaErrorCode as Code},
+    producer::{Producer, ThreadedProducer},
+};
+use weir_crds::{Sensitive, resources::SaslMechanism, sidecar::KafkaConnection};
+
+use self::{
+    admin::{Acl, Mechanism, NewTopic, Refusal, Reply, Session},
+    trouble::{Trouble, unreachable},
+};
+use super::{BrokerError, Draft, Driver, Failure};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+/// How long to wait for a connection once an attempt is known to have failed.
+const RECONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+const APPLY_TIMEOUT: Duration = Duration::from_mins(2);
+
+/// The driver for one Kafka cluster.
+pub(super) struct Kafka {
+    handle: Arc<Handle>,
+    config: Arc<ClientConfig>,
+    /// What the users that Weir creates log in with.
+    mechanism: Mechanism,
+}
+
+/// One write to Kafka.
+#[derive(Debug)]
+pub(super) enum Action {
+    CreateTopic(NewTopic),
+    GrowTopic {
+        name: String,
+        partitions: i32,
+    },
+    /// A setting with no value returns to the broker's default.
+    EditSettings {
+        name: String,
+        edits: BTreeMap<String, Option<String>>,
+    },
+    DeleteTopic(String),
+    /// With no password, the credential is removed.
+    SetPassword {
+        user: String,
+        mechanism: Mechanism,
+        password: Option<Sensitive>,
+    },
+    Allow(Acl),
+    Revoke(Acl),
+    Pin {
+        group: String,
+        topic: String,
+    },
+}
+
+impl Kafka {
+    pub(super) async fn connect(connection: &KafkaConnection) -> Result<Self, BrokerError> {
+        let mut config = weir_dataplane::kafka::client_config(connection);
+        config.set("client.id", "weir-provisioner").set_log_level(RDKafkaLogLevel::Info);
+        let config = Arc::new(config);
+        let settings = Arc::clone(&config);
+        let create = move || settings.create_with_context(Trouble::default());
+        let created = tokio::task::spawn_blocking(create).await;
+        // The schema has checked every other setting.
+        let producer =
+            created.map_err(|error| unreachable(&error.to_string()))?.map_err(|error| {
+                // The whole of this variant would show the setting's value, which may be a key.
+                let cause = match error {
+                    KafkaError::ClientConfig(_, description, ..) => description,
+                    other => other.to_string(),
+                };
+                BrokerError::Tls(format!(
+                    "{cause}; check the certificates in the Secret of spec.tls"
+                ))
+            })?;
+        let mechanism = match connection.sasl_mechanism {
+            SaslMechanism::ScramSha256 => Mechanism::Sha256,
+            SaslMechanism::ScramSha512 | SaslMechanism::Plain => Mechanism::Sha512,
+        };
+        Ok(Self { handle: Arc::new(Handle(Some(producer))), config, mechanism })
+    }
+
+    /// Runs blocking `calls` off the async threads. They end within `limit`.
+    async fn session<T: Send + 'static>(
+        &self,
+        limit: Duration,
+        calls: impl FnOnce(&Session<'_>) -> Reply<T> + Send + 'static,
+    ) -> Reply<T> {
+        let (handle, config) = (Arc::clone(&self.handle), Arc::clone(&self.config));
+        let run = move || Some(calls(&Session::new(handle.0.as_ref()?.client(), &config, limit)));
+        let ended = || Refusal { code: Code::Fail, message: "the call was cut short".to_owned() };
+        tokio::task::spawn_blocking(run).await.ok().flatten().ok_or_else(ended)?
+    }
+
+    /// Waits for a connection, and tells why there is none.
+    async fn reach(&self) -> Result<(), BrokerError> {
+        let ping = |session: &Session<'_>| {
+            let trouble = session.trouble();
+            let reply =
+                session.ping(|spent| spent > RECONNECT_TIMEOUT && trouble.latest().is_some());
+            Ok(match reply {
+                Ok(()) => {
+                    trouble.clear();
+                    Ok(())
+                }
+                Err(refusal) => Err(trouble.latest().unwrap_or_else(|| refusal.into())),
+            })
+        };
+        self.session(CONNECT_TIMEOUT, ping).await?
+    }
+}
+
+impl Driver for Kafka {
+    type Action = Action;
+
+    async fn compare(&self, draft: &mut Draft<'_, Action>) -> Result<(), BrokerError> {
+        self.reach().await?;
+        #[expect(clippy::redundant_closure_for_method_calls, reason = "any lifetime of Session")]
+        let layouts = self.session(READ_TIMEOUT, |session| session.topics()).await?;
+        topics::compare(self, draft, &layouts).await?;
+        access::compare(self, draft).await;
+        positions::compare(self, draft, &layouts).await?;
+        Ok(())
+    }
+
+    async fn apply(&self, actions: Vec<Action>) -> Vec<Result<(), Failure>> {
+        let count = actions.len();
+        self.session(APPLY_TIMEOUT, move |session| Ok(apply::apply(session, &actions)))
+            .await
+            .unwrap_or_else(|refusal| vec![Err(refusal.retry("apply the changes")); count])
+    }
+}
+
+/// librdkafka's handle. It produces nothing: a producer is the kind whose events rdkafka serves.
+/// It is absent only while it is dropped.
+struct Handle(Option<ThreadedProducer<Trouble>>);
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // Closing joins librdkafka's threads.
+        if let (Some(producer), Ok(runtime)) =
+            (self.0.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn_blocking(move || drop(producer));
+        }
+    }
+}
+
+impl From<Refusal> for BrokerError {
+    fn from(refusal: Refusal) -> Self {
+        unreachable(&refusal.message)
+    }
+}
+
+impl Refusal {
+    /// The failure of a resource for which Kafka did not `attempt`, such as "create the topic".
+    fn retry(&self, attempt: &str) -> Failure {
+        let remedy = match self.code {
+            Code::SecurityDisabled => {
+                "; turn on Kafka's authorizer, or set accessControl: Unmanaged on the Broker"
+            }
+            Code::ClusterAuthorizationFailed
+            | Code::TopicAuthorizationFailed
+            | Code::GroupAuthorizationFailed => {
+                "; give the Broker's admin user that right, or name another in adminSecretName"
+            }
+            _ => "",
+        };
+        Failure::Retry(format!(
+            "could not {attempt}: {}{remedy}",
+            self.message.trim_end_matches('.')
+        ))
+    }
+}

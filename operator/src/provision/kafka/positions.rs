@@ -1,0 +1,142 @@
+//! Gives a group that starts from `Latest` its position when it is provisioned.
+//!
+//! Left to Kafka, `Latest` would mean the moment of the first poll, and whatever was published
+//! between the two would never be read.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use rdkafka::error::RDKafkaErrorCode as Code;
+use weir_crds::resources::{Qos, StartFrom};
+
+use super::{
+    Action, Kafka, READ_TIMEOUT,
+    admin::{Edge, Groups, Layout, Partition, Reply, Session},
+};
+use crate::provision::{Draft, Verb};
+
+/// An inventory entry, named `group topic`, whose detail is the number of partitions that were
+/// given a position. It spares later plans a call for each group.
+const POSITION: &str = "Position";
+
+pub(super) async fn compare(
+    kafka: &Kafka,
+    draft: &mut Draft<'_, Action>,
+    layouts: &BTreeMap<String, Layout>,
+) -> Reply {
+    let mut doubtful = Vec::new();
+    for (owner, client) in draft.clients() {
+        let consumers = client.consume.iter();
+        for consumer in
+            consumers.filter(|c| c.start_from == StartFrom::Latest && c.qos != Qos::None)
+        {
+            let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
+            let name = format!("{group} {topic}");
+            let count = layouts.get(&topic).map(|layout| layout.partitions);
+            let detail = count.map(|count| count.to_string()).unwrap_or_default();
+            let mut recorded = draft.recorded(&owner, POSITION);
+            if recorded.any(|entry| entry.name == name && entry.detail == detail) {
+                draft.own(&owner, POSITION, &name, &detail);
+            } else if count.is_some() || is_being_created(draft, &topic) {
+                doubtful.push((owner.clone(), group, topic, count));
+            }
+        }
+    }
+
+    let Some(any_group) = doubtful.first().map(|(_, group, ..)| group.clone()) else {
+        return Ok(());
+    };
+    // One that cannot be read counts as having no position: pinning reads again, and tells why.
+    let checked = kafka.session(READ_TIMEOUT, move |session| {
+        session.with_groups(&any_group, |groups| {
+            let checked = doubtful.into_iter().map(|(owner, group, topic, count)| {
+                let positioned = count.is_some_and(|count| {
+                    let all = partitions(&topic, count);
+                    groups.positions(&group, &all).is_ok_and(|stored| stored.len() == all.len())
+                });
+                (owner, group, topic, count, positioned)
+            });
+            checked.collect::<Vec<_>>()
+        })
+    });
+    for (owner, group, topic, count, positioned) in checked.await? {
+        let name = format!("{group} {topic}");
+        let detail = count.map(|count| count.to_string());
+        if let Some(detail) = detail.as_ref().filter(|_| positioned) {
+            draft.own(&owner, POSITION, &name, detail);
+            continue;
+        }
+        let receipt = detail.map(|detail| draft.entry(POSITION, &name, &detail));
+        let summary = format!("give group {group} its starting position in topic {topic}");
+        draft.step(&owner, Verb::Create, summary, Action::Pin { group, topic }).receipt = receipt;
+    }
+    Ok(())
+}
+
+fn is_being_created(draft: &Draft<'_, Action>, topic: &str) -> bool {
+    let mut actions = draft.steps.iter().map(|step| &step.action);
+    actions.any(|action| matches!(action, Action::CreateTopic(new) if new.name == topic))
+}
+
+/// Gives each group a position in every partition of its topic, and moves none that it has.
+pub(super) fn pin(session: &Session<'_>, pins: &[(&str, &str)]) -> Reply<Vec<Reply>> {
+    let Some((any_group, _)) = pins.first() else { return Ok(Vec::new()) };
+    let layouts = session.topics()?;
+    session.with_groups(any_group, |groups| {
+        let replies = pins.iter().map(|(group, topic)| match layouts.get(*topic) {
+            Some(layout) => {
+                patiently(|| pin_one(groups, group, partitions(topic, layout.partitions)))
+            }
+            // It was made a moment ago. The next plan finds it, and asks again.
+            None => Ok(()),
+        });
+        replies.collect()
+    })
+}
+
+fn pin_one(groups: &Groups<'_>, group: &str, mut partitions: Vec<Partition>) -> Reply {
+    let stored = groups.positions(group, &partitions)?;
+    partitions.retain(|partition| !stored.contains_key(partition));
+    if partitions.is_empty() {
+        return Ok(());
+    }
+    // Partitions that were added after the group began hold only messages that are due to it.
+    let edge = if stored.is_empty() { Edge::End } else { Edge::Start };
+    match groups.set_positions(group, &groups.edges(&partitions, edge)?) {
+        // The group has members, and they keep its position.
+        Err(refusal)
+            if matches!(refusal.code, Code::UnknownMemberId | Code::RebalanceInProgress) =>
+        {
+            Ok(())
+        }
+        reply => reply,
+    }
+}
+
+/// Repeats `attempt` for some seconds while a new topic or a coordinator is still being set up.
+fn patiently(attempt: impl Fn() -> Reply) -> Reply {
+    const PASSING: [Code; 9] = [
+        Code::CoordinatorLoadInProgress,
+        Code::CoordinatorNotAvailable,
+        Code::NotCoordinator,
+        Code::LeaderNotAvailable,
+        Code::NotLeaderForPartition,
+        Code::OffsetNotAvailable,
+        Code::UnknownTopicOrPartition,
+        Code::UnknownPartition,
+        // No partition has a leader.
+        Code::NoEnt,
+    ];
+    for _ in 0..100 {
+        match attempt() {
+            Err(refusal) if PASSING.contains(&refusal.code) => {
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            reply => return reply,
+        }
+    }
+    attempt()
+}
+
+fn partitions(topic: &str, count: i32) -> Vec<Partition> {
+    (0..count).map(|number| (topic.to_owned(), number)).collect()
+}
