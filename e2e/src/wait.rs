@@ -6,7 +6,7 @@ use std::{
 };
 
 /// Long enough for a JVM on a busy machine. Only a failing test waits that long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const PATIENCE: Duration = Duration::from_mins(2);
 
 /// What a look at a condition gives: a `bool`, an `Option` or a `Result`.
 pub trait Observation {

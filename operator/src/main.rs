@@ -1,22 +1,18 @@
 //! `weir`: the operator, and the commands that work on manifests without a cluster.
 
+mod cli;
 mod cluster;
+mod local;
+mod manifest;
 mod provision;
+
+use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Message brokers over plain HTTP, from declared resources.
-#[derive(Parser)]
-#[command(name = "weir", version)]
-enum Command {
-    /// Run the controllers, webhooks and configuration server in a cluster
-    Operator(cluster::Args),
-}
-
-#[tokio::main]
-async fn main() -> anyhow::Result<()> {
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    match Command::parse() {
-        Command::Operator(args) => cluster::run(args).await,
-    }
+fn main() -> ExitCode {
+    cli::Command::parse().run().unwrap_or_else(|error| {
+        cli::complain(format_args!("error: {error:#}"));
+        ExitCode::FAILURE
+    })
 }

@@ -1,0 +1,41 @@
+//! `weir dev`
+
+use std::net::SocketAddr;
+
+use weir_crds::Span;
+use weir_dataplane::{Addresses, process::init_logging};
+
+use super::{Input, block_on};
+use crate::local::{DataFolder, dev};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    input: Input,
+    /// Where the API listens. Callers there need no credentials, so keep it on loopback
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
+    listen: SocketAddr,
+    /// Where /healthz and /readyz listen
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7422")]
+    admin: SocketAddr,
+    /// About how often the brokers are compared with the manifests, and repaired
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = interval)]
+    drift_interval: Span,
+}
+
+pub(super) fn run(args: Args) -> anyhow::Result<()> {
+    let Args { input, listen, admin, drift_interval } = args;
+    init_logging();
+    block_on(dev::run(dev::Settings {
+        sources: input.files.sources(),
+        data: DataFolder::lock(&input.data_dir)?,
+        service_account: input.service_account,
+        addresses: Addresses { listen, admin, advertise: None },
+        drift_interval: drift_interval.get(),
+    }))
+}
+
+fn interval(text: &str) -> Result<Span, String> {
+    let (span, least, most) = (text.parse()?, Span::seconds(1), Span::seconds(86_400));
+    if (least..=most).contains(&span) { Ok(span) } else { Err(format!("give {least} to {most}")) }
+}

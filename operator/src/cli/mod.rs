@@ -1,0 +1,125 @@
+//! The command line: flags in, text and an exit code out.
+
+mod apply;
+mod check;
+mod crds;
+mod dev;
+mod plan;
+#[cfg(test)]
+mod reference;
+mod render;
+mod report;
+
+use std::{
+    io::{self, ErrorKind, Write},
+    path::PathBuf,
+    process::ExitCode,
+    time::Duration,
+};
+
+use clap::{CommandFactory, Parser, ValueHint};
+
+use crate::{cluster, manifest::Sources};
+
+/// How long the process waits at its end for calls to a broker that is away.
+const LAST_CALLS: Duration = Duration::from_secs(2);
+
+/// Message brokers over plain HTTP, from declared resources.
+#[derive(Parser)]
+#[command(name = "weir", version)]
+pub(crate) enum Command {
+    /// Provision and serve manifests in one process, with no cluster
+    Dev(dev::Args),
+    /// Run the controllers, webhooks and configuration server in a cluster
+    Operator(Box<cluster::Args>),
+    /// Validate manifests offline, and exit with 1 on a fault
+    Check(check::Args),
+    /// Show what would change on the brokers, and change nothing
+    Plan(plan::Args),
+    /// Make the brokers hold what the manifests ask, once
+    Apply(apply::Args),
+    /// Print a configuration for `weir-sidecar --config`, with its broker credentials
+    Render(render::Args),
+    /// Print the custom resource definitions
+    Crds,
+    /// Print a script that completes these commands in a shell
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    /// Runs the command to its end.
+    pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Dev(args) => dev::run(args)?,
+            Self::Operator(args) => block_on(cluster::run(*args))?,
+            Self::Check(args) => return check::run(&args),
+            Self::Plan(args) => return plan::run(&args),
+            Self::Apply(args) => return apply::run(&args),
+            Self::Render(args) => render::run(&args)?,
+            Self::Crds => crds::run()?,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "weir", &mut script);
+                print(String::from_utf8_lossy(&script).trim_end())?;
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// The flag that names manifests.
+#[derive(clap::Args)]
+struct Files {
+    /// A manifest file, a folder of them, or - for standard input; may be repeated
+    #[arg(short = 'f', long = "filename", value_name = "PATH", required = true, num_args = 1..)]
+    #[arg(value_hint = ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+}
+
+impl Files {
+    fn sources(&self) -> Sources {
+        Sources::new(&self.paths)
+    }
+}
+
+/// The flags of the commands that act on manifests.
+#[derive(clap::Args)]
+struct Input {
+    #[command(flatten)]
+    files: Files,
+    /// Where the root key, the record of what Weir made and the embedded log are kept
+    #[arg(long, value_name = "DIR", env = "WEIR_DATA_DIR", default_value = ".weir")]
+    #[arg(value_hint = ValueHint::DirPath)]
+    data_dir: PathBuf,
+    /// Act only for the Subscriptions of this service account: NAME or NAMESPACE/NAME
+    #[arg(long, value_name = "NAME")]
+    service_account: Option<String>,
+}
+
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_timeout(LAST_CALLS);
+    result
+}
+
+/// Prints a result. A reader that has seen enough, such as `head`, is no error.
+fn print(text: &str) -> io::Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        result => result,
+    }
+}
+
+/// Prints a fault. If that fails there is nowhere left to say so.
+pub(crate) fn complain(text: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+/// Such as `1 error` or `2 errors`.
+fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

@@ -1,0 +1,74 @@
+//! `weir plan`
+
+use std::process::ExitCode;
+
+use anyhow::Context;
+use futures::future::join_all;
+use weir_crds::{RootKey, desired};
+use weir_dataplane::embedded::Log;
+
+use super::{
+    Input, block_on,
+    report::{BrokerReport, Format, Report},
+};
+use crate::{
+    local::{DataFolder, Declared, Ledger, connect, needs_log},
+    provision::Goal,
+};
+
+/// 1 is a failure, and 2 a wrong flag.
+const CHANGES_PENDING: u8 = 3;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    input: Input,
+    /// The form of the output
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    output: Format,
+    /// Exit with 3 if changes are pending
+    #[arg(long)]
+    exit_code: bool,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let Input { files, data_dir, service_account } = &args.input;
+    let data = DataFolder::existing(data_dir)?;
+    // With no data folder no password is recorded, so none is compared.
+    let key = data.as_ref().map_or_else(|| RootKey::new(b""), |data| data.key().clone());
+    let mut ledger = data.as_ref().map(|data| Ledger::clone(&data.ledger())).unwrap_or_default();
+    let declared = Declared::load(&files.sources(), &key, service_account.as_deref())?;
+    let goals = ledger.declare(&declared);
+
+    let scratch;
+    let log = match data.filter(DataFolder::has_log) {
+        _ if !needs_log(&goals) => None,
+        Some(data) => {
+            Some(data.open_log().context("cannot read the embedded log; stop `weir dev` first")?)
+        }
+        // An empty log stands in for one that is not made yet.
+        None => {
+            scratch = tempfile::tempdir()?;
+            Some(Log::open(scratch.path())?)
+        }
+    };
+    let plan = async |desired: &desired::Broker| {
+        let recorded = ledger.inventory(&desired.id);
+        let paused = declared.out_of_scope(desired, &recorded);
+        let provisioner = connect(desired, log.as_ref()).await?;
+        let plan = provisioner.plan(Goal { desired, recorded: &recorded, paused: &paused }).await?;
+        anyhow::Ok((plan.changes, plan.failures))
+    };
+    let reports =
+        goals.iter().map(async |goal| BrokerReport::new(&goal.id, &declared, plan(goal).await));
+    let report = Report { brokers: block_on(async { Ok(join_all(reports).await) })? };
+
+    report.print(args.output, "pending")?;
+    Ok(if report.has_errors() {
+        ExitCode::FAILURE
+    } else if args.exit_code && report.changes().next().is_some() {
+        CHANGES_PENDING.into()
+    } else {
+        ExitCode::SUCCESS
+    })
+}

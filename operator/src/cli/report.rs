@@ -1,0 +1,120 @@
+//! What `weir plan` and `weir apply` print.
+
+use serde::Serialize;
+use weir_crds::Id;
+
+use super::{complain, count, print};
+use crate::{
+    local::Declared,
+    provision::{Change, Failures, Owner, Verb},
+};
+
+/// The form of a [`Report`].
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum Format {
+    Text,
+    Json,
+}
+
+/// The changes on each broker. Its JSON is a public format.
+#[derive(Serialize)]
+pub(super) struct Report {
+    pub(super) brokers: Vec<BrokerReport>,
+}
+
+#[derive(Serialize)]
+pub(super) struct BrokerReport {
+    broker: Id,
+    changes: Vec<Change>,
+    errors: Vec<Problem>,
+}
+
+#[derive(Serialize)]
+struct Problem {
+    /// Absent when it is the whole broker's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    resource: Option<Owner>,
+    message: String,
+}
+
+impl BrokerReport {
+    pub(super) fn new(
+        broker: &Id,
+        declared: &Declared,
+        result: anyhow::Result<(Vec<Change>, Failures)>,
+    ) -> Self {
+        let (mut changes, errors) = match result {
+            Ok((changes, failures)) => {
+                let problems = failures.into_iter().map(|(owner, failure)| Problem {
+                    message: declared.explain(&owner, &failure),
+                    resource: Some(owner),
+                });
+                (changes, problems.collect())
+            }
+            Err(error) => {
+                let message = format!("Broker {broker}: {error:#}");
+                (Vec::new(), vec![Problem { resource: None, message }])
+            }
+        };
+        changes.sort_by(|a, b| a.owner.cmp(&b.owner));
+        Self { broker: broker.clone(), changes, errors }
+    }
+}
+
+impl Report {
+    pub(super) fn changes(&self) -> impl Iterator<Item = &Change> {
+        self.brokers.iter().flat_map(|broker| &broker.changes)
+    }
+
+    pub(super) fn has_errors(&self) -> bool {
+        self.brokers.iter().any(|broker| !broker.errors.is_empty())
+    }
+
+    /// `state` says what became of the changes, such as `pending`.
+    pub(super) fn print(&self, format: Format, state: &str) -> anyhow::Result<()> {
+        if let Format::Json = format {
+            return Ok(print(&serde_json::to_string_pretty(self)?)?);
+        }
+        let mut lines = Vec::new();
+        for BrokerReport { broker, changes, .. } in
+            self.brokers.iter().filter(|b| !b.changes.is_empty())
+        {
+            lines.push(format!("Broker {broker}"));
+            for changes in changes.chunk_by(|a, b| a.owner == b.owner) {
+                lines.push(format!("  {}", changes[0].owner));
+                lines.extend(changes.iter().map(line));
+            }
+            lines.push(String::new());
+        }
+        let errors: Vec<_> = self.brokers.iter().flat_map(|broker| &broker.errors).collect();
+        lines.push(self.summary(state, errors.len()));
+        for error in errors {
+            complain(&error.message);
+        }
+        Ok(print(&lines.join("\n"))?)
+    }
+
+    fn summary(&self, state: &str, errors: usize) -> String {
+        let changes = self.changes().count();
+        if changes == 0 && errors == 0 {
+            return "No changes: the brokers hold what the manifests ask.".to_owned();
+        }
+        let destructive = self.changes().filter(|change| change.destructive).count();
+        let parts = [
+            Some(format!("{} {state}", count(changes, "change"))),
+            (destructive > 0).then(|| format!("{destructive} destroying data")),
+            (errors > 0).then(|| count(errors, "error")),
+        ];
+        parts.into_iter().flatten().collect::<Vec<_>>().join(", ") + "."
+    }
+}
+
+fn line(change: &Change) -> String {
+    let sign = match change.verb {
+        Verb::Create => '+',
+        Verb::Update => '~',
+        Verb::Delete => '-',
+    };
+    let warning = if change.destructive { "  (DESTROYS DATA)" } else { "" };
+    format!("    {sign} {}{warning}", change.summary)
+}

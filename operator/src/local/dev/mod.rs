@@ -1,0 +1,125 @@
+//! `weir dev`: the operator's work and a sidecar, in one process.
+//!
+//! [`reload`] yields each good version of the manifests. A [`keeper`] for each Broker provisions
+//! it, and the loop here gives the sidecar its configuration once they have had their turn.
+
+mod banner;
+mod keeper;
+mod reload;
+
+use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
+
+use futures::StreamExt;
+use tokio::{sync::mpsc, time::Instant};
+use weir_crds::Id;
+use weir_dataplane::{Addresses, Sidecar, process::shutdown_signal};
+
+use self::keeper::{Job, Keeper, Report, Shared};
+use super::{DataFolder, Declared, unblock};
+use crate::manifest::Sources;
+
+/// How long new manifests wait for a slow broker before they are served without it.
+const HOLD_BACK: Duration = Duration::from_secs(3);
+
+/// What `weir dev` runs on.
+pub(crate) struct Settings {
+    pub(crate) sources: Sources,
+    pub(crate) data: DataFolder,
+    pub(crate) service_account: Option<String>,
+    pub(crate) addresses: Addresses,
+    /// About how often each broker is compared with the manifests while nothing changes.
+    pub(crate) drift_interval: Duration,
+}
+
+/// Serves until the process is told to stop. It fails at once on manifests with a fault.
+pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
+    let Settings { sources, data, service_account, addresses, drift_interval } = settings;
+    let mut stop = pin!(shutdown_signal());
+    let (first, later) = reload::watch(sources, data.key().clone(), service_account).await?;
+    let folder = data.clone();
+    let log = unblock(move || folder.open_log()).await?;
+    let sidecar = Sidecar::start(addresses, Some(log.clone())).await?;
+
+    let (reports, mut reported) = mpsc::channel(16);
+    let shared = Shared { data, log, drift_interval, reports };
+    let mut dev =
+        Dev { sidecar, shared, keepers: BTreeMap::new(), rollout: None, announced: false };
+    let mut later = pin!(later);
+    let mut result = dev.roll_out(first).await;
+    while result.is_ok() {
+        dev.advance();
+        let held_until = dev.rollout.as_ref().and_then(|rollout| rollout.held_until);
+        tokio::select! {
+            () = &mut stop => break,
+            Some(declared) = later.next() => result = dev.roll_out(declared).await,
+            Some(report) = reported.recv() => dev.note(report),
+            () = tokio::time::sleep_until(held_until.unwrap_or_else(Instant::now)), if held_until.is_some() => {}
+        }
+    }
+    drop(dev.keepers);
+    dev.sidecar.shutdown().await;
+    result
+}
+
+struct Dev {
+    sidecar: Sidecar,
+    shared: Shared,
+    keepers: BTreeMap<Id, Keeper>,
+    /// Absent once the latest manifests are provisioned and served.
+    rollout: Option<Rollout>,
+    announced: bool,
+}
+
+/// The way of one version of the manifests into effect.
+struct Rollout {
+    declared: Arc<Declared>,
+    /// The Brokers that do not hold it yet.
+    pending: Vec<Id>,
+    /// Absent once the sidecar has it.
+    held_until: Option<Instant>,
+}
+
+impl Dev {
+    async fn roll_out(&mut self, declared: Declared) -> anyhow::Result<()> {
+        let declared = Arc::new(declared);
+        let goals = self.shared.data.declare(&declared).await?;
+        let pending: Vec<_> = goals.iter().map(|goal| goal.id.clone()).collect();
+        self.keepers.retain(|id, _| pending.contains(id));
+        for desired in goals {
+            let id = desired.id.clone();
+            let job = Job { desired, declared: Arc::clone(&declared) };
+            match self.keepers.get(&id) {
+                Some(keeper) => keeper.assign(job),
+                None => drop(self.keepers.insert(id, Keeper::start(job, self.shared.clone()))),
+            }
+        }
+        self.rollout =
+            Some(Rollout { declared, pending, held_until: Some(Instant::now() + HOLD_BACK) });
+        Ok(())
+    }
+
+    fn note(&mut self, Report { broker, declared }: Report) {
+        if let Some(rollout) = &mut self.rollout
+            && Arc::ptr_eq(&rollout.declared, &declared)
+        {
+            rollout.pending.retain(|id| *id != broker);
+        }
+    }
+
+    fn advance(&mut self) {
+        if let Some(done) = self.rollout.take_if(|rollout| rollout.pending.is_empty()) {
+            let config = done.declared.sidecar_config();
+            if !std::mem::replace(&mut self.announced, true) {
+                banner::print(&config, self.sidecar.addresses().listen);
+            }
+            self.sidecar.configure(&config);
+            tracing::info!("the manifests are provisioned and served");
+        } else if let Some(rollout) = &mut self.rollout
+            && rollout.held_until.take_if(|until| *until <= Instant::now()).is_some()
+        {
+            self.sidecar.serve(&rollout.declared.sidecar_config());
+            let pending: Vec<_> = rollout.pending.iter().map(Id::to_string).collect();
+            tracing::info!("serving, while Broker {} is not yet provisioned", pending.join(", "));
+        }
+    }
+}

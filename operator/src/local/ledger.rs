@@ -1,0 +1,108 @@
+//! What a cluster keeps in status and finalizers, for manifests that have neither.
+//!
+//! In a cluster, deleting a Topic is an event. Here it shows only as a Topic that was declared and
+//! no longer is, so the ledger remembers which ones had `deletionPolicy: Delete`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use weir_crds::{
+    Id, Kind, desired,
+    resources::{DeletionPolicy, KafkaTopic, Owned},
+    sidecar::Connection,
+};
+
+use super::Declared;
+use crate::provision::{Inventory, Owner};
+
+/// The record of each Broker, by `namespace/name`. It is a stored format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Ledger(BTreeMap<String, Record>);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Record {
+    /// Where the Broker pointed when `deletable` was declared.
+    addresses: BTreeSet<String>,
+    /// The topics that go with their resource, by their name on the broker.
+    deletable: BTreeMap<String, Id>,
+    inventory: Vec<(Owner, BTreeSet<Owned>)>,
+}
+
+impl Ledger {
+    /// What Weir has put on `broker`.
+    pub(crate) fn inventory(&self, broker: &Id) -> Inventory {
+        let record = self.0.get(&broker.to_string());
+        record.into_iter().flat_map(|record| record.inventory.iter().cloned()).collect()
+    }
+
+    pub(super) fn record(&mut self, broker: &Id, inventory: Inventory) {
+        self.0.entry(broker.to_string()).or_default().inventory = inventory.into_iter().collect();
+    }
+
+    /// Notes the deletion policies that are declared now, and gives what each broker should hold.
+    /// A Topic that is no longer declared is among them, as one that is being deleted.
+    pub(crate) fn declare(&mut self, declared: &Declared) -> Vec<desired::Broker> {
+        let brokers = declared.resolution.brokers().values();
+        let topics: Vec<_> = brokers.clone().flat_map(|broker| &broker.topics).collect();
+        let ids: BTreeSet<_> = topics.iter().map(|(id, _)| *id).collect();
+        let names: BTreeSet<_> = topics.iter().map(|(_, topic)| &topic.name).collect();
+        // A Topic that was renamed or moved is not deleted. Two Brokers may be one cluster.
+        for record in self.0.values_mut() {
+            record.deletable.retain(|name, id| !ids.contains(id) && !names.contains(name));
+        }
+        let active = brokers.filter(|broker| !declared.is_broker_paused(&broker.id));
+        let goals = active.map(|broker| {
+            self.0.entry(broker.id.to_string()).or_default().declare(broker, &declared.paused)
+        });
+        goals.collect()
+    }
+}
+
+impl Record {
+    fn declare(&mut self, broker: &desired::Broker, paused: &BTreeSet<Owner>) -> desired::Broker {
+        // A Broker that now points elsewhere may hold somebody else's topic of the same name.
+        let addresses = addresses(&broker.admin);
+        if addresses != self.addresses {
+            self.addresses = addresses;
+            self.deletable.clear();
+        }
+
+        let mut goal = broker.clone();
+        let mut doomed: BTreeMap<_, _> =
+            std::mem::take(&mut self.deletable).into_iter().map(|(name, id)| (id, name)).collect();
+        for (Owner { id, .. }, _) in self.inventory.iter().filter(|(o, _)| o.kind == Kind::Topic) {
+            goal.topics.entry(id.clone()).or_insert_with(|| removed_topic(doomed.remove(id)));
+        }
+        for (id, topic) in &goal.topics {
+            if topic.deletion_policy == DeletionPolicy::Delete
+                && !paused.contains(&Owner::topic(id))
+            {
+                self.deletable.insert(topic.name.clone(), id.clone());
+            }
+        }
+        goal
+    }
+}
+
+/// A Topic that is no longer declared. Only one that goes with its data needs its name.
+fn removed_topic(doomed: Option<String>) -> desired::Topic {
+    desired::Topic {
+        deletion_policy: if doomed.is_some() {
+            DeletionPolicy::Delete
+        } else {
+            DeletionPolicy::Retain
+        },
+        name: doomed.unwrap_or_default(),
+        retention: None,
+        kafka: KafkaTopic::default(),
+        deleting: true,
+    }
+}
+
+fn addresses(connection: &Connection) -> BTreeSet<String> {
+    match connection {
+        Connection::Kafka(kafka) => kafka.bootstrap_servers.iter().cloned().collect(),
+        Connection::Embedded => BTreeSet::new(),
+    }
+}

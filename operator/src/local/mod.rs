@@ -1,0 +1,156 @@
+//! Weir without a cluster: manifest files stand in for the API server, and a folder for status.
+
+mod data;
+pub(crate) mod dev;
+mod ledger;
+
+use std::{collections::BTreeSet, fmt};
+
+use anyhow::{Context, bail};
+use kube::{Resource, ResourceExt};
+use weir_crds::{
+    Host, Id, Kind, Resolution, RootKey, Workload, desired, did_you_mean, resolve,
+    sidecar::{self, Connection},
+};
+use weir_dataplane::embedded::Log;
+
+pub(crate) use self::{data::DataFolder, ledger::Ledger};
+use crate::{
+    manifest::{Finding, Manifests, Severity, Sources},
+    provision::{BrokerError, Failure, Goal, Inventory, Outcome, Owner, Provisioner},
+};
+
+const PAUSED: &str = "weir.dev/paused";
+
+/// Manifests that have no fault, and what they mean.
+pub(crate) struct Declared {
+    manifests: Manifests,
+    resolution: Resolution,
+    workload: Workload,
+    /// The resources to leave alone.
+    paused: BTreeSet<Owner>,
+}
+
+/// The faults for which manifests are refused.
+#[derive(Debug, thiserror::Error)]
+struct Refused(Vec<Finding>);
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the manifests are refused:")?;
+        self.0.iter().try_for_each(|finding| write!(f, "\n{finding}"))
+    }
+}
+
+impl Declared {
+    /// Reads `sources`, which must be whole: with no cluster, nothing that they lack can come
+    /// later. It blocks.
+    pub(crate) fn load(
+        sources: &Sources,
+        key: &RootKey,
+        service_account: Option<&str>,
+    ) -> anyhow::Result<Self> {
+        let manifests = Manifests::load(sources);
+        let resources = &manifests.resources;
+        let resolution = resolve(resources, Host::Local, key);
+        let findings = manifests.findings(&resolution, |_, _| Severity::Error);
+        if !findings.is_empty() {
+            bail!(Refused(findings));
+        }
+        if manifests.count() == 0 {
+            bail!("the manifests declare none of Weir's resources; check the path after -f");
+        }
+        let workload = Workload::Local { service_account: service_account.map(str::to_owned) };
+        if let Some(account) = service_account
+            && resolution.sidecar_config(&workload).subscriptions.is_empty()
+        {
+            let known = resources.subscriptions.values().map(|s| &*s.spec.service_account_name);
+            let hint = did_you_mean(account, known);
+            bail!("no Subscription has the serviceAccountName {account:?}.{hint}");
+        }
+
+        let topics = resources.topics.iter().filter(|(_, topic)| is_paused(&***topic));
+        let clients = resources.subscriptions.iter().filter(|(_, client)| is_paused(&***client));
+        let topics = topics.map(|(id, _)| Owner::topic(id));
+        let paused = topics.chain(clients.map(|(id, _)| Owner::subscription(id))).collect();
+        Ok(Self { manifests, resolution, workload, paused })
+    }
+
+    /// What a sidecar serves for the service account, or for all if none is named.
+    pub(crate) fn sidecar_config(&self) -> sidecar::Config {
+        self.resolution.sidecar_config(&self.workload)
+    }
+
+    /// The paused resources and, if a service account is named, all Subscriptions but its own.
+    pub(crate) fn out_of_scope(
+        &self,
+        desired: &desired::Broker,
+        recorded: &Inventory,
+    ) -> BTreeSet<Owner> {
+        let mut owners = self.paused.clone();
+        if matches!(self.workload, Workload::Local { service_account: Some(_) }) {
+            let own = self.sidecar_config().subscriptions;
+            let all =
+                desired.clients.keys().map(Owner::subscription).chain(recorded.keys().cloned());
+            let clients = all.filter(|owner| owner.kind == Kind::Subscription);
+            owners.extend(clients.filter(|owner| own.iter().all(|client| client.id != owner.id)));
+        }
+        owners
+    }
+
+    /// Whether the Broker `id` is to be left alone, with all that is on it.
+    fn is_broker_paused(&self, id: &Id) -> bool {
+        self.manifests.resources.brokers.get(id).is_some_and(|broker| is_paused(&**broker))
+    }
+
+    /// A line about the failure of `owner`, with the place in the manifests if it has one.
+    pub(crate) fn explain(&self, owner: &Owner, failure: &Failure) -> String {
+        let located = match failure {
+            Failure::Stalled(fault) => self.manifests.locate(owner.kind, &owner.id, fault),
+            Failure::Retry(_) => None,
+        };
+        located.map_or_else(|| format!("{owner}: {failure}"), |finding| finding.to_string())
+    }
+}
+
+fn is_paused(resource: &impl Resource) -> bool {
+    resource.annotations().get(PAUSED).is_some_and(|value| value == "true")
+}
+
+/// Whether any of `brokers` is the embedded log.
+pub(crate) fn needs_log(brokers: &[desired::Broker]) -> bool {
+    brokers.iter().any(|broker| broker.admin == Connection::Embedded)
+}
+
+/// Connects to any Broker, the embedded one included.
+pub(crate) async fn connect(
+    broker: &desired::Broker,
+    log: Option<&Log>,
+) -> Result<Provisioner, BrokerError> {
+    match (&broker.admin, log) {
+        (Connection::Embedded, Some(log)) => Ok(Provisioner::embedded(log.clone())),
+        (admin, _) => Provisioner::connect(admin).await,
+    }
+}
+
+/// Brings one broker to `desired`, and keeps the record of it in `data`.
+pub(crate) async fn converge(
+    provisioner: &Provisioner,
+    desired: &desired::Broker,
+    paused: &BTreeSet<Owner>,
+    data: &DataFolder,
+) -> anyhow::Result<Outcome> {
+    let recorded = data.ledger().inventory(&desired.id);
+    let record = |inventory| {
+        let broker = desired.id.clone();
+        data.update(move |ledger| ledger.record(&broker, inventory))
+    };
+    provisioner.converge(Goal { desired, recorded: &recorded, paused }, record).await
+}
+
+/// Runs file work off the async threads.
+pub(crate) async fn unblock<T: Send + 'static>(
+    work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
+) -> anyhow::Result<T> {
+    tokio::task::spawn_blocking(work).await.context("a background task failed")?
+}

@@ -1,0 +1,119 @@
+//! The kinds that Weir reads from manifests, and their schemas.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
+use serde_json::{Value, json};
+use weir_crds::{Fault, Reason, did_you_mean, resources::definitions};
+
+use super::{schema::Schema, yaml::Node};
+
+const API_VERSION: &str = "weir.dev/v1";
+pub(super) const SECRET: &str = "Secret";
+pub(super) const NAMESPACE: &str = "Namespace";
+
+/// The schemas, by kind.
+pub(super) struct Kinds(BTreeMap<String, Schema>);
+
+impl Kinds {
+    pub(super) fn new() -> Self {
+        let strings = json!({"type": "object", "additionalProperties": {"type": "string"}});
+        let secret = json!({"properties": {"data": strings, "stringData": strings, "type": null, "immutable": null}});
+        let namespace = json!({"properties": {"spec": null}});
+        let own =
+            definitions().into_iter().map(|crd| (crd.spec.names.kind.clone(), root_schema(&crd)));
+        let all = own.chain([(SECRET.to_owned(), secret), (NAMESPACE.to_owned(), namespace)]);
+        let schemas = all.map(|(kind, schema)| {
+            let schema = Schema::new(with_envelope(schema), kind == SECRET);
+            (kind, schema)
+        });
+        Self(schemas.collect())
+    }
+
+    /// The kind of `document` and its schema, or nothing if it is somebody else's.
+    pub(super) fn of<'a>(
+        &mut self,
+        document: &'a Node,
+    ) -> Result<Option<(&'a str, &mut Schema)>, Fault> {
+        let refuse = |field, message| Err(Fault::new(Reason::Invalid, field, message));
+        let (version, kind) = match (document.text("apiVersion"), document.text("kind")) {
+            (Some(version), Some(kind)) => (version, kind),
+            (None, _) => {
+                return refuse(
+                    "apiVersion",
+                    format!("this field is required; Weir's is {API_VERSION}"),
+                );
+            }
+            (_, None) => return refuse("kind", "this field is required".to_owned()),
+        };
+        let is_core = |kind: &str| [SECRET, NAMESPACE].contains(&kind);
+        let own: Vec<_> = self.0.keys().map(String::as_str).filter(|kind| !is_core(kind)).collect();
+        let hint = did_you_mean(version, [API_VERSION]);
+        match version {
+            // An encrypted Secret is no Secret until its tool has run.
+            "v1" if is_core(kind) && document.get("sops").is_none() => {}
+            API_VERSION if own.contains(&kind) => {}
+            API_VERSION => {
+                let hint = did_you_mean(kind, own.iter().copied());
+                return refuse("kind", format!("{kind:?} is not one of {}.{hint}", own.join(", ")));
+            }
+            // Other products have kinds called Broker, Topic and Subscription too.
+            _ if version.split('/').next() == Some("weir.dev")
+                || (own.contains(&kind) && (version == "v1" || !hint.is_empty())) =>
+            {
+                return refuse(
+                    "apiVersion",
+                    format!("{version:?} is not served. Did you mean {API_VERSION:?}?"),
+                );
+            }
+            _ => return Ok(None),
+        }
+        Ok(self.0.get_mut(kind).map(|schema| (kind, schema)))
+    }
+}
+
+/// The schema of a whole object of the kind that `definition` defines.
+pub(crate) fn root_schema(definition: &CustomResourceDefinition) -> Value {
+    let version = definition.spec.versions.first().and_then(|version| version.schema.as_ref());
+    json!(version.and_then(|version| version.open_api_v3_schema.as_ref()))
+}
+
+/// Adds what the API server knows of every object. A null schema admits anything.
+fn with_envelope(mut schema: Value) -> Value {
+    const LABEL: &str = "[a-z0-9]([-a-z0-9]*[a-z0-9])?";
+    const WORD: &str = "[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?";
+    let key = json!({
+        "description": "A key is up to 63 letters, digits, `-`, `_` and `.`, after any `domain/`.",
+        "pattern": format!(r"^({LABEL}(\.{LABEL})*/)?{WORD}$"),
+    });
+    let mut metadata = json!({"type": "object", "required": ["name"], "properties": {
+        "name": {
+            "description": "A name has lower-case letters, digits, `-` and `.`.",
+            "type": "string", "maxLength": 253, "pattern": format!(r"^{LABEL}(\.{LABEL})*$"),
+        },
+        "namespace": {
+            "description": "A namespace has lower-case letters, digits and `-`.",
+            "type": "string", "maxLength": 63, "pattern": format!("^({LABEL})?$"),
+        },
+        "labels": {"type": "object", "propertyNames": key, "additionalProperties": {
+            "description": "A label's value is up to 63 letters, digits, `-`, `_` and `.`.",
+            "type": "string", "pattern": format!("^({WORD})?$"),
+        }},
+        "annotations": {"type": "object", "additionalProperties": {"type": "string"}, "propertyNames": {
+            "description": key["description"],
+            "pattern": format!("(?i){}", key["pattern"].as_str().unwrap_or_default()),
+        }},
+    }});
+    let set_by_a_cluster = "creationTimestamp deletionGracePeriodSeconds deletionTimestamp finalizers \
+        generateName generation managedFields ownerReferences resourceVersion selfLink uid";
+    for field in set_by_a_cluster.split(' ') {
+        metadata["properties"][field] = Value::Null;
+    }
+    for field in ["apiVersion", "kind", "status"] {
+        schema["properties"][field] = Value::Null;
+    }
+    schema["properties"]["metadata"] = metadata;
+    let required = schema["required"].as_array().into_iter().flatten().cloned();
+    schema["required"] = required.chain([json!("metadata")]).collect();
+    schema
+}
