@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Id, Sensitive, Span,
-    resources::{Qos, Route, SaslMechanism, StartFrom},
+    resources::{Ordering, Qos, Route, SaslMechanism, StartFrom},
 };
 
 /// The newest version of the format.
@@ -145,6 +145,20 @@ pub struct Consumer {
     pub qos: Qos,
     /// How long a lease lasts.
     pub ack_timeout: Span,
+    /// Which messages wait for each other.
+    pub ordering: Ordering,
+    /// What becomes of messages that cannot be delivered.
+    pub dead_letters: Option<DeadLetters>,
+}
+
+/// When a message is given up, and where it goes then.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DeadLetters {
+    /// The number of failed deliveries at which it is given up.
+    pub max_deliveries: u32,
+    /// Where it goes.
+    pub to: Destination,
 }
 
 /// The routes of an ApiEndpoint.

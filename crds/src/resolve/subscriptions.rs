@@ -10,8 +10,10 @@ use super::{
 use crate::{
     Fault, Id, Kind, Reason, desired,
     resources::{Access, Consume, Subscription},
-    sidecar::{self, Consumer, Destination},
+    sidecar::{self, Consumer, DeadLetters, Destination},
 };
+
+const DEFAULT_MAX_DELIVERIES: u32 = 5;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Resolved {
@@ -38,6 +40,13 @@ pub(super) fn resolve(
     resolved
 }
 
+fn grant_produce(clients: &mut BTreeMap<Id, desired::Client>, destination: Destination) {
+    let client = clients.entry(destination.broker.clone()).or_default();
+    if !client.produce.contains(&destination) {
+        client.produce.push(destination);
+    }
+}
+
 struct Resolver<'a> {
     resources: &'a Resources,
     brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
@@ -54,15 +63,17 @@ impl Resolver<'_> {
             let field = format!("spec.produce[{index}].topic");
             let granted = self.destination(id, &entry.topic, Access::Produce, &field);
             if let Some(destination) = faults.keep(Kind::Subscription, id, granted) {
-                let client = clients.entry(destination.broker.clone()).or_default();
-                if !client.produce.contains(&destination) {
-                    client.produce.push(destination);
-                }
+                grant_produce(&mut clients, destination);
             }
         }
+        // The broker must let dead letters through, but the application gets no grant for them.
+        let produce = clients.values().flat_map(|client| client.produce.clone()).collect();
         for (index, entry) in resource.spec.consume.iter().enumerate() {
             let granted = self.consumer(id, entry, &format!("spec.consume[{index}]"));
             if let Some(consumer) = faults.keep(Kind::Subscription, id, granted) {
+                if let Some(DeadLetters { to, .. }) = &consumer.dead_letters {
+                    grant_produce(&mut clients, to.clone());
+                }
                 clients.entry(consumer.source.broker.clone()).or_default().consume.push(consumer);
             }
         }
@@ -87,7 +98,7 @@ impl Resolver<'_> {
             id: id.clone(),
             receipt_key: self.key.receipt_key(id, uid),
             connections,
-            produce: clients.values().flat_map(|client| client.produce.clone()).collect(),
+            produce,
             consume: clients.values().flat_map(|client| client.consume.clone()).collect(),
         };
         Resolved { service_account: resource.spec.service_account_name.clone(), config, clients }
@@ -102,12 +113,21 @@ impl Resolver<'_> {
             }
             None => names::group(id, &source.topic),
         };
+        let dead_letters = entry.dead_letter_topic.as_ref().map(|topic| {
+            let field = format!("{field}.deadLetterTopic");
+            let max_deliveries =
+                entry.max_deliveries.map_or(DEFAULT_MAX_DELIVERIES, i32::unsigned_abs);
+            let to = self.destination(id, topic, Access::Produce, &field)?;
+            Ok(DeadLetters { max_deliveries, to })
+        });
         Ok(Consumer {
             source,
             group,
             start_from: entry.start_from,
             qos: entry.qos,
             ack_timeout: entry.ack_timeout,
+            ordering: entry.ordering,
+            dead_letters: dead_letters.transpose()?,
         })
     }
 

@@ -53,6 +53,12 @@ pub struct Produce {
 /// A topic to read, and how.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {
+        "rule": "!has(self.maxDeliveries) || has(self.deadLetterTopic)",
+        "message": "maxDeliveries needs deadLetterTopic, so that nothing is dropped silently",
+    },
+]))]
 pub struct Consume {
     /// The Topic: `name` in this namespace, or `namespace/name` in one that grants `Consume`.
     #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
@@ -69,6 +75,20 @@ pub struct Consume {
     /// How long the client has to acknowledge a message before it is delivered again, up to 12h.
     #[serde(default = "default_ack_timeout")]
     pub ack_timeout: Span,
+    /// How often a message is delivered before it goes to `deadLetterTopic`; 5 by default. A
+    /// delivery fails when it is refused with a nack, or when its lease expires.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub max_deliveries: Option<i32>,
+    /// The Topic that takes the messages which cannot be delivered. Naming it is enough of a grant,
+    /// though one of another namespace must grant `Produce`. Without it they are retried for ever.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
+    pub dead_letter_topic: Option<String>,
+    /// With `Key`, a message waits until the one before it with the same key is settled, while
+    /// other keys flow. With `None`, a message that is retried may be overtaken.
+    #[serde(default)]
+    pub ordering: Ordering,
     /// A consumer group to take over at its position, in place of one that Weir names. On a
     /// borrowed Broker it must start with the `guestPrefix`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -91,6 +111,16 @@ pub enum StartFrom {
     Earliest,
     /// After the newest message.
     Latest,
+}
+
+/// Which messages wait for each other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum Ordering {
+    /// None do.
+    #[default]
+    None,
+    /// Those with the same key.
+    Key,
 }
 
 /// When a message counts as consumed.
@@ -166,6 +196,20 @@ impl Validate for Subscription {
                         "{topic:?} is consumed twice; keep one entry, or make a second Subscription"
                     ),
                 );
+            }
+            let dead_letters = entry.dead_letter_topic.as_ref();
+            if dead_letters.is_some_and(|to| Id::parse(to, &home) == Id::parse(&entry.topic, &home))
+            {
+                refuse("deadLetterTopic", "dead letters would loop; name another Topic".into());
+            }
+            let need_acks = [
+                ("maxDeliveries", entry.max_deliveries.is_some()),
+                ("ordering", entry.ordering == Ordering::Key),
+            ];
+            for (field, is_set) in need_acks {
+                if is_set && entry.qos != Qos::AtLeastOnce {
+                    refuse(field, "this needs acknowledgements; set qos: AtLeastOnce".into());
+                }
             }
             if entry.ack_timeout.get().is_zero() || entry.ack_timeout > MAX_ACK_TIMEOUT {
                 let timeout = entry.ack_timeout;

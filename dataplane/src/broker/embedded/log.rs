@@ -1,0 +1,236 @@
+//! The log, as the provisioner and the data path use it.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    fs, io,
+    ops::Range,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use redb::{Database, ReadTransaction, ReadableDatabase};
+use tokio::sync::watch;
+use weir_crds::resources::StartFrom;
+
+use super::{
+    store,
+    writer::{Writer, transact},
+};
+use crate::{
+    broker::offsets::Checkpoint,
+    message::{Message, now_millis},
+};
+
+const CACHE_BYTES: usize = 8 << 20;
+
+/// A durable log in a folder. A write has been synced to the disk by the time it returns. Clones
+/// share the log, and it closes with the last of them.
+#[derive(Clone)]
+pub struct Log(Arc<Inner>);
+
+struct Inner {
+    writer: Writer,
+    database: Arc<Database>,
+    live: Mutex<HashMap<Arc<str>, Arc<Live>>>,
+}
+
+/// What the users of one topic share in memory.
+#[derive(Default)]
+pub(super) struct Live {
+    /// Counts how often the topic has been deleted, and wakes its readers at each write.
+    pub(super) deletions: watch::Sender<u64>,
+    /// Each group has one reader at a time.
+    readers: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
+}
+
+impl Live {
+    pub(super) fn turn(&self, group: &str) -> Arc<tokio::sync::Mutex<()>> {
+        let mut readers = self.readers.lock();
+        readers.retain(|_, turn| Arc::strong_count(turn) > 1);
+        Arc::clone(readers.entry(group.to_owned()).or_default())
+    }
+}
+
+/// A topic of the [`Log`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TopicInfo {
+    /// How long it keeps a message; for ever if absent.
+    pub retention: Option<Duration>,
+    /// The groups that have a position in it.
+    pub groups: BTreeSet<String>,
+}
+
+/// Why the [`Log`] did not do what was asked.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LogError {
+    /// The folder cannot be used. It has been left as it was.
+    #[error("{0}")]
+    Open(String),
+    /// The topic has not been created.
+    #[error("the embedded log has no topic {0:?}; retry once it is provisioned")]
+    NoTopic(String),
+    /// Too many writes are waiting.
+    #[error("too many writes are waiting for the disk; slow down, and retry")]
+    Busy,
+    /// A read failed.
+    #[error("the embedded log cannot be read ({0}); check the disk, and restart `weir dev`")]
+    Unreadable(String),
+    /// A write failed, and may or may not be on the disk.
+    #[error("the embedded log failed to write ({0}); free some disk space, and restart `weir dev`")]
+    Unconfirmed(String),
+}
+
+impl Log {
+    /// Opens the log in `folder`, or starts one there. It blocks.
+    pub fn open(folder: impl AsRef<Path>) -> Result<Self, LogError> {
+        let folder = folder.as_ref();
+        Self::try_open(folder).map_err(|cause| {
+            LogError::Open(format!("cannot open the embedded log in {}: {cause}", folder.display()))
+        })
+    }
+
+    fn try_open(folder: &Path) -> Result<Self, Box<dyn std::error::Error>> {
+        check_format(folder)?;
+        let opened =
+            Database::builder().set_cache_size(CACHE_BYTES).create(folder.join("log.redb"));
+        if let Err(redb::DatabaseError::DatabaseAlreadyOpen) = opened {
+            return Err("another process has it open; stop that, or name another folder".into());
+        }
+        let database = Arc::new(opened?);
+        transact(&database, store::create_tables)?;
+        fs::File::open(folder)?.sync_all()?;
+        let writer = Writer::start(Arc::clone(&database))?;
+        Ok(Self(Arc::new(Inner { writer, database, live: Mutex::default() })))
+    }
+
+    /// The topics, by their keys.
+    pub async fn topics(&self) -> Result<BTreeMap<String, TopicInfo>, LogError> {
+        let (rows, groups) = self.read(|at| Ok((store::topics(at)?, store::groups(at)?))).await?;
+        let mut topics = BTreeMap::new();
+        for row in rows {
+            let retention = row.retention.map(|keep| Duration::from_millis(keep.unsigned_abs()));
+            topics.insert(row.key, TopicInfo { retention, groups: BTreeSet::new() });
+        }
+        for (topic, group) in groups {
+            topics.entry(topic).or_default().groups.insert(group);
+        }
+        Ok(topics)
+    }
+
+    /// Creates a topic, or changes its retention.
+    pub async fn put_topic(&self, key: &str, retention: Option<Duration>) -> Result<(), LogError> {
+        let keep = retention.map(|keep| keep.as_millis().try_into().unwrap_or(i64::MAX));
+        let key = key.to_owned();
+        self.0.writer.write(move |write| store::put_topic(write, &key, keep), || {}).await
+    }
+
+    /// Removes a topic with its messages and positions, if it exists.
+    pub async fn delete_topic(&self, key: &str) -> Result<(), LogError> {
+        let (live, key) = (self.live(key), key.to_owned());
+        let tell = move || live.deletions.send_modify(|count| *count += 1);
+        self.0.writer.write(move |write| store::delete_topic(write, &key), tell).await
+    }
+
+    /// Gives `group` a position in a topic, unless it has one.
+    pub async fn create_group(
+        &self,
+        key: &str,
+        group: &str,
+        start_from: StartFrom,
+    ) -> Result<(), LogError> {
+        match self.position(key, group).await? {
+            Some(_) => Ok(()),
+            None => self.put_position(key, group, self.start(key, start_from).await?).await,
+        }
+    }
+
+    pub(super) async fn start(&self, key: &str, from: StartFrom) -> Result<Checkpoint, LogError> {
+        let extent = self.extent(key).await?;
+        Ok(Checkpoint::at(if from == StartFrom::Latest { extent.end } else { extent.start }))
+    }
+
+    pub(super) async fn extent(&self, key: &str) -> Result<Range<i64>, LogError> {
+        let topic = key.to_owned();
+        let extent = self.read(move |read| store::extent(read, &topic)).await?;
+        extent.ok_or_else(|| LogError::NoTopic(key.to_owned()))
+    }
+
+    pub(super) async fn position(
+        &self,
+        key: &str,
+        group: &str,
+    ) -> Result<Option<Checkpoint>, LogError> {
+        let (key, group) = (key.to_owned(), group.to_owned());
+        self.read(move |read| store::position(read, &key, &group)).await
+    }
+
+    pub(super) fn put_position(
+        &self,
+        key: &str,
+        group: &str,
+        at: Checkpoint,
+    ) -> impl Future<Output = Result<(), LogError>> + use<> {
+        let (key, group) = (key.to_owned(), group.to_owned());
+        self.0.writer.write(move |write| store::put_position(write, &key, &group, &at), || {})
+    }
+
+    pub(super) async fn append(
+        &self,
+        key: Arc<str>,
+        messages: &[Message],
+    ) -> Result<Range<i64>, LogError> {
+        let (live, topic, messages) = (self.live(&key), Arc::clone(&key), messages.to_vec());
+        let append = move |write: &_| store::append(write, &topic, &messages, now_millis());
+        let offsets = self.0.writer.write(append, move || live.deletions.send_modify(|_| {}));
+        offsets.await?.ok_or_else(|| LogError::NoTopic(key.to_string()))
+    }
+
+    pub(super) fn live(&self, key: &str) -> Arc<Live> {
+        let mut live = self.0.live.lock();
+        match live.get(key) {
+            Some(found) => Arc::clone(found),
+            None => Arc::clone(live.entry(key.into()).or_default()),
+        }
+    }
+
+    /// Starts `look` at once, off the async threads.
+    pub(super) fn read<T, L>(
+        &self,
+        look: L,
+    ) -> impl Future<Output = Result<T, LogError>> + use<T, L>
+    where
+        T: Send + 'static,
+        L: FnOnce(&ReadTransaction) -> store::Result<T> + Send + 'static,
+    {
+        let database = Arc::clone(&self.0.database);
+        let looking = tokio::task::spawn_blocking(move || look(&database.begin_read()?));
+        async {
+            let looked = looking.await.map_err(|error| LogError::Unreadable(error.to_string()))?;
+            looked.map_err(|error| LogError::Unreadable(error.to_string()))
+        }
+    }
+}
+
+/// The version stands in a file of its own, so that a newer log is refused without being opened.
+fn check_format(folder: &Path) -> Result<(), Box<dyn std::error::Error>> {
+    let (path, ours) = (folder.join("log.format"), store::FORMAT.to_string());
+    match fs::read_to_string(&path) {
+        Ok(found) if found.trim() == ours => Ok(()),
+        Ok(found) => Err(format!(
+            "it has the format {:?}, and this Weir knows only {ours}; upgrade Weir",
+            found.trim()
+        )
+        .into()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            fs::create_dir_all(folder)?;
+            let draft = path.with_extension("new");
+            fs::write(&draft, ours + "\n")?;
+            fs::File::open(&draft)?.sync_all()?;
+            Ok(fs::rename(draft, path)?)
+        }
+        Err(error) => Err(error.into()),
+    }
+}

@@ -1,0 +1,81 @@
+//! The embedded log of `weir dev`: topics of one partition, in one file.
+
+mod log;
+mod source;
+mod store;
+mod writer;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use weir_crds::{
+    Id,
+    sidecar::{Consumer, Destination},
+};
+
+pub use self::log::{Log, LogError, TopicInfo};
+use super::{Broker, Sink, Source, offsets::Volatile};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    message::{Message, Place},
+};
+
+/// What the [`Log`] calls the topic `name` of `broker`. All embedded Brokers share one log.
+pub fn topic_key(broker: &Id, name: &str) -> String {
+    format!("{broker}/{name}")
+}
+
+pub(super) struct Embedded {
+    log: Option<Log>,
+    volatile: Volatile,
+}
+
+impl Embedded {
+    pub(super) fn new(log: Option<Log>) -> Self {
+        Self { log, volatile: Volatile::default() }
+    }
+
+    fn log(&self) -> Result<&Log> {
+        self.log.as_ref().ok_or_else(|| {
+            ErrorKind::Unavailable
+                .because("the embedded log exists only in `weir dev`; use that, or a real broker")
+        })
+    }
+}
+
+#[async_trait]
+impl Broker for Embedded {
+    fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
+        let topic = topic_key(&destination.broker, &destination.name).into();
+        Box::new(LogSink { broker: self, topic })
+    }
+
+    async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
+        let volatile = self.volatile.of(consumer);
+        Ok(Box::new(source::LogSource::new(self.log()?.clone(), consumer, volatile)))
+    }
+}
+
+struct LogSink {
+    broker: Arc<Embedded>,
+    topic: Arc<str>,
+}
+
+#[async_trait]
+impl Sink for LogSink {
+    async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
+        let offsets = self.broker.log()?.append(Arc::clone(&self.topic), messages).await?;
+        Ok(offsets.map(|offset| Ok(Place::Log { partition: 0, offset })).collect())
+    }
+}
+
+impl From<LogError> for Error {
+    fn from(error: LogError) -> Self {
+        let kind = match error {
+            LogError::Busy => ErrorKind::SlowDown,
+            LogError::Unconfirmed(_) => ErrorKind::OutcomeUnknown,
+            _ => ErrorKind::Unavailable,
+        };
+        kind.because(error.to_string())
+    }
+}

@@ -1,0 +1,143 @@
+//! The one thread that writes. Whatever waits when a transaction begins shares its sync.
+
+use std::{
+    sync::{
+        Arc,
+        mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel},
+    },
+    thread::JoinHandle,
+    time::{Duration, Instant},
+};
+
+use redb::{Database, ReadableDatabase, WriteTransaction};
+use tokio::sync::oneshot;
+
+use super::{LogError, store};
+use crate::message::now_millis;
+
+const QUEUE: usize = 4096;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const SWEEP_LIMIT: usize = 50_000;
+
+pub(super) struct Writer {
+    jobs: Option<SyncSender<Box<dyn Job>>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+trait Job: Send {
+    fn run(&mut self, write: &WriteTransaction) -> store::Result<()>;
+    fn finish(self: Box<Self>, committed: Result<(), LogError>);
+}
+
+struct Write<C, T, A> {
+    change: C,
+    afterwards: A,
+    output: Option<T>,
+    reply: oneshot::Sender<Result<T, LogError>>,
+}
+
+impl<C, T, A> Job for Write<C, T, A>
+where
+    C: Fn(&WriteTransaction) -> store::Result<T> + Send,
+    T: Send,
+    A: FnOnce() + Send,
+{
+    fn run(&mut self, write: &WriteTransaction) -> store::Result<()> {
+        self.output = Some((self.change)(write)?);
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>, committed: Result<(), LogError>) {
+        let Self { afterwards, output, reply, .. } = *self;
+        afterwards();
+        let _ = reply.send(committed.and_then(|()| output.ok_or_else(stopped)));
+    }
+}
+
+fn stopped() -> LogError {
+    LogError::Unconfirmed("its writer has stopped".into())
+}
+
+impl Writer {
+    pub(super) fn start(database: Arc<Database>) -> std::io::Result<Self> {
+        let (jobs, queue) = sync_channel(QUEUE);
+        let thread = std::thread::Builder::new().name("log-writer".into());
+        let thread = thread.spawn(move || run(&database, &queue))?;
+        Ok(Self { jobs: Some(jobs), thread: Some(thread) })
+    }
+
+    /// Queues `change` at once. The future ends when it is on the disk, and `afterwards` runs then
+    /// even if the future has been dropped.
+    pub(super) fn write<C, T, A>(
+        &self,
+        change: C,
+        afterwards: A,
+    ) -> impl Future<Output = Result<T, LogError>> + use<C, T, A>
+    where
+        C: Fn(&WriteTransaction) -> store::Result<T> + Send + 'static,
+        T: Send + 'static,
+        A: FnOnce() + Send + 'static,
+    {
+        let (reply, result) = oneshot::channel();
+        let job = Box::new(Write { change, afterwards, output: None, reply });
+        let queued = self.jobs.as_ref().is_some_and(|jobs| jobs.try_send(job).is_ok());
+        async move { if queued { result.await.map_err(|_| stopped())? } else { Err(LogError::Busy) } }
+    }
+}
+
+impl Drop for Writer {
+    /// Waits for the last transaction, so that the file is closed and needs no repair.
+    fn drop(&mut self) {
+        self.jobs = None;
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn run(database: &Database, queue: &Receiver<Box<dyn Job>>) {
+    let mut next_sweep = Instant::now();
+    let mut sweep_failed = false;
+    loop {
+        if Instant::now() >= next_sweep {
+            let swept = sweep(database);
+            if let (Err(error), false) = (&swept, sweep_failed) {
+                tracing::warn!("the embedded log cannot remove expired messages: {error}");
+            }
+            sweep_failed = swept.is_err();
+            next_sweep = Instant::now() + SWEEP_INTERVAL;
+        }
+        let first = match queue.recv_timeout(next_sweep.saturating_duration_since(Instant::now())) {
+            Ok(job) => job,
+            Err(RecvTimeoutError::Timeout) => continue,
+            Err(RecvTimeoutError::Disconnected) => return,
+        };
+        let mut jobs: Vec<_> = std::iter::once(first).chain(queue.try_iter().take(QUEUE)).collect();
+        let committed = transact(database, |write| jobs.iter_mut().try_for_each(|j| j.run(write)));
+        let committed = committed.map_err(|error| LogError::Unconfirmed(error.to_string()));
+        for job in jobs {
+            job.finish(committed.clone());
+        }
+    }
+}
+
+pub(super) fn transact(
+    database: &Database,
+    change: impl FnOnce(&WriteTransaction) -> store::Result<()>,
+) -> store::Result<()> {
+    let write = database.begin_write()?;
+    change(&write)?;
+    Ok(write.commit()?)
+}
+
+/// Applies each topic's retention. With nothing due it writes nothing.
+fn sweep(database: &Database) -> store::Result<()> {
+    let read = database.begin_read()?;
+    for topic in store::topics(&read)? {
+        let Some(cutoff) = topic.retention.map(|keep| now_millis().saturating_sub(keep)) else {
+            continue;
+        };
+        if store::oldest(&read, &topic.key)?.is_some_and(|(_, time)| time < cutoff) {
+            transact(database, |write| store::expire(write, &topic.key, cutoff, SWEEP_LIMIT))?;
+        }
+    }
+    Ok(())
+}

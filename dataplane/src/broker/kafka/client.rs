@@ -1,0 +1,204 @@
+//! What producers and consumers share: settings, health, and being dropped safely.
+
+use std::{
+    ops::Deref,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use rdkafka::{
+    ClientConfig, ClientContext,
+    client::Client,
+    config::RDKafkaLogLevel,
+    error::{KafkaError, RDKafkaErrorCode},
+};
+use weir_crds::{resources::SaslMechanism, sidecar::KafkaConnection};
+
+use crate::{
+    broker::CONNECT_TIMEOUT,
+    error::{Error, ErrorKind, Result},
+};
+
+/// The settings that reach the cluster and log in, for any sort of client.
+pub fn client_config(connection: &KafkaConnection) -> ClientConfig {
+    let KafkaConnection { bootstrap_servers, sasl_mechanism, login, tls } = connection;
+    let protocol = match (login, tls) {
+        (None, None) => "plaintext",
+        (None, Some(_)) => "ssl",
+        (Some(_), None) => "sasl_plaintext",
+        (Some(_), Some(_)) => "sasl_ssl",
+    };
+    let mut config = ClientConfig::new();
+    config
+        .set("bootstrap.servers", bootstrap_servers.join(","))
+        .set("security.protocol", protocol)
+        .set("allow.auto.create.topics", "false")
+        .set("enable.metrics.push", "false")
+        .set("reconnect.backoff.max.ms", "1000")
+        .set("socket.keepalive.enable", "true")
+        .set("socket.nagle.disable", "true")
+        .set_log_level(RDKafkaLogLevel::Warning);
+    if let Some(login) = login {
+        let mechanism = match sasl_mechanism {
+            SaslMechanism::ScramSha512 => "SCRAM-SHA-512",
+            SaslMechanism::ScramSha256 => "SCRAM-SHA-256",
+            SaslMechanism::Plain => "PLAIN",
+        };
+        config
+            .set("sasl.mechanism", mechanism)
+            .set("sasl.username", &login.username)
+            .set("sasl.password", login.password.expose());
+    }
+    if let Some(ca) = tls.as_ref().and_then(|tls| tls.ca.as_ref()) {
+        config.set("ssl.ca.pem", ca);
+    }
+    if let Some(identity) = tls.as_ref().and_then(|tls| tls.identity.as_ref()) {
+        config
+            .set("ssl.certificate.pem", &identity.certificate)
+            .set("ssl.key.pem", identity.key.expose());
+    }
+    config
+}
+
+/// The error for a client that could not be made.
+pub(super) fn unusable(error: KafkaError) -> Error {
+    // The whole of this variant would show the setting's value, which may be a password.
+    let cause = match error {
+        KafkaError::ClientConfig(_, description, ..) => description,
+        other => other.to_string(),
+    };
+    ErrorKind::Unavailable
+        .because(format!("the Kafka client cannot start: {cause}; check the Broker's Secrets"))
+}
+
+/// Hears of a client's troubles. librdkafka never says that one is over, so whoever sees
+/// [`Watch::troubles`] rise must ask [`Watch::probe`].
+#[derive(Clone, Default)]
+pub(super) struct Watch(Arc<Heard>);
+
+#[derive(Default)]
+struct Heard {
+    troubles: AtomicU64,
+    /// The last cause, and when one was last logged.
+    last: Mutex<Option<(String, Instant)>>,
+}
+
+impl Watch {
+    const LOG_INTERVAL: Duration = Duration::from_secs(30);
+
+    pub(super) fn troubles(&self) -> u64 {
+        self.0.troubles.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn suspect(&self) {
+        self.0.troubles.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Asks for `topic` until it is there, and gives its number of partitions. It blocks for up to
+    /// [`CONNECT_TIMEOUT`], which bridges the moment between a resource and its provisioning.
+    pub(super) fn probe(&self, client: &Client<impl ClientContext>, topic: &str) -> Result<i32> {
+        const PAUSE: Duration = Duration::from_millis(100);
+        let deadline = Instant::now() + CONNECT_TIMEOUT;
+        let mut refusal = None;
+        while let Some(left) = deadline.checked_duration_since(Instant::now()) {
+            if let Ok(metadata) = client.fetch_metadata(Some(topic), left)
+                && let Some(found) = metadata.topics().first()
+            {
+                let Some(code) = found.error() else {
+                    *self.0.last.lock() = None;
+                    return Ok(found.partitions().len().try_into().unwrap_or(i32::MAX));
+                };
+                refusal = Some(RDKafkaErrorCode::from(code));
+            }
+            std::thread::sleep(PAUSE);
+        }
+        Err(refusal.map_or_else(|| self.unreachable(), |code| refused(topic, code)))
+    }
+
+    fn unreachable(&self) -> Error {
+        let last = self.0.last.lock();
+        let cause = last.as_ref().map_or("no answer", |(cause, _)| cause);
+        ErrorKind::Unavailable.because(format!(
+            "Kafka cannot be reached ({cause}); retry, and see the Broker's status if it lasts"
+        ))
+    }
+}
+
+/// The error for a topic that the cluster will not serve now.
+pub(super) fn refused(topic: &str, code: RDKafkaErrorCode) -> Error {
+    ErrorKind::Unavailable.because(format!(
+        "Kafka does not serve the topic {topic:?} to this client ({code}); \
+         retry once the Topic and the Subscription are Ready"
+    ))
+}
+
+impl ClientContext for Watch {
+    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
+        // Failed connections come as errors too, which are logged at a bounded rate.
+        if facility == "OFFSET" {
+            tracing::warn!("messages may have expired before they were consumed: {message}");
+        } else {
+            tracing::debug!(facility, "Kafka: {message}");
+        }
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        self.suspect();
+        if error.rdkafka_error_code() == Some(RDKafkaErrorCode::AllBrokersDown) {
+            return;
+        }
+        let mut last = self.0.last.lock();
+        let recent =
+            last.as_ref().map(|(_, at)| *at).filter(|at| at.elapsed() < Self::LOG_INTERVAL);
+        if recent.is_none() {
+            tracing::warn!("waiting for Kafka: {reason}");
+        }
+        *last = Some((reason.to_owned(), recent.unwrap_or_else(Instant::now)));
+    }
+}
+
+/// A client that is destroyed on a thread of its own, since that blocks for as long as the broker
+/// is away.
+pub(super) struct Detached<T: Send + Sync + 'static> {
+    client: Arc<T>,
+    /// Dropped after `client`, so that it holds the last reference.
+    undertaker: Undertaker<T>,
+}
+
+struct Undertaker<T: Send + Sync + 'static> {
+    client: Option<Arc<T>>,
+    gone: tokio_util::sync::CancellationToken,
+}
+
+impl<T: Send + Sync + 'static> Detached<T> {
+    pub(super) fn new(client: T) -> Self {
+        let client = Arc::new(client);
+        let gone = tokio_util::sync::CancellationToken::new();
+        Self { undertaker: Undertaker { client: Some(Arc::clone(&client)), gone }, client }
+    }
+
+    /// Ends once the client has been destroyed.
+    pub(super) fn gone(&self) -> impl Future<Output = ()> + use<T> {
+        self.undertaker.gone.clone().cancelled_owned()
+    }
+}
+
+impl<T: Send + Sync + 'static> Deref for Detached<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.client
+    }
+}
+
+impl<T: Send + Sync + 'static> Drop for Undertaker<T> {
+    fn drop(&mut self) {
+        let remains = (self.client.take(), self.gone.clone().drop_guard());
+        // Should no thread start, the closure is dropped here, which is slow but right.
+        let _ = std::thread::Builder::new().name("kafka-close".into()).spawn(|| drop(remains));
+    }
+}

@@ -1,0 +1,179 @@
+//! Publishing.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use arc_swap::ArcSwapOption;
+use async_trait::async_trait;
+use futures::{
+    FutureExt,
+    future::{BoxFuture, Shared},
+};
+use parking_lot::Mutex;
+use rdkafka::{
+    ClientConfig,
+    error::{KafkaError, RDKafkaErrorCode},
+    producer::{FutureProducer, Producer as _},
+};
+
+use super::{
+    Kafka,
+    client::{Detached, Watch, refused, unusable},
+    codec,
+};
+use crate::{
+    broker::{CONFIRM_TIMEOUT, Sink},
+    error::{Error, ErrorKind, Result},
+    message::{Message, Place},
+};
+
+type Producer = Detached<FutureProducer<Watch>>;
+
+/// A producer that is made when first needed, and again after a fatal error.
+pub(super) struct SharedProducer {
+    config: ClientConfig,
+    watch: Watch,
+    current: ArcSwapOption<Producer>,
+    making: Mutex<()>,
+}
+
+impl SharedProducer {
+    pub(super) fn new(common: &ClientConfig) -> Self {
+        let mut config = common.clone();
+        config
+            .set("enable.idempotence", "true")
+            .set("partitioner", "murmur2_random")
+            .set("linger.ms", "0")
+            .set("message.timeout.ms", CONFIRM_TIMEOUT.as_millis().to_string())
+            // How large a message may be is the broker's to say.
+            .set("message.max.bytes", "100000000")
+            .set("queue.buffering.max.messages", "100000")
+            .set("queue.buffering.max.kbytes", "32768");
+        Self { config, watch: Watch::default(), current: None.into(), making: Mutex::new(()) }
+    }
+
+    /// Blocks until there is a producer that sees `topic`.
+    fn verify(&self, topic: &str) -> Result<()> {
+        let making = self.making.lock();
+        let usable = self.current.load_full().filter(|p| p.client().fatal_error().is_none());
+        let producer = if let Some(producer) = usable {
+            producer
+        } else {
+            let made = self.config.create_with_context(self.watch.clone()).map_err(unusable)?;
+            let made = Arc::new(Detached::new(made));
+            self.current.store(Some(Arc::clone(&made)));
+            made
+        };
+        drop(making);
+        self.watch.probe(producer.client(), topic).map(drop)
+    }
+}
+
+pub(super) struct TopicSink {
+    kafka: Arc<Kafka>,
+    topic: Arc<str>,
+    /// The count of troubles at which the topic was last seen. While it holds, nothing is asked.
+    verified_at: AtomicU64,
+    /// The check that requests wait for together.
+    check: Mutex<Option<Check>>,
+}
+
+type Check = Shared<BoxFuture<'static, Result<u64>>>;
+
+impl TopicSink {
+    pub(super) fn new(kafka: Arc<Kafka>, topic: &str) -> Self {
+        Self { kafka, topic: topic.into(), verified_at: u64::MAX.into(), check: None.into() }
+    }
+
+    /// Refuses a request while the cluster is away. Queued instead, it would end as an unknown
+    /// outcome, and much later.
+    async fn verify(&self) -> Result<()> {
+        let check = {
+            let mut slot = self.check.lock();
+            slot.take_if(|check| check.clone().now_or_never().is_some());
+            slot.get_or_insert_with(|| self.start_check()).clone()
+        };
+        self.verified_at.store(check.await?, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn start_check(&self) -> Check {
+        let (kafka, topic) = (Arc::clone(&self.kafka), Arc::clone(&self.topic));
+        let check = tokio::task::spawn_blocking(move || {
+            let troubles = kafka.producer.watch.troubles();
+            kafka.producer.verify(&topic).map(|()| troubles)
+        });
+        async { check.await? }.boxed().shared()
+    }
+
+    fn explain(&self, error: &KafkaError) -> Error {
+        use RDKafkaErrorCode as Code;
+        let topic = &*self.topic;
+        match error.rdkafka_error_code().unwrap_or(Code::Unknown) {
+            Code::QueueFull => ErrorKind::SlowDown
+                .because("too many messages are waiting for Kafka; slow down, and retry"),
+            Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => ErrorKind::TooLarge.because(
+                "the message is larger than the topic takes; raise its max.message.bytes setting",
+            ),
+            Code::InvalidRecord | Code::InvalidMessage => ErrorKind::BadInput.because(format!(
+                "Kafka refused the message ({error}); on a compacted topic, each needs a key"
+            )),
+            code => {
+                self.kafka.producer.watch.suspect();
+                match code {
+                    Code::UnknownTopic
+                    | Code::UnknownPartition
+                    | Code::TopicAuthorizationFailed
+                    | Code::ClusterAuthorizationFailed => refused(topic, code),
+                    _ => unconfirmed(code),
+                }
+            }
+        }
+    }
+}
+
+fn unconfirmed(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::OutcomeUnknown.because(format!(
+        "Kafka did not confirm the message ({cause}), but may have stored it; \
+         send it again if a duplicate is better than a loss"
+    ))
+}
+
+#[async_trait]
+impl Sink for TopicSink {
+    async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
+        let shared = &self.kafka.producer;
+        if self.verified_at.load(Ordering::Relaxed) != shared.watch.troubles() {
+            self.verify().await?;
+        }
+        let producer = shared.current.load_full();
+        let producer = producer.ok_or_else(|| refused(&self.topic, RDKafkaErrorCode::State))?;
+
+        let mut refusal = None;
+        let mut sent = Vec::with_capacity(messages.len());
+        for message in messages {
+            match producer.send_result(codec::encode(&self.topic, message)) {
+                Ok(confirmation) => sent.push(confirmation),
+                // What follows is held back too, so that a retry keeps the order.
+                Err((error, _)) => {
+                    refusal = Some(self.explain(&error));
+                    break;
+                }
+            }
+        }
+        let mut results = Vec::with_capacity(messages.len());
+        for confirmation in sent {
+            results.push(match confirmation.await {
+                Ok(Ok(at)) => Ok(Place::Log { partition: at.partition, offset: at.offset }),
+                Ok(Err((error, _))) => Err(self.explain(&error)),
+                Err(_) => Err(unconfirmed("the client closed")),
+            });
+        }
+        if let Some(refusal) = refusal {
+            results.resize(messages.len(), Err(refusal));
+        }
+        Ok(results)
+    }
+}

@@ -1,0 +1,171 @@
+//! What a caller may use.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use weir_crds::{Id, did_you_mean};
+
+use super::{Consumer, Producer};
+use crate::error::{Error, ErrorKind, Result};
+
+type Declared = BTreeMap<String, BTreeSet<String>>;
+
+/// The grants of each Subscription in one configuration.
+pub(crate) struct Grants {
+    clients: BTreeMap<Id, Client>,
+    declared: Arc<Declared>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Client {
+    pub(crate) producers: Vec<Arc<Producer>>,
+    pub(crate) consumers: Vec<Arc<Consumer>>,
+}
+
+impl Grants {
+    pub(super) fn new(declared: Declared) -> Self {
+        Self { clients: BTreeMap::new(), declared: Arc::new(declared) }
+    }
+
+    pub(super) fn add(&mut self, id: &Id, producers: Vec<Arc<Producer>>, own: Vec<Arc<Consumer>>) {
+        self.clients.insert(id.clone(), Client { producers, consumers: own });
+    }
+
+    /// Somebody who acts as each Subscription that `acts_as` admits.
+    pub(crate) fn caller(&self, acts_as: impl Fn(&Id) -> bool) -> Caller {
+        let mut caller = Caller {
+            clients: BTreeMap::new(),
+            producers: HashMap::new(),
+            consumers: HashMap::new(),
+            declared: Arc::clone(&self.declared),
+        };
+        for (id, client) in self.clients.iter().filter(|(id, _)| acts_as(id)) {
+            let names =
+                |topic: &Id| BTreeSet::from([topic.to_string(), topic.seen_from(&id.namespace)]);
+            for producer in &client.producers {
+                for name in names(&producer.topic) {
+                    caller.producers.entry(name).or_default().push(Arc::clone(producer));
+                }
+            }
+            for consumer in &client.consumers {
+                for name in names(&consumer.topic) {
+                    caller.consumers.entry(name).or_default().push(Arc::clone(consumer));
+                }
+            }
+            caller.clients.insert(id.clone(), client.clone());
+        }
+        caller
+    }
+}
+
+/// A topic as a request names it.
+#[derive(Clone, Copy)]
+pub(crate) struct Wanted<'a> {
+    /// `name` or `namespace/name`.
+    pub(crate) topic: &'a str,
+    /// The Subscription to act as, named likewise, where the caller has several.
+    pub(crate) subscription: Option<&'a str>,
+}
+
+impl Wanted<'_> {
+    fn admits(self, id: &Id) -> bool {
+        self.subscription.is_none_or(|name| Id::parse(name, &id.namespace) == *id)
+    }
+}
+
+/// Somebody who acts as one or more Subscriptions.
+pub(crate) struct Caller {
+    clients: BTreeMap<Id, Client>,
+    /// These two are by each name that a topic goes by.
+    producers: HashMap<String, Vec<Arc<Producer>>>,
+    consumers: HashMap<String, Vec<Arc<Consumer>>>,
+    declared: Arc<Declared>,
+}
+
+impl Caller {
+    pub(crate) fn clients(&self) -> &BTreeMap<Id, Client> {
+        &self.clients
+    }
+
+    /// Where several Subscriptions may write to one Topic, any will do.
+    pub(crate) fn producer(&self, wanted: Wanted<'_>) -> Result<&Arc<Producer>> {
+        let all = self.producers.get(wanted.topic).into_iter().flatten();
+        let mut fitting = all.filter(|producer| wanted.admits(&producer.subscription));
+        let first = fitting.next().ok_or_else(|| self.refusal(wanted, "produce"))?;
+        match fitting.find(|other| other.topic != first.topic) {
+            None => Ok(first),
+            Some(other) => Err(ErrorKind::BadInput.because(format!(
+                "{:?} may mean {} or {}; write the namespace too",
+                wanted.topic, first.topic, other.topic
+            ))),
+        }
+    }
+
+    pub(crate) fn consumer(&self, wanted: Wanted<'_>) -> Result<&Arc<Consumer>> {
+        self.consumer_of(wanted, |_| true)
+    }
+
+    /// As [`Caller::consumer`], but where several fit, receipts tell which one made them.
+    pub(crate) fn settler(
+        &self,
+        wanted: Wanted<'_>,
+        receipts: &[String],
+    ) -> Result<&Arc<Consumer>> {
+        self.consumer(wanted).or_else(|error| {
+            let signer =
+                |consumer: &Consumer| receipts.iter().any(|receipt| consumer.made(receipt));
+            self.consumer_of(wanted, signer).map_err(|_| error)
+        })
+    }
+
+    fn consumer_of(
+        &self,
+        wanted: Wanted<'_>,
+        fits: impl Fn(&Consumer) -> bool,
+    ) -> Result<&Arc<Consumer>> {
+        let all = self.consumers.get(wanted.topic).into_iter().flatten();
+        let mut fitting = all.filter(|one| wanted.admits(&one.subscription) && fits(one));
+        let first = fitting.next().ok_or_else(|| self.refusal(wanted, "consume"))?;
+        match fitting.next() {
+            None => Ok(first),
+            Some(other) => Err(ErrorKind::BadInput.because(format!(
+                "the Subscriptions {} and {} both consume {:?}; pick one with the header \
+                 Weir-Subscription",
+                first.subscription, other.subscription, wanted.topic
+            ))),
+        }
+    }
+
+    fn refusal(&self, wanted: Wanted<'_>, verb: &str) -> Error {
+        let Wanted { topic, subscription } = wanted;
+        let acting: Vec<_> = self.clients.keys().filter(|id| wanted.admits(id)).collect();
+        if acting.is_empty() {
+            return ErrorKind::Forbidden.because(match subscription {
+                Some(name) => format!("this caller does not act as the Subscription {name:?}"),
+                None => "no Subscription names this workload's service account; create one".into(),
+            });
+        }
+        // What another namespace holds is not told, so a topic there is taken to exist.
+        let may_exist = acting.iter().any(|id| {
+            let topic = Id::parse(topic, &id.namespace);
+            let names = self.declared.get(&topic.namespace);
+            topic.namespace != id.namespace || names.is_some_and(|all| all.contains(&topic.name))
+        });
+        if may_exist {
+            let who = match acting.as_slice() {
+                [only] => format!("the Subscription {only}"),
+                _ => "one of this caller's Subscriptions".to_owned(),
+            };
+            return ErrorKind::Forbidden.because(format!(
+                "this caller has no grant to {verb} {topic:?}; add the topic to spec.{verb} of \
+                 {who}, or see its status"
+            ));
+        }
+        let known = acting.iter().filter_map(|id| self.declared.get(&id.namespace)).flatten();
+        let hint = did_you_mean(topic, known.map(String::as_str));
+        ErrorKind::NotFound
+            .because(format!("there is no Topic {topic:?}; declare it, or correct the name.{hint}"))
+    }
+}

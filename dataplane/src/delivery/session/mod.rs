@@ -1,0 +1,168 @@
+//! Sessions: the tasks that hold this replica's share of a topic, for as long as it is polled.
+
+mod actor;
+mod commits;
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::Instant,
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{Verdict, consumer::Plan, ledger::Handout};
+use crate::error::{ErrorKind, Result};
+
+const COMMAND_QUEUE: usize = 256;
+
+type Reply<T> = oneshot::Sender<Result<T>>;
+
+enum Command {
+    Poll(Poll),
+    Settle { leases: Vec<u64>, verdict: Verdict, reply: Reply<Vec<usize>> },
+}
+
+/// A poll whose `reply` is dropped goes on in the next session.
+struct Poll {
+    max: usize,
+    deadline: Instant,
+    reply: Reply<Vec<Handout>>,
+}
+
+/// The way to a session's task.
+#[derive(Clone)]
+pub(super) struct Session {
+    id: u64,
+    commands: mpsc::Sender<Command>,
+    signals: Arc<Signals>,
+}
+
+struct Signals {
+    /// The session hands out nothing more, and ends once it holds no lease.
+    retired: CancellationToken,
+    /// The application is stopping, so what it leaves unsettled has not failed.
+    draining: CancellationToken,
+    /// The session ends now.
+    closed: CancellationToken,
+    /// It ended with messages that no poll had waited long enough for.
+    starved: AtomicBool,
+}
+
+impl Session {
+    pub(super) fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        self.signals.retired.is_cancelled()
+    }
+
+    pub(super) fn starved(&self) -> bool {
+        self.signals.starved.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn retire(&self) {
+        self.signals.retired.cancel();
+    }
+
+    pub(super) fn close(&self) {
+        self.signals.closed.cancel();
+    }
+
+    /// Gives nothing if the session ended first.
+    pub(super) async fn poll(&self, max: usize, deadline: Instant) -> Result<Option<Vec<Handout>>> {
+        self.ask(|reply| Command::Poll(Poll { max, deadline, reply })).await.transpose()
+    }
+
+    async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Option<Result<T>> {
+        let (reply, answer) = oneshot::channel();
+        self.commands.send(command(reply)).await.ok()?;
+        answer.await.ok()
+    }
+}
+
+/// All of the sidecar's sessions.
+#[derive(Default)]
+pub(super) struct Sessions {
+    open: Arc<Mutex<HashMap<u64, Session>>>,
+    tasks: TaskTracker,
+    draining: CancellationToken,
+    polls_ended: CancellationToken,
+    closed: CancellationToken,
+}
+
+impl Sessions {
+    /// Starts a session, unless the sidecar is draining.
+    pub(super) fn open(&self, plan: Arc<Plan>) -> Option<Session> {
+        if self.draining.is_cancelled() {
+            return None;
+        }
+        let signals = Arc::new(Signals {
+            retired: self.draining.child_token(),
+            draining: self.draining.clone(),
+            closed: self.closed.child_token(),
+            starved: false.into(),
+        });
+        let (commands, queue) = mpsc::channel(COMMAND_QUEUE);
+        // At random, so that a receipt from before a restart names no session after it.
+        let id = uuid::Uuid::new_v4().as_u64_pair().1;
+        let session = Session { id, commands, signals: Arc::clone(&signals) };
+        self.open.lock().insert(id, session.clone());
+        let open = Arc::clone(&self.open);
+        self.tasks.spawn(async move {
+            let _over = signals.retired.clone().drop_guard();
+            actor::run(plan, queue, signals).await;
+            open.lock().remove(&id);
+        });
+        Some(session)
+    }
+
+    /// Gives the indexes of the leases that were not open.
+    pub(super) async fn settle(
+        &self,
+        id: u64,
+        leases: Vec<u64>,
+        verdict: Verdict,
+    ) -> Result<Vec<usize>> {
+        let count = leases.len();
+        let session = self.open.lock().get(&id).cloned();
+        let answer = match session {
+            Some(session) => session.ask(|reply| Command::Settle { leases, verdict, reply }).await,
+            None => None,
+        };
+        answer.unwrap_or_else(|| Ok((0..count).collect()))
+    }
+
+    /// Lets a poll that can get nothing wait all the same, so that its client does not spin.
+    pub(super) async fn sit_out(&self, deadline: Instant) {
+        let _ = tokio::time::timeout_at(deadline, self.polls_ended.cancelled()).await;
+    }
+
+    pub(super) fn drain(&self) {
+        self.draining.cancel();
+    }
+
+    pub(super) fn end_polls(&self) {
+        self.drain();
+        self.polls_ended.cancel();
+    }
+
+    pub(super) async fn close(&self) {
+        self.end_polls();
+        self.closed.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}
+
+fn too_many_polls() -> crate::error::Error {
+    ErrorKind::SlowDown.because("too many polls are waiting on this topic; use fewer at once")
+}

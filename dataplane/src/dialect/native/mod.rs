@@ -1,0 +1,105 @@
+//! Weir's own API.
+
+mod consume;
+mod problem;
+mod produce;
+mod topics;
+mod wire;
+
+use std::sync::Arc;
+
+use axum::{
+    RequestPartsExt, Router,
+    body::Body,
+    extract::{FromRequest, Path, Request},
+    response::Response,
+    routing::{get, post},
+};
+use http::{HeaderName, Method, Uri, request::Parts};
+
+pub(super) use self::{
+    consume::{Settling, poll, settle},
+    problem::Problem,
+    produce::produce_keyed,
+};
+use super::body::{self, Whole};
+use crate::{
+    delivery::{Caller, Wanted},
+    error::{ErrorKind, Result},
+};
+
+pub(super) const ROOT: &str = "/v1/topics";
+
+const SUBSCRIPTION: HeaderName = HeaderName::from_static("weir-subscription");
+
+type Answer = Result<Response, Problem>;
+
+pub(super) fn router(caller: Arc<Caller>) -> Router {
+    let mut router = Router::new().route(ROOT, get(topics::list));
+    for topic in ["{first}", "{first}/{second}"] {
+        let path = |last| format!("{ROOT}/{topic}/{last}");
+        // A HEAD would take messages and show none, so `get` alone will not do.
+        let messages = post(|call| produce_keyed(call, None)).get(poll).head(wrong_method);
+        router =
+            router.route(&path("messages"), messages).route(&path("batch"), post(produce::batch));
+        for (verb, settling) in Settling::ALL {
+            router = router.route(&path(verb), post(move |call| settle(call, settling)));
+        }
+    }
+    router.method_not_allowed_fallback(wrong_method).fallback(no_route).with_state(caller)
+}
+
+pub(super) fn unconfigured() -> Router {
+    Router::new().fallback(async || {
+        let cause = "the sidecar has no configuration yet; retry once /readyz answers 200";
+        Problem::from(ErrorKind::Unavailable.because(cause))
+    })
+}
+
+async fn wrong_method(method: Method) -> Problem {
+    Problem::wrong_method(&method)
+}
+
+async fn no_route(uri: Uri) -> Problem {
+    let cause = format!("there is no route {:?}; GET {ROOT} lists what may be used", uri.path());
+    ErrorKind::NotFound.because(cause).into()
+}
+
+/// A request about one topic.
+pub(super) struct Call {
+    caller: Arc<Caller>,
+    topic: String,
+    head: Parts,
+    /// Behind a lock only so that a call can be borrowed across an await.
+    body: parking_lot::Mutex<Body>,
+}
+
+impl Call {
+    pub(super) fn new(caller: Arc<Caller>, topic: String, request: Request) -> Self {
+        let (head, body) = request.into_parts();
+        Self { caller, topic, head, body: body.into() }
+    }
+
+    fn wanted(&self) -> Wanted<'_> {
+        let named = self.head.headers.get(SUBSCRIPTION);
+        Wanted { topic: &self.topic, subscription: named.map(|name| name.to_str().unwrap_or("?")) }
+    }
+
+    async fn body(&self) -> Result<Whole> {
+        let body = std::mem::take(&mut *self.body.lock());
+        body::read(&self.head.headers, body).await
+    }
+}
+
+impl FromRequest<Arc<Caller>> for Call {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, caller: &Arc<Caller>) -> Result<Self, Problem> {
+        let mut call = Self::new(Arc::clone(caller), String::new(), request);
+        let Path(segments) = call.head.extract::<Path<Vec<String>>>().await.map_err(|_| {
+            ErrorKind::BadInput.because("the topic's name is not UTF-8; correct the path")
+        })?;
+        call.topic = segments.join("/");
+        Ok(call)
+    }
+}

@@ -1,0 +1,48 @@
+//! The one vocabulary of errors. Each dialect maps it to its own statuses and bodies in one place.
+
+use std::borrow::Cow;
+
+/// Why a request failed. `detail` names the cause and the remedy, and holds no secret.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{detail}")]
+pub(crate) struct Error {
+    pub(crate) kind: ErrorKind,
+    pub(crate) detail: Cow<'static, str>,
+}
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What the caller can do about an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ErrorKind {
+    /// The request is wrong in itself.
+    BadInput,
+    /// The caller has no grant for it.
+    Forbidden,
+    /// There is no such topic or route.
+    NotFound,
+    /// The route exists for other methods.
+    WrongMethod,
+    /// A receipt no longer stands for a lease.
+    LeaseLost,
+    /// The request, or a message in it, is over a limit.
+    TooLarge,
+    /// A queue is full. Nothing was done, and a later try may work.
+    SlowDown,
+    /// The broker cannot be used now. Nothing was done, and a later try may work.
+    Unavailable,
+    /// The broker did not answer in time, and may or may not have done it.
+    OutcomeUnknown,
+}
+
+impl ErrorKind {
+    pub(crate) fn because(self, detail: impl Into<Cow<'static, str>>) -> Error {
+        Error { kind: self, detail: detail.into() }
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        ErrorKind::Unavailable.because(format!("a call to the broker broke off ({error}); retry"))
+    }
+}

@@ -1,0 +1,170 @@
+//! The operator's stream.
+
+use std::{convert::Infallible, io, path::PathBuf, time::Duration};
+
+use anyhow::{Context, anyhow, bail};
+use futures::{StreamExt, TryStreamExt};
+use http::{HeaderValue, Request, header::AUTHORIZATION};
+use http_body_util::{BodyExt, Limited};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::TokioExecutor,
+};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+use tokio::{
+    io::AsyncWriteExt,
+    time::{Instant, timeout},
+};
+use tokio_util::{
+    codec::{FramedRead, LinesCodec},
+    io::StreamReader,
+};
+use weir_crds::sidecar::{HEARTBEAT, STREAM_PATH, VERSION};
+use weir_dataplane::Sidecar;
+
+use super::parse;
+
+const MAX_CONFIG_BYTES: usize = 16 << 20;
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const MAX_PAUSE: Duration = Duration::from_secs(3);
+const LOG_INTERVAL: Duration = Duration::from_secs(30);
+
+/// The flags that the operator sets when it injects the sidecar.
+#[derive(clap::Args)]
+#[command(next_help_heading = "In a cluster")]
+pub(crate) struct Operator {
+    /// The operator's configuration server
+    #[arg(long = "operator-url", env = "WEIR_OPERATOR_URL", value_name = "URL")]
+    #[arg(requires_all = ["ca", "token_file"])]
+    url: Option<String>,
+    /// The authorities that sign the operator's certificate, as PEM text
+    #[arg(
+        long = "operator-ca",
+        env = "WEIR_OPERATOR_CA",
+        value_name = "PEM",
+        allow_hyphen_values = true
+    )]
+    #[arg(hide_env_values = true)]
+    ca: Option<String>,
+    /// The service account token to present
+    #[arg(long, env = "WEIR_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Where to keep the last good configuration, for a restart while the operator is away
+    #[arg(long, env = "WEIR_CACHE_FILE", value_name = "FILE")]
+    cache_file: Option<PathBuf>,
+}
+
+struct Link<'a> {
+    client: Client<HttpsConnector<HttpConnector>, String>,
+    url: String,
+    token_file: PathBuf,
+    cache_file: Option<PathBuf>,
+    sidecar: &'a Sidecar,
+}
+
+impl Operator {
+    /// Serves what the operator sends, and reconnects without limit.
+    pub(crate) async fn follow(self, sidecar: &Sidecar) -> anyhow::Result<Infallible> {
+        let Self { url: Some(url), ca: Some(ca), token_file: Some(token_file), cache_file } = self
+        else {
+            bail!("give --operator-url, --operator-ca and --token-file together");
+        };
+        let url = format!("{}{STREAM_PATH}?version={VERSION}", url.trim_end_matches('/'));
+        let link = Link { client: client(&ca)?, url, token_file, cache_file, sidecar };
+        link.restore().await;
+
+        let (mut pause, mut logged) = (FIRST_PAUSE, None::<Instant>);
+        loop {
+            let began = Instant::now();
+            let Err(error) = link.listen().await;
+            if began.elapsed() > ANSWER_TIMEOUT + MAX_PAUSE {
+                pause = FIRST_PAUSE;
+            }
+            if logged.is_none_or(|at| at.elapsed() > LOG_INTERVAL) {
+                tracing::warn!("waiting for the operator at {}: {error:#}", link.url);
+                logged = Some(Instant::now());
+            }
+            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            pause = (pause * 2).min(MAX_PAUSE);
+        }
+    }
+}
+
+impl Link<'_> {
+    async fn restore(&self) {
+        let Some(path) = &self.cache_file else { return };
+        if let Ok(Ok(config)) = tokio::fs::read(path).await.as_deref().map(parse) {
+            self.sidecar.configure(&config);
+            tracing::info!("serving the last good configuration");
+        }
+    }
+
+    async fn listen(&self) -> anyhow::Result<Infallible> {
+        // The kubelet renews the token, so it is read for each connection.
+        let token = tokio::fs::read_to_string(&self.token_file).await;
+        let token = token.with_context(|| format!("cannot read {}", self.token_file.display()))?;
+        let mut bearer = HeaderValue::try_from(format!("Bearer {}", token.trim()))?;
+        bearer.set_sensitive(true);
+        let request = Request::get(&self.url).header(AUTHORIZATION, bearer).body(String::new())?;
+        let response = timeout(ANSWER_TIMEOUT, self.client.request(request)).await??;
+        let status = response.status();
+        if !status.is_success() {
+            let body = timeout(ANSWER_TIMEOUT, Limited::new(response.into_body(), 4096).collect());
+            let body = body.await?.map_err(|error| anyhow!(error))?.to_bytes();
+            bail!("it answered {status}: {}", String::from_utf8_lossy(&body).trim());
+        }
+
+        let bytes =
+            StreamReader::new(response.into_body().into_data_stream().map_err(io::Error::other));
+        let mut lines = FramedRead::new(bytes, LinesCodec::new_with_max_length(MAX_CONFIG_BYTES));
+        loop {
+            let line = timeout(3 * HEARTBEAT.get(), lines.next()).await;
+            let line = line.context("it has gone silent")?.context("it ended the stream")??;
+            if line.is_empty() {
+                continue;
+            }
+            let config = parse(line.as_bytes())?;
+            if let Err(error) = self.keep(&line).await {
+                tracing::warn!("the configuration is not kept for a restart: {error}");
+            }
+            self.sidecar.configure(&config);
+            tracing::info!(subscriptions = config.subscriptions.len(), "configured");
+        }
+    }
+
+    async fn keep(&self, config: &str) -> io::Result<()> {
+        let Some(path) = &self.cache_file else { return Ok(()) };
+        let draft = path.with_added_extension("new");
+        let mut options = tokio::fs::OpenOptions::new();
+        let mut file =
+            options.write(true).create(true).truncate(true).mode(0o600).open(&draft).await?;
+        file.write_all(config.as_bytes()).await?;
+        file.flush().await?;
+        tokio::fs::rename(draft, path).await
+    }
+}
+
+fn client(ca: &str) -> anyhow::Result<Client<HttpsConnector<HttpConnector>, String>> {
+    let mut roots = rustls::RootCertStore::empty();
+    let (added, _) =
+        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(ca.as_bytes()).flatten());
+    if added == 0 {
+        bail!("--operator-ca holds no certificate; give it PEM text");
+    }
+    let tls = rustls::ClientConfig::builder_with_provider(Arc::new(
+        rustls::crypto::ring::default_provider(),
+    ))
+    .with_safe_default_protocol_versions()?
+    .with_root_certificates(roots)
+    .with_no_client_auth();
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_connect_timeout(Some(MAX_PAUSE));
+    let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_only().enable_http1();
+    // Each connection is a new one, so that it may reach another replica.
+    Ok(Client::builder(TokioExecutor::new())
+        .pool_max_idle_per_host(0)
+        .build(connector.wrap_connector(tcp)))
+}

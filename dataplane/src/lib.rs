@@ -1,0 +1,18 @@
+//! Weir's data plane: message brokers over plain HTTP.
+//!
+//! A request crosses four layers, and each knows only the next: `server` (listeners), `dialect`
+//! (wire formats), `delivery` (grants, leases, QoS) and `broker`. [`Sidecar`] puts them together.
+
+mod broker;
+mod delivery;
+mod dialect;
+mod error;
+mod message;
+pub mod process;
+mod server;
+mod sidecar;
+mod task;
+
+pub use broker::{embedded, kafka};
+pub use server::admin::DRAIN_PATH;
+pub use sidecar::{Addresses, Sidecar};

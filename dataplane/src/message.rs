@@ -1,0 +1,111 @@
+//! Messages, as every layer knows them.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::Serialize;
+
+/// The header that holds a body's media type.
+pub(crate) const CONTENT_TYPE: &str = "content-type";
+
+/// What a producer sent.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Message {
+    pub(crate) key: Option<Bytes>,
+    /// In the order sent. A name may repeat.
+    pub(crate) headers: Vec<Header>,
+    /// Absent in a tombstone.
+    pub(crate) body: Option<Bytes>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub(crate) name: std::borrow::Cow<'static, str>,
+    /// Kafka tells a null value from an empty one.
+    pub(crate) value: Option<Bytes>,
+}
+
+impl Header {
+    pub(crate) fn new(
+        name: impl Into<std::borrow::Cow<'static, str>>,
+        value: impl Into<Bytes>,
+    ) -> Self {
+        Self { name: name.into(), value: Some(value.into()) }
+    }
+}
+
+impl Message {
+    /// The last value of the header `name`, in whatever case it is spelt.
+    pub(crate) fn header(&self, name: &str) -> Option<&Bytes> {
+        self.headers.iter().rfind(|header| header.name.eq_ignore_ascii_case(name))?.value.as_ref()
+    }
+
+    /// Whether the content type says JSON.
+    pub(crate) fn claims_json(&self) -> bool {
+        self.header(CONTENT_TYPE).is_some_and(|value| is_json(value))
+    }
+
+    /// The bytes that count against limits.
+    pub(crate) fn size(&self) -> usize {
+        let length = |bytes: &Option<Bytes>| bytes.as_ref().map_or(0, Bytes::len);
+        let headers = self.headers.iter().map(|header| header.name.len() + length(&header.value));
+        length(&self.key) + length(&self.body) + headers.sum::<usize>()
+    }
+}
+
+/// A content type without its parameters.
+pub(crate) fn media_type(content_type: &[u8]) -> &[u8] {
+    content_type.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii()
+}
+
+fn is_json(content_type: &[u8]) -> bool {
+    let suffix = media_type(content_type).last_chunk::<5>();
+    suffix.is_some_and(|s| s.eq_ignore_ascii_case(b"/json") || s.eq_ignore_ascii_case(b"+json"))
+}
+
+/// Where a broker keeps a message. It prints as the message's id, and serializes as its metadata.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(untagged)]
+pub(crate) enum Place {
+    /// In a partitioned log.
+    Log { partition: i32, offset: i64 },
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Log { partition, offset } => write!(f, "{partition}-{offset}"),
+        }
+    }
+}
+
+/// A message as a broker gave it back.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Record {
+    pub(crate) message: Message,
+    pub(crate) place: Place,
+    /// When it was published, in milliseconds since 1970.
+    pub(crate) timestamp: i64,
+}
+
+/// The time, as [`Record::timestamp`] counts it.
+pub(crate) fn now_millis() -> i64 {
+    let since_1970 = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    since_1970.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn json_is_told_in_any_spelling() {
+        for json in ["application/json", "Application/JSON ; charset=utf-8", "application/ld+json"]
+        {
+            assert!(is_json(json.as_bytes()), "{json}");
+        }
+        for other in ["", "json", "text/plain; a=/json", "application/x-ndjson"] {
+            assert!(!is_json(other.as_bytes()), "{other}");
+        }
+    }
+}
