@@ -1,0 +1,70 @@
+# One image holds the operator and the sidecar. The Dockerfile of the repository builds it.
+image:
+  repository: weir
+  # By default, the chart's appVersion.
+  tag: ""
+  # Such as sha256:…. It is used in place of the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+# For the operator's pods. Pods with a sidecar need their own, or their service account's.
+imagePullSecrets: []
+
+# Serve only these namespaces, which must exist, and have no rights in the others. Empty means all.
+watchNamespaces: []
+
+crds:
+  # Install and upgrade the CRDs with this release. Uninstalling it never removes them.
+  install: true
+
+operator:
+  # One leads. All of them serve the webhooks and the sidecars.
+  replicas: 2
+  logLevel: info
+  # About how often each broker is compared with the resources when nothing has changed.
+  driftInterval: 2m
+  # How long a rotated password goes on working after sidecars were given the new one.
+  rotationGrace: 5m
+  # How long a serving certificate is valid. It is renewed halfway.
+  certificateLifetime: 24h
+  # How long one watch request lasts. Keep it below the idle limit of any load balancer in front of
+  # the API server. A replica turns unhealthy once a watch has been broken for twice as long.
+  watchTimeout: 50s
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 256Mi}
+  podSecurityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    seccompProfile: {type: RuntimeDefault}
+  securityContext:
+    allowPrivilegeEscalation: false
+    readOnlyRootFilesystem: true
+    capabilities: {drop: [ALL]}
+  podDisruptionBudget:
+    enabled: true
+    maxUnavailable: 1
+  podLabels: {}
+  podAnnotations: {}
+  priorityClassName: ""
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  # When empty, the replicas prefer different nodes.
+  topologySpreadConstraints: []
+
+# The injected container. A change reaches the pods created after it. A pod can override the first
+# two values with weir.dev/sidecar-* annotations.
+sidecar:
+  logLevel: info
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+    limits: {memory: 256Mi}
+  securityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    allowPrivilegeEscalation: false
+    readOnlyRootFilesystem: true
+    capabilities: {drop: [ALL]}
+    seccompProfile: {type: RuntimeDefault}

@@ -1,0 +1,92 @@
+//! `weir operator`: the controllers, the webhooks and the configuration server.
+//!
+//! Every replica keeps a [`view`] of the cluster and [`serve`]s from it. The one that wins the
+//! [`election`] also [`lead`]s: it alone changes brokers and writes to resources.
+
+mod api;
+mod args;
+mod backoff;
+mod election;
+mod health;
+mod keys;
+mod kinds;
+mod lead;
+mod names;
+mod serve;
+mod trust;
+mod view;
+mod watch;
+
+use std::sync::Arc;
+
+use anyhow::Context as _;
+use futures::FutureExt as _;
+use kube::Client;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use weir_dataplane::process::{init_logging, shutdown_signal};
+
+pub(crate) use self::args::Args;
+use self::{election::Election, health::Health, keys::Keys, watch::Watcher};
+
+/// Tasks that last as long as their owner. If one ends, the process does.
+type Tasks = JoinSet<anyhow::Result<()>>;
+
+/// Runs until the process is told to stop.
+pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
+    init_logging();
+    let _ = keys::crypto().install_default();
+    let client = Client::try_default().await.context(
+        "cannot find a cluster; run this in a pod, or set KUBECONFIG. `weir dev` needs neither",
+    )?;
+    let health = Health::new(args.watch_timeout * 2);
+    let election = Election::new(client.clone(), &args.namespace, &args.replica);
+    let stop = CancellationToken::new();
+
+    let mut replica = Box::pin(replica(&args, client, &health, &election, &stop).fuse());
+    let result = tokio::select! {
+        result = health.serve(args.admin) => result,
+        result = &mut replica => result,
+        () = shutdown_signal() => {
+            stop.cancel();
+            tokio::time::timeout(serve::DRAIN_TIME, &mut replica).await.unwrap_or(Ok(()))
+        }
+    };
+    drop(replica);
+    election.resign().await;
+    result
+}
+
+async fn replica(
+    args: &Args,
+    client: Client,
+    health: &Health,
+    election: &Election,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
+    let watcher = Watcher::new(client.clone(), args.watch_timeout, health.clone());
+    let keys = Arc::new(Keys::load_or_create(&client, &args.namespace).await?);
+    let mut tasks = Tasks::new();
+    tasks.spawn(Arc::clone(&keys).guard(watcher.clone(), args.namespace.clone()));
+
+    tracing::info!("waiting for the first listing of Weir's resources and their Secrets");
+    let view = view::start(&watcher, &args.watch_namespaces, keys.root(), &mut tasks).await?;
+    let server = serve::Server::bind(args, &client, &keys, &view, stop).await?;
+    trust::publish(&watcher, &args.namespace, keys.authority(), &mut tasks).await;
+    health.started();
+    tracing::info!(address = %args.listen, "serving webhooks and configuration streams");
+
+    let lead = election.whenever_elected(|| lead::run(args, client.clone(), view.clone()));
+    tokio::select! {
+        result = server.run() => result,
+        Some(result) = stop.run_until_cancelled(lead) => result,
+        result = first_failure(&mut tasks) => result,
+    }
+}
+
+async fn first_failure(tasks: &mut Tasks) -> anyhow::Result<()> {
+    match tasks.join_next().await {
+        Some(result) => result.context("a task of the operator crashed")?,
+        None => std::future::pending().await,
+    }
+}

@@ -1,0 +1,32 @@
+//! The names that users, the chart and running pods rely on. None of them can change.
+
+/// The pod label that asks for a sidecar, with the value `true`.
+pub(super) const INJECT_LABEL: &str = "weir.dev/inject";
+/// What the pod annotations that tune the sidecar start with.
+pub(super) const SIDECAR_ANNOTATION_PREFIX: &str = "weir.dev/sidecar-";
+/// The annotation that, with the value `true`, stops the operator from acting on a resource.
+pub(super) const PAUSED_ANNOTATION: &str = "weir.dev/paused";
+/// The annotation of a Subscription whose every new value rotates the password.
+pub(super) const ROTATE_ANNOTATION: &str = "weir.dev/rotate";
+/// Held on a resource while its deletion would leave something to do on a broker.
+pub(super) const FINALIZER: &str = "weir.dev/cleanup";
+
+/// The injected container.
+pub(super) const SIDECAR: &str = "weir-sidecar";
+/// The audience of a sidecar's token. The API server itself refuses such a token.
+pub(super) const TOKEN_AUDIENCE: &str = "weir.dev";
+
+/// The operator's Service and Lease, and its name in Events and managed fields.
+pub(super) const OPERATOR: &str = "weir-operator";
+/// The Secret of the operator's namespace that holds its keys.
+pub(super) const KEYS_SECRET: &str = "weir-keys";
+
+/// The host name of the operator that runs in `namespace`.
+pub(super) fn service_host(namespace: &str) -> String {
+    format!("{OPERATOR}.{namespace}.svc")
+}
+
+/// The name of both webhook configurations of the operator that runs in `namespace`.
+pub(super) fn webhook_configuration(namespace: &str) -> String {
+    format!("{OPERATOR}.{namespace}")
+}

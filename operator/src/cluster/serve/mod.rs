@@ -1,0 +1,119 @@
+//! What every replica serves over TLS: the webhooks, and each sidecar's configuration.
+
+mod admission;
+mod caller;
+mod certificate;
+mod inject;
+mod stream;
+mod tuning;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Context as _;
+use axum::{
+    Router,
+    extract::DefaultBodyLimit,
+    routing::{get, post},
+};
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    server::graceful::{GracefulShutdown, Watcher},
+    service::TowerToHyperService,
+};
+use kube::Client;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use weir_crds::sidecar;
+
+use self::{caller::Authenticator, certificate::Certificates, inject::Injector, stream::Streams};
+use super::{Args, keys::Keys, names, view::View};
+
+/// How long requests get to finish once the process is told to stop.
+pub(super) const DRAIN_TIME: Duration = Duration::from_secs(5);
+const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
+/// Longer than the API server keeps an idle connection, so that it never uses one as it closes.
+const IDLE_LIMIT: Duration = Duration::from_mins(2);
+/// Each sidecar holds one.
+const MAX_CONNECTIONS: usize = 20_000;
+/// An update carries two objects, each of up to 3 MiB.
+const MAX_REVIEW_BYTES: usize = 7 << 20;
+
+pub(super) struct Server {
+    listener: TcpListener,
+    certificates: Certificates,
+    routes: Router,
+    stop: CancellationToken,
+}
+
+impl Server {
+    pub(super) async fn bind(
+        args: &Args,
+        client: &Client,
+        keys: &Arc<Keys>,
+        view: &View,
+        stop: &CancellationToken,
+    ) -> anyhow::Result<Self> {
+        let host = names::service_host(&args.namespace);
+        let injector = Injector::new(&args.sidecar, &host, keys.authority());
+        let authenticator = Authenticator::new(client.clone());
+        let streams = Streams { authenticator, view: view.clone(), stop: stop.clone() };
+        let routes = Router::new()
+            .route("/webhooks/inject", post(admission::inject).with_state(Arc::new(injector)))
+            .route("/webhooks/validate", post(admission::validate))
+            .route(sidecar::STREAM_PATH, get(stream::open).with_state(Arc::new(streams)))
+            .layer(DefaultBodyLimit::max(MAX_REVIEW_BYTES));
+        let listener = TcpListener::bind(args.listen).await.with_context(|| {
+            format!("cannot listen on {}; choose another --listen", args.listen)
+        })?;
+        let certificates = Certificates::new(Arc::clone(keys), host, args.certificate_lifetime)?;
+        Ok(Self { listener, certificates, routes, stop: stop.clone() })
+    }
+
+    /// Serves until it is stopped, and then until the open requests have ended.
+    pub(super) async fn run(mut self) -> anyhow::Result<()> {
+        let connections = GracefulShutdown::new();
+        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Some(accepted) = self.stop.run_until_cancelled(self.listener.accept()).await {
+            let socket = match accepted {
+                Ok((socket, _)) => socket,
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            let Ok(place) = Arc::clone(&places).try_acquire_owned() else { continue };
+            let tls = self.certificates.acceptor()?;
+            let connection = serve(socket, tls, self.routes.clone(), connections.watcher());
+            tokio::spawn(async move {
+                if let Err(error) = connection.await {
+                    tracing::debug!("a connection failed: {error:#}");
+                }
+                drop(place);
+            });
+        }
+        drop(self.listener);
+        connections.shutdown().await;
+        Ok(())
+    }
+}
+
+async fn serve(
+    socket: TcpStream,
+    tls: TlsAcceptor,
+    routes: Router,
+    shutdown: Watcher,
+) -> anyhow::Result<()> {
+    socket.set_nodelay(true)?;
+    let stream = tokio::time::timeout(HANDSHAKE_DEADLINE, tls.accept(socket)).await??;
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_LIMIT)
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));
+    Ok(shutdown.watch(connection).await?)
+}

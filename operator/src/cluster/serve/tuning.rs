@@ -1,0 +1,55 @@
+//! The pod annotations that set the sidecar's resources and log level.
+
+use serde_json::{Value, json};
+use weir_crds::did_you_mean;
+
+use crate::cluster::names::SIDECAR_ANNOTATION_PREFIX as PREFIX;
+
+const LOG_LEVEL: &str = "log-level";
+const LEVELS: [&str; 5] = ["error", "warn", "info", "debug", "trace"];
+/// Each annotation's ending, with the place that it sets under `resources`.
+const RESOURCES: [(&str, &str, &str); 4] = [
+    ("cpu-request", "requests", "cpu"),
+    ("cpu-limit", "limits", "cpu"),
+    ("memory-request", "requests", "memory"),
+    ("memory-limit", "limits", "memory"),
+];
+
+/// Changes `sidecar` as `annotations` ask, or names the one that makes no sense.
+pub(super) fn apply(annotations: &Value, sidecar: &mut Value) -> Result<(), String> {
+    for (name, value) in annotations.as_object().into_iter().flatten() {
+        let Some(setting) = name.strip_prefix(PREFIX) else { continue };
+        set(setting, value.as_str().unwrap_or_default(), sidecar)
+            .map_err(|cause| format!("the annotation {name}: {cause}"))?;
+    }
+    Ok(())
+}
+
+fn set(setting: &str, value: &str, sidecar: &mut Value) -> Result<(), String> {
+    if setting == LOG_LEVEL {
+        if !LEVELS.contains(&value) {
+            return Err(format!("{value:?} is not one of {}", LEVELS.join(", ")));
+        }
+        if let Some(variables) = sidecar["env"].as_array_mut() {
+            variables.retain(|variable| variable["name"] != "WEIR_LOG");
+            variables.push(json!({"name": "WEIR_LOG", "value": value}));
+        }
+        return Ok(());
+    }
+    let Some((_, bound, resource)) = RESOURCES.iter().find(|(name, ..)| *name == setting) else {
+        let known = RESOURCES.iter().map(|(name, ..)| *name).chain([LOG_LEVEL]);
+        return Err(format!("there is no such setting.{}", did_you_mean(setting, known)));
+    };
+    if !is_quantity(value) {
+        return Err(format!("{value:?} is not a quantity, such as 100m or 64Mi"));
+    }
+    json_patch::merge(sidecar, &json!({"resources": {*bound: {*resource: value}}}));
+    Ok(())
+}
+
+/// The API server would refuse the pod too, but without naming the annotation.
+fn is_quantity(text: &str) -> bool {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let units = ["", "m", "k", "M", "G", "T", "Ki", "Mi", "Gi", "Ti"];
+    number.parse::<f64>().is_ok_and(f64::is_sign_positive) && units.contains(&&text[number.len()..])
+}

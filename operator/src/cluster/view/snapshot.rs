@@ -1,0 +1,141 @@
+//! What the cluster's resources mean at one moment.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use weir_crds::{
+    Fault, Host, Id, Kind, Resolution, Resources, RootKey, SecretData, resolve,
+    resources::{ApiEndpoint, Broker, Subscription, Topic},
+};
+
+use crate::{cluster::kinds::Declared, provision::Owner};
+
+/// The resources in effect, and their meaning. Every replica derives the same one.
+///
+/// A change that is paused or refused is not in effect: the spec last accepted stands in for it. So
+/// a mistake takes nothing away from brokers or sidecars, while consent that *another* resource
+/// withdraws still counts.
+pub(in crate::cluster) struct Snapshot {
+    pub(super) revision: u64,
+    /// The metadata and status are as stored; each spec is the one in effect.
+    pub(in crate::cluster) resources: Resources,
+    pub(in crate::cluster) resolution: Resolution,
+    refused: BTreeMap<Owner, Vec<Fault>>,
+}
+
+impl Snapshot {
+    /// `deleted` holds the last contents of Secrets that are still named, and no longer exist.
+    pub(super) fn new(
+        revision: u64,
+        mut resources: Resources,
+        deleted: &BTreeMap<Id, SecretData>,
+        key: &RootKey,
+    ) -> Self {
+        hold_back(&mut resources, |_, paused| paused);
+        let mut resolution = resolve(&resources, Host::Cluster, key);
+
+        let mut refused = BTreeMap::new();
+        for (kind, id, fault) in resolution.faults() {
+            if refuses(kind, fault) {
+                let faults = || resolution.faults_of(kind, id).to_vec();
+                refused.entry(Owner { kind, id: id.clone() }).or_insert_with(faults);
+            }
+        }
+        if hold_back(&mut resources, |owner, _| refused.contains_key(owner)) || !deleted.is_empty()
+        {
+            resources.secrets.extend(deleted.clone());
+            resolution = resolve(&resources, Host::Cluster, key);
+        }
+        Self { revision, resources, resolution, refused }
+    }
+
+    /// The faults of a resource as it is declared.
+    pub(in crate::cluster) fn faults(&self, owner: &Owner) -> &[Fault] {
+        let refused = self.refused.get(owner).map(Vec::as_slice);
+        refused.unwrap_or_else(|| self.resolution.faults_of(owner.kind, &owner.id))
+    }
+
+    /// Whether the declared spec is fit to stand in for a later one.
+    pub(in crate::cluster) fn accepts(&self, resource: &impl Declared) -> bool {
+        let owner = resource.owner();
+        !resource.is_paused() && !self.faults(&owner).iter().any(|f| refuses(owner.kind, f))
+    }
+}
+
+/// A spec that merely waits for another resource takes effect as far as it can. A Broker's cannot
+/// take effect in part, and every sidecar on it would be cut off.
+fn refuses(kind: Kind, fault: &Fault) -> bool {
+    kind == Kind::Broker || !fault.reason.is_waiting()
+}
+
+/// Returns to their accepted specs the resources that `chosen` picks, given their names and whether
+/// they are paused. Tells whether any had another spec.
+fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -> bool {
+    let reverted = [
+        revert::<Broker>(resources, &chosen, |_, _| {}),
+        // Going back must never bring `Delete` back.
+        revert::<Topic>(resources, &chosen, |old, new| old.deletion_policy = new.deletion_policy),
+        revert::<Subscription>(resources, &chosen, |_, _| {}),
+        revert::<ApiEndpoint>(resources, &chosen, |_, _| {}),
+    ];
+    // Deleting a Broker withdraws its owner's consent, so that no guest can hold the deletion up.
+    for broker in resources.brokers.values_mut().filter(|broker| broker.is_deleting()) {
+        Arc::make_mut(broker).spec.allowed_namespaces = None;
+    }
+    reverted.contains(&true)
+}
+
+fn revert<K: Declared>(
+    resources: &mut Resources,
+    chosen: impl Fn(&Owner, bool) -> bool,
+    carry_over: fn(&mut K::Spec, &K::Spec),
+) -> bool {
+    let mut any = false;
+    for resource in K::all_mut(resources).values_mut() {
+        if chosen(&resource.owner(), resource.is_paused())
+            && let Some(mut accepted) = resource.accepted_spec()
+            && accepted != *resource.spec()
+        {
+            carry_over(&mut accepted, resource.spec());
+            *Arc::make_mut(resource).spec_mut() = accepted;
+            any = true;
+        }
+    }
+    any
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+    use weir_crds::{Reason, resources::DeletionPolicy};
+
+    use super::*;
+
+    fn add<K: Declared>(resources: &mut Resources, spec: &Value, accepted: &Value) {
+        let object: K = serde_json::from_value(json!({
+            "metadata": {"namespace": "shop", "name": "main"},
+            "spec": spec,
+            "status": {"acceptedSpec": accepted.to_string()},
+        }))
+        .unwrap();
+        K::all_mut(resources).insert(Id::of(&object), Arc::new(object));
+    }
+
+    #[test]
+    fn a_refused_change_is_reported_and_cannot_bring_delete_back() {
+        let (mut resources, id) = (Resources::default(), Id::new("shop", "main"));
+        let broker = json!({"kafka": {"bootstrapServers": ["kafka:9092"]}});
+        add::<Broker>(&mut resources, &broker, &broker);
+        add::<Topic>(
+            &mut resources,
+            &json!({"brokerRef": {"name": "main"}, "retention": "0s", "deletionPolicy": "Retain"}),
+            &json!({"brokerRef": {"name": "main"}, "retention": "1h", "deletionPolicy": "Delete"}),
+        );
+        let snapshot = Snapshot::new(0, resources, &BTreeMap::new(), &RootKey::new(b"key"));
+
+        assert_eq!(snapshot.faults(&Owner::topic(&id))[0].reason, Reason::Invalid);
+        assert!(!snapshot.accepts(&*snapshot.resources.topics[&id]));
+        let topic = &snapshot.resolution.brokers()[&id].topics[&id];
+        assert_eq!(topic.retention, Some(std::time::Duration::from_hours(1)));
+        assert_eq!(topic.deletion_policy, DeletionPolicy::Retain);
+    }
+}

@@ -1,0 +1,175 @@
+//! Watches that outlast every error.
+
+use std::{fmt::Debug, sync::Arc, time::Duration};
+
+use futures::{StreamExt as _, stream::BoxStream};
+use kube::{
+    Api, Client, Resource,
+    core::NamespaceResourceScope,
+    runtime::watcher::{Config, Event, watcher},
+};
+use serde::de::DeserializeOwned;
+use tokio::time::Instant;
+
+use super::{
+    backoff::Backoff,
+    health::{Health, Outage},
+};
+
+const PAGE_DEADLINE: Duration = Duration::from_mins(1);
+
+/// What can be watched.
+pub(super) trait Watchable:
+    Resource + Clone + DeserializeOwned + Debug + Send + Sync + 'static
+{
+}
+
+impl<K: Resource + Clone + DeserializeOwned + Debug + Send + Sync + 'static> Watchable for K {}
+
+/// News of the watched objects. The first is always a listing.
+pub(super) enum Update<K> {
+    /// These exist, and no others.
+    Listed(Vec<K>),
+    /// This one is new or has changed.
+    Applied(K),
+    /// This one is gone.
+    Deleted(K),
+}
+
+/// Opens watches, and tells [`Health`] about those that are broken.
+#[derive(Clone)]
+pub(super) struct Watcher {
+    pub(super) client: Client,
+    pub(super) health: Health,
+    timeout: Duration,
+}
+
+impl Watcher {
+    pub(super) fn new(client: Client, timeout: Duration, health: Health) -> Self {
+        Self { client, health, timeout }
+    }
+
+    /// The objects of `namespace`, or of all namespaces.
+    pub(super) fn api<K>(&self, namespace: Option<&str>) -> Api<K>
+    where
+        K: Resource<DynamicType = (), Scope = NamespaceResourceScope>,
+    {
+        let client = self.client.clone();
+        match namespace {
+            Some(namespace) => Api::namespaced(client, namespace),
+            None => Api::all(client),
+        }
+    }
+
+    /// Follows the objects that `selection` picks. The stream never ends.
+    pub(super) fn follow<K: Watchable>(
+        &self,
+        api: Api<K>,
+        selection: Config,
+    ) -> BoxStream<'static, Update<K>> {
+        let filter = selection.field_selector.as_ref().map(|fields| format!("?{fields}"));
+        let name = format!("{}{}", api.resource_url(), filter.unwrap_or_default());
+        let seconds = u32::try_from(self.timeout.as_secs()).unwrap_or(u32::MAX);
+        let config = selection.timeout(seconds).page_size(200);
+        let watch = Watch {
+            events: watcher(api.clone(), config.clone()).boxed(),
+            outage: Some(self.health.outage(&name)),
+            opened: Instant::now(),
+            backoff: Backoff::default(),
+            watcher: self.clone(),
+            name,
+            api,
+            config,
+        };
+        futures::stream::unfold(watch, |mut watch| async { Some((watch.next().await, watch)) })
+            .boxed()
+    }
+
+    /// Follows one object, which may not exist. The stream never ends.
+    pub(super) fn follow_one<K: Watchable>(
+        &self,
+        api: Api<K>,
+        name: &str,
+    ) -> BoxStream<'static, Option<K>> {
+        let updates = self.follow(api, named(name));
+        let latest = updates.map(|update| match update {
+            Update::Listed(mut objects) => objects.pop(),
+            Update::Applied(object) => Some(object),
+            Update::Deleted(_) => None,
+        });
+        latest.boxed()
+    }
+}
+
+/// Picks one object. RBAC can limit such a watch with `resourceNames`.
+pub(super) fn named(name: &str) -> Config {
+    Config::default().fields(&format!("metadata.name={name}"))
+}
+
+struct Watch<K> {
+    watcher: Watcher,
+    name: String,
+    api: Api<K>,
+    config: Config,
+    events: BoxStream<'static, kube::runtime::watcher::Result<Event<K>>>,
+    /// Present until a listing has succeeded.
+    outage: Option<Arc<Outage>>,
+    opened: Instant,
+    backoff: Backoff,
+}
+
+impl<K: Watchable> Watch<K> {
+    async fn next(&mut self) -> Update<K> {
+        loop {
+            match self.try_next().await {
+                Ok(update) => return update,
+                Err(cause) => self.reopen(&cause).await,
+            }
+        }
+    }
+
+    async fn try_next(&mut self) -> Result<Update<K>, String> {
+        let mut listed = Vec::new();
+        loop {
+            // kube limits the silence of a watch, but not that of a listing.
+            let limit = if self.outage.is_some() { PAGE_DEADLINE } else { Duration::MAX };
+            let event = tokio::time::timeout(limit, self.events.next()).await;
+            let event = event.ok().flatten().ok_or("the API server does not answer")?;
+            match event.map_err(|error| error.to_string())? {
+                Event::Init => listed.clear(),
+                Event::InitApply(object) => listed.push(trimmed(object)),
+                Event::InitDone => {
+                    self.outage = None;
+                    return Ok(Update::Listed(listed));
+                }
+                Event::Apply(object) => return Ok(Update::Applied(trimmed(object))),
+                Event::Delete(object) => return Ok(Update::Deleted(object)),
+            }
+        }
+    }
+
+    /// Starts over with a listing. kube would resume, but a resumed watch of a quiet cluster yields
+    /// nothing, so there would be no telling that it works again.
+    async fn reopen(&mut self, cause: &str) {
+        if self.outage.is_none() && self.opened.elapsed() > self.watcher.timeout {
+            self.backoff = Backoff::default();
+        }
+        self.outage.get_or_insert_with(|| self.watcher.health.outage(&self.name));
+        let wait = self.backoff.next_wait().min(self.watcher.timeout);
+        tracing::warn!(watch = self.name, ?wait, "the watch failed and will start over: {cause}");
+        tokio::time::sleep(wait).await;
+        self.events = watcher(self.api.clone(), self.config.clone()).boxed();
+        self.opened = Instant::now();
+    }
+}
+
+/// `object` without the bookkeeping of other tools, which often outweighs the rest.
+pub(super) fn trimmed<K: Resource>(mut object: K) -> K {
+    let meta = object.meta_mut();
+    meta.managed_fields = None;
+    if let Some(annotations) = &mut meta.annotations {
+        annotations.retain(|key, _| key.starts_with("weir.dev/"));
+    }
+    meta.annotations.take_if(|annotations| annotations.is_empty());
+    object
+}
