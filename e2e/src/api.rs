@@ -29,12 +29,8 @@ pub struct Response {
 impl Api {
     /// A client of `address`.
     pub fn new(address: SocketAddr) -> Self {
-        #[expect(deprecated, reason = "ring is the one provider that Weir is built with")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        // Loading the system's authorities is slow, and nothing here speaks TLS.
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE);
         Self {
-            client: client.build().unwrap(),
+            client: client_trusting(Vec::new()).build().unwrap(),
             base: format!("http://{address}"),
             headers: HeaderMap::new(),
         }
@@ -99,6 +95,13 @@ impl Api {
     pub async fn ack(&self, topic: &str, messages: impl IntoIterator<Item = &Value>) -> Response {
         self.post(&route(topic, "ack"), &receipts(messages)).await
     }
+}
+
+/// An HTTP client that trusts only `authorities`. Loading the system's would be slow.
+pub(crate) fn client_trusting(authorities: Vec<reqwest::Certificate>) -> reqwest::ClientBuilder {
+    #[expect(deprecated, reason = "ring is the one provider that Weir is built with")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder().no_proxy().tls_certs_only(authorities).timeout(PATIENCE)
 }
 
 /// The path of `action`, such as `nack`, on a topic.

@@ -11,6 +11,7 @@
 pub mod api;
 pub mod broker;
 pub mod certificates;
+pub mod cluster;
 pub mod kafka;
 pub mod process;
 pub mod scratch;
