@@ -71,6 +71,43 @@ async fn an_admin_without_rights_is_told_so() {
     assert_eq!(output.stderr.matches("give the Broker's admin user that right").count(), 2);
 }
 
+/// The rights are those that `docs/brokers/kafka.md` lists.
+#[tokio::test]
+async fn the_documented_rights_are_enough_for_an_admin() {
+    let kafka = Kafka::shared().await;
+    let mut t = kafka.tenant(Security::ScramSha512);
+    let (user, prefix) = (t.name("admin"), &t.prefix);
+    let create = format!("--alter --user {user} --add-config SCRAM-SHA-512=[password={}]", ADMIN.1);
+    kafka.tool(Tool::Configs, &create).await;
+    let topics = format!("--resource-pattern-type prefixed --topic {prefix}");
+    for (resource, operations) in [
+        (topics.clone(), "Create Describe Alter DescribeConfigs AlterConfigs Delete"),
+        ("--cluster".to_owned(), "Describe Alter"),
+        (format!("{topics} --group default_{prefix}"), "Read"),
+    ] {
+        let operations = operations.replace(' ', " --operation ");
+        let grant =
+            format!("--add --allow-principal User:{user} {resource} --operation {operations}");
+        kafka.tool(Tool::Acls, &grant).await;
+    }
+    t.broker = t.broker.replace("\"admin\"", &format!("{user:?}"));
+
+    let project = Project::new(&t.loopback("startFrom: Latest"));
+    project.run("apply", &[]).await.exited(0).says("starting position");
+    let changed =
+        t.topic("orders", "retention: 1h, deletionPolicy: Delete, kafka: {partitions: 2}");
+    project.write(&t.manifests(&[changed]));
+    project
+        .run("apply", &[])
+        .await
+        .exited(0)
+        .says("grow topic")
+        .says("change topic")
+        .says("delete user");
+    project.write(&t.broker);
+    project.run("apply", &[]).await.exited(0).says("delete topic");
+}
+
 #[tokio::test]
 async fn a_bare_new_kafka_takes_positions_and_refuses_managed_access() {
     let properties = "authorizer.class.name=\noffsets.topic.num.partitions=50\n".to_owned();
@@ -117,8 +154,10 @@ async fn dev_serves_one_broker_while_it_waits_for_another_and_repairs_drift() {
         plan.run("plan", &["--exit-code"]).await.code == Some(0)
     })
     .await;
-    dev.restart().await;
-    dev.api.produce("orders", "again").await.expect(200);
+    eventually("a write to succeed", async || {
+        dev.api.produce("orders", "again").await.status == 200
+    })
+    .await;
     assert_eq!(texts(&dev.api.receive("orders", 1).await), ["again"]);
 }
 

@@ -7,7 +7,7 @@ use weir_crds::desired;
 
 use super::{
     Input, block_on,
-    report::{BrokerReport, Format, Report},
+    report::{BrokerReport, Output, Report},
 };
 use crate::local::{DataFolder, Declared, connect, converge, needs_log, unblock};
 
@@ -15,9 +15,8 @@ use crate::local::{DataFolder, Declared, connect, converge, needs_log, unblock};
 pub(crate) struct Args {
     #[command(flatten)]
     input: Input,
-    /// The form of the output
-    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
-    output: Format,
+    #[command(flatten)]
+    output: Output,
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
@@ -25,7 +24,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let data = DataFolder::lock(data_dir)?;
     let declared = Declared::load(&files.sources(), data.key(), service_account.as_deref())?;
     let report = block_on(apply(Arc::new(declared), data))?;
-    report.print(args.output, "made")?;
+    report.print(&args.output, "made")?;
     Ok(if report.has_errors() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 

@@ -2,14 +2,13 @@
 
 use std::process::ExitCode;
 
-use anyhow::Context;
 use futures::future::join_all;
 use weir_crds::{RootKey, desired};
 use weir_dataplane::embedded::Log;
 
 use super::{
     Input, block_on,
-    report::{BrokerReport, Format, Report},
+    report::{BrokerReport, Output, Report},
 };
 use crate::{
     local::{DataFolder, Declared, Ledger, connect, needs_log},
@@ -23,9 +22,8 @@ const CHANGES_PENDING: u8 = 3;
 pub(crate) struct Args {
     #[command(flatten)]
     input: Input,
-    /// The form of the output
-    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
-    output: Format,
+    #[command(flatten)]
+    output: Output,
     /// Exit with 3 if changes are pending
     #[arg(long)]
     exit_code: bool,
@@ -43,9 +41,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let scratch;
     let log = match data.filter(DataFolder::has_log) {
         _ if !needs_log(&goals) => None,
-        Some(data) => {
-            Some(data.open_log().context("cannot read the embedded log; stop `weir dev` first")?)
-        }
+        Some(data) => Some(data.open_log()?),
         // An empty log stands in for one that is not made yet.
         None => {
             scratch = tempfile::tempdir()?;
@@ -63,7 +59,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         goals.iter().map(async |goal| BrokerReport::new(&goal.id, &declared, plan(goal).await));
     let report = Report { brokers: block_on(async { Ok(join_all(reports).await) })? };
 
-    report.print(args.output, "pending")?;
+    report.print(&args.output, "pending")?;
     Ok(if report.has_errors() {
         ExitCode::FAILURE
     } else if args.exit_code && report.changes().next().is_some() {

@@ -9,9 +9,16 @@ use crate::{
     provision::{Change, Failures, Owner, Verb},
 };
 
-/// The form of a [`Report`].
+/// The flag that picks the form of a [`Report`].
+#[derive(clap::Args)]
+pub(super) struct Output {
+    /// The form of the output
+    #[arg(short = 'o', long = "output", value_name = "FORMAT", default_value = "text")]
+    format: Format,
+}
+
 #[derive(Clone, Copy, clap::ValueEnum)]
-pub(super) enum Format {
+enum Format {
     Text,
     Json,
 }
@@ -71,8 +78,8 @@ impl Report {
     }
 
     /// `state` says what became of the changes, such as `pending`.
-    pub(super) fn print(&self, format: Format, state: &str) -> anyhow::Result<()> {
-        if let Format::Json = format {
+    pub(super) fn print(&self, output: &Output, state: &str) -> anyhow::Result<()> {
+        if let Format::Json = output.format {
             return Ok(print(&serde_json::to_string_pretty(self)?)?);
         }
         let mut lines = Vec::new();

@@ -47,7 +47,7 @@ impl Loader {
             match document {
                 Ok(document) => self.document(file, &document),
                 Err(error) => {
-                    self.refuse(file, error.line, format!("not valid YAML: {}", error.message))
+                    self.refuse(file, error.line, format!("not valid YAML: {}", error.message));
                 }
             }
         }

@@ -46,7 +46,7 @@ pub(super) fn documents(text: &str) -> Vec<Result<Node, SyntaxError>> {
         };
         match serde_saphyr::from_multiple_with_options::<Node>(part, options) {
             Ok(nodes) => {
-                documents.extend(nodes.into_iter().map(|node| Ok(node.moved(lines_before))))
+                documents.extend(nodes.into_iter().map(|node| Ok(node.moved(lines_before))));
             }
             Err(error) => {
                 let line = lines_before + error.location().map_or(1, |at| line_of(&at));
