@@ -88,6 +88,12 @@ pub(crate) struct Record {
     pub(crate) timestamp: i64,
 }
 
+impl Record {
+    pub(crate) fn new(message: Message, place: Place, timestamp: i64) -> Self {
+        Self { message, place, timestamp }
+    }
+}
+
 /// The time, as [`Record::timestamp`] counts it.
 pub(crate) fn now_millis() -> i64 {
     let since_1970 = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();

@@ -14,6 +14,7 @@ pub mod certificates;
 pub mod cluster;
 pub mod kafka;
 pub mod process;
+pub mod proxy;
 pub mod scratch;
 mod wait;
 mod weir;

@@ -6,7 +6,7 @@
 
 pub mod embedded;
 pub mod kafka;
-mod offsets;
+pub(crate) mod offsets;
 mod pool;
 
 use std::{sync::Arc, time::Duration};

@@ -25,20 +25,20 @@ const MAX_UNSETTLED: i64 = 100_000;
 
 /// A consumer's position in one partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Checkpoint {
-    pub(super) offset: i64,
-    pub(super) note: String,
+pub(crate) struct Checkpoint {
+    pub(crate) offset: i64,
+    pub(crate) note: String,
 }
 
 impl Checkpoint {
-    pub(super) fn at(offset: i64) -> Self {
+    pub(crate) fn at(offset: i64) -> Self {
         Self { offset, note: String::new() }
     }
 }
 
 /// The state of one partition.
 #[derive(Debug)]
-pub(super) struct Tracker {
+pub(crate) struct Tracker {
     /// The failures of each unsettled offset below `known`. All others below it are settled.
     unsettled: BTreeMap<i64, u32>,
     known: i64,
@@ -47,19 +47,19 @@ pub(super) struct Tracker {
 }
 
 impl Tracker {
-    pub(super) fn restore(checkpoint: &Checkpoint) -> Self {
+    pub(crate) fn restore(checkpoint: &Checkpoint) -> Self {
         let start = checkpoint.offset;
         let (unsettled, known) = decode(checkpoint).unwrap_or((BTreeMap::new(), start));
         Self { unsettled, known, expected: start }
     }
 
-    pub(super) fn expected(&self) -> i64 {
+    pub(crate) fn expected(&self) -> i64 {
         self.expected
     }
 
     /// Notes that the message at `offset` was read. It gives the message's failures so far, or
     /// nothing if it is settled already. Offsets must not go back.
-    pub(super) fn read(&mut self, offset: i64) -> Option<u32> {
+    pub(crate) fn read(&mut self, offset: i64) -> Option<u32> {
         // What was skipped has been compacted or has expired, and can never be settled otherwise.
         if offset > self.expected {
             self.unsettled.extract_if(self.expected..offset, |_, _| true).for_each(drop);
@@ -73,27 +73,27 @@ impl Tracker {
         Some(0)
     }
 
-    pub(super) fn settle(&mut self, offset: i64) {
+    pub(crate) fn settle(&mut self, offset: i64) {
         self.unsettled.remove(&offset);
     }
 
-    pub(super) fn note_failures(&mut self, offset: i64, failures: u32) {
+    pub(crate) fn note_failures(&mut self, offset: i64, failures: u32) {
         if let Some(noted) = self.unsettled.get_mut(&offset) {
             *noted = failures;
         }
     }
 
     /// Whether a message that was read is still unsettled.
-    pub(super) fn has_in_flight(&self) -> bool {
+    pub(crate) fn has_in_flight(&self) -> bool {
         self.floor() < self.expected
     }
 
     /// The offset below which everything is settled.
-    pub(super) fn floor(&self) -> i64 {
+    pub(crate) fn floor(&self) -> i64 {
         self.unsettled.first_key_value().map_or(self.known, |(offset, _)| *offset)
     }
 
-    pub(super) fn checkpoint(&self) -> Checkpoint {
+    pub(crate) fn checkpoint(&self) -> Checkpoint {
         let mut runs: Vec<(u64, u32)> = Vec::new();
         let mut extend = |length: u64, state: u32| match runs.last_mut() {
             _ if length == 0 => {}
@@ -144,13 +144,13 @@ fn decode(checkpoint: &Checkpoint) -> Option<(BTreeMap<i64, u32>, i64)> {
 /// The positions of consumers that store none, by group and topic, then by partition. They last
 /// as long as the connection's settings.
 #[derive(Clone, Default)]
-pub(super) struct Volatile(Arc<Mutex<HashMap<(String, String), VolatileGroup>>>);
+pub(crate) struct Volatile(Arc<Mutex<HashMap<(String, String), VolatileGroup>>>);
 
-pub(super) type VolatileGroup = Arc<Mutex<HashMap<i32, Checkpoint>>>;
+pub(crate) type VolatileGroup = Arc<Mutex<HashMap<i32, Checkpoint>>>;
 
 impl Volatile {
     /// Where `consumer` keeps its position, unless the broker does.
-    pub(super) fn of(&self, consumer: &weir_crds::sidecar::Consumer) -> Option<VolatileGroup> {
+    pub(crate) fn of(&self, consumer: &weir_crds::sidecar::Consumer) -> Option<VolatileGroup> {
         (consumer.qos == weir_crds::resources::Qos::None).then(|| {
             let key = (consumer.group.clone(), consumer.source.name.clone());
             Arc::clone(self.0.lock().entry(key).or_default())

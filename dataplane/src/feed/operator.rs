@@ -153,12 +153,7 @@ fn client(ca: &str) -> anyhow::Result<Client<HttpsConnector<HttpConnector>, Stri
     if added == 0 {
         bail!("--operator-ca holds no certificate; give it PEM text");
     }
-    let tls = rustls::ClientConfig::builder_with_provider(Arc::new(
-        rustls::crypto::ring::default_provider(),
-    ))
-    .with_safe_default_protocol_versions()?
-    .with_root_certificates(roots)
-    .with_no_client_auth();
+    let tls = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_connect_timeout(Some(MAX_PAUSE));

@@ -2,6 +2,10 @@
 #![cfg(test)]
 
 mod check;
+mod conformance;
 mod dev;
+mod kafka_data;
+mod native_api;
+mod quickstart;
 mod provision_faults;
 mod provision_kafka;

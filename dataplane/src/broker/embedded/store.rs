@@ -135,7 +135,7 @@ pub(super) fn read(
         let message = Message { key: own(key), headers: headers.collect(), body: own(body) };
         room.take(message.size());
         let place = Place::Log { partition: 0, offset };
-        records.push((offset, Record { message, place, timestamp }));
+        records.push((offset, Record::new(message, place, timestamp)));
     }
     Ok(records)
 }

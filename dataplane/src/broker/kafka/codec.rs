@@ -32,11 +32,8 @@ pub(super) fn decode(record: &BorrowedMessage<'_>) -> Record {
         headers: record.headers().map(decode_headers).unwrap_or_default(),
         body: record.payload().map(Bytes::copy_from_slice),
     };
-    Record {
-        message,
-        place: Place::Log { partition: record.partition(), offset: record.offset() },
-        timestamp: record.timestamp().to_millis().unwrap_or_else(now_millis),
-    }
+    let place = Place::Log { partition: record.partition(), offset: record.offset() };
+    Record::new(message, place, record.timestamp().to_millis().unwrap_or_else(now_millis))
 }
 
 fn decode_headers(headers: &BorrowedHeaders) -> Vec<Header> {

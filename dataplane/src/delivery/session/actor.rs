@@ -298,9 +298,9 @@ impl Actor {
 
     fn release(&mut self, release: Release) -> ControlFlow<End> {
         match release {
-            None => {}
-            Some(Err(_)) => return Break(None),
-            Some(Ok(())) => {
+            Release::NotNow => {}
+            Release::Failed => return Break(None),
+            Release::Safe => {
                 self.ledger.end_recall();
                 self.source.release();
             }

@@ -38,7 +38,12 @@ pub(super) struct Commits {
 }
 
 /// Whether recalled lanes may be given up, or must be taken for lost with all the others.
-pub(super) type Release = Option<Result<()>>;
+#[derive(Clone, Copy)]
+pub(super) enum Release {
+    NotNow,
+    Safe,
+    Failed,
+}
 
 impl Commits {
     /// Asks for a commit soon.
@@ -64,12 +69,15 @@ impl Commits {
     /// Starts a commit if one is due, and refuses what has waited too long.
     pub(super) fn advance(&mut self, source: &mut dyn Source, now: Instant) -> Release {
         let overdue = self.waiting.partition_point(|(deadline, _)| *deadline <= now);
-        let release = (overdue > 0).then(|| self.conclude(overdue, &Err(self.unconfirmed())));
+        let release = match overdue {
+            0 => Release::NotNow,
+            _ => self.conclude(overdue, &Err(self.unconfirmed())),
+        };
         if self.running.is_none() && self.due.take_if(|due| *due <= now).is_some() {
             self.covered = self.waiting.len();
             self.running = Some(source.commit());
         }
-        release.flatten()
+        release
     }
 
     /// Waits for the running commit. Cancelling the wait loses nothing.
@@ -77,7 +85,7 @@ impl Commits {
         self.last_error = finished(&mut self.running).await.err();
         if self.last_error.is_some() {
             self.due = Some(Instant::now() + LAZINESS);
-            return None;
+            return Release::NotNow;
         }
         self.conclude(self.covered, &Ok(()))
     }
@@ -109,13 +117,15 @@ impl Commits {
 
     fn conclude(&mut self, count: usize, result: &Result<()>) -> Release {
         self.covered = self.covered.saturating_sub(count);
-        let mut release = None;
+        let mut release = Release::NotNow;
         for (_, sequel) in self.waiting.drain(..count) {
             let result = result.clone();
             match sequel {
                 Sequel::Confirm(reply, failed) => drop(reply.send(result.map(|()| failed))),
                 Sequel::Send(reply, handouts) => drop(reply.send(result.map(|()| handouts))),
-                Sequel::Release => release = Some(result),
+                Sequel::Release => {
+                    release = if result.is_ok() { Release::Safe } else { Release::Failed }
+                }
             }
         }
         release

@@ -1,0 +1,76 @@
+//! The data path's promises, written once and run on every broker that can keep them.
+//!
+//! A case is an `async fn` that takes a [`Broker`]. One of the macros below makes a test of it for
+//! each broker, named `conformance::FILE::CASE::BROKER`.
+
+macro_rules! on_brokers {
+    ($brokers:tt $($case:ident),+ $(,)?) => { $(on_brokers!(@case $case $brokers);)+ };
+    (@case $case:ident [$($name:ident: $broker:ident),+]) => {
+        mod $case {
+            $(
+                #[tokio::test]
+                async fn $name() {
+                    super::$case(weir_e2e::Broker::$broker).await;
+                }
+            )+
+        }
+    };
+}
+
+macro_rules! on_every_broker {
+    ($($cases:tt)+) => { on_brokers!([embedded: Embedded, kafka: Kafka] $($cases)+); };
+}
+
+/// For cases that need a broker to keep a log, in which a reader can seek.
+macro_rules! on_logs {
+    ($($cases:tt)+) => { on_brokers!([embedded: Embedded, kafka: Kafka] $($cases)+); };
+}
+
+/// For cases that need several sidecars on one broker, which the embedded log cannot have.
+macro_rules! on_servers {
+    ($($cases:tt)+) => { on_brokers!([kafka: Kafka] $($cases)+); };
+}
+
+mod dead_letters;
+mod leases;
+mod messages;
+mod positions;
+mod replicas;
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use weir_e2e::{
+    Api, Broker, Response, Server,
+    api::{receipts, route},
+};
+
+/// `weir dev` with the Topic `orders`, consumed with the further fields `consume`.
+pub(crate) async fn loopback(broker: Broker, consume: &str) -> Server {
+    Server::dev(&broker.tenant().await.loopback(consume)).await
+}
+
+/// Publishes `texts` to `orders` as one batch.
+pub(crate) async fn publish<T: ToString>(api: &Api, texts: impl IntoIterator<Item = T>) {
+    let messages: Vec<_> =
+        texts.into_iter().map(|text| json!({"text": text.to_string()})).collect();
+    api.post(&route("orders", "batch"), &json!({"messages": messages})).await.expect(200);
+}
+
+/// Calls `action` on messages of `orders`, with the fields of `more` beside the receipts.
+pub(crate) async fn settle(api: &Api, action: &str, messages: &[Value], more: Value) -> Response {
+    let mut body = receipts(messages);
+    body.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
+    api.post(&route("orders", action), &body).await
+}
+
+/// Shows that `orders` has nothing more to give: a message published now is the next to come.
+pub(crate) async fn assert_drained(api: &Api) {
+    publish(api, ["marker"]).await;
+    let next = api.receive("orders", 1).await;
+    assert_eq!(next[0]["text"], "marker");
+    if next[0]["receipt"].is_string() {
+        api.ack("orders", &next).await.expect(204);
+    }
+    assert_eq!(api.poll("orders", 100, Duration::ZERO).await, [] as [Value; 0]);
+}

@@ -1,0 +1,132 @@
+//! The native API's manners, which are the same on every broker.
+
+use reqwest::Method;
+use serde_json::{Value, json};
+use weir_e2e::{
+    Broker, Response, Server,
+    api::{receipts, texts},
+    broker::document,
+    eventually,
+};
+
+use crate::conformance::{loopback, publish};
+
+/// Checks the form of a problem document, and that it says `cause`.
+#[track_caller]
+pub(crate) fn assert_problem(response: &Response, status: u16, cause: &str) -> Value {
+    let problem = response.expect(status);
+    assert_eq!(response.header("content-type"), Some("application/problem+json"));
+    assert!(response.header("weir-request-id").is_some());
+    assert_eq!(problem["status"], status);
+    assert!(problem["type"].is_string() && problem["title"].is_string(), "{problem}");
+    assert!(problem["detail"].as_str().unwrap().contains(cause), "{problem}");
+    problem
+}
+
+#[tokio::test]
+async fn a_bad_request_gets_a_problem_document_with_the_remedy() {
+    let tenant = Broker::Embedded.tenant().await;
+    let dev = Server::dev(&(tenant.loopback("") + &tenant.topic("payroll", ""))).await;
+    let api = &dev.api;
+    let (ack, nack) = ("/v1/topics/orders/ack", "/v1/topics/orders/nack");
+    let many = json!({"messages": vec![json!({}); 10_001]});
+    for (response, status, cause) in [
+        (api.produce("payroll", "").await, 403, "add the topic to spec.produce"),
+        (api.get("/v1/topics/payroll/messages").await, 403, "add the topic to spec.consume"),
+        (api.produce("hr/anything", "").await, 403, "no grant"),
+        (
+            api.with_header("weir-subscription", "x").produce("orders", "").await,
+            403,
+            "does not act as",
+        ),
+        (api.produce("ordres", "").await, 404, "Did you mean \"orders\"?"),
+        (api.get("/v2").await, 404, "GET /v1/topics"),
+        (api.get(ack).await, 405, "GET"),
+        (api.get("/v1/topics/orders/messages?wait=soon").await, 400, "such as 500ms"),
+        (api.get("/v1/topics/orders/messages?max=0").await, 400, "max"),
+        (api.get("/v1/topics/%FF/messages").await, 400, "UTF-8"),
+        (api.post(ack, &json!(["receipt"])).await, 400, "receipts"),
+        (api.post(ack, &json!({"receipts": [], "delay": "1s"})).await, 400, "only with nack"),
+        (api.post(nack, &json!({"receipts": [], "delay": "400d"})).await, 400, "12h at most"),
+        (api.post("/v1/topics/orders/batch", &many).await, 413, "split it"),
+    ] {
+        assert_problem(&response, status, cause);
+    }
+}
+
+#[tokio::test]
+async fn a_body_over_the_limit_is_refused_by_its_declared_length() {
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    let dev = loopback(Broker::Embedded, "").await;
+    let mut stream = tokio::net::TcpStream::connect(dev.address).await.unwrap();
+    let host = dev.address;
+    let head = format!(
+        "POST /v1/topics/orders/messages HTTP/1.1\r\nHost: {host}\r\nContent-Length: 9000000000\r\n\r\n"
+    );
+    stream.write_all(head.as_bytes()).await.unwrap();
+    let status = BufReader::new(stream).lines().next_line().await.unwrap().unwrap();
+    assert!(status.starts_with("HTTP/1.1 413"), "{status}");
+}
+
+#[tokio::test]
+async fn the_list_shows_what_the_caller_may_use() {
+    let tenant = Broker::Embedded.tenant().await;
+    let dev = Server::dev(&(tenant.loopback("qos: Auto") + &tenant.topic("payroll", ""))).await;
+    let response = dev.api.with_header("weir-transaction-id", "checkout-7").get("/v1/topics").await;
+    let subscription = format!("default/{}", tenant.name("app"));
+    let access = ["Produce", "Consume"];
+    let orders =
+        json!({"name": "orders", "subscription": subscription, "access": access, "qos": "Auto"});
+    assert_eq!(response.expect(200), json!({"topics": [orders]}));
+    assert_eq!(response.header("weir-transaction-id"), Some("checkout-7"));
+}
+
+#[tokio::test]
+async fn several_subscriptions_each_get_every_message() {
+    let tenant = Broker::Embedded.tenant().await;
+    let audit = tenant.subscription("audit", "consume: [{topic: orders}]");
+    let dev = Server::dev(&(tenant.loopback("") + &audit)).await;
+    let request = dev.api.request(Method::POST, "/v1/topics/default/orders/messages");
+    Response::of(request.body("both")).await.expect(200);
+    assert_problem(&dev.api.get("/v1/topics/orders/messages").await, 400, "Weir-Subscription");
+    for name in ["app", "audit"] {
+        let api = dev.api.with_header("weir-subscription", &tenant.name(name));
+        assert_eq!(texts(&api.receive("default/orders", 1).await), ["both"]);
+    }
+}
+
+#[tokio::test]
+async fn an_endpoint_serves_produce_and_consume_routes() {
+    let tenant = Broker::Embedded.tenant().await;
+    let routes = r#"[
+        {path: "/orders/{region}", method: PUT, produce: {topic: orders, key: "eu-{region}"}},
+        {path: /inbox, consume: {topic: orders}}]"#;
+    let spec = format!("subscriptions: [{}], routes: {routes}", tenant.name("app"));
+    let dev = Server::dev(&(tenant.loopback("") + &document("ApiEndpoint", "shop", &spec))).await;
+
+    Response::of(dev.api.request(Method::PUT, "/orders/n%C3%B6rd").body("hi")).await.expect(200);
+    let wrong = dev.api.get("/orders/north").await;
+    assert_problem(&wrong, 405, "GET");
+    assert_eq!(wrong.header("allow"), Some("PUT"));
+    let message = dev.api.get("/inbox?wait=1m").await.expect(200)["messages"][0].take();
+    assert_eq!((&message["key"], &message["text"]), (&json!("eu-nörd"), &json!("hi")));
+    dev.api.post("/inbox/ack", &receipts([&message])).await.expect(204);
+}
+
+#[tokio::test]
+async fn the_embedded_log_drops_what_retention_has_passed_and_says_so() {
+    let tenant = Broker::Embedded.tenant().await;
+    let app = tenant.subscription("app", "produce: [{topic: orders}], consume: [{topic: orders}]");
+    let keeping = |time| tenant.manifests(&[tenant.topic("orders", time), app.clone()]);
+    let mut dev = Server::dev(&keeping("retention: 1ms")).await;
+    publish(&dev.api, ["old"]).await;
+    eventually("the message to expire", async || {
+        dev.restart().await;
+        dev.api.poll("orders", 1, std::time::Duration::ZERO).await.is_empty()
+    })
+    .await;
+    dev.reload(&keeping("retention: 1h")).await;
+    publish(&dev.api, ["new"]).await;
+    assert_eq!(texts(&dev.api.receive("orders", 1).await), ["new"]);
+    dev.process.logged("1 messages expired before they were consumed", 1).await;
+}
