@@ -41,7 +41,7 @@ rules:
     verbs: [list, watch, patch]
   - apiGroups: [""]
     resources: [namespaces]
-    verbs: [list, watch]
+    verbs: [get, list, watch]
   {{- with .Values.watchNamespaces }}
     resourceNames: {{ toJson . }}
   {{- else }}

@@ -170,7 +170,13 @@ async fn a_flood_of_resources_is_worked_off_a_few_writes_at_a_time() {
 async fn an_operator_limited_to_some_namespaces_has_no_hand_in_the_others() {
     let cluster = Cluster::exclusive("").await;
     let (inside, outside) = (cluster.namespace().await, cluster.namespace().await);
-    cluster.upgrade(&format!("watchNamespaces={{{},default}}", inside.name)).await;
+    let doomed = cluster.namespace().await;
+    cluster.upgrade(&format!("watchNamespaces={{{},{},default}}", inside.name, doomed.name)).await;
+    // The operator's rights go with a namespace, and it must still be able to start.
+    doomed.delete("").await;
+    doomed.gone("").await;
+    kubectl(&format!("delete pods --all --namespace {HOME}"), "").await.ok();
+    kubectl(&format!("rollout status deployment --namespace {HOME} --timeout 100s"), "").await.ok();
     let broker = managed(cluster.kafka().await);
     outside.apply(&broker).await;
     inside.loopback(&broker, "").await;

@@ -98,9 +98,9 @@ impl Keys {
     }
 }
 
-#[expect(deprecated, reason = "ring is the one provider that Weir is built with")]
-pub(super) fn crypto() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
+/// The cryptography that the process has chosen.
+pub(super) fn crypto() -> anyhow::Result<Arc<CryptoProvider>> {
+    CryptoProvider::get_default().cloned().context("no provider of cryptography is installed")
 }
 
 /// Returns the Secret as stored, which is another replica's if that one was first.
@@ -115,7 +115,7 @@ async fn create(secrets: &Api<Secret>, data: Data) -> Result<Secret, ApiError> {
 
 fn generate() -> anyhow::Result<Data> {
     let mut root = vec![0; ROOT_KEY_BYTES];
-    crypto().secure_random.fill(&mut root).ok().context("the system gives no random numbers")?;
+    crypto()?.secure_random.fill(&mut root).ok().context("the system gives no random numbers")?;
 
     // A pod trusts the authority that it was injected with for as long as it runs, so the authority
     // keeps rcgen's far-off default expiry. The certificates that it signs are short-lived.

@@ -3,6 +3,7 @@
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
 use futures::{StreamExt as _, stream::BoxStream};
+use k8s_openapi::api::core::v1::Namespace;
 use kube::{
     Api, Client, Resource,
     core::NamespaceResourceScope,
@@ -12,6 +13,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::{
+    api::{ApiError, call},
     backoff::Backoff,
     health::{Health, Outage},
 };
@@ -125,6 +127,10 @@ impl<K: Watchable> Watch<K> {
                 Ok(update) => return update,
                 Err(cause) => self.reopen(&cause).await,
             }
+            if self.has_lost_its_namespace().await {
+                self.outage = None;
+                return Update::Listed(Vec::new());
+            }
         }
     }
 
@@ -145,6 +151,17 @@ impl<K: Watchable> Watch<K> {
                 Event::Apply(object) => return Ok(Update::Applied(trimmed(object))),
                 Event::Delete(object) => return Ok(Update::Deleted(object)),
             }
+        }
+    }
+
+    /// Deleting a namespace deletes the operator's rights in it, which must not stop the work in
+    /// the others.
+    async fn has_lost_its_namespace(&mut self) -> bool {
+        let Some(name) = self.api.namespace() else { return false };
+        let namespaces: Api<Namespace> = Api::all(self.watcher.client.clone());
+        match call(namespaces.get_metadata(name)).await {
+            Ok(namespace) => namespace.metadata.deletion_timestamp.is_some(),
+            Err(error) => matches!(error, ApiError::Gone),
         }
     }
 

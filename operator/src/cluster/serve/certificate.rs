@@ -50,7 +50,7 @@ fn issue(keys: &Keys, host: &str, lifetime: Duration) -> anyhow::Result<(TlsAcce
     let certificate = params.signed_by(&key, keys.issuer()).context("cannot sign a certificate")?;
 
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-    let config = ServerConfig::builder_with_provider(crypto().into())
+    let config = ServerConfig::builder_with_provider(crypto()?)
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(vec![certificate.into()], key)?;

@@ -48,7 +48,7 @@ pub(super) async fn open(
     tracing::debug!(pod = %caller.pod, "a sidecar connected");
 
     let (view, pods) = (streams.view.clone(), streams.view.pods.clone());
-    let feed = Feed { caller, view, pods, listed: false, sent: None };
+    let feed = Feed { caller, view, pods, listed: false, edition: None, sent: None };
     let lines = futures::stream::unfold(feed, |mut feed| async {
         Some((Ok::<_, Infallible>(feed.next_line().await?), feed))
     });
@@ -65,6 +65,8 @@ struct Feed {
     pods: watch::Receiver<Pods>,
     /// Whether the pod has been among the watched ones. A new one may not be yet.
     listed: bool,
+    /// The snapshots' edition from which the configuration was last made for these labels.
+    edition: Option<u64>,
     /// A hash of the last configuration sent, so that thousands of streams hold no copies.
     sent: Option<blake3::Hash>,
 }
@@ -77,13 +79,9 @@ impl Feed {
         loop {
             self.view.health.check().ok()?;
             self.follow_pod()?;
-            let mut line = self.configuration()?;
-            let hash = Some(blake3::hash(&line));
-            if std::mem::replace(&mut self.sent, hash) != hash {
-                line.push(b'\n');
+            if let Some(line) = self.news() {
                 return Some(line);
             }
-            drop(line);
             let caller = &self.caller;
             let known = self.listed.then_some(&caller.labels);
             let pod_changed = |pods: &Pods| find(pods, caller).map(|pod| &pod.labels) != known;
@@ -96,18 +94,27 @@ impl Feed {
     }
 
     fn follow_pod(&mut self) -> Option<()> {
-        match find(&self.pods.borrow(), &self.caller) {
-            Some(pod) => (self.caller.labels, self.listed) = (pod.labels.clone(), true),
-            None if self.listed => return None,
-            None => {}
+        let pods = self.pods.borrow();
+        let Some(pod) = find(&pods, &self.caller) else { return (!self.listed).then_some(()) };
+        self.listed = true;
+        if pod.labels != self.caller.labels {
+            (self.caller.labels, self.edition) = (pod.labels.clone(), None);
         }
         Some(())
     }
 
-    fn configuration(&mut self) -> Option<Vec<u8>> {
+    /// The line of the pod's configuration, if that differs from the last one sent.
+    fn news(&mut self) -> Option<Vec<u8>> {
+        let snapshot = self.view.latest();
+        if self.edition.replace(snapshot.edition) == Some(snapshot.edition) {
+            return None;
+        }
         let service_account = self.caller.service_account.clone();
         let workload = Workload::Pod { service_account, labels: self.caller.labels.clone() };
-        serde_json::to_vec(&self.view.latest().resolution.sidecar_config(&workload)).ok()
+        let mut line = serde_json::to_vec(&snapshot.resolution.sidecar_config(&workload)).ok()?;
+        line.push(b'\n');
+        let hash = blake3::hash(&line);
+        (self.sent.replace(hash) != Some(hash)).then_some(line)
     }
 }
 

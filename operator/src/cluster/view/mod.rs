@@ -79,7 +79,7 @@ pub(super) async fn start(
 
     let mut resolver =
         Resolver { secrets: Secrets::new(watcher.clone()), mirror: mirror.clone(), key };
-    let (sender, snapshots) = watch::channel(resolver.snapshot(Duration::MAX).await?);
+    let (sender, snapshots) = watch::channel(resolver.snapshot(None).await?);
     tasks.spawn(resolver.run(sender));
     Ok(View { mirror, pods: pods.subscribe(), health: watcher.health.clone(), snapshots })
 }
@@ -93,23 +93,30 @@ struct Resolver {
 impl Resolver {
     async fn run(mut self, snapshots: watch::Sender<Arc<Snapshot>>) -> anyhow::Result<()> {
         loop {
-            let revision = snapshots.borrow().revision;
+            let previous = Arc::clone(&snapshots.borrow());
             tokio::select! {
-                () = self.mirror.passed(revision) => {}
+                () = self.mirror.passed(previous.revision) => {}
                 () = self.secrets.changed() => {}
             }
             let started = Instant::now();
-            snapshots.send_replace(self.snapshot(SECRET_PATIENCE).await?);
+            snapshots.send_replace(self.snapshot(Some(previous)).await?);
             // Readers do about as much for each snapshot, so this bounds their share of a core too.
             tokio::time::sleep((started.elapsed() * 4).clamp(PAUSE, PAUSE * 20)).await;
         }
     }
 
-    async fn snapshot(&mut self, patience: Duration) -> anyhow::Result<Arc<Snapshot>> {
+    async fn snapshot(&mut self, previous: Option<Arc<Snapshot>>) -> anyhow::Result<Arc<Snapshot>> {
+        let patience = if previous.is_some() { SECRET_PATIENCE } else { Duration::MAX };
         let (revision, mut resources) = self.mirror.copy();
         let deleted = self.secrets.fill(&mut resources, patience).await;
         let key = self.key.clone();
-        let resolve = move || Arc::new(Snapshot::new(revision, resources, &deleted, &key));
+        let resolve = move || {
+            let snapshot = Snapshot::new(revision, resources, &deleted, &key);
+            Arc::new(match previous {
+                Some(previous) => snapshot.following(&previous),
+                None => snapshot,
+            })
+        };
         tokio::task::spawn_blocking(resolve).await.context("resolving the resources crashed")
     }
 }

@@ -16,6 +16,8 @@ use crate::{cluster::kinds::Declared, provision::Owner};
 /// withdraws still counts.
 pub(in crate::cluster) struct Snapshot {
     pub(super) revision: u64,
+    /// Counts the changes of `resolution`. Most snapshots differ only in some status.
+    pub(in crate::cluster) edition: u64,
     /// The metadata and status are as stored; each spec is the one in effect.
     pub(in crate::cluster) resources: Resources,
     pub(in crate::cluster) resolution: Resolution,
@@ -45,7 +47,14 @@ impl Snapshot {
             resources.secrets.extend(deleted.clone());
             resolution = resolve(&resources, Host::Cluster, key);
         }
-        Self { revision, resources, resolution, refused }
+        Self { revision, edition: 0, resources, resolution, refused }
+    }
+
+    pub(super) fn following(self, previous: &Self) -> Self {
+        Self {
+            edition: previous.edition + u64::from(self.resolution != previous.resolution),
+            ..self
+        }
     }
 
     /// The faults of a resource as it is declared.
