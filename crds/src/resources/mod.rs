@@ -19,6 +19,9 @@ use serde_json::json;
 pub use self::{api_endpoint::*, broker::*, selector::*, status::*, subscription::*, topic::*};
 use crate::Fault;
 
+/// The annotation that, with the value `true`, stops Weir from acting on a resource.
+pub const PAUSED_ANNOTATION: &str = "weir.dev/paused";
+
 const NAME_PATTERN: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
 const NAMESPACE_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 const TOPIC_REFERENCE_PATTERN: &str =

@@ -51,9 +51,6 @@ async fn a_terminating_pod_finishes_its_work_and_gives_back_the_rest() {
     let expected = sent[handled.len()..].iter().map(String::as_str).chain(["last words"]);
     assert_eq!(texts(&rest), expected.collect::<Vec<_>>());
     assert!(rest.iter().all(|message| message["deliveryCount"] == 1));
-    shop.kubectl("delete deployment app --cascade=orphan").await.ok();
-    shop.kubectl(&format!("exec {} -- kill -USR1 1", successor.name)).await;
-    shop.kubectl(&format!("delete pod {} --now --wait=false", successor.name)).await.ok();
 }
 
 #[tokio::test]

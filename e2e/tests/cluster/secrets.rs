@@ -112,6 +112,8 @@ async fn certificates_are_renewed_without_a_restart() {
     };
     let first = certificate().await;
     eventually("a new certificate", async || certificate().await != first).await;
-    let container = |pods: &[serde_json::Value]| pods[0]["status"]["containerStatuses"].clone();
+    let container = |pods: &[serde_json::Value]| {
+        pods[0]["status"]["containerStatuses"][0]["containerID"].clone()
+    };
     assert_eq!(container(&cluster.operators().await), container(&before));
 }

@@ -69,7 +69,7 @@ impl Election {
             }
             Ok(())
         };
-        if let Err(error) = timeout(POLL, release).await.unwrap_or(Err(ApiError::Timeout)) {
+        if let Err(error) = timeout(TERM / 2, release).await.unwrap_or(Err(ApiError::Timeout)) {
             tracing::debug!("the Lease is left to expire: {error}");
         }
     }

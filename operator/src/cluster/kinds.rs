@@ -12,7 +12,9 @@ use kube::{
 use serde::{Serialize, de::DeserializeOwned};
 use weir_crds::{
     Id, Kind, Resources,
-    resources::{ApiEndpoint, Broker, Owned, Progress, Subscription, Topic, Validate},
+    resources::{
+        ApiEndpoint, Broker, Owned, PAUSED_ANNOTATION, Progress, Subscription, Topic, Validate,
+    },
 };
 
 use super::{names, watch::Watchable};
@@ -57,7 +59,7 @@ pub(super) trait Declared:
     /// Deleting a Subscription revokes its access, paused or not.
     fn is_paused(&self) -> bool {
         let revoked = Self::KIND == Kind::Subscription && self.is_deleting();
-        self.annotation(names::PAUSED_ANNOTATION) == Some("true") && !revoked
+        self.annotation(PAUSED_ANNOTATION) == Some("true") && !revoked
     }
 
     fn has_finalizer(&self) -> bool {

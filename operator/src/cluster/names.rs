@@ -4,8 +4,6 @@
 pub(super) const INJECT_LABEL: &str = "weir.dev/inject";
 /// What the pod annotations that tune the sidecar start with.
 pub(super) const SIDECAR_ANNOTATION_PREFIX: &str = "weir.dev/sidecar-";
-/// The annotation that, with the value `true`, stops the operator from acting on a resource.
-pub(super) const PAUSED_ANNOTATION: &str = "weir.dev/paused";
 /// The annotation of a Subscription whose every new value rotates the password.
 pub(super) const ROTATE_ANNOTATION: &str = "weir.dev/rotate";
 /// Held on a resource while its deletion would leave something to do on a broker.

@@ -10,6 +10,7 @@ use anyhow::{Context, bail};
 use kube::{Resource, ResourceExt};
 use weir_crds::{
     Host, Id, Kind, Resolution, RootKey, Workload, desired, did_you_mean, resolve,
+    resources::PAUSED_ANNOTATION,
     sidecar::{self, Connection},
 };
 use weir_dataplane::embedded::Log;
@@ -19,8 +20,6 @@ use crate::{
     manifest::{Finding, Manifests, Severity, Sources},
     provision::{BrokerError, Failure, Goal, Inventory, Outcome, Owner, Provisioner},
 };
-
-const PAUSED: &str = "weir.dev/paused";
 
 /// Manifests that have no fault, and what they mean.
 pub(crate) struct Declared {
@@ -114,7 +113,7 @@ impl Declared {
 }
 
 fn is_paused(resource: &impl Resource) -> bool {
-    resource.annotations().get(PAUSED).is_some_and(|value| value == "true")
+    resource.annotations().get(PAUSED_ANNOTATION).is_some_and(|value| value == "true")
 }
 
 /// Whether any of `brokers` is the embedded log.

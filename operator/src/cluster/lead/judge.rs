@@ -7,7 +7,7 @@ use std::{
 
 use weir_crds::{
     Id,
-    resources::{ApiEndpoint, Broker, Subscription, SubscriptionStatus, Topic},
+    resources::{ApiEndpoint, Broker, Subscription, Topic},
 };
 
 use super::{
@@ -98,29 +98,34 @@ impl<'a> Judge<'a> {
     ) -> Ruling<Subscription> {
         let (id, owner) = (Id::of(subscription), subscription.owner());
         let config = self.snapshot.resolution.subscription(&id);
-        let destinations = config.iter().flat_map(|config| {
-            config.produce.iter().chain(config.consume.iter().map(|consumer| &consumer.source))
-        });
-        let destinations: BTreeSet<_> = destinations.map(|d| (&d.broker, &d.topic)).collect();
-        let brokers: BTreeSet<&Id> = (destinations.iter().map(|(broker, _)| *broker))
-            .chain(self.cleanup.brokers_for(&owner))
+        let used = config.iter().flat_map(|config| config.connections.keys());
+        let brokers: BTreeSet<Id> = (used.map(|broker| Id::parse(broker, "")))
+            .chain(self.cleanup.brokers_for(&owner).cloned())
             .collect();
+        let desired = brokers.iter().filter_map(|b| self.snapshot.resolution.brokers().get(b));
+        let clients: Vec<_> = desired.filter_map(|broker| broker.clients.get(&id)).collect();
+        let destinations = clients.iter().flat_map(|client| {
+            client.produce.iter().chain(client.consume.iter().map(|consumer| &consumer.source))
+        });
         let access = worst(brokers.iter().map(|broker| self.sighting(broker, &owner)));
-        let topics = worst(destinations.iter().map(|(broker, topic)| self.exists(broker, topic)));
+        let topics = worst(destinations.map(|place| self.exists(&place.broker, &place.topic)));
 
         let mut status = subscription.status_or_default();
+        let present = status.rotation.clone().unwrap_or_default();
         if access.is_ok() {
-            status.user = self.active_user(&id, &brokers, &status);
+            // The logins are in order, and the oldest is active until the sidecars are moved.
+            let active = usize::from(present.oldest < present.active);
+            let login = clients.iter().find_map(|client| client.logins.get(active));
+            status.user = login.map(|login| login.username.clone());
             let consumers = config.iter().flat_map(|config| &config.consume);
             status.groups = consumers.map(|consumer| consumer.group.clone()).collect();
         }
         let circumstances = Circumstances {
             requested: subscription.annotation(names::ROTATE_ANNOTATION).unwrap_or_default(),
-            has_users: status.user.is_some(),
+            is_new: status.progress.accepted_spec.is_none(),
             provisioned: access.is_ok(),
             grace_is_over,
         };
-        let present = status.rotation.clone().unwrap_or_default();
         if !subscription.is_paused() && !subscription.is_deleting() {
             status.rotation = rotation::next(&present, circumstances).or(status.rotation);
         }
@@ -135,20 +140,6 @@ impl<'a> Judge<'a> {
         let mut ruling = self.rule(subscription, status, verdict);
         ruling.notice = abandonment(subscription, &ruling).or(ruling.notice);
         ruling
-    }
-
-    fn active_user(
-        &self,
-        id: &Id,
-        brokers: &BTreeSet<&Id>,
-        status: &SubscriptionStatus,
-    ) -> Option<String> {
-        let rotation = status.rotation.clone().unwrap_or_default();
-        let desired = brokers.iter().filter_map(|b| self.snapshot.resolution.brokers().get(b));
-        let mut logins = desired.filter_map(|broker| Some(&broker.clients.get(id)?.logins));
-        // They are in order, and the oldest is the active one until the sidecars are moved.
-        let active = usize::from(rotation.oldest < rotation.active);
-        logins.find_map(|logins| logins.get(active)).map(|login| login.username.clone())
     }
 
     pub(super) fn endpoint(&self, endpoint: &ApiEndpoint) -> Ruling<ApiEndpoint> {

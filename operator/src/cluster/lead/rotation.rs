@@ -10,8 +10,8 @@ use weir_crds::resources::Rotation;
 pub(super) struct Circumstances<'a> {
     /// The value of the annotation.
     pub(super) requested: &'a str,
-    /// Whether Weir has made any user for the Subscription.
-    pub(super) has_users: bool,
+    /// Whether the Subscription has only just been created, so that its password is fresh.
+    pub(super) is_new: bool,
     /// Whether all users of the present step have been seen on all brokers.
     pub(super) provisioned: bool,
     /// Whether sidecars have had their time to move to the active user.
@@ -27,7 +27,7 @@ pub(super) fn next(rotation: &Rotation, now: Circumstances<'_>) -> Option<Rotati
         next.oldest = now.grace_is_over.then_some(rotation.active)?;
     } else if !now.requested.is_empty() && now.requested != rotation.requested {
         now.requested.clone_into(&mut next.requested);
-        next.newest = rotation.newest.saturating_add(now.has_users.into());
+        next.newest = rotation.newest.saturating_add((!now.is_new).into());
     } else {
         return None;
     }
@@ -39,7 +39,7 @@ mod tests {
     use super::*;
 
     const GO: Circumstances<'_> =
-        Circumstances { requested: "a", has_users: true, provisioned: true, grace_is_over: true };
+        Circumstances { requested: "a", is_new: false, provisioned: true, grace_is_over: true };
 
     fn numbers(rotation: &Rotation) -> [i32; 3] {
         [rotation.oldest, rotation.active, rotation.newest]
@@ -60,7 +60,7 @@ mod tests {
 
     #[test]
     fn a_subscription_born_with_the_annotation_keeps_its_first_user() {
-        let noted = next(&Rotation::default(), Circumstances { has_users: false, ..GO }).unwrap();
+        let noted = next(&Rotation::default(), Circumstances { is_new: true, ..GO }).unwrap();
         assert_eq!((numbers(&noted), noted.requested.as_str()), ([1, 1, 1], "a"));
     }
 }

@@ -4,7 +4,10 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
     jiff::Timestamp,
 };
-use weir_crds::{Fault, Reason, resources::Progress};
+use weir_crds::{
+    Fault, Reason,
+    resources::{PAUSED_ANNOTATION, Progress},
+};
 
 use super::writer::Notice;
 use crate::{cluster::names, provision::Failure};
@@ -49,8 +52,7 @@ impl Verdict {
     }
 
     pub(super) fn paused() -> Self {
-        let message =
-            format!("paused; remove the annotation {} to go on", names::PAUSED_ANNOTATION);
+        let message = format!("paused; remove the annotation {PAUSED_ANNOTATION} to go on");
         Self::new(State::Paused, "Paused", message)
     }
 

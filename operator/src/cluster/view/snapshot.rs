@@ -12,8 +12,8 @@ use crate::{cluster::kinds::Declared, provision::Owner};
 /// The resources in effect, and their meaning. Every replica derives the same one.
 ///
 /// A change that is paused or refused is not in effect: the spec last accepted stands in for it. So
-/// a mistake takes nothing away from brokers or sidecars, while consent that *another* resource
-/// withdraws still counts.
+/// a mistake takes nothing away from brokers or sidecars, while the withdrawal of a consent
+/// always counts.
 pub(in crate::cluster) struct Snapshot {
     pub(super) revision: u64,
     /// Counts the changes of `resolution`. Most snapshots differ only in some status.
@@ -77,12 +77,17 @@ fn refuses(kind: Kind, fault: &Fault) -> bool {
 }
 
 /// Returns to their accepted specs the resources that `chosen` picks, given their names and whether
-/// they are paused. Tells whether any had another spec.
+/// they are paused. Tells whether any had another spec. Going back never brings back a consent
+/// that was withdrawn, nor `Delete`.
 fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -> bool {
     let reverted = [
-        revert::<Broker>(resources, &chosen, |_, _| {}),
-        // Going back must never bring `Delete` back.
-        revert::<Topic>(resources, &chosen, |old, new| old.deletion_policy = new.deletion_policy),
+        revert::<Broker>(resources, &chosen, |old, new| {
+            old.allowed_namespaces.clone_from(&new.allowed_namespaces);
+        }),
+        revert::<Topic>(resources, &chosen, |old, new| {
+            old.grants.clone_from(&new.grants);
+            old.deletion_policy = new.deletion_policy;
+        }),
         revert::<Subscription>(resources, &chosen, |_, _| {}),
         revert::<ApiEndpoint>(resources, &chosen, |_, _| {}),
     ];
@@ -130,14 +135,19 @@ mod tests {
     }
 
     #[test]
-    fn a_refused_change_is_reported_and_cannot_bring_delete_back() {
+    fn a_refused_change_is_reported_and_brings_back_neither_delete_nor_a_grant() {
         let (mut resources, id) = (Resources::default(), Id::new("shop", "main"));
         let broker = json!({"kafka": {"bootstrapServers": ["kafka:9092"]}});
         add::<Broker>(&mut resources, &broker, &broker);
         add::<Topic>(
             &mut resources,
             &json!({"brokerRef": {"name": "main"}, "retention": "0s", "deletionPolicy": "Retain"}),
-            &json!({"brokerRef": {"name": "main"}, "retention": "1h", "deletionPolicy": "Delete"}),
+            &json!({
+                "brokerRef": {"name": "main"},
+                "retention": "1h",
+                "deletionPolicy": "Delete",
+                "grants": [{"namespace": "finance", "access": ["Consume"]}],
+            }),
         );
         let snapshot = Snapshot::new(0, resources, &BTreeMap::new(), &RootKey::new(b"key"));
 
@@ -146,5 +156,6 @@ mod tests {
         let topic = &snapshot.resolution.brokers()[&id].topics[&id];
         assert_eq!(topic.retention, Some(std::time::Duration::from_hours(1)));
         assert_eq!(topic.deletion_policy, DeletionPolicy::Retain);
+        assert_eq!(snapshot.resources.topics[&id].spec.grants, []);
     }
 }
