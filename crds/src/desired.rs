@@ -30,10 +30,23 @@ pub struct Topic {
     pub retention: Option<Duration>,
     /// The settings for Kafka.
     pub kafka: KafkaTopic,
+    /// The Avro schemas that must be registered for it.
+    pub registrations: Vec<Registration>,
     /// What becomes of the data when the resource goes.
     pub deletion_policy: DeletionPolicy,
     /// The resource is being deleted: apply `deletion_policy`, and nothing else.
     pub deleting: bool,
+}
+
+/// An Avro schema of a topic.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Registration {
+    /// What it is the schema of.
+    pub part: crate::schema::Part,
+    /// Its text.
+    pub schema: String,
+    /// Where it belongs; in the embedded log if absent.
+    pub registry: Option<crate::sidecar::Registry>,
 }
 
 /// What one Subscription needs on one broker.
@@ -46,4 +59,8 @@ pub struct Client {
     pub produce: Vec<Destination>,
     /// The topics that it reads, with their groups.
     pub consume: Vec<Consumer>,
+    /// Consumers that callers named and no longer poll. Each goes, with its messages.
+    pub expired: Vec<Consumer>,
+    /// What the groups of the consumers that callers may name start with.
+    pub group_prefixes: Vec<String>,
 }

@@ -4,10 +4,12 @@
 //! [`sidecar`] configuration of each workload. The operator and `weir dev` both go through it.
 
 pub mod desired;
+pub mod expression;
 mod fault;
 mod id;
 mod resolve;
 pub mod resources;
+pub mod schema;
 mod sensitive;
 pub mod sidecar;
 mod span;

@@ -4,10 +4,14 @@
 //! in a file. Add only fields that have a default and that an older sidecar may safely ignore;
 //! anything else raises [`VERSION`].
 
+mod delivery;
+mod requests;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::{delivery::*, requests::*};
 use crate::{
     Id, Sensitive, Span,
     resources::{Ordering, Qos, Route, SaslMechanism, StartFrom},
@@ -66,6 +70,10 @@ pub struct Subscription {
     pub produce: Vec<Destination>,
     /// What it reads.
     pub consume: Vec<Consumer>,
+    /// The schemas of those of its Topics that have any.
+    pub schemas: Vec<Schemas>,
+    /// One for each `consume` entry beside which callers may name consumers.
+    pub fan_out: Vec<FanOut>,
 }
 
 /// How to reach a broker and log in.
@@ -149,6 +157,10 @@ pub struct Consumer {
     pub ordering: Ordering,
     /// What becomes of messages that cannot be delivered.
     pub dead_letters: Option<DeadLetters>,
+    /// The CEL expression that picks its messages.
+    pub filter: Option<String>,
+    /// Where its messages are posted, if they are not polled.
+    pub push: Option<Push>,
 }
 
 /// When a message is given up, and where it goes then.

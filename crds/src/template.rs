@@ -1,6 +1,11 @@
 //! Route paths, and the texts that a route fills in from them.
 
-/// A text with `{name}` placeholders. `{{` and `}}` stand for single braces.
+use crate::expression::Expression;
+
+/// What the expressions of a template may use.
+const VARIABLES: &[&str] = &["request", "message", "subscription"];
+
+/// A text with `{name}` placeholders and `{#…}` expressions. `{{` and `}}` stand for single braces.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Template(Vec<Part>);
 
@@ -11,6 +16,8 @@ pub enum Part {
     Literal(String),
     /// The value of the path's placeholder of this name.
     Placeholder(String),
+    /// The value of an expression.
+    Expression(Expression),
 }
 
 impl Template {
@@ -24,6 +31,10 @@ impl Template {
             rest = if from_brace.starts_with("{{") || from_brace.starts_with("}}") {
                 push_literal(&mut parts, &from_brace[..1]);
                 &from_brace[2..]
+            } else if let Some(inside) = from_brace.strip_prefix("{#") {
+                let end = expression_end(inside).ok_or("an expression has no closing brace")?;
+                parts.push(Part::Expression(Expression::compile(&inside[..end], VARIABLES)?));
+                &inside[end + 1..]
             } else {
                 let (name, after) =
                     from_brace.strip_prefix('{').and_then(|inside| inside.split_once('}')).ok_or(
@@ -46,9 +57,27 @@ impl Template {
     pub fn placeholders(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter_map(|part| match part {
             Part::Placeholder(name) => Some(name.as_str()),
-            Part::Literal(_) => None,
+            Part::Literal(_) | Part::Expression(_) => None,
         })
     }
+}
+
+/// The place of the first closing brace that is neither in a string nor the end of a map.
+fn expression_end(text: &str) -> Option<usize> {
+    let (mut depth, mut quote) = (0_usize, None);
+    let mut characters = text.char_indices();
+    while let Some((at, character)) = characters.next() {
+        match (quote, character) {
+            (Some(_), '\\') => drop(characters.next()),
+            (Some(open), _) if open == character => quote = None,
+            (None, '"' | '\'') => quote = Some(character),
+            (None, '{') => depth += 1,
+            (None, '}') if depth == 0 => return Some(at),
+            (None, '}') => depth -= 1,
+            _ => {}
+        }
+    }
+    None
 }
 
 fn push_literal(parts: &mut Vec<Part>, text: &str) {
@@ -135,8 +164,16 @@ mod tests {
     }
 
     #[test]
+    fn an_expression_may_hold_braces() {
+        let template = Template::parse(r"{#{'}': 'it\'s'}['}']}!").unwrap();
+        assert!(
+            matches!(template.parts(), [Part::Expression(_), Part::Literal(end)] if end == "!")
+        );
+    }
+
+    #[test]
     fn refuses_broken_placeholders() {
-        for text in ["{", "a}", "{}", "{a b}", "{a{b}"] {
+        for text in ["{#1", "{#nobody}", "{", "a}", "{}", "{a b}", "{a{b}"] {
             assert!(Template::parse(text).is_err(), "{text}");
         }
     }

@@ -8,11 +8,16 @@ mod delivery;
 mod dialect;
 mod error;
 mod message;
+mod metrics;
+mod operator;
+mod outbound;
 pub mod process;
+pub mod registry;
 mod server;
 mod sidecar;
 mod task;
 
 pub use broker::{embedded, kafka};
+pub use operator::Operator;
 pub use server::admin::DRAIN_PATH;
 pub use sidecar::{Addresses, Sidecar};

@@ -71,6 +71,13 @@ pub(crate) enum Place {
     Log { partition: i32, offset: i64 },
 }
 
+impl Place {
+    /// Its partition and offset, if it is in a log.
+    pub(crate) fn in_log(&self) -> Option<(i32, i64)> {
+        if let Self::Log { partition, offset } = self { Some((*partition, *offset)) } else { None }
+    }
+}
+
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -86,11 +93,29 @@ pub(crate) struct Record {
     pub(crate) place: Place,
     /// When it was published, in milliseconds since 1970.
     pub(crate) timestamp: i64,
+    /// What the broker holds, where `message` is not that.
+    stored: Option<Box<Message>>,
 }
 
 impl Record {
     pub(crate) fn new(message: Message, place: Place, timestamp: i64) -> Self {
-        Self { message, place, timestamp }
+        Self { message, place, timestamp, stored: None }
+    }
+
+    /// Makes `message` what clients see.
+    pub(crate) fn show_as(&mut self, message: Message) {
+        let before = std::mem::replace(&mut self.message, message);
+        self.stored.get_or_insert_with(|| before.into());
+    }
+
+    /// The message as the broker holds it.
+    pub(crate) fn stored(&self) -> &Message {
+        self.stored.as_deref().unwrap_or(&self.message)
+    }
+
+    /// The bytes that it takes in memory, about.
+    pub(crate) fn size(&self) -> usize {
+        self.message.size() + self.stored.as_ref().map_or(0, |stored| stored.size())
     }
 }
 
@@ -98,6 +123,14 @@ impl Record {
 pub(crate) fn now_millis() -> i64 {
     let since_1970 = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
     since_1970.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+/// A [`Record::timestamp`] as text.
+pub(crate) fn rfc3339(millis: i64) -> impl fmt::Display {
+    // A producer may claim any time, while RFC 3339 ends with the year 9999.
+    const LAST: i64 = 253_402_300_799_999;
+    let since_1970 = std::time::Duration::from_millis(millis.clamp(0, LAST).unsigned_abs());
+    humantime::format_rfc3339_millis(std::time::UNIX_EPOCH + since_1970)
 }
 
 #[cfg(test)]

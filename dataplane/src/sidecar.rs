@@ -10,9 +10,10 @@ use arc_swap::ArcSwap;
 use weir_crds::sidecar::Config;
 
 use crate::{
+    Operator,
     broker::embedded::Log,
     delivery::Hub,
-    dialect::Api,
+    dialect::{Api, Pushers},
     server::{self, Listener, admin},
 };
 
@@ -32,6 +33,7 @@ pub struct Sidecar {
     addresses: Addresses,
     api: Arc<ArcSwap<Api>>,
     admin: Arc<admin::Admin>,
+    pushers: Pushers,
     api_listener: Listener,
     admin_listener: Listener,
 }
@@ -56,7 +58,14 @@ impl Sidecar {
         let admin_listener = Listener::serve(admin_socket, move |request, from| {
             admin::serve(router.clone(), request, from)
         });
-        Ok(Self { addresses, api, admin, api_listener, admin_listener })
+        Ok(Self {
+            addresses,
+            api,
+            admin,
+            pushers: Pushers::default(),
+            api_listener,
+            admin_listener,
+        })
     }
 
     /// The addresses, with the ports that the system picked.
@@ -64,9 +73,15 @@ impl Sidecar {
         self.addresses
     }
 
+    /// Names whom to ask for what only an operator can do. Only the first call counts.
+    pub fn attach(&self, operator: Arc<dyn Operator>) {
+        self.admin.hub.attach(operator);
+    }
+
     /// Serves `config` from now on. No request is dropped, and what is unchanged is not disturbed.
     pub fn serve(&self, config: &Config) {
         let grants = self.admin.hub.configure(config);
+        self.pushers.configure(&grants);
         self.api.store(Arc::new(Api::new(&grants, &config.endpoints)));
     }
 
@@ -81,7 +96,7 @@ impl Sidecar {
     pub async fn shutdown(self) {
         self.admin.ready.store(false, Ordering::Relaxed);
         self.admin.hub.end_polls();
-        self.api_listener.stop().await;
+        tokio::join!(self.api_listener.stop(), self.pushers.stop());
         self.admin.hub.close().await;
         self.admin_listener.stop().await;
     }

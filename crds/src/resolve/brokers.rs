@@ -15,6 +15,7 @@ pub(super) struct Resolved<'a> {
     tls: Option<Tls>,
     /// What all sidecars use where access is unmanaged.
     shared_login: Option<Login>,
+    pub(super) registries: Option<super::schemas::Registries>,
     /// Absent while the admin Secret is.
     admin: Option<Connection>,
 }
@@ -37,6 +38,9 @@ pub(super) fn resolve<'a>(
         else {
             continue;
         };
+        let registries = super::schemas::registries(resources, id, spec);
+        let Some(registries) = faults.keep(Kind::Broker, id, registries) else { continue };
+        broker.registries = registries;
         broker.admin =
             admin.map(|login| broker.connection(login.or_else(|| broker.shared_login.clone())));
         resolved.insert(id.clone(), broker);
@@ -57,6 +61,7 @@ fn for_clients<'a>(
         spec,
         tls: spec.tls.as_ref().map(|tls| secrets.tls(tls)).transpose()?,
         shared_login: secrets.login(spec.client_secret_name.as_deref(), "spec.clientSecretName")?,
+        registries: None,
         admin: None,
     })
 }

@@ -35,9 +35,12 @@ pub struct Resources {
 impl Resources {
     /// The Secrets that the resources name. `resolve` reads no other.
     pub fn secret_ids(&self) -> impl Iterator<Item = Id> {
-        self.brokers.iter().flat_map(|(id, broker)| {
+        let brokers = self.brokers.iter().flat_map(|(id, broker)| {
             broker.spec.secret_names().map(|name| Id::new(&id.namespace, name))
-        })
+        });
+        brokers.chain(self.subscriptions.iter().flat_map(|(id, subscription)| {
+            subscription.spec.secret_names().map(|name| Id::new(&id.namespace, name))
+        }))
     }
 
     pub(super) fn secret(&self, id: &Id, field: &str) -> Result<&SecretData, Fault> {

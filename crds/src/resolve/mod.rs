@@ -4,9 +4,11 @@
 //! and a Broker whose admin Secret is missing goes on serving the users that it has.
 
 mod brokers;
+mod delivery;
 mod endpoints;
 mod input;
-mod names;
+pub(crate) mod names;
+mod schemas;
 mod subscriptions;
 #[cfg(test)]
 mod tests;

@@ -60,6 +60,20 @@ pub(super) fn group(subscription: &Id, topic: &Id) -> String {
     fit(format!("{}{topic}", prefix(subscription)), MAX_GROUP)
 }
 
+/// What the groups of the consumers that callers name start with. No other name has two `_` in a row.
+pub(super) fn client_prefix(subscription: &Id, topic: &Id) -> String {
+    format!("{}__", group(subscription, topic))
+}
+
+/// The group of the consumer that callers know as `id`, which may be any text. A short and plain
+/// one stands as it is, and any other as its hash behind a `_`.
+pub(crate) fn client_group(prefix: &str, id: &str) -> String {
+    if id.len() <= 28 && id.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '.') {
+        return format!("{prefix}{id}");
+    }
+    format!("{prefix}_{}", &blake3::hash(id.as_bytes()).to_hex()[..24])
+}
+
 /// `name` if it is short enough, or else its start and a hash of the whole. The hash is in upper
 /// case behind an `X`, so no name that was short enough can equal the result.
 fn fit(name: String, limit: usize) -> String {

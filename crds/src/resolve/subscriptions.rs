@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Faults, Resources, RootKey, brokers,
+    Faults, Resources, RootKey, brokers, delivery,
     input::{is_deleting, not_found, oldest_first},
     names, topics,
 };
@@ -67,14 +67,18 @@ impl Resolver<'_> {
             }
         }
         // The broker must let dead letters through, but the application gets no grant for them.
-        let produce = clients.values().flat_map(|client| client.produce.clone()).collect();
+        let produce: Vec<_> = clients.values().flat_map(|client| client.produce.clone()).collect();
+        let (mut consume, mut fan_out) = (Vec::new(), Vec::new());
         for (index, entry) in resource.spec.consume.iter().enumerate() {
             let granted = self.consumer(id, entry, &format!("spec.consume[{index}]"));
             if let Some(consumer) = faults.keep(Kind::Subscription, id, granted) {
                 if let Some(DeadLetters { to, .. }) = &consumer.dead_letters {
                     grant_produce(&mut clients, to.clone());
                 }
-                clients.entry(consumer.source.broker.clone()).or_default().consume.push(consumer);
+                let client = clients.entry(consumer.source.broker.clone()).or_default();
+                client.consume.push(consumer.clone());
+                fan_out.extend(delivery::fan_out(resource, entry, &consumer, client));
+                consume.push(consumer);
             }
         }
 
@@ -94,12 +98,18 @@ impl Resolver<'_> {
             }
         }
 
+        let used = produce.iter().chain(consume.iter().map(|consumer| &consumer.source));
+        let used: std::collections::BTreeSet<_> =
+            used.map(|destination| &destination.topic).collect();
+        let schemas = used.into_iter().filter_map(|topic| self.topics.get(topic)?.schemas.clone());
         let config = sidecar::Subscription {
+            schemas: schemas.collect(),
+            fan_out,
             id: id.clone(),
             receipt_key: self.key.receipt_key(id, uid),
             connections,
             produce,
-            consume: clients.values().flat_map(|client| client.consume.clone()).collect(),
+            consume,
         };
         Resolved { service_account: resource.spec.service_account_name.clone(), config, clients }
     }
@@ -128,6 +138,8 @@ impl Resolver<'_> {
             ack_timeout: entry.ack_timeout,
             ordering: entry.ordering,
             dead_letters: dead_letters.transpose()?,
+            filter: entry.filter.clone(),
+            push: delivery::push(self.resources, &id.namespace, entry, field)?,
         })
     }
 

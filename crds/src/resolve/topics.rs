@@ -17,6 +17,7 @@ const MAX_NAME: usize = 249;
 pub(super) struct Resolved {
     pub(super) destination: Destination,
     pub(super) desired: desired::Topic,
+    pub(super) schemas: Option<crate::sidecar::Schemas>,
 }
 
 pub(super) fn resolve(
@@ -37,6 +38,12 @@ pub(super) fn resolve(
         }
         let located = locate(id, topic, resources, brokers);
         let Some(destination) = faults.keep(Kind::Topic, id, located) else { continue };
+        let Some(broker) = brokers.get(&destination.broker) else { continue };
+        let (declared, registries) = (topic.spec.schema.as_ref(), broker.registries.as_ref());
+        let schemas = super::schemas::resolve(declared, &destination, broker.spec, registries);
+        let Some((schemas, registrations)) = faults.keep(Kind::Topic, id, schemas) else {
+            continue;
+        };
         match holders.entry((destination.broker.clone(), destination.name.clone())) {
             Entry::Occupied(holder) => {
                 faults.add(Kind::Topic, id, conflict(id, holder.get(), &destination.name));
@@ -47,10 +54,11 @@ pub(super) fn resolve(
                     name: destination.name.clone(),
                     retention: topic.spec.retention.map(Span::get),
                     kafka: topic.spec.kafka.clone().unwrap_or_default(),
+                    registrations,
                     deletion_policy: topic.spec.deletion_policy,
                     deleting: is_deleting(topic),
                 };
-                resolved.insert(id.clone(), Resolved { destination, desired });
+                resolved.insert(id.clone(), Resolved { destination, desired, schemas });
             }
         }
     }

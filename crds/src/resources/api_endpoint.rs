@@ -95,8 +95,9 @@ pub struct ProduceRoute {
     /// The Topic, as the callers' Subscriptions name it.
     #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
     pub topic: String,
-    /// The message's key, in which `{name}` stands for a placeholder of the path. Without it the
-    /// caller's `Weir-Key` header is the key.
+    /// The message's key, in which `{name}` stands for a placeholder of the path, and `{#…}` for a
+    /// CEL expression over `request`, `message` and `subscription`. Without it the caller's
+    /// `Weir-Key` header is the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub key: Option<String>,

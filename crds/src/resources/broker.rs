@@ -71,6 +71,9 @@ pub struct BrokerSpec {
     /// `clientSecretName`, or not at all.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_control: Option<AccessControl>,
+    /// The registry that gives the Avro schemas of this Broker's Topics their ids.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub schema_registry: Option<super::SchemaRegistry>,
     /// The other namespaces whose Topics may use this Broker, by their labels. `{}` admits all.
     /// By default only the Broker's own namespace may.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -169,6 +172,7 @@ impl BrokerSpec {
         [self.admin_secret_name.as_deref(), self.client_secret_name.as_deref(), tls]
             .into_iter()
             .flatten()
+            .chain(self.schema_registry.iter().flat_map(super::SchemaRegistry::secret_names))
     }
 
     pub(crate) fn is_managed(&self) -> bool {

@@ -5,6 +5,9 @@
 
 mod api_endpoint;
 mod broker;
+mod clients;
+mod push;
+mod schemas;
 mod selector;
 mod status;
 mod subscription;
@@ -16,7 +19,10 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
 use kube::CustomResourceExt;
 use serde_json::json;
 
-pub use self::{api_endpoint::*, broker::*, selector::*, status::*, subscription::*, topic::*};
+pub use self::{
+    api_endpoint::*, broker::*, clients::*, push::*, schemas::*, selector::*, status::*,
+    subscription::*, topic::*,
+};
 use crate::Fault;
 
 /// The annotation that, with the value `true`, stops Weir from acting on a resource.
@@ -26,12 +32,19 @@ const NAME_PATTERN: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
 const NAMESPACE_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 const TOPIC_REFERENCE_PATTERN: &str =
     r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
+const HTTP_URL_PATTERN: &str = r"^https?://[^\s/?#@]+([/?][^\s#]*)?$";
 const NAME_ON_BROKER_PATTERN: &str = r"^[A-Za-z0-9._-]+$";
 
 /// The checks of one resource that need no other, and that its schema cannot state.
 pub trait Validate {
     /// Every fault found. `resolve` gives a resource that has any no effect.
     fn validate(&self) -> Vec<Fault>;
+}
+
+/// What is wrong with an HTTP URL, beyond what its pattern tells.
+fn url_fault(url: &str) -> Option<String> {
+    let error = url::Url::parse(url).err()?;
+    Some(format!("it is no URL ({error}); write one as http://127.0.0.1:8080/orders"))
 }
 
 /// The four `CustomResourceDefinition`s.

@@ -89,6 +89,19 @@ pub struct Consume {
     /// other keys flow. With `None`, a message that is retried may be overtaken.
     #[serde(default)]
     pub ordering: Ordering,
+    /// A CEL expression over `message` and `subscription`, such as `message.json.total > 100`. A
+    /// message for which it is false is acknowledged unseen. One on which it fails goes to
+    /// `deadLetterTopic`, or without that is delivered with the header `weir-error`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 2048))]
+    pub filter: Option<String>,
+    /// Deliver by `POST`, in place of being polled.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub push: Option<super::Push>,
+    /// The limits on consumers that callers name with `Weir-Client-Id`, each of which gets every
+    /// message. By default there may be 100, and each is kept for 7 days after its last poll.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clients: Option<super::Clients>,
     /// A consumer group to take over at its position, in place of one that Weir names. On a
     /// borrowed Broker it must start with the `guestPrefix`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -99,6 +112,9 @@ pub struct Consume {
 fn default_ack_timeout() -> Span {
     Span::seconds(30)
 }
+
+/// What a `filter` may use.
+pub const FILTER_VARIABLES: &[&str] = &["message", "subscription"];
 
 /// The longest that a message may be leased or delayed at one go.
 pub const MAX_ACK_TIMEOUT: Span = Span::seconds(12 * 3600);
@@ -150,6 +166,9 @@ pub struct SubscriptionStatus {
     /// The consumer groups or queues that hold the client's positions.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub groups: Vec<String>,
+    /// The consumers that callers have named.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub clients: Vec<super::NamedClient>,
     /// How far the rotation of the client's password has come.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rotation: Option<Rotation>,
@@ -179,6 +198,13 @@ impl Default for Rotation {
     }
 }
 
+impl SubscriptionSpec {
+    /// The names of the Secrets that the spec uses, all in its own namespace.
+    pub fn secret_names(&self) -> impl Iterator<Item = &str> {
+        self.consume.iter().filter_map(|entry| entry.push.as_ref()?.headers_secret_name.as_deref())
+    }
+}
+
 impl Validate for Subscription {
     fn validate(&self) -> Vec<Fault> {
         let home = Id::of(self).namespace;
@@ -202,9 +228,20 @@ impl Validate for Subscription {
             {
                 refuse("deadLetterTopic", "dead letters would loop; name another Topic".into());
             }
+            let compile =
+                |filter: &String| crate::expression::Expression::compile(filter, FILTER_VARIABLES);
+            if let Some(Err(cause)) = entry.filter.as_ref().map(compile) {
+                refuse("filter", cause);
+            }
+            if let Some((field, cause)) =
+                entry.push.as_ref().and_then(|push| push.fault(entry.ack_timeout))
+            {
+                refuse(field, cause);
+            }
             let need_acks = [
                 ("maxDeliveries", entry.max_deliveries.is_some()),
                 ("ordering", entry.ordering == Ordering::Key),
+                ("push", entry.push.is_some()),
             ];
             for (field, is_set) in need_acks {
                 if is_set && entry.qos != Qos::AtLeastOnce {

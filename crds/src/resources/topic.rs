@@ -53,6 +53,9 @@ pub struct TopicSpec {
     /// setting holds; the embedded log then keeps everything.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retention: Option<Span>,
+    /// The schemas of keys and bodies. A message that does not fit is refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub schema: Option<super::TopicSchemas>,
     /// What deleting this resource does: `Retain` leaves the topic and its messages on the broker,
     /// and `Delete` removes them for good.
     #[serde(default)]
@@ -183,7 +186,8 @@ impl Topic {
 
 impl Validate for Topic {
     fn validate(&self) -> Vec<Fault> {
-        let mut faults = Vec::new();
+        let schemas = self.spec.schema.iter();
+        let mut faults: Vec<_> = schemas.flat_map(super::TopicSchemas::faults).collect();
         if self.spec.retention.is_some_and(|retention| retention.get().is_zero()) {
             faults.push(Fault::invalid(
                 "spec.retention",

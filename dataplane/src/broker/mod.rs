@@ -4,6 +4,7 @@
 //! retries and the levels of QoS are the delivery layer's: a source only hands messages over, and
 //! is told which are done.
 
+mod cursor;
 pub mod embedded;
 pub mod kafka;
 pub(crate) mod offsets;
@@ -15,9 +16,12 @@ use async_trait::async_trait;
 use futures::future::BoxFuture;
 use weir_crds::sidecar::{Consumer, Destination};
 
-pub(crate) use self::pool::Pool;
+pub(crate) use self::{
+    cursor::{Cursor, Seek},
+    pool::Pool,
+};
 use crate::{
-    error::{Error, Result},
+    error::{Error, ErrorKind, Result},
     message::{Message, Place, Record},
 };
 
@@ -36,6 +40,20 @@ pub(crate) trait Broker: Send + Sync {
 
     /// Starts to take this replica's share of `consumer`'s messages.
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>>;
+
+    /// Starts to read all of `consumer`'s topic, with no effect on its position, and tells where.
+    async fn replay(&self, _consumer: &Consumer, _seek: Seek) -> Result<(Cursor, Box<dyn Replay>)> {
+        let cause = "this topic's broker keeps no log to replay; leave out cursor and since";
+        Err(ErrorKind::BadInput.because(cause))
+    }
+}
+
+/// A reader of a log.
+#[async_trait]
+pub(crate) trait Replay: Send {
+    /// Waits for messages. It gives none exactly once: when it has come to where the log ended at
+    /// its start. Cancelling it loses nothing.
+    async fn next(&mut self, room: Room) -> Result<Vec<Record>>;
 }
 
 /// The writing end of a topic.
@@ -66,6 +84,11 @@ pub(crate) trait Source: Send {
     /// Makes what was noted so far durable. One commit runs at a time, and one that fails is
     /// followed by another, which must cover what the first did.
     fn commit(&mut self) -> BoxFuture<'static, Result<()>>;
+
+    /// In a log, the place in each lane below which everything is settled.
+    fn floors(&self) -> Cursor {
+        Cursor::default()
+    }
 
     /// Gives up the lanes of the last [`Event::Recalled`].
     fn release(&mut self) {}

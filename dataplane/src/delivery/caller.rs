@@ -33,6 +33,10 @@ impl Grants {
         self.clients.insert(id.clone(), Client { producers, consumers: own });
     }
 
+    pub(crate) fn consumers(&self) -> impl Iterator<Item = &Arc<Consumer>> {
+        self.clients.values().flat_map(|client| &client.consumers)
+    }
+
     /// Somebody who acts as each Subscription that `acts_as` admits.
     pub(crate) fn caller(&self, acts_as: impl Fn(&Id) -> bool) -> Caller {
         let mut caller = Caller {

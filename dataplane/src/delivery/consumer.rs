@@ -1,33 +1,39 @@
 //! A grant to read a topic.
 
-use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use weir_crds::{Id, resources::Qos, sidecar};
 
 use super::{
-    PeerRequest, Producer, Shared, Verdict,
+    Shared,
+    fan_out::{FanOut, Lifeline},
     ledger::Handout,
-    receipt::{Receipt, Signer},
-    session::Session,
+    plan::Plan,
+    receipt::Receipt,
+    session::{Reader, Session},
 };
 use crate::{
-    broker::Broker,
-    error::{ErrorKind, Result},
+    broker::{CONFIRM_TIMEOUT, Cursor},
+    error::{Error, ErrorKind, Result},
     message::Record,
+    metrics::Count,
 };
 
 /// How long a poll waits at least, if those before it were too short and too rare ever to get
 /// anything: each opened a session that was closed again before the next.
 const STARVED_WAIT: Duration = Duration::from_secs(5);
+const PROVISIONING_PAUSE: Duration = Duration::from_millis(200);
 
-/// One `consume` entry. It stays the same object through changes of its settings.
+/// One `consume` entry, or a consumer that a caller named beside one. It stays the same object
+/// through changes of its settings.
 pub(crate) struct Consumer {
     pub(crate) subscription: Id,
     pub(crate) topic: Id,
-    shared: Arc<Shared>,
+    pub(super) shared: Arc<Shared>,
+    /// Until then a refusal may only mean that the operator has not made its queue yet.
+    provisioned_by: Option<Instant>,
     state: Mutex<State>,
 }
 
@@ -35,24 +41,17 @@ struct State {
     plan: Arc<Plan>,
     session: Option<Session>,
     revoked: bool,
+    /// An entry may have the first, and a named consumer has the second.
+    fan_out: Option<FanOut>,
+    lifeline: Option<Lifeline>,
 }
 
-/// The settings that a session runs with.
-pub(super) struct Plan {
-    pub(super) subscription: Id,
-    pub(super) spec: sidecar::Consumer,
-    pub(super) broker: Arc<dyn Broker>,
-    pub(super) signer: Signer,
-    pub(super) dead_letters: Option<Producer>,
-}
-
-impl Plan {
-    fn is_same(&self, other: &Self) -> bool {
-        let brokers = |plan: &Self| {
-            let address = |broker: &Arc<dyn Broker>| Arc::as_ptr(broker).cast::<()>();
-            (address(&plan.broker), plan.dead_letters.as_ref().map(|to| address(&to.broker)))
-        };
-        self.spec == other.spec && self.signer == other.signer && brokers(self) == brokers(other)
+impl State {
+    fn replan(&mut self, plan: Plan) {
+        if !self.plan.is_same(&plan) {
+            self.plan = Arc::new(plan);
+            self.session.take().inspect(Session::retire);
+        }
     }
 }
 
@@ -71,147 +70,168 @@ pub(crate) struct Delivery {
     pub(crate) count: u32,
     /// Present where the message awaits an acknowledgement.
     pub(crate) receipt: Option<String>,
+    /// Where a feed would go on after this message, if it can go on from a cursor.
+    pub(crate) cursor: Option<Cursor>,
 }
 
 impl Consumer {
     pub(super) fn new(plan: Plan, shared: Arc<Shared>) -> Arc<Self> {
-        Arc::new(Self {
-            subscription: plan.subscription.clone(),
-            topic: plan.spec.source.topic.clone(),
-            shared,
-            state: Mutex::new(State { plan: Arc::new(plan), session: None, revoked: false }),
-        })
+        Self::build(plan, None, shared)
     }
 
-    pub(super) fn replan(self: Arc<Self>, plan: Plan) -> Arc<Self> {
+    pub(super) fn named(plan: Plan, lifeline: Lifeline, shared: Arc<Shared>) -> Arc<Self> {
+        Self::build(plan, Some(lifeline), shared)
+    }
+
+    fn build(plan: Plan, lifeline: Option<Lifeline>, shared: Arc<Shared>) -> Arc<Self> {
+        let (subscription, topic) = (plan.subscription.clone(), plan.spec.source.topic.clone());
+        let provisioned_by = lifeline.is_some().then(|| Instant::now() + CONFIRM_TIMEOUT);
+        let state =
+            State { plan: Arc::new(plan), session: None, revoked: false, fan_out: None, lifeline };
+        Arc::new(Self { subscription, topic, shared, provisioned_by, state: Mutex::new(state) })
+    }
+
+    pub(super) fn replan(&self, plan: Plan, fan_out: Option<&sidecar::FanOut>) {
         let mut state = self.state.lock();
-        if !state.plan.is_same(&plan) {
-            state.plan = Arc::new(plan);
+        if let Some(settings) = fan_out {
+            let fan_out = state.fan_out.get_or_insert_with(|| FanOut::new(settings.clone()));
+            fan_out.replan(settings.clone(), &plan, self.shared.operator.get().is_some());
+        } else if let Some(mut fan_out) = state.fan_out.take() {
+            fan_out.revoke();
+        }
+        state.replan(plan);
+    }
+
+    pub(super) fn replan_named(&self, plan: Plan, lifeline: Lifeline) {
+        let mut state = self.state.lock();
+        if state.lifeline.replace(lifeline.clone()) != Some(lifeline) {
             state.session.take().inspect(Session::retire);
         }
-        drop(state);
-        self
+        state.replan(plan);
     }
 
     pub(super) fn revoke(&self) {
         let mut state = self.state.lock();
         state.revoked = true;
         state.session.take().inspect(Session::close);
+        state.fan_out.as_mut().map(FanOut::revoke);
     }
 
-    fn plan(&self) -> Arc<Plan> {
+    pub(super) fn plan(&self) -> Arc<Plan> {
         Arc::clone(&self.state.lock().plan)
+    }
+
+    pub(super) fn granted_plan(&self) -> Result<Arc<Plan>> {
+        let state = self.state.lock();
+        if state.revoked { Err(self.refusal()) } else { Ok(Arc::clone(&state.plan)) }
+    }
+
+    fn refusal(&self) -> Error {
+        super::revoked(&self.subscription, &self.topic)
     }
 
     pub(crate) fn qos(&self) -> Qos {
         self.plan().spec.qos
     }
 
+    /// Where its messages are posted, if they are.
+    pub(crate) fn push(&self) -> Option<sidecar::Push> {
+        self.plan().spec.push.clone()
+    }
+
+    pub(crate) fn is_pushed(&self) -> bool {
+        self.plan().spec.push.is_some()
+    }
+
+    /// Whether the application is being stopped, so that its failures are not a message's fault.
+    pub(crate) fn is_draining(&self) -> bool {
+        self.shared.sessions.is_draining()
+    }
+
+    /// The consumer that callers know as `id`, which is made if the limits allow.
+    pub(crate) async fn client(&self, id: &str) -> Result<Arc<Self>> {
+        let off = || {
+            let cause =
+                "this Subscription allows no client ids; leave it out, or raise clients.max";
+            ErrorKind::Forbidden.because(cause)
+        };
+        let plan = self.granted_plan()?;
+        let application = {
+            let mut state = self.state.lock();
+            let fan_out = state.fan_out.as_mut().ok_or_else(off)?;
+            if let Some(known) = fan_out.known(id, &plan, &self.shared) {
+                return Ok(known);
+            }
+            fan_out.application(id, &plan)?
+        };
+        self.shared.ask(application).await?;
+        let plan = self.granted_plan()?;
+        Ok(self.state.lock().fan_out.as_mut().ok_or_else(off)?.admit(id, &plan, &self.shared))
+    }
+
     /// Gives messages as soon as there are any, or none once the wait is over. A poll that is
     /// cancelled while it waits takes nothing.
     pub(crate) async fn poll(&self, demand: Demand) -> Result<Vec<Delivery>> {
+        Ok(self.take(demand, None).await?.0)
+    }
+
+    /// A poll. For a `reader`, it also gives the position that the consumer had before.
+    pub(super) async fn take(
+        &self,
+        demand: Demand,
+        mut reader: Option<&mut Reader>,
+    ) -> Result<(Vec<Delivery>, Cursor)> {
         let mut deadline = Instant::now() + demand.wait;
         while let Some((session, plan)) = self.session(&mut deadline)? {
-            if let Some(handouts) = session.poll(demand.max, deadline).await? {
-                return Ok(self.deliveries(&session, &plan, handouts));
-            }
-            if Instant::now() >= deadline {
-                break;
+            match session.poll(demand.max, deadline, reader.as_deref_mut()).await {
+                Ok(Some(batch)) => {
+                    return Ok((self.deliveries(&session, &plan, batch.handouts), batch.floors));
+                }
+                Ok(None) if Instant::now() >= deadline => break,
+                Ok(None) => {}
+                Err(_) if self.provisioned_by.is_some_and(|then| Instant::now() < then) => {
+                    tokio::time::sleep(PROVISIONING_PAUSE).await;
+                }
+                Err(error) => return Err(error),
             }
         }
-        self.shared.sessions.sit_out(deadline).await;
-        Ok(Vec::new())
+        // A poll that can get nothing waits all the same, so that its client does not spin.
+        let _ =
+            tokio::time::timeout_at(deadline, self.shared.sessions.polls_ended().cancelled()).await;
+        Ok(Default::default())
     }
 
     /// The open session, unless the sidecar is draining.
     fn session(&self, deadline: &mut Instant) -> Result<Option<(Session, Arc<Plan>)>> {
         let mut state = self.state.lock();
         if state.revoked {
-            return Err(ErrorKind::Forbidden.because(format!(
-                "the Subscription {} may no longer consume {}; see its status",
-                self.subscription, self.topic
-            )));
+            return Err(self.refusal());
         }
         if state.session.take_if(|session| session.is_over()).is_some_and(|over| over.starved()) {
             *deadline = (*deadline).max(Instant::now() + STARVED_WAIT);
         }
         if state.session.is_none() {
-            state.session = self.shared.sessions.open(Arc::clone(&state.plan));
+            let (lifeline, shared) = (state.lifeline.clone(), Arc::clone(&self.shared));
+            let companion = async move {
+                match lifeline {
+                    Some(lifeline) => lifeline.hold(&shared).await,
+                    None => std::future::pending().await,
+                }
+            };
+            state.session = self.shared.sessions.open(Arc::clone(&state.plan), companion);
         }
         Ok(state.session.clone().map(|session| (session, Arc::clone(&state.plan))))
     }
 
     fn deliveries(&self, session: &Session, plan: &Plan, handouts: Vec<Handout>) -> Vec<Delivery> {
+        plan.meter.add(Count::Delivered, handouts.len());
+        plan.meter.add(Count::Redelivered, handouts.iter().filter(|one| one.count > 1).count());
         let (replica, session) = (self.shared.peers.address, session.id());
         let delivery = |Handout { record, count, lease }| {
             let receipt = (plan.spec.qos == Qos::AtLeastOnce)
                 .then(|| plan.signer.write(Receipt { replica, session, lease }));
-            Delivery { record, count, receipt }
+            Delivery { record, count, receipt, cursor: None }
         };
         handouts.into_iter().map(delivery).collect()
-    }
-
-    pub(super) fn made(&self, receipt: &str) -> bool {
-        self.plan().signer.read(receipt).is_some()
-    }
-
-    /// Applies `verdict` to each receipt, on whichever replica holds its lease, and gives the
-    /// indexes of those that are forged, foreign or expired. An acknowledgement is durable when
-    /// this returns, and repeating it is harmless.
-    pub(crate) async fn settle(
-        &self,
-        receipts: &[String],
-        verdict: &Verdict,
-    ) -> Result<Vec<usize>> {
-        self.settle_at(receipts, verdict, |replica| replica != self.shared.peers.address).await
-    }
-
-    pub(super) async fn settle_here(
-        &self,
-        receipts: &[String],
-        verdict: &Verdict,
-    ) -> Result<Vec<usize>> {
-        self.settle_at(receipts, verdict, |_| false).await
-    }
-
-    async fn settle_at(
-        &self,
-        receipts: &[String],
-        verdict: &Verdict,
-        is_elsewhere: impl Fn(Option<SocketAddr>) -> bool,
-    ) -> Result<Vec<usize>> {
-        let signer = self.plan().signer.clone();
-        let mut failed = Vec::new();
-        let mut holders: BTreeMap<_, (Vec<usize>, Vec<u64>)> = BTreeMap::new();
-        for (index, text) in receipts.iter().enumerate() {
-            let Some(Receipt { replica, session, lease }) = signer.read(text) else {
-                failed.push(index);
-                continue;
-            };
-            let peer = replica.filter(|_| is_elsewhere(replica));
-            let (indexes, leases) = holders.entry((peer, session)).or_default();
-            indexes.push(index);
-            leases.push(lease);
-        }
-        let settling = holders.into_iter().map(async |((peer, session), (indexes, leases))| {
-            let lost = if let Some(peer) = peer {
-                let request = PeerRequest {
-                    subscription: self.subscription.clone(),
-                    topic: self.topic.clone(),
-                    verdict: verdict.clone(),
-                    receipts: indexes.iter().map(|index| receipts[*index].clone()).collect(),
-                };
-                self.shared.peers.settle(peer, &request).await?
-            } else {
-                self.shared.sessions.settle(session, leases, verdict.clone()).await?
-            };
-            Ok::<Vec<_>, _>(lost.into_iter().filter_map(|at| indexes.get(at).copied()).collect())
-        });
-        for lost in join_all(settling).await {
-            let lost: Result<Vec<usize>> = lost;
-            failed.extend(lost?);
-        }
-        failed.sort_unstable();
-        Ok(failed)
     }
 }

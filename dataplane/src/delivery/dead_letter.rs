@@ -1,6 +1,6 @@
 //! Dead letters.
 
-use super::{consumer::Plan, ledger::Doomed};
+use super::{ledger::Doomed, plan::Plan, producer::unconfirmed};
 use crate::{
     error::{ErrorKind, Result},
     message::{Header, Message},
@@ -11,13 +11,15 @@ const PREFIX: &str = "weir-dead-letter-";
 /// Succeeds only once the broker has confirmed the dead letter.
 pub(super) async fn bury(plan: &Plan, doomed: &Doomed) -> Result<()> {
     let missing = || ErrorKind::NotFound.because("there is no deadLetterTopic; name one");
-    let producer = plan.dead_letters.as_ref().ok_or_else(missing)?;
-    producer.publish_one(&letter(plan, doomed)).await.map(drop)
+    let outlet = plan.dead_letters.as_ref().ok_or_else(missing)?;
+    outlet.send(&[letter(plan, doomed)]).await.pop().ok_or_else(unconfirmed)??;
+    plan.meter.add(crate::metrics::Count::DeadLettered, 1);
+    Ok(())
 }
 
 /// The message as it was, with headers that say where it came from and why it failed.
 fn letter(plan: &Plan, doomed: &Doomed) -> Message {
-    let mut message = doomed.record.message.clone();
+    let mut message = doomed.record.stored().clone();
     message.headers.retain(|header| !header.name.starts_with(PREFIX));
     let facts = [
         ("topic", plan.spec.source.topic.to_string()),

@@ -10,7 +10,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::error::{Error, ErrorKind, Result};
 
-const MAX_BYTES: usize = 8 << 20;
+pub(super) const MAX_BYTES: usize = 8 << 20;
 const DEADLINE: Duration = Duration::from_secs(30);
 
 /// The bytes that all requests together may hold.
@@ -60,7 +60,8 @@ async fn collect(mut body: Body) -> Result<Whole> {
     Ok(Whole { bytes: if joined.is_empty() { first } else { joined.freeze() }, _held: held })
 }
 
-fn hold(bytes: usize) -> Result<SemaphorePermit<'static>> {
+/// Counts `bytes` against the budget until the permit is dropped.
+pub(super) fn hold(bytes: usize) -> Result<SemaphorePermit<'static>> {
     BUDGET.try_acquire_many(bytes.try_into().unwrap_or(u32::MAX)).map_err(|_| {
         ErrorKind::SlowDown.because("too many bytes are on their way to the broker; slow down")
     })

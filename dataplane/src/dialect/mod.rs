@@ -1,8 +1,12 @@
 //! Wire formats. A dialect translates between HTTP and the delivery layer, and names no broker.
 
 mod body;
+mod cloud_events;
+mod envelope;
 mod native;
+mod push;
 mod routes;
+mod template;
 
 use std::sync::Arc;
 
@@ -10,6 +14,7 @@ use axum::{Router, extract::Request, response::Response};
 use tower::ServiceExt;
 use weir_crds::sidecar;
 
+pub(crate) use self::push::Pushers;
 use self::routes::Routes;
 use crate::delivery::Grants;
 

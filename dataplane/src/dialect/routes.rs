@@ -6,17 +6,14 @@ use axum::{
     extract::Request,
     response::{IntoResponse, Response},
 };
-use bytes::Bytes;
 use http::{HeaderValue, Method, header::ALLOW};
 use percent_encoding::percent_decode_str;
-use weir_crds::{
-    Id,
-    resources::Route,
-    sidecar::Endpoint,
-    template::{Part, Template},
-};
+use weir_crds::{Id, resources::Route, sidecar::Endpoint, template::Template};
 
-use super::native::{self, Call, Problem, Settling};
+use super::{
+    native::{self, Call, Problem, Settling},
+    template::Scope,
+};
 use crate::delivery::{Caller, Grants};
 
 #[derive(Default)]
@@ -37,7 +34,7 @@ enum Action {
 /// The route that a request matched.
 pub(super) struct Found<'a> {
     target: &'a Target,
-    key: Option<Bytes>,
+    placeholders: Vec<(String, Vec<u8>)>,
 }
 
 impl Routes {
@@ -78,11 +75,10 @@ impl Routes {
     /// Gives nothing for a path that is left to the native API.
     pub(super) fn find(&self, method: &Method, path: &str) -> Option<Result<Found<'_>, Response>> {
         if let Some(matched) = self.0.get(method.as_str()).and_then(|paths| paths.at(path).ok()) {
-            let key = match &matched.value.action {
-                Action::Produce { key: Some(key) } => Some(fill(key, &matched.params)),
-                _ => None,
-            };
-            return Some(Ok(Found { target: matched.value, key }));
+            let decode =
+                |(name, value): (&str, _)| (name.to_owned(), percent_decode_str(value).collect());
+            let placeholders = matched.params.iter().map(decode).collect();
+            return Some(Ok(Found { target: matched.value, placeholders }));
         }
         if path.starts_with(native::ROOT) {
             return None;
@@ -94,26 +90,28 @@ impl Routes {
     }
 }
 
-fn fill(template: &Template, values: &matchit::Params<'_, '_>) -> Bytes {
-    let mut filled = Vec::new();
-    for part in template.parts() {
-        match part {
-            Part::Literal(text) => filled.extend_from_slice(text.as_bytes()),
-            Part::Placeholder(name) => {
-                filled.extend(percent_decode_str(values.get(name).unwrap_or_default()));
-            }
-        }
-    }
-    filled.into()
-}
-
 impl Found<'_> {
     pub(super) async fn serve(self, request: Request) -> Response {
         let Target { caller, topic, action } = self.target;
         let call = Call::new(Arc::clone(caller), topic.clone(), request);
         match action {
-            Action::Produce { .. } => native::produce_keyed(call, self.key).await,
-            Action::Poll => native::poll(call).await,
+            Action::Produce { key } => {
+                native::produce(call, |head, subscription, message| {
+                    if let Some(key) = key {
+                        let scope = Scope {
+                            head,
+                            placeholders: &self.placeholders,
+                            subscription,
+                            topic,
+                            message,
+                        };
+                        message.key = Some(scope.fill(key)?);
+                    }
+                    Ok(())
+                })
+                .await
+            }
+            Action::Poll => native::consume(call).await,
             Action::Settle(settling) => native::settle(call, *settling).await,
         }
         .into_response()

@@ -1,11 +1,12 @@
 //! The operator's stream.
 
-use std::{convert::Infallible, io, path::PathBuf, time::Duration};
+use std::{convert::Infallible, io, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow, bail};
 use futures::{StreamExt, TryStreamExt};
 use http::{HeaderValue, Request, header::AUTHORIZATION};
 use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
@@ -20,7 +21,7 @@ use tokio_util::{
     codec::{FramedRead, LinesCodec},
     io::StreamReader,
 };
-use weir_crds::sidecar::{HEARTBEAT, STREAM_PATH, VERSION};
+use weir_crds::sidecar::{self, Denial, HEARTBEAT, REQUEST_PATH, STREAM_PATH, VERSION};
 use weir_dataplane::Sidecar;
 
 use super::parse;
@@ -56,12 +57,11 @@ pub(crate) struct Operator {
     cache_file: Option<PathBuf>,
 }
 
-struct Link<'a> {
+struct Link {
     client: Client<HttpsConnector<HttpConnector>, String>,
     url: String,
     token_file: PathBuf,
     cache_file: Option<PathBuf>,
-    sidecar: &'a Sidecar,
 }
 
 impl Operator {
@@ -71,14 +71,15 @@ impl Operator {
         else {
             bail!("give --operator-url, --operator-ca and --token-file together");
         };
-        let url = format!("{}{STREAM_PATH}?version={VERSION}", url.trim_end_matches('/'));
-        let link = Link { client: client(&ca)?, url, token_file, cache_file, sidecar };
-        link.restore().await;
+        let url = url.trim_end_matches('/').to_owned();
+        let link = Arc::new(Link { client: client(&ca)?, url, token_file, cache_file });
+        sidecar.attach(Arc::clone(&link) as _);
+        link.restore(sidecar).await;
 
         let (mut pause, mut logged) = (FIRST_PAUSE, None::<Instant>);
         loop {
             let began = Instant::now();
-            let Err(error) = link.listen().await;
+            let Err(error) = link.listen(sidecar).await;
             if began.elapsed() > ANSWER_TIMEOUT + MAX_PAUSE {
                 pause = FIRST_PAUSE;
             }
@@ -92,32 +93,54 @@ impl Operator {
     }
 }
 
-impl Link<'_> {
-    async fn restore(&self) {
-        let Some(path) = &self.cache_file else { return };
-        if let Ok(Ok(config)) = tokio::fs::read(path).await.as_deref().map(parse) {
-            self.sidecar.configure(&config);
-            tracing::info!("serving the last good configuration");
-        }
+#[async_trait::async_trait]
+impl weir_dataplane::Operator for Link {
+    async fn ask(&self, request: sidecar::Request) -> Result<(), Denial> {
+        let asking = async {
+            let post = Request::post(format!("{}{REQUEST_PATH}", self.url));
+            let post = post.header(http::header::CONTENT_TYPE, "application/json");
+            let answer = self.call(post, serde_json::to_string(&request)?).await?;
+            anyhow::Ok(serde_json::from_slice(&read_short(answer).await?)?)
+        };
+        let away = |error| Denial::Later(format!("the operator is away ({error:#}); retry"));
+        asking.await.map_err(away)?
     }
+}
 
-    async fn listen(&self) -> anyhow::Result<Infallible> {
-        // The kubelet renews the token, so it is read for each connection.
+impl Link {
+    /// Gives the body of a success.
+    async fn call(
+        &self,
+        request: http::request::Builder,
+        body: String,
+    ) -> anyhow::Result<Incoming> {
+        // The kubelet renews the token, so it is read for each call.
         let token = tokio::fs::read_to_string(&self.token_file).await;
         let token = token.with_context(|| format!("cannot read {}", self.token_file.display()))?;
         let mut bearer = HeaderValue::try_from(format!("Bearer {}", token.trim()))?;
         bearer.set_sensitive(true);
-        let request = Request::get(&self.url).header(AUTHORIZATION, bearer).body(String::new())?;
+        let request = request.header(AUTHORIZATION, bearer).body(body)?;
         let response = timeout(ANSWER_TIMEOUT, self.client.request(request)).await??;
         let status = response.status();
         if !status.is_success() {
-            let body = timeout(ANSWER_TIMEOUT, Limited::new(response.into_body(), 4096).collect());
-            let body = body.await?.map_err(|error| anyhow!(error))?.to_bytes();
+            let body = read_short(response.into_body()).await?;
             bail!("it answered {status}: {}", String::from_utf8_lossy(&body).trim());
         }
+        Ok(response.into_body())
+    }
 
-        let bytes =
-            StreamReader::new(response.into_body().into_data_stream().map_err(io::Error::other));
+    async fn restore(&self, sidecar: &Sidecar) {
+        let Some(path) = &self.cache_file else { return };
+        if let Ok(Ok(config)) = tokio::fs::read(path).await.as_deref().map(parse) {
+            sidecar.configure(&config);
+            tracing::info!("serving the last good configuration");
+        }
+    }
+
+    async fn listen(&self, sidecar: &Sidecar) -> anyhow::Result<Infallible> {
+        let request = Request::get(format!("{}{STREAM_PATH}?version={VERSION}", self.url));
+        let stream = self.call(request, String::new()).await?.into_data_stream();
+        let bytes = StreamReader::new(stream.map_err(io::Error::other));
         let mut lines = FramedRead::new(bytes, LinesCodec::new_with_max_length(MAX_CONFIG_BYTES));
         loop {
             let line = timeout(3 * HEARTBEAT.get(), lines.next()).await;
@@ -129,7 +152,7 @@ impl Link<'_> {
             if let Err(error) = self.keep(&line).await {
                 tracing::warn!("the configuration is not kept for a restart: {error}");
             }
-            self.sidecar.configure(&config);
+            sidecar.configure(&config);
             tracing::info!(subscriptions = config.subscriptions.len(), "configured");
         }
     }
@@ -146,6 +169,11 @@ impl Link<'_> {
     }
 }
 
+async fn read_short(body: Incoming) -> anyhow::Result<bytes::Bytes> {
+    let body = timeout(ANSWER_TIMEOUT, Limited::new(body, 16 << 10).collect()).await?;
+    Ok(body.map_err(|error| anyhow!(error))?.to_bytes())
+}
+
 fn client(ca: &str) -> anyhow::Result<Client<HttpsConnector<HttpConnector>, String>> {
     let mut roots = rustls::RootCertStore::empty();
     let (added, _) =
@@ -153,6 +181,7 @@ fn client(ca: &str) -> anyhow::Result<Client<HttpsConnector<HttpConnector>, Stri
     if added == 0 {
         bail!("--operator-ca holds no certificate; give it PEM text");
     }
+    #[expect(deprecated, reason = "it uses the provider that `init_tls` has chosen")]
     let tls = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);

@@ -14,10 +14,16 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use http::{HeaderMap, StatusCode, header::ORIGIN};
+use http::{
+    HeaderMap, StatusCode,
+    header::{CONTENT_TYPE, ORIGIN},
+};
 use tower::ServiceExt;
 
-use crate::delivery::{Hub, PEER_PATH, PeerRequest};
+use crate::{
+    delivery::{Hub, PEER_PATH, PeerRequest},
+    metrics,
+};
 
 /// Where a `POST` from the sidecar's own machine or pod makes it drain.
 pub const DRAIN_PATH: &str = "/drain";
@@ -32,6 +38,10 @@ pub(crate) fn router(admin: Arc<Admin>) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
+        .route(
+            "/metrics",
+            get(async || ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render())),
+        )
         .route(DRAIN_PATH, post(drain))
         .route(PEER_PATH, post(settle))
         .with_state(admin)

@@ -6,6 +6,6 @@ mod conformance;
 mod dev;
 mod kafka_data;
 mod native_api;
-mod quickstart;
 mod provision_faults;
 mod provision_kafka;
+mod quickstart;

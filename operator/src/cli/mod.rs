@@ -2,6 +2,7 @@
 
 mod apply;
 mod check;
+mod client;
 mod crds;
 mod dev;
 mod plan;
@@ -40,6 +41,12 @@ pub(crate) enum Command {
     Apply(apply::Args),
     /// Print a configuration for `weir-sidecar --config`, with its broker credentials
     Render(render::Args),
+    /// Publish messages through a sidecar
+    Produce(client::produce::Args),
+    /// Print the messages of a topic, and acknowledge them
+    Consume(client::consume::Args),
+    /// Send dead letters back to the topics that they came from
+    Redrive(client::redrive::Args),
     /// Print the custom resource definitions
     Crds,
     /// Print a script that completes these commands in a shell
@@ -59,6 +66,9 @@ impl Command {
             Self::Plan(args) => return plan::run(&args),
             Self::Apply(args) => return apply::run(&args),
             Self::Render(args) => render::run(&args)?,
+            Self::Produce(args) => client::produce::run(args)?,
+            Self::Consume(args) => client::consume::run(args)?,
+            Self::Redrive(args) => client::redrive::run(args)?,
             Self::Crds => crds::run()?,
             Self::Completions { shell } => {
                 let mut script = Vec::new();

@@ -5,19 +5,24 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use k8s_openapi::jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use weir_crds::{
     Id, Kind, desired,
-    resources::{DeletionPolicy, KafkaTopic, Owned},
+    resources::{DeletionPolicy, KafkaTopic, NamedClient, Owned},
     sidecar::Connection,
 };
 
 use super::Declared;
 use crate::provision::{Inventory, Owner};
 
-/// The record of each Broker, by `namespace/name`. It is a stored format.
+/// It is a stored format. Both maps are by `namespace/name`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Ledger(BTreeMap<String, Record>);
+pub(crate) struct Ledger {
+    brokers: BTreeMap<String, Record>,
+    /// The consumers that callers have named, for each Subscription.
+    clients: BTreeMap<String, Vec<NamedClient>>,
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -32,12 +37,37 @@ struct Record {
 impl Ledger {
     /// What Weir has put on `broker`.
     pub(crate) fn inventory(&self, broker: &Id) -> Inventory {
-        let record = self.0.get(&broker.to_string());
+        let record = self.brokers.get(&broker.to_string());
         record.into_iter().flat_map(|record| record.inventory.iter().cloned()).collect()
     }
 
+    pub(super) fn clients(&self, subscription: &Id) -> &[NamedClient] {
+        self.clients.get(&subscription.to_string()).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn clients_mut(&mut self, subscription: &Id) -> &mut Vec<NamedClient> {
+        self.clients.entry(subscription.to_string()).or_default()
+    }
+
+    pub(super) fn has_clients(&self) -> bool {
+        !self.clients.is_empty()
+    }
+
+    /// Does for every Subscription what `Subscription::expire_clients` says, and tells whether that
+    /// changed anything.
+    pub(super) fn expire_clients(&mut self, declared: &Declared, provisioned: bool) -> bool {
+        let before = self.clients.clone();
+        self.clients.retain(|id, clients| {
+            let subscription = declared.subscriptions().get(&Id::parse(id, ""));
+            subscription.inspect(|s| s.expire_clients(clients, provisioned, Timestamp::now()));
+            subscription.is_some() && !clients.is_empty()
+        });
+        self.clients != before
+    }
+
     pub(super) fn record(&mut self, broker: &Id, inventory: Inventory) {
-        self.0.entry(broker.to_string()).or_default().inventory = inventory.into_iter().collect();
+        self.brokers.entry(broker.to_string()).or_default().inventory =
+            inventory.into_iter().collect();
     }
 
     /// Notes the deletion policies that are declared now, and gives what each broker should hold.
@@ -48,12 +78,12 @@ impl Ledger {
         let ids: BTreeSet<_> = topics.iter().map(|(id, _)| *id).collect();
         let names: BTreeSet<_> = topics.iter().map(|(_, topic)| &topic.name).collect();
         // A Topic that was renamed or moved is not deleted. Two Brokers may be one cluster.
-        for record in self.0.values_mut() {
+        for record in self.brokers.values_mut() {
             record.deletable.retain(|name, id| !ids.contains(id) && !names.contains(name));
         }
         let active = brokers.filter(|broker| !declared.is_broker_paused(&broker.id));
         let goals = active.map(|broker| {
-            self.0.entry(broker.id.to_string()).or_default().declare(broker, &declared.paused)
+            self.brokers.entry(broker.id.to_string()).or_default().declare(broker, &declared.paused)
         });
         goals.collect()
     }
@@ -95,6 +125,7 @@ fn removed_topic(doomed: Option<String>) -> desired::Topic {
         },
         name: doomed.unwrap_or_default(),
         retention: None,
+        registrations: Vec::new(),
         kafka: KafkaTopic::default(),
         deleting: true,
     }

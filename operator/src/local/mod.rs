@@ -4,13 +4,18 @@ mod data;
 pub(crate) mod dev;
 mod ledger;
 
-use std::{collections::BTreeSet, fmt};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    sync::Arc,
+};
 
 use anyhow::{Context, bail};
 use kube::{Resource, ResourceExt};
 use weir_crds::{
     Host, Id, Kind, Resolution, RootKey, Workload, desired, did_you_mean, resolve,
     resources::PAUSED_ANNOTATION,
+    resources::Subscription,
     sidecar::{self, Connection},
 };
 use weir_dataplane::embedded::Log;
@@ -23,7 +28,8 @@ use crate::{
 
 /// Manifests that have no fault, and what they mean.
 pub(crate) struct Declared {
-    manifests: Manifests,
+    manifests: Arc<Manifests>,
+    key: RootKey,
     resolution: Resolution,
     workload: Workload,
     /// The resources to leave alone.
@@ -72,7 +78,27 @@ impl Declared {
         let clients = resources.subscriptions.iter().filter(|(_, client)| is_paused(&***client));
         let topics = topics.map(|(id, _)| Owner::topic(id));
         let paused = topics.chain(clients.map(|(id, _)| Owner::subscription(id))).collect();
-        Ok(Self { manifests, resolution, workload, paused })
+        Ok(Self { manifests: manifests.into(), key: key.clone(), resolution, workload, paused })
+    }
+
+    /// The same, with the consumers that callers have named.
+    pub(crate) fn with_clients(&self, ledger: &Ledger) -> Self {
+        let mut resources = self.manifests.resources.clone();
+        for (id, subscription) in &mut resources.subscriptions {
+            let status = Arc::make_mut(subscription).status.get_or_insert_default();
+            status.clients = ledger.clients(id).to_vec();
+        }
+        Self {
+            manifests: Arc::clone(&self.manifests),
+            key: self.key.clone(),
+            resolution: resolve(&resources, Host::Local, &self.key),
+            workload: self.workload.clone(),
+            paused: self.paused.clone(),
+        }
+    }
+
+    fn subscriptions(&self) -> &BTreeMap<Id, Arc<Subscription>> {
+        &self.manifests.resources.subscriptions
     }
 
     /// What a sidecar serves for the service account, or for all if none is named.

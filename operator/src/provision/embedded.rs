@@ -16,6 +16,7 @@ pub(super) enum Action {
     PutTopic { key: String, retention: Option<Duration> },
     DeleteTopic { key: String },
     CreateGroup { key: String, group: String, start_from: StartFrom },
+    DeleteGroup { key: String, group: String },
 }
 
 impl Driver for Log {
@@ -54,6 +55,14 @@ impl Driver for Log {
             }
         }
         for (owner, client) in draft.clients() {
+            for consumer in &client.expired {
+                let (key, group) =
+                    (topic_key(broker, &consumer.source.name), consumer.group.clone());
+                if stored.get(&key).is_some_and(|stored| stored.groups.contains(&group)) {
+                    let summary = format!("delete the expired group {group}");
+                    draft.step(&owner, Verb::Delete, summary, Action::DeleteGroup { key, group });
+                }
+            }
             for consumer in client.consume.iter().filter(|consumer| consumer.qos != Qos::None) {
                 let (group, topic) = (consumer.group.clone(), &consumer.source.name);
                 let key = topic_key(broker, topic);
@@ -69,11 +78,16 @@ impl Driver for Log {
         Ok(())
     }
 
+    fn registry(&self) -> Option<&Log> {
+        Some(self)
+    }
+
     async fn apply(&self, actions: Vec<Action>) -> Vec<Result<(), Failure>> {
         let mut results = Vec::new();
         for action in actions {
             let result = match action {
                 Action::PutTopic { key, retention } => self.put_topic(&key, retention).await,
+                Action::DeleteGroup { key, group } => self.delete_group(&key, &group).await,
                 Action::DeleteTopic { key } => self.delete_topic(&key).await,
                 Action::CreateGroup { key, group, start_from } => {
                     self.create_group(&key, &group, start_from).await

@@ -24,6 +24,7 @@ mod error;
 mod inventory;
 mod kafka;
 mod plan;
+mod schemas;
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -90,6 +91,11 @@ trait Driver: Send + Sync + 'static {
         draft: &mut Draft<'_, Self::Action>,
     ) -> impl Future<Output = Result<(), BrokerError>> + Send;
 
+    /// Where Avro schemas get their ids, if the broker keeps them itself.
+    fn registry(&self) -> Option<&Log> {
+        None
+    }
+
     /// Carries out `actions` in as few calls as it can, and gives one result for each, in order.
     /// An action whose effect is there already succeeds.
     fn apply(
@@ -108,6 +114,7 @@ impl<D: Driver> Planner for D {
         Box::pin(async move {
             let mut draft = Draft::new(goal);
             self.compare(&mut draft).await?;
+            schemas::compare(&mut draft, self.registry()).await;
             Ok(draft.finish(self))
         })
     }

@@ -98,6 +98,8 @@ pub(super) struct Draft<'a, A> {
     goal: Goal<'a>,
     broker: String,
     pub(super) steps: Vec<Step<A>>,
+    /// The changes to a schema registry, which come after those to the broker.
+    pub(super) registrations: Vec<(Change, super::schemas::Register)>,
     pub(super) failures: Failures,
     pub(super) inventory: Inventory,
 }
@@ -108,6 +110,7 @@ impl<'a, A> Draft<'a, A> {
             goal,
             broker: goal.desired.id.to_string(),
             steps: Vec::new(),
+            registrations: Vec::new(),
             failures: Failures::new(),
             inventory: Inventory::new(),
         };
@@ -145,8 +148,13 @@ impl<'a, A> Draft<'a, A> {
 
     /// The Subscriptions with what they need, which is nothing for one that has only an inventory.
     pub(super) fn clients(&self) -> Vec<(Owner, &'a desired::Client)> {
-        static NOTHING: desired::Client =
-            desired::Client { logins: Vec::new(), produce: Vec::new(), consume: Vec::new() };
+        static NOTHING: desired::Client = desired::Client {
+            logins: Vec::new(),
+            produce: Vec::new(),
+            consume: Vec::new(),
+            group_prefixes: Vec::new(),
+            expired: Vec::new(),
+        };
         let Goal { desired, recorded, paused } = self.goal;
         let recorded = recorded.keys().filter(|owner| owner.kind == Kind::Subscription);
         let ids: BTreeSet<&Id> = desired.clients.keys().chain(recorded.map(|o| &o.id)).collect();
@@ -220,14 +228,29 @@ impl<'a, A> Draft<'a, A> {
             self.keep_recorded(owner);
         }
         let steps = self.steps.into_iter().filter(|s| !failures.contains_key(&s.change.owner));
-        let (changes, receipts, actions): (Vec<_>, Vec<_>, Vec<_>) =
+        let (mut changes, mut receipts, actions): (Vec<_>, Vec<_>, Vec<_>) =
             steps.map(|step| (step.change, step.receipt, step.action)).collect();
+        let mut registrations = Vec::new();
+        for (change, register) in self.registrations {
+            if !failures.contains_key(&change.owner) {
+                changes.push(change);
+                receipts.push(None);
+                registrations.push(register);
+            }
+        }
+        let run = async move || {
+            let mut results = driver.apply(actions).await;
+            for register in registrations {
+                results.push(register().await);
+            }
+            results
+        };
         Plan {
             changes,
             failures,
             inventory: self.inventory,
             receipts,
-            run: Box::new(|| Box::pin(async move { driver.apply(actions).await })),
+            run: Box::new(|| Box::pin(run())),
         }
     }
 }

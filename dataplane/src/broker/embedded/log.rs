@@ -100,7 +100,9 @@ impl Log {
             return Err("another process has it open; stop that, or name another folder".into());
         }
         let database = Arc::new(opened?);
-        transact(&database, store::create_tables)?;
+        transact(&database, |write| {
+            store::create_tables(write).and(super::schemas::create_table(write))
+        })?;
         fs::File::open(folder)?.sync_all()?;
         let writer = Writer::start(Arc::clone(&database))?;
         Ok(Self(Arc::new(Inner { writer, database, live: Mutex::default() })))
@@ -124,7 +126,7 @@ impl Log {
     pub async fn put_topic(&self, key: &str, retention: Option<Duration>) -> Result<(), LogError> {
         let keep = retention.map(|keep| keep.as_millis().try_into().unwrap_or(i64::MAX));
         let key = key.to_owned();
-        self.0.writer.write(move |write| store::put_topic(write, &key, keep), || {}).await
+        self.write(move |write| store::put_topic(write, &key, keep)).await
     }
 
     /// Removes a topic with its messages and positions, if it exists.
@@ -145,6 +147,12 @@ impl Log {
             Some(_) => Ok(()),
             None => self.put_position(key, group, self.start(key, start_from).await?).await,
         }
+    }
+
+    /// Removes the position of `group` in a topic.
+    pub async fn delete_group(&self, key: &str, group: &str) -> Result<(), LogError> {
+        let (key, group) = (key.to_owned(), group.to_owned());
+        self.write(move |write| store::delete_position(write, &key, &group)).await
     }
 
     pub(super) async fn start(&self, key: &str, from: StartFrom) -> Result<Checkpoint, LogError> {
@@ -174,7 +182,7 @@ impl Log {
         at: Checkpoint,
     ) -> impl Future<Output = Result<(), LogError>> + use<> {
         let (key, group) = (key.to_owned(), group.to_owned());
-        self.0.writer.write(move |write| store::put_position(write, &key, &group, &at), || {})
+        self.write(move |write| store::put_position(write, &key, &group, &at))
     }
 
     pub(super) async fn append(
@@ -194,6 +202,14 @@ impl Log {
             Some(found) => Arc::clone(found),
             None => Arc::clone(live.entry(key.into()).or_default()),
         }
+    }
+
+    /// Queues `change` at once.
+    pub(super) fn write<C>(&self, change: C) -> impl Future<Output = Result<(), LogError>> + use<C>
+    where
+        C: Fn(&redb::WriteTransaction) -> store::Result<()> + Send + 'static,
+    {
+        self.0.writer.write(change, || {})
     }
 
     /// Starts `look` at once, off the async threads.

@@ -1,6 +1,8 @@
 //! The embedded log of `weir dev`: topics of one partition, in one file.
 
 mod log;
+mod replay;
+mod schemas;
 mod source;
 mod store;
 mod writer;
@@ -14,7 +16,7 @@ use weir_crds::{
 };
 
 pub use self::log::{Log, LogError, TopicInfo};
-use super::{Broker, Sink, Source, offsets::Volatile};
+use super::{Broker, Cursor, Replay, Seek, Sink, Source, offsets::Volatile};
 use crate::{
     error::{Error, ErrorKind, Result},
     message::{Message, Place},
@@ -48,6 +50,11 @@ impl Broker for Embedded {
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
         let topic = topic_key(&destination.broker, &destination.name).into();
         Box::new(LogSink { broker: self, topic })
+    }
+
+    async fn replay(&self, consumer: &Consumer, seek: Seek) -> Result<(Cursor, Box<dyn Replay>)> {
+        let topic = topic_key(&consumer.source.broker, &consumer.source.name);
+        replay::open(self.log()?, topic.into(), seek).await
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {

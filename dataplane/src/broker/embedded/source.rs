@@ -10,7 +10,7 @@ use weir_crds::sidecar::Consumer;
 use super::{Log, LogError, store, topic_key};
 use crate::{
     broker::{
-        Arrival, Event, Room, Source, Tag,
+        Arrival, Cursor, Event, Room, Source, Tag,
         offsets::{Checkpoint, Tracker, VolatileGroup},
     },
     error::Result,
@@ -148,6 +148,10 @@ impl Source for LogSource {
             volatile.lock().insert(0, tracker.checkpoint());
         }
         std::future::ready(Ok(())).boxed()
+    }
+
+    fn floors(&self) -> Cursor {
+        self.open.iter().map(|(_, tracker)| (0, tracker.floor())).collect()
     }
 
     async fn close(self: Box<Self>) {}

@@ -183,6 +183,30 @@ pub(super) fn put_position(
     Ok(())
 }
 
+pub(super) fn delete_position(write: &WriteTransaction, topic: &str, group: &str) -> Result<()> {
+    write.open_table(GROUPS)?.remove((topic, group))?;
+    Ok(())
+}
+
+/// The first offset in `among` whose message was published at `time` or later, or else its end.
+pub(super) fn first_since(
+    read: &ReadTransaction,
+    topic: &str,
+    mut among: Range<i64>,
+    time: i64,
+) -> Result<i64> {
+    let table = read.open_table(MESSAGES)?;
+    while !among.is_empty() {
+        let middle = among.start.midpoint(among.end);
+        if table.get((topic, middle))?.is_some_and(|row| row.value().0 >= time) {
+            among.end = middle;
+        } else {
+            among.start = middle + 1;
+        }
+    }
+    Ok(among.end)
+}
+
 fn corrupted(error: impl std::fmt::Display) -> redb::Error {
     redb::Error::Corrupted(format!("a message's row is malformed: {error}"))
 }

@@ -3,6 +3,7 @@
 mod client;
 mod codec;
 mod membership;
+mod replay;
 mod sink;
 mod source;
 
@@ -13,7 +14,7 @@ use rdkafka::ClientConfig;
 use weir_crds::sidecar::{Consumer, Destination, KafkaConnection};
 
 pub use self::client::client_config;
-use super::{Broker, Sink, Source, offsets::Volatile};
+use super::{Broker, Cursor, Replay, Seek, Sink, Source, offsets::Volatile};
 use crate::error::Result;
 
 /// One Subscription's clients: a producer that all of its topics share, and a consumer for each
@@ -36,6 +37,10 @@ impl Kafka {
 impl Broker for Kafka {
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
         Box::new(sink::TopicSink::new(self, &destination.name))
+    }
+
+    async fn replay(&self, consumer: &Consumer, seek: Seek) -> Result<(Cursor, Box<dyn Replay>)> {
+        replay::open(&self.config, consumer, seek).await
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {

@@ -29,7 +29,7 @@ use super::{
 };
 use crate::{
     broker::{
-        Arrival, Event, Room, Source, Tag,
+        Arrival, Cursor, Event, Room, Source, Tag,
         offsets::{Checkpoint, Tracker, VolatileGroup},
     },
     error::Result,
@@ -278,6 +278,10 @@ impl Source for GroupSource {
             return async { commit.await? }.boxed();
         }
         std::future::ready(Ok(())).boxed()
+    }
+
+    fn floors(&self) -> Cursor {
+        self.partitions.iter().map(|(lane, partition)| (*lane, partition.tracker.floor())).collect()
     }
 
     fn release(&mut self) {

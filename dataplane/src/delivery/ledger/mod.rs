@@ -77,6 +77,8 @@ struct Entry {
     rank: u64,
     failures: u32,
     last_reason: Option<Arc<str>>,
+    /// It is for the dead letters, however seldom it has failed.
+    is_condemned: bool,
     state: State,
 }
 
@@ -89,6 +91,7 @@ enum State {
     Leased {
         lease: u64,
         until: Instant,
+        reader: Option<u64>,
     },
     Burying,
 }
@@ -103,6 +106,8 @@ pub(super) struct Ledger {
     /// Under key order, the unsettled messages of each key of a lane, oldest first.
     lines: HashMap<(i32, Bytes), VecDeque<Tag>>,
     leases: HashMap<u64, Tag>,
+    /// How many leases each reader holds.
+    held: HashMap<u64, usize>,
     next_lease: u64,
     /// A lease from `remembered_from` on that is neither open nor here has been acknowledged.
     lost: BTreeSet<u64>,
@@ -123,6 +128,7 @@ impl Ledger {
             timers: BTreeSet::new(),
             lines: HashMap::new(),
             leases: HashMap::new(),
+            held: HashMap::new(),
             next_lease: 0,
             lost: BTreeSet::new(),
             remembered_from: 0,
@@ -154,7 +160,16 @@ impl Ledger {
         std::mem::take(&mut self.effects)
     }
 
-    pub(super) fn admit(&mut self, Arrival { tag, record, failures }: Arrival) {
+    pub(super) fn held_by(&self, reader: u64) -> usize {
+        self.held.get(&reader).copied().unwrap_or_default()
+    }
+
+    /// With a `fault`, the message goes to the dead letters when its turn comes.
+    pub(super) fn admit(
+        &mut self,
+        Arrival { tag, record, failures }: Arrival,
+        fault: Option<Arc<str>>,
+    ) {
         if self.entries.contains_key(&tag) {
             return;
         }
@@ -163,16 +178,23 @@ impl Ledger {
             line.push_back(tag);
             line.len() == 1
         });
-        self.bytes += record.message.size();
+        self.bytes += record.size();
         self.arrivals += 1;
         let (record, rank, state) = (Arc::new(record), self.arrivals, State::Behind);
-        self.entries.insert(tag, Entry { record, rank, failures, last_reason: None, state });
+        let is_condemned = fault.is_some();
+        self.entries
+            .insert(tag, Entry { record, rank, failures, last_reason: fault, is_condemned, state });
         if is_first {
             self.offer(tag);
         }
     }
 
-    pub(super) fn lease(&mut self, mut room: Room, now: Instant) -> Vec<Handout> {
+    pub(super) fn lease(
+        &mut self,
+        mut room: Room,
+        reader: Option<u64>,
+        now: Instant,
+    ) -> Vec<Handout> {
         let mut handouts = Vec::with_capacity(room.messages.min(self.ready.len()));
         while room.is_left()
             && let Some((_, tag)) = self.ready.pop_first()
@@ -181,7 +203,7 @@ impl Ledger {
             self.next_lease += 1;
             let until = now + self.rules.ack_timeout;
             if let Some(Entry { record, failures, .. }) =
-                self.enter(tag, State::Leased { lease, until })
+                self.enter(tag, State::Leased { lease, until, reader })
             {
                 room.take(record.message.size());
                 let count = failures.saturating_add(1);
@@ -202,7 +224,7 @@ impl Ledger {
             Verdict::Ack => self.finish(tag),
             Verdict::Extend(timeout) => {
                 let until = now + timeout.unwrap_or(self.rules.ack_timeout);
-                self.enter(tag, State::Leased { lease, until });
+                self.enter(tag, State::Leased { lease, until, reader: self.reader_of(tag) });
             }
             Verdict::Nack { delay, reason } => {
                 self.fail(tag, reason.clone().unwrap_or_else(|| "the client refused it".into()));
@@ -266,6 +288,17 @@ impl Ledger {
         self.recalled.clear();
     }
 
+    /// The open leases of `reader`.
+    pub(super) fn leases_of(&self, reader: u64) -> Vec<u64> {
+        let own = self.leases.iter().filter(|(_, tag)| self.reader_of(**tag) == Some(reader));
+        own.map(|(lease, _)| *lease).collect()
+    }
+
+    fn reader_of(&self, tag: Tag) -> Option<u64> {
+        let State::Leased { reader, .. } = self.entries.get(&tag)?.state else { return None };
+        reader
+    }
+
     fn line_of(&self, tag: Tag, record: &Record) -> Option<(i32, Bytes)> {
         let key = record.message.key.as_ref().filter(|_| self.rules.key_order)?;
         Some((tag.lane, key.clone()))
@@ -276,7 +309,15 @@ impl Ledger {
         let entry = self.entries.get_mut(&tag)?;
         match std::mem::replace(&mut entry.state, state) {
             State::Delayed(due) => drop(self.timers.remove(&(due, tag))),
-            State::Leased { lease, until } => {
+            State::Leased { lease, until, reader } => {
+                if let Some(hash_map::Entry::Occupied(mut held)) =
+                    reader.map(|id| self.held.entry(id))
+                {
+                    *held.get_mut() -= 1;
+                    if *held.get() == 0 {
+                        held.remove();
+                    }
+                }
                 self.timers.remove(&(until, tag));
                 self.leases.remove(&lease);
             }
@@ -286,7 +327,10 @@ impl Ledger {
         match state {
             State::Ready => drop(self.ready.insert((entry.rank, tag))),
             State::Delayed(due) => drop(self.timers.insert((due, tag))),
-            State::Leased { lease, until } => {
+            State::Leased { lease, until, reader } => {
+                if let Some(reader) = reader {
+                    *self.held.entry(reader).or_default() += 1;
+                }
                 self.timers.insert((until, tag));
                 self.leases.insert(lease, tag);
             }
@@ -296,8 +340,8 @@ impl Ledger {
     }
 
     fn is_doomed(&self, tag: Tag) -> bool {
-        let failures = self.entries.get(&tag).map(|entry| entry.failures);
-        self.rules.max_deliveries.zip(failures).is_some_and(|(max, failures)| failures >= max)
+        let limited = self.rules.max_deliveries.zip(self.entries.get(&tag));
+        limited.is_some_and(|(max, entry)| entry.is_condemned || entry.failures >= max)
     }
 
     /// Sends a message whose turn it is to a client, or to the dead letters.
@@ -359,7 +403,7 @@ impl Ledger {
         let state = self.entries.get(&tag)?.state;
         self.enter(tag, State::Behind);
         let Entry { record, .. } = self.entries.remove(&tag)?;
-        self.bytes -= record.message.size();
+        self.bytes -= record.size();
         Some((record, state))
     }
 }

@@ -65,12 +65,12 @@ impl World {
         if tag.number < MESSAGES
             && let Some(failures) = tracker.read(tag.number)
         {
-            self.ledger.admit(Arrival { tag, record: record(tag), failures });
+            self.ledger.admit(Arrival { tag, record: record(tag), failures }, None);
         }
     }
 
     fn poll(&mut self, messages: usize) -> Vec<u64> {
-        let handouts = self.ledger.lease(Room { messages, bytes: usize::MAX }, self.now);
+        let handouts = self.ledger.lease(Room { messages, bytes: usize::MAX }, Some(1), self.now);
         for Handout { record, count, lease } in &handouts {
             let tag = tag_of(record);
             let is_open = |(other, end): &(Tag, Option<_>)| *other == tag && end.is_some();
@@ -203,7 +203,7 @@ impl World {
         }
         self.commit();
         assert!(self.stored.iter().all(|at| *at == Checkpoint::at(MESSAGES)), "{:?}", self.stored);
-        assert_eq!(self.ledger.room(), CAPACITY);
+        assert_eq!((self.ledger.room(), self.ledger.held_by(1)), (CAPACITY, 0));
     }
 }
 
@@ -227,9 +227,9 @@ fn a_ledger_is_bounded_in_count_and_in_bytes() {
         while ledger.room().is_left() {
             let record =
                 Record::new(message.clone(), Place::Log { partition: 0, offset: number }, 0);
-            ledger.admit(Arrival { tag: Tag { lane: 0, number }, record, failures: 0 });
+            ledger.admit(Arrival { tag: Tag { lane: 0, number }, record, failures: 0 }, None);
             // A leased message takes as much room as a waiting one.
-            ledger.lease(CAPACITY, Instant::now());
+            ledger.lease(CAPACITY, None, Instant::now());
             number += 1;
         }
         assert_eq!(usize::try_from(number), Ok(fitting));

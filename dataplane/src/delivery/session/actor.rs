@@ -16,19 +16,19 @@ use tokio::{
 use weir_crds::resources::{Ordering as Order, Qos};
 
 use super::{
-    Command, Poll, Signals,
+    Batch, Command, MAX_POLL_BYTES, Poll, Signals,
     commits::{Commits, Release, Sequel},
     too_many_polls,
 };
 use crate::{
-    broker::{CONFIRM_TIMEOUT, Event, Room, Source, Tag},
+    broker::{Arrival, CONFIRM_TIMEOUT, Event, Room, Source, Tag},
     delivery::{
-        Verdict,
-        consumer::Plan,
-        dead_letter,
+        Verdict, dead_letter,
         ledger::{Effect, Ledger, Rules},
+        plan::{Fate, Plan},
     },
     error::{Error, ErrorKind, Result},
+    metrics::Count,
 };
 
 /// A session that holds no lease gives its share back after this long without a poll.
@@ -41,7 +41,6 @@ const HANDOVER: Duration = Duration::from_secs(30);
 const CLOSING: Duration = Duration::from_secs(4);
 const BURIAL_RETRY: Duration = Duration::from_secs(2);
 const MAX_WAITING_POLLS: usize = 4096;
-const MAX_POLL_BYTES: usize = 4 << 20;
 
 /// Why a session ends. An error is given to the polls that wait, which otherwise go on in the next.
 type End = Option<Error>;
@@ -148,7 +147,7 @@ impl Actor {
             let room = if is_active { self.ledger.room() } else { Room::default() };
             let step = tokio::select! {
                 Some(command) = commands.recv() => self.obey(command),
-                event = self.source.next(room) => self.hear(event),
+                event = self.source.next(room) => self.hear(event).await,
                 release = self.commits.finished() => self.release(release),
                 Some((tag, result)) = self.burials.next() => self.buried(tag, &result),
                 () = &mut timer => Continue(()),
@@ -229,29 +228,39 @@ impl Actor {
             }
             if let Some(Err(error)) = &self.health {
                 let _ = poll.reply.send(Err(error.clone()));
-            } else if self.ledger.has_ready() {
+            } else if self.ledger.has_ready() && self.quota(&poll) > 0 {
                 self.hand_out(poll, now);
             } else if self.due(&poll) <= now {
-                let _ = poll.reply.send(Ok(Vec::new()));
+                let _ = poll.reply.send(Ok(Batch::default()));
             } else {
                 self.polls.push_back(poll);
             }
         }
     }
 
-    fn hand_out(&mut self, Poll { max, reply, .. }: Poll, now: Instant) {
+    /// How many messages `poll` may have now.
+    fn quota(&self, poll: &Poll) -> usize {
+        let free = poll.reader.map(|(id, window)| window.saturating_sub(self.ledger.held_by(id)));
+        poll.max.min(free.unwrap_or(usize::MAX))
+    }
+
+    fn hand_out(&mut self, poll: Poll, now: Instant) {
+        let room = Room { messages: self.quota(&poll), bytes: MAX_POLL_BYTES };
+        let (reader, reply) = (poll.reader.map(|(id, _)| id), poll.reply);
+        let floors = reader.map(|_| self.source.floors()).unwrap_or_default();
         self.has_delivered = true;
-        let handouts = self.ledger.lease(Room { messages: max, bytes: MAX_POLL_BYTES }, now);
+        let handouts = self.ledger.lease(room, reader, now);
         let qos = self.plan.spec.qos;
         if qos != Qos::AtLeastOnce {
             for handout in &handouts {
                 self.ledger.settle(handout.lease, &Verdict::Ack, now);
             }
         }
+        let batch = Batch { handouts, floors };
         if qos == Qos::AtMostOnce {
-            self.commits.then(Sequel::Send(reply, handouts), now);
-        } else if let Err(Ok(unsent)) = reply.send(Ok(handouts)) {
-            for handout in unsent {
+            self.commits.then(Sequel::Send(reply, batch), now);
+        } else if let Err(Ok(unsent)) = reply.send(Ok(batch)) {
+            for handout in unsent.handouts {
                 self.ledger.settle(handout.lease, &Verdict::Return { delay: Duration::ZERO }, now);
             }
         }
@@ -263,6 +272,18 @@ impl Actor {
                 let _ = poll.reply.send(Err(too_many_polls()));
             }
             Command::Poll(poll) => self.polls.push_back(poll),
+            Command::Leave(reader) => {
+                let (delay, reason) = (Duration::ZERO, Some("its stream ended".into()));
+                let is_draining = self.signals.draining.is_cancelled();
+                let verdict = if is_draining {
+                    Verdict::Return { delay }
+                } else {
+                    Verdict::Nack { delay, reason }
+                };
+                for lease in self.ledger.leases_of(reader) {
+                    self.ledger.settle(lease, &verdict, Instant::now());
+                }
+            }
             Command::Settle { leases, verdict, reply } => {
                 let now = Instant::now();
                 self.expire(now);
@@ -279,11 +300,28 @@ impl Actor {
         Continue(())
     }
 
-    fn hear(&mut self, event: Event) -> ControlFlow<End> {
+    async fn admit(&mut self, arrivals: Vec<Arrival>) -> Result<()> {
+        for mut arrival in arrivals {
+            match self.plan.prepare(&mut arrival.record).await? {
+                Fate::Deliver => self.ledger.admit(arrival, None),
+                Fate::Faulty(reason) => self.ledger.admit(arrival, Some(reason)),
+                Fate::Skip => {
+                    self.plan.meter.add(Count::Filtered, 1);
+                    self.source.settle(arrival.tag);
+                    self.commits.note_change(Instant::now());
+                }
+            }
+            // A backlog that is all filtered out would otherwise keep the thread to itself.
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    async fn hear(&mut self, event: Event) -> ControlFlow<End> {
         match event {
             Event::Messages(arrivals) => {
-                for arrival in arrivals {
-                    self.ledger.admit(arrival);
+                if let Err(error) = self.admit(arrivals).await {
+                    return Break(Some(error));
                 }
             }
             Event::Health(health) => self.health = Some(health),

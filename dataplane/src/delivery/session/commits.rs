@@ -5,10 +5,9 @@ use std::time::Duration;
 use futures::{FutureExt, future::BoxFuture};
 use tokio::time::Instant;
 
-use super::Reply;
+use super::{Batch, Reply};
 use crate::{
     broker::{CONFIRM_TIMEOUT, Source},
-    delivery::ledger::Handout,
     error::{Error, ErrorKind, Result},
     task::finished,
 };
@@ -21,7 +20,7 @@ pub(super) enum Sequel {
     /// Tell a client that its acknowledgements hold, but for these.
     Confirm(Reply<Vec<usize>>, Vec<usize>),
     /// Send messages that must never come again.
-    Send(Reply<Vec<Handout>>, Vec<Handout>),
+    Send(Reply<Batch>, Batch),
     /// Give up recalled lanes.
     Release,
 }

@@ -18,23 +18,74 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Verdict, consumer::Plan, ledger::Handout};
-use crate::error::{ErrorKind, Result};
+use super::{Verdict, ledger::Handout, plan::Plan};
+use crate::{
+    broker::Cursor,
+    error::{ErrorKind, Result},
+};
 
 const COMMAND_QUEUE: usize = 256;
+/// About the most that one answer holds.
+pub(super) const MAX_POLL_BYTES: usize = 4 << 20;
 
 type Reply<T> = oneshot::Sender<Result<T>>;
 
 enum Command {
     Poll(Poll),
-    Settle { leases: Vec<u64>, verdict: Verdict, reply: Reply<Vec<usize>> },
+    Settle {
+        leases: Vec<u64>,
+        verdict: Verdict,
+        reply: Reply<Vec<usize>>,
+    },
+    /// A reader has gone, and its leases end.
+    Leave(u64),
 }
 
 /// A poll whose `reply` is dropped goes on in the next session.
 struct Poll {
     max: usize,
     deadline: Instant,
-    reply: Reply<Vec<Handout>>,
+    /// A reader's id, and how many leases it may hold.
+    reader: Option<(u64, usize)>,
+    reply: Reply<Batch>,
+}
+
+/// The answer to a poll.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub(super) handouts: Vec<Handout>,
+    /// For a reader, the consumer's position before these.
+    pub(super) floors: Cursor,
+}
+
+/// Somebody who stays between polls. Dropping it ends its leases.
+pub(super) struct Reader {
+    id: u64,
+    window: usize,
+    sessions: Vec<Session>,
+}
+
+impl Reader {
+    pub(super) fn new(window: usize) -> Self {
+        Self { id: fastrand::u64(..), window, sessions: Vec::new() }
+    }
+
+    fn visit(&mut self, session: &Session) -> (u64, usize) {
+        if self.sessions.last().is_none_or(|last| last.id != session.id) {
+            self.sessions.retain(|earlier| !earlier.commands.is_closed());
+            self.sessions.push(session.clone());
+        }
+        (self.id, self.window)
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        for session in &self.sessions {
+            // Should the queue be full, the leases expire in their own time.
+            let _ = session.commands.try_send(Command::Leave(self.id));
+        }
+    }
 }
 
 /// The way to a session's task.
@@ -78,8 +129,14 @@ impl Session {
     }
 
     /// Gives nothing if the session ended first.
-    pub(super) async fn poll(&self, max: usize, deadline: Instant) -> Result<Option<Vec<Handout>>> {
-        self.ask(|reply| Command::Poll(Poll { max, deadline, reply })).await.transpose()
+    pub(super) async fn poll(
+        &self,
+        max: usize,
+        deadline: Instant,
+        reader: Option<&mut Reader>,
+    ) -> Result<Option<Batch>> {
+        let reader = reader.map(|reader| reader.visit(self));
+        self.ask(|reply| Command::Poll(Poll { max, deadline, reader, reply })).await.transpose()
     }
 
     async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Option<Result<T>> {
@@ -100,8 +157,12 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
-    /// Starts a session, unless the sidecar is draining.
-    pub(super) fn open(&self, plan: Arc<Plan>) -> Option<Session> {
+    /// Starts a session, unless the sidecar is draining. `companion` runs for as long as it does.
+    pub(super) fn open(
+        &self,
+        plan: Arc<Plan>,
+        companion: impl Future<Output = std::convert::Infallible> + Send + 'static,
+    ) -> Option<Session> {
         if self.draining.is_cancelled() {
             return None;
         }
@@ -119,7 +180,10 @@ impl Sessions {
         let open = Arc::clone(&self.open);
         self.tasks.spawn(async move {
             let _over = signals.retired.clone().drop_guard();
-            actor::run(plan, queue, signals).await;
+            tokio::select! {
+                () = actor::run(plan, queue, signals) => {}
+                never = companion => match never {},
+            }
             open.lock().remove(&id);
         });
         Some(session)
@@ -141,9 +205,12 @@ impl Sessions {
         answer.unwrap_or_else(|| Ok((0..count).collect()))
     }
 
-    /// Lets a poll that can get nothing wait all the same, so that its client does not spin.
-    pub(super) async fn sit_out(&self, deadline: Instant) {
-        let _ = tokio::time::timeout_at(deadline, self.polls_ended.cancelled()).await;
+    pub(super) fn polls_ended(&self) -> &CancellationToken {
+        &self.polls_ended
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.draining.is_cancelled()
     }
 
     pub(super) fn drain(&self) {

@@ -1,120 +1,107 @@
-//! Polling, and settling what was polled.
+//! Consuming: by a poll, or by one of the streams.
 
-use std::time::Duration;
+use std::sync::Arc;
 
-use axum::{Json, extract::Query, response::IntoResponse};
-use http::{HeaderValue, StatusCode, header::CACHE_CONTROL};
-use serde::{Deserialize, Serialize};
-use weir_crds::{Span, resources::MAX_ACK_TIMEOUT};
+use axum::{Json, response::IntoResponse};
+use http::{
+    HeaderName,
+    header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, UPGRADE},
+};
+use serde::Serialize;
 
 use super::{
-    Answer, Call, Problem,
-    wire::{Outgoing, topic_name},
+    Answer, Call,
+    query::Parameters,
+    sse, websocket,
+    wire::{Outgoing, View},
 };
 use crate::{
-    delivery::{Demand, Verdict},
+    delivery::{Consumer, Delivery, Feed, Origin, Wanted},
+    dialect::cloud_events::{self, Event},
     error::{ErrorKind, Result},
+    message::media_type,
 };
 
-const DEFAULT_DEMAND: Demand = Demand { max: 100, wait: Duration::from_secs(5) };
-/// A poll that asks for more gets this.
-const MAX_DEMAND: Demand = Demand { max: 1000, wait: Duration::from_mins(5) };
-const MAX_RECEIPTS: usize = 10_000;
-const MAX_REASON_BYTES: usize = 1024;
-
-#[derive(Deserialize)]
-struct Parameters {
-    max: Option<std::num::NonZeroUsize>,
-    wait: Option<Span>,
-}
+const CLIENT_ID: HeaderName = HeaderName::from_static("weir-client-id");
+const CURSOR: HeaderName = HeaderName::from_static("weir-cursor");
 
 #[derive(Serialize)]
 struct Page<'a> {
     messages: Vec<Outgoing<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cursor: Option<&'a str>,
 }
 
-pub(in crate::dialect) async fn poll(call: Call) -> Answer {
-    let consumer = call.caller.consumer(call.wanted())?;
-    let Query(Parameters { max, wait }) = Query::try_from_uri(&call.head.uri).map_err(|error| {
-        let cause = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
-        ErrorKind::BadInput.because(format!("{cause}; write the query as ?max=100&wait=5s"))
-    })?;
-    let demand = Demand {
-        max: max.map_or(DEFAULT_DEMAND.max, usize::from).min(MAX_DEMAND.max),
-        wait: wait.map_or(DEFAULT_DEMAND.wait, Span::get).min(MAX_DEMAND.wait),
+pub(in crate::dialect) async fn consume(call: Call) -> Answer {
+    let parameters = Parameters::of(&call.head.uri)?;
+    if call
+        .head
+        .headers
+        .get(UPGRADE)
+        .is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"))
+    {
+        return websocket::open(call, &parameters).await;
+    }
+    let demand = parameters.demand();
+    if demand.max == 0 {
+        return Err(ErrorKind::BadInput.because("max=0 asks for nothing; give 1 or more").into());
+    }
+    let (consumer, seek) = (consumer(&call, &parameters).await?, parameters.seek()?);
+    let view = View::new(&consumer, parameters.body);
+    if accepts(&call, "text/event-stream") {
+        return Ok(sse::open(&call, consumer, seek, demand.max, view));
+    }
+
+    let (deliveries, cursor) = if let Some(seek) = seek {
+        let mut feed = Feed::new(consumer, Origin::Replay(seek), demand.max);
+        (feed.next(demand).await?, Some(feed.cursor().to_string()))
+    } else {
+        (consumer.poll(demand).await?, None)
     };
-    let deliveries = consumer.poll(demand).await?;
-    let topic = &topic_name(&consumer.topic, &consumer.subscription);
-    let messages = deliveries.iter().map(|delivery| Outgoing { topic, delivery }).collect();
-    let uncached = [(CACHE_CONTROL, HeaderValue::from_static("no-store"))];
-    Ok((uncached, Json(Page { messages })).into_response())
+    let uncached = [(CACHE_CONTROL, "no-store")];
+    if accepts(&call, cloud_events::BATCH) {
+        let events: Vec<_> = deliveries.iter().map(|delivery| event(delivery, &view)).collect();
+        let cursor = cursor.map(|cursor| [(CURSOR, cursor)]);
+        return Ok(
+            (uncached, [(CONTENT_TYPE, cloud_events::BATCH)], cursor, Json(events)).into_response()
+        );
+    }
+    let messages = deliveries.iter().map(|delivery| view.show(delivery)).collect();
+    Ok((uncached, Json(Page { messages, cursor: cursor.as_deref() })).into_response())
 }
 
-/// The last segment of a path that settles messages.
-#[derive(Clone, Copy, Debug)]
-pub(in crate::dialect) enum Settling {
-    Ack,
-    Nack,
-    Extend,
+pub(super) fn wanted<'a>(call: &'a Call, parameters: &'a Parameters) -> Wanted<'a> {
+    let wanted = call.wanted();
+    Wanted { subscription: wanted.subscription.or(parameters.subscription.as_deref()), ..wanted }
 }
 
-impl Settling {
-    pub(in crate::dialect) const ALL: [(&str, Self); 3] =
-        [("ack", Self::Ack), ("nack", Self::Nack), ("extend", Self::Extend)];
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "an object with receipts")]
-struct Settlement {
-    receipts: Vec<String>,
-    delay: Option<Span>,
-    reason: Option<String>,
-    ack_timeout: Option<Span>,
-}
-
-impl Settlement {
-    fn verdict(&self, settling: Settling) -> Result<Verdict> {
-        let Self { receipts, delay, reason, ack_timeout } = self;
-        if receipts.len() > MAX_RECEIPTS {
-            let cause = format!("a request settles at most {MAX_RECEIPTS} receipts; split it");
-            return Err(ErrorKind::TooLarge.because(cause));
-        }
-        if let Some(span) = delay.max(ack_timeout).filter(|span| *span > MAX_ACK_TIMEOUT) {
-            let cause = format!("{span} is too long; give {MAX_ACK_TIMEOUT} at most");
-            return Err(ErrorKind::BadInput.because(cause));
-        }
-        match (settling, delay, reason, ack_timeout) {
-            (Settling::Ack, None, None, None) => Ok(Verdict::Ack),
-            (Settling::Extend, None, None, timeout) => Ok(Verdict::Extend(timeout.map(Span::get))),
-            (Settling::Nack, delay, reason, None) => Ok(Verdict::Nack {
-                delay: delay.map_or(Duration::ZERO, Span::get),
-                reason: reason
-                    .as_ref()
-                    .map(|r| r[..r.floor_char_boundary(MAX_REASON_BYTES)].into()),
-            }),
-            _ => Err(ErrorKind::BadInput
-                .because("delay and reason go only with nack, and ackTimeout only with extend")),
-        }
+/// The consumer that a request reads from.
+pub(super) async fn consumer(call: &Call, parameters: &Parameters) -> Result<Arc<Consumer>> {
+    let entry = call.caller.consumer(wanted(call, parameters))?;
+    if parameters.seek()?.is_some() {
+        return Ok(Arc::clone(entry));
+    }
+    let named = call.head.headers.get(CLIENT_ID).map(|id| String::from_utf8_lossy(id.as_bytes()));
+    match named.as_deref().or(parameters.client_id.as_deref()) {
+        Some(id) => entry.client(id).await,
+        None if entry.is_pushed() => Err(ErrorKind::BadInput.because(
+            "this topic's messages are pushed; remove push from the Subscription to poll them",
+        )),
+        None => Ok(Arc::clone(entry)),
     }
 }
 
-pub(in crate::dialect) async fn settle(call: Call, settling: Settling) -> Answer {
-    let body = call.body().await?;
-    let settlement: Settlement = serde_json::from_slice(&body.bytes).map_err(|error| {
-        ErrorKind::BadInput.because(format!(r#"{error}; send {{"receipts": ["..."]}}"#))
-    })?;
-    let receipts = &settlement.receipts;
-    let consumer = call.caller.settler(call.wanted(), receipts)?;
-    let failed = consumer.settle(receipts, &settlement.verdict(settling)?).await?;
-    if failed.is_empty() {
-        return Ok(StatusCode::NO_CONTENT.into_response());
+fn accepts(call: &Call, wanted: &str) -> bool {
+    let ranges = call.head.headers.get_all(ACCEPT).iter();
+    let mut ranges = ranges.flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+    ranges.any(|range| media_type(range).eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+fn event(delivery: &Delivery, view: &View) -> Event {
+    let mut event = Event::of(&delivery.record, &view.topic);
+    event.set("weirdeliverycount", delivery.count);
+    if let Some(receipt) = &delivery.receipt {
+        event.set("weirreceipt", receipt);
     }
-    let error = ErrorKind::LeaseLost.because(format!(
-        "{} of {} receipts have expired or are not this consumer's, and settled nothing; their \
-         messages come again, so settle sooner, extend the lease, or raise ackTimeout",
-        failed.len(),
-        receipts.len()
-    ));
-    let failed: Vec<_> = failed.into_iter().filter_map(|index| receipts.get(index)).collect();
-    Err(Problem::from(error).with("failed", failed))
+    event
 }

@@ -3,7 +3,12 @@
 mod consume;
 mod problem;
 mod produce;
+mod query;
+mod settle;
+mod sse;
+mod streaming;
 mod topics;
+mod websocket;
 mod wire;
 
 use std::sync::Arc;
@@ -18,9 +23,10 @@ use axum::{
 use http::{HeaderName, Method, Uri, request::Parts};
 
 pub(super) use self::{
-    consume::{Settling, poll, settle},
+    consume::consume,
     problem::Problem,
-    produce::produce_keyed,
+    produce::produce,
+    settle::{Settling, settle},
 };
 use super::body::{self, Whole};
 use crate::{
@@ -39,7 +45,7 @@ pub(super) fn router(caller: Arc<Caller>) -> Router {
     for topic in ["{first}", "{first}/{second}"] {
         let path = |last| format!("{ROOT}/{topic}/{last}");
         // A HEAD would take messages and show none, so `get` alone will not do.
-        let messages = post(|call| produce_keyed(call, None)).get(poll).head(wrong_method);
+        let messages = post(|call| produce(call, |_, _, _| Ok(()))).get(consume).head(wrong_method);
         router =
             router.route(&path("messages"), messages).route(&path("batch"), post(produce::batch));
         for (verb, settling) in Settling::ALL {

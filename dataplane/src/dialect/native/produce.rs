@@ -2,50 +2,54 @@
 
 use axum::{Json, response::IntoResponse};
 use bytes::Bytes;
-use http::HeaderMap;
-use percent_encoding::percent_decode;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::SeqAccess};
+use serde_json::value::RawValue;
+use weir_crds::Id;
 
 use super::{
     Answer, Call, Problem,
     wire::{Incoming, Stored, topic_name},
 };
 use crate::{
+    delivery::Producer,
+    dialect::{cloud_events, envelope},
     error::{Error, ErrorKind, Result},
-    message::{CONTENT_TYPE, Header, Message, media_type},
+    message::{CONTENT_TYPE, Message, media_type},
 };
 
 const MAX_BATCH: usize = 10_000;
 
-/// Publishes the body. `key` takes the place of the caller's `Weir-Key`.
-pub(in crate::dialect) async fn produce_keyed(call: Call, key: Option<Bytes>) -> Answer {
+/// Publishes the body, once `adjust` has had its say. That is told the Subscription acted as.
+pub(in crate::dialect) async fn produce(
+    call: Call,
+    adjust: impl FnOnce(&http::request::Parts, &Id, &mut Message) -> Result<()>,
+) -> Answer {
     let producer = call.caller.producer(call.wanted())?;
     let body = call.body().await?;
-    let mut message = from_http(&call.head.headers, body.bytes.clone());
-    message.key = key.or(message.key);
-    let place = producer.publish_one(&message).await?;
+    let mut message = envelope::open(&call.head.headers, body.bytes.clone());
+    cloud_events::check(&message).map_err(|cause| ErrorKind::BadInput.because(cause))?;
+    adjust(&call.head, &producer.subscription, &mut message)?;
+    let place = producer.publish_one(message).await?;
     let topic = topic_name(&producer.topic, &producer.subscription);
     Ok(Json(Stored::new(&topic, &place)).into_response())
 }
 
-fn from_http(headers: &HeaderMap, body: Bytes) -> Message {
-    let mut message = Message { key: None, headers: Vec::new(), body: Some(body) };
-    for (name, value) in headers {
-        let (name, value) = (name.as_str(), value.as_bytes());
-        let own = || Bytes::copy_from_slice(value);
-        if name == CONTENT_TYPE {
-            message.headers.push(Header::new(CONTENT_TYPE, own()));
-        } else if name == "weir-key" {
-            message.key = Some(own());
-        } else if let Some(name) = name.strip_prefix("weir-header-").filter(|n| !n.is_empty()) {
-            message.headers.push(Header::new(name.to_owned(), own()));
-        } else if name.starts_with("ce-") {
-            // The HTTP binding of CloudEvents percent-encodes attributes.
-            let value: Vec<u8> = percent_decode(value).collect();
-            message.headers.push(Header::new(name.to_owned(), value));
+/// Reads the whole batch before it publishes any of it.
+pub(super) async fn batch(call: Call) -> Answer {
+    let producer = call.caller.producer(call.wanted())?;
+    let body = call.body().await?;
+    let text =
+        body.bytes.slice(if body.bytes.starts_with("\u{feff}".as_bytes()) { 3.. } else { 0.. });
+    let content_type =
+        call.head.headers.get(CONTENT_TYPE).map(|value| media_type(value.as_bytes()));
+    let mut messages = match &*content_type.unwrap_or_default().to_ascii_lowercase() {
+        b"application/x-ndjson" | b"application/ndjson" | b"application/jsonl" => {
+            read_lines(&text)?
         }
-    }
-    message
+        events if events == cloud_events::BATCH.as_bytes() => read_events(&text)?,
+        _ => read_document(&text)?,
+    };
+    publish(producer, &mut messages, |results| Json(results).into_response()).await
 }
 
 #[derive(Serialize)]
@@ -56,25 +60,17 @@ enum Outcome<'a> {
 }
 
 #[derive(Serialize)]
-struct Outcomes<'a> {
+pub(super) struct Outcomes<'a> {
     results: Vec<Outcome<'a>>,
 }
 
-/// Reads the whole batch before it publishes any of it.
-pub(super) async fn batch(call: Call) -> Answer {
-    let producer = call.caller.producer(call.wanted())?;
-    let body = call.body().await?;
-    let content_type =
-        call.head.headers.get(CONTENT_TYPE).map(|value| media_type(value.as_bytes()));
-    let is_lines =
-        ["application/x-ndjson", "application/ndjson", "application/jsonl"].iter().any(|lines| {
-            content_type.is_some_and(|given| given.eq_ignore_ascii_case(lines.as_bytes()))
-        });
-    let text =
-        body.bytes.slice(if body.bytes.starts_with("\u{feff}".as_bytes()) { 3.. } else { 0.. });
-    let messages = if is_lines { read_lines(&text)? } else { read_document(&text)? };
-
-    let published = producer.publish(&messages).await;
+/// Gives `write` the results if all were confirmed, and otherwise a problem that has them.
+pub(super) async fn publish<T>(
+    producer: &Producer,
+    messages: &mut [Message],
+    write: impl FnOnce(Outcomes<'_>) -> T,
+) -> Result<T, Problem> {
+    let published = producer.publish(messages).await?;
     let topic = topic_name(&producer.topic, &producer.subscription);
     let outcomes = published.iter().map(|result| match result {
         Ok(place) => Outcome::Confirmed(Stored::new(&topic, place)),
@@ -85,7 +81,7 @@ pub(super) async fn batch(call: Call) -> Answer {
     // A doubt outranks a refusal, since it changes what a retry means.
     let unknown = errors.iter().find(|error| error.kind == ErrorKind::OutcomeUnknown);
     let Some(Error { kind, detail }) = unknown.or(errors.first()) else {
-        return Ok(Json(Outcomes { results }).into_response());
+        return Ok(write(Outcomes { results }));
     };
     let (failed, all) = (errors.len(), messages.len());
     let error = kind.because(format!("{failed} of {all} messages were not confirmed: {detail}"));
@@ -96,49 +92,28 @@ fn read_document(text: &Bytes) -> Result<Vec<Message>> {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields, expecting = "an object with a list of messages")]
     struct Batch<'a> {
-        #[serde(borrow, deserialize_with = "bounded")]
-        messages: Vec<Incoming<'a>>,
+        #[serde(borrow)]
+        messages: Bounded<Incoming<'a>>,
     }
     let batch: Batch<'_> = serde_json::from_slice(text).map_err(|error| {
-        malformed(format_args!(
-            r#"{error}; send {{"messages": [...]}}, or one message a line as application/x-ndjson"#
-        ))
+        let remedy = r#"send {"messages": [...]}, or one message a line as application/x-ndjson"#;
+        malformed(format_args!("{error}; {remedy}"))
     })?;
-    if batch.messages.len() > MAX_BATCH {
-        return Err(too_many());
-    }
-    let messages = batch.messages.into_iter().enumerate().map(|(index, message)| {
-        message
-            .into_message(text)
-            .map_err(|cause| malformed(format_args!("messages[{index}]: {cause}")))
-    });
-    messages.collect()
+    batch.messages.convert(|message| message.into_message(text))
 }
 
-/// Keeps one message more than a batch may have, however many there are.
-fn bounded<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<Incoming<'de>>, D::Error> {
-    struct List;
-    impl<'de> serde::de::Visitor<'de> for List {
-        type Value = Vec<Incoming<'de>>;
+/// Reads a JSON list of messages, which is a part of `source`.
+pub(super) fn read_list(list: &[u8], source: &Bytes) -> Result<Vec<Message>> {
+    let list: Bounded<Incoming<'_>> = serde_json::from_slice(list).map_err(malformed)?;
+    list.convert(|message| message.into_message(source))
+}
 
-        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            f.write_str("a list of messages")
-        }
-
-        fn visit_seq<A: serde::de::SeqAccess<'de>>(
-            self,
-            mut list: A,
-        ) -> Result<Self::Value, A::Error> {
-            let mut messages = Vec::new();
-            while let Some(message) = list.next_element()? {
-                if messages.len() <= MAX_BATCH {
-                    messages.push(message);
-                }
-            }
-            Ok(messages)
-        }
-    }
-    from.deserialize_seq(List)
+fn read_events(text: &Bytes) -> Result<Vec<Message>> {
+    let events: Bounded<&RawValue> = serde_json::from_slice(text).map_err(malformed)?;
+    events.convert(|event| {
+        let message = cloud_events::structured(text.slice_ref(event.get().as_bytes()));
+        cloud_events::check(&message).map(|()| message)
+    })
 }
 
 fn read_lines(text: &Bytes) -> Result<Vec<Message>> {
@@ -158,7 +133,45 @@ fn read_lines(text: &Bytes) -> Result<Vec<Message>> {
     Ok(messages)
 }
 
-fn malformed(cause: std::fmt::Arguments<'_>) -> Error {
+/// A list that keeps one item more than a batch may have, however many there are.
+struct Bounded<T>(Vec<T>);
+
+impl<T> Bounded<T> {
+    fn convert(self, convert: impl Fn(T) -> Result<Message, String>) -> Result<Vec<Message>> {
+        if self.0.len() > MAX_BATCH {
+            return Err(too_many());
+        }
+        let messages = self.0.into_iter().enumerate().map(|(index, item)| {
+            convert(item).map_err(|cause| malformed(format_args!("messages[{index}]: {cause}")))
+        });
+        messages.collect()
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Bounded<T> {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_seq(Self(Vec::new()))
+    }
+}
+
+impl<'de, T: Deserialize<'de>> serde::de::Visitor<'de> for Bounded<T> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a list of messages")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Self, A::Error> {
+        while let Some(item) = list.next_element()? {
+            if self.0.len() <= MAX_BATCH {
+                self.0.push(item);
+            }
+        }
+        Ok(self)
+    }
+}
+
+fn malformed(cause: impl std::fmt::Display) -> Error {
     ErrorKind::BadInput
         .because(format!("the batch is malformed, so nothing was published: {cause}"))
 }

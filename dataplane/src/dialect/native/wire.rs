@@ -1,10 +1,6 @@
 //! Messages as JSON.
 
-use std::{
-    borrow::Cow,
-    collections::BTreeMap,
-    time::{Duration, UNIX_EPOCH},
-};
+use std::{borrow::Cow, collections::BTreeMap};
 
 use base64::{Engine, display::Base64Display, engine::general_purpose::STANDARD};
 use bytes::Bytes;
@@ -13,8 +9,8 @@ use serde_json::value::RawValue;
 use weir_crds::Id;
 
 use crate::{
-    delivery::Delivery,
-    message::{CONTENT_TYPE, Header, Message, Place},
+    delivery::{Consumer, Delivery},
+    message::{CONTENT_TYPE, Header, Message, Place, rfc3339},
 };
 
 /// A message as a client writes it. A misspelt field is refused, since the message would otherwise
@@ -132,15 +128,42 @@ pub(super) fn topic_name<'a>(topic: &'a Id, subscription: &Id) -> Cow<'a, str> {
     }
 }
 
+/// The form that bodies are shown in.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Bodies {
+    /// The most readable one that each has.
+    #[default]
+    Auto,
+    /// Byte for byte.
+    Base64,
+}
+
+/// How one client sees the messages of one topic.
+pub(super) struct View {
+    pub(super) topic: String,
+    bodies: Bodies,
+}
+
+impl View {
+    pub(super) fn new(consumer: &Consumer, bodies: Bodies) -> Self {
+        Self { topic: topic_name(&consumer.topic, &consumer.subscription).into_owned(), bodies }
+    }
+
+    pub(super) fn show<'a>(&'a self, delivery: &'a Delivery) -> Outgoing<'a> {
+        Outgoing { view: self, delivery }
+    }
+}
+
 /// A message as a client reads it. Any record can be written so.
 pub(super) struct Outgoing<'a> {
-    pub(super) topic: &'a str,
-    pub(super) delivery: &'a Delivery,
+    view: &'a View,
+    delivery: &'a Delivery,
 }
 
 impl Serialize for Outgoing<'_> {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        let Delivery { record, count, receipt } = self.delivery;
+        let Delivery { record, count, receipt, .. } = self.delivery;
         let message = &record.message;
         let mut map = to.serialize_map(None)?;
         map.serialize_entry("id", &Text(&record.place))?;
@@ -152,7 +175,7 @@ impl Serialize for Outgoing<'_> {
         }
         write_headers(&mut map, &message.headers)?;
         if let Some(body) = &message.body {
-            let text = str::from_utf8(body).ok();
+            let text = str::from_utf8(body).ok().filter(|_| self.view.bodies == Bodies::Auto);
             let json = text.filter(|_| message.claims_json());
             match (json.and_then(|json| serde_json::from_str::<&RawValue>(json).ok()), text) {
                 (Some(json), _) => map.serialize_entry("json", json)?,
@@ -163,9 +186,12 @@ impl Serialize for Outgoing<'_> {
         if let Some(receipt) = receipt {
             map.serialize_entry("receipt", receipt)?;
         }
-        map.serialize_entry("timestamp", &timestamp(record.timestamp))?;
+        map.serialize_entry("timestamp", &Text(rfc3339(record.timestamp)))?;
         map.serialize_entry("deliveryCount", count)?;
-        map.serialize_entry("metadata", &Metadata { topic: self.topic, place: &record.place })?;
+        map.serialize_entry(
+            "metadata",
+            &Metadata { topic: &self.view.topic, place: &record.place },
+        )?;
         map.end()
     }
 }
@@ -184,11 +210,4 @@ fn write_headers<M: SerializeMap>(map: &mut M, headers: &[Header]) -> Result<(),
     }
     map.serialize_entry("headers", &texts)?;
     if binaries.is_empty() { Ok(()) } else { map.serialize_entry("headersBase64", &binaries) }
-}
-
-fn timestamp(millis: i64) -> impl Serialize {
-    // A producer may claim any time, while RFC 3339 ends with the year 9999.
-    const LAST: i64 = 253_402_300_799_999;
-    let since_1970 = Duration::from_millis(millis.clamp(0, LAST).unsigned_abs());
-    Text(humantime::format_rfc3339_millis(UNIX_EPOCH + since_1970))
 }

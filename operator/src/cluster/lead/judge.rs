@@ -5,6 +5,7 @@ use std::{
     sync::Arc,
 };
 
+use k8s_openapi::jiff::Timestamp;
 use weir_crds::{
     Id,
     resources::{ApiEndpoint, Broker, Subscription, Topic},
@@ -128,6 +129,11 @@ impl<'a> Judge<'a> {
         };
         if !subscription.is_paused() && !subscription.is_deleting() {
             status.rotation = rotation::next(&present, circumstances).or(status.rotation);
+            subscription.expire_clients(
+                &mut status.clients,
+                circumstances.provisioned,
+                Timestamp::now(),
+            );
         }
 
         let verdict = match worst([access, topics].into_iter()) {

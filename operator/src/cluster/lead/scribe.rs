@@ -39,11 +39,12 @@ pub(super) async fn run(
         let snapshot = view.fresh().await;
         let now = Instant::now();
         let edits = scribe.edits(&snapshot, &Judge::new(&snapshot, &filed), now);
+        let expiry = next_expiry(&snapshot).map(|wait| now + wait);
         drop((snapshot, filed));
         scribe.write(edits, now).await;
 
         let timers = scribe.graces.values().chain(scribe.setbacks.values().map(|s| &s.until));
-        let wake = timers.copied().filter(|at| *at > now).min();
+        let wake = timers.copied().chain(expiry).filter(|at| *at > now).min();
         tokio::select! {
             () = view.changed() => {}
             result = reports.changed() => result?,
@@ -128,6 +129,20 @@ impl Scribe {
             self.setbacks.insert(owner, Setback { version, until: Instant::now() + wait, backoff });
         }
     }
+}
+
+/// How long it is until a consumer that a caller has named is due to expire.
+fn next_expiry(snapshot: &Snapshot) -> Option<Duration> {
+    let now = k8s_openapi::jiff::Timestamp::now();
+    let waits = snapshot.resources.subscriptions.values().flat_map(|subscription| {
+        let clients = subscription.status.iter().flat_map(|status| &status.clients);
+        let due = clients
+            .filter(|client| !client.expired)
+            .map(|client| subscription.client_expiry(client));
+        due.map(|due| Duration::try_from(due.duration_since(now)).unwrap_or_default())
+    });
+    // The bounds keep a paused Subscription from making this spin, and the sum from overflowing.
+    waits.min().map(|wait| wait.clamp(Duration::from_secs(1), Duration::from_hours(1)))
 }
 
 /// Names the rotation of `subscription`, while that waits for sidecars to leave the old user.

@@ -12,7 +12,7 @@ use k8s_openapi::api::{
 use kube::{Api, Client, ResourceExt as _, api::PostParams};
 use serde_json::json;
 use tokio::sync::Semaphore;
-use weir_crds::{Id, Labels};
+use weir_crds::{Id, Labels, Workload};
 
 use crate::cluster::{
     api::{ApiError, call},
@@ -31,6 +31,12 @@ pub(super) struct Caller {
     pub(super) pod: Id,
     pub(super) uid: String,
     pub(super) labels: Labels,
+}
+
+impl Caller {
+    pub(super) fn workload(&self) -> Workload {
+        Workload::Pod { service_account: self.service_account.clone(), labels: self.labels.clone() }
+    }
 }
 
 /// Why a caller gets no configuration. A sidecar keeps the one that it has, and asks again.

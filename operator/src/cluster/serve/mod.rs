@@ -4,6 +4,7 @@ mod admission;
 mod caller;
 mod certificate;
 mod inject;
+mod requests;
 mod stream;
 mod tuning;
 
@@ -62,10 +63,13 @@ impl Server {
         let injector = Injector::new(&args.sidecar, &host, keys.authority());
         let authenticator = Authenticator::new(client.clone());
         let streams = Streams { authenticator, view: view.clone(), stop: stop.clone() };
+        let authenticator = Authenticator::new(client.clone());
+        let desk = requests::Desk { authenticator, client: client.clone(), view: view.clone() };
         let routes = Router::new()
             .route("/webhooks/inject", post(admission::inject).with_state(Arc::new(injector)))
             .route("/webhooks/validate", post(admission::validate))
             .route(sidecar::STREAM_PATH, get(stream::open).with_state(Arc::new(streams)))
+            .route(sidecar::REQUEST_PATH, post(requests::answer).with_state(Arc::new(desk)))
             .layer(DefaultBodyLimit::max(MAX_REVIEW_BYTES));
         let listener = TcpListener::bind(args.listen).await.with_context(|| {
             format!("cannot listen on {}; choose another --listen", args.listen)

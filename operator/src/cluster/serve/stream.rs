@@ -12,7 +12,7 @@ use futures::StreamExt as _;
 use serde::Deserialize;
 use tokio::{sync::watch, time::Instant};
 use tokio_util::sync::CancellationToken;
-use weir_crds::{Workload, sidecar};
+use weir_crds::sidecar;
 
 use super::caller::{Authenticator, Caller, Refusal};
 use crate::cluster::{
@@ -109,8 +109,7 @@ impl Feed {
         if self.edition.replace(snapshot.edition) == Some(snapshot.edition) {
             return None;
         }
-        let service_account = self.caller.service_account.clone();
-        let workload = Workload::Pod { service_account, labels: self.caller.labels.clone() };
+        let workload = self.caller.workload();
         let mut line = serde_json::to_vec(&snapshot.resolution.sidecar_config(&workload)).ok()?;
         line.push(b'\n');
         let hash = blake3::hash(&line);

@@ -102,6 +102,10 @@ fn wanted(resources: &Resources) -> BTreeSet<Id> {
         let Some(spec) = broker.accepted_spec() else { continue };
         wanted.extend(spec.secret_names().map(|name| Id::new(&id.namespace, name)));
     }
+    for (id, subscription) in &resources.subscriptions {
+        let Some(spec) = subscription.accepted_spec() else { continue };
+        wanted.extend(spec.secret_names().map(|name| Id::new(&id.namespace, name)));
+    }
     wanted
 }
 

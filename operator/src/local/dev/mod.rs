@@ -4,13 +4,17 @@
 //! it, and the loop here gives the sidecar its configuration once they have had their turn.
 
 mod banner;
+mod desk;
 mod keeper;
 mod reload;
 
 use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
 
 use futures::StreamExt;
-use tokio::{sync::mpsc, time::Instant};
+use tokio::{
+    sync::{Notify, mpsc, watch},
+    time::Instant,
+};
 use weir_crds::Id;
 use weir_dataplane::{Addresses, Sidecar, process::shutdown_signal};
 
@@ -20,6 +24,8 @@ use crate::manifest::Sources;
 
 /// How long new manifests wait for a slow broker before they are served without it.
 const HOLD_BACK: Duration = Duration::from_secs(3);
+
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What `weir dev` runs on.
 pub(crate) struct Settings {
@@ -40,18 +46,25 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let log = unblock(move || folder.open_log()).await?;
     let sidecar = Sidecar::start(addresses, Some(log.clone())).await?;
 
+    let (first, news) = (Arc::new(first), Arc::new(Notify::new()));
+    let (current, declared) = watch::channel(Arc::clone(&first));
+    sidecar.attach(Arc::new(desk::Desk { data: data.clone(), declared, news: Arc::clone(&news) }));
+    let mut expiry = tokio::time::interval(EXPIRY_INTERVAL);
+
     let (reports, mut reported) = mpsc::channel(16);
     let shared = Shared { data, log, drift_interval, reports };
     let mut dev =
-        Dev { sidecar, shared, keepers: BTreeMap::new(), rollout: None, announced: false };
+        Dev { sidecar, shared, current, keepers: BTreeMap::new(), rollout: None, announced: false };
     let mut later = pin!(later);
-    let mut result = dev.roll_out(first).await;
+    let mut result = dev.roll_out(&first).await;
     while result.is_ok() {
         dev.advance();
         let held_until = dev.rollout.as_ref().and_then(|rollout| rollout.held_until);
         tokio::select! {
             () = &mut stop => break,
-            Some(declared) = later.next() => result = dev.roll_out(declared).await,
+            Some(declared) = later.next() => result = dev.roll_out(&declared).await,
+            () = news.notified() => result = dev.roll_out(&dev.current()).await,
+            _ = expiry.tick() => result = dev.expire_clients().await,
             Some(report) = reported.recv() => dev.note(report),
             () = tokio::time::sleep_until(held_until.unwrap_or_else(Instant::now)), if held_until.is_some() => {}
         }
@@ -64,6 +77,8 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
 struct Dev {
     sidecar: Sidecar,
     shared: Shared,
+    /// The manifests that were rolled out last.
+    current: watch::Sender<Arc<Declared>>,
     keepers: BTreeMap<Id, Keeper>,
     /// Absent once the latest manifests are provisioned and served.
     rollout: Option<Rollout>,
@@ -80,8 +95,24 @@ struct Rollout {
 }
 
 impl Dev {
-    async fn roll_out(&mut self, declared: Declared) -> anyhow::Result<()> {
-        let declared = Arc::new(declared);
+    fn current(&self) -> Arc<Declared> {
+        Arc::clone(&self.current.borrow())
+    }
+
+    async fn expire_clients(&mut self) -> anyhow::Result<()> {
+        let (data, declared, provisioned) =
+            (&self.shared.data, self.current(), self.rollout.is_none());
+        let expire =
+            move |ledger: &mut super::Ledger| ledger.expire_clients(&declared, provisioned);
+        if data.ledger().has_clients() && data.update(expire).await? {
+            self.roll_out(&self.current()).await?;
+        }
+        Ok(())
+    }
+
+    async fn roll_out(&mut self, declared: &Declared) -> anyhow::Result<()> {
+        let declared = Arc::new(declared.with_clients(&self.shared.data.ledger()));
+        self.current.send_replace(Arc::clone(&declared));
         let goals = self.shared.data.declare(&declared).await?;
         let pending: Vec<_> = goals.iter().map(|goal| goal.id.clone()).collect();
         self.keepers.retain(|id, _| pending.contains(id));

@@ -127,7 +127,11 @@ fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
             name: name.clone(),
         })
     };
-    produce.chain(consume).flat_map(for_each_user).collect()
+    let is_named =
+        |name: &String| client.group_prefixes.iter().any(|start| name.starts_with(start));
+    let consume = consume.filter(|(right, name)| *right != Right::ReadGroup || !is_named(name));
+    let named = client.group_prefixes.iter().map(|prefix| (Right::ReadGroups, prefix));
+    produce.chain(consume).chain(named).flat_map(for_each_user).collect()
 }
 
 fn detail(acl: &Acl) -> String {
@@ -148,6 +152,7 @@ fn phrase(right: Right) -> &'static str {
         Right::ReadTopic => "Read on topic",
         Right::DescribeTopic => "Describe on topic",
         Right::ReadGroup => "Read on group",
+        Right::ReadGroups => "Read on groups starting with",
     }
 }
 

@@ -66,6 +66,10 @@ pub(super) fn apply(session: &Session<'_>, actions: &[Action]) -> Vec<Result<(),
         |groups| positions::pin(session, groups),
     );
     batch.run(
+        |action| if let Action::DeleteGroup(name) = action { Some(name.as_str()) } else { None },
+        |groups| positions::delete(session, groups),
+    );
+    batch.run(
         |action| if let Action::Allow(acl) = action { Some(acl) } else { None },
         |acls| session.create_acls(acls),
     );
@@ -152,6 +156,7 @@ fn judge(action: &Action, refusal: &Refusal) -> Result<(), Failure> {
         Action::DeleteTopic(_) => "delete the topic",
         Action::SetPassword { .. } => "change a user",
         Action::Allow(_) | Action::Revoke(_) => "change an ACL",
+        Action::DeleteGroup(_) => "delete an expired group",
         Action::Pin { .. } => "store a group's position",
     };
     let shapes_a_topic = matches!(
@@ -162,6 +167,7 @@ fn judge(action: &Action, refusal: &Refusal) -> Result<(), Failure> {
         // It is so already, or somebody was quicker. The next plan compares.
         (Action::CreateTopic(_), Code::TopicAlreadyExists)
         | (Action::GrowTopic { .. }, Code::InvalidPartitions)
+        | (Action::DeleteGroup(_), Code::GroupIdNotFound)
         | (Action::DeleteTopic(_), Code::UnknownTopicOrPartition)
         | (Action::SetPassword { password: None, .. }, Code::ResourceNotFound) => Ok(()),
         (Action::CreateTopic(_), Code::InvalidTopic) => stalled("spec.topicName"),

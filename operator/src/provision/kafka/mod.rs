@@ -62,6 +62,7 @@ pub(super) enum Action {
     },
     Allow(Acl),
     Revoke(Acl),
+    DeleteGroup(String),
     Pin {
         group: String,
         topic: String,
@@ -135,6 +136,7 @@ impl Driver for Kafka {
         topics::compare(self, draft, &layouts).await?;
         access::compare(self, draft).await;
         positions::compare(self, draft, &layouts).await?;
+        positions::compare_expired(self, draft, &layouts).await?;
         Ok(())
     }
 

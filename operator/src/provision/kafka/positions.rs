@@ -72,6 +72,43 @@ pub(super) async fn compare(
     Ok(())
 }
 
+/// Lists for removal the groups of expired consumers that still have a position.
+pub(super) async fn compare_expired(
+    kafka: &Kafka,
+    draft: &mut Draft<'_, Action>,
+    layouts: &BTreeMap<String, Layout>,
+) -> Reply {
+    let mut expired = Vec::new();
+    for (owner, client) in draft.clients() {
+        for consumer in &client.expired {
+            let topic = &consumer.source.name;
+            let all = layouts.get(topic).map(|layout| partitions(topic, layout.partitions));
+            expired.extend(all.map(|all| (owner.clone(), consumer.group.clone(), all)));
+        }
+    }
+    let Some(any_group) = expired.first().map(|(_, group, _)| group.clone()) else { return Ok(()) };
+    let remaining = kafka.session(READ_TIMEOUT, move |session| {
+        session.with_groups(&any_group, |groups| {
+            expired.retain(|(_, group, all)| {
+                !groups.positions(group, all).is_ok_and(|at| at.is_empty())
+            });
+            expired
+        })
+    });
+    for (owner, group, _) in remaining.await? {
+        let summary = format!("delete the expired group {group}");
+        draft.step(&owner, Verb::Delete, summary, Action::DeleteGroup(group));
+    }
+    Ok(())
+}
+
+pub(super) fn delete(session: &Session<'_>, names: &[&str]) -> Reply<Vec<Reply>> {
+    let Some(any_group) = names.first() else { return Ok(Vec::new()) };
+    session.with_groups(any_group, |groups| {
+        names.iter().map(|name| patiently(|| groups.delete(name))).collect()
+    })
+}
+
 fn is_being_created(draft: &Draft<'_, Action>, topic: &str) -> bool {
     let mut actions = draft.steps.iter().map(|step| &step.action);
     actions.any(|action| matches!(action, Action::CreateTopic(new) if new.name == topic))

@@ -8,8 +8,8 @@ use std::{
 use rdkafka::bindings::{
     self as sys, rd_kafka_AclOperation_t as Operation,
     rd_kafka_AclPermissionType_t::RD_KAFKA_ACL_PERMISSION_TYPE_ALLOW as ALLOW,
-    rd_kafka_ResourcePatternType_t::RD_KAFKA_RESOURCE_PATTERN_LITERAL as LITERAL,
-    rd_kafka_ResourceType_t as Resource, rd_kafka_ScramMechanism_t as Scram,
+    rd_kafka_ResourcePatternType_t as Pattern, rd_kafka_ResourceType_t as Resource,
+    rd_kafka_ScramMechanism_t as Scram,
 };
 use weir_crds::Sensitive;
 
@@ -46,11 +46,20 @@ pub(crate) enum Right {
     ReadTopic,
     DescribeTopic,
     ReadGroup,
+    /// On every group whose name starts so.
+    ReadGroups,
 }
 
 impl Right {
-    pub(crate) const ALL: [Self; 4] =
-        [Self::WriteTopic, Self::ReadTopic, Self::DescribeTopic, Self::ReadGroup];
+    pub(crate) const ALL: [Self; 5] =
+        [Self::WriteTopic, Self::ReadTopic, Self::DescribeTopic, Self::ReadGroup, Self::ReadGroups];
+
+    fn pattern(self) -> Pattern {
+        match self {
+            Self::ReadGroups => Pattern::RD_KAFKA_RESOURCE_PATTERN_PREFIXED,
+            _ => Pattern::RD_KAFKA_RESOURCE_PATTERN_LITERAL,
+        }
+    }
 
     fn native(self) -> (Operation, Resource) {
         let (topic, group) = (Resource::RD_KAFKA_RESOURCE_TOPIC, Resource::RD_KAFKA_RESOURCE_GROUP);
@@ -58,12 +67,12 @@ impl Right {
             Self::WriteTopic => (Operation::RD_KAFKA_ACL_OPERATION_WRITE, topic),
             Self::ReadTopic => (Operation::RD_KAFKA_ACL_OPERATION_READ, topic),
             Self::DescribeTopic => (Operation::RD_KAFKA_ACL_OPERATION_DESCRIBE, topic),
-            Self::ReadGroup => (Operation::RD_KAFKA_ACL_OPERATION_READ, group),
+            Self::ReadGroup | Self::ReadGroups => (Operation::RD_KAFKA_ACL_OPERATION_READ, group),
         }
     }
 }
 
-/// An ACL that allows one user, from any host, one right on one literal name.
+/// An ACL that allows one user, from any host, one right on one name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Acl {
     pub(crate) user: String,
@@ -146,7 +155,7 @@ impl Session<'_> {
             let filter = sys::rd_kafka_AclBindingFilter_new(
                 Resource::RD_KAFKA_RESOURCE_ANY,
                 ptr::null(),
-                LITERAL,
+                Pattern::RD_KAFKA_RESOURCE_PATTERN_ANY,
                 ptr::null(),
                 c"*".as_ptr(),
                 Operation::RD_KAFKA_ACL_OPERATION_ANY,
@@ -164,10 +173,13 @@ impl Session<'_> {
                         sys::rd_kafka_AclBinding_operation(acl),
                         sys::rd_kafka_AclBinding_restype(acl),
                     );
+                    let pattern = sys::rd_kafka_AclBinding_resource_pattern_type(acl);
                     let principal = string(sys::rd_kafka_AclBinding_principal(acl))?;
                     Some(Acl {
                         user: principal.strip_prefix("User:")?.to_owned(),
-                        right: Right::ALL.into_iter().find(|right| right.native() == native)?,
+                        right: Right::ALL
+                            .into_iter()
+                            .find(|right| right.native() == native && right.pattern() == pattern)?,
                         name: string(sys::rd_kafka_AclBinding_name(acl))?,
                     })
                 });
@@ -205,7 +217,7 @@ fn bindings(acls: &[&Acl]) -> Reply<Vec<Native<sys::rd_kafka_AclBinding_t>>> {
             let binding = sys::rd_kafka_AclBinding_new(
                 resource,
                 name.as_ptr(),
-                LITERAL,
+                acl.right.pattern(),
                 principal.as_ptr(),
                 c"*".as_ptr(),
                 operation,

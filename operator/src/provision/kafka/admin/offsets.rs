@@ -74,6 +74,17 @@ impl Groups<'_> {
         }
     }
 
+    /// Removes `group` with its positions. Kafka refuses while the group has members.
+    pub(crate) fn delete(&self, group: &str) -> Reply {
+        // SAFETY: the constructor copies its argument, and the event is this call's result.
+        unsafe {
+            let ask = sys::rd_kafka_DeleteGroup_new(c_string(group)?.as_ptr());
+            let ask = Native::new(ask, sys::rd_kafka_DeleteGroup_destroy)?;
+            let event = self.0.call_with(sys::rd_kafka_DeleteGroups, &[ask])?;
+            group_offsets(items(event.get(), sys::rd_kafka_DeleteGroups_result_groups)).map(drop)
+        }
+    }
+
     /// Stores positions for `group`. Kafka refuses while the group has members.
     pub(crate) fn set_positions(&self, group: &str, positions: &Offsets) -> Reply {
         let list = list(positions.iter().map(|(partition, at)| (partition, Offset::Offset(*at))))?;

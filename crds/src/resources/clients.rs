@@ -1,0 +1,138 @@
+//! Consumers that callers name, each of which gets every message.
+//!
+//! They are listed in their Subscription's status, so that all replicas agree on them. A sidecar
+//! asks for one with [`Subscription::admit_client`], and renews it the same way while it is polled.
+
+use std::time::Duration;
+
+use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Subscription;
+use crate::{Id, Span, sidecar::Denial};
+
+/// The most bytes in a name that a caller gives.
+pub const MAX_CLIENT_ID: usize = 200;
+
+/// The limits on consumers that callers name with `Weir-Client-Id`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Clients {
+    /// How many there may be. 0 turns them off.
+    #[serde(default = "default_max")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub max: i32,
+    /// One that nobody has polled for this long is removed, with its position or its queue.
+    #[serde(default = "default_expiry")]
+    pub expiry: Span,
+}
+
+fn default_max() -> i32 {
+    100
+}
+
+fn default_expiry() -> Span {
+    Span::seconds(7 * 86_400)
+}
+
+impl Default for Clients {
+    fn default() -> Self {
+        Self { max: default_max(), expiry: default_expiry() }
+    }
+}
+
+impl Clients {
+    /// How often a consumer in use is renewed.
+    pub fn renewal(self) -> Duration {
+        (self.expiry.get() / 10).max(Duration::from_secs(1))
+    }
+
+    /// Refuses one more, where there are `count` already.
+    pub fn check_room(self, count: usize) -> Result<(), Denial> {
+        if i32::try_from(count).is_ok_and(|count| count < self.max) {
+            return Ok(());
+        }
+        Err(Denial::OverLimit(format!(
+            "the Subscription allows {} client ids on this topic; reuse one, or raise clients.max",
+            self.max
+        )))
+    }
+}
+
+/// A consumer that a caller has named.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct NamedClient {
+    /// The Topic that it reads, as `namespace/name`.
+    pub topic: String,
+    /// What the caller calls it.
+    pub id: String,
+    /// When it was last in use, to within a tenth of `clients.expiry`.
+    pub last_polled: Time,
+    /// It is being removed from the broker.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub expired: bool,
+}
+
+impl Subscription {
+    fn client_limits(&self, topic: &str) -> Option<Clients> {
+        let home = Id::of(self).namespace;
+        let mut entries = self.spec.consume.iter();
+        let entry = entries.find(|entry| Id::parse(&entry.topic, &home).to_string() == topic)?;
+        Some(entry.clients.unwrap_or_default())
+    }
+
+    /// Adds or renews the consumer `id` of `topic` in `clients`, within this Subscription's limits.
+    pub fn admit_client(
+        &self,
+        clients: &mut Vec<NamedClient>,
+        topic: &Id,
+        id: &str,
+        now: Timestamp,
+    ) -> Result<(), Denial> {
+        let topic = topic.to_string();
+        let limits = self.client_limits(&topic).filter(|_| id.len() <= MAX_CLIENT_ID);
+        let limits =
+            limits.ok_or_else(|| Denial::Forbidden(format!("it may not consume {topic}")))?;
+        let last_polled = Time(Timestamp::from_second(now.as_second()).unwrap_or(now));
+        match clients.iter_mut().find(|client| client.topic == topic && client.id == id) {
+            Some(client) if client.expired => {
+                return Err(Denial::Later("that client id is being removed; retry".to_owned()));
+            }
+            Some(client) if later(&client.last_polled, limits.renewal() / 2) <= now => {
+                client.last_polled = last_polled;
+            }
+            Some(_) => {}
+            None => {
+                limits.check_room(clients.iter().filter(|client| client.topic == topic).count())?;
+                clients.push(NamedClient { topic, id: id.to_owned(), last_polled, expired: false });
+            }
+        }
+        Ok(())
+    }
+
+    /// When `client` expires unless it is renewed. That is never before its time, however late in
+    /// a period of renewal it was last polled.
+    pub fn client_expiry(&self, client: &NamedClient) -> Timestamp {
+        let limits = self.client_limits(&client.topic).unwrap_or_default();
+        later(&client.last_polled, limits.expiry.get().saturating_add(3 * limits.renewal()))
+    }
+
+    /// Marks the `clients` whose time is up. If the brokers are `provisioned` as the list stood,
+    /// it first forgets those that were marked, since they have been removed.
+    pub fn expire_clients(
+        &self,
+        clients: &mut Vec<NamedClient>,
+        provisioned: bool,
+        now: Timestamp,
+    ) {
+        clients.retain(|client| !(client.expired && provisioned));
+        for client in clients {
+            client.expired |= self.client_expiry(client) <= now;
+        }
+    }
+}
+
+fn later(time: &Time, by: Duration) -> Timestamp {
+    time.0.saturating_add(by).unwrap_or(Timestamp::MAX)
+}

@@ -1,0 +1,84 @@
+//! The schemas of keys and values, compiled.
+
+pub use jsonschema::Validator;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// A schema as text, in the form in which it travels.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Schema {
+    /// An Avro schema.
+    Avro(String),
+    /// A JSON Schema.
+    Json(String),
+}
+
+/// Which part of a message a schema is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    /// The key.
+    Key,
+    /// The body.
+    Value,
+}
+
+impl Part {
+    /// The name of its field in `spec.schema`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Key => "key",
+            Self::Value => "value",
+        }
+    }
+
+    /// The registry's subject for this part of `topic`, as Confluent's clients name it by default.
+    pub fn subject(self, topic: &str) -> String {
+        format!("{topic}-{}", self.name())
+    }
+}
+
+/// Compiles a JSON Schema. It fetches nothing, and its patterns run in linear time.
+pub fn compile_json(text: &str) -> Result<Validator, String> {
+    let schema = serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
+    let options = jsonschema::options().offline();
+    let options = options.with_pattern_options(jsonschema::PatternOptions::regex());
+    options.build(&schema).map_err(|error| {
+        format!("it is no usable JSON Schema: {error}. A $ref must point within the schema")
+    })
+}
+
+/// Compiles an Avro schema. Logical types count as the types beneath them, as they do in Avro's
+/// binary and JSON encodings.
+pub fn compile_avro(text: &str) -> Result<apache_avro::Schema, String> {
+    let mut schema = serde_json::from_str(text).map_err(|error| {
+        format!("it is not JSON: {error}; write even a plain type in quotes, as '\"string\"'")
+    })?;
+    drop_logical_types(&mut schema);
+    let invalid = |error| format!("it is no valid Avro schema: {error}");
+    let schema = apache_avro::Schema::parse(schema).map_err(invalid)?;
+    apache_avro::schema::ResolvedSchema::new(&schema).map_err(invalid)?;
+    Ok(schema)
+}
+
+fn drop_logical_types(schema: &mut Value) {
+    match schema {
+        Value::Array(all) => all.iter_mut().for_each(drop_logical_types),
+        Value::Object(fields) => {
+            fields.remove("logicalType");
+            let inner = fields.iter_mut().filter(|(name, _)| *name != "default");
+            inner.for_each(|(_, schema)| drop_logical_types(schema));
+        }
+        _ => {}
+    }
+}
+
+/// Fails unless the Avro schema `reader` can read all that was written with `writer`.
+pub fn check_reads(reader: &str, writer: &str) -> Result<(), String> {
+    use apache_avro::schema_compatibility::{Compatibility, SchemaCompatibility};
+    match SchemaCompatibility::can_read(&compile_avro(writer)?, &compile_avro(reader)?) {
+        Ok(Compatibility::Full) => Ok(()),
+        Ok(Compatibility::Partial) => Err("it lacks a symbol or a member of a union".to_owned()),
+        Err(error) => Err(error.to_string()),
+    }
+}

@@ -1,0 +1,112 @@
+//! Places to replay from.
+
+use std::{collections::BTreeMap, fmt, ops::Range, str::FromStr};
+
+use crate::message::Place;
+
+/// The next offset to read in each partition. It prints as `0:17,1:4`, and also reads a message's
+/// id, such as `0-16`, as the place after that message.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Cursor(BTreeMap<i32, i64>);
+
+impl Cursor {
+    pub(crate) fn offset(&self, partition: i32) -> Option<i64> {
+        self.0.get(&partition).copied()
+    }
+
+    /// Moves on to after `place`, and tells whether that is a place in a log.
+    pub(crate) fn pass(&mut self, place: &Place) -> bool {
+        let Some((partition, offset)) = place.in_log() else { return false };
+        let next = self.0.entry(partition).or_default();
+        *next = offset.saturating_add(1).max(*next);
+        true
+    }
+
+    pub(crate) fn has_passed(&self, place: &Place) -> bool {
+        place.in_log().is_some_and(|(partition, offset)| Some(offset) < self.offset(partition))
+    }
+
+    /// Takes from `other` the partitions that this one does not name.
+    pub(crate) fn complete(&mut self, other: &Self) {
+        for (partition, offset) in &other.0 {
+            self.0.entry(*partition).or_insert(*offset);
+        }
+    }
+}
+
+impl FromIterator<(i32, i64)> for Cursor {
+    fn from_iter<I: IntoIterator<Item = (i32, i64)>>(offsets: I) -> Self {
+        Self(offsets.into_iter().collect())
+    }
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, (partition, offset)) in self.0.iter().enumerate() {
+            write!(f, "{}{partition}:{offset}", if index == 0 { "" } else { "," })?;
+        }
+        Ok(())
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let read = |part: &str| {
+            let (partition, offset) = part.split_once([':', '-'])?;
+            let offset =
+                i64::from(part.contains('-')).checked_add_unsigned(offset.parse().ok()?)?;
+            Some((partition.parse().ok()?, offset))
+        };
+        let parts = text.split(',').filter(|part| !part.is_empty());
+        parts.map(read).collect::<Option<_>>().ok_or_else(|| {
+            format!("{text:?} is no cursor; give one from an earlier answer, or a message's id")
+        })
+    }
+}
+
+/// Where a replay begins.
+#[derive(Clone, Debug)]
+pub(crate) enum Seek {
+    /// At the cursor, and at the oldest message of each partition that it does not name.
+    From(Cursor),
+    /// At the cursor, and at the end of each partition that it does not name.
+    Within(Cursor),
+    /// At the first message published at this time or later, in milliseconds since 1970.
+    Since(i64),
+}
+
+impl Seek {
+    /// The first offset to read in a partition that holds `extent`. `by_time` finds a time in it.
+    pub(super) fn start<E>(
+        &self,
+        partition: i32,
+        extent: Range<i64>,
+        by_time: impl FnOnce(i64) -> Result<Option<i64>, E>,
+    ) -> Result<i64, E> {
+        let offset = match self {
+            Self::From(cursor) => cursor.offset(partition).unwrap_or(extent.start),
+            Self::Within(cursor) => cursor.offset(partition).unwrap_or(extent.end),
+            Self::Since(time) => by_time(*time)?.unwrap_or(extent.end),
+        };
+        Ok(offset.min(extent.end).max(extent.start))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_means_the_place_after_its_message() {
+        assert_eq!("1-4,0:17".parse::<Cursor>().unwrap().to_string(), "0:17,1:5");
+    }
+
+    #[test]
+    fn nonsense_is_refused() {
+        for text in ["7", "0:", "0:-1", "-1:3", "a:b", "0-9223372036854775807"] {
+            assert!(text.parse::<Cursor>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Consumers that callers name. Each has a position of its own, and so gets every message.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+use weir_crds::{
+    resources::MAX_CLIENT_ID,
+    sidecar::{self, Denial, Request},
+};
+
+use super::{Consumer, Shared, plan::Plan};
+use crate::{
+    broker::CONFIRM_TIMEOUT,
+    error::{ErrorKind, Result},
+};
+
+/// How long after its admission a consumer may still be missing from the configuration.
+const NEWS_DELAY: Duration = Duration::from_secs(30);
+
+/// The named consumers beside one `consume` entry.
+pub(super) struct FanOut {
+    settings: sidecar::FanOut,
+    /// Each with the time of its admission, until the configuration lists it.
+    named: HashMap<String, (Arc<Consumer>, Option<Instant>)>,
+}
+
+/// Keeps a named consumer from expiring.
+#[derive(Clone, PartialEq)]
+pub(super) struct Lifeline {
+    request: Request,
+    interval: Duration,
+}
+
+impl Lifeline {
+    /// Runs for as long as the consumer's session does.
+    pub(super) async fn hold(&self, shared: &Shared) -> std::convert::Infallible {
+        loop {
+            if let Err(error) = shared.ask(self.request.clone()).await {
+                tracing::debug!("a client id was not renewed: {error}");
+            }
+            tokio::time::sleep(self.interval).await;
+        }
+    }
+}
+
+impl FanOut {
+    pub(super) fn new(settings: sidecar::FanOut) -> Self {
+        Self { settings, named: HashMap::new() }
+    }
+
+    /// Follows a change of the entry. A consumer that the operator has let expire is closed.
+    pub(super) fn replan(&mut self, settings: sidecar::FanOut, plan: &Plan, has_operator: bool) {
+        self.settings = settings;
+        for (id, (consumer, admitted)) in std::mem::take(&mut self.named) {
+            let is_listed = self.settings.named.contains(&id);
+            let is_new = admitted.is_some_and(|at| !has_operator || at.elapsed() < NEWS_DELAY);
+            if is_listed || is_new {
+                let (plan, lifeline) = self.derive(plan, &id);
+                consumer.replan_named(plan, lifeline);
+                self.named.insert(id, (consumer, admitted.filter(|_| !is_listed)));
+            } else {
+                consumer.revoke();
+            }
+        }
+    }
+
+    pub(super) fn revoke(&mut self) {
+        self.named.drain().for_each(|(_, (consumer, _))| consumer.revoke());
+    }
+
+    /// The consumer `id`, if it needs no admission.
+    pub(super) fn known(
+        &mut self,
+        id: &str,
+        plan: &Plan,
+        shared: &Arc<Shared>,
+    ) -> Option<Arc<Consumer>> {
+        let open = self.named.get(id).map(|(consumer, _)| Arc::clone(consumer));
+        open.or_else(|| self.settings.named.contains(id).then(|| self.add(id, plan, shared, None)))
+    }
+
+    /// What to ask of the operator for `id`. With no operator, only this replica's are counted.
+    pub(super) fn application(&self, id: &str, plan: &Plan) -> Result<Request> {
+        if id.is_empty() || id.len() > MAX_CLIENT_ID {
+            let cause = format!("a client id has 1 to {MAX_CLIENT_ID} bytes; choose another");
+            return Err(ErrorKind::BadInput.because(cause));
+        }
+        let listed = self.named.values().filter(|(_, admitted)| admitted.is_none()).count();
+        let count = self.named.len() - listed + self.settings.named.len();
+        self.settings.limits.check_room(count)?;
+        Ok(self.derive(plan, id).1.request)
+    }
+
+    pub(super) fn admit(&mut self, id: &str, plan: &Plan, shared: &Arc<Shared>) -> Arc<Consumer> {
+        self.known(id, plan, shared)
+            .unwrap_or_else(|| self.add(id, plan, shared, Some(Instant::now())))
+    }
+
+    fn add(
+        &mut self,
+        id: &str,
+        plan: &Plan,
+        shared: &Arc<Shared>,
+        admitted: Option<Instant>,
+    ) -> Arc<Consumer> {
+        let (plan, lifeline) = self.derive(plan, id);
+        let consumer = Consumer::named(plan, lifeline, Arc::clone(shared));
+        self.named.insert(id.to_owned(), (Arc::clone(&consumer), admitted));
+        consumer
+    }
+
+    fn derive(&self, plan: &Plan, id: &str) -> (Plan, Lifeline) {
+        let request = Request::Client {
+            subscription: plan.subscription.clone(),
+            topic: plan.spec.source.topic.clone(),
+            id: id.to_owned(),
+        };
+        let plan = Plan { spec: self.settings.consumer(&plan.spec, id), ..plan.clone() };
+        (plan, Lifeline { request, interval: self.settings.limits.renewal() })
+    }
+}
+
+impl Shared {
+    /// With no operator there is nobody to object.
+    pub(super) async fn ask(&self, request: Request) -> Result<()> {
+        let Some(operator) = self.operator.get() else { return Ok(()) };
+        let late = |_| Denial::Later("the operator did not answer in time; retry".to_owned());
+        Ok(tokio::time::timeout(CONFIRM_TIMEOUT, operator.ask(request)).await.map_err(late)??)
+    }
+}
+
+impl From<Denial> for crate::error::Error {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::Forbidden(cause) => ErrorKind::Forbidden.because(cause),
+            Denial::OverLimit(cause) => ErrorKind::SlowDown.because(cause),
+            Denial::Later(cause) => ErrorKind::Unavailable.because(cause),
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! From a configuration to producers and consumers.
+
+use std::{
+    collections::HashMap,
+    net::SocketAddr,
+    sync::{Arc, OnceLock},
+};
+
+use parking_lot::Mutex;
+use weir_crds::{Id, expression::Expression, resources::FILTER_VARIABLES, sidecar};
+
+use super::{
+    Consumer, Grants, PeerRequest, Producer, Shared, peers::Peers, plan::Plan, producer::Outlet,
+    receipt::Signer, schemas::Codec, session::Sessions,
+};
+use crate::{
+    Operator,
+    broker::{Broker, Pool, embedded::Log},
+    error::Result,
+    metrics::Meter,
+};
+
+/// The state that outlives a change of configuration.
+pub(crate) struct Hub {
+    shared: Arc<Shared>,
+    log: Option<Log>,
+    brokers: Mutex<Pool>,
+    current: Mutex<Parts>,
+}
+
+/// Producers and consumers are by Subscription and Topic.
+#[derive(Default)]
+struct Parts {
+    producers: HashMap<(Id, Id), Arc<Producer>>,
+    consumers: HashMap<(Id, Id), Arc<Consumer>>,
+    codecs: HashMap<sidecar::Schemas, Arc<Codec>>,
+}
+
+impl Hub {
+    /// `address` is where other replicas reach this one, if they can.
+    pub(crate) fn new(log: Option<Log>, address: Option<SocketAddr>) -> Self {
+        let (sessions, peers) = (Sessions::default(), Peers::new(address));
+        Self {
+            shared: Arc::new(Shared { sessions, peers, operator: OnceLock::new() }),
+            brokers: Mutex::new(Pool::new(log.clone())),
+            log,
+            current: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn attach(&self, operator: Arc<dyn Operator>) {
+        self.shared.operator.get_or_init(|| operator);
+    }
+
+    /// Takes up a configuration. What is unchanged keeps its connections and leases. What changed
+    /// hands out nothing more under its old settings, whose leases can still be settled.
+    pub(crate) fn configure(&self, config: &sidecar::Config) -> Grants {
+        let (mut brokers, mut current) = (self.brokers.lock(), self.current.lock());
+        let earlier = std::mem::take(&mut *current);
+        let mut build = Build { hub: self, brokers: &mut brokers, earlier, parts: &mut current };
+        let mut grants = Grants::new(config.declared_topics.clone());
+        for client in &config.subscriptions {
+            let producers =
+                client.produce.iter().filter_map(|to| build.producer(client, to)).collect();
+            let consumers = client.consume.iter().filter_map(|spec| build.consumer(client, spec));
+            grants.add(&client.id, producers, consumers.collect());
+        }
+        build.revoke_the_rest();
+        brokers.prune();
+        grants
+    }
+
+    /// Settles receipts that another replica has passed on, and gives the indexes of those that
+    /// stand for no lease here.
+    pub(crate) async fn settle_for_peer(&self, request: PeerRequest) -> Result<Vec<usize>> {
+        let PeerRequest { subscription, topic, verdict, receipts } = request;
+        let consumer = self.current.lock().consumers.get(&(subscription, topic)).cloned();
+        match consumer {
+            Some(consumer) => consumer.settle_here(&receipts, &verdict).await,
+            None => Ok((0..receipts.len()).collect()),
+        }
+    }
+
+    /// Hands out no more messages, and gives each share back once its leases are settled.
+    /// Producing and settling go on.
+    pub(crate) fn drain(&self) {
+        self.shared.sessions.drain();
+    }
+
+    /// Drains, answers the polls that are waiting, and ends the streams.
+    pub(crate) fn end_polls(&self) {
+        self.shared.sessions.end_polls();
+    }
+
+    /// Commits what is settled and gives everything else back, within a deadline.
+    pub(crate) async fn close(&self) {
+        self.shared.sessions.close().await;
+    }
+}
+
+/// Moves what is still wanted from `earlier` to `parts`, and makes what is new.
+struct Build<'a> {
+    hub: &'a Hub,
+    brokers: &'a mut Pool,
+    earlier: Parts,
+    parts: &'a mut Parts,
+}
+
+impl Build<'_> {
+    fn broker(
+        &mut self,
+        client: &sidecar::Subscription,
+        of: &sidecar::Destination,
+    ) -> Option<Arc<dyn Broker>> {
+        Some(self.brokers.get(&client.id, client.connections.get(&of.broker.to_string())?))
+    }
+
+    fn outlet(
+        &mut self,
+        client: &sidecar::Subscription,
+        to: &sidecar::Destination,
+    ) -> Option<Outlet> {
+        Some(Outlet::new(to, self.broker(client, to)?))
+    }
+
+    fn codec(&mut self, client: &sidecar::Subscription, topic: &Id) -> Option<Arc<Codec>> {
+        let schemas = client.schemas.iter().find(|schemas| schemas.of.topic == *topic)?;
+        let codec = self.parts.codecs.entry(schemas.clone()).or_insert_with(|| {
+            let compile = || Arc::new(Codec::new(schemas, self.hub.log.as_ref()));
+            self.earlier.codecs.remove(schemas).unwrap_or_else(compile)
+        });
+        Some(Arc::clone(codec))
+    }
+
+    fn producer(
+        &mut self,
+        client: &sidecar::Subscription,
+        to: &sidecar::Destination,
+    ) -> Option<Arc<Producer>> {
+        let (outlet, key) = (self.outlet(client, to)?, (client.id.clone(), to.topic.clone()));
+        let producer = self.earlier.producers.remove(&key);
+        let producer = producer.unwrap_or_else(|| Producer::new(&client.id, &to.topic));
+        producer.route(outlet, self.codec(client, &to.topic));
+        self.parts.producers.insert(key, Arc::clone(&producer));
+        Some(producer)
+    }
+
+    fn consumer(
+        &mut self,
+        client: &sidecar::Subscription,
+        spec: &sidecar::Consumer,
+    ) -> Option<Arc<Consumer>> {
+        let topic = &spec.source.topic;
+        let plan = Plan {
+            subscription: client.id.clone(),
+            spec: spec.clone(),
+            broker: self.broker(client, &spec.source)?,
+            signer: Signer::new(&client.receipt_key, topic),
+            dead_letters: match &spec.dead_letters {
+                Some(policy) => Some(Arc::new(self.outlet(client, &policy.to)?)),
+                None => None,
+            },
+            codec: self.codec(client, topic),
+            filter: spec.filter.as_ref().map(|text| Expression::compile(text, FILTER_VARIABLES)),
+            meter: Meter::new(&client.id, topic),
+        };
+        let key = (client.id.clone(), topic.clone());
+        let consumer = self.earlier.consumers.remove(&key);
+        let consumer =
+            consumer.unwrap_or_else(|| Consumer::new(plan.clone(), Arc::clone(&self.hub.shared)));
+        consumer.replan(plan, client.fan_out.iter().find(|fan_out| fan_out.topic == *topic));
+        self.parts.consumers.insert(key, Arc::clone(&consumer));
+        Some(consumer)
+    }
+
+    fn revoke_the_rest(self) {
+        let Parts { producers, consumers, .. } = &self.earlier;
+        producers.values().for_each(|producer| producer.revoke());
+        consumers.values().for_each(|consumer| consumer.revoke());
+        for key in producers.keys().chain(consumers.keys()) {
+            if !self.parts.producers.contains_key(key) && !self.parts.consumers.contains_key(key) {
+                Meter::forget(&key.0, &key.1);
+            }
+        }
+    }
+}

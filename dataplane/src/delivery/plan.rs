@@ -1,0 +1,98 @@
+//! The settings that a consumer runs with, and what they make of each record.
+
+use std::sync::Arc;
+
+use weir_crds::{
+    Id,
+    expression::{Expression, Value},
+    sidecar,
+};
+
+use super::{
+    producer::Outlet,
+    receipt::Signer,
+    schemas::{Codec, Undecoded},
+    variables,
+};
+use crate::{
+    broker::Broker,
+    error::Result,
+    message::{Header, Record},
+    metrics::Meter,
+};
+
+/// Says why a message is delivered as it is on the broker, or in spite of the filter.
+const ERROR_HEADER: &str = "weir-error";
+
+#[derive(Clone)]
+pub(super) struct Plan {
+    pub(super) subscription: Id,
+    pub(super) spec: sidecar::Consumer,
+    pub(super) broker: Arc<dyn Broker>,
+    pub(super) signer: Signer,
+    pub(super) dead_letters: Option<Arc<Outlet>>,
+    pub(super) codec: Option<Arc<Codec>>,
+    /// One that a newer operator accepted may not compile here, and then fails on every message.
+    pub(super) filter: Option<Result<Expression, String>>,
+    pub(super) meter: Meter,
+}
+
+/// What is to become of a record.
+pub(super) enum Fate {
+    Deliver,
+    /// The filter does not want it.
+    Skip,
+    /// It cannot be decoded or filtered, for this reason. It is marked, and fit to deliver.
+    Faulty(Arc<str>),
+}
+
+impl Plan {
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        let shared = |plan: &Self| {
+            let address = |broker: &Arc<dyn Broker>| Arc::as_ptr(broker).cast::<()>();
+            let dead_letters = plan.dead_letters.as_ref().map(|to| address(&to.broker));
+            (address(&plan.broker), dead_letters, plan.codec.as_ref().map(Arc::as_ptr))
+        };
+        self.spec == other.spec && self.signer == other.signer && shared(self) == shared(other)
+    }
+
+    /// Turns `record` into what a client is to see. It fails only while the registry is away.
+    pub(super) async fn prepare(&self, record: &mut Record) -> Result<Fate> {
+        let mut fault = None;
+        if let Some(codec) = &self.codec {
+            match codec.decode(&record.message).await {
+                Ok(None) => {}
+                Ok(Some(decoded)) => record.show_as(decoded),
+                Err(Undecoded::Unfit(cause)) => fault = Some(cause),
+                Err(Undecoded::Later(error)) => return Err(error),
+            }
+        }
+        let wanted = fault.map_or_else(|| self.wants(record), Err);
+        Ok(match wanted {
+            Ok(true) => Fate::Deliver,
+            Ok(false) => Fate::Skip,
+            Err(mut cause) => {
+                cause.truncate(cause.floor_char_boundary(super::MAX_REASON_BYTES));
+                let mut marked = record.message.clone();
+                marked.headers.push(Header::new(ERROR_HEADER, cause.clone()));
+                record.show_as(marked);
+                Fate::Faulty(cause.into())
+            }
+        })
+    }
+
+    fn wants(&self, record: &Record) -> Result<bool, String> {
+        let Some(filter) = &self.filter else { return Ok(true) };
+        let verdict = filter.clone().and_then(|filter| {
+            let topic = self.spec.source.topic.seen_from(&self.subscription.namespace);
+            let message = variables::message(&filter, &topic, &record.message, Some(record));
+            let subscription = variables::subscription(&self.subscription);
+            filter.evaluate([("message", message), ("subscription", subscription)])
+        });
+        match verdict {
+            Ok(Value::Bool(wanted)) => Ok(wanted),
+            Ok(_) => Err("the filter gave neither true nor false".to_owned()),
+            Err(cause) => Err(format!("the filter failed: {cause}")),
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! A Topic's schemas at work. Clients see JSON, whatever is on the broker.
+
+mod avro;
+mod catalog;
+
+use bytes::Bytes;
+use serde_json::Value;
+use weir_crds::{
+    schema::{self, Part, Schema},
+    sidecar,
+};
+
+use self::catalog::Catalog;
+use crate::{
+    broker::embedded::Log,
+    error::{Error, ErrorKind, Result},
+    message::{CONTENT_TYPE, Header, Message},
+};
+
+/// The first byte of Confluent's framing. No JSON starts with it.
+const MAGIC: u8 = 0;
+
+/// Checks and converts the messages of one Topic.
+pub(super) struct Codec {
+    key: Option<Form>,
+    value: Option<Form>,
+    catalog: Catalog,
+}
+
+enum Form {
+    Json(Box<schema::Validator>),
+    Avro {
+        text: String,
+        codec: avro::Codec,
+        id: tokio::sync::OnceCell<u32>,
+    },
+    /// A newer operator accepted a schema that does not compile here.
+    Broken(String),
+}
+
+/// Why a key or a body was not converted.
+pub(super) enum Undecoded {
+    /// It is at fault itself.
+    Unfit(String),
+    /// The registry cannot tell now.
+    Later(Error),
+}
+
+impl From<Error> for Undecoded {
+    fn from(error: Error) -> Self {
+        Self::Later(error)
+    }
+}
+
+impl Form {
+    fn new(schema: &Schema) -> Self {
+        let compiled = match schema {
+            Schema::Json(text) => schema::compile_json(text).map(|json| Self::Json(json.into())),
+            Schema::Avro(text) => avro::Codec::new(text).map(|codec| Self::Avro {
+                text: text.clone(),
+                codec,
+                id: tokio::sync::OnceCell::new(),
+            }),
+        };
+        compiled.unwrap_or_else(Self::Broken)
+    }
+}
+
+impl Codec {
+    pub(super) fn new(schemas: &sidecar::Schemas, log: Option<&Log>) -> Self {
+        let form = |schema: &Option<_>| schema.as_ref().map(Form::new);
+        Self {
+            key: form(&schemas.key),
+            value: form(&schemas.value),
+            catalog: Catalog::new(schemas, log),
+        }
+    }
+
+    /// Turns what clients sent into what the broker is to keep.
+    pub(super) async fn encode_all(&self, messages: &mut [Message]) -> Result<()> {
+        let is_batch = messages.len() > 1;
+        for (index, message) in messages.iter_mut().enumerate() {
+            self.encode(message).await.map_err(|refusal| match refusal {
+                Undecoded::Later(error) => error,
+                Undecoded::Unfit(cause) if is_batch => ErrorKind::BadInput
+                    .because(format!("nothing was published, since in messages[{index}] {cause}")),
+                Undecoded::Unfit(cause) => ErrorKind::BadInput.because(cause),
+            })?;
+        }
+        Ok(())
+    }
+
+    async fn encode(&self, message: &mut Message) -> Result<(), Undecoded> {
+        if let (Some(form), Some(key)) = (&self.key, &mut message.key) {
+            *key = self.encode_part(Part::Key, form, key).await?;
+        }
+        if let (Some(form), Some(body)) = (&self.value, &mut message.body) {
+            *body = self.encode_part(Part::Value, form, body).await?;
+            match form {
+                Form::Avro { .. } => set_content_type(message, "application/avro"),
+                _ if !message.claims_json() => set_content_type(message, "application/json"),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn encode_part(&self, part: Part, form: &Form, sent: &Bytes) -> Result<Bytes, Undecoded> {
+        let unfit = |cause: String| {
+            Undecoded::Unfit(format!(
+                "the {} does not fit the Topic's schema: {cause}",
+                part.name()
+            ))
+        };
+        // A key is usually a bare word, so as a key that stands for a JSON string.
+        let as_word = || str::from_utf8(sent).ok().filter(|_| part == Part::Key).map(Value::from);
+        let parsed = || {
+            let parsed = serde_json::from_slice::<Value>(sent);
+            parsed
+                .or_else(|error| as_word().ok_or_else(|| unfit(format!("it is not JSON: {error}"))))
+        };
+        match form {
+            Form::Broken(cause) => {
+                Err(ErrorKind::Unavailable.because(format!("upgrade the sidecar: {cause}")).into())
+            }
+            Form::Json(validator) => {
+                if !as_word().is_some_and(|word| validator.is_valid(&word)) {
+                    validator.validate(&parsed()?).map_err(|error| {
+                        unfit(at(error.instance_path().as_str(), error.masked()))
+                    })?;
+                }
+                Ok(sent.clone())
+            }
+            // Framed already, as a dead letter that is sent back is.
+            Form::Avro { .. } if sent.first() == Some(&MAGIC) => {
+                self.decode_part(part, sent).await.map(|_| sent.clone())
+            }
+            Form::Avro { text, codec, id } => {
+                let json = as_word().filter(|_| codec.is_string()).map_or_else(parsed, Ok)?;
+                let datum = codec.encode(&json).map_err(unfit)?;
+                let id = id.get_or_try_init(|| self.catalog.id_of(part, text)).await?;
+                Ok([&[MAGIC][..], &id.to_be_bytes(), &datum].concat().into())
+            }
+        }
+    }
+
+    /// What a client is to see of `message`, if that is not the message itself.
+    pub(super) async fn decode(&self, message: &Message) -> Result<Option<Message>, Undecoded> {
+        let mut shown = None;
+        if let (Some(Form::Avro { .. }), Some(key)) = (&self.key, &message.key) {
+            shown.get_or_insert_with(|| message.clone()).key =
+                Some(self.decode_part(Part::Key, key).await?);
+        }
+        if let (Some(Form::Avro { .. }), Some(body)) = (&self.value, &message.body) {
+            let shown = shown.get_or_insert_with(|| message.clone());
+            shown.body = Some(self.decode_part(Part::Value, body).await?);
+            set_content_type(shown, "application/json");
+        }
+        Ok(shown)
+    }
+
+    /// Reads with the schema that the record was written with.
+    async fn decode_part(&self, part: Part, framed: &[u8]) -> Result<Bytes, Undecoded> {
+        let unfit =
+            |cause: String| Undecoded::Unfit(format!("the {} is not Avro: {cause}", part.name()));
+        let Some(([MAGIC, id @ ..], datum)) = framed.split_first_chunk::<5>() else {
+            return Err(unfit("it does not start with a zero and a schema's id".to_owned()));
+        };
+        let writer = self.catalog.writer(u32::from_be_bytes(*id)).await?.map_err(unfit)?;
+        Ok(match writer.decode(datum).map_err(unfit)? {
+            Value::String(word) if part == Part::Key && writer.is_string() => word.into(),
+            json => json.to_string().into(),
+        })
+    }
+}
+
+fn set_content_type(message: &mut Message, content_type: &'static str) {
+    message.headers.retain(|header| !header.name.eq_ignore_ascii_case(CONTENT_TYPE));
+    message.headers.push(Header::new(CONTENT_TYPE, content_type));
+}
+
+/// A fault with the JSON pointer to its place.
+fn at(path: &str, cause: impl std::fmt::Display) -> String {
+    format!("at {}, {cause}", if path.is_empty() { "the top" } else { path })
+}

@@ -1,0 +1,74 @@
+//! Taking each receipt to the session that holds its lease, here or on another replica.
+
+use std::{collections::BTreeMap, net::SocketAddr};
+
+use futures::future::join_all;
+
+use super::{Consumer, PeerRequest, Verdict, receipt::Receipt};
+use crate::error::Result;
+
+impl Consumer {
+    pub(super) fn made(&self, receipt: &str) -> bool {
+        self.plan().signer.read(receipt).is_some()
+    }
+
+    /// Applies `verdict` to each receipt, on whichever replica holds its lease, and gives the
+    /// indexes of those that are forged, foreign or expired. An acknowledgement is durable when
+    /// this returns, and repeating it is harmless.
+    pub(crate) async fn settle(
+        &self,
+        receipts: &[String],
+        verdict: &Verdict,
+    ) -> Result<Vec<usize>> {
+        self.settle_at(receipts, verdict, |replica| replica != self.shared.peers.address).await
+    }
+
+    pub(super) async fn settle_here(
+        &self,
+        receipts: &[String],
+        verdict: &Verdict,
+    ) -> Result<Vec<usize>> {
+        self.settle_at(receipts, verdict, |_| false).await
+    }
+
+    async fn settle_at(
+        &self,
+        receipts: &[String],
+        verdict: &Verdict,
+        is_elsewhere: impl Fn(Option<SocketAddr>) -> bool,
+    ) -> Result<Vec<usize>> {
+        let signer = self.plan().signer.clone();
+        let mut failed = Vec::new();
+        let mut holders: BTreeMap<_, (Vec<usize>, Vec<u64>)> = BTreeMap::new();
+        for (index, text) in receipts.iter().enumerate() {
+            let Some(Receipt { replica, session, lease }) = signer.read(text) else {
+                failed.push(index);
+                continue;
+            };
+            let peer = replica.filter(|_| is_elsewhere(replica));
+            let (indexes, leases) = holders.entry((peer, session)).or_default();
+            indexes.push(index);
+            leases.push(lease);
+        }
+        let settling = holders.into_iter().map(async |((peer, session), (indexes, leases))| {
+            let lost = if let Some(peer) = peer {
+                let request = PeerRequest {
+                    subscription: self.subscription.clone(),
+                    topic: self.topic.clone(),
+                    verdict: verdict.clone(),
+                    receipts: indexes.iter().map(|index| receipts[*index].clone()).collect(),
+                };
+                self.shared.peers.settle(peer, &request).await?
+            } else {
+                self.shared.sessions.settle(session, leases, verdict.clone()).await?
+            };
+            Ok::<Vec<_>, _>(lost.into_iter().filter_map(|at| indexes.get(at).copied()).collect())
+        });
+        for lost in join_all(settling).await {
+            let lost: Result<Vec<usize>> = lost;
+            failed.extend(lost?);
+        }
+        failed.sort_unstable();
+        Ok(failed)
+    }
+}

@@ -1,0 +1,54 @@
+//! Messages and Subscriptions, as expressions see them.
+
+use bytes::Bytes;
+use weir_crds::{
+    Id,
+    expression::{Expression, Value, from_json, map},
+};
+
+use crate::message::{Message, Record};
+
+pub(crate) fn subscription(id: &Id) -> Value {
+    map([("name", id.name.as_str().into()), ("namespace", id.namespace.as_str().into())])
+}
+
+/// `record` is where the message was read from, if it has been published already. Only the forms
+/// of the body that `reader` may use are worked out.
+pub(crate) fn message(
+    reader: &Expression,
+    topic: &str,
+    message: &Message,
+    record: Option<&Record>,
+) -> Value {
+    let key = text_or_bytes(message.key.as_ref());
+    let headers = message.headers.iter().map(|h| (&*h.name, text_or_bytes(h.value.as_ref())));
+    let mut fields = vec![("key", key.clone()), ("headers", map(headers))];
+    if let Some(body) = &message.body {
+        if reader.mentions("json")
+            && let Ok(json) = serde_json::from_slice(body)
+        {
+            fields.push(("json", from_json(json)));
+        }
+        if reader.mentions("text")
+            && let Ok(text) = str::from_utf8(body)
+        {
+            fields.push(("text", text.into()));
+        }
+    }
+    let mut metadata = vec![("topic".to_owned(), topic.into()), ("key".to_owned(), key)];
+    if let Some(record) = record {
+        fields.push(("id", record.place.to_string().into()));
+        fields.push(("timestamp", Value::Int(record.timestamp)));
+        if let Ok(serde_json::Value::Object(place)) = serde_json::to_value(&record.place) {
+            metadata.extend(place.into_iter().map(|(name, value)| (name, from_json(value))));
+        }
+    }
+    fields.push(("metadata", map(metadata)));
+    map(fields)
+}
+
+fn text_or_bytes(bytes: Option<&Bytes>) -> Value {
+    bytes.map_or(Value::Null, |bytes| {
+        str::from_utf8(bytes).map_or_else(|_| bytes.into(), Into::into)
+    })
+}

@@ -1,0 +1,93 @@
+//! Acknowledging, refusing and extending.
+
+use std::time::Duration;
+
+use axum::response::IntoResponse;
+use http::StatusCode;
+use serde::Deserialize;
+use weir_crds::{Span, resources::MAX_ACK_TIMEOUT};
+
+use super::{Answer, Call, Problem};
+use crate::{
+    delivery::{Consumer, MAX_REASON_BYTES, Verdict},
+    error::{ErrorKind, Result},
+};
+
+const MAX_RECEIPTS: usize = 10_000;
+
+/// The last segment of a path that settles messages.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::dialect) enum Settling {
+    Ack,
+    Nack,
+    Extend,
+}
+
+impl Settling {
+    pub(in crate::dialect) const ALL: [(&str, Self); 3] =
+        [("ack", Self::Ack), ("nack", Self::Nack), ("extend", Self::Extend)];
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "an object with receipts")]
+pub(super) struct Settlement {
+    receipts: Vec<String>,
+    delay: Option<Span>,
+    reason: Option<String>,
+    ack_timeout: Option<Span>,
+}
+
+impl Settlement {
+    fn verdict(&self, settling: Settling) -> Result<Verdict> {
+        let Self { receipts, delay, reason, ack_timeout } = self;
+        if receipts.len() > MAX_RECEIPTS {
+            let cause = format!("a request settles at most {MAX_RECEIPTS} receipts; split it");
+            return Err(ErrorKind::TooLarge.because(cause));
+        }
+        if let Some(span) = delay.max(ack_timeout).filter(|span| *span > MAX_ACK_TIMEOUT) {
+            let cause = format!("{span} is too long; give {MAX_ACK_TIMEOUT} at most");
+            return Err(ErrorKind::BadInput.because(cause));
+        }
+        match (settling, delay, reason, ack_timeout) {
+            (Settling::Ack, None, None, None) => Ok(Verdict::Ack),
+            (Settling::Extend, None, None, timeout) => Ok(Verdict::Extend(timeout.map(Span::get))),
+            (Settling::Nack, delay, reason, None) => Ok(Verdict::Nack {
+                delay: delay.map_or(Duration::ZERO, Span::get),
+                reason: reason
+                    .as_ref()
+                    .map(|r| r[..r.floor_char_boundary(MAX_REASON_BYTES)].into()),
+            }),
+            _ => Err(ErrorKind::BadInput
+                .because("delay and reason go only with nack, and ackTimeout only with extend")),
+        }
+    }
+
+    pub(super) async fn apply(
+        &self,
+        settling: Settling,
+        consumer: &Consumer,
+    ) -> Result<(), Problem> {
+        let receipts = &self.receipts;
+        let failed = consumer.settle(receipts, &self.verdict(settling)?).await?;
+        if failed.is_empty() {
+            return Ok(());
+        }
+        let error = ErrorKind::LeaseLost.because(format!(
+            "{} of {} receipts have expired or are not this consumer's, and settled nothing; their \
+         messages come again, so settle sooner, extend the lease, or raise ackTimeout",
+            failed.len(),
+            receipts.len()
+        ));
+        let failed: Vec<_> = failed.into_iter().filter_map(|index| receipts.get(index)).collect();
+        Err(Problem::from(error).with("failed", failed))
+    }
+}
+
+pub(in crate::dialect) async fn settle(call: Call, settling: Settling) -> Answer {
+    let body = call.body().await?;
+    let settlement: Settlement = serde_json::from_slice(&body.bytes).map_err(|error| {
+        ErrorKind::BadInput.because(format!(r#"{error}; send {{"receipts": ["..."]}}"#))
+    })?;
+    settlement.apply(settling, call.caller.settler(call.wanted(), &settlement.receipts)?).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}

@@ -1,0 +1,68 @@
+//! Server-sent events. The next messages are taken only when the connection has taken the last, so
+//! a slow reader holds nothing but its own window.
+
+use std::{convert::Infallible, fmt::Write, sync::Arc};
+
+use axum::{
+    body::Body,
+    response::{IntoResponse, Response},
+};
+use futures::{StreamExt, stream};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+
+use super::{
+    Call, Problem,
+    streaming::{News, news},
+    wire::View,
+};
+use crate::delivery::{Consumer, Cursor, Feed, Origin, Seek};
+
+pub(super) fn open(
+    call: &Call,
+    consumer: Arc<Consumer>,
+    seek: Option<Seek>,
+    window: usize,
+    view: View,
+) -> Response {
+    // An id that is no cursor comes from a broker that cannot seek.
+    let last = call.head.headers.get("last-event-id").and_then(|id| id.to_str().ok());
+    let last: Option<Cursor> = last.filter(|id| !id.is_empty()).and_then(|id| id.parse().ok());
+    let origin = match seek {
+        Some(seek) => Origin::Replay(last.map_or(seek, Seek::From)),
+        None => Origin::Live(last),
+    };
+    let frames =
+        news(Feed::new(consumer, origin, window), window).map(move |news| write(news, &view));
+    let frames =
+        stream::iter(["retry: 1000\n\n".to_owned()]).chain(frames).map(Ok::<_, Infallible>);
+    let headers = [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")];
+    // Asks a proxy in front, such as nginx, not to hold events back.
+    (headers, [("x-accel-buffering", "no")], Body::from_stream(frames)).into_response()
+}
+
+fn write(news: News, view: &View) -> String {
+    let mut frames = String::new();
+    match news {
+        News::Heartbeat => frames.push_str(":\n\n"),
+        News::Trouble(error) => {
+            frames.push_str("event: problem\n");
+            data(&mut frames, &Problem::from(error));
+        }
+        News::Messages(deliveries) => {
+            for delivery in &deliveries {
+                let id = delivery.cursor.as_ref().map(ToString::to_string);
+                let id = id.unwrap_or_else(|| delivery.record.place.to_string());
+                // A foreign message's id may hold anything.
+                let _ = writeln!(frames, "id: {}", id.escape_debug());
+                data(&mut frames, &view.show(delivery));
+            }
+        }
+    }
+    frames
+}
+
+/// In JSON a line break is only ever white space, so an event is always one line.
+fn data(frames: &mut String, value: &impl serde::Serialize) {
+    let json = serde_json::to_string(value).unwrap_or_default();
+    let _ = write!(frames, "data: {}\n\n", json.replace(['\r', '\n'], " "));
+}

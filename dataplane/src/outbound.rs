@@ -1,0 +1,40 @@
+//! HTTP calls to services that resources name.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use reqwest::{Certificate, Client, Response, redirect::Policy};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A client for `url` that follows no redirect and uses no proxy. It trusts the authorities in the
+/// PEM text `ca`, or else the system's.
+pub(crate) fn client(url: &str, ca: Option<&str>) -> Result<Client, String> {
+    let mut builder =
+        Client::builder().no_proxy().redirect(Policy::none()).connect_timeout(CONNECT_TIMEOUT);
+    // Loading the system's authorities takes time and memory, and a small image has none.
+    if ca.is_some() || !url.starts_with("https:") {
+        let authorities = Certificate::from_pem_bundle(ca.unwrap_or_default().as_bytes());
+        builder = builder.tls_certs_only(authorities.map_err(describe)?);
+    }
+    builder.build().map_err(describe)
+}
+
+/// The root cause of `error`. It leaves out the URL, whose query may hold a secret.
+pub(crate) fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
+    causes.last().map(ToString::to_string).unwrap_or_default()
+}
+
+/// The whole body of `response`, unless it is over `limit` bytes.
+pub(crate) async fn read(mut response: Response, limit: usize) -> Result<Bytes, String> {
+    let mut body = BytesMut::new();
+    while let Some(piece) = response.chunk().await.map_err(describe)? {
+        if body.len() + piece.len() > limit {
+            return Err(format!("its answer is over {limit} bytes"));
+        }
+        body.extend_from_slice(&piece);
+    }
+    Ok(body.freeze())
+}
