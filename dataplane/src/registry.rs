@@ -19,6 +19,11 @@ pub struct Client {
     settings: sidecar::Registry,
 }
 
+#[derive(Deserialize)]
+struct Version {
+    id: u32,
+}
+
 /// Why a call to the registry failed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the schema registry {problem}")]
@@ -53,12 +58,13 @@ impl Client {
 
     /// The id of `schema`, if it is registered under `subject`.
     pub async fn id_of(&self, subject: &str, schema: &str) -> Result<Option<u32>, RegistryError> {
-        #[derive(Deserialize)]
-        struct Found {
-            id: u32,
-        }
-        let found: Option<Found> = self.call(&subject_path(subject), Some(schema)).await?;
+        let found: Option<Version> = self.call(&subject_path(subject), Some(schema)).await?;
         Ok(found.map(|found| found.id))
+    }
+
+    pub(crate) async fn latest_id(&self, subject: &str) -> Result<Option<u32>, RegistryError> {
+        let path = format!("{}/versions/latest", subject_path(subject));
+        Ok(self.call::<Version>(&path, None).await?.map(|found| found.id))
     }
 
     pub(crate) async fn schema(&self, id: u32) -> Result<Option<String>, RegistryError> {

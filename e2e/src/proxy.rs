@@ -1,8 +1,14 @@
-//! A load balancer with no stickiness.
+//! Proxies in front of sidecars.
 
-use std::net::SocketAddr;
+use std::{
+    net::SocketAddr,
+    sync::{Arc, Mutex},
+};
 
-use tokio::net::{TcpListener, TcpStream};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{Api, scratch};
@@ -14,21 +20,69 @@ pub struct Proxy {
     _task: AbortOnDropHandle<()>,
 }
 
-/// Passes each connection to the next of `targets` in turn.
-pub async fn round_robin(targets: Vec<SocketAddr>) -> Proxy {
+async fn accept<F>(mut handle: impl FnMut(TcpStream) -> F + Send + 'static) -> Proxy
+where
+    F: Future<Output = std::io::Result<()>> + Send + 'static,
+{
     let address = scratch::address();
     let listener = TcpListener::bind(address).await.unwrap();
     let task = tokio::spawn(async move {
-        for target in targets.into_iter().cycle() {
-            let (mut client, _) = listener.accept().await.unwrap();
-            tokio::spawn(async move {
-                let mut server = TcpStream::connect(target).await?;
-                tokio::io::copy_bidirectional(&mut client, &mut server).await
-            });
+        loop {
+            let (client, _) = listener.accept().await.unwrap();
+            tokio::spawn(handle(client));
         }
     });
-    Proxy {
-        api: Api::new(address).with_header("connection", "close"),
-        _task: AbortOnDropHandle::new(task),
+    let api = Api::new(address).with_header("connection", "close");
+    Proxy { api, _task: AbortOnDropHandle::new(task) }
+}
+
+async fn pass_on(first: &[u8], mut client: TcpStream, target: SocketAddr) -> std::io::Result<()> {
+    let mut server = TcpStream::connect(target).await?;
+    server.write_all(first).await?;
+    tokio::io::copy_bidirectional(&mut client, &mut server).await.map(drop)
+}
+
+/// A load balancer with no stickiness: each connection goes to the next of `targets` in turn.
+pub async fn round_robin(targets: Vec<SocketAddr>) -> Proxy {
+    let mut targets = targets.into_iter().cycle();
+    accept(move |client| pass_on(&[], client, targets.next().unwrap())).await
+}
+
+/// A web page and a sidecar under one origin.
+pub struct Site {
+    /// It answers every path that starts with `/page` with the page.
+    pub proxy: Proxy,
+    visits: Arc<Mutex<Vec<String>>>,
+}
+
+impl Site {
+    /// The paths under `/page` that have been asked for.
+    pub fn visits(&self) -> Vec<String> {
+        self.visits.lock().unwrap().clone()
     }
+}
+
+/// Serves `page`, and passes all else on to `sidecar`.
+pub async fn site(page: String, sidecar: SocketAddr) -> Site {
+    let visits: Arc<Mutex<Vec<String>>> = Arc::default();
+    let log = Arc::clone(&visits);
+    let proxy = accept(move |mut client: TcpStream| {
+        let (page, log) = (page.clone(), Arc::clone(&log));
+        async move {
+            let mut head = Vec::new();
+            while !head.ends_with(b"\r\n\r\n") {
+                head.push(client.read_u8().await?);
+            }
+            let head = String::from_utf8_lossy(&head);
+            let Some(path) = head.split(' ').nth(1).filter(|path| path.starts_with("/page")) else {
+                // Only a connection's first request is looked at, so there must be no second.
+                let head = head.replace("Connection: keep-alive", "Connection: close");
+                return pass_on(head.as_bytes(), client, sidecar).await;
+            };
+            log.lock().unwrap().push(path.to_owned());
+            let head = "HTTP/1.1 200 OK\r\nContent-Type: text/html\r\nConnection: close\r\n\r\n";
+            client.write_all(format!("{head}{page}").as_bytes()).await
+        }
+    });
+    Site { proxy: proxy.await, visits }
 }

@@ -29,6 +29,12 @@ static RUN: LazyLock<(PathBuf, File)> = LazyLock::new(|| {
     (run, lock)
 });
 
+/// Where `e2e/run` keeps what it installs.
+pub fn cache() -> PathBuf {
+    let named = std::env::var_os("WEIR_CACHE").map(PathBuf::from);
+    named.unwrap_or_else(|| std::env::home_dir().unwrap().join(".cache/weir"))
+}
+
 /// An empty folder that is removed on drop.
 pub fn folder() -> TempDir {
     TempDir::with_prefix_in("test-", &RUN.0).unwrap()

@@ -41,7 +41,8 @@ impl Expression {
         if source.len() > MAX_LENGTH {
             return Err(format!("an expression has at most {MAX_LENGTH} bytes; shorten it"));
         }
-        let parser = ENV.parser().max_recursion_depth(MAX_DEPTH);
+        // The default parser overflows the stack on nesting that is within its own limit.
+        let parser = cel::parser::PrattParser::new().max_recursion_depth(MAX_DEPTH);
         let mut tree = parser.parse(source).map_err(|all| match all.errors.first() {
             Some(error) => format!("it is not valid CEL at column {}: {}", error.pos.1, error.msg),
             None => "it is not valid CEL".to_owned(),
@@ -137,11 +138,29 @@ mod tests {
             ("mesage.total > 1", "Did you mean \"message\"?"),
             ("message.key.startWith('a')", "Did you mean \"startsWith\"?"),
             ("[1].all(x, true) && x", "\"x\""),
-            (&format!("{}1{}", "(".repeat(500), ")".repeat(500)), "not valid CEL"),
+            (&format!("{}1{}", "[".repeat(500), "]".repeat(500)), "not valid CEL"),
             (&format!("1{}", "+1".repeat(900)), "too deeply"),
         ] {
             let error = Expression::compile(source, &["message"]).unwrap_err();
             assert!(error.contains(cause), "{source}: {error}");
+        }
+    }
+
+    #[test]
+    fn no_nesting_overflows_the_stack() {
+        for (before, after) in [
+            ("!", ""),
+            ("-", ""),
+            ("[", "]"),
+            ("", ".a"),
+            ("", "[0]"),
+            ("1?1:", ""),
+            ("", "||1"),
+            ("", ".all(a,1)"),
+        ] {
+            let times = (MAX_LENGTH - 7) / (before.len() + after.len());
+            let source = format!("{}message{}", before.repeat(times), after.repeat(times));
+            assert_ne!(run(&source, json!({})), Ok(Value::Bool(true)), "{source}");
         }
     }
 

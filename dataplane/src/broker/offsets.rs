@@ -180,7 +180,9 @@ mod tests {
     #[test]
     fn the_stored_form_of_a_note_does_not_change() {
         let mut tracker = having_read(0..6);
-        [0, 2, 3].into_iter().for_each(|offset| tracker.settle(offset));
+        for offset in [0, 2, 3] {
+            tracker.settle(offset);
+        }
         tracker.note_failures(1, 2);
         let checkpoint = Checkpoint { offset: 1, note: "weir1:AQMCAA".into() };
         assert_eq!(tracker.checkpoint(), checkpoint);

@@ -107,8 +107,10 @@ impl Caller {
         }
     }
 
+    /// Of several that fit, one that is polled comes before those that are pushed.
     pub(crate) fn consumer(&self, wanted: Wanted<'_>) -> Result<&Arc<Consumer>> {
-        self.consumer_of(wanted, |_| true)
+        let polled = |error| self.consumer_of(wanted, |one| !one.is_pushed()).map_err(|_| error);
+        self.consumer_of(wanted, |_| true).or_else(polled)
     }
 
     /// As [`Caller::consumer`], but where several fit, receipts tell which one made them.

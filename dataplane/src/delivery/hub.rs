@@ -175,8 +175,12 @@ impl Build<'_> {
 
     fn revoke_the_rest(self) {
         let Parts { producers, consumers, .. } = &self.earlier;
-        producers.values().for_each(|producer| producer.revoke());
-        consumers.values().for_each(|consumer| consumer.revoke());
+        for producer in producers.values() {
+            producer.revoke();
+        }
+        for consumer in consumers.values() {
+            consumer.revoke();
+        }
         for key in producers.keys().chain(consumers.keys()) {
             if !self.parts.producers.contains_key(key) && !self.parts.consumers.contains_key(key) {
                 Meter::forget(&key.0, &key.1);

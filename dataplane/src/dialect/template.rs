@@ -43,7 +43,7 @@ impl Scope<'_> {
                             "the route's expression {expression:?} fails on this request: {cause}"
                         );
                         ErrorKind::BadInput.because(cause)
-                    })?)
+                    })?);
                 }
             }
         }

@@ -13,7 +13,8 @@ use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
 pub use self::tools::Tool;
-use self::tools::{QUICK_START, java};
+pub(crate) use self::tools::QUICK_START;
+use self::tools::java;
 use crate::{
     Tenant,
     broker::{document, secret},

@@ -1,12 +1,12 @@
 //! Kafka's own programs, which give a second opinion.
 
-use std::{path::PathBuf, process::Command};
+use std::process::Command;
 
 use super::{Kafka, Security};
 use crate::process::{self, Output};
 
 /// The JVM's flags for a quick start on little CPU, at the cost of peak speed.
-pub(super) const QUICK_START: [&str; 4] = [
+pub(crate) const QUICK_START: [&str; 4] = [
     "-XX:TieredStopAtLevel=1",
     "-XX:+UseSerialGC",
     "-XX:+UnlockDiagnosticVMOptions",
@@ -90,9 +90,7 @@ impl Kafka {
 
 /// A command that runs a class from Kafka's jars.
 pub(super) fn java(flags: &[&str], log_level: &str, class: &str) -> Command {
-    let cache = std::env::var_os("WEIR_CACHE").map(PathBuf::from);
-    let cache = cache.unwrap_or_else(|| std::env::home_dir().unwrap().join(".cache/weir"));
-    let libs = cache.join("kafka/libs");
+    let libs = crate::scratch::cache().join("kafka/libs");
     assert!(libs.is_dir(), "Kafka is not in {}; e2e/run installs it", libs.display());
     let mut command = process::command("java");
     command.args(["-XX:-UsePerfData", "-Xmx768m", "-Dfile.encoding=UTF-8"]).args(flags);

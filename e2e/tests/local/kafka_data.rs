@@ -1,6 +1,6 @@
 //! What is particular to Kafka on the data path.
 
-use std::{collections::BTreeMap, fmt::Write, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -74,8 +74,7 @@ async fn a_key_lands_where_java_puts_it() {
     let keys: Vec<_> = (0..40).map(|n| format!("cüstomer-{}", n * n)).collect();
     let ours: Vec<_> = keys.iter().map(|key| json!({"key": key, "text": "weir"})).collect();
     dev.api.post(&route("orders", "batch"), &json!({"messages": ours})).await.expect(200);
-    let mut theirs = String::new();
-    keys.iter().for_each(|key| writeln!(theirs, "{key}\tjava").unwrap());
+    let theirs = keys.join("\tjava\n") + "\tjava\n";
     let args = ["--topic", &tenant.name("orders"), "--reader-property", "parse.key=true"];
     kafka.tool_with(Tool::Producer, &args, theirs).await.ok();
 

@@ -114,6 +114,39 @@ async fn an_endpoint_serves_produce_and_consume_routes() {
 }
 
 #[tokio::test]
+async fn a_key_is_computed_from_the_request_and_what_was_sent_is_not_evaluated() {
+    let tenant = Broker::Embedded.tenant().await;
+    let key = "{#request.headers['x-tenant']}/{#message.json.n + 1}/{id}/{#request.params.q}";
+    let routes = json!([{"path": "/in/{id}", "produce": {"topic": "orders", "key": key}}]);
+    let spec = format!("subscriptions: [{}], routes: {routes}", tenant.name("app"));
+    let dev = Server::dev(&(tenant.loopback("") + &document("ApiEndpoint", "shop", &spec))).await;
+    assert_problem(&dev.api.post("/in/a?q=b", &json!({"n": 1})).await, 400, "x-tenant");
+    dev.api.with_header("x-tenant", "{#1+1}").post("/in/a?q=b", &json!({"n": 1})).await.expect(200);
+    assert_eq!(dev.api.receive("orders", 1).await[0]["key"], "{#1+1}/2/a/b");
+}
+
+#[tokio::test]
+async fn an_idle_stream_has_heartbeats_and_ends_with_the_sidecar() {
+    let mut dev = loopback(Broker::Embedded, "").await;
+    let mut events = weir_e2e::streams::Events::open(&dev.api, "/v1/topics/orders/messages").await;
+    while events.next_block().await.unwrap() != ":\n\n" {}
+    assert!(dev.process.terminate().await.success());
+    while events.next_block().await.is_some() {}
+}
+
+#[tokio::test]
+async fn check_refuses_expressions_and_schemas_that_cannot_work() {
+    let tenant = Broker::Embedded.tenant().await;
+    let remote = format!("http://{}/schema.json", weir_e2e::scratch::address());
+    let schemas = json!({"key": {"avro": "\"strng\""}, "value": {"jsonSchema": {"$ref": remote}}});
+    let manifests = tenant.loopback("filter: 'mesage.key == 1'")
+        + &tenant.topic("typed", &format!("schema: {schemas}"));
+    let output = weir_e2e::Project::new(&manifests).run("check", &[]).await.exited(1);
+    output.says("spec.consume[0].filter").says("Did you mean \"message\"?");
+    output.says("spec.schema.key.avro").says("A $ref must point within the schema");
+}
+
+#[tokio::test]
 async fn the_embedded_log_drops_what_retention_has_passed_and_says_so() {
     let tenant = Broker::Embedded.tenant().await;
     let app = tenant.subscription("app", "produce: [{topic: orders}], consume: [{topic: orders}]");

@@ -38,8 +38,7 @@ async fn acls(kafka: &Kafka, user: &str) -> Vec<String> {
     let (mut resource, mut found) = (String::new(), Vec::new());
     for line in text.lines() {
         if let (Some(kind), Some(name)) = (value(line, "resourceType="), value(line, "name=")) {
-            assert!(line.contains("LITERAL"), "{line}");
-            resource = format!("{kind} {name}");
+            resource = format!("{kind} {name}{}", if line.contains("LITERAL") { "" } else { "*" });
         }
         found.extend(value(line, "operation=").map(|operation| format!("{resource} {operation}")));
     }
@@ -117,6 +116,7 @@ async fn a_subscription_gets_the_least_rights_and_loses_only_what_weir_gave() {
         acls(kafka, &user).await,
         [
             format!("GROUP default_{app}_in READ"),
+            format!("GROUP default_{app}_in__* READ"),
             format!("TOPIC {input} DESCRIBE"),
             format!("TOPIC {input} READ"),
             format!("TOPIC {output} DESCRIBE"),
@@ -134,7 +134,7 @@ async fn a_subscription_gets_the_least_rights_and_loses_only_what_weir_gave() {
     let printed =
         apply(&project, &t, &[topics.clone(), t.subscription("app", "produce: [{topic: out}]")])
             .await;
-    assert_eq!(printed.matches("- revoke").count(), 3, "{printed}");
+    assert_eq!(printed.matches("- revoke").count(), 4, "{printed}");
 
     apply(&project, &t, &[topics]).await;
     assert_eq!(acls(kafka, &user).await, ["TOPIC foreign READ"]);

@@ -59,6 +59,7 @@ pub(crate) enum Command {
 impl Command {
     /// Runs the command to its end.
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
+        weir_dataplane::process::init_tls();
         match self {
             Self::Dev(args) => dev::run(args)?,
             Self::Operator(args) => block_on(cluster::run(*args))?,

@@ -24,7 +24,7 @@ use futures::FutureExt as _;
 use kube::Client;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use weir_dataplane::process::{init_logging, init_tls, shutdown_signal};
+use weir_dataplane::process::{init_logging, shutdown_signal};
 
 pub(crate) use self::args::Args;
 use self::{election::Election, health::Health, keys::Keys, watch::Watcher};
@@ -35,7 +35,6 @@ type Tasks = JoinSet<anyhow::Result<()>>;
 /// Runs until the process is told to stop.
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     init_logging();
-    init_tls();
     let client = Client::try_default().await.context(
         "cannot find a cluster; run this in a pod, or set KUBECONFIG. `weir dev` needs neither",
     )?;

@@ -72,7 +72,7 @@ impl Replay for TopicReplay {
             {
                 match polled {
                     Ok(record) => {
-                        room.take(records.push_mut(codec::decode(&record)).message.size())
+                        room.take(records.push_mut(codec::decode(&record)).message.size());
                     }
                     Err(KafkaError::PartitionEOF(partition)) => {
                         self.behind.as_mut().map(|behind| behind.remove(&partition));

@@ -1,6 +1,10 @@
 //! The ids of Avro schemas, from a registry or from the embedded log.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use weir_crds::{schema::Part, sidecar};
@@ -13,12 +17,28 @@ use crate::{
 };
 
 const MAX_WRITERS: usize = 256;
+/// How long a schema stands in before the declared one is looked for again.
+const STAND_IN_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Catalog {
     keeper: Result<Keeper>,
     /// What the subjects' names start with.
     topic: String,
+    /// By [`Part`].
+    current: [Mutex<Option<Current>>; 2],
     writers: Mutex<HashMap<u32, Arc<avro::Codec>>>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Current {
+    Declared(u32),
+    StandIn { id: u32, since: Instant },
+}
+
+impl Current {
+    fn is_fresh(self) -> bool {
+        !matches!(self, Self::StandIn { since, .. } if since.elapsed() > STAND_IN_TIME)
+    }
 }
 
 enum Keeper {
@@ -41,26 +61,33 @@ impl Catalog {
             let none = || ErrorKind::Unavailable.because("give the Broker a spec.schemaRegistry");
             (log.cloned().map(Keeper::Log).ok_or_else(none), topic_key(broker, name))
         };
-        Self { keeper, topic, writers: Mutex::default() }
+        Self { keeper, topic, current: Default::default(), writers: Mutex::default() }
     }
 
-    pub(super) async fn id_of(&self, part: Part, schema: &str) -> Result<u32> {
+    /// The id to write with. While `declared` is not registered, as after an incompatible change,
+    /// that is the id of the last schema that was.
+    pub(super) async fn current(&self, part: Part, declared: &str) -> Result<Current> {
+        let slot = &self.current[part as usize];
+        if let Some(current) = slot.lock().filter(|current| current.is_fresh()) {
+            return Ok(current);
+        }
         let subject = part.subject(&self.topic);
-        let id = match self.keeper.as_ref().map_err(Error::clone)? {
-            Keeper::Registry(registry) => registry.id_of(&subject, schema).await?,
-            Keeper::Log(log) => log
-                .schemas(&subject)
-                .await?
-                .iter()
-                .rfind(|(_, text)| text == schema)
-                .map(|found| found.0),
+        let (own, latest) = match self.keeper.as_ref().map_err(Error::clone)? {
+            Keeper::Registry(registry) => match registry.id_of(&subject, declared).await? {
+                None => (None, registry.latest_id(&subject).await?),
+                own => (own, None),
+            },
+            Keeper::Log(log) => {
+                let all = log.schemas(&subject).await?;
+                let own = all.iter().rfind(|(_, text)| text == declared);
+                (own.map(|(id, _)| *id), all.last().map(|(id, _)| *id))
+            }
         };
-        id.ok_or_else(|| {
-            ErrorKind::Unavailable.because(format!(
-                "the schema of the {} is not registered; retry once the Topic is Ready",
-                part.name()
-            ))
-        })
+        let stand_in = || latest.map(|id| Current::StandIn { id, since: Instant::now() });
+        let current =
+            own.map(Current::Declared).or_else(stand_in).ok_or_else(|| unregistered(part))?;
+        *slot.lock() = Some(current);
+        Ok(current)
     }
 
     /// The schema `id`, or why no record can be read with it. The outer error may pass.
@@ -81,4 +108,11 @@ impl Catalog {
             writers.insert(id, Arc::clone(codec));
         }))
     }
+}
+
+pub(super) fn unregistered(part: Part) -> Error {
+    ErrorKind::Unavailable.because(format!(
+        "the schema of the {} is not registered; retry once the Topic is Ready",
+        part.name()
+    ))
 }

@@ -10,7 +10,7 @@ use weir_crds::{
     sidecar,
 };
 
-use self::catalog::Catalog;
+use self::catalog::{Catalog, Current};
 use crate::{
     broker::embedded::Log,
     error::{Error, ErrorKind, Result},
@@ -32,7 +32,6 @@ enum Form {
     Avro {
         text: String,
         codec: avro::Codec,
-        id: tokio::sync::OnceCell<u32>,
     },
     /// A newer operator accepted a schema that does not compile here.
     Broken(String),
@@ -56,11 +55,9 @@ impl Form {
     fn new(schema: &Schema) -> Self {
         let compiled = match schema {
             Schema::Json(text) => schema::compile_json(text).map(|json| Self::Json(json.into())),
-            Schema::Avro(text) => avro::Codec::new(text).map(|codec| Self::Avro {
-                text: text.clone(),
-                codec,
-                id: tokio::sync::OnceCell::new(),
-            }),
+            Schema::Avro(text) => {
+                avro::Codec::new(text).map(|codec| Self::Avro { text: text.clone(), codec })
+            }
         };
         compiled.unwrap_or_else(Self::Broken)
     }
@@ -135,10 +132,23 @@ impl Codec {
             Form::Avro { .. } if sent.first() == Some(&MAGIC) => {
                 self.decode_part(part, sent).await.map(|_| sent.clone())
             }
-            Form::Avro { text, codec, id } => {
+            Form::Avro { text, codec } => {
                 let json = as_word().filter(|_| codec.is_string()).map_or_else(parsed, Ok)?;
-                let datum = codec.encode(&json).map_err(unfit)?;
-                let id = id.get_or_try_init(|| self.catalog.id_of(part, text)).await?;
+                let declared = codec.encode(&json).map_err(unfit);
+                let (id, datum) = match self.catalog.current(part, text).await? {
+                    Current::Declared(id) => (id, declared?),
+                    Current::StandIn { id, .. } => {
+                        let writer = self.catalog.writer(id).await?;
+                        match writer.and_then(|writer| writer.encode(&json)) {
+                            Ok(datum) => (id, datum),
+                            Err(_) => {
+                                return Err(declared
+                                    .err()
+                                    .unwrap_or_else(|| catalog::unregistered(part).into()));
+                            }
+                        }
+                    }
+                };
                 Ok([&[MAGIC][..], &id.to_be_bytes(), &datum].concat().into())
             }
         }

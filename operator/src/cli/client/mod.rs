@@ -51,7 +51,6 @@ struct Page {
 
 impl Target {
     fn connect(self) -> anyhow::Result<Sidecar> {
-        weir_dataplane::process::init_tls();
         let mut client = reqwest::Client::builder().no_proxy();
         if self.url.scheme() == "http" {
             client = client.tls_certs_only([]);

@@ -1,0 +1,98 @@
+//! Delivery by `POST`.
+
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use weir_e2e::{Broker, Server, api::route, broker::secret, scratch, stand_in::App};
+
+use super::{dead_letters::with_dead_letters, loopback, publish};
+
+on_every_broker!(
+    a_message_is_posted_once_the_application_listens,
+    a_failed_push_backs_off_and_ends_as_a_dead_letter,
+    no_more_requests_are_open_than_the_concurrency_allows,
+);
+
+async fn a_message_is_posted_once_the_application_listens(broker: Broker) {
+    let (tenant, address) = (broker.tenant().await, scratch::address());
+    let push = format!(
+        "maxDeliveries: 1, push: {{url: 'http://{address}/in?a=1', headersSecretName: hook}}"
+    );
+    let hook = secret("hook", &[("Authorization", "Bearer t0ken\n")]);
+    let mut dev = Server::dev(&(with_dead_letters(&tenant, &push) + &hook)).await;
+    let headers = json!({"trace": "t", "two words": "x", "lines": "a\r\nInjected: 1"});
+    let messages = json!([{"key": "Zoë", "headers": headers, "json": {"n": 1}}]);
+    let sent =
+        dev.api.post(&route("orders", "batch"), &json!({"messages": messages})).await.expect(200);
+    dev.process.logged("to listen", 1).await;
+    dev.api.get(&route("orders", "messages")).await.expect(400);
+
+    let mut app = App::listen(address).await;
+    let call = app.next().await;
+    assert_eq!((call.uri.to_string().as_str(), &call.body[..]), ("/in?a=1", &br#"{"n":1}"#[..]));
+    for (name, value) in [
+        ("authorization", "Bearer t0ken"),
+        ("content-type", "application/json"),
+        ("weir-key", "Zoë"),
+        ("weir-header-trace", "t"),
+        ("weir-id", sent["results"][0]["id"].as_str().unwrap()),
+        ("weir-topic", "orders"),
+        ("weir-delivery-count", "1"),
+        ("injected", ""),
+    ] {
+        assert_eq!(call.header(name), value, "{name}");
+    }
+    let mut encoded: Vec<_> = call.headers.get_all("weir-encoded-header").iter().collect();
+    encoded.sort();
+    assert_eq!(encoded, ["bGluZXM=:YQ0KSW5qZWN0ZWQ6IDE=", "dHdvIHdvcmRz:eA=="]);
+    call.answer(202, &[]);
+
+    // The acknowledgement holds, and an application that has stopped costs no attempt.
+    drop(app);
+    assert!(dev.process.terminate().await.success());
+    dev.restart().await;
+    publish(&dev.api, ["later"]).await;
+    let call = App::listen(address).await.next().await;
+    assert_eq!((&call.body[..], call.header("weir-delivery-count")), (&b"later"[..], "1"));
+}
+
+async fn a_failed_push_backs_off_and_ends_as_a_dead_letter(broker: Broker) {
+    let address = scratch::address();
+    let mut app = App::listen(address).await;
+    let push =
+        format!("maxDeliveries: 4, push: {{url: 'http://{address}/', backoff: 1ms, timeout: 3s}}");
+    let dev = Server::dev(&with_dead_letters(&broker.tenant().await, &push)).await;
+    publish(&dev.api, ["poison"]).await;
+
+    let busy = app.next().await;
+    let refused = Instant::now();
+    busy.answer(503, &[("Retry-After", "2")]);
+    let redirected = app.next().await;
+    assert!(refused.elapsed() >= Duration::from_secs(2), "Retry-After was not honoured");
+    redirected.answer(307, &[("Location", "/elsewhere")]);
+    let unanswered = app.next().await;
+    assert_eq!((unanswered.uri.path(), unanswered.header("weir-delivery-count")), ("/", "3"));
+    app.next().await.answer(422, &[]);
+
+    let dead = &dev.api.receive("dead", 1).await[0]["headers"];
+    assert_eq!(dead["weir-dead-letter-deliveries"], "4");
+    assert!(app.is_quiet() && dead["weir-dead-letter-reason"].is_string(), "{dead}");
+}
+
+async fn no_more_requests_are_open_than_the_concurrency_allows(broker: Broker) {
+    let address = scratch::address();
+    let mut app = App::listen(address).await;
+    let dev = loopback(
+        broker,
+        &format!("ackTimeout: 1h, push: {{url: 'http://{address}/', concurrency: 3}}"),
+    )
+    .await;
+    publish(&dev.api, 0..10).await;
+    let mut open = vec![app.next().await, app.next().await, app.next().await];
+    for next in 3..10 {
+        dev.api.get("/v1/topics").await.expect(200);
+        assert!(app.is_quiet());
+        open.remove(0).answer(204, &[]);
+        assert_eq!(open.push_mut(app.next().await).body, next.to_string());
+    }
+}
