@@ -115,8 +115,9 @@ spec:
                       properties:
                         key:
                           description: |-
-                            The message's key, in which `{name}` stands for a placeholder of the path. Without it the
-                            caller's `Weir-Key` header is the key.
+                            The message's key, in which `{name}` stands for a placeholder of the path, and `{#…}` for a
+                            CEL expression over `request`, `message` and `subscription`. Without it the caller's
+                            `Weir-Key` header is the key.
                           maxLength: 1024
                           nullable: true
                           type: string

@@ -143,6 +143,115 @@ spec:
                 required:
                 - bootstrapServers
                 type: object
+              mqtt:
+                description: >-
+                  An MQTT 5 broker. `Managed` access needs Mosquitto with its dynamic security
+                  plugin.
+                nullable: true
+                properties:
+                  sessionExpiry:
+                    default: 1d
+                    description: |-
+                      How long the broker keeps the messages of a `consume` entry that nobody polls, such as `7d`.
+                      `Never` turns expiry off.
+                    pattern: ^Never$|^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                  url:
+                    description: The listener, as in `mqtt://mosquitto:1883`, or `mqtts://` for TLS.
+                    maxLength: 300
+                    pattern: ^mqtts?://[^@/]+/?$
+                    type: string
+                required:
+                - url
+                type: object
+              rabbitmq:
+                description: A virtual host of RabbitMQ.
+                nullable: true
+                properties:
+                  managementUrl:
+                    description: The management plugin, as in `http://rabbit:15672`. Only the operator calls it.
+                    maxLength: 600
+                    pattern: ^https?://[^@]+$
+                    type: string
+                  url:
+                    description: |-
+                      The AMQP 0-9-1 listener and the virtual host, as in `amqp://rabbit:5672/%2f`, or `amqps://`
+                      for TLS. The virtual host must exist, and is `/` by default.
+                    maxLength: 600
+                    pattern: ^amqps?://[^@]+$
+                    type: string
+                required:
+                - managementUrl
+                - url
+                type: object
+              schemaRegistry:
+                description: The registry that gives the Avro schemas of this Broker's Topics their ids.
+                nullable: true
+                properties:
+                  clientSecretName:
+                    description: >-
+                      A Secret of the same form for sidecars, which only read. Without it they get
+                      `secretName`.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  secretName:
+                    description: |-
+                      A Secret of this namespace with a `username` and `password`, a `ca.crt` to trust, or both.
+                      Schemas are registered with it.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  url:
+                    description: Where it is, such as `https://registry:8081`.
+                    maxLength: 1024
+                    pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
+                    type: string
+                required:
+                - url
+                type: object
+              solace:
+                description: >-
+                  A message VPN of Solace. Weir has been tested on stand-ins only, never on a
+                  real one.
+                nullable: true
+                properties:
+                  amqpUrl:
+                    description: The VPN's AMQP 1.0 listener, as in `amqp://solace:5672`, or `amqps://` for TLS.
+                    maxLength: 300
+                    pattern: ^amqps?://[^@/]+/?$
+                    type: string
+                  clientProfile:
+                    default: default
+                    description: |-
+                      The client profile of the users that Weir makes. It must allow guaranteed sending and
+                      receiving, and shared subscriptions for `qos: None`.
+                    maxLength: 32
+                    pattern: ^#?[A-Za-z0-9_-]+$
+                    type: string
+                  mqttUrl:
+                    description: "The VPN's MQTT listener, as in `mqtt://solace:1883`. Only `qos: None` needs it."
+                    maxLength: 300
+                    nullable: true
+                    pattern: ^mqtts?://[^@/]+/?$
+                    type: string
+                  sempUrl:
+                    description: The management listener, as in `http://solace:8080`. Only the operator calls it.
+                    maxLength: 600
+                    pattern: ^https?://[^@]+$
+                    type: string
+                  vpn:
+                    default: default
+                    description: The message VPN that the listeners belong to. It must exist.
+                    maxLength: 32
+                    pattern: ^[^*?]+$
+                    type: string
+                required:
+                - amqpUrl
+                - sempUrl
+                type: object
               tls:
                 description: "Connect over TLS. `tls: {}` trusts the system's certificate authorities."
                 nullable: true
@@ -158,12 +267,13 @@ spec:
                 type: object
             type: object
             x-kubernetes-validations:
-            - message: set exactly one of kafka and embedded
-              rule: "[has(self.kafka), has(self.embedded)].exists_one(set, set)"
+            - message: set exactly one of kafka, rabbitmq, mqtt, solace and embedded
+              rule: "[has(self.kafka), has(self.rabbitmq), has(self.mqtt), has(self.solace), has(self.embedded)].exists_one(set, set)"
             - message: a Broker's type cannot change; make a new Broker
               rule: >-
-                has(self.kafka) == has(oldSelf.kafka) && has(self.embedded) ==
-                has(oldSelf.embedded)
+                has(self.kafka) == has(oldSelf.kafka) && has(self.rabbitmq) ==
+                has(oldSelf.rabbitmq) && has(self.mqtt) == has(oldSelf.mqtt) && has(self.solace) ==
+                has(oldSelf.solace) && has(self.embedded) == has(oldSelf.embedded)
             - message: "accessControl: Managed needs adminSecretName, to create users with"
               rule: "!has(self.accessControl) || self.accessControl != 'Managed' || has(self.adminSecretName)"
             - message: "with adminSecretName, sidecars get users of their own; remove clientSecretName, or set accessControl: Unmanaged"

@@ -45,14 +45,139 @@ spec:
                         up to 12h.
                       pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                       type: string
+                    clients:
+                      description: |-
+                        The limits on consumers that callers name with `Weir-Client-Id`, each of which gets every
+                        message. By default there may be 100, and each is kept for 7 days after its last poll.
+                      nullable: true
+                      properties:
+                        expiry:
+                          default: 7d
+                          description: >-
+                            One that nobody has polled for this long is removed, with its position or its
+                            queue.
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        max:
+                          default: 100
+                          description: How many there may be. 0 turns them off.
+                          format: int32
+                          maximum: 1000.0
+                          minimum: 0.0
+                          type: integer
+                      type: object
+                    deadLetterTopic:
+                      description: |-
+                        The Topic that takes the messages which cannot be delivered. Naming it is enough of a grant,
+                        though one of another namespace must grant `Produce`. Without it they are retried for ever.
+                      maxLength: 317
+                      nullable: true
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                      type: string
+                    filter:
+                      description: |-
+                        A CEL expression over `message` and `subscription`, such as `message.json.total > 100`. A
+                        message for which it is false is acknowledged unseen. One on which it fails goes to
+                        `deadLetterTopic`, or without that is delivered with the header `weir-error`.
+                      maxLength: 2048
+                      nullable: true
+                      type: string
                     group:
                       description: |-
-                        A consumer group to take over at its position, in place of one that Weir names. On a
+                        A consumer group or queue to take over as it stands, in place of one that Weir names. On a
                         borrowed Broker it must start with the `guestPrefix`.
                       maxLength: 200
                       nullable: true
                       pattern: ^[A-Za-z0-9._-]+$
                       type: string
+                    maxDeliveries:
+                      description: |-
+                        How often a message is delivered before it goes to `deadLetterTopic`; 5 by default. A
+                        delivery fails when it is refused with a nack, or when its lease expires.
+                      format: int32
+                      maximum: 1000000.0
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
+                    mqtt:
+                      description: Settings that apply when the Broker is MQTT. Other brokers pass over them.
+                      nullable: true
+                      properties:
+                        topicFilters:
+                          description: |-
+                            What to subscribe to in place of the Topic's name, such as `sensors/+/heat` or `sensors/#`
+                            for the Topic `sensors`. Each must start with that name.
+                          items:
+                            maxLength: 500
+                            pattern: ^[A-Za-z0-9._-]+(/([A-Za-z0-9._:-]+|\+))*(/#)?$
+                            type: string
+                          maxItems: 100
+                          type: array
+                      type: object
+                    ordering:
+                      default: None
+                      description: |-
+                        With `Key`, a message waits until the one before it with the same key is settled, while
+                        other keys flow. With `None`, a message that is retried may be overtaken.
+                      enum:
+                      - None
+                      - Key
+                      type: string
+                    push:
+                      description: Deliver by `POST`, in place of being polled.
+                      nullable: true
+                      properties:
+                        backoff:
+                          default: 1s
+                          description: |-
+                            The wait before a failed message is sent again. It doubles with each failure, and a longer
+                            `Retry-After` takes its place.
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        cloudEvents:
+                          description: How a CloudEvent travels.
+                          enum:
+                          - Binary
+                          - Structured
+                          nullable: true
+                          type: string
+                        concurrency:
+                          default: 8
+                          description: How many requests each sidecar has open at once.
+                          format: int32
+                          maximum: 1000.0
+                          minimum: 1.0
+                          type: integer
+                        headersSecretName:
+                          description: >-
+                            A Secret of this namespace, each key of which is sent as a header, such as
+                            `Authorization`.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          type: string
+                        maxBackoff:
+                          default: 1m
+                          description: The longest that `backoff` grows to.
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        timeout:
+                          description: |-
+                            How long a request may take. It must be below `ackTimeout`, of which it is nine tenths by
+                            default.
+                          nullable: true
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        url:
+                          description: >-
+                            Gets each message as a `POST`, and acknowledges it with a 2xx. Redirects are
+                            not followed.
+                          maxLength: 2048
+                          pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
+                          type: string
+                      required:
+                      - url
+                      type: object
                     qos:
                       default: AtLeastOnce
                       description: |-
@@ -65,6 +190,52 @@ spec:
                       - Auto
                       - None
                       type: string
+                    rabbitmq:
+                      description: Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
+                      nullable: true
+                      properties:
+                        headers:
+                          additionalProperties:
+                            type: string
+                          description: |-
+                            On a `headers` exchange, the values that a message must all have. Without any, the queue
+                            takes everything.
+                          type: object
+                        queueType:
+                          description: |-
+                            `Quorum` or `Classic`. Without it a new queue is `Quorum`, and one that exists stays as it
+                            is. A queue that exists with the other type is `Stalled`.
+                          enum:
+                          - Quorum
+                          - Classic
+                          nullable: true
+                          type: string
+                        routingKeys:
+                          description: |-
+                            The keys that the queue is bound with, in place of the Topic's `routingKey`. On a `topic`
+                            exchange, `*` stands for one word and `#` for any number.
+                          items:
+                            maxLength: 255
+                            pattern: ^[A-Za-z0-9._:/*#-]+$
+                            type: string
+                          maxItems: 100
+                          type: array
+                      type: object
+                    solace:
+                      description: Settings that apply when the Broker is Solace. Other brokers pass over them.
+                      nullable: true
+                      properties:
+                        topicSubscriptions:
+                          description: |-
+                            What to subscribe to in place of the Topic's name, such as `shop/*/paid` or `shop/>` for the
+                            Topic `shop`. Each must start with that name.
+                          items:
+                            maxLength: 250
+                            pattern: ^[A-Za-z0-9._-]+(/([A-Za-z0-9._:-]+\*?|\*))*(/>)?$
+                            type: string
+                          maxItems: 100
+                          type: array
+                      type: object
                     startFrom:
                       default: Earliest
                       description: |-
@@ -82,6 +253,9 @@ spec:
                   required:
                   - topic
                   type: object
+                  x-kubernetes-validations:
+                  - message: maxDeliveries needs deadLetterTopic, so that nothing is dropped silently
+                    rule: "!has(self.maxDeliveries) || has(self.deadLetterTopic)"
                 maxItems: 1000
                 type: array
               produce:
@@ -121,6 +295,30 @@ spec:
                   paused, and while a newer spec is refused.
                 nullable: true
                 type: string
+              clients:
+                description: The consumers that callers have named.
+                items:
+                  description: A consumer that a caller has named.
+                  properties:
+                    expired:
+                      description: It is being removed from the broker.
+                      type: boolean
+                    id:
+                      description: What the caller calls it.
+                      type: string
+                    lastPolled:
+                      description: When it was last in use, to within a tenth of `clients.expiry`.
+                      format: date-time
+                      type: string
+                    topic:
+                      description: The Topic that it reads, as `namespace/name`.
+                      type: string
+                  required:
+                  - id
+                  - lastPolled
+                  - topic
+                  type: object
+                type: array
               conditions:
                 description: |-
                   `Ready` is true once the spec has been seen on the broker. `Reconciling` is present while

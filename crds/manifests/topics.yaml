@@ -39,6 +39,11 @@ spec:
               Which broker holds the topic, how it keeps messages, and which other namespaces
               may use it.
             properties:
+              allowUnroutable:
+                description: |-
+                  On RabbitMQ and MQTT, accept a message that no queue or subscriber takes, which the broker
+                  then drops. By default it is refused with 503.
+                type: boolean
               brokerRef:
                 description: The Broker that holds the topic. It cannot change.
                 properties:
@@ -128,6 +133,30 @@ spec:
                     nullable: true
                     type: integer
                 type: object
+              rabbitmq:
+                description: Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
+                nullable: true
+                properties:
+                  exchangeType:
+                    default: topic
+                    description: |-
+                      How the exchange routes: `topic`, `direct`, `fanout` or `headers`. An exchange that exists
+                      with another type is `Stalled`.
+                    enum:
+                    - topic
+                    - direct
+                    - fanout
+                    - headers
+                    type: string
+                  routingKey:
+                    description: |-
+                      What messages are published with, and what queues are bound with unless they say otherwise.
+                      Without it the key is empty, and the queues of a `topic` exchange take everything.
+                    maxLength: 255
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._:/-]+$
+                    type: string
+                type: object
               retention:
                 description: |-
                   How long a message is kept, read or not, such as `90m` or `7d`. Without it the broker's own
@@ -135,13 +164,84 @@ spec:
                 nullable: true
                 pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                 type: string
+              schema:
+                description: The schemas of keys and bodies. A message that does not fit is refused.
+                nullable: true
+                properties:
+                  key:
+                    description: The schema of keys. A message may still have no key.
+                    nullable: true
+                    properties:
+                      avro:
+                        description: |-
+                          An Avro schema, as JSON text. Messages are JSON over HTTP, and Avro in Confluent's framing on
+                          the broker. It needs the Broker's `schemaRegistry`, except on the embedded log.
+                        maxLength: 262144
+                        nullable: true
+                        type: string
+                      jsonSchema:
+                        description: >-
+                          A JSON Schema. Messages stay JSON on the broker. A `$ref` must point within the
+                          schema.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                    type: object
+                    x-kubernetes-validations:
+                    - message: set exactly one of avro and jsonSchema
+                      rule: has(self.avro) != has(self.jsonSchema)
+                  value:
+                    description: The schema of bodies. A message may still be a tombstone.
+                    nullable: true
+                    properties:
+                      avro:
+                        description: |-
+                          An Avro schema, as JSON text. Messages are JSON over HTTP, and Avro in Confluent's framing on
+                          the broker. It needs the Broker's `schemaRegistry`, except on the embedded log.
+                        maxLength: 262144
+                        nullable: true
+                        type: string
+                      jsonSchema:
+                        description: >-
+                          A JSON Schema. Messages stay JSON on the broker. A `$ref` must point within the
+                          schema.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                    type: object
+                    x-kubernetes-validations:
+                    - message: set exactly one of avro and jsonSchema
+                      rule: has(self.avro) != has(self.jsonSchema)
+                type: object
+              solace:
+                description: Settings that apply when the Broker is Solace. Other brokers pass over them.
+                nullable: true
+                properties:
+                  deliveryMode:
+                    default: Persistent
+                    description: |-
+                      `Persistent` answers once the broker has stored a message. `Direct` answers once it is on
+                      its way, may lose it, and refuses with 429 while 10 others wait to be sent.
+                    enum:
+                    - Persistent
+                    - Direct
+                    type: string
+                  maxMessageSize:
+                    description: >-
+                      The largest message in bytes that the topic's queues take. By default it is the
+                      broker's.
+                    format: int32
+                    maximum: 30000000.0
+                    minimum: 1024.0
+                    nullable: true
+                    type: integer
+                type: object
               topicName:
                 description: |-
                   The name on the broker, which cannot change. A topic that exists there is adopted with its
-                  data. By default it is `metadata.name`, after the `guestPrefix` of a borrowed Broker.
+                  data. By default it is `metadata.name`, after the `guestPrefix` of a borrowed Broker. On MQTT
+                  and Solace it may have levels, as in `shop/orders`, and covers those beneath it.
                 maxLength: 249
                 nullable: true
-                pattern: ^[A-Za-z0-9._-]+$
+                pattern: ^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$
                 type: string
             required:
             - brokerRef

@@ -1,11 +1,14 @@
 //! What a broker must hold. A provisioner compares it with what the broker does hold.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use crate::{
     Id,
-    resources::{DeletionPolicy, KafkaTopic},
-    sidecar::{Connection, Consumer, Destination, Login},
+    resources::{DeletionPolicy, KafkaTopic, Qos},
+    sidecar::{Connection, Consumer, Destination, Login, TopicSettings},
 };
 
 /// Everything that the resources ask of one broker.
@@ -19,6 +22,9 @@ pub struct Broker {
     pub topics: BTreeMap<Id, Topic>,
     /// The Subscriptions that use any of the topics.
     pub clients: BTreeMap<Id, Client>,
+    /// The Subscriptions that have a fault. What they lack in `clients` may come back, so no queue of
+    /// theirs is given up.
+    pub faulty: BTreeSet<Id>,
 }
 
 /// One topic on a broker.
@@ -30,6 +36,8 @@ pub struct Topic {
     pub retention: Option<Duration>,
     /// The settings for Kafka.
     pub kafka: KafkaTopic,
+    /// The settings for brokers of queues.
+    pub settings: TopicSettings,
     /// The Avro schemas that must be registered for it.
     pub registrations: Vec<Registration>,
     /// What becomes of the data when the resource goes.
@@ -55,6 +63,8 @@ pub struct Client {
     /// The users to keep, each with all of the rights below. There are two during a rotation, and
     /// none where access is unmanaged.
     pub logins: Vec<Login>,
+    /// The user that its sidecars are told to be, managed or not.
+    pub active_login: Option<Login>,
     /// The topics that it writes to.
     pub produce: Vec<Destination>,
     /// The topics that it reads, with their groups.
@@ -63,4 +73,11 @@ pub struct Client {
     pub expired: Vec<Consumer>,
     /// What the groups of the consumers that callers may name start with.
     pub group_prefixes: Vec<String>,
+}
+
+impl Client {
+    /// The consumers whose messages the broker must keep while nobody polls.
+    pub fn queues(&self) -> impl Iterator<Item = &Consumer> {
+        self.consume.iter().filter(|consumer| consumer.qos != Qos::None)
+    }
 }

@@ -3,6 +3,7 @@
 //! [`resolve()`] turns a set of [`Resources`] into the [`desired`] state of each broker and the
 //! [`sidecar`] configuration of each workload. The operator and `weir dev` both go through it.
 
+mod capabilities;
 pub mod desired;
 pub mod expression;
 mod fault;
@@ -15,6 +16,7 @@ pub mod sidecar;
 mod span;
 pub mod template;
 
+pub use capabilities::{BrokerType, Capability};
 pub use fault::{Fault, Reason, did_you_mean};
 pub use id::{Id, Kind};
 pub use resolve::{Host, Labels, Resolution, Resources, RootKey, SecretData, Workload, resolve};

@@ -5,13 +5,15 @@
 //! anything else raises [`VERSION`].
 
 mod delivery;
+mod queues;
 mod requests;
+mod server;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-pub use self::{delivery::*, requests::*};
+pub use self::{delivery::*, queues::*, requests::*, server::*};
 use crate::{
     Id, Sensitive, Span,
     resources::{Ordering, Qos, Route, SaslMechanism, StartFrom},
@@ -82,8 +84,29 @@ pub struct Subscription {
 pub enum Connection {
     /// A Kafka cluster.
     Kafka(KafkaConnection),
+    /// A virtual host of RabbitMQ.
+    #[serde(rename = "rabbitmq")]
+    RabbitMq(RabbitMqConnection),
+    /// An MQTT 5 broker.
+    Mqtt(MqttConnection),
+    /// A message VPN of Solace.
+    Solace(SolaceConnection),
     /// The log of the `weir dev` process that the sidecar runs in.
     Embedded,
+}
+
+impl Connection {
+    /// The same, as the user `login`.
+    pub(crate) fn with_login(mut self, login: Option<Login>) -> Self {
+        match &mut self {
+            Self::Kafka(kafka) => kafka.login = login,
+            Self::RabbitMq(RabbitMqConnection { entrance, .. })
+            | Self::Mqtt(MqttConnection { entrance, .. })
+            | Self::Solace(SolaceConnection { entrance, .. }) => entrance.login = login,
+            Self::Embedded => {}
+        }
+        self
+    }
 }
 
 /// How to reach Kafka.
@@ -137,6 +160,9 @@ pub struct Destination {
     pub broker: Id,
     /// The topic's name on the broker.
     pub name: String,
+    /// What its spec says for this sort of broker.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub settings: TopicSettings,
 }
 
 /// One `consume` entry of a Subscription.
@@ -147,6 +173,9 @@ pub struct Consumer {
     pub source: Destination,
     /// The consumer group or queue that holds the position.
     pub group: String,
+    /// What the entry says for this sort of broker.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub settings: ConsumeSettings,
     /// Where to begin while no position is stored.
     pub start_from: StartFrom,
     /// When a message counts as consumed.

@@ -22,6 +22,11 @@ impl Span {
         Self(Duration::from_secs(seconds))
     }
 
+    /// Rounded up, as brokers count it.
+    pub fn whole_seconds(self) -> u32 {
+        self.0.as_millis().div_ceil(1000).try_into().unwrap_or(u32::MAX)
+    }
+
     /// The same length as a [`Duration`].
     pub const fn get(self) -> Duration {
         self.0

@@ -17,7 +17,7 @@ mod server;
 mod sidecar;
 mod task;
 
-pub use broker::{embedded, kafka};
+pub use broker::{embedded, kafka, mqtt, net, rabbitmq};
 pub use operator::Operator;
 pub use server::admin::DRAIN_PATH;
 pub use sidecar::{Addresses, Sidecar};

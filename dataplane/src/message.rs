@@ -69,6 +69,23 @@ fn is_json(content_type: &[u8]) -> bool {
 pub(crate) enum Place {
     /// In a partitioned log.
     Log { partition: i32, offset: i64 },
+    /// In queues, where it has no address but the id that it carries.
+    Queue {
+        #[serde(skip)]
+        id: String,
+        #[serde(flatten)]
+        via: Via,
+    },
+}
+
+/// What routed a message to its queues.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Via {
+    /// Its routing key on RabbitMQ.
+    RoutingKey(String),
+    /// Its whole topic on MQTT or Solace, which may lie beneath the Topic's name.
+    BrokerTopic(String),
 }
 
 impl Place {
@@ -82,6 +99,7 @@ impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Log { partition, offset } => write!(f, "{partition}-{offset}"),
+            Self::Queue { id, .. } => f.write_str(id),
         }
     }
 }

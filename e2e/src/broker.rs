@@ -1,6 +1,8 @@
 //! The broker as a parameter of a test.
 
-use crate::{Kafka, kafka::Security, scratch};
+use weir_crds::BrokerType;
+
+use crate::{Kafka, kafka::Security, queues::QueueBroker, scratch};
 
 /// A sort of broker that Weir supports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -9,6 +11,12 @@ pub enum Broker {
     Embedded,
     /// The shared Kafka, with SCRAM and ACLs enforced.
     Kafka,
+    /// The shared RabbitMQ.
+    RabbitMq,
+    /// The shared Mosquitto, with its security plugin.
+    Mqtt,
+    /// The shared stand-ins for Solace.
+    Solace,
 }
 
 impl Broker {
@@ -17,6 +25,18 @@ impl Broker {
         match self {
             Self::Embedded => Tenant::new(document("Broker", "main", "embedded: {}")),
             Self::Kafka => Kafka::shared().await.tenant(Security::ScramSha512),
+            Self::RabbitMq | Self::Mqtt | Self::Solace => QueueBroker::shared(self).await.tenant(),
+        }
+    }
+
+    /// What Weir declares that it can do.
+    pub fn declared(self) -> BrokerType {
+        match self {
+            Self::Embedded => BrokerType::Embedded,
+            Self::Kafka => BrokerType::Kafka,
+            Self::RabbitMq => BrokerType::RabbitMq,
+            Self::Mqtt => BrokerType::Mqtt,
+            Self::Solace => BrokerType::Solace,
         }
     }
 }

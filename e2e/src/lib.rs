@@ -15,7 +15,10 @@ pub mod cluster;
 pub mod kafka;
 pub mod process;
 pub mod proxy;
+pub mod queues;
 pub mod scratch;
+pub mod stand_in;
+pub mod streams;
 mod wait;
 mod weir;
 

@@ -18,5 +18,16 @@ install_packages() {
   fi
   say "Installing with apt: ${missing[*]}"
   apt-get update -qq
-  DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+  (
+    # Debian starts the service of a package, such as a broker, unless this file forbids it.
+    if [ ! -e /usr/sbin/policy-rc.d ]; then
+      trap 'rm /usr/sbin/policy-rc.d' EXIT
+      install /dev/stdin /usr/sbin/policy-rc.d <<<$'#!/bin/sh\nexit 101'
+    fi
+    DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+  )
+  # Nor should it start with the machine. Most packages have none.
+  for package in "${missing[@]}"; do
+    systemctl disable "$package.service" >/dev/null 2>&1 || true
+  done
 }

@@ -1,18 +1,19 @@
 //! Brokers: their Secrets become connections.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Faults, Host, Resources};
+use super::{Faults, Host, Resources, connections};
 use crate::{
     Fault, Id, Kind, Reason, desired,
     resources::{BrokerSpec, BrokerTls, SaslMechanism},
-    sidecar::{Connection, KafkaConnection, Login, Tls, TlsIdentity},
+    sidecar::{Connection, Login, Tls, TlsIdentity},
 };
 
 /// A Broker that sidecars can connect to.
 pub(super) struct Resolved<'a> {
     pub(super) spec: &'a BrokerSpec,
-    tls: Option<Tls>,
+    /// With no login.
+    connection: Connection,
     /// What all sidecars use where access is unmanaged.
     shared_login: Option<Login>,
     pub(super) registries: Option<super::schemas::Registries>,
@@ -57,9 +58,10 @@ fn for_clients<'a>(
         let message = "the embedded log exists only in `weir dev`; name a real broker here";
         return Err(Fault::new(Reason::Unsupported, "spec.embedded", message));
     }
+    let tls = spec.tls.as_ref().map(|tls| secrets.tls(tls)).transpose()?;
     Ok(Resolved {
         spec,
-        tls: spec.tls.as_ref().map(|tls| secrets.tls(tls)).transpose()?,
+        connection: connections::of(spec, tls)?,
         shared_login: secrets.login(spec.client_secret_name.as_deref(), "spec.clientSecretName")?,
         registries: None,
         admin: None,
@@ -68,19 +70,40 @@ fn for_clients<'a>(
 
 impl Resolved<'_> {
     /// The broker's desired state before any topic or client is added.
-    pub(super) fn unpopulated(&self, id: &Id) -> Option<desired::Broker> {
+    pub(super) fn unpopulated(&self, id: &Id, faulty: &BTreeSet<Id>) -> Option<desired::Broker> {
         let admin = self.admin.clone()?;
-        Some(desired::Broker { id: id.clone(), admin, topics: [].into(), clients: [].into() })
+        Some(desired::Broker {
+            id: id.clone(),
+            admin,
+            topics: [].into(),
+            clients: [].into(),
+            faulty: faulty.clone(),
+        })
     }
 
-    /// How a sidecar connects: as the `own` user that Weir made for it, where access is managed.
-    pub(super) fn client_connection(&self, own: Login) -> Connection {
-        if !self.spec.is_managed() {
-            return self.connection(self.shared_login.clone());
+    /// The `generated` user of a Subscription, as it is called on this broker.
+    pub(super) fn managed_login(&self, mut generated: Login) -> Login {
+        // RabbitMQ's users span its virtual hosts, each of which is a Broker with its own passwords.
+        if let Connection::RabbitMq(rabbitmq) = &self.connection
+            && rabbitmq.vhost != "/"
+        {
+            generated.username =
+                format!("{}@{}", generated.username, rabbitmq.vhost.replace(':', "_"));
         }
-        let mut connection = self.connection(Some(own));
+        generated
+    }
+
+    /// Who a sidecar logs in as: the `own` user that Weir made for it, where access is managed.
+    pub(super) fn client_login(&self, own: Login) -> Option<Login> {
+        if self.spec.is_managed() { Some(own) } else { self.shared_login.clone() }
+    }
+
+    /// How a sidecar connects.
+    pub(super) fn client_connection(&self, login: Option<Login>) -> Connection {
+        let mut connection = self.connection(login);
         // Kafka can create only SCRAM users.
         if let Connection::Kafka(kafka) = &mut connection
+            && self.spec.is_managed()
             && kafka.sasl_mechanism == SaslMechanism::Plain
         {
             kafka.sasl_mechanism = SaslMechanism::ScramSha512;
@@ -89,16 +112,7 @@ impl Resolved<'_> {
     }
 
     fn connection(&self, login: Option<Login>) -> Connection {
-        let tls = self.tls.clone();
-        match &self.spec.kafka {
-            Some(kafka) => Connection::Kafka(KafkaConnection {
-                bootstrap_servers: kafka.bootstrap_servers.clone(),
-                sasl_mechanism: kafka.sasl_mechanism,
-                login,
-                tls,
-            }),
-            None => Connection::Embedded,
-        }
+        self.connection.clone().with_login(login)
     }
 
     /// What the names that `namespace` chooses must start with on the broker `id`.

@@ -4,11 +4,13 @@
 //! and a Broker whose admin Secret is missing goes on serving the users that it has.
 
 mod brokers;
+mod connections;
 mod delivery;
 mod endpoints;
 mod input;
 pub(crate) mod names;
 mod schemas;
+mod settings;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
@@ -31,9 +33,11 @@ pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
     let subscriptions = subscriptions::resolve(resources, &brokers, &topics, key, &mut faults);
     let endpoints = endpoints::resolve(resources, host, &mut faults);
 
+    let faulty = faults.0.keys().filter(|(kind, _)| *kind == Kind::Subscription);
+    let faulty: BTreeSet<Id> = faulty.map(|(_, id)| id.clone()).collect();
     let mut desired: BTreeMap<Id, desired::Broker> = brokers
         .iter()
-        .filter_map(|(id, broker)| Some((id.clone(), broker.unpopulated(id)?)))
+        .filter_map(|(id, broker)| Some((id.clone(), broker.unpopulated(id, &faulty)?)))
         .collect();
     for (id, topic) in topics {
         if let Some(broker) = desired.get_mut(&topic.destination.broker) {

@@ -1,14 +1,14 @@
 //! Subscriptions: each entry that has its owner's consent becomes a grant.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     Faults, Resources, RootKey, brokers, delivery,
     input::{is_deleting, not_found, oldest_first},
-    names, topics,
+    names, settings, topics,
 };
 use crate::{
-    Fault, Id, Kind, Reason, desired,
+    Capability, Fault, Id, Kind, Reason, desired,
     resources::{Access, Consume, Subscription},
     sidecar::{self, Consumer, DeadLetters, Destination},
 };
@@ -30,7 +30,14 @@ pub(super) fn resolve(
     key: &RootKey,
     faults: &mut Faults,
 ) -> BTreeMap<Id, Resolved> {
-    let mut resolver = Resolver { resources, brokers, topics, key, groups: BTreeMap::new() };
+    let mut resolver = Resolver {
+        resources,
+        brokers,
+        topics,
+        key,
+        groups: BTreeMap::new(),
+        queues: BTreeSet::new(),
+    };
     let mut resolved = BTreeMap::new();
     for (id, subscription) in oldest_first(&resources.subscriptions) {
         if !is_deleting(subscription) && faults.admit(Kind::Subscription, id, subscription) {
@@ -54,6 +61,8 @@ struct Resolver<'a> {
     key: &'a RootKey,
     /// The namespace that holds each group that a spec has named, by Broker and name.
     groups: BTreeMap<(Id, String), String>,
+    /// The queues that are taken, by Broker and name.
+    queues: BTreeSet<(Id, String)>,
 }
 
 impl Resolver<'_> {
@@ -88,9 +97,10 @@ impl Resolver<'_> {
         let mut connections = BTreeMap::new();
         for (broker_id, client) in &mut clients {
             let Some(broker) = self.brokers.get(broker_id) else { continue };
-            let login = |number| self.key.login(id, uid, broker_id, number);
-            connections
-                .insert(broker_id.to_string(), broker.client_connection(login(rotation.active)));
+            let login = |number| broker.managed_login(self.key.login(id, uid, broker_id, number));
+            client.active_login = broker.client_login(login(rotation.active));
+            let connection = broker.client_connection(client.active_login.clone());
+            connections.insert(broker_id.to_string(), connection);
             if broker.spec.is_managed() {
                 let mut numbers = vec![rotation.oldest, rotation.active, rotation.newest];
                 numbers.dedup();
@@ -99,8 +109,7 @@ impl Resolver<'_> {
         }
 
         let used = produce.iter().chain(consume.iter().map(|consumer| &consumer.source));
-        let used: std::collections::BTreeSet<_> =
-            used.map(|destination| &destination.topic).collect();
+        let used: BTreeSet<_> = used.map(|destination| &destination.topic).collect();
         let schemas = used.into_iter().filter_map(|topic| self.topics.get(topic)?.schemas.clone());
         let config = sidecar::Subscription {
             schemas: schemas.collect(),
@@ -123,6 +132,16 @@ impl Resolver<'_> {
             }
             None => names::group(id, &source.topic),
         };
+        let mut settings = sidecar::ConsumeSettings::default();
+        if let Some(broker) = self.brokers.get(&source.broker) {
+            settings = settings::of_consumer(broker.spec, &source, entry, field)?;
+            // A group in a log has a position for each topic, while a queue mixes all that it takes.
+            let is_queue = !broker.spec.broker_type().can(Capability::Replay);
+            if is_queue && !self.queues.insert((source.broker.clone(), group.clone())) {
+                let message = format!("an older entry reads the queue {group:?}; name another");
+                return Err(Fault::new(Reason::Conflict, format!("{field}.group"), message));
+            }
+        }
         let dead_letters = entry.dead_letter_topic.as_ref().map(|topic| {
             let field = format!("{field}.deadLetterTopic");
             let max_deliveries =
@@ -133,6 +152,7 @@ impl Resolver<'_> {
         Ok(Consumer {
             source,
             group,
+            settings,
             start_from: entry.start_from,
             qos: entry.qos,
             ack_timeout: entry.ack_timeout,

@@ -1,10 +1,11 @@
 //! Topics: each gets a broker, and a name there that no other has.
 
-use std::collections::{BTreeMap, btree_map::Entry};
+use std::collections::BTreeMap;
 
 use super::{
     Faults, Resources, brokers,
     input::{is_deleting, not_found, oldest_first},
+    settings,
 };
 use crate::{
     Fault, Id, Kind, Reason, Span, desired,
@@ -44,25 +45,33 @@ pub(super) fn resolve(
         let Some((schemas, registrations)) = faults.keep(Kind::Topic, id, schemas) else {
             continue;
         };
-        match holders.entry((destination.broker.clone(), destination.name.clone())) {
-            Entry::Occupied(holder) => {
-                faults.add(Kind::Topic, id, conflict(id, holder.get(), &destination.name));
-            }
-            Entry::Vacant(vacant) => {
-                vacant.insert(id);
-                let desired = desired::Topic {
-                    name: destination.name.clone(),
-                    retention: topic.spec.retention.map(Span::get),
-                    kafka: topic.spec.kafka.clone().unwrap_or_default(),
-                    registrations,
-                    deletion_policy: topic.spec.deletion_policy,
-                    deleting: is_deleting(topic),
-                };
-                resolved.insert(id.clone(), Resolved { destination, desired, schemas });
-            }
+        if let Some(holder) = holder_of(&holders, &destination) {
+            faults.add(Kind::Topic, id, conflict(id, holder, &destination.name));
+            continue;
         }
+        holders.insert((destination.broker.clone(), destination.name.clone()), id);
+        let desired = desired::Topic {
+            name: destination.name.clone(),
+            retention: topic.spec.retention.map(Span::get),
+            kafka: topic.spec.kafka.clone().unwrap_or_default(),
+            settings: destination.settings.clone(),
+            registrations,
+            deletion_policy: topic.spec.deletion_policy,
+            deleting: is_deleting(topic),
+        };
+        resolved.insert(id.clone(), Resolved { destination, desired, schemas });
     }
     resolved
+}
+
+/// The Topic that has this name, or one above or beneath it: a grant covers the levels beneath.
+fn holder_of<'a>(holders: &BTreeMap<(Id, String), &'a Id>, wanted: &Destination) -> Option<&'a Id> {
+    let (name, key) = (&wanted.name, |name: &str| (wanted.broker.clone(), name.to_owned()));
+    let ends = name.match_indices('/').map(|(at, _)| at).chain([name.len()]);
+    let mut above = ends.filter_map(|end| holders.get(&key(&name[..end])));
+    // `0` is the character after `/`.
+    let mut beneath = holders.range(key(&format!("{name}/"))..key(&format!("{name}0")));
+    above.next().or_else(|| beneath.next().map(|(_, holder)| holder)).copied()
 }
 
 fn held_name(topic: &Topic) -> Option<&String> {
@@ -92,7 +101,8 @@ fn locate(
     } else if name.len() > MAX_NAME {
         format!("is longer than {MAX_NAME} characters")
     } else {
-        return Ok(Destination { topic: id.clone(), broker: broker_id, name });
+        let settings = settings::of_topic(broker.spec.broker_type(), &name, &topic.spec)?;
+        return Ok(Destination { topic: id.clone(), broker: broker_id, name, settings });
     };
     Err(Fault::invalid(
         "spec.topicName",

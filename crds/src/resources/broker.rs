@@ -4,8 +4,8 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{NAME_PATTERN, Progress, Selector, Validate};
-use crate::Fault;
+use super::{MqttBroker, NAME_PATTERN, Progress, RabbitMqBroker, Selector, SolaceBroker, Validate};
+use crate::{BrokerType, Fault};
 
 /// Where the broker is, how Weir logs in to it, and who may use it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -26,11 +26,11 @@ use crate::Fault;
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
     {
-        "rule": "[has(self.kafka), has(self.embedded)].exists_one(set, set)",
-        "message": "set exactly one of kafka and embedded",
+        "rule": "[has(self.kafka), has(self.rabbitmq), has(self.mqtt), has(self.solace), has(self.embedded)].exists_one(set, set)",
+        "message": "set exactly one of kafka, rabbitmq, mqtt, solace and embedded",
     },
     {
-        "rule": "has(self.kafka) == has(oldSelf.kafka) && has(self.embedded) == has(oldSelf.embedded)",
+        "rule": "has(self.kafka) == has(oldSelf.kafka) && has(self.rabbitmq) == has(oldSelf.rabbitmq) && has(self.mqtt) == has(oldSelf.mqtt) && has(self.solace) == has(oldSelf.solace) && has(self.embedded) == has(oldSelf.embedded)",
         "message": "a Broker's type cannot change; make a new Broker",
     },
     {
@@ -50,6 +50,15 @@ pub struct BrokerSpec {
     /// An Apache Kafka cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kafka: Option<KafkaBroker>,
+    /// A virtual host of RabbitMQ.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rabbitmq: Option<RabbitMqBroker>,
+    /// An MQTT 5 broker. `Managed` access needs Mosquitto with its dynamic security plugin.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mqtt: Option<MqttBroker>,
+    /// A message VPN of Solace. Weir has been tested on stand-ins only, never on a real one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub solace: Option<SolaceBroker>,
     /// A durable log in the data folder of `weir dev`. It has no settings, and works only there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub embedded: Option<EmbeddedBroker>,
@@ -161,9 +170,15 @@ pub struct BrokerStatus {
 }
 
 impl BrokerSpec {
-    /// The name of the broker's type, for status and messages.
-    pub fn type_name(&self) -> &'static str {
-        if self.kafka.is_some() { "Kafka" } else { "Embedded" }
+    /// Which sort of broker it is.
+    pub fn broker_type(&self) -> BrokerType {
+        match self {
+            Self { kafka: Some(_), .. } => BrokerType::Kafka,
+            Self { rabbitmq: Some(_), .. } => BrokerType::RabbitMq,
+            Self { mqtt: Some(_), .. } => BrokerType::Mqtt,
+            Self { solace: Some(_), .. } => BrokerType::Solace,
+            _ => BrokerType::Embedded,
+        }
     }
 
     /// The names of the Secrets that the spec uses, all in its own namespace.

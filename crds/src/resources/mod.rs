@@ -6,9 +6,12 @@
 mod api_endpoint;
 mod broker;
 mod clients;
+mod mqtt;
 mod push;
+mod rabbitmq;
 mod schemas;
 mod selector;
+mod solace;
 mod status;
 mod subscription;
 mod topic;
@@ -20,8 +23,8 @@ use kube::CustomResourceExt;
 use serde_json::json;
 
 pub use self::{
-    api_endpoint::*, broker::*, clients::*, push::*, schemas::*, selector::*, status::*,
-    subscription::*, topic::*,
+    api_endpoint::*, broker::*, clients::*, mqtt::*, push::*, rabbitmq::*, schemas::*, selector::*,
+    solace::*, status::*, subscription::*, topic::*,
 };
 use crate::Fault;
 
@@ -33,6 +36,7 @@ const NAMESPACE_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 const TOPIC_REFERENCE_PATTERN: &str =
     r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
 const HTTP_URL_PATTERN: &str = r"^https?://[^\s/?#@]+([/?][^\s#]*)?$";
+const TOPIC_NAME_PATTERN: &str = r"^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$";
 const NAME_ON_BROKER_PATTERN: &str = r"^[A-Za-z0-9._-]+$";
 
 /// The checks of one resource that need no other, and that its schema cannot state.

@@ -7,7 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    NAME_ON_BROKER_PATTERN, NAME_PATTERN, Owned, Progress, TOPIC_REFERENCE_PATTERN, Validate,
+    MqttConsume, NAME_ON_BROKER_PATTERN, NAME_PATTERN, Owned, Progress, RabbitMqConsume,
+    SolaceConsume, TOPIC_REFERENCE_PATTERN, Validate,
 };
 use crate::{Fault, Id, Span};
 
@@ -102,11 +103,20 @@ pub struct Consume {
     /// message. By default there may be 100, and each is kept for 7 days after its last poll.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clients: Option<super::Clients>,
-    /// A consumer group to take over at its position, in place of one that Weir names. On a
+    /// A consumer group or queue to take over as it stands, in place of one that Weir names. On a
     /// borrowed Broker it must start with the `guestPrefix`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 200), regex(pattern = NAME_ON_BROKER_PATTERN))]
     pub group: Option<String>,
+    /// Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rabbitmq: Option<RabbitMqConsume>,
+    /// Settings that apply when the Broker is MQTT. Other brokers pass over them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mqtt: Option<MqttConsume>,
+    /// Settings that apply when the Broker is Solace. Other brokers pass over them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub solace: Option<SolaceConsume>,
 }
 
 fn default_ack_timeout() -> Span {

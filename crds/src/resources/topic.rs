@@ -6,7 +6,10 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{NAME_ON_BROKER_PATTERN, NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress, Validate};
+use super::{
+    NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress, RabbitMqTopic, SolaceTopic,
+    TOPIC_NAME_PATTERN, Validate,
+};
 use crate::{Fault, Id, Span};
 
 /// Which broker holds the topic, how it keeps messages, and which other namespaces may use it.
@@ -45,9 +48,10 @@ pub struct TopicSpec {
     /// The Broker that holds the topic. It cannot change.
     pub broker_ref: BrokerRef,
     /// The name on the broker, which cannot change. A topic that exists there is adopted with its
-    /// data. By default it is `metadata.name`, after the `guestPrefix` of a borrowed Broker.
+    /// data. By default it is `metadata.name`, after the `guestPrefix` of a borrowed Broker. On MQTT
+    /// and Solace it may have levels, as in `shop/orders`, and covers those beneath it.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 249), regex(pattern = NAME_ON_BROKER_PATTERN))]
+    #[schemars(length(max = 249), regex(pattern = TOPIC_NAME_PATTERN))]
     pub topic_name: Option<String>,
     /// How long a message is kept, read or not, such as `90m` or `7d`. Without it the broker's own
     /// setting holds; the embedded log then keeps everything.
@@ -64,6 +68,16 @@ pub struct TopicSpec {
     /// Topic serves on a laptop and in production.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kafka: Option<KafkaTopic>,
+    /// Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rabbitmq: Option<RabbitMqTopic>,
+    /// Settings that apply when the Broker is Solace. Other brokers pass over them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub solace: Option<SolaceTopic>,
+    /// On RabbitMQ and MQTT, accept a message that no queue or subscriber takes, which the broker
+    /// then drops. By default it is refused with 503.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub allow_unroutable: bool,
     /// The other namespaces whose Subscriptions may use this topic, which they call
     /// `namespace/name`. The Topic's own namespace needs no grant.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

@@ -7,8 +7,13 @@
 mod cursor;
 pub mod embedded;
 pub mod kafka;
+pub mod mqtt;
+pub mod net;
 pub(crate) mod offsets;
 mod pool;
+mod queue;
+pub mod rabbitmq;
+mod solace;
 
 use std::{sync::Arc, time::Duration};
 

@@ -7,7 +7,7 @@ use std::{
 
 use weir_crds::{Id, sidecar::Connection};
 
-use super::{Broker, embedded, kafka};
+use super::{Broker, embedded, kafka, mqtt, rabbitmq, solace};
 
 /// Hands out the same [`Broker`] for as long as its settings stay and anything uses it.
 pub(crate) struct Pool {
@@ -25,10 +25,12 @@ impl Pool {
         if let Some(broker) = self.open.get(&key).and_then(Weak::upgrade) {
             return broker;
         }
+        let name = client_name(subscription);
         let broker: Arc<dyn Broker> = match connection {
-            Connection::Kafka(kafka) => {
-                Arc::new(kafka::Kafka::new(kafka, &client_name(subscription)))
-            }
+            Connection::Kafka(settings) => Arc::new(kafka::Kafka::new(settings, &name)),
+            Connection::RabbitMq(settings) => Arc::new(rabbitmq::RabbitMq::new(settings, name)),
+            Connection::Mqtt(settings) => Arc::new(mqtt::Mqtt::new(settings, name)),
+            Connection::Solace(settings) => Arc::new(solace::Solace::new(settings, name)),
             Connection::Embedded => Arc::new(embedded::Embedded::new(self.log.clone())),
         };
         self.open.insert(key, Arc::downgrade(&broker));

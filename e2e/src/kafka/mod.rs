@@ -12,8 +12,8 @@ use std::{
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
-pub use self::tools::Tool;
 pub(crate) use self::tools::QUICK_START;
+pub use self::tools::Tool;
 use self::tools::java;
 use crate::{
     Tenant,

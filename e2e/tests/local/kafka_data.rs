@@ -172,3 +172,29 @@ async fn with_the_broker_away_nothing_succeeds_and_service_returns_with_it() {
     .await;
     assert!(dev.api.poll("orders", 1, Duration::ZERO).await.iter().all(|m| m["text"] != "after"));
 }
+
+#[tokio::test]
+async fn a_replica_that_lost_its_partition_commits_nothing_and_its_count_carries_over() {
+    let tenant = Broker::Kafka.tenant().await;
+    let project = weir_e2e::Project::new(&tenant.loopback("ackTimeout: 1h"));
+    project.run("apply", &[]).await.ok();
+    let (mut old, mut new) =
+        (Server::sidecar(&project, &[]).await, Server::sidecar(&project, &[]).await);
+    publish(&old.api, ["failing", "done"]).await;
+    let polled = old.api.receive("orders", 2).await;
+    crate::conformance::settle(&old.api, "nack", &polled[..1], json!({})).await.expect(204);
+    // This commit has the failure in it too.
+    old.api.ack("orders", &polled[1..]).await.expect(204);
+    let late = old.api.receive("orders", 1).await;
+
+    old.process.signal(Signal::SIGSTOP);
+    let taken = new.api.receive("orders", 1).await;
+    assert_eq!((texts(&taken), &taken[0]["deliveryCount"]), (vec!["failing"], &json!(2)));
+    old.process.signal(Signal::SIGCONT);
+    let refused = old.api.ack("orders", &late).await;
+    assert!(matches!(refused.status, 409 | 504), "{refused:?}");
+
+    old.process.kill();
+    new.restart().await;
+    assert_eq!(texts(&new.api.receive("orders", 1).await), ["failing"]);
+}

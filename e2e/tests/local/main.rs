@@ -1,11 +1,17 @@
-//! Black-box tests that need no cluster. They are one binary, so that they share one Kafka.
+//! Black-box tests that need no cluster. They are one binary, so that they share their brokers.
 #![cfg(test)]
 
 mod check;
 mod conformance;
 mod dev;
 mod kafka_data;
+mod manual;
+mod mqtt;
 mod native_api;
+mod other_clients;
 mod provision_faults;
 mod provision_kafka;
-mod quickstart;
+mod rabbitmq;
+mod refusals;
+mod solace;
+mod terminal;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use weir_crds::{
     Id, Kind, desired,
     resources::{DeletionPolicy, KafkaTopic, NamedClient, Owned},
-    sidecar::Connection,
+    sidecar::{Connection, TopicSettings},
 };
 
 use super::Declared;
@@ -127,6 +127,7 @@ fn removed_topic(doomed: Option<String>) -> desired::Topic {
         retention: None,
         registrations: Vec::new(),
         kafka: KafkaTopic::default(),
+        settings: TopicSettings::default(),
         deleting: true,
     }
 }
@@ -134,6 +135,11 @@ fn removed_topic(doomed: Option<String>) -> desired::Topic {
 fn addresses(connection: &Connection) -> BTreeSet<String> {
     match connection {
         Connection::Kafka(kafka) => kafka.bootstrap_servers.iter().cloned().collect(),
+        Connection::RabbitMq(rabbit) => {
+            [format!("{} {}", rabbit.management_url, rabbit.vhost)].into()
+        }
+        Connection::Mqtt(mqtt) => [mqtt.entrance.server.to_string()].into(),
+        Connection::Solace(solace) => [format!("{} {}", solace.semp_url, solace.vpn)].into(),
         Connection::Embedded => BTreeSet::new(),
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use weir_crds::Fault;
+use weir_dataplane::net::NetError;
 
 use super::Owner;
 
@@ -27,6 +28,16 @@ impl BrokerError {
             Self::Unreachable(_) => "BrokerUnreachable",
             Self::Authentication(_) => "AuthenticationFailed",
             Self::Tls(_) => "TlsFailed",
+        }
+    }
+}
+
+impl From<NetError> for BrokerError {
+    fn from(error: NetError) -> Self {
+        match error {
+            NetError::Unreachable(cause) => Self::Unreachable(cause),
+            NetError::Refused(cause) => Self::Authentication(cause),
+            NetError::Tls(cause) => Self::Tls(cause),
         }
     }
 }

@@ -23,8 +23,13 @@ mod embedded;
 mod error;
 mod inventory;
 mod kafka;
+mod mqtt;
 mod plan;
+mod rabbitmq;
+mod rest;
 mod schemas;
+mod sequence;
+mod solace;
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -38,7 +43,7 @@ pub(crate) use self::{
     inventory::{Inventory, Owner},
     plan::{Change, Plan, Verb},
 };
-use self::{kafka::Kafka, plan::Draft};
+use self::{kafka::Kafka, mqtt::Mqtt, plan::Draft, rabbitmq::RabbitMq, solace::Solace};
 
 /// What one broker should hold, and what Weir is known to have put there.
 #[derive(Clone, Copy)]
@@ -62,6 +67,9 @@ impl Provisioner {
     pub(crate) async fn connect(admin: &Connection) -> Result<Self, BrokerError> {
         match admin {
             Connection::Kafka(kafka) => Ok(Self(Arc::new(Kafka::connect(kafka).await?))),
+            Connection::RabbitMq(rabbit) => Ok(Self(Arc::new(RabbitMq::connect(rabbit).await?))),
+            Connection::Mqtt(mqtt) => Ok(Self(Arc::new(Mqtt::new(mqtt)))),
+            Connection::Solace(solace) => Ok(Self(Arc::new(Solace::connect(solace).await?))),
             Connection::Embedded => Err(BrokerError::Unreachable(
                 "the embedded log exists only in `weir dev`; name a real broker".to_owned(),
             )),

@@ -123,6 +123,10 @@ impl<'a, A> Draft<'a, A> {
         draft
     }
 
+    pub(super) fn desired(&self) -> &'a desired::Broker {
+        self.goal.desired
+    }
+
     pub(super) fn broker_id(&self) -> &'a Id {
         &self.goal.desired.id
     }
@@ -150,6 +154,7 @@ impl<'a, A> Draft<'a, A> {
     pub(super) fn clients(&self) -> Vec<(Owner, &'a desired::Client)> {
         static NOTHING: desired::Client = desired::Client {
             logins: Vec::new(),
+            active_login: None,
             produce: Vec::new(),
             consume: Vec::new(),
             group_prefixes: Vec::new(),

@@ -80,12 +80,13 @@ async fn a_bad_receipt_settles_nothing_and_is_named(broker: Broker) {
 
 async fn unsettled_messages_stop_the_flow_until_they_are_settled(broker: Broker) {
     let dev = loopback(broker, "ackTimeout: 1h").await;
-    publish(&dev.api, 0..2500).await;
-    let held = dev.api.receive("orders", 2000).await;
+    let limit = usize::from(broker.declared().max_unsettled());
+    publish(&dev.api, 0..limit + 500).await;
+    let held = dev.api.receive("orders", limit).await;
     assert_eq!(dev.api.poll("orders", 10, Duration::from_secs(3)).await, [] as [Value; 0]);
     dev.api.ack("orders", &held).await.expect(204);
     let rest = dev.api.receive("orders", 500).await;
-    assert_eq!(texts(&rest), (2000..2500).map(|n| n.to_string()).collect::<Vec<_>>());
+    assert_eq!(texts(&rest), (limit..limit + 500).map(|n| n.to_string()).collect::<Vec<_>>());
 }
 
 async fn a_key_waits_for_its_earlier_message_while_others_flow(broker: Broker) {

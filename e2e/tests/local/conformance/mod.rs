@@ -17,29 +17,48 @@ macro_rules! on_brokers {
     };
 }
 
-macro_rules! on_every_broker {
-    ($($cases:tt)+) => { on_brokers!([embedded: Embedded, kafka: Kafka] $($cases)+); };
+/// Defines `$name!` for the brokers of a list, and a test that they are exactly those which
+/// `$rule` picks from the table of capabilities.
+macro_rules! brokers_where {
+    ($d:tt $name:ident, $rule:expr, [$($test:ident: $broker:ident),+]) => {
+        macro_rules! $name {
+            ($d($d cases:tt)+) => { on_brokers!([$($test: $broker),+] $d($d cases)+); };
+        }
+
+        #[test]
+        fn $name() {
+            let picked: Vec<_> = BrokerType::ALL.into_iter().filter(|broker| $rule(*broker)).collect();
+            assert_eq!(picked, [$(Broker::$broker.declared()),+]);
+        }
+    };
 }
 
-/// For cases that need a broker to keep a log, in which a reader can seek.
-macro_rules! on_logs {
-    ($($cases:tt)+) => { on_brokers!([embedded: Embedded, kafka: Kafka] $($cases)+); };
-}
+brokers_where!($ on_every_broker, |_| true,
+    [embedded: Embedded, kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
+brokers_where!($ on_logs, |broker: BrokerType| broker.can(Capability::Replay),
+    [embedded: Embedded, kafka: Kafka]);
+brokers_where!($ on_queues, |broker: BrokerType| !broker.can(Capability::Replay),
+    [rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
+brokers_where!($ on_servers, |broker: BrokerType| broker.can(Capability::Replicas),
+    [kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
+brokers_where!($ on_counters, |broker: BrokerType| broker.can(Capability::LastingFailureCounts),
+    [embedded: Embedded, kafka: Kafka]);
 
-/// For cases that need several sidecars on one broker, which the embedded log cannot have.
-macro_rules! on_servers {
-    ($($cases:tt)+) => { on_brokers!([kafka: Kafka] $($cases)+); };
-}
-
-mod dead_letters;
+pub(crate) mod dead_letters;
 mod leases;
 mod messages;
 mod positions;
+mod pushing;
+pub(crate) mod queues;
 mod replicas;
+pub(crate) mod schemas;
+mod selecting;
+mod streams;
 
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use weir_crds::{BrokerType, Capability};
 use weir_e2e::{
     Api, Broker, Response, Server,
     api::{receipts, route},

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use serde_json::json;
+use weir_crds::Capability;
 use weir_e2e::{Broker, Server, api::texts, eventually, within};
 
 use super::{assert_drained, loopback, publish, settle};
@@ -30,7 +31,13 @@ async fn after_a_kill_the_unacknowledged_come_again(broker: Broker) {
         ["0", "2", "4", "6", "8"].iter().all(|text| texts(&again).contains(text))
     })
     .await;
-    assert_eq!(texts(&again), ["0", "2", "4", "6", "8"]);
+    if broker.declared().can(Capability::SingleAcks) {
+        assert_eq!(texts(&again), ["0", "2", "4", "6", "8"]);
+    } else {
+        // All that followed the first unacknowledged one come with it.
+        if again.len() < 10 { again.extend(dev.api.receive("orders", 10 - again.len()).await); }
+        assert_eq!(texts(&again), ["0", "1", "2", "3", "4", "5", "6", "7", "8", "9"]);
+    }
     dev.api.ack("orders", &again).await.expect(204);
     assert_drained(&dev.api).await;
 }
@@ -56,7 +63,12 @@ async fn auto_needs_no_acknowledgement(broker: Broker) {
 }
 
 async fn none_delivers_without_receipts(broker: Broker) {
-    let dev = loopback(broker, "qos: None, startFrom: Latest").await;
+    let tenant = broker.tenant().await;
+    let app =
+        "produce: [{topic: orders}], consume: [{topic: orders, qos: None, startFrom: Latest}]";
+    let resources =
+        [tenant.topic("orders", "allowUnroutable: true"), tenant.subscription("app", app)];
+    let dev = Server::dev(&tenant.manifests(&resources)).await;
     // Nothing is kept for a consumer that is not there, so the first messages may pass it by.
     let polled = eventually("a message", async || {
         publish(&dev.api, ["live"]).await;

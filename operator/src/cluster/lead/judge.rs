@@ -59,7 +59,7 @@ impl<'a> Judge<'a> {
     pub(super) fn broker(&self, broker: &Broker) -> Ruling<Broker> {
         let id = Id::of(broker);
         let mut status = broker.status_or_default();
-        status.broker_type = Some(broker.spec.type_name().to_owned());
+        status.broker_type = Some(broker.spec.broker_type().to_string());
         let verdict = self.reports.get(&id).map(|(report, _)| match &report.outcome {
             Err(error) => Verdict::waiting(error.reason(), error.to_string()),
             Ok(_) if broker.is_deleting() => Verdict::waiting("InUse", self.users_of(&id)),

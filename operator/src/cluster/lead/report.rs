@@ -24,7 +24,8 @@ pub(super) struct Ask {
 #[derive(Clone, Debug, PartialEq)]
 enum Want {
     Topic(desired::Topic),
-    Client(desired::Client),
+    /// With whether it has a fault, which keeps its queues from being given up.
+    Client(desired::Client, bool),
 }
 
 /// Everything that is asked of `broker`, less what is paused.
@@ -45,7 +46,8 @@ pub(super) fn asks(snapshot: &Snapshot, broker: &desired::Broker) -> BTreeMap<Ow
         // Pausing must not let a Subscription keep what a Topic's owner has taken back.
         let lost_a_topic = !snapshot.resolution.faults_of(resource.owner().kind, id).is_empty();
         if !resource.is_paused() || (lost_a_topic && !resource.inventory().is_empty()) {
-            let want = Want::Client(client.cloned().unwrap_or_default());
+            let want =
+                Want::Client(client.cloned().unwrap_or_default(), broker.faulty.contains(id));
             asks.insert(Owner::subscription(id), Ask { uid: resource.uid(), want });
         }
     }

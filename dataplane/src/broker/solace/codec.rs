@@ -1,0 +1,108 @@
+//! Messages as AMQP 1.0's: one data section, with headers as application properties.
+
+use bytes::Bytes;
+use fe2o3_amqp::types::{
+    messaging::{
+        self, AmqpValue, ApplicationProperties, Body, Data, Header, MessageId, Properties,
+    },
+    primitives::{Binary, SimpleValue, Symbol, Timestamp, Value},
+};
+use uuid::Uuid;
+
+use crate::{
+    broker::queue::envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
+    message::{Message, Via, now_millis},
+};
+
+const BINDING: Binding = Binding { event_prefixes: AMQP_EVENT_PREFIXES, is_reserved: |_| false };
+
+pub(super) const TOPIC_PREFIX: &str = "topic://";
+
+pub(super) type Outgoing = messaging::Message<Data>;
+
+/// Gives the message's id too.
+pub(super) fn encode(message: &Message, topic: &str, durable: bool) -> (String, Outgoing) {
+    let (id, Envelope { content_type, properties, body, .. }) = BINDING.seal(message);
+    let properties = properties.into_iter().map(|(name, value)| {
+        let value =
+            value.map_or(SimpleValue::Null, |bytes| match String::from_utf8(bytes.into()) {
+                Ok(text) => SimpleValue::String(text),
+                Err(error) => SimpleValue::Binary(error.into_bytes().into()),
+            });
+        (name, value)
+    });
+    let message = Outgoing {
+        header: Some(Header { durable, ..Header::default() }),
+        delivery_annotations: None,
+        message_annotations: None,
+        properties: Some(Properties {
+            message_id: Some(MessageId::String(id.clone())),
+            to: Some(format!("{TOPIC_PREFIX}{topic}")),
+            content_type: content_type.map(Symbol::new),
+            creation_time: Some(Timestamp::from_milliseconds(now_millis())),
+            ..Properties::default()
+        }),
+        application_properties: Some(ApplicationProperties(properties.collect())),
+        body: Data(Binary::from(Vec::from(body))),
+        footer: None,
+    };
+    (id, message)
+}
+
+/// `topic` is where a message that names none is taken to have been published.
+pub(super) fn decode(message: messaging::Message<Body<Value>>, topic: &str) -> Opened {
+    let given = message.properties.unwrap_or_default();
+    let fields = [
+        ("content-encoding", given.content_encoding.map(|symbol| symbol.0)),
+        ("correlation-id", given.correlation_id.map(text_of)),
+        ("reply-to", given.reply_to),
+    ];
+    let fields = fields.map(|(name, value)| Some((name.to_owned(), Some(value?.into()))));
+    let properties = message.application_properties.into_iter().flat_map(|all| all.0);
+    let envelope = Envelope {
+        id: given.message_id.map(text_of),
+        content_type: given.content_type.map(|symbol| symbol.0),
+        properties: (fields.into_iter().flatten())
+            .chain(properties.map(|(name, value)| (name, bytes_of(value.into()))))
+            .collect(),
+        body: match message.body {
+            Body::Data(sections) => sections
+                .into_iter()
+                .map(|data| data.0.into_vec())
+                .collect::<Vec<_>>()
+                .concat()
+                .into(),
+            Body::Value(AmqpValue(value)) => bytes_of(value).unwrap_or_default(),
+            Body::Sequence(sections) => {
+                let items = sections.into_iter().flat_map(|section| section.0).collect();
+                bytes_of(Value::List(items)).unwrap_or_default()
+            }
+            Body::Empty => Bytes::new(),
+        },
+    };
+    let topic = given.to.as_deref().map_or(topic, |to| to.strip_prefix(TOPIC_PREFIX).unwrap_or(to));
+    let sent = given.creation_time.map(|time| time.milliseconds());
+    BINDING.open(envelope, Via::BrokerTopic(topic.to_owned()), sent)
+}
+
+fn text_of(id: MessageId) -> String {
+    match id {
+        MessageId::String(text) => text,
+        MessageId::Ulong(number) => number.to_string(),
+        MessageId::Uuid(id) => Uuid::from_bytes(id.into_inner()).to_string(),
+        MessageId::Binary(bytes) => {
+            base64::Engine::encode(&base64::engine::general_purpose::STANDARD, bytes)
+        }
+    }
+}
+
+/// Text and bytes as they are, and anything else as JSON where it has such a form.
+fn bytes_of(value: Value) -> Option<Bytes> {
+    Some(match value {
+        Value::Null => return None,
+        Value::String(text) => text.into(),
+        Value::Symbol(symbol) => symbol.0.into(),
+        Value::Binary(bytes) => bytes.into_vec().into(),
+        other => serde_json::to_string(&other).unwrap_or_else(|_| format!("{other:?}")).into(),
+    })
+}

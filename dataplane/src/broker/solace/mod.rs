@@ -1,0 +1,75 @@
+//! Solace, over open protocols: AMQP 1.0 on fe2o3-amqp, and MQTT for `qos: None`.
+//!
+//! It is written from Solace's documentation and tested on Apache Artemis. It has not met a real
+//! Solace broker.
+
+mod codec;
+mod connection;
+mod feed;
+mod sink;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use weir_crds::{
+    BrokerType,
+    resources::Qos,
+    sidecar::{Consumer, Destination, Entrance, SolaceConnection},
+};
+
+use self::connection::Connection;
+use super::{
+    Broker, Sink, Source,
+    mqtt::LiveFeed,
+    queue::{Memories, Opening, Redial},
+};
+use crate::error::{ErrorKind, Result};
+
+/// One Subscription's connection for publishing. Each source has its own, since Solace gives
+/// unsettled messages back only when a connection ends.
+pub(super) struct Solace {
+    settings: SolaceConnection,
+    client_name: String,
+    publishing: Redial<Arc<Connection>>,
+    memories: Memories,
+}
+
+impl Solace {
+    pub(super) fn new(settings: &SolaceConnection, client_name: String) -> Self {
+        let (publishing, memories) = (Redial::default(), Memories::default());
+        Self { settings: settings.clone(), client_name, publishing, memories }
+    }
+
+    async fn connect(&self) -> Result<Arc<Connection>> {
+        Ok(Arc::new(Connection::open(&self.settings.entrance, &self.client_name).await?))
+    }
+
+    /// AMQP cannot subscribe to direct messages.
+    async fn subscribe_direct(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
+        let server = self.settings.mqtt.clone().ok_or_else(|| {
+            ErrorKind::Unavailable.because("qos: None needs spec.solace.mqttUrl on the Broker")
+        })?;
+        let entrance = Entrance { server, ..self.settings.entrance.clone() };
+        let filters = consumer.settings.solace.mqtt_filters(&consumer.source.name);
+        let opening = Opening::new(BrokerType::Solace, &self.memories, consumer);
+        let (name, group) = (&self.client_name, &consumer.group);
+        let feed = LiveFeed::open(&entrance, name, group, &filters, &opening).await?;
+        Ok(opening.start(feed))
+    }
+}
+
+#[async_trait]
+impl Broker for Solace {
+    fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
+        Box::new(sink::TopicSink::new(self, destination))
+    }
+
+    async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
+        if consumer.qos == Qos::None {
+            return self.subscribe_direct(consumer).await;
+        }
+        let opening = Opening::new(BrokerType::Solace, &self.memories, consumer);
+        let feed = feed::QueueFeed::open(self.connect().await?, consumer, &opening).await?;
+        Ok(opening.start(feed))
+    }
+}

@@ -1,0 +1,149 @@
+//! Publishing to a topic, persistent or direct.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use fe2o3_amqp::{
+    Sender,
+    link::{SendError, delivery::DeliveryFut},
+    types::{
+        definitions::SenderSettleMode,
+        messaging::{Outcome, Target},
+    },
+};
+use futures::FutureExt;
+use tokio::sync::{Mutex, Semaphore};
+use weir_crds::{resources::DeliveryMode, sidecar::Destination};
+
+use super::{
+    Solace,
+    codec::{self, Outgoing, TOPIC_PREFIX},
+    connection::Connection,
+};
+use crate::{
+    broker::{
+        Sink,
+        queue::{too_large, unconfirmed},
+    },
+    error::{Error, ErrorKind, Result},
+    message::{Message, Place, Via},
+};
+
+/// How many direct messages may wait for the link.
+const DIRECT_BUFFER: usize = 10;
+
+type Pending = DeliveryFut<Result<Outcome, SendError>>;
+
+pub(super) struct TopicSink {
+    solace: Arc<Solace>,
+    to: Destination,
+    /// Absent while it is written to, so that a write which is cut short takes its link with it.
+    link: Mutex<Option<Link>>,
+    /// The free places in the buffer, if publishing is direct.
+    buffer: Option<Semaphore>,
+}
+
+struct Link {
+    sender: Sender,
+    connection: Arc<Connection>,
+}
+
+impl TopicSink {
+    pub(super) fn new(solace: Arc<Solace>, to: &Destination) -> Self {
+        let is_direct = to.settings.solace.delivery_mode == DeliveryMode::Direct;
+        let buffer = is_direct.then(|| Semaphore::new(DIRECT_BUFFER));
+        Self { solace, to: to.clone(), link: Mutex::new(None), buffer }
+    }
+
+    /// The link that was `kept` if it still stands, or else a new one.
+    async fn usable(&self, kept: Option<Link>) -> Result<Link> {
+        if let Some(mut link) = kept
+            && link.connection.is_open()
+            && link.sender.on_detach().now_or_never().is_none()
+        {
+            return Ok(link);
+        }
+        let Solace { publishing, .. } = &*self.solace;
+        let connection = publishing.get(|open| open.is_open(), self.solace.connect()).await?;
+        let target = Target::builder().address(format!("{TOPIC_PREFIX}{}", self.to.name)).build();
+        let mode = match self.buffer {
+            Some(_) => SenderSettleMode::Settled,
+            None => SenderSettleMode::Unsettled,
+        };
+        Ok(Link { sender: connection.sender(target, mode).await?, connection })
+    }
+
+    /// Hands one message to the link, once the broker has given credit for it.
+    async fn send(&self, message: Outgoing) -> Result<Pending> {
+        let _place = self.buffer.as_ref().map(Semaphore::try_acquire).transpose().map_err(|_| {
+            ErrorKind::SlowDown.because(format!(
+                "{DIRECT_BUFFER} direct messages are waiting for Solace already; slow down, and retry"
+            ))
+        })?;
+        let mut slot = self.link.lock().await;
+        let mut link = self.usable(slot.take()).await?;
+        let sent = link.sender.send_batchable(message).await;
+        if matches!(sent, Ok(_) | Err(SendError::MessageSizeExceeded(_))) {
+            *slot = Some(link);
+        }
+        sent.map_err(|error| explain(&error))
+    }
+
+    fn check_size(&self, message: &Message) -> Result<()> {
+        match self.to.settings.solace.max_message_size {
+            Some(limit) if message.size() > limit.unsigned_abs() as usize => {
+                Err(too_large(limit, "the Topic's spec.solace.maxMessageSize"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+#[async_trait]
+impl Sink for TopicSink {
+    async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
+        messages.iter().try_for_each(|message| self.check_size(message))?;
+        let (mut sent, mut refusal) = (Vec::with_capacity(messages.len()), None);
+        for message in messages {
+            let (id, encoded) = codec::encode(message, &self.to.name, self.buffer.is_none());
+            match self.send(encoded).await {
+                Ok(pending) => sent.push((id, pending)),
+                // What follows is held back too, so that a retry keeps the order.
+                Err(error) => {
+                    refusal = Some(error);
+                    break;
+                }
+            }
+        }
+        let mut results = Vec::with_capacity(messages.len());
+        for (id, pending) in sent {
+            let via = Via::BrokerTopic(self.to.name.clone());
+            results.push(judge(pending.await).map(|()| Place::Queue { id, via }));
+        }
+        if let Some(refusal) = refusal {
+            results.resize(messages.len(), Err(refusal));
+        }
+        Ok(results)
+    }
+}
+
+fn judge(answer: Result<Outcome, SendError>) -> Result<()> {
+    let cause = match answer.map_err(|error| explain(&error))? {
+        Outcome::Accepted(_) => return Ok(()),
+        Outcome::Rejected(rejected) => rejected.error.map(|error| error.to_string()),
+        _ => None,
+    };
+    Err(ErrorKind::Unavailable.because(format!(
+        "Solace refused the message ({}); check its queues' quotas and the user's rights",
+        cause.as_deref().unwrap_or("with no reason")
+    )))
+}
+
+fn explain(error: &SendError) -> Error {
+    match error {
+        SendError::MessageSizeExceeded(cause) => {
+            ErrorKind::TooLarge.because(format!("Solace takes no such message: {cause}; send less"))
+        }
+        other => unconfirmed(other),
+    }
+}

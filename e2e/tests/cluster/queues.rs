@@ -1,0 +1,79 @@
+//! RabbitMQ, MQTT and the stand-ins for Solace, from `kubectl apply` to another pod.
+
+use serde_json::json;
+use weir_e2e::{
+    Broker,
+    api::texts,
+    cluster::{App, Cluster, NODE, Namespace, Traffic},
+    queues::QueueBroker,
+};
+
+#[tokio::test]
+async fn rabbitmq() {
+    a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(Broker::RabbitMq).await;
+}
+
+#[tokio::test]
+async fn mqtt() {
+    a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(Broker::Mqtt).await;
+}
+
+#[tokio::test]
+async fn solace() {
+    a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(Broker::Solace).await;
+}
+
+async fn a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(broker: Broker) {
+    let cluster = Cluster::shared().await;
+    let (server, shop) = (QueueBroker::start(broker, NODE).await, cluster.namespace().await);
+    shop.loopback(&server.manifests(None), "deletionPolicy: Delete").await;
+    let billing =
+        |more| Namespace::subscription("billing", &format!("consume: [{{topic: orders, {more}}}]"));
+    shop.apply(&billing("")).await;
+    shop.ready("subscriptions/billing").await;
+    assert_eq!(shop.get("brokers/main").await["status"]["type"], broker.declared().name());
+
+    // The reader has no pod yet, and for a while no valid entry either.
+    let app = App::new("app").start(&shop).await;
+    app.api.produce("orders", "first").await.expect(200);
+    shop.apply(&billing("deadLetterTopic: missing")).await;
+    shop.until("subscriptions/billing", "to lose its user", |found| {
+        !found["status"]["inventory"].to_string().contains("_billing_1")
+    })
+    .await;
+    app.api.produce("orders", "second").await.expect(200);
+    shop.apply(&billing("")).await;
+    shop.ready("subscriptions/billing").await;
+
+    let traffic = Traffic::start(&shop).await;
+    for name in ["subscriptions/app", "subscriptions/billing"] {
+        shop.annotate(name, "weir.dev/rotate", Some("now")).await;
+    }
+    for (name, old_user) in
+        [("subscriptions/app", "_app_1"), ("subscriptions/billing", "_billing_1")]
+    {
+        shop.until(name, "to be rotated", |found| {
+            let status = &found["status"];
+            status["rotation"]["oldest"] == json!(2)
+                && !status["inventory"].to_string().contains(old_user)
+        })
+        .await;
+    }
+    app.api.produce("orders", "last").await.expect(200);
+    let failures = traffic.finish().await;
+    // A queue on Solace has one owner, so its readers are turned away while it changes hands.
+    assert!(failures.is_empty() || broker == Broker::Solace, "{failures:?}");
+
+    let reader = App::new("billing").start(&shop).await;
+    let mut polled = reader.api.receive("orders", 2).await;
+    assert_eq!(texts(&polled), ["first", "second"]);
+    while !texts(&polled).contains(&"last") {
+        reader.api.ack("orders", &polled).await.expect(204);
+        polled = reader.api.receive("orders", 1).await;
+    }
+
+    for object in ["topics/orders", "subscriptions/app", "subscriptions/billing"] {
+        shop.delete(object).await;
+        shop.gone(object).await;
+    }
+}

@@ -1,0 +1,207 @@
+//! What is particular to Solace, on its stand-ins.
+
+use std::time::Duration;
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use nix::sys::signal::Signal;
+use reqwest::Method;
+use serde_json::{Value, json};
+use weir_e2e::{
+    Broker, Project, Server, Tenant,
+    api::texts,
+    queues::{QueueBroker, Solace},
+    scratch,
+};
+
+use crate::{
+    conformance::{
+        publish,
+        queues::{apply, login_of, own_name},
+    },
+    native_api::assert_problem,
+};
+
+async fn setup() -> (&'static Solace, Tenant, Project) {
+    (Solace::shared().await, Broker::Solace.tenant().await, Project::new(""))
+}
+
+/// The values of `field` in the first page of a collection.
+async fn listed(solace: &Solace, path: &str, field: &str) -> Vec<Value> {
+    solace
+        .get(path)
+        .await
+        .unwrap()
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|one| one[field].clone())
+        .collect()
+}
+
+#[tokio::test]
+async fn resources_are_made_changed_repaired_and_removed() {
+    let (solace, t, project) = setup().await;
+    let (topic, user) = (t.name("orders"), own_name(&t, "app", "1"));
+    let (queue, username) =
+        (format!("queues/{}", own_name(&t, "app", "orders")), format!("clientUsernames/{user}"));
+    // More than a page of them, and with characters that a path must escape.
+    let many: Vec<_> = (0..25).map(|n| format!("{topic}/{n}/*/>")).collect();
+    let consume =
+        format!("consume: [{{topic: orders, solace: {{topicSubscriptions: {}}}}}]", json!(many));
+    apply(
+        &project,
+        &t.manifests(&[t.topic("orders", "retention: 90s"), t.subscription("app", &consume)]),
+    )
+    .await;
+    let found = solace.get(&queue).await.unwrap();
+    let fields =
+        ["accessType", "owner", "permission", "egressEnabled", "maxTtl", "respectTtlEnabled"];
+    assert_eq!(
+        json!(fields.map(|name| &found[name])),
+        json!(["non-exclusive", user, "no-access", true, 90, true])
+    );
+
+    let subscriptions = format!("{queue}/subscriptions");
+    solace
+        .semp(Method::POST, &subscriptions, json!({"subscriptionTopic": "foreign"}))
+        .await
+        .expect(200);
+    apply(&project, &t.loopback("")).await;
+    let left = listed(solace, &subscriptions, "subscriptionTopic").await;
+    assert_eq!(left, ["foreign", &topic, &format!("weir/queue-of/{topic}")]);
+    assert_eq!(solace.get(&queue).await.unwrap()["maxTtl"], 0);
+
+    let profile = format!(
+        "aclProfiles/{}",
+        solace.get(&username).await.unwrap()["aclProfileName"].as_str().unwrap()
+    );
+    let exceptions = format!("{profile}/publishTopicExceptions");
+    let wide = json!({"publishTopicExceptionSyntax": "smf", "publishTopicException": "a,b/>"});
+    solace.semp(Method::POST, &exceptions, wide).await.expect(200);
+    solace.semp(Method::PATCH, &username, json!({"enabled": false})).await.expect(200);
+    solace.semp(Method::PATCH, &queue, json!({"ingressEnabled": false})).await.expect(200);
+    let printed = apply(&project, &t.loopback("")).await;
+    assert!(
+        printed.contains(": enabled from false to true")
+            && printed.contains(": ingressEnabled from"),
+        "{printed}"
+    );
+    assert_eq!(listed(solace, &exceptions, "publishTopicException").await, [json!(topic)]);
+    assert_eq!(solace.get(&profile).await.unwrap()["publishTopicDefaultAction"], "disallow");
+
+    apply(&project, &t.manifests(&[])).await;
+    for path in [queue, username, profile] {
+        assert_eq!(solace.get(&path).await, None, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_queue_that_exists_is_adopted_and_given_back() {
+    let (solace, t, project) = setup().await;
+    let (name, path) = (t.name("legacy"), format!("queues/{}", t.name("legacy")));
+    solace
+        .semp(Method::POST, "queues", json!({"queueName": name, "maxMsgSpoolUsage": 7}))
+        .await
+        .expect(200);
+    apply(&project, &t.loopback(&format!("group: {name}"))).await;
+    let found = solace.get(&path).await.unwrap();
+    assert_eq!(
+        (&found["owner"], &found["maxMsgSpoolUsage"]),
+        (&json!(own_name(&t, "app", "1")), &json!(7))
+    );
+    apply(&project, &t.manifests(&[])).await;
+    assert_eq!(solace.get(&path).await.unwrap()["owner"], "");
+}
+
+#[tokio::test]
+async fn the_longest_names_fit_and_errors_go_by_their_code() {
+    let (solace, t, project) = setup().await;
+    let (long, topic) = ("n".repeat(200), t.name("orders"));
+    let app = t.subscription(&long, &format!("consume: [{{topic: {long}}}]"));
+    apply(&project, &t.manifests(&[t.topic(&long, ""), app])).await;
+
+    project.write(&t.loopback("").replace("messaging", "default"));
+    project.run("plan", &[]).await.exited(1).says("lacks allowGuaranteedMsgSendEnabled");
+    project.write(&t.loopback("").replace("clientProfile", "vpn: other, clientProfile"));
+    project.run("plan", &[]).await.exited(1).says("spec.solace.vpn");
+
+    project.write(&t.loopback(""));
+    solace.fail_once(&topic, 135);
+    project.run("apply", &[]).await.exited(1).says("(code 135); raise that limit");
+    solace.fail_once(&topic, 229);
+    apply(&project, &t.loopback("")).await;
+}
+
+#[tokio::test]
+async fn an_ordinary_client_reads_and_writes() {
+    let (solace, t, project) = setup().await;
+    let topic = t.name("orders");
+    apply(
+        &project,
+        &t.loopback(&format!("solace: {{topicSubscriptions: [{topic}, {topic}/eu*]}}")),
+    )
+    .await;
+    let sidecar = Server::sidecar(&project, &[]).await;
+    let [user, password] = login_of(&project, "app").await;
+
+    let api = sidecar.api.with_header("weir-key", "k").with_header("weir-header-trace", "t");
+    let sent =
+        api.with_header("content-type", "text/csv").produce("orders", "a,b").await.expect(200);
+    let read =
+        solace.client((&user, &password), &["get", &own_name(&t, "app", "orders")]).await.ok();
+    let expected = json!({
+        "id": sent["id"], "contentType": "text/csv", "persistent": true,
+        "headers": {"trace": "t", "weir-key": "k"}, "body": "a,b",
+    });
+    assert_eq!(serde_json::from_str::<Value>(&read).unwrap(), expected);
+
+    let beneath = format!("{topic}/europe");
+    solace.client((&user, &password), &["publish", &beneath, "hello"]).await.ok();
+    let message = &sidecar.api.receive("orders", 1).await[0];
+    assert_eq!(
+        message["headers"],
+        json!({"content-type": "text/plain", "origin": "other", "hops": "3"})
+    );
+    assert_eq!(
+        (&message["text"], &message["metadata"]["brokerTopic"]),
+        (&json!("hello"), &json!(beneath))
+    );
+}
+
+#[tokio::test]
+async fn direct_publishing_refuses_beyond_ten_waiting_messages() {
+    let mut server = QueueBroker::start(Broker::Solace, scratch::host()).await;
+    let t = server.tenant();
+    let app =
+        t.subscription("app", "produce: [{topic: orders}], consume: [{topic: orders, qos: None}]");
+    let dev =
+        Server::dev(&t.manifests(&[t.topic("orders", "solace: {deliveryMode: Direct}"), app]))
+            .await;
+    dev.api.poll("orders", 1, Duration::ZERO).await;
+    publish(&dev.api, 0..50).await;
+    assert_eq!(texts(&dev.api.receive("orders", 50).await)[49], "49");
+
+    // A broker that has stopped gives no more credit, and until that is spent nothing waits for it.
+    let QueueBroker::Solace(solace) = &mut server else { unreachable!() };
+    solace.process.signal(Signal::SIGSTOP);
+    let mut waiting: FuturesUnordered<_> =
+        (0..10).map(|_| dev.api.produce("orders", "x")).collect();
+    let mut sent = 0;
+    let refused = loop {
+        // Ten callers are never refused. An eleventh joins them later.
+        let response = waiting.next().await.unwrap();
+        if response.status != 200 {
+            break response;
+        }
+        sent += 1;
+        waiting.push(dev.api.produce("orders", "x"));
+        if sent == 100 {
+            waiting.push(dev.api.produce("orders", "x"));
+        }
+    };
+    assert!(sent >= 100);
+    assert_problem(&refused, 429, "10 direct messages");
+    solace.process.signal(Signal::SIGCONT);
+    let rest: Vec<_> = waiting.map(|response| response.status).collect().await;
+    assert_eq!(rest, [200; 10]);
+}

@@ -1,0 +1,46 @@
+//! Mosquitto's dynamic security plugin, which takes commands on a topic.
+
+use std::time::Duration;
+
+use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+use weir_crds::sidecar::Entrance;
+use weir_dataplane::mqtt::{Hello, Link};
+
+use super::CLIENT_NAME;
+use crate::provision::sequence::Setback;
+
+const COMMANDS: &str = "$CONTROL/dynamic-security/v1";
+const ANSWERS: &str = "$CONTROL/dynamic-security/v1/response";
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+
+const REMEDY: &str = "managed access needs Mosquitto's dynamic security plugin and its admin user; \
+                      on another broker, set accessControl: Unmanaged";
+
+/// Runs `commands` in order, and gives the `data` of each answer.
+pub(super) async fn run(entrance: &Entrance, commands: Vec<Value>) -> Result<Vec<Value>, Setback> {
+    let refused = |cause: &dyn std::fmt::Display| Setback::Refused(format!("{cause}; {REMEDY}"));
+    let (sender, mut answers) = mpsc::channel(1);
+    let receive = move |message: Publish| drop(sender.try_send(message.payload));
+    let link = Link::open(entrance, Hello::passing(CLIENT_NAME), receive).await?;
+    link.subscribe(&[ANSWERS.to_owned()], QoS::AtMostOnce).await.map_err(|e| refused(&e))?;
+    let payload = json!({"commands": commands}).to_string();
+    let request = Publish::new(COMMANDS, QoS::AtLeastOnce, payload, None);
+    link.publish(request).await.map_err(|error| refused(&error))?;
+    // The plugin answers only the client that asked.
+    let answer = tokio::time::timeout(ANSWER_TIMEOUT, answers.recv()).await.ok().flatten();
+    link.close().await;
+
+    let answer = answer.and_then(|payload| serde_json::from_slice::<Value>(&payload).ok());
+    let Some(Value::Array(responses)) = answer.map(|mut answer| answer["responses"].take()) else {
+        return Err(refused(&"the broker does not answer security commands"));
+    };
+    let data = |mut response: Value| match response["error"].as_str() {
+        Some(error) => {
+            Err(Setback::Refused(format!("Mosquitto refused {}: {error}", response["command"])))
+        }
+        None => Ok(response["data"].take()),
+    };
+    responses.into_iter().map(data).collect()
+}

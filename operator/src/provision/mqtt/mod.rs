@@ -1,0 +1,141 @@
+//! Provisions an MQTT 5 broker: the sessions of `consume` entries and, on Mosquitto's dynamic
+//! security plugin, users and roles. A topic needs nothing made.
+
+mod access;
+mod control;
+mod sessions;
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, UNIX_EPOCH},
+};
+
+use parking_lot::Mutex;
+use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
+use serde_json::Value;
+use weir_crds::sidecar::{Consumer, Login, MqttConnection};
+use weir_dataplane::mqtt::{Board, Hello, Link, ROSTER_ROOT, prepare};
+
+use self::sessions::Fate;
+use super::{
+    BrokerError, Driver, Failure,
+    inventory::TOPIC,
+    sequence::{Setback, Write, in_turn},
+};
+
+const CLIENT_NAME: &str = "weir-provisioner";
+/// Mosquitto's count of the seconds since it started.
+const UPTIME: &str = "$SYS/broker/uptime";
+
+type Draft<'a> = super::Draft<'a, Write<Action>>;
+
+/// The driver for one broker. It connects for each plan, since retained messages come only then.
+pub(super) struct Mqtt(MqttConnection);
+
+/// One write to the broker.
+pub(super) enum Action {
+    /// Commands of the security plugin.
+    Control(Vec<Value>),
+    /// Opens a consumer's sessions as the user that its sidecars are.
+    Open(Box<Consumer>, Option<Login>),
+    /// Takes over a group's sessions, each with its filters.
+    Retire { group: String, sessions: Vec<(u8, Vec<String>)>, fate: Fate },
+}
+
+/// What the broker's retained messages say.
+#[derive(Default)]
+struct Survey {
+    rosters: BTreeMap<String, Board>,
+    /// When it started, in seconds since 1970, if it says. It is late by up to one `sys_interval`.
+    started: Option<u64>,
+}
+
+impl Survey {
+    fn hear(&mut self, message: &Publish) {
+        if let Some(group) = Board::group_of(message) {
+            self.rosters.entry(group.to_owned()).or_default().hear(message, None);
+        } else if message.topic == UPTIME {
+            let text = String::from_utf8_lossy(&message.payload);
+            let uptime = text.split(' ').next().and_then(|seconds| seconds.parse().ok());
+            let now = UNIX_EPOCH.elapsed().unwrap_or(Duration::ZERO).as_secs();
+            self.started = uptime.and_then(|uptime| now.checked_sub(uptime));
+        }
+    }
+}
+
+impl Mqtt {
+    pub(super) fn new(settings: &MqttConnection) -> Self {
+        Self(settings.clone())
+    }
+
+    async fn survey(&self, is_needed: bool) -> Result<Survey, BrokerError> {
+        let survey = Arc::<Mutex<Survey>>::default();
+        let heard = Arc::clone(&survey);
+        let receive = move |message| heard.lock().hear(&message);
+        let link = Link::open(&self.0.entrance, Hello::passing(CLIENT_NAME), receive).await?;
+        if is_needed {
+            link.subscribe(&[format!("{ROSTER_ROOT}/#")], QoS::AtMostOnce).await?;
+            // Other brokers have no such topic, and may refuse it.
+            let _ = link.subscribe(&[UPTIME.to_owned()], QoS::AtMostOnce).await;
+            link.round_trip().await?;
+        }
+        link.close().await;
+        Ok(std::mem::take(&mut survey.lock()))
+    }
+
+    async fn carry_out(&self, action: Action) -> Result<(), Setback> {
+        match action {
+            Action::Control(commands) => control::run(&self.0.entrance, commands).await.map(drop),
+            Action::Open(consumer, login) => {
+                let mut settings = self.0.clone();
+                settings.entrance.login = login;
+                Ok(prepare(&settings, &consumer, CLIENT_NAME).await?)
+            }
+            Action::Retire { group, sessions, fate } => {
+                for (number, filters) in sessions {
+                    sessions::take_over(&self.0, &group, number, &filters, fate).await?;
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+impl Driver for Mqtt {
+    type Action = Write<Action>;
+
+    async fn compare(&self, draft: &mut Draft<'_>) -> Result<(), BrokerError> {
+        let (clients, doomed) = (draft.clients(), draft.doomed_topics());
+        let survey = self.survey(!clients.is_empty() || !doomed.is_empty()).await?;
+        for (owner, topic) in draft.topics() {
+            draft.own(&owner, TOPIC, &topic.name, "");
+        }
+        for (owner, topic) in doomed {
+            sessions::delete_topic(draft, &survey, &owner, topic);
+        }
+        let has_users = clients.iter().any(|(owner, client)| draft.has_users(owner, client));
+        let security = if has_users { Some(access::read(&self.0.entrance).await) } else { None };
+        for (owner, client) in clients {
+            let security = security.as_ref().filter(|_| draft.has_users(&owner, client));
+            let security = match security.map(Result::as_ref).transpose() {
+                Ok(security) => security,
+                Err(setback) => {
+                    draft.fail(&owner, setback.clone().into());
+                    continue;
+                }
+            };
+            // A session gets messages only while its user may, so it changes hands before that ends.
+            sessions::park(draft, &survey, &owner);
+            security.inspect(|security| access::grant(draft, security, &owner, client));
+            sessions::open(draft, &survey, &owner, client);
+            security.inspect(|security| access::revoke(draft, security, &owner, client));
+            sessions::close(draft, &survey, &owner, client);
+        }
+        Ok(())
+    }
+
+    async fn apply(&self, writes: Vec<Write<Action>>) -> Vec<Result<(), Failure>> {
+        in_turn(writes, |action| self.carry_out(action)).await
+    }
+}

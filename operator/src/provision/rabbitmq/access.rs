@@ -1,0 +1,108 @@
+//! Compares Subscriptions with RabbitMQ's users and their permissions.
+
+use std::collections::BTreeSet;
+
+use reqwest::Method;
+use serde_json::json;
+use weir_crds::{desired, resources::Qos, sidecar::Consumer};
+
+use super::{
+    Draft, RabbitMq,
+    state::{Permissions, State},
+};
+use crate::provision::{
+    Failure, Owner, Verb,
+    rest::{Call, escape},
+    sequence::{consume_field, stalled},
+};
+
+pub(super) fn compare(
+    rabbit: &RabbitMq,
+    draft: &mut Draft<'_>,
+    state: &State,
+    owner: &Owner,
+    client: &desired::Client,
+) -> Result<(), Failure> {
+    let Some(users) = state.users.as_ref().filter(|_| draft.has_users(owner, client)) else {
+        return Ok(());
+    };
+    let users = users.as_ref().map_err(Clone::clone)?;
+    let path = |user: &str| format!("users/{}", escape(user));
+    let wanted = permissions(client);
+    for login in &client.logins {
+        client.consume.iter().try_for_each(|consumer| check_namesakes(state, consumer))?;
+        let user = &login.username;
+        let body = json!({"password": login.password, "tags": ""});
+        let call = Call::with(Method::PUT, path(user), body);
+        draft.put_user(owner, login, users.names.contains(user), call);
+
+        let found = users.permissions.get(user);
+        if found != Some(&wanted) {
+            let Permissions { write, read, .. } = &wanted;
+            let verb = if found.is_some() { Verb::Update } else { Verb::Create };
+            let call = Call::with(Method::PUT, rabbit.path("permissions", &[user]), json!(wanted));
+            draft.write(
+                owner,
+                verb,
+                format!("let user {user} write {write} and read {read}"),
+                call,
+            );
+        }
+    }
+    draft.remove_users(owner, client, |user| {
+        users.names.contains(user).then(|| Call::delete(path(user)))
+    });
+    Ok(())
+}
+
+/// The least that the client's sidecars need. At `None` they declare and bind a queue themselves.
+fn permissions(client: &desired::Client) -> Permissions {
+    let transient = || client.consume.iter().filter(|consumer| consumer.qos == Qos::None);
+    let declared = || transient().map(Consumer::transient_queue);
+    let produced = client.produce.iter().map(|destination| destination.name.clone());
+    let bound = transient().map(|consumer| consumer.source.name.clone());
+    let queues = client.queues().map(|consumer| consumer.group.clone());
+    Permissions {
+        configure: pattern(declared()),
+        write: pattern(produced.chain(declared())),
+        read: pattern(queues.chain(declared()).chain(bound)),
+    }
+}
+
+/// A regular expression that matches `names` and nothing else.
+pub(super) fn pattern(names: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    let names: BTreeSet<_> = names.into_iter().map(|name| regex::escape(name.as_ref())).collect();
+    format!("^({})$", Vec::from_iter(names).join("|"))
+}
+
+/// A permission names queues and exchanges alike, so one for either would reach a namesake too.
+fn check_namesakes(state: &State, consumer: &Consumer) -> Result<(), Failure> {
+    let (queue, exchange) = (&consumer.group, &consumer.source.name);
+    let (field, message) = match consumer.qos {
+        _ if queue == exchange => return Ok(()),
+        Qos::None if state.queues.contains_key(exchange) => (
+            "qos",
+            format!("None would also open the queue {exchange} to this client; choose another qos"),
+        ),
+        Qos::AtLeastOnce | Qos::AtMostOnce | Qos::Auto if state.exchanges.contains_key(queue) => (
+            "group",
+            format!("this would also open the exchange {queue} to this client; name another queue"),
+        ),
+        _ => return Ok(()),
+    };
+    Err(stalled(&consume_field(field), message))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_matches_only_itself() {
+        let granted = regex::Regex::new(&pattern(["shop.orders", "a"])).unwrap();
+        assert!(granted.is_match("shop.orders") && granted.is_match("a"));
+        for other in ["shopXorders", "shop.orders2", "ba", "ab", "amq.default"] {
+            assert!(!granted.is_match(other), "{other}");
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Compares Topics with exchanges.
+
+use reqwest::Method;
+use serde_json::json;
+use weir_crds::desired;
+
+use super::{
+    Draft, RabbitMq,
+    queues::{self, ORIGIN},
+    state::{Exchange, State},
+};
+use crate::provision::{Failure, Verb, inventory::TOPIC, rest::Call, sequence::stalled};
+
+pub(super) fn compare(rabbit: &RabbitMq, draft: &mut Draft<'_>, state: &State) {
+    for (owner, topic) in draft.topics() {
+        let (name, kind) = (&topic.name, topic.settings.rabbitmq.exchange_type);
+        draft.own(&owner, TOPIC, name, "");
+        if let Some(found) = state.exchanges.get(name) {
+            if let Some(difference) = difference(topic, found) {
+                draft.fail(&owner, difference);
+            }
+        } else {
+            let body = json!({"type": kind, "durable": true});
+            let call = Call::with(Method::PUT, rabbit.path("exchanges", &[name]), body);
+            draft.write(&owner, Verb::Create, format!("create {kind} exchange {name}"), call);
+        }
+    }
+    for (owner, desired::Topic { name, .. }) in draft.doomed_topics() {
+        let steps = draft.steps.len();
+        for (queue, _) in state.queues.iter().filter(|(_, queue)| queue.arguments[ORIGIN] == *name)
+        {
+            queues::delete(rabbit, draft, state, &owner, queue, true);
+        }
+        if state.exchanges.contains_key(name) {
+            let call = Call::delete(rabbit.path("exchanges", &[name]));
+            let summary = format!("delete exchange {name}");
+            draft.write(&owner, Verb::Delete, summary, call).change.destructive = true;
+        }
+        if draft.steps.len() > steps {
+            draft.own(&owner, TOPIC, name, "");
+        }
+    }
+}
+
+/// An exchange's options cannot change, and making it anew would drop its bindings.
+fn difference(topic: &desired::Topic, found: &Exchange) -> Option<Failure> {
+    let (name, kind) = (&topic.name, topic.settings.rabbitmq.exchange_type.to_string());
+    if found.kind != kind {
+        let message = format!(
+            "exchange {name} exists with the type {}, not {kind}; ask for that type, or delete \
+             the exchange",
+            found.kind
+        );
+        return Some(stalled("spec.rabbitmq.exchangeType", message));
+    }
+    let options = [
+        (!found.durable, "not durable"),
+        (found.auto_delete, "auto-delete"),
+        (found.internal, "internal"),
+    ];
+    let (_, option) = options.into_iter().find(|(differs, _)| *differs)?;
+    let message = format!(
+        "exchange {name} exists, but is {option}; delete the exchange, or choose another topicName"
+    );
+    Some(stalled("spec.topicName", message))
+}

@@ -1,0 +1,136 @@
+//! Provisions RabbitMQ through its management API: exchanges, queues, bindings, policies and users.
+//!
+//! A plan takes at most six calls, however many resources there are, plus one for each queue that
+//! is no longer wanted.
+
+mod access;
+mod exchanges;
+mod queues;
+mod state;
+
+use lapin::{options::QueueDeclareOptions, types::FieldTable};
+use reqwest::{Method, StatusCode};
+use serde::de::DeserializeOwned;
+use tokio::sync::Mutex;
+use weir_crds::sidecar::{Login, RabbitMqConnection};
+
+use self::state::State;
+use super::{
+    BrokerError, Driver, Failure,
+    rest::{Call, Rest, escape},
+    sequence::{Setback, Write, in_turn},
+};
+
+const COUNT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
+
+type Draft<'a> = super::Draft<'a, Write<Call>>;
+
+/// The driver for one virtual host.
+pub(super) struct RabbitMq {
+    settings: RabbitMqConnection,
+    api: Rest,
+    amqp: Mutex<Option<lapin::Connection>>,
+}
+
+/// What a queue holds, and who reads it.
+struct Load {
+    ready: u32,
+    consumers: u32,
+}
+
+impl RabbitMq {
+    pub(super) async fn connect(settings: &RabbitMqConnection) -> Result<Self, BrokerError> {
+        let mut entrance = settings.entrance.clone();
+        let guest = || Login { username: "guest".into(), password: String::from("guest").into() };
+        entrance.login.get_or_insert_with(guest);
+        let api = Rest::new(format!("{}/api/", settings.management_url), &entrance).await?;
+        Ok(Self { settings: settings.clone(), api, amqp: Mutex::new(None) })
+    }
+
+    /// The path of a `collection` of the virtual host, or of something in it.
+    fn path(&self, collection: &str, names: &[&str]) -> String {
+        let vhost = self.settings.vhost.as_str();
+        let names: Vec<_> = [&[vhost], names].concat().into_iter().map(escape).collect();
+        format!("{collection}/{}", names.join("/"))
+    }
+
+    async fn call(&self, call: Call) -> Result<serde_json::Value, Setback> {
+        let (status, body) = self.api.send(&call).await?;
+        if status.is_success() || (status == StatusCode::NOT_FOUND && call.method == Method::DELETE)
+        {
+            return Ok(body);
+        }
+        let path = call.path.split('?').next().unwrap_or_default();
+        let reason = body["reason"].as_str().unwrap_or(status.as_str()).trim();
+        let remedy = match status {
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                "; the Broker's user needs the administrator tag, and every permission in the \
+                 virtual host"
+            }
+            StatusCode::NOT_FOUND if call.method == Method::GET => {
+                "; check spec.rabbitmq.managementUrl"
+            }
+            _ => "",
+        };
+        Err(Setback::Refused(format!("RabbitMQ refused {} {path}: {reason}{remedy}", call.method)))
+    }
+
+    async fn list<T: DeserializeOwned>(&self, path: String) -> Result<Vec<T>, Setback> {
+        serde_json::from_value(self.call(Call::get(path)).await?).map_err(|error| {
+            Setback::Refused(format!(
+                "the answer is not RabbitMQ's ({error}); check spec.rabbitmq.managementUrl"
+            ))
+        })
+    }
+
+    /// Proves the URL that sidecars will use, and the login.
+    async fn reach(&self) -> Result<(), BrokerError> {
+        let mut amqp = self.amqp.lock().await;
+        if !amqp.as_ref().is_some_and(|open| open.status().connected()) {
+            *amqp =
+                Some(weir_dataplane::rabbitmq::connect(&self.settings, "weir-provisioner").await?);
+        }
+        Ok(())
+    }
+
+    /// Asks the queue itself, since the management API's figures are seconds old.
+    async fn load(&self, queue: &str) -> Result<Load, Setback> {
+        let ask = async {
+            let amqp = self.amqp.lock().await;
+            let channel = amqp.as_ref()?.create_channel().await.ok()?;
+            let passive = QueueDeclareOptions { passive: true, ..QueueDeclareOptions::default() };
+            let found =
+                channel.queue_declare(queue.into(), passive, FieldTable::default()).await.ok()?;
+            Some(Load { ready: found.message_count(), consumers: found.consumer_count() })
+        };
+        let answer = tokio::time::timeout(COUNT_TIMEOUT, ask).await.ok().flatten();
+        answer.ok_or_else(|| Setback::Refused(format!("queue {queue} does not say what it holds")))
+    }
+}
+
+impl Driver for RabbitMq {
+    type Action = Write<Call>;
+
+    async fn compare(&self, draft: &mut Draft<'_>) -> Result<(), BrokerError> {
+        self.reach().await?;
+        let state = State::read(self, draft).await?;
+        exchanges::compare(self, draft, &state);
+        for (owner, client) in draft.clients() {
+            let compared = async {
+                let steps = draft.steps.len();
+                queues::provide(self, draft, &state, &owner, client)?;
+                access::compare(self, draft, &state, &owner, client)?;
+                let is_quiet = draft.steps.len() == steps;
+                queues::retire(self, draft, &state, &owner, client, is_quiet).await
+            };
+            if let Err(failure) = compared.await {
+                draft.fail(&owner, failure);
+            }
+        }
+        Ok(())
+    }
+
+    async fn apply(&self, writes: Vec<Write<Call>>) -> Vec<Result<(), Failure>> {
+        in_turn(writes, |call| async { self.call(call).await.map(drop) }).await
+    }
+}

@@ -1,0 +1,135 @@
+//! What a virtual host holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Deserialize;
+use serde_json::Value;
+use weir_crds::resources::Binding;
+
+use super::{Draft, RabbitMq};
+use crate::provision::{rest::escape, sequence::Setback};
+
+#[derive(Deserialize)]
+pub(super) struct Exchange {
+    name: String,
+    #[serde(rename = "type")]
+    pub(super) kind: String,
+    pub(super) durable: bool,
+    pub(super) auto_delete: bool,
+    pub(super) internal: bool,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Queue {
+    name: String,
+    #[serde(default)]
+    pub(super) durable: bool,
+    #[serde(default)]
+    pub(super) auto_delete: bool,
+    #[serde(default, rename = "type")]
+    pub(super) kind: String,
+    #[serde(default)]
+    pub(super) arguments: Value,
+}
+
+#[derive(Deserialize)]
+struct ListedBinding {
+    source: String,
+    destination: String,
+    destination_type: String,
+    routing_key: String,
+    arguments: Value,
+    properties_key: String,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Policy {
+    name: String,
+    pub(super) pattern: String,
+    pub(super) definition: Value,
+}
+
+#[derive(Deserialize)]
+struct User {
+    name: String,
+}
+
+#[derive(Debug, PartialEq, Eq, Deserialize, serde::Serialize)]
+pub(super) struct Permissions {
+    pub(super) configure: String,
+    pub(super) write: String,
+    pub(super) read: String,
+}
+
+#[derive(Deserialize)]
+struct Grant {
+    user: String,
+    #[serde(flatten)]
+    permissions: Permissions,
+}
+
+/// The users, with their permissions in the virtual host.
+pub(super) struct Users {
+    pub(super) names: BTreeSet<String>,
+    pub(super) permissions: BTreeMap<String, Permissions>,
+}
+
+pub(super) struct State {
+    pub(super) exchanges: BTreeMap<String, Exchange>,
+    pub(super) queues: BTreeMap<String, Queue>,
+    /// Each queue's bindings, with the key that deletes each.
+    bindings: BTreeMap<String, Vec<(Binding, String)>>,
+    pub(super) policies: BTreeMap<String, Policy>,
+    /// Absent where access is unmanaged, since Weir may then have no right to look.
+    pub(super) users: Option<Result<Users, Setback>>,
+}
+
+impl State {
+    pub(super) async fn read(rabbit: &RabbitMq, draft: &Draft<'_>) -> Result<Self, Setback> {
+        let all = |collection| format!("{}?disable_stats=true", rabbit.path(collection, &[]));
+        let (exchanges, queues, listed, policies) = tokio::try_join!(
+            rabbit.list::<Exchange>(all("exchanges")),
+            rabbit
+                .list::<Queue>(all("queues") + "&columns=name,type,durable,auto_delete,arguments"),
+            rabbit.list::<ListedBinding>(all("bindings")),
+            rabbit.list::<Policy>(all("policies")),
+        )?;
+        let mut bindings: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for found in listed.into_iter().filter(|found| found.destination_type == "queue") {
+            let arguments = found.arguments.as_object().into_iter().flatten();
+            let text = |value: &Value| value.as_str().map_or(value.to_string(), str::to_owned);
+            let arguments = arguments.map(|(name, value)| (name.clone(), text(value))).collect();
+            let binding = Binding { exchange: found.source, key: found.routing_key, arguments };
+            bindings.entry(found.destination).or_default().push((binding, found.properties_key));
+        }
+        let has_users =
+            draft.clients().iter().any(|(owner, client)| draft.has_users(owner, client));
+        Ok(Self {
+            exchanges: exchanges.into_iter().map(|found| (found.name.clone(), found)).collect(),
+            queues: queues.into_iter().map(|found| (found.name.clone(), found)).collect(),
+            bindings,
+            policies: policies.into_iter().map(|found| (found.name.clone(), found)).collect(),
+            users: if has_users { Some(Users::read(rabbit).await) } else { None },
+        })
+    }
+
+    /// The key that deletes `binding` from `queue`, if it is there.
+    pub(super) fn binding_key(&self, queue: &str, binding: &Binding) -> Option<&str> {
+        let mut all = self.bindings.get(queue)?.iter();
+        all.find(|(found, _)| found == binding).map(|(_, key)| key.as_str())
+    }
+}
+
+impl Users {
+    async fn read(rabbit: &RabbitMq) -> Result<Self, Setback> {
+        let grants = format!("vhosts/{}/permissions", escape(&rabbit.settings.vhost));
+        let (users, grants) = tokio::try_join!(
+            rabbit.list::<User>("users?columns=name".to_owned()),
+            rabbit.list::<Grant>(grants)
+        )?;
+        Ok(Self {
+            names: users.into_iter().map(|user| user.name).collect(),
+            permissions: grants.into_iter().map(|grant| (grant.user, grant.permissions)).collect(),
+        })
+    }
+}

@@ -1,0 +1,222 @@
+//! Compares `consume` entries with queues and their topic subscriptions.
+
+use std::collections::BTreeSet;
+
+use reqwest::Method;
+use serde_json::{Value, json};
+use weir_crds::{desired, resources::Ordering, sidecar::Consumer};
+
+use super::{
+    Draft,
+    semp::{Semp, differences},
+};
+use crate::provision::{
+    Owner, Verb,
+    inventory::{TOPIC, USER},
+    rest::Call,
+    sequence::{QUEUE, Setback},
+};
+
+/// An inventory entry, named after the queue, whose detail is a topic subscription.
+const SUBSCRIPTION: &str = "TopicSubscription";
+/// An inventory entry, named after the queue, whose detail is a setting that a Topic asked for.
+const SETTING: &str = "QueueSetting";
+
+/// A queue has no field for a remark. So one that Weir makes subscribes to this followed by its
+/// Topic's name, where nothing is published. No other queue is deleted.
+const ORIGIN: &str = "weir/queue-of/";
+
+const DEFAULT_MAX_MESSAGE_SIZE: u32 = 10_000_000;
+
+pub(super) async fn provide(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    client: &desired::Client,
+) -> Result<(), Setback> {
+    for consumer in client.queues() {
+        let (queue, topic) = (&consumer.group, &consumer.source.name);
+        draft.own(owner, QUEUE, queue, "");
+        let mut settings = settings(draft, owner, client, consumer);
+        let mut wanted = consumer.settings.solace.subscriptions(topic);
+        let mut found = BTreeSet::new();
+        if let Some(existing) = semp.get(&["queues", queue]).await? {
+            restore_defaults(draft, owner, queue, &existing, &mut settings);
+            change(semp, draft, owner, queue, &existing, &settings);
+            found = subscriptions(semp, queue).await?;
+        } else {
+            settings["queueName"] = json!(queue);
+            let call = Call::with(Method::POST, semp.path(&["queues"]), settings);
+            draft.write(owner, Verb::Create, format!("create queue {queue}"), call);
+            subscribe(semp, draft, owner, queue, &format!("{ORIGIN}{topic}"));
+        }
+        wanted.dedup();
+        for topic in &wanted {
+            draft.own(owner, SUBSCRIPTION, queue, topic);
+            if !found.remove(topic) {
+                subscribe(semp, draft, owner, queue, topic);
+            }
+        }
+        unsubscribe(semp, draft, owner, queue, &found);
+    }
+    Ok(())
+}
+
+/// The fields that Weir decides. Only a queue's owner may read it, if its readers have a name.
+fn settings(
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    client: &desired::Client,
+    consumer: &Consumer,
+) -> Value {
+    let is_ordered = consumer.ordering == Ordering::Key;
+    let mut settings = json!({
+        "accessType": if is_ordered { "exclusive" } else { "non-exclusive" },
+        "ingressEnabled": true,
+        "egressEnabled": true,
+        "owner": client.active_login.as_ref().map_or("", |login| &login.username),
+        "permission": if client.active_login.is_some() { "no-access" } else { "consume" },
+    });
+    let topic = &consumer.source.settings;
+    if let Some(retention) = topic.retention {
+        draft.own(owner, SETTING, &consumer.group, "maxTtl");
+        settings["maxTtl"] = json!(retention.whole_seconds());
+        settings["respectTtlEnabled"] = json!(true);
+    }
+    if let Some(limit) = topic.solace.max_message_size {
+        draft.own(owner, SETTING, &consumer.group, "maxMsgSize");
+        settings["maxMsgSize"] = json!(limit);
+    }
+    settings
+}
+
+/// Adds the defaults of the settings that the Topic once had, and has no more.
+fn restore_defaults(
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    queue: &str,
+    found: &Value,
+    wanted: &mut Value,
+) {
+    for entry in draft.recorded(owner, SETTING).filter(|entry| entry.name == queue) {
+        let name = &entry.detail;
+        let default = if name == "maxTtl" { 0 } else { DEFAULT_MAX_MESSAGE_SIZE };
+        if wanted.get(name).is_none() && found[name] != default {
+            draft.own(owner, SETTING, queue, name);
+            wanted[name] = json!(default);
+        }
+    }
+}
+
+fn change(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    queue: &str,
+    found: &Value,
+    wanted: &Value,
+) {
+    let Some((summary, body)) = differences(wanted, found) else { return };
+    let lifetime = |queue: &Value| queue["maxTtl"].as_u64().filter(|seconds| *seconds > 0);
+    let is_shorter = lifetime(&body).is_some_and(|to| lifetime(found).is_none_or(|from| to < from));
+    let call = Call::with(Method::PATCH, semp.path(&["queues", queue]), body);
+    let step = draft.write(owner, Verb::Update, format!("change queue {queue}: {summary}"), call);
+    step.change.destructive = is_shorter;
+}
+
+async fn subscriptions(semp: &Semp, queue: &str) -> Result<BTreeSet<String>, Setback> {
+    let all = semp.list(&["queues", queue, "subscriptions"]).await?;
+    Ok(all.iter().filter_map(|one| Some(one["subscriptionTopic"].as_str()?.to_owned())).collect())
+}
+
+fn subscribe(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, topic: &str) {
+    let path = semp.path(&["queues", queue, "subscriptions"]);
+    let call = Call::with(Method::POST, path, json!({"subscriptionTopic": topic}));
+    draft.write(owner, Verb::Create, format!("subscribe queue {queue} to {topic}"), call);
+}
+
+/// Removes those of the `unwanted` subscriptions that are recorded, and tells whether there are any.
+fn unsubscribe(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    queue: &str,
+    unwanted: &BTreeSet<String>,
+) -> bool {
+    let recorded = draft.recorded(owner, SUBSCRIPTION).filter(|entry| entry.name == queue);
+    let stale: Vec<_> =
+        recorded.map(|entry| &entry.detail).filter(|t| unwanted.contains(*t)).collect();
+    for topic in &stale {
+        draft.own(owner, SUBSCRIPTION, queue, topic);
+        let call = Call::delete(semp.path(&["queues", queue, "subscriptions", topic]));
+        draft.write(owner, Verb::Delete, format!("unsubscribe queue {queue} from {topic}"), call);
+    }
+    !stale.is_empty()
+}
+
+/// Deals with the queues that `owner` no longer asks for.
+pub(super) async fn retire(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    client: &desired::Client,
+) -> Result<(), Setback> {
+    for queue in draft.abandoned_queues(owner) {
+        let found = subscriptions(semp, queue).await?;
+        if draft.is_faulty(owner) {
+            draft.keep_entries(owner, queue, &[SUBSCRIPTION, SETTING]);
+            shut_out(semp, draft, owner, queue).await?;
+        } else if !found.iter().any(|topic| topic.starts_with(ORIGIN)) {
+            if !shut_out(semp, draft, owner, queue).await? {
+                continue;
+            }
+        } else if client.expired.iter().any(|expired| expired.group == queue) {
+            delete(semp, draft, owner, queue, true);
+        } else if unsubscribe(semp, draft, owner, queue, &found) {
+            // Only a queue that nothing feeds can be known to be empty, so that waits for the next plan.
+        } else if semp.is_empty(queue).await? {
+            delete(semp, draft, owner, queue, false);
+        } else if !shut_out(semp, draft, owner, queue).await? {
+            continue;
+        }
+        draft.own(owner, QUEUE, queue, "");
+    }
+    Ok(())
+}
+
+/// Takes a queue that stays from its owner, if that is one of Weir's users, and tells whether it is.
+async fn shut_out(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    queue: &str,
+) -> Result<bool, Setback> {
+    let found = semp.get(&["queues", queue]).await?.unwrap_or_default();
+    let is_held = draft.recorded(owner, USER).any(|user| found["owner"] == user.name);
+    if is_held {
+        change(semp, draft, owner, queue, &found, &json!({"owner": ""}));
+    }
+    Ok(is_held)
+}
+
+fn delete(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, with_messages: bool) {
+    draft.delete_queue(owner, queue, with_messages, Call::delete(semp.path(&["queues", queue])));
+}
+
+/// Deletes the queues that Weir made for `topic`.
+pub(super) async fn delete_topic(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    topic: &desired::Topic,
+) -> Result<(), Setback> {
+    let origin = format!("{ORIGIN}{}", topic.name);
+    for queue in semp.list(&["queues"]).await? {
+        let queue = queue["queueName"].as_str().unwrap_or_default();
+        if semp.get(&["queues", queue, "subscriptions", &origin]).await?.is_some() {
+            draft.own(owner, TOPIC, &topic.name, "");
+            delete(semp, draft, owner, queue, true);
+        }
+    }
+    Ok(())
+}
