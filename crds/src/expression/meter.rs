@@ -106,6 +106,7 @@ impl Walk {
         if self.depth > MAX_NESTING {
             return Err("it is nested too deeply; simplify it".to_owned());
         }
+        super::spring::rewrite(node)?;
         let mut reads = false;
         match &mut node.expr {
             Expr::Ident(name) if self.variables.contains(name) => reads = true,

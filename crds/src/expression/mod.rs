@@ -1,6 +1,7 @@
 //! Expressions in CEL, over `request`, `message` and `subscription`.
 
 mod meter;
+mod spring;
 
 use std::{
     fmt,
@@ -41,12 +42,7 @@ impl Expression {
         if source.len() > MAX_LENGTH {
             return Err(format!("an expression has at most {MAX_LENGTH} bytes; shorten it"));
         }
-        // The default parser overflows the stack on nesting that is within its own limit.
-        let parser = cel::parser::PrattParser::new().max_recursion_depth(MAX_DEPTH);
-        let mut tree = parser.parse(source).map_err(|all| match all.errors.first() {
-            Some(error) => format!("it is not valid CEL at column {}: {}", error.pos.1, error.msg),
-            None => "it is not valid CEL".to_owned(),
-        })?;
+        let mut tree = parse(&spring::without_marks(source))?;
         meter::instrument(&mut tree, variables)?;
         Ok(Self(Arc::new(Compiled { source: source.to_owned(), tree })))
     }
@@ -68,6 +64,15 @@ impl Expression {
         }
         meter::within_budget(|| scope.resolve(&self.0.tree))
     }
+}
+
+fn parse(source: &str) -> Result<IdedExpr, String> {
+    // The default parser overflows the stack on nesting that is within its own limit.
+    let parser = cel::parser::PrattParser::new().max_recursion_depth(MAX_DEPTH);
+    parser.parse(source).map_err(|all| match all.errors.first() {
+        Some(error) => format!("it is not valid CEL at column {}: {}", error.pos.1, error.msg),
+        None => "it is not valid CEL".to_owned(),
+    })
 }
 
 impl PartialEq for Expression {
@@ -128,6 +133,18 @@ mod tests {
             "message.gift || true",
         ] {
             assert_eq!(run(source, order.clone()), Ok(Value::Bool(true)), "{source}");
+        }
+    }
+
+    #[test]
+    fn gravitees_spelling_means_the_same() {
+        let message = json!({"headers": {"a#": "Bc"}, "json": {"lines": [{"sku": 7}]}});
+        for source in [
+            "#message.headers['a#'][0].toLowerCase().equals('bc')",
+            "#jsonPath(#message.content, '$.lines[0].sku') == 7",
+            "message.json.lines[0].sku == 'it\\'s #1'.length()",
+        ] {
+            assert_eq!(run(source, message.clone()), Ok(Value::Bool(true)), "{source}");
         }
     }
 
