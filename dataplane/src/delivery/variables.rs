@@ -29,10 +29,9 @@ pub(crate) fn message(
         {
             fields.push(("json", from_json(json)));
         }
-        if reader.mentions("text")
-            && let Ok(text) = str::from_utf8(body)
-        {
-            fields.push(("text", text.into()));
+        // The second is Gravitee's name for it.
+        for name in ["text", "content"].into_iter().filter(|name| reader.mentions(name)) {
+            fields.extend(str::from_utf8(body).ok().map(|text| (name, text.into())));
         }
     }
     let mut metadata = vec![("topic".to_owned(), topic.into()), ("key".to_owned(), key)];
