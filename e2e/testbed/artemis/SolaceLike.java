@@ -102,8 +102,10 @@ public class SolaceLike implements ActiveMQServerMessagePlugin {
     var topic = message.getAddress().replaceFirst("^topic://", "");
     context.setReusable(false);
     subscriptions.forEach((name, topics) -> {
-      var queue = server.locateQueue(name);
-      if (queue != null && topics.stream().anyMatch(subscription -> matches(subscription, topic))) {
+      // Artemis routes its own notifications under a lock, where looking for a queue would deadlock.
+      var isWanted = topics.stream().anyMatch(subscription -> matches(subscription, topic));
+      var queue = isWanted ? server.locateQueue(name) : null;
+      if (queue != null) {
         context.addQueue(queue.getAddress(), queue);
       }
     });

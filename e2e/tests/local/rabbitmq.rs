@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use weir_e2e::{
     Broker, Project, Server, Tenant,
     api::texts,
+    broker::secret,
     eventually,
     queues::{ADMIN, QueueBroker, RabbitMq},
     scratch,
@@ -93,6 +94,12 @@ async fn what_exists_is_adopted_unless_it_differs() {
     let sidecar = Server::sidecar(&project, &[]).await;
     publish(&sidecar.api, ["new"]).await;
     assert_eq!(texts(&sidecar.api.receive("orders", 2).await), ["old", "new"]);
+
+    // The queue cannot keep key order, so its user may read it no longer.
+    project.write(&with_app(&t, fanout, &format!("group: {queue}, ordering: Key")));
+    project.run("apply", &[]).await.exited(1).says("lacks x-single-active-consumer");
+    let permissions = format!("permissions/%2f/{}", own_name(&t, "app", "1"));
+    assert_eq!(rabbit.get(&permissions).await.unwrap()["read"], "^()$");
 
     apply(&project, &t.manifests(&[])).await;
     assert_eq!(rabbit.get(&format!("exchanges/%2f/{exchange}")).await, None);
@@ -186,6 +193,36 @@ async fn at_none_the_queue_is_transient_and_goes_with_its_consumer() {
     assert_eq!(queue["consumer_details"][0]["ack_required"], false);
     dev.process.kill();
     eventually("the queue to go", async || rabbit.get(&path).await.is_none()).await;
+}
+
+#[tokio::test]
+async fn a_queue_cannot_be_named_after_an_exchange_to_reach_it() {
+    let (_, t, project) = setup().await;
+    apply(&project, &t.manifests(&[t.topic("secret", "")])).await;
+    project.write(&t.loopback(&format!("group: {}", t.name("secret"))));
+    project.run("plan", &[]).await.exited(1).says("would also open the exchange");
+}
+
+#[tokio::test]
+async fn another_virtual_host_works_managed_and_unmanaged() {
+    let (rabbit, mut t, project) = setup().await;
+    let (vhost, user) = (t.name("shop"), t.name("shared"));
+    let everything = json!({"configure": ".*", "write": ".*", "read": ".*"});
+    for (path, body) in [
+        (format!("vhosts/{vhost}"), json!({})),
+        (format!("users/{user}"), json!({"password": "secret", "tags": "policymaker"})),
+        (format!("permissions/{vhost}/{user}"), everything),
+    ] {
+        rabbit.api(Method::PUT, &path, body).await.expect(201);
+    }
+    t.broker = t.broker.replace("/%2f", &format!("/{vhost}"));
+    apply(&project, &t.loopback("")).await;
+    assert_eq!(login_of(&project, "app").await[0], format!("{}@{vhost}", own_name(&t, "app", "1")));
+    assert_drained(&Server::sidecar(&project, &[]).await.api).await;
+
+    let broker = t.broker.replace("adminSecretName: admin", "clientSecretName: shared");
+    let t = Tenant::new(broker + &secret("shared", &[("username", &user), ("password", "secret")]));
+    assert_drained(&Server::dev(&with_app(&t, "retention: 1h", "")).await.api).await;
 }
 
 #[tokio::test]

@@ -191,7 +191,8 @@ impl<'a, A> Draft<'a, A> {
         self.inventory.entry(owner.clone()).or_default().insert(entry);
     }
 
-    fn keep_recorded(&mut self, owner: &Owner) {
+    /// Lists again all that was recorded for `owner`, and nothing else.
+    pub(super) fn keep_recorded(&mut self, owner: &Owner) {
         let entries = self.goal.recorded.get(owner).into_iter().flatten();
         let here: BTreeSet<_> = entries.filter(|e| e.broker == self.broker).cloned().collect();
         if here.is_empty() {

@@ -11,7 +11,7 @@ use std::{
 
 use async_trait::async_trait;
 use futures::{
-    FutureExt,
+    FutureExt, TryFutureExt,
     future::{select_all, try_join_all},
 };
 use parking_lot::Mutex;
@@ -44,9 +44,7 @@ pub async fn prepare(
 ) -> Result<(), NetError> {
     let mut member = Member::join(settings, consumer, client_name, 1, None).await?;
     for number in member.vacancies(true) {
-        if member.take(number).await? && number == 0 {
-            member.subscribe_lowest().await?;
-        }
+        member.take(number).await?;
     }
     member.leave().await;
     Ok(())
@@ -96,7 +94,7 @@ impl Feed for SharedFeed {
             seat.acknowledge(ack).await?;
         }
         let answers = seats.into_values().map(|seat| async move { seat.link.round_trip().await });
-        Ok(try_join_all(answers).map(|answers| Ok(drop(answers?))).boxed())
+        Ok(try_join_all(answers).map_ok(drop).err_into().boxed())
     }
 
     async fn close(self) {
@@ -200,7 +198,7 @@ impl Member {
         }
     }
 
-    /// Whether it got the session. All but session 0 are then unsubscribed.
+    /// Whether it got the session. Session 0 is then subscribed, and any other is not.
     async fn take(&mut self, number: u8) -> Result<bool, NetError> {
         if !self.roster.claim(number).await? {
             return Ok(false);

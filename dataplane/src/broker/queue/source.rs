@@ -10,7 +10,7 @@ use tokio::{
     task::JoinHandle,
     time::{Instant, timeout},
 };
-use weir_crds::{BrokerType, sidecar::Consumer};
+use weir_crds::{BrokerType, Capability, sidecar::Consumer};
 
 use super::{
     Inbox, Memories,
@@ -22,6 +22,9 @@ use crate::{
     error::{Error, ErrorKind, Result},
     task::finished,
 };
+
+/// A queue moves between replicas as one.
+const LANE: i32 = 0;
 
 /// A feed that breaks sooner than this is not opened again at once.
 const SHORT_LIFE: Duration = Duration::from_secs(1);
@@ -51,6 +54,7 @@ pub(in crate::broker) struct Opening<A> {
     /// How many unacknowledged messages the broker may push.
     pub(in crate::broker) window: u16,
     memory: Arc<Mutex<Memory>>,
+    broker: BrokerType,
 }
 
 impl<A: Send + 'static> Opening<A> {
@@ -61,7 +65,7 @@ impl<A: Send + 'static> Opening<A> {
     ) -> Self {
         let memory = memories.of(&consumer.group);
         let window = memory.lock().fitted.unwrap_or(u16::MAX).clamp(1, broker.max_unsettled());
-        Self { inbox: Inbox::new(), window, memory }
+        Self { inbox: Inbox::new(), window, memory, broker }
     }
 
     pub(in crate::broker) fn start(self, feed: impl Feed<Ack = A>) -> Box<dyn Source> {
@@ -74,6 +78,7 @@ impl<A: Send + 'static> Opening<A> {
             next_number: 0,
             unsettled: HashMap::new(),
             settled: Vec::new(),
+            recall: Recall::NotAsked,
         })
     }
 }
@@ -113,6 +118,15 @@ struct QueueSource<A> {
     unsettled: HashMap<i64, Unsettled<A>>,
     /// Acknowledgements for the next commit.
     settled: Vec<A>,
+    recall: Recall,
+}
+
+/// How far the giving back of failing messages has come, after an overflow.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Recall {
+    NotAsked,
+    Asked,
+    Done,
 }
 
 struct Unsettled<A> {
@@ -129,7 +143,27 @@ impl<A> QueueSource<A> {
         if let Some(ack) = ack {
             self.unsettled.insert(number, Unsettled { ack, fingerprint, failures });
         }
-        Arrival { tag: Tag { lane: 0, number }, record: opened.record, failures }
+        Arrival { tag: Tag { lane: LANE, number }, record: opened.record, failures }
+    }
+
+    /// Ends a source whose inbox has overflowed, once what it kept is dealt with.
+    fn start_over(&mut self) -> Option<Event> {
+        if !self.opening.inbox.is_spent() {
+            return None;
+        }
+        if self.unsettled.is_empty() || self.recall == Recall::Done {
+            self.bequeath();
+            return Some(Event::Lost(None));
+        }
+        // A message that keeps failing must not hold up those that were thrown away. Without single
+        // acks it would only come back, with all that has followed it.
+        let is_stuck = self.recall == Recall::NotAsked
+            && self.opening.broker.can(Capability::SingleAcks)
+            && self.unsettled.values().all(|message| message.failures > 0);
+        is_stuck.then(|| {
+            self.recall = Recall::Asked;
+            Event::Recalled(vec![LANE])
+        })
     }
 
     /// Passes on what the next source should know. A source may be opened before this one is gone.
@@ -155,9 +189,8 @@ impl<A: Send + 'static> Source for QueueSource<A> {
             if !letters.is_empty() {
                 return Event::Messages(letters.into_iter().map(|l| self.admit(l)).collect());
             }
-            if self.unsettled.is_empty() && self.opening.inbox.is_spent() {
-                self.bequeath();
-                return Event::Lost(None);
+            if let Some(event) = self.start_over() {
+                return event;
             }
             tokio::select! {
                 () = self.opening.inbox.changed() => {}
@@ -188,6 +221,10 @@ impl<A: Send + 'static> Source for QueueSource<A> {
         slot.send((std::mem::take(&mut self.settled), reply));
         let confirmed = async { confirmation.await.map_err(|_| broken())?.await };
         timeout(CONFIRM_TIMEOUT, confirmed).map(|ended| ended.map_err(|_| broken())?).boxed()
+    }
+
+    fn release(&mut self) {
+        self.recall = Recall::Done;
     }
 
     async fn close(mut self: Box<Self>) {

@@ -12,7 +12,10 @@ use fe2o3_amqp::{
     },
 };
 use futures::FutureExt;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::{
+    sync::{Mutex, Semaphore},
+    time::timeout,
+};
 use weir_crds::{resources::DeliveryMode, sidecar::Destination};
 
 use super::{
@@ -22,7 +25,7 @@ use super::{
 };
 use crate::{
     broker::{
-        Sink,
+        CONFIRM_TIMEOUT, Sink,
         queue::{too_large, unconfirmed},
     },
     error::{Error, ErrorKind, Result},
@@ -37,8 +40,8 @@ type Pending = DeliveryFut<Result<Outcome, SendError>>;
 pub(super) struct TopicSink {
     solace: Arc<Solace>,
     to: Destination,
-    /// Absent while it is written to, so that a write which is cut short takes its link with it.
-    link: Mutex<Option<Link>>,
+    /// Absent until it is needed, and after a write has failed.
+    link: Arc<Mutex<Option<Link>>>,
     /// The free places in the buffer, if publishing is direct.
     buffer: Option<Semaphore>,
 }
@@ -52,7 +55,7 @@ impl TopicSink {
     pub(super) fn new(solace: Arc<Solace>, to: &Destination) -> Self {
         let is_direct = to.settings.solace.delivery_mode == DeliveryMode::Direct;
         let buffer = is_direct.then(|| Semaphore::new(DIRECT_BUFFER));
-        Self { solace, to: to.clone(), link: Mutex::new(None), buffer }
+        Self { solace, to: to.clone(), link: Arc::default(), buffer }
     }
 
     /// The link that was `kept` if it still stands, or else a new one.
@@ -80,13 +83,17 @@ impl TopicSink {
                 "{DIRECT_BUFFER} direct messages are waiting for Solace already; slow down, and retry"
             ))
         })?;
-        let mut slot = self.link.lock().await;
+        let mut slot = Arc::clone(&self.link).lock_owned().await;
         let mut link = self.usable(slot.take()).await?;
-        let sent = link.sender.send_batchable(message).await;
-        if matches!(sent, Ok(_) | Err(SendError::MessageSizeExceeded(_))) {
-            *slot = Some(link);
-        }
-        sent.map_err(|error| explain(&error))
+        // In a task, since a write that is cut short spoils the link for all who await an answer.
+        let writing = tokio::spawn(timeout(CONFIRM_TIMEOUT, async move {
+            let sent = link.sender.send_batchable(message).await;
+            if matches!(sent, Ok(_) | Err(SendError::MessageSizeExceeded(_))) {
+                *slot = Some(link);
+            }
+            sent
+        }));
+        writing.await?.map_err(unconfirmed)?.map_err(|error| explain(&error))
     }
 
     fn check_size(&self, message: &Message) -> Result<()> {

@@ -116,10 +116,8 @@ impl Model {
             ["clientUsernames", user] => {
                 self.get(&["aclProfiles", text("aclProfileName")].map(String::from))?;
                 self.get(&["clientProfiles", text("clientProfileName")].map(String::from))?;
-                match object["enabled"] == true {
-                    true => self.order(&["user", user, text("password")]),
-                    false => self.order(&["unuser", user]),
-                };
+                let order = if object["enabled"] == true { "user" } else { "unuser" };
+                self.order(&[order, user, text("password")]);
             }
             ["queues", queue] => drop(self.order(&["queue", queue, text("accessType")])),
             ["queues", queue, _, topic] => drop(self.order(&["subscribe", queue, topic])),

@@ -94,7 +94,7 @@ fn page(all: Vec<(String, Value)>, uri: &Uri) -> Result<Value, Refusal> {
         match name {
             "count" => {
                 count =
-                    value.parse().ok().filter(|n| (1..=MAX_COUNT).contains(n)).ok_or_else(bad)?
+                    value.parse().ok().filter(|n| (1..=MAX_COUNT).contains(n)).ok_or_else(bad)?;
             }
             "cursor" => {
                 let from = value.strip_prefix("<from a=\"&\"/>").ok_or_else(bad)?;

@@ -35,7 +35,9 @@ async fn after_a_kill_the_unacknowledged_come_again(broker: Broker) {
         assert_eq!(texts(&again), ["0", "2", "4", "6", "8"]);
     } else {
         // All that followed the first unacknowledged one come with it.
-        if again.len() < 10 { again.extend(dev.api.receive("orders", 10 - again.len()).await); }
+        if again.len() < 10 {
+            again.extend(dev.api.receive("orders", 10 - again.len()).await);
+        }
         assert_eq!(texts(&again), ["0", "1", "2", "3", "4", "5", "6", "7", "8", "9"]);
     }
     dev.api.ack("orders", &again).await.expect(204);

@@ -3,6 +3,7 @@
 use std::{cell::Cell, collections::BTreeSet, fs, time::Duration};
 
 use serde_json::{Value, json};
+use weir_crds::Capability;
 use weir_e2e::{
     Api, Broker, Project, Server, Tenant,
     api::{route, texts},
@@ -204,8 +205,19 @@ async fn a_backlog_of_large_messages_arrives_whole_and_in_order(broker: Broker) 
         let api = dev.api.with_header("weir-key", &number.to_string());
         api.produce("orders", "x".repeat(1 << 20)).await.expect(200);
     }
-    for number in 0..45 {
-        let polled = dev.api.receive("orders", 1).await;
+    let has_single_acks = broker.declared().can(Capability::SingleAcks);
+    let mut failed = 0;
+    for number in usize::from(has_single_acks)..45 {
+        // The first keeps failing, which holds up no other where acks may overtake it.
+        let polled = loop {
+            let polled = dev.api.receive("orders", 1).await;
+            if !has_single_acks || polled[0]["key"] != "0" {
+                break polled;
+            }
+            failed += 1;
+            assert_eq!(polled[0]["deliveryCount"], failed);
+            settle(&dev.api, "nack", &polled, json!({"delay": "1h"})).await.expect(204);
+        };
         assert_eq!(
             (&polled[0]["key"], &polled[0]["deliveryCount"]),
             (&json!(number.to_string()), &json!(1))

@@ -12,6 +12,7 @@ use super::{
 };
 use crate::provision::{
     Failure, Owner, Verb,
+    inventory::USER,
     rest::{Call, escape},
     sequence::{consume_field, stalled},
 };
@@ -30,7 +31,6 @@ pub(super) fn compare(
     let path = |user: &str| format!("users/{}", escape(user));
     let wanted = permissions(client);
     for login in &client.logins {
-        client.consume.iter().try_for_each(|consumer| check_namesakes(state, consumer))?;
         let user = &login.username;
         let body = json!({"password": login.password, "tags": ""});
         let call = Call::with(Method::PUT, path(user), body);
@@ -38,21 +38,52 @@ pub(super) fn compare(
 
         let found = users.permissions.get(user);
         if found != Some(&wanted) {
-            let Permissions { write, read, .. } = &wanted;
             let verb = if found.is_some() { Verb::Update } else { Verb::Create };
-            let call = Call::with(Method::PUT, rabbit.path("permissions", &[user]), json!(wanted));
-            draft.write(
-                owner,
-                verb,
-                format!("let user {user} write {write} and read {read}"),
-                call,
-            );
+            permit(rabbit, draft, owner, verb, user, &wanted);
         }
     }
     draft.remove_users(owner, client, |user| {
         users.names.contains(user).then(|| Call::delete(path(user)))
     });
     Ok(())
+}
+
+/// Gives the `stall` of a Subscription, once its users reach no more than its `sound` entries.
+/// Being stalled must not let it keep a withdrawn grant, or read a queue that breaks its order.
+pub(super) fn confine(
+    rabbit: &RabbitMq,
+    draft: &mut Draft<'_>,
+    state: &State,
+    owner: &Owner,
+    sound: &desired::Client,
+    stall: Failure,
+) -> Result<(), Failure> {
+    let Some(Ok(users)) = &state.users else { return Err(stall) };
+    let (wanted, steps) = (permissions(sound), draft.steps.len());
+    for user in draft.recorded(owner, USER) {
+        if users.permissions.get(&user.name).is_some_and(|found| *found != wanted) {
+            permit(rabbit, draft, owner, Verb::Update, &user.name, &wanted);
+        }
+    }
+    draft.keep_recorded(owner);
+    if draft.steps.len() == steps { Err(stall) } else { Ok(()) }
+}
+
+fn permit(
+    rabbit: &RabbitMq,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    verb: Verb,
+    user: &str,
+    to: &Permissions,
+) {
+    let call = Call::with(Method::PUT, rabbit.path("permissions", &[user]), json!(to));
+    draft.write(
+        owner,
+        verb,
+        format!("let user {user} write {} and read {}", to.write, to.read),
+        call,
+    );
 }
 
 /// The least that the client's sidecars need. At `None` they declare and bind a queue themselves.
@@ -76,10 +107,14 @@ pub(super) fn pattern(names: impl IntoIterator<Item = impl AsRef<str>>) -> Strin
 }
 
 /// A permission names queues and exchanges alike, so one for either would reach a namesake too.
-fn check_namesakes(state: &State, consumer: &Consumer) -> Result<(), Failure> {
+pub(super) fn check_namesakes(
+    state: &State,
+    client: &desired::Client,
+    consumer: &Consumer,
+) -> Result<(), Failure> {
     let (queue, exchange) = (&consumer.group, &consumer.source.name);
     let (field, message) = match consumer.qos {
-        _ if queue == exchange => return Ok(()),
+        _ if queue == exchange || client.logins.is_empty() => return Ok(()),
         Qos::None if state.queues.contains_key(exchange) => (
             "qos",
             format!("None would also open the queue {exchange} to this client; choose another qos"),

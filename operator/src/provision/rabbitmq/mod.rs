@@ -8,20 +8,25 @@ mod exchanges;
 mod queues;
 mod state;
 
+use std::time::Duration;
+
 use lapin::{options::QueueDeclareOptions, types::FieldTable};
 use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
-use weir_crds::sidecar::{Login, RabbitMqConnection};
+use weir_crds::{
+    desired,
+    sidecar::{Login, RabbitMqConnection},
+};
 
 use self::state::State;
 use super::{
-    BrokerError, Driver, Failure,
+    BrokerError, Driver, Failure, Owner,
     rest::{Call, Rest, escape},
     sequence::{Setback, Write, in_turn},
 };
 
-const COUNT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
+const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Draft<'a> = super::Draft<'a, Write<Call>>;
 
@@ -106,6 +111,30 @@ impl RabbitMq {
         let answer = tokio::time::timeout(COUNT_TIMEOUT, ask).await.ok().flatten();
         answer.ok_or_else(|| Setback::Refused(format!("queue {queue} does not say what it holds")))
     }
+
+    async fn compare_client(
+        &self,
+        draft: &mut Draft<'_>,
+        state: &State,
+        owner: &Owner,
+        client: &desired::Client,
+    ) -> Result<(), Failure> {
+        let mut sound = client.clone();
+        let mut stall = None;
+        sound.consume.retain(|consumer| {
+            let checked = queues::check(state, consumer)
+                .and_then(|()| access::check_namesakes(state, client, consumer));
+            checked.map_err(|failure| stall = Some(failure)).is_ok()
+        });
+        if let Some(stall) = stall {
+            return access::confine(self, draft, state, owner, &sound, stall);
+        }
+        let steps = draft.steps.len();
+        queues::provide(self, draft, state, owner, client);
+        access::compare(self, draft, state, owner, client)?;
+        let is_quiet = draft.steps.len() == steps;
+        queues::retire(self, draft, state, owner, client, is_quiet).await
+    }
 }
 
 impl Driver for RabbitMq {
@@ -116,14 +145,7 @@ impl Driver for RabbitMq {
         let state = State::read(self, draft).await?;
         exchanges::compare(self, draft, &state);
         for (owner, client) in draft.clients() {
-            let compared = async {
-                let steps = draft.steps.len();
-                queues::provide(self, draft, &state, &owner, client)?;
-                access::compare(self, draft, &state, &owner, client)?;
-                let is_quiet = draft.steps.len() == steps;
-                queues::retire(self, draft, &state, &owner, client, is_quiet).await
-            };
-            if let Err(failure) = compared.await {
+            if let Err(failure) = self.compare_client(draft, &state, &owner, client).await {
                 draft.fail(&owner, failure);
             }
         }

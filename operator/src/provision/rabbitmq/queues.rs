@@ -4,14 +4,11 @@ use reqwest::Method;
 use serde_json::json;
 use weir_crds::{
     Span, desired,
-    resources::{Binding, Ordering, QueueType},
+    resources::{Binding, Ordering, Qos, QueueType},
     sidecar::Consumer,
 };
 
-use super::{
-    Draft, RabbitMq,
-    state::{Queue, State},
-};
+use super::{Draft, RabbitMq, state::State};
 use crate::provision::{
     Failure, Owner, Verb,
     rest::Call,
@@ -41,13 +38,12 @@ pub(super) fn provide(
     state: &State,
     owner: &Owner,
     client: &desired::Client,
-) -> Result<(), Failure> {
+) {
     for consumer in client.queues() {
         let (queue, source) = (&consumer.group, &consumer.source);
         draft.own(owner, QUEUE, queue, "");
-        match state.queues.get(queue) {
-            Some(found) => check(consumer, found)?,
-            None => create(rabbit, draft, owner, consumer),
+        if !state.queues.contains_key(queue) {
+            create(rabbit, draft, owner, consumer);
         }
         compare_policy(rabbit, draft, state, owner, queue, source.settings.retention);
         let wanted = consumer.settings.rabbitmq.bindings(&source.name, &source.settings.rabbitmq);
@@ -62,7 +58,6 @@ pub(super) fn provide(
         }
         unbind(rabbit, draft, state, owner, queue, &wanted);
     }
-    Ok(())
 }
 
 fn type_name(queue_type: QueueType) -> &'static str {
@@ -88,7 +83,9 @@ fn create(rabbit: &RabbitMq, draft: &mut Draft<'_>, owner: &Owner, consumer: &Co
 }
 
 /// A queue's options cannot change, and making it anew would drop its messages.
-fn check(consumer: &Consumer, found: &Queue) -> Result<(), Failure> {
+pub(super) fn check(state: &State, consumer: &Consumer) -> Result<(), Failure> {
+    let found = state.queues.get(&consumer.group).filter(|_| consumer.qos != Qos::None);
+    let Some(found) = found else { return Ok(()) };
     let wanted_type = consumer.settings.rabbitmq.queue_type.map(type_name);
     let (field, difference) = if !found.durable || found.auto_delete {
         ("group", "is transient or auto-delete".to_owned())
