@@ -19,6 +19,8 @@ pub mod template;
 pub use capabilities::{BrokerType, Capability};
 pub use fault::{Fault, Reason, did_you_mean};
 pub use id::{Id, Kind};
-pub use resolve::{Host, Labels, Resolution, Resources, RootKey, SecretData, Workload, resolve};
+pub use resolve::{
+    Host, Labels, Resolution, Resources, RootKey, SecretData, Workload, exposure_of, resolve,
+};
 pub use sensitive::Sensitive;
 pub use span::Span;

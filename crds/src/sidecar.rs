@@ -5,6 +5,7 @@
 //! anything else raises [`VERSION`].
 
 mod delivery;
+mod endpoints;
 mod queues;
 mod requests;
 mod server;
@@ -13,10 +14,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-pub use self::{delivery::*, queues::*, requests::*, server::*};
+pub use self::{delivery::*, endpoints::*, queues::*, requests::*, server::*};
 use crate::{
     Id, Sensitive, Span,
-    resources::{Ordering, Qos, Route, SaslMechanism, StartFrom},
+    resources::{Ordering, Qos, SaslMechanism, StartFrom},
 };
 
 /// The newest version of the format.
@@ -38,6 +39,9 @@ pub struct Config {
     /// The clients that the sidecar acts for.
     #[serde(default)]
     pub subscriptions: Vec<Subscription>,
+    /// Those of them that only callers of exposed endpoints act as, and the workload itself does not.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub guests: BTreeSet<Id>,
     /// Routes to serve. Where two claim one path, the earlier has it.
     #[serde(default)]
     pub endpoints: Vec<Endpoint>,
@@ -52,6 +56,7 @@ impl Default for Config {
         Self {
             version: VERSION,
             subscriptions: Vec::new(),
+            guests: BTreeSet::new(),
             endpoints: Vec::new(),
             declared_topics: BTreeMap::new(),
         }
@@ -200,15 +205,4 @@ pub struct DeadLetters {
     pub max_deliveries: u32,
     /// Where it goes.
     pub to: Destination,
-}
-
-/// The routes of an ApiEndpoint.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Endpoint {
-    /// The ApiEndpoint resource.
-    pub id: Id,
-    /// Those of the sidecar's Subscriptions that may call it.
-    pub subscriptions: Vec<Id>,
-    /// Its routes, less any that an older endpoint holds.
-    pub routes: Vec<Route>,
 }

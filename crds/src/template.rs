@@ -89,58 +89,107 @@ fn push_literal(parts: &mut Vec<Part>, text: &str) {
 }
 
 fn placeholder_name(name: &str) -> Result<String, String> {
-    if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == '-') {
+    if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c)) {
         return Err(format!(
-            "{{{name}}} is no placeholder; name one with letters, digits, _ and -"
+            "{{{name}}} is no placeholder; name one with letters, digits, _, - and ."
         ));
     }
     Ok(name.to_owned())
 }
 
-/// The path of a route, whose placeholders are whole segments.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct RoutePath {
-    /// The path without the placeholders' names. Paths of one shape match the same requests.
-    pub(crate) shape: String,
-    pub(crate) placeholders: Vec<String>,
+/// Where the value of a placeholder comes from, if the path has none of its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source<'a> {
+    /// Nowhere else.
+    Path,
+    /// `{JWT.tenant}`: this claim of the caller's token.
+    Claim(&'a str),
+    /// `{resp0_owner.id}`: the answer of an earlier backend.
+    Answer {
+        /// Its index.
+        backend: usize,
+        /// The dotted path in its answer.
+        path: &'a str,
+    },
+}
+
+impl<'a> Source<'a> {
+    /// Reads the name of a placeholder.
+    pub fn of(name: &'a str) -> Self {
+        let answer = || {
+            let (index, path) = name.strip_prefix("resp")?.split_once('_')?;
+            Some(Self::Answer { backend: index.parse().ok()?, path })
+        };
+        name.strip_prefix("JWT.").map(Self::Claim).or_else(answer).unwrap_or(Self::Path)
+    }
+}
+
+/// The path of a route.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RoutePath {
+    /// The path with `{}` for each placeholder and `{*}` for a wildcard. Paths of one shape match
+    /// the same requests.
+    pub shape: String,
+    /// Their names, in order. That of a bare wildcard is [`RoutePath::REST`].
+    pub placeholders: Vec<String>,
+    /// Whether the last of them matches the rest of the path.
+    pub has_wildcard: bool,
+    pub(crate) is_mid_segment: bool,
 }
 
 impl RoutePath {
+    /// The name of a wildcard that has no other.
+    pub const REST: &str = "*";
     const MAX_PLACEHOLDERS: usize = 16;
 
-    pub(crate) fn parse(path: &str) -> Result<Self, String> {
-        let segments = path.strip_prefix('/').ok_or("a path starts with /")?;
-        let mut parsed = Self { shape: String::new(), placeholders: Vec::new() };
-        for segment in segments.split('/') {
-            parsed.shape.push('/');
-            match Template::parse(segment)?.parts() {
-                [] => {}
-                [Part::Literal(text)] if text.chars().all(is_path_character) => {
-                    parsed.shape.push_str(text);
-                }
-                [Part::Literal(text)] => {
-                    return Err(format!(
-                        "{text:?} cannot stand in a URL's path; percent-encode it"
-                    ));
-                }
-                [Part::Placeholder(name)] if parsed.placeholders.contains(name) => {
-                    return Err(format!("{{{name}}} stands twice; rename one"));
-                }
-                [Part::Placeholder(name)] => {
-                    parsed.shape.push_str("{}");
-                    parsed.placeholders.push(name.clone());
-                }
-                _ => {
-                    return Err(format!(
-                        "in {segment:?}, the placeholder must be the whole segment"
-                    ));
-                }
+    /// Reads a path, or says what is wrong with it.
+    pub fn parse(path: &str) -> Result<Self, String> {
+        let mut parsed = Self::default();
+        for segment in path.strip_prefix('/').ok_or("a path starts with /")?.split('/') {
+            if parsed.has_wildcard {
+                return Err("a wildcard matches the rest of the path; put it last".to_owned());
             }
+            parsed.shape.push('/');
+            parsed.add(segment)?;
         }
         if parsed.placeholders.len() > Self::MAX_PLACEHOLDERS {
             return Err(format!("a path has at most {} placeholders", Self::MAX_PLACEHOLDERS));
         }
         Ok(parsed)
+    }
+
+    fn add(&mut self, segment: &str) -> Result<(), String> {
+        let named = segment.strip_prefix("{*").and_then(|rest| rest.strip_suffix('}'));
+        if named.is_some() || segment == Self::REST {
+            self.has_wildcard = true;
+            return self.name(named.map_or(Ok(segment.to_owned()), placeholder_name)?, "{*}");
+        }
+        let (text, name) = match Template::parse(segment)?.parts() {
+            [] => return Ok(()),
+            [Part::Literal(text)] => (text.clone(), None),
+            [Part::Placeholder(name)] => (String::new(), Some(name.clone())),
+            [Part::Literal(text), Part::Placeholder(name)] => (text.clone(), Some(name.clone())),
+            _ => {
+                return Err(format!(
+                    "in {segment:?}, one placeholder must run to the segment's end"
+                ));
+            }
+        };
+        if !text.chars().all(is_path_character) {
+            return Err(format!("{text:?} cannot stand in a URL's path; percent-encode it"));
+        }
+        self.shape.push_str(&text);
+        self.is_mid_segment |= !text.is_empty() && name.is_some();
+        name.map_or(Ok(()), |name| self.name(name, "{}"))
+    }
+
+    fn name(&mut self, name: String, mark: &str) -> Result<(), String> {
+        if self.placeholders.contains(&name) {
+            return Err(format!("{{{name}}} stands twice; rename one"));
+        }
+        self.shape.push_str(mark);
+        self.placeholders.push(name);
+        Ok(())
     }
 }
 
@@ -187,7 +236,7 @@ mod tests {
 
     #[test]
     fn refuses_paths_that_no_request_could_match() {
-        for path in ["orders", "/a b", "/a?b", "/{x}/{x}", "/a{x}", "/é"] {
+        for path in ["orders", "/a b", "/a?b", "/{x}/{x}", "/{x}a", "/*/a", "/{x}{y}", "/é"] {
             assert!(RoutePath::parse(path).is_err(), "{path}");
         }
     }

@@ -17,6 +17,8 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 pub(crate) enum ErrorKind {
     /// The request is wrong in itself.
     BadInput,
+    /// The caller has not proved who it is.
+    Unauthenticated,
     /// The caller has no grant for it.
     Forbidden,
     /// There is no such topic or route.
@@ -27,12 +29,18 @@ pub(crate) enum ErrorKind {
     LeaseLost,
     /// The request, or a message in it, is over a limit.
     TooLarge,
-    /// A queue is full. Nothing was done, and a later try may work.
+    /// A queue is full, or the caller is over its rate limit. Nothing was done, and a later try may work.
     SlowDown,
+    /// All callers together are over a rate limit. Nothing was done, and a later try may work.
+    Overloaded,
     /// The broker cannot be used now. Nothing was done, and a later try may work.
     Unavailable,
     /// The broker did not answer in time, and may or may not have done it.
     OutcomeUnknown,
+    /// An HTTP backend failed, or its answer is unusable.
+    BadGateway,
+    /// An HTTP backend did not answer in time.
+    GatewayTimeout,
 }
 
 impl ErrorKind {

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, ensure};
 use clap::Parser;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use weir_dataplane::{Addresses, DRAIN_PATH, Sidecar, process};
+use weir_dataplane::{Addresses, DRAIN_PATH, ListenArgs, Sidecar, process};
 
 /// Serves a workload's topics over HTTP. In a cluster the operator injects and configures it;
 /// elsewhere, give it the output of `weir render`.
@@ -22,9 +22,8 @@ struct Args {
     #[arg(long, env = "WEIR_CONFIG", value_name = "FILE")]
     #[arg(required_unless_present = "url", conflicts_with = "url")]
     config: Option<PathBuf>,
-    /// Where applications call. Whoever reaches it acts as the configured Subscriptions
-    #[arg(long, env = "WEIR_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7420")]
-    listen: SocketAddr,
+    #[command(flatten)]
+    callers: ListenArgs,
     /// Where probes and other replicas call
     #[arg(long, env = "WEIR_ADMIN", value_name = "ADDR", default_value = "127.0.0.1:7422")]
     #[arg(global = true)]
@@ -60,9 +59,9 @@ fn main() -> anyhow::Result<()> {
 }
 
 async fn serve(args: Args) -> anyhow::Result<()> {
-    let Args { config, listen, admin, advertise, operator, .. } = args;
+    let Args { config, callers, admin, advertise, operator, .. } = args;
     let stopped = process::shutdown_signal();
-    let sidecar = Sidecar::start(Addresses { listen, admin, advertise }, None).await?;
+    let sidecar = Sidecar::start(callers, admin, advertise, None)?;
     let Addresses { listen, admin, .. } = sidecar.addresses();
     tracing::info!(%listen, %admin, "listening");
     let fed = async {

@@ -6,71 +6,84 @@ use std::{
     sync::{Arc, atomic::Ordering},
 };
 
-use arc_swap::ArcSwap;
 use weir_crds::sidecar::Config;
 
 use crate::{
     Operator,
     broker::embedded::Log,
     delivery::Hub,
-    dialect::{Api, Pushers},
-    server::{self, Listener, admin},
+    dialect::Pushers,
+    server::{DEFAULT_EXPOSE, Listener, Ports, admin},
 };
 
-/// Where a [`Sidecar`] listens. With the port 0, the system picks one.
+/// The flags that say where callers reach a [`Sidecar`].
+#[derive(Clone, Debug, clap::Args)]
+pub struct ListenArgs {
+    /// Where applications call. Callers there need no credentials, so keep it on loopback
+    #[arg(long, env = "WEIR_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7420")]
+    listen: SocketAddr,
+    /// A host name by which --listen may be called, besides localhost; may be repeated
+    #[arg(long, env = "WEIR_ALLOW_HOST", value_name = "NAME", value_delimiter = ',')]
+    allow_host: Vec<String>,
+    /// Where exposed ApiEndpoints are served [default: 127.0.0.1:7421, once there is one]
+    #[arg(long, env = "WEIR_EXPOSE", value_name = "ADDR")]
+    expose: Option<SocketAddr>,
+}
+
+/// Where a [`Sidecar`] listens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Addresses {
     /// For the application.
     pub listen: SocketAddr,
+    /// For exposed endpoints, once that port is open.
+    pub expose: Option<SocketAddr>,
     /// For probes and other replicas.
     pub admin: SocketAddr,
-    /// Where other replicas reach the port of `admin`, if that is not its own address.
-    pub advertise: Option<IpAddr>,
 }
 
 /// A running data plane. Until it is given a configuration, it answers 503.
 pub struct Sidecar {
     addresses: Addresses,
-    api: Arc<ArcSwap<Api>>,
+    ports: Ports,
     admin: Arc<admin::Admin>,
     pushers: Pushers,
-    api_listener: Listener,
     admin_listener: Listener,
 }
 
 impl Sidecar {
-    /// Starts to listen. `log` serves the embedded Brokers.
-    pub async fn start(mut addresses: Addresses, log: Option<Log>) -> io::Result<Self> {
-        let api_socket = Listener::bind(addresses.listen).await?;
-        let admin_socket = Listener::bind(addresses.admin).await?;
-        addresses.listen = api_socket.local_addr()?;
-        addresses.admin = admin_socket.local_addr()?;
+    /// Starts to listen; on the port 0, the system picks one. Other replicas reach the port of `admin`
+    /// at `advertise`, if that is not its own address. `log` serves the embedded Brokers.
+    pub fn start(
+        callers: ListenArgs,
+        admin: SocketAddr,
+        advertise: Option<IpAddr>,
+        log: Option<Log>,
+    ) -> io::Result<Self> {
+        let (socket, admin_socket) = (Listener::bind(callers.listen)?, Listener::bind(admin)?);
+        let addresses = Addresses {
+            listen: socket.local_addr()?,
+            expose: None,
+            admin: admin_socket.local_addr()?,
+        };
+        let ports = Ports::new(socket, callers.allow_host)?;
+        if let Some(address) = callers.expose {
+            ports.expose(address)?;
+        }
 
-        let own_ip = addresses.advertise.unwrap_or(addresses.admin.ip());
+        let own_ip = advertise.unwrap_or(addresses.admin.ip());
         let own =
             (!own_ip.is_unspecified()).then(|| SocketAddr::new(own_ip, addresses.admin.port()));
         let admin = Arc::new(admin::Admin { hub: Hub::new(log, own), ready: false.into() });
-        let api = Arc::new(ArcSwap::from_pointee(Api::unconfigured()));
-
-        let (served, router) = (Arc::clone(&api), admin::router(Arc::clone(&admin)));
-        let api_listener =
-            Listener::serve(api_socket, move |request, _| server::serve(&served, request));
-        let admin_listener = Listener::serve(admin_socket, move |request, from| {
-            admin::serve(router.clone(), request, from)
+        let router = admin::router(Arc::clone(&admin));
+        let admin_listener = Listener::serve(admin_socket, None, move |request, peer| {
+            admin::serve(router.clone(), request, peer.address)
         });
-        Ok(Self {
-            addresses,
-            api,
-            admin,
-            pushers: Pushers::default(),
-            api_listener,
-            admin_listener,
-        })
+        Ok(Self { addresses, ports, admin, pushers: Pushers::default(), admin_listener })
     }
 
     /// The addresses, with the ports that the system picked.
     pub fn addresses(&self) -> Addresses {
-        self.addresses
+        Addresses { expose: self.ports.exposed_address(), ..self.addresses }
     }
 
     /// Names whom to ask for what only an operator can do. Only the first call counts.
@@ -82,7 +95,12 @@ impl Sidecar {
     pub fn serve(&self, config: &Config) {
         let grants = self.admin.hub.configure(config);
         self.pushers.configure(&grants);
-        self.api.store(Arc::new(Api::new(&grants, &config.endpoints)));
+        self.ports.configure(config, &grants);
+        if config.endpoints.iter().any(|endpoint| endpoint.exposed.is_some())
+            && let Err(error) = self.ports.expose(DEFAULT_EXPOSE)
+        {
+            tracing::error!("exposed endpoints are not served: {error} with --expose");
+        }
     }
 
     /// Serves `config`, and reports ready.
@@ -96,7 +114,7 @@ impl Sidecar {
     pub async fn shutdown(self) {
         self.admin.ready.store(false, Ordering::Relaxed);
         self.admin.hub.end_polls();
-        tokio::join!(self.api_listener.stop(), self.pushers.stop());
+        tokio::join!(self.ports.stop(), self.pushers.stop());
         self.admin.hub.close().await;
         self.admin_listener.stop().await;
     }

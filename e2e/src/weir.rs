@@ -81,6 +81,8 @@ pub struct Server {
     pub api: Api,
     /// A client of its `--admin` address.
     pub admin: Api,
+    /// A client of its `--expose` address.
+    pub exposed: Api,
     /// The folder that it runs in.
     pub project: Project,
     /// Its `--listen` address.
@@ -113,11 +115,12 @@ impl Server {
     }
 
     fn spawn(project: &Project, binary: &'static str, mut args: Vec<String>) -> Self {
-        let (address, admin) = (scratch::address(), scratch::address());
+        let [address, admin, expose] = [(); 3].map(|()| scratch::address());
+        args.push(format!("--expose={expose}"));
         args.extend([format!("--listen={address}"), format!("--admin={admin}")]);
         let process = Process::spawn(project.command(binary, &args));
-        let (api, admin) = (Api::new(address), Api::new(admin));
-        Self { process, api, admin, project: project.clone(), address, binary, args }
+        let [api, admin, exposed] = [address, admin, expose].map(Api::new);
+        Self { process, api, admin, exposed, project: project.clone(), address, binary, args }
     }
 
     /// Waits until `/readyz` answers 200.

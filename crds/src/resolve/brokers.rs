@@ -145,16 +145,7 @@ impl Secrets<'_> {
         let Some(name) = &tls.secret_name else { return Ok(Tls::default()) };
         let id = Id::new(self.namespace, name);
         let data = self.resources.secret(&id, FIELD)?;
-        let pem = |key| {
-            let text = self.resources.secret_line(&id, key, FIELD)?;
-            if text.contains("-----BEGIN ") {
-                return Ok(text + "\n");
-            }
-            let message = format!(
-                "the key {key:?} of Secret {id} is not PEM; it should start with -----BEGIN"
-            );
-            Err(Fault::new(Reason::SecretNotFound, FIELD, message))
-        };
+        let pem = |key| self.resources.secret_pem(&id, key, FIELD);
         let mutual = data.contains_key("tls.crt") || data.contains_key("tls.key");
         let identity =
             || Ok(TlsIdentity { certificate: pem("tls.crt")?, key: pem("tls.key")?.into() });

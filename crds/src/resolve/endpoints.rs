@@ -1,146 +1,200 @@
-//! ApiEndpoints: each route gets its callers, and a path that no older route has.
+//! ApiEndpoints: each gets its callers and its port, and each route a path that no older one has.
 
 use std::collections::BTreeMap;
 
 use super::{
-    Faults, Host, Resources, Workload,
+    Faults, Host, Resources, Workload, exposure,
     input::{is_deleting, not_found, oldest_first},
+    subscriptions,
 };
 use crate::{
     Fault, Id, Kind, Reason,
-    resources::{ApiEndpoint, Method, Route, Selector, SubscriptionSpec},
+    resources::{
+        ApiEndpoint, ApiEndpointSpec, Dialect, Exposure, Route, SubscriptionSpec, exposed_name,
+    },
     sidecar,
     template::RoutePath,
 };
 
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Resolved {
-    selector: Option<Selector>,
-    config: sidecar::Endpoint,
-}
+const MAX_SERVICE_NAME: usize = 63;
 
-impl Resolved {
-    /// The endpoint as the sidecar of `workload`, which acts for `subscriptions`, serves it.
-    pub(super) fn served_by(
-        &self,
-        workload: &Workload,
-        subscriptions: &[sidecar::Subscription],
-    ) -> Option<sidecar::Endpoint> {
-        if let Workload::Pod { labels, .. } = workload
-            && !self.selector.as_ref()?.matches(labels)
-        {
+/// The endpoint as the sidecar of `workload` serves it, if it does. `is_own` tells the
+/// Subscriptions that the workload itself acts as.
+pub(super) fn served_by(
+    endpoint: &sidecar::Endpoint,
+    workload: &Workload,
+    is_own: impl Fn(&Id) -> bool,
+) -> Option<sidecar::Endpoint> {
+    if let Workload::Pod { service_account, labels } = workload {
+        let is_chosen = match &endpoint.settings.pod_selector {
+            Some(selector) => selector.matches(labels),
+            None => service_account.name == exposed_name(&endpoint.id.name),
+        };
+        if !is_chosen || service_account.namespace != endpoint.id.namespace {
             return None;
         }
-        let acts_for = |id: &Id| subscriptions.iter().any(|subscription| subscription.id == *id);
-        self.config.subscriptions.iter().any(acts_for).then(|| {
-            let mut config = self.config.clone();
-            config.subscriptions.retain(acts_for);
-            config
-        })
     }
+    let mut served = endpoint.clone();
+    if served.exposed.is_none() {
+        served.subscriptions.retain(is_own);
+    }
+    (served.exposed.is_some() || !served.subscriptions.is_empty()).then_some(served)
 }
 
-pub(super) fn resolve(resources: &Resources, host: Host, faults: &mut Faults) -> Vec<Resolved> {
+pub(super) fn resolve(
+    resources: &Resources,
+    host: Host,
+    subscriptions: &BTreeMap<Id, subscriptions::Resolved>,
+    faults: &mut Faults,
+) -> Vec<sidecar::Endpoint> {
     let mut claims = Claims { host, holders: BTreeMap::new() };
     let mut resolved = Vec::new();
     for (id, endpoint) in oldest_first(&resources.endpoints) {
         if is_deleting(endpoint) || !faults.admit(Kind::ApiEndpoint, id, endpoint) {
             continue;
         }
-        let mut report = |fault| faults.add(Kind::ApiEndpoint, id, fault);
-        if host == Host::Cluster && endpoint.spec.pod_selector.is_none() {
-            report(Fault::invalid("spec.podSelector", "select the pods that serve these routes"));
+        let spec = &endpoint.spec;
+        if faults.keep(Kind::ApiEndpoint, id, check_place(id, spec, host)).is_none() {
             continue;
         }
-
         let mut callers = BTreeMap::new();
-        for (index, name) in endpoint.spec.subscriptions.iter().enumerate() {
+        for (index, name) in spec.subscriptions.iter().enumerate() {
             let caller = Id::new(&id.namespace, name);
             if let Some(subscription) = resources.subscriptions.get(&caller) {
                 callers.insert(caller, &subscription.spec);
             } else {
                 let field = format!("spec.subscriptions[{index}]");
-                report(not_found(&caller, &resources.subscriptions, &field));
+                let fault = not_found(&caller, &resources.subscriptions, &field);
+                faults.add(Kind::ApiEndpoint, id, fault);
             }
         }
 
         let mut routes = Vec::new();
-        for (index, route) in endpoint.spec.routes.iter().enumerate() {
+        for (index, route) in spec.routes.iter().enumerate() {
             let field = format!("spec.routes[{index}]");
-            if !callers.is_empty()
-                && let Err(fault) = check_grant(route, &id.namespace, &callers, &field)
-            {
-                report(fault);
-            }
-            match claims.claim(endpoint, route, &field) {
-                Ok(()) => routes.push(route.clone()),
-                Err(fault) => report(fault),
+            faults.keep(
+                Kind::ApiEndpoint,
+                id,
+                check_grants(route, &id.namespace, &callers, &field),
+            );
+            let claimed = claims.claim(endpoint, &paths_of(route, spec), &format!("{field}.path"));
+            routes.extend(faults.keep(Kind::ApiEndpoint, id, claimed).map(|()| route.clone()));
+        }
+        let exposure = exposure_of(spec, host);
+        let mut base_paths = spec.base_paths(exposure);
+        base_paths.retain(|base| {
+            let claimed =
+                claims.claim(endpoint, &[("The API under", base.clone())], "spec.dialect");
+            faults.keep(Kind::ApiEndpoint, id, claimed).is_some()
+        });
+
+        let mut exposed = None;
+        if exposure == Exposure::Cluster {
+            let proofs =
+                callers.keys().filter_map(|id| Some(subscriptions.get(id)?.proofs.clone()));
+            exposed = exposure::resolve(resources, id, spec, proofs.collect(), faults);
+            if exposed.is_none() {
+                continue;
             }
         }
-        let subscriptions = callers.into_keys().collect();
-        resolved.push(Resolved {
-            selector: endpoint.spec.pod_selector.clone(),
-            config: sidecar::Endpoint { id: id.clone(), subscriptions, routes },
+        resolved.push(sidecar::Endpoint {
+            id: id.clone(),
+            subscriptions: callers.into_keys().collect(),
+            routes,
+            base_paths,
+            settings: ApiEndpointSpec { routes: Vec::new(), ..spec.clone() },
+            exposed,
         });
     }
     resolved
 }
 
+/// The exposure, with its default filled in. Outside a cluster there are no pods to select, so the
+/// lack of a selector alone does not make a gateway there.
+pub fn exposure_of(spec: &ApiEndpointSpec, host: Host) -> Exposure {
+    let is_gateway = spec.pod_selector.is_none()
+        && (host == Host::Cluster || spec.field_for_exposure().is_some());
+    spec.exposure.unwrap_or(if is_gateway { Exposure::Cluster } else { Exposure::Pod })
+}
+
+/// Whether a cluster has pods to serve the endpoint, and can give it a Service.
+fn check_place(id: &Id, spec: &ApiEndpointSpec, host: Host) -> Result<(), Fault> {
+    let name = exposed_name(&id.name);
+    match (host, exposure_of(spec, host), &spec.pod_selector) {
+        (Host::Cluster, Exposure::Pod, None) => Err(Fault::invalid(
+            "spec.podSelector",
+            "select the pods that serve these routes, or set exposure: Cluster for a gateway",
+        )),
+        (Host::Cluster, Exposure::Cluster, Some(pods)) if !pods.match_expressions.is_empty() => {
+            let message = "a Service selects pods only by equal labels; use matchLabels";
+            Err(Fault::new(Reason::Unsupported, "spec.podSelector.matchExpressions", message))
+        }
+        (Host::Cluster, Exposure::Cluster, _)
+            if name.len() > MAX_SERVICE_NAME || name.contains('.') =>
+        {
+            let message = format!(
+                "its Service cannot be called {name}; use no dots, and {MAX_SERVICE_NAME} \
+                 characters at most in all"
+            );
+            Err(Fault::invalid("metadata.name", message))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// A route that none of its callers has a grant for could only ever answer 403.
-fn check_grant(
+fn check_grants(
     route: &Route,
     home: &str,
     callers: &BTreeMap<Id, &SubscriptionSpec>,
     field: &str,
 ) -> Result<(), Fault> {
-    let specs = callers.values();
-    let (verb, topic, granted): (_, _, Vec<&String>) = match (&route.produce, &route.consume) {
-        (Some(produce), _) => {
-            ("produce", &produce.topic, specs.flat_map(|s| &s.produce).map(|e| &e.topic).collect())
+    let grants = |spec: &SubscriptionSpec, verb, topic| {
+        let is_it = |other: &String| Id::parse(other, home) == Id::parse(topic, home);
+        match verb {
+            "produce" => spec.produce.iter().any(|entry| is_it(&entry.topic)),
+            _ => spec.consume.iter().any(|entry| is_it(&entry.topic)),
         }
-        (_, Some(consume)) => {
-            ("consume", &consume.topic, specs.flat_map(|s| &s.consume).map(|e| &e.topic).collect())
-        }
-        (None, None) => return Ok(()),
     };
-    if granted.iter().any(|other| Id::parse(other, home) == Id::parse(topic, home)) {
-        return Ok(());
+    // A computed topic is checked on each call.
+    let mut fixed =
+        route.topics().filter(|(.., topic)| !topic.contains('{') && !callers.is_empty());
+    match fixed.find(|(_, verb, topic)| !callers.values().any(|spec| grants(spec, *verb, *topic))) {
+        Some((inner, verb, topic)) => {
+            let message = format!(
+                "none of spec.subscriptions may {verb} {topic:?}; add it to spec.{verb} of one of them"
+            );
+            Err(Fault::new(Reason::NotFound, format!("{field}.{inner}"), message))
+        }
+        None => Ok(()),
     }
-    let message = format!(
-        "none of spec.subscriptions may {verb} {topic:?}; add it to spec.{verb} of one of them"
-    );
-    Err(Fault::new(Reason::NotFound, format!("{field}.{verb}.topic"), message))
+}
+
+/// A method, and the shape of a path.
+type Claim = (&'static str, String);
+
+fn paths_of(route: &Route, spec: &ApiEndpointSpec) -> Vec<Claim> {
+    let shape = RoutePath::parse(&route.path).map(|path| path.shape).unwrap_or_default();
+    let settles = route.consume.is_some() && spec.dialect == Dialect::Weir;
+    let verbs = ["ack", "nack", "extend"].into_iter().filter(|_| settles);
+    let below = verbs.map(|verb| ("POST", format!("{}/{verb}", shape.trim_end_matches('/'))));
+    [(route.method().as_str(), shape.clone())].into_iter().chain(below).collect()
 }
 
 /// Which endpoints serve each method and shape of path.
 struct Claims<'a> {
     host: Host,
-    holders: BTreeMap<(Method, String), Vec<&'a ApiEndpoint>>,
+    holders: BTreeMap<Claim, Vec<&'a ApiEndpoint>>,
 }
 
 impl<'a> Claims<'a> {
-    fn claim(
-        &mut self,
-        endpoint: &'a ApiEndpoint,
-        route: &Route,
-        field: &str,
-    ) -> Result<(), Fault> {
-        let field = format!("{field}.path");
-        let shape =
-            RoutePath::parse(&route.path).map_err(|cause| Fault::invalid(&field, cause))?.shape;
-        let mut wanted = vec![(route.method(), shape.clone())];
-        if route.consume.is_some() {
-            let base = shape.trim_end_matches('/');
-            wanted.extend(
-                ["ack", "nack", "extend"].map(|verb| (Method::Post, format!("{base}/{verb}"))),
-            );
-        }
-        for claim in &wanted {
+    fn claim(&mut self, by: &'a ApiEndpoint, wanted: &[Claim], field: &str) -> Result<(), Fault> {
+        for claim in wanted {
             let mut holders = self.holders.get(claim).into_iter().flatten();
-            if let Some(holder) = holders.find(|holder| self.may_share_a_port(holder, endpoint)) {
+            if let Some(holder) = holders.find(|holder| self.may_share_a_port(holder, by)) {
                 let message = format!(
                     "{} {} is served already by ApiEndpoint {}; change the path or the method",
-                    claim.0.as_str(),
+                    claim.0,
                     claim.1,
                     Id::of(*holder)
                 );
@@ -148,17 +202,19 @@ impl<'a> Claims<'a> {
             }
         }
         for claim in wanted {
-            self.holders.entry(claim).or_default().push(endpoint);
+            self.holders.entry(claim.clone()).or_default().push(by);
         }
         Ok(())
     }
 
     fn may_share_a_port(&self, a: &ApiEndpoint, b: &ApiEndpoint) -> bool {
-        match (self.host, &a.spec.pod_selector, &b.spec.pod_selector) {
+        let may_share_a_pod = match (self.host, &a.spec.pod_selector, &b.spec.pod_selector) {
+            (Host::Local, ..) => true,
             (Host::Cluster, Some(ours), Some(theirs)) => {
                 Id::of(a).namespace == Id::of(b).namespace && !ours.excludes(theirs)
             }
-            _ => true,
-        }
+            (Host::Cluster, ..) => Id::of(a) == Id::of(b),
+        };
+        may_share_a_pod && exposure_of(&a.spec, self.host) == exposure_of(&b.spec, self.host)
     }
 }

@@ -38,7 +38,10 @@ impl Resources {
         let brokers = self.brokers.iter().flat_map(|(id, broker)| {
             broker.spec.secret_names().map(|name| Id::new(&id.namespace, name))
         });
-        brokers.chain(self.subscriptions.iter().flat_map(|(id, subscription)| {
+        let endpoints = self.endpoints.iter().flat_map(|(id, endpoint)| {
+            endpoint.spec.secret_names().map(|name| Id::new(&id.namespace, name))
+        });
+        brokers.chain(endpoints).chain(self.subscriptions.iter().flat_map(|(id, subscription)| {
             subscription.spec.secret_names().map(|name| Id::new(&id.namespace, name))
         }))
     }
@@ -62,6 +65,16 @@ impl Resources {
             return Err(Fault::new(Reason::SecretNotFound, field, message));
         }
         Ok(line.to_owned())
+    }
+
+    pub(super) fn secret_pem(&self, id: &Id, key: &str, field: &str) -> Result<String, Fault> {
+        let text = self.secret_line(id, key, field)?;
+        if text.contains("-----BEGIN ") {
+            return Ok(text + "\n");
+        }
+        let message =
+            format!("the key {key:?} of Secret {id} is not PEM; it should start with -----BEGIN");
+        Err(Fault::new(Reason::SecretNotFound, field, message))
     }
 
     pub(super) fn namespace_matches(&self, namespace: &str, selector: &Selector) -> bool {
@@ -122,12 +135,12 @@ pub enum Workload {
 }
 
 impl Workload {
-    pub(super) fn runs_as(&self, namespace: &str, name: &str) -> bool {
+    pub(super) fn runs_as(&self, namespace: &str, name: Option<&str>) -> bool {
         let account = match self {
             Self::Pod { service_account, .. } => service_account,
             Self::Local { service_account: Some(account) } => &Id::parse(account, namespace),
             Self::Local { service_account: None } => return true,
         };
-        account.namespace == namespace && account.name == name
+        account.namespace == namespace && Some(&*account.name) == name
     }
 }

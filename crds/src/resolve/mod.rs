@@ -7,6 +7,7 @@ mod brokers;
 mod connections;
 mod delivery;
 mod endpoints;
+mod exposure;
 mod input;
 pub(crate) mod names;
 mod schemas;
@@ -19,6 +20,7 @@ mod topics;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use self::{
+    endpoints::exposure_of,
     input::{Host, Labels, Resources, SecretData, Workload},
     names::RootKey,
 };
@@ -31,7 +33,7 @@ pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
     let brokers = brokers::resolve(resources, host, &mut faults);
     let topics = topics::resolve(resources, &brokers, &mut faults);
     let subscriptions = subscriptions::resolve(resources, &brokers, &topics, key, &mut faults);
-    let endpoints = endpoints::resolve(resources, host, &mut faults);
+    let endpoints = endpoints::resolve(resources, host, &subscriptions, &mut faults);
 
     let faulty = faults.0.keys().filter(|(kind, _)| *kind == Kind::Subscription);
     let faulty: BTreeSet<Id> = faulty.map(|(_, id)| id.clone()).collect();
@@ -65,7 +67,7 @@ pub struct Resolution {
     brokers: BTreeMap<Id, desired::Broker>,
     faults: Faults,
     subscriptions: BTreeMap<Id, subscriptions::Resolved>,
-    endpoints: Vec<endpoints::Resolved>,
+    endpoints: Vec<sidecar::Endpoint>,
     declared_topics: BTreeMap<String, BTreeSet<String>>,
 }
 
@@ -94,24 +96,39 @@ impl Resolution {
 
     /// What the sidecar of `workload` must serve. It holds no other workload's credentials.
     pub fn sidecar_config(&self, workload: &Workload) -> sidecar::Config {
-        let subscriptions: Vec<_> = self
-            .subscriptions
-            .iter()
-            .filter(|(id, resolved)| workload.runs_as(&id.namespace, &resolved.service_account))
-            .map(|(_, resolved)| resolved.config.clone())
-            .collect();
-        let endpoints = self
-            .endpoints
-            .iter()
-            .filter_map(|endpoint| endpoint.served_by(workload, &subscriptions))
-            .collect();
+        let is_own = |id: &Id| {
+            let account = self.subscriptions.get(id).map(|one| one.service_account.as_deref());
+            account.is_some_and(|account| workload.runs_as(&id.namespace, account))
+        };
+        let served = self.endpoints.iter();
+        let endpoints: Vec<_> =
+            served.filter_map(|one| endpoints::served_by(one, workload, is_own)).collect();
+        let callers = endpoints.iter().flat_map(|endpoint| &endpoint.subscriptions);
+        let guests: BTreeSet<Id> = callers.filter(|id| !is_own(id)).cloned().collect();
+        let mut subscriptions = Vec::new();
+        for (id, resolved) in
+            self.subscriptions.iter().filter(|(id, _)| is_own(id) || guests.contains(id))
+        {
+            let mut config = resolved.config.clone();
+            // Pushing is left to the Subscription's own pods, if it has any.
+            if guests.contains(id) && resolved.service_account.is_some() {
+                config.consume.retain(|consumer| consumer.push.is_none());
+            }
+            subscriptions.push(config);
+        }
         let declared_topics = self
             .declared_topics
             .iter()
             .filter(|(namespace, _)| subscriptions.iter().any(|s| s.id.namespace == **namespace))
             .map(|(namespace, names)| (namespace.clone(), names.clone()))
             .collect();
-        sidecar::Config { version: sidecar::VERSION, subscriptions, endpoints, declared_topics }
+        sidecar::Config {
+            version: sidecar::VERSION,
+            subscriptions,
+            guests,
+            endpoints,
+            declared_topics,
+        }
     }
 }
 

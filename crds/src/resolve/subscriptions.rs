@@ -17,7 +17,8 @@ const DEFAULT_MAX_DELIVERIES: u32 = 5;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Resolved {
-    pub(super) service_account: String,
+    pub(super) service_account: Option<String>,
+    pub(super) proofs: sidecar::Proofs,
     pub(super) config: sidecar::Subscription,
     /// What it needs on each Broker.
     pub(super) clients: BTreeMap<Id, desired::Client>,
@@ -120,7 +121,14 @@ impl Resolver<'_> {
             produce,
             consume,
         };
-        Resolved { service_account: resource.spec.service_account_name.clone(), config, clients }
+        let proofs =
+            super::exposure::proofs(self.resources, id, &resource.spec.credentials, faults);
+        Resolved {
+            service_account: resource.spec.service_account_name.clone(),
+            proofs,
+            config,
+            clients,
+        }
     }
 
     fn consumer(&mut self, id: &Id, entry: &Consume, field: &str) -> Result<Consumer, Fault> {

@@ -3,15 +3,21 @@
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-use super::{NAME_PATTERN, Progress, Selector, TOPIC_REFERENCE_PATTERN, Validate};
-use crate::{
-    Fault, did_you_mean,
-    template::{RoutePath, Template},
+use super::{
+    CallerRateLimit, Cors, EndpointTls, Jwt, NAME_PATTERN, Progress, RateLimit, Route, Selector,
+    is_default, schemas::any_object,
 };
 
+/// Where the native API lives.
+pub const NATIVE_PATH: &str = "/v1/topics";
+
+/// The port of exposed endpoints, on pods and on Services.
+pub const EXPOSED_PORT: u16 = 7421;
+
 /// Which pods serve the routes, for whom, and what each route does.
-#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "weir.dev",
     version = "v1",
@@ -20,136 +26,171 @@ use crate::{
     category = "weir",
     status = "ApiEndpointStatus",
     derive = "PartialEq",
-    doc = "HTTP routes of your own in front of topics, served by sidecars.",
+    doc = "An HTTP API of your own in front of topics and HTTP services.",
+    printcolumn = r#"{"name": "URL", "type": "string", "jsonPath": ".status.url"}"#,
     printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
     printcolumn = r#"{"name": "Status", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#,
     printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
 )]
 #[serde(rename_all = "camelCase")]
 pub struct ApiEndpointSpec {
-    /// The pods of this namespace whose sidecars serve the routes, on port 7420. A cluster needs
-    /// it; `weir dev` serves every ApiEndpoint.
+    /// The pods of this namespace whose sidecars serve it. Without it the endpoint gets a gateway
+    /// Deployment of its own. `weir dev` serves every ApiEndpoint.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_selector: Option<Selector>,
-    /// The Subscriptions of this namespace that may call the routes. A call has its caller's
-    /// grants and no more.
+    /// How many pods its gateway Deployment has. Without it that starts with one, and may be scaled
+    /// by others.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub replicas: Option<i32>,
+    /// The Subscriptions of this namespace that may call it. A call has its caller's grants and no
+    /// more.
     #[schemars(length(min = 1, max = 1000), inner(length(max = 253), regex(pattern = NAME_PATTERN)))]
     pub subscriptions: Vec<String>,
-    /// The routes. They are tried before the native API under `/v1/topics`.
+    /// `Pod`, the default, is port 7420 on loopback, for the pod's own containers. `Cluster` is port
+    /// 7421 with a Service, where callers prove who they are. A gateway is always `Cluster`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exposure: Option<Exposure>,
+    /// Whose statuses, headers and error bodies it answers with: `Weir` by default, or `KrakenD`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dialect: Dialect,
+    /// One of `subscriptions`, as which callers act who bring no credential. A wrong credential is
+    /// refused all the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub anonymous: Option<String>,
+    /// Serve it over TLS only.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<EndpointTls>,
+    /// Which JSON Web Tokens are valid.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jwt: Option<Jwt>,
+    /// Which web pages of other origins may call it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cors: Option<Cors>,
+    /// A limit on all of its calls together, in each pod.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
+    /// A limit on all the calls of each caller, in each pod.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caller_rate_limit: Option<CallerRateLimit>,
+    /// The networks, such as `10.0.0.0/8`, whose `X-Forwarded-For` and `X-Real-IP` are believed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100), inner(length(max = 64)))]
+    pub trusted_proxies: Vec<String>,
+    /// Lets a placeholder start within a segment, as in `/report.{format}`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mid_segment_placeholders: bool,
+    /// Settings of the dialect `KrakenD`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub krakend: Option<KrakendSettings>,
+    /// The routes. With none, the dialect `Weir` offers the native API.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
     pub routes: Vec<Route>,
 }
 
-/// One method and path, and what a call to it does.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "has(self.produce) != has(self.consume)",
-    "message": "set exactly one of produce and consume",
-}]))]
-pub struct Route {
-    /// The path, such as `/orders/{region}`. A `{placeholder}` matches one segment.
-    #[schemars(length(max = 1024), regex(pattern = "^/"))]
-    pub path: String,
-    /// The HTTP method. By default it is `POST` to produce and `GET` to consume.
+/// Who can reach an endpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Exposure {
+    /// The containers of the pod that serves it.
+    Pod,
+    /// Whoever reaches its Service.
+    Cluster,
+}
+
+/// The product whose manners an endpoint has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Dialect {
+    /// Weir's own.
+    #[default]
+    Weir,
+    /// The KrakenD gateway's.
+    KrakenD,
+}
+
+/// The switches of KrakenD's router.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct KrakendSettings {
+    /// Send the text of an error as the body, which is otherwise empty.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub return_error_message: bool,
+    /// Redirect a path that matches with a final slash added or removed. True by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub method: Option<Method>,
-    /// Publish the request's body as one message.
+    pub redirect_trailing_slash: Option<bool>,
+    /// Redirect a path that matches without its `//` and `..`, or in another case. True by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub produce: Option<ProduceRoute>,
-    /// Poll a topic. `POST` to `ack`, `nack` and `extend` below the path settles the messages.
+    pub redirect_fixed_path: Option<bool>,
+    /// Answer 405, not 404, for a path that has routes for other methods. True by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub consume: Option<ConsumeRoute>,
+    pub method_not_allowed: Option<bool>,
+    /// The JSON body of a 404.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub not_found_body: Option<Value>,
+    /// The JSON body of a 405.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub method_not_allowed_body: Option<Value>,
+    /// Answer `{"message":"pong"}` to anybody under `/__debug/`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub debug_endpoint: bool,
 }
 
-/// An HTTP method.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
-)]
-#[serde(rename_all = "UPPERCASE")]
-#[expect(missing_docs, reason = "each variant is the name of its method")]
-pub enum Method {
-    Get,
-    Post,
-    Put,
-    Patch,
-    Delete,
-}
-
-impl Method {
-    /// The method as HTTP spells it.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Get => "GET",
-            Self::Post => "POST",
-            Self::Put => "PUT",
-            Self::Patch => "PATCH",
-            Self::Delete => "DELETE",
-        }
-    }
-}
-
-/// Where a route publishes.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct ProduceRoute {
-    /// The Topic, as the callers' Subscriptions name it.
-    #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
-    pub topic: String,
-    /// The message's key, in which `{name}` stands for a placeholder of the path, and `{#…}` for a
-    /// CEL expression over `request`, `message` and `subscription`. Without it the caller's
-    /// `Weir-Key` header is the key.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 1024))]
-    pub key: Option<String>,
-}
-
-/// What a route polls.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct ConsumeRoute {
-    /// The Topic, as the callers' Subscriptions name it.
-    #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
-    pub topic: String,
-}
-
-/// Whether the routes can be served.
+/// Whether the routes can be served, and where.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ApiEndpointStatus {
     /// The conditions.
     #[serde(flatten)]
     pub progress: Progress,
+    /// Where callers in the cluster reach an exposed endpoint.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
 }
 
-impl Route {
-    /// The method, with its default filled in.
-    pub fn method(&self) -> Method {
-        self.method.unwrap_or(if self.produce.is_some() { Method::Post } else { Method::Get })
+impl ApiEndpointSpec {
+    /// The names of the Secrets that the spec uses, all in its own namespace.
+    pub fn secret_names(&self) -> impl Iterator<Item = &str> {
+        let tls = self.tls.iter().flat_map(EndpointTls::secret_names);
+        tls.chain(self.key_set_names())
     }
 
-    fn check(&self) -> Result<(), (&'static str, String)> {
-        let path = RoutePath::parse(&self.path).map_err(|cause| ("path", cause))?;
-        let Some(key) = self.produce.as_ref().and_then(|produce| produce.key.as_deref()) else {
-            return Ok(());
-        };
-        let key = Template::parse(key).map_err(|cause| ("produce.key", cause))?;
-        let known = || path.placeholders.iter().map(String::as_str);
-        match key.placeholders().find(|name| !known().any(|known| known == *name)) {
-            Some(name) => {
-                let hint = did_you_mean(name, known());
-                Err(("produce.key", format!("the path has no placeholder {{{name}}}.{hint}")))
-            }
-            None => Ok(()),
+    /// The names of the Secrets that hold keys for tokens.
+    pub fn key_set_names(&self) -> impl Iterator<Item = &str> {
+        let routes = self.routes.iter().filter_map(|route| route.jwt.as_ref());
+        self.jwt.iter().chain(routes).filter_map(|jwt| jwt.jwks_secret_name.as_deref())
+    }
+
+    /// The paths beneath which it offers a whole API.
+    pub(crate) fn base_paths(&self, exposure: Exposure) -> Vec<String> {
+        // A pod has the native API anyway, so there an endpoint only adds its protection.
+        let adds = exposure == Exposure::Cluster
+            || self.cors.is_some()
+            || self.rate_limit.is_some()
+            || self.caller_rate_limit.is_some();
+        match self.dialect {
+            Dialect::Weir if self.routes.is_empty() && adds => vec![NATIVE_PATH.to_owned()],
+            _ => Vec::new(),
         }
     }
+
+    /// The first field that is set and has a meaning only on an exposed endpoint.
+    pub(crate) fn field_for_exposure(&self) -> Option<String> {
+        let own = [
+            ("replicas", self.replicas.is_some()),
+            ("anonymous", self.anonymous.is_some()),
+            ("tls", self.tls.is_some()),
+            ("jwt", self.jwt.is_some()),
+        ];
+        let own = own.into_iter().find(|(_, is_set)| *is_set).map(|(name, _)| name.to_owned());
+        let route = self.routes.iter().position(|route| route.jwt.is_some());
+        own.or_else(|| Some(format!("routes[{}].jwt", route?)))
+    }
 }
 
-impl Validate for ApiEndpoint {
-    fn validate(&self) -> Vec<Fault> {
-        let routes = self.spec.routes.iter().enumerate();
-        routes
-            .filter_map(|(index, route)| {
-                let (field, message) = route.check().err()?;
-                Some(Fault::invalid(format!("spec.routes[{index}].{field}"), message))
-            })
-            .collect()
-    }
+/// The name of the Service of the exposed ApiEndpoint `name`, and of its gateway's Deployment and
+/// service account.
+pub fn exposed_name(name: &str) -> String {
+    format!("weir-{name}")
 }

@@ -4,11 +4,16 @@
 //! Checks that a schema cannot state live in [`Validate`].
 
 mod api_endpoint;
+mod backend;
 mod broker;
 mod clients;
+mod credentials;
+mod endpoint_checks;
 mod mqtt;
+mod protection;
 mod push;
 mod rabbitmq;
+mod route;
 mod schemas;
 mod selector;
 mod solace;
@@ -23,8 +28,9 @@ use kube::CustomResourceExt;
 use serde_json::json;
 
 pub use self::{
-    api_endpoint::*, broker::*, clients::*, mqtt::*, push::*, rabbitmq::*, schemas::*, selector::*,
-    solace::*, status::*, subscription::*, topic::*,
+    api_endpoint::*, backend::*, broker::*, clients::*, credentials::*, mqtt::*, protection::*,
+    push::*, rabbitmq::*, route::*, schemas::*, selector::*, solace::*, status::*, subscription::*,
+    topic::*,
 };
 use crate::Fault;
 
@@ -36,6 +42,7 @@ const NAMESPACE_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 const TOPIC_REFERENCE_PATTERN: &str =
     r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
 const HTTP_URL_PATTERN: &str = r"^https?://[^\s/?#@]+([/?][^\s#]*)?$";
+const HEADER_NAME_PATTERN: &str = r"^[A-Za-z0-9!#$%&*+.^_|~-]+$";
 const TOPIC_NAME_PATTERN: &str = r"^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$";
 const NAME_ON_BROKER_PATTERN: &str = r"^[A-Za-z0-9._-]+$";
 
@@ -43,6 +50,10 @@ const NAME_ON_BROKER_PATTERN: &str = r"^[A-Za-z0-9._-]+$";
 pub trait Validate {
     /// Every fault found. `resolve` gives a resource that has any no effect.
     fn validate(&self) -> Vec<Fault>;
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// What is wrong with an HTTP URL, beyond what its pattern tells.

@@ -31,8 +31,12 @@ use crate::{Fault, Id, Span};
 #[serde(rename_all = "camelCase")]
 pub struct SubscriptionSpec {
     /// Pods of this namespace that run as this service account act as this client on port 7420.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
-    pub service_account_name: String,
+    pub service_account_name: Option<String>,
+    /// How callers prove on an exposed ApiEndpoint that they are this client.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub credentials: super::Credentials,
     /// The topics that the client may write to.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
@@ -211,7 +215,9 @@ impl Default for Rotation {
 impl SubscriptionSpec {
     /// The names of the Secrets that the spec uses, all in its own namespace.
     pub fn secret_names(&self) -> impl Iterator<Item = &str> {
-        self.consume.iter().filter_map(|entry| entry.push.as_ref()?.headers_secret_name.as_deref())
+        let pushes = self.consume.iter().filter_map(|entry| entry.push.as_ref());
+        let pushes = pushes.filter_map(|push| push.headers_secret_name.as_deref());
+        pushes.chain(self.credentials.secret_names())
     }
 }
 
@@ -219,6 +225,11 @@ impl Validate for Subscription {
     fn validate(&self) -> Vec<Fault> {
         let home = Id::of(self).namespace;
         let mut faults = Vec::new();
+        if let Some(Err(cause)) =
+            self.spec.credentials.mtls.as_ref().map(super::MtlsCredential::attributes)
+        {
+            faults.push(Fault::invalid("spec.credentials.mtls.subject", cause));
+        }
         let mut consumed = BTreeSet::new();
         for (index, entry) in self.spec.consume.iter().enumerate() {
             let mut refuse = |field: &str, message: String| {

@@ -79,7 +79,8 @@ impl Wanted<'_> {
     }
 }
 
-/// Somebody who acts as one or more Subscriptions.
+/// Somebody who acts as one or more Subscriptions, or by default as none.
+#[derive(Default)]
 pub(crate) struct Caller {
     clients: BTreeMap<Id, Client>,
     /// These two are by each name that a topic goes by.

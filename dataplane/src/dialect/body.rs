@@ -1,11 +1,16 @@
-//! Reading a request's body, within limits.
+//! Reading and passing on bodies, within limits.
 
-use std::time::Duration;
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use axum::body::{Body, HttpBody};
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, header::CONTENT_ENCODING};
 use http_body_util::BodyExt;
+use hyper::body::{Frame, SizeHint};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::error::{Error, ErrorKind, Result};
@@ -17,12 +22,12 @@ const DEADLINE: Duration = Duration::from_secs(30);
 static BUDGET: Semaphore = Semaphore::const_new(32 << 20);
 
 /// A whole body. It counts against the budget until it is dropped.
-pub(super) struct Whole {
-    pub(super) bytes: Bytes,
+pub(crate) struct Whole {
+    pub(crate) bytes: Bytes,
     _held: SemaphorePermit<'static>,
 }
 
-pub(super) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
+pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
     if headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
         return Err(
             ErrorKind::BadInput.because("Content-Encoding is not taken; send the body plain")
@@ -70,4 +75,42 @@ pub(super) fn hold(bytes: usize) -> Result<SemaphorePermit<'static>> {
 fn too_large() -> Error {
     let limit = MAX_BYTES >> 20;
     ErrorKind::TooLarge.because(format!("the body is over {limit} MiB; send less at a time"))
+}
+
+/// `body`, which breaks off with the error of `end` once that is ready.
+pub(crate) fn until<F>(body: Body, end: F) -> Body
+where
+    F: Future<Output = Error> + Send + Unpin + 'static,
+{
+    Body::new(Until { body, end: Some(end) })
+}
+
+struct Until<F> {
+    body: Body,
+    end: Option<F>,
+}
+
+impl<F: Future<Output = Error> + Unpin> HttpBody for Until<F> {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let Some(end) = &mut self.end else { return Poll::Ready(None) };
+        if let Poll::Ready(error) = Pin::new(end).poll(context) {
+            self.end = None;
+            return Poll::Ready(Some(Err(axum::Error::new(error))));
+        }
+        Pin::new(&mut self.body).poll_frame(context)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
 }

@@ -1,118 +1,120 @@
-//! The routes of ApiEndpoints.
+//! The routes of ApiEndpoints, in Weir's own manners.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
+use async_trait::async_trait;
 use axum::{
+    body::Body,
     extract::Request,
     response::{IntoResponse, Response},
 };
-use http::{HeaderValue, Method, header::ALLOW};
-use percent_encoding::percent_decode_str;
-use weir_crds::{Id, resources::Route, sidecar::Endpoint, template::Template};
+use http::{Method, request::Parts};
+use weir_crds::{Span, resources::Route, sidecar::Endpoint};
 
 use super::{
+    body, envelope,
+    frame::{Dialect, Handler, Mount, Protection, Setup, Visit},
     native::{self, Call, Problem, Settling},
-    template::Scope,
+    template::{Publication, Scope, TopicTemplate},
 };
-use crate::delivery::{Caller, Grants};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    message::Message,
+};
 
-#[derive(Default)]
-pub(super) struct Routes(BTreeMap<&'static str, matchit::Router<Target>>);
+pub(crate) struct Weir;
 
-struct Target {
-    caller: Arc<Caller>,
-    topic: String,
-    action: Action,
-}
-
-enum Action {
-    Produce { key: Option<Template> },
-    Poll,
-    Settle(Settling),
-}
-
-/// The route that a request matched.
-pub(super) struct Found<'a> {
-    target: &'a Target,
-    placeholders: Vec<(String, Vec<u8>)>,
-}
-
-impl Routes {
-    pub(super) fn new(grants: &Grants, endpoints: &[Endpoint]) -> Self {
-        let mut routes = Self::default();
-        for Endpoint { id, subscriptions, routes: declared } in endpoints {
-            let caller = Arc::new(grants.caller(|caller| subscriptions.contains(caller)));
-            for route in declared {
-                if let Err(cause) = routes.add(route, &id.namespace, &caller) {
-                    tracing::warn!(endpoint = %id, "{} is not served: {cause}", route.path);
-                }
-            }
-        }
-        routes
-    }
-
-    fn add(&mut self, route: &Route, home: &str, caller: &Arc<Caller>) -> Result<(), String> {
-        let mut insert = |method, path: &str, topic: &str, action| {
-            let topic = Id::parse(topic, home).to_string();
-            let target = Target { caller: Arc::clone(caller), topic, action };
-            self.0.entry(method).or_default().insert(path, target).map_err(|e| e.to_string())
-        };
-        let method = route.method().as_str();
+impl Dialect for Weir {
+    fn route(&self, route: &Route, setup: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
+        let home = &setup.endpoint.id.namespace;
         if let Some(produce) = &route.produce {
-            let key = produce.key.as_deref().map(Template::parse).transpose()?;
-            insert(method, &route.path, &produce.topic, Action::Produce { key })?;
+            let publication = Publication::new(produce, home)?;
+            return Ok(vec![Mount::of(route, Produce { publication, timeout: route.timeout })]);
         }
-        if let Some(consume) = &route.consume {
-            insert(method, &route.path, &consume.topic, Action::Poll)?;
-            for (verb, settling) in Settling::ALL {
-                let path = format!("{}/{verb}", route.path.trim_end_matches('/'));
-                insert("POST", &path, &consume.topic, Action::Settle(settling))?;
-            }
-        }
-        Ok(())
+        let Some(consume) = &route.consume else {
+            return Err("it has backends".to_owned());
+        };
+        let topic = TopicTemplate::new(&consume.topic, home)?;
+        let settles = Settling::ALL.map(|(verb, settling)| Mount {
+            method: Some(Method::POST),
+            path: format!("{}/{verb}", route.path.trim_end_matches('/')),
+            protection: Protection::Identity,
+            handler: Arc::new(Consume { topic: topic.clone(), settling: Some(settling) }),
+        });
+        Ok([Mount::of(route, Consume { topic, settling: None })]
+            .into_iter()
+            .chain(settles)
+            .collect())
     }
 
-    /// Gives nothing for a path that is left to the native API.
-    pub(super) fn find(&self, method: &Method, path: &str) -> Option<Result<Found<'_>, Response>> {
-        if let Some(matched) = self.0.get(method.as_str()).and_then(|paths| paths.at(path).ok()) {
-            let decode =
-                |(name, value): (&str, _)| (name.to_owned(), percent_decode_str(value).collect());
-            let placeholders = matched.params.iter().map(decode).collect();
-            return Some(Ok(Found { target: matched.value, placeholders }));
-        }
-        if path.starts_with(native::ROOT) {
-            return None;
-        }
-        let others = self.0.iter().filter(|(_, paths)| paths.at(path).is_ok());
-        let allowed = others.map(|(method, _)| *method).collect::<Vec<_>>().join(", ");
-        let allowed = HeaderValue::try_from(allowed).ok().filter(|allowed| !allowed.is_empty())?;
-        Some(Err(([(ALLOW, allowed)], Problem::wrong_method(method)).into_response()))
+    fn mounts(&self, endpoint: &Endpoint) -> Vec<Mount> {
+        let bases = endpoint.base_paths.iter();
+        bases.flat_map(|base| Mount::under(base, native::router(Arc::default()))).collect()
+    }
+
+    fn refuse(&self, error: Error, _: &Parts) -> Response {
+        Problem::from(error).into_response()
     }
 }
 
-impl Found<'_> {
-    pub(super) async fn serve(self, request: Request) -> Response {
-        let Target { caller, topic, action } = self.target;
-        let call = Call::new(Arc::clone(caller), topic.clone(), request);
-        match action {
-            Action::Produce { key } => {
-                native::produce(call, |head, subscription, message| {
-                    if let Some(key) = key {
-                        let scope = Scope {
-                            head,
-                            placeholders: &self.placeholders,
-                            subscription,
-                            topic,
-                            message,
-                        };
-                        message.key = Some(scope.fill(key)?);
-                    }
-                    Ok(())
-                })
-                .await
-            }
-            Action::Poll => native::consume(call).await,
-            Action::Settle(settling) => native::settle(call, *settling).await,
+struct Produce {
+    publication: Publication,
+    timeout: Option<Span>,
+}
+
+#[async_trait]
+impl Handler for Produce {
+    async fn handle(&self, visit: Visit, request: Request) -> Response {
+        let producing = self.produce(&visit, request);
+        let Some(timeout) = self.timeout else { return producing.await.into_response() };
+        let late = |_| {
+            let cause =
+                format!("the route's timeout of {timeout} passed, so the outcome is unknown");
+            Err(ErrorKind::OutcomeUnknown.because(cause).into())
+        };
+        let answer = tokio::time::timeout_at(visit.began + timeout.get(), producing).await;
+        answer.unwrap_or_else(late).into_response()
+    }
+}
+
+impl Produce {
+    async fn produce(&self, visit: &Visit, request: Request) -> Result<Response, Problem> {
+        let (head, mut body) = request.into_parts();
+        let mut message = Message::default();
+        if self.publication.topic.reads_message() {
+            let bytes = body::read(&head.headers, body).await?.bytes;
+            (message, body) = (envelope::open(&head.headers, bytes.clone()), Body::from(bytes));
+        }
+        let topic = self.publication.topic.fill(&Scope::new(&head, visit), &message)?;
+        let request = Request::from_parts(head, body);
+        let call = Call::new(Arc::clone(&visit.caller), topic.clone(), request);
+        native::produce(call, |head, subscription, message| {
+            let scope = Scope::new(head, visit).acting(subscription, &topic);
+            self.publication.complete(&scope, message)
+        })
+        .await
+    }
+}
+
+struct Consume {
+    topic: TopicTemplate,
+    settling: Option<Settling>,
+}
+
+#[async_trait]
+impl Handler for Consume {
+    async fn handle(&self, visit: Visit, request: Request) -> Response {
+        let (mut head, body) = request.into_parts();
+        let topic = match self.topic.fill(&Scope::new(&head, &visit), &Message::default()) {
+            Ok(topic) => topic,
+            Err(error) => return Problem::from(error).into_response(),
+        };
+        let caller = Arc::clone(&visit.caller);
+        head.extensions.insert(visit);
+        let call = Call::new(caller, topic, Request::from_parts(head, body));
+        match self.settling {
+            None => native::consume(call).await,
+            Some(settling) => native::settle(call, settling).await,
         }
         .into_response()
     }

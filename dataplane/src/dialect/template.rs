@@ -1,60 +1,94 @@
 //! Filling in a route's templates from a request.
 
-use std::collections::HashMap;
+use std::{borrow::Cow, collections::HashMap};
 
 use axum::extract::Query;
 use bytes::Bytes;
 use http::{header, request::Parts};
 use weir_crds::{
     Id,
-    expression::{Expression, Value, map},
-    template::{Part, Template},
+    expression::{Expression, Value, from_json, map},
+    resources::ProduceRoute,
+    template::{Part, Source, Template},
 };
 
+use super::frame::{Visit, claim, claim_text};
 use crate::{
     delivery::variables,
     error::{ErrorKind, Result},
-    message::Message,
+    message::{Header, Message},
 };
 
+/// Gives the value at a dotted path in the answer of an earlier backend.
+pub(super) type Answers<'a> = &'a (dyn Fn(usize, &str) -> Option<String> + Sync);
+
 /// What a template may use. None of it is ever evaluated itself.
+#[derive(Clone, Copy)]
 pub(super) struct Scope<'a> {
     pub(super) head: &'a Parts,
-    /// The path's placeholders, decoded.
-    pub(super) placeholders: &'a [(String, Vec<u8>)],
-    pub(super) subscription: &'a Id,
-    pub(super) topic: &'a str,
-    pub(super) message: &'a Message,
+    pub(super) visit: &'a Visit,
+    pub(super) answers: Answers<'a>,
+    subscription: Option<&'a Id>,
+    topic: &'a str,
 }
 
-impl Scope<'_> {
-    pub(super) fn fill(&self, template: &Template) -> Result<Bytes> {
+impl<'a> Scope<'a> {
+    pub(super) fn new(head: &'a Parts, visit: &'a Visit) -> Self {
+        let subscription = visit.caller.clients().keys().next();
+        Self { head, visit, answers: &|_, _| None, subscription, topic: "" }
+    }
+
+    /// The same, once it is known as which Subscription the caller uses which topic.
+    pub(super) fn acting(self, subscription: &'a Id, topic: &'a str) -> Self {
+        Self { subscription: Some(subscription), topic, ..self }
+    }
+
+    pub(super) fn fill(&self, template: &Template, message: &Message) -> Result<Bytes> {
         let mut filled = Vec::new();
         for part in template.parts() {
-            match part {
-                Part::Literal(text) => filled.extend_from_slice(text.as_bytes()),
-                Part::Placeholder(name) => {
-                    let found = self.placeholders.iter().find(|(known, _)| known == name);
-                    filled.extend(found.into_iter().flat_map(|(_, value)| value));
-                }
-                Part::Expression(expression) => {
-                    filled.extend(self.evaluate(expression).map_err(|cause| {
-                        let cause = format!(
-                            "the route's expression {expression:?} fails on this request: {cause}"
-                        );
-                        ErrorKind::BadInput.because(cause)
-                    })?);
-                }
-            }
+            filled.extend_from_slice(&self.value(part, message)?);
         }
         Ok(filled.into())
     }
 
-    fn evaluate(&self, expression: &Expression) -> Result<Vec<u8>, String> {
+    /// The value of one part, unescaped.
+    pub(super) fn value<'p>(&'p self, part: &'p Part, message: &Message) -> Result<Cow<'p, [u8]>> {
+        match part {
+            Part::Literal(text) => Ok(text.as_bytes().into()),
+            Part::Placeholder(name) => self.placeholder(name),
+            Part::Expression(expression) => {
+                self.evaluate(expression, message).map(Cow::from).map_err(|cause| {
+                    ErrorKind::BadInput.because(format!(
+                        "the route's expression {expression:?} fails on this request: {cause}"
+                    ))
+                })
+            }
+        }
+    }
+
+    fn placeholder(&self, name: &str) -> Result<Cow<'_, [u8]>> {
+        if let Some(value) = self.visit.placeholder(name) {
+            return Ok(value.into());
+        }
+        let (found, kind) = match Source::of(name) {
+            Source::Claim(name) => {
+                let found = self.visit.claims.as_ref().and_then(|claims| claim(claims, name));
+                (found.map(claim_text), ErrorKind::Forbidden)
+            }
+            Source::Answer { backend, path } => {
+                ((self.answers)(backend, path), ErrorKind::BadGateway)
+            }
+            Source::Path => (None, ErrorKind::BadInput),
+        };
+        let missing = || kind.because(format!("the route needs {{{name}}}, which has no value"));
+        found.map(|text| text.into_bytes().into()).ok_or_else(missing)
+    }
+
+    fn evaluate(&self, expression: &Expression, message: &Message) -> Result<Vec<u8>, String> {
         let value = expression.evaluate([
             ("request", if expression.mentions("request") { self.request() } else { Value::Null }),
-            ("message", variables::message(expression, self.topic, self.message, None)),
-            ("subscription", variables::subscription(self.subscription)),
+            ("message", variables::message(expression, self.topic, message, None)),
+            ("subscription", self.subscription.map_or(Value::Null, variables::subscription)),
         ])?;
         Ok(match value {
             Value::String(text) => text.as_bytes().to_vec(),
@@ -70,6 +104,7 @@ impl Scope<'_> {
     fn request(&self) -> Value {
         let text = |bytes: &[u8]| Value::from(&*String::from_utf8_lossy(bytes));
         let Parts { method, uri, headers, .. } = self.head;
+        let Visit { placeholders, claims, address, .. } = self.visit;
         let headers = headers.iter().filter(|(name, _)| *name != header::AUTHORIZATION);
         let query = Query::<HashMap<String, String>>::try_from_uri(uri).unwrap_or_default();
         map([
@@ -77,7 +112,66 @@ impl Scope<'_> {
             ("path", uri.path().into()),
             ("headers", map(headers.map(|(name, value)| (name.as_str(), text(value.as_bytes()))))),
             ("params", query.0.into()),
-            ("pathParams", map(self.placeholders.iter().map(|(name, v)| (name.as_str(), text(v))))),
+            ("pathParams", map(placeholders.iter().map(|(name, v)| (&**name, text(v))))),
+            ("claims", claims.as_deref().cloned().map_or(Value::Null, from_json)),
+            ("remoteAddress", address.to_string().into()),
         ])
+    }
+}
+
+/// The topic of a route. Whatever it comes to needs a grant.
+#[derive(Clone)]
+pub(super) struct TopicTemplate {
+    template: Template,
+    home: String,
+}
+
+impl TopicTemplate {
+    pub(super) fn new(text: &str, home: &str) -> Result<Self, String> {
+        Ok(Self { template: Template::parse(text)?, home: home.to_owned() })
+    }
+
+    pub(super) fn reads_message(&self) -> bool {
+        let mut parts = self.template.parts().iter();
+        parts.any(|part| matches!(part, Part::Expression(one) if one.mentions("message")))
+    }
+
+    /// The topic as `namespace/name`.
+    pub(super) fn fill(&self, scope: &Scope<'_>, message: &Message) -> Result<String> {
+        let name = scope.fill(&self.template, message)?;
+        Ok(Id::parse(&String::from_utf8_lossy(&name), &self.home).to_string())
+    }
+}
+
+/// The templates of what a route publishes.
+pub(super) struct Publication {
+    pub(super) topic: TopicTemplate,
+    key: Option<Template>,
+    headers: Vec<(String, Template)>,
+}
+
+impl Publication {
+    pub(super) fn new(spec: &ProduceRoute, home: &str) -> Result<Self, String> {
+        let headers = spec.headers.iter().map(|(name, v)| Ok((name.clone(), Template::parse(v)?)));
+        Ok(Self {
+            topic: TopicTemplate::new(&spec.topic, home)?,
+            key: spec.key.as_deref().map(Template::parse).transpose()?,
+            headers: headers.collect::<Result<_, String>>()?,
+        })
+    }
+
+    /// Gives `message` its key and headers. Each template sees the message as it came.
+    pub(super) fn complete(&self, scope: &Scope<'_>, message: &mut Message) -> Result<()> {
+        let key = self.key.as_ref().map(|key| scope.fill(key, message)).transpose()?;
+        let fill = |(name, value): &(String, _)| {
+            Ok(Header::new(name.clone(), scope.fill(value, message)?))
+        };
+        let headers = self.headers.iter().map(fill).collect::<Result<Vec<_>>>()?;
+        message.key = key.or(message.key.take());
+        message
+            .headers
+            .retain(|old| !headers.iter().any(|new| new.name.eq_ignore_ascii_case(&old.name)));
+        message.headers.extend(headers);
+        Ok(())
     }
 }

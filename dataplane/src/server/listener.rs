@@ -10,19 +10,32 @@ use hyper_util::{
     server::conn::auto::Builder,
 };
 use tokio::{
-    net::{TcpListener, TcpStream},
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpSocket, TcpStream},
     sync::Semaphore,
+    time::timeout,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use super::tls::{self, Certificates, Session};
+
 /// Further connections wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 4096;
+const BACKLOG: u32 = 1024;
 /// How long a connection may take to bring its next request. It is longer than HTTP clients keep
 /// one idle, so that they close first and no request meets a closing connection.
 const IDLE_TIMEOUT: Duration = Duration::from_mins(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 256 << 10;
 /// How long the requests under way have when the listener stops.
 const GRACE: Duration = Duration::from_secs(12);
+
+/// The other end of a connection.
+#[derive(Clone)]
+pub(crate) struct Peer {
+    pub(crate) address: SocketAddr,
+    pub(super) tls: Option<Arc<Session>>,
+}
 
 /// A port that is being served. Dropping it stops that too.
 pub(crate) struct Listener {
@@ -31,17 +44,23 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) async fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-        TcpListener::bind(address).await.map_err(|error| {
+    pub(crate) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address).and_then(|()| socket.listen(BACKLOG)).map_err(|error| {
             let cause = format!("cannot listen on {address}: {error}; name another address");
             io::Error::new(error.kind(), cause)
         })
     }
 
-    /// Gives `handle` each request, with the address that it came from.
-    pub(crate) fn serve<H, F>(socket: TcpListener, handle: H) -> Self
+    /// Gives `handle` each request, with its peer. With `certificates`, connections may use TLS.
+    pub(crate) fn serve<H, F>(
+        socket: TcpListener,
+        certificates: Option<Arc<Certificates>>,
+        handle: H,
+    ) -> Self
     where
-        H: Fn(Request, SocketAddr) -> F + Send + Sync + 'static,
+        H: Fn(Request, Peer) -> F + Send + Sync + 'static,
         F: Future<Output = Response> + Send + 'static,
     {
         let listener = Self { stopping: CancellationToken::new(), tasks: TaskTracker::new() };
@@ -49,11 +68,10 @@ impl Listener {
         let (handle, places) = (Arc::new(handle), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
         let accepting = async move {
             while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-                let (stream, from) = accept(&socket).await;
-                let handle = Arc::clone(&handle);
-                let handle = move |request| handle(request, from);
-                let connection = converse(stream, handle, stopping.child_token());
-                tasks.spawn(connection.map(|()| drop(place)));
+                let (stream, address) = accept(&socket).await;
+                let (handle, stopping) = (Arc::clone(&handle), stopping.child_token());
+                let connection = greet(stream, address, certificates.clone(), handle, stopping);
+                tasks.spawn(connection.map(|_| drop(place)));
             }
         };
         listener.tasks.spawn(listener.stopping.clone().run_until_cancelled_owned(accepting));
@@ -64,7 +82,7 @@ impl Listener {
     pub(crate) async fn stop(&self) {
         self.stopping.cancel();
         self.tasks.close();
-        let _ = tokio::time::timeout(GRACE, self.tasks.wait()).await;
+        let _ = timeout(GRACE, self.tasks.wait()).await;
     }
 }
 
@@ -87,11 +105,42 @@ async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
-async fn converse<F>(stream: TcpStream, handle: impl Fn(Request) -> F, stopping: CancellationToken)
+/// Tells TLS from plain HTTP by the first byte.
+async fn greet<F>(
+    stream: TcpStream,
+    address: SocketAddr,
+    certificates: Option<Arc<Certificates>>,
+    handle: Arc<impl Fn(Request, Peer) -> F>,
+    stopping: CancellationToken,
+) -> Option<()>
 where
     F: Future<Output = Response> + Send + 'static,
 {
     let _ = stream.set_nodelay(true);
+    let from = |tls| {
+        let peer = Peer { address, tls };
+        move |request| handle(request, peer.clone())
+    };
+    let mut first = [0];
+    if certificates.is_some() {
+        let peek = timeout(HANDSHAKE_TIMEOUT, stream.peek(&mut first));
+        stopping.run_until_cancelled(peek).await?.ok()?.ok()?;
+    }
+    if let Some(certificates) = certificates.filter(|_| first == [tls::HANDSHAKE]) {
+        let handshake = Box::pin(timeout(HANDSHAKE_TIMEOUT, certificates.accept(stream)));
+        let (stream, session) = handshake.await.ok()??;
+        Box::pin(converse(stream, from(Some(session.into())), stopping)).await;
+    } else {
+        converse(stream, from(None), stopping).await;
+    }
+    Some(())
+}
+
+async fn converse<S, F>(stream: S, handle: impl Fn(Request) -> F, stopping: CancellationToken)
+where
+    S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    F: Future<Output = Response> + Send + 'static,
+{
     let service = service_fn(move |request: http::Request<hyper::body::Incoming>| {
         handle(request.map(Body::new)).map(Ok::<_, Infallible>)
     });

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use weir_crds::Span;
-use weir_dataplane::{Addresses, process::init_logging};
+use weir_dataplane::{ListenArgs, process::init_logging};
 
 use super::{Input, block_on};
 use crate::local::{DataFolder, dev};
@@ -12,9 +12,8 @@ use crate::local::{DataFolder, dev};
 pub(crate) struct Args {
     #[command(flatten)]
     input: Input,
-    /// Where the API listens. Callers there need no credentials, so keep it on loopback
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
-    listen: SocketAddr,
+    #[command(flatten)]
+    callers: ListenArgs,
     /// Where /healthz and /readyz listen
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7422")]
     admin: SocketAddr,
@@ -24,13 +23,14 @@ pub(crate) struct Args {
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<()> {
-    let Args { input, listen, admin, drift_interval } = args;
+    let Args { input, callers, admin, drift_interval } = args;
     init_logging();
     block_on(dev::run(dev::Settings {
         sources: input.files.sources(),
         data: DataFolder::lock(&input.data_dir)?,
         service_account: input.service_account,
-        addresses: Addresses { listen, admin, advertise: None },
+        callers,
+        admin,
         drift_interval: drift_interval.get(),
     }))
 }

@@ -67,9 +67,13 @@ impl Declared {
         }
         let workload = Workload::Local { service_account: service_account.map(str::to_owned) };
         if let Some(account) = service_account
-            && resolution.sidecar_config(&workload).subscriptions.is_empty()
+            && let config = resolution.sidecar_config(&workload)
+            && config.subscriptions.iter().all(|one| config.guests.contains(&one.id))
         {
-            let known = resources.subscriptions.values().map(|s| &*s.spec.service_account_name);
+            let known = resources
+                .subscriptions
+                .values()
+                .filter_map(|s| s.spec.service_account_name.as_deref());
             let hint = did_you_mean(account, known);
             bail!("no Subscription has the serviceAccountName {account:?}.{hint}");
         }

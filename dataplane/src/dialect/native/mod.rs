@@ -28,19 +28,23 @@ pub(super) use self::{
     produce::produce,
     settle::{Settling, settle},
 };
-use super::body::{self, Whole};
+use super::{
+    body::{self, Whole},
+    frame::Visit,
+};
 use crate::{
     delivery::{Caller, Wanted},
     error::{ErrorKind, Result},
 };
 
-pub(super) const ROOT: &str = "/v1/topics";
+pub(crate) const ROOT: &str = weir_crds::resources::NATIVE_PATH;
 
 const SUBSCRIPTION: HeaderName = HeaderName::from_static("weir-subscription");
 
 type Answer = Result<Response, Problem>;
 
-pub(super) fn router(caller: Arc<Caller>) -> Router {
+/// The API for `caller`, or for the caller of a request's [`Visit`] if it has one.
+pub(crate) fn router(caller: Arc<Caller>) -> Router {
     let mut router = Router::new().route(ROOT, get(topics::list));
     for topic in ["{first}", "{first}/{second}"] {
         let path = |last| format!("{ROOT}/{topic}/{last}");
@@ -55,13 +59,6 @@ pub(super) fn router(caller: Arc<Caller>) -> Router {
     router.method_not_allowed_fallback(wrong_method).fallback(no_route).with_state(caller)
 }
 
-pub(super) fn unconfigured() -> Router {
-    Router::new().fallback(async || {
-        let cause = "the sidecar has no configuration yet; retry once /readyz answers 200";
-        Problem::from(ErrorKind::Unavailable.because(cause))
-    })
-}
-
 async fn wrong_method(method: Method) -> Problem {
     Problem::wrong_method(&method)
 }
@@ -69,6 +66,10 @@ async fn wrong_method(method: Method) -> Problem {
 async fn no_route(uri: Uri) -> Problem {
     let cause = format!("there is no route {:?}; GET {ROOT} lists what may be used", uri.path());
     ErrorKind::NotFound.because(cause).into()
+}
+
+fn acting(extensions: &http::Extensions, own: &Arc<Caller>) -> Arc<Caller> {
+    Arc::clone(extensions.get::<Visit>().map_or(own, |visit| &visit.caller))
 }
 
 /// A request about one topic.
@@ -101,7 +102,7 @@ impl FromRequest<Arc<Caller>> for Call {
     type Rejection = Problem;
 
     async fn from_request(request: Request, caller: &Arc<Caller>) -> Result<Self, Problem> {
-        let mut call = Self::new(Arc::clone(caller), String::new(), request);
+        let mut call = Self::new(acting(request.extensions(), caller), String::new(), request);
         let Path(segments) = call.head.extract::<Path<Vec<String>>>().await.map_err(|_| {
             ErrorKind::BadInput.because("the topic's name is not UTF-8; correct the path")
         })?;

@@ -30,13 +30,16 @@ impl From<Error> for Problem {
     fn from(Error { kind, detail }: Error) -> Self {
         let (status, kind, title) = match kind {
             ErrorKind::BadInput => (400, "urn:weir:bad-input", "Bad input"),
+            ErrorKind::Unauthenticated => (401, "urn:weir:unknown-caller", "Unknown caller"),
             ErrorKind::Forbidden => (403, "urn:weir:no-grant", "No grant"),
             ErrorKind::NotFound => (404, "urn:weir:not-found", "No such topic or route"),
             ErrorKind::WrongMethod => (405, "urn:weir:wrong-method", "Wrong method"),
             ErrorKind::LeaseLost => (409, "urn:weir:lease-lost", "Lease lost"),
             ErrorKind::TooLarge => (413, "urn:weir:too-large", "Too large"),
-            ErrorKind::SlowDown => (429, "urn:weir:slow-down", "Slow down"),
+            ErrorKind::SlowDown | ErrorKind::Overloaded => (429, "urn:weir:slow-down", "Slow down"),
             ErrorKind::Unavailable => (503, "urn:weir:broker-away", "Broker away"),
+            ErrorKind::BadGateway => (502, "urn:weir:backend-failed", "Backend failed"),
+            ErrorKind::GatewayTimeout => (504, "urn:weir:backend-too-slow", "Backend too slow"),
             ErrorKind::OutcomeUnknown => (504, "urn:weir:outcome-unknown", "Outcome unknown"),
         };
         Self { kind, title, status, detail, more: Map::new() }

@@ -26,7 +26,8 @@ struct Entry {
     qos: Option<Qos>,
 }
 
-pub(super) async fn list(State(caller): State<Arc<Caller>>) -> Json<List> {
+pub(super) async fn list(State(own): State<Arc<Caller>>, head: http::request::Parts) -> Json<List> {
+    let caller = super::acting(&head.extensions, &own);
     let mut topics = Vec::new();
     for (id, client) in caller.clients() {
         let mut own: BTreeMap<&Id, (Vec<Access>, Option<Qos>)> = BTreeMap::new();

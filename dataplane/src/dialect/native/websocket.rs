@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     delivery::{Consumer, Feed, Origin, Producer},
-    dialect::body,
+    dialect::{body, frame::Visit},
     error::{ErrorKind, Result},
 };
 
@@ -34,6 +34,7 @@ struct Rights {
     consumer: Result<Arc<Consumer>>,
     /// Taken in turns, so that messages are published in the order of their frames.
     producer: tokio::sync::Mutex<Result<Arc<Producer>>>,
+    visit: Option<Visit>,
 }
 
 pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
@@ -59,7 +60,8 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
         }
         _ => None,
     };
-    let rights = Rights { consumer, producer: producer.into() };
+    let rights =
+        Rights { consumer, producer: producer.into(), visit: call.head.extensions.remove() };
     let upgrade = upgrade.max_message_size(body::MAX_BYTES).max_frame_size(body::MAX_BYTES);
     Ok(upgrade
         .read_buffer_size(8 << 10)
@@ -96,11 +98,18 @@ async fn converse(socket: WebSocket, rights: Rights, reading: Option<(Feed, View
             && send(frames).await
         {}
     };
-    tokio::select! {
-        () = answering => {}
-        () = telling => {}
-    }
-    let _ = tokio::time::timeout(HEARTBEAT, sink.into_inner().close()).await;
+    let revoked = futures::future::OptionFuture::from(rights.visit.as_ref().map(Visit::revoked));
+    let last_words = tokio::select! {
+        biased;
+        Some(error) = revoked => vec![problem(None, &error.into())],
+        () = answering => Vec::new(),
+        () = telling => Vec::new(),
+    };
+    let closing = async {
+        send(last_words).await;
+        sink.lock().await.close().await
+    };
+    let _ = tokio::time::timeout(HEARTBEAT, closing).await;
 }
 
 #[derive(Serialize)]

@@ -11,18 +11,44 @@ use weir_crds::{
     sidecar::{Config, Destination, Subscription},
 };
 
+use weir_dataplane::Addresses;
+
 /// More would scroll the calls off the screen.
 const MAX_TOPICS: usize = 20;
 
-pub(super) fn print(config: &Config, mut address: SocketAddr) {
-    if address.ip().is_unspecified() {
-        address.set_ip(Ipv4Addr::LOCALHOST.into());
-    }
+pub(super) fn print(config: &Config, addresses: Addresses) {
+    let address = callable(addresses.listen);
     let mut lines = vec![format!("Weir is ready on http://{address}"), String::new()];
+    lines.extend(endpoints(config, addresses));
     lines.extend(topics(config));
     lines.extend(calls(config, address));
     // A closed output is no reason to stop serving.
     let _ = writeln!(std::io::stdout(), "{}", lines.join("\n"));
+}
+
+fn callable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    address
+}
+
+fn endpoints(config: &Config, addresses: Addresses) -> Vec<String> {
+    let rows = config.endpoints.iter().take(MAX_TOPICS).filter_map(|endpoint| {
+        let (scheme, address) = match &endpoint.exposed {
+            Some(exposed) => {
+                (if exposed.tls.is_some() { "https" } else { "http" }, addresses.expose?)
+            }
+            None => ("http", addresses.listen),
+        };
+        Some(format!("  {}  {scheme}://{}", endpoint.id.seen_from("default"), callable(address)))
+    });
+    let rows: Vec<_> = rows.collect();
+    if rows.is_empty() {
+        rows
+    } else {
+        [vec!["Endpoints:".to_owned()], rows, vec![String::new()]].concat()
+    }
 }
 
 fn produced(subscription: &Subscription) -> Vec<&Destination> {

@@ -16,7 +16,7 @@ use tokio::{
     time::Instant,
 };
 use weir_crds::Id;
-use weir_dataplane::{Addresses, Sidecar, process::shutdown_signal};
+use weir_dataplane::{ListenArgs, Sidecar, process::shutdown_signal};
 
 use self::keeper::{Job, Keeper, Report, Shared};
 use super::{DataFolder, Declared, unblock};
@@ -32,19 +32,20 @@ pub(crate) struct Settings {
     pub(crate) sources: Sources,
     pub(crate) data: DataFolder,
     pub(crate) service_account: Option<String>,
-    pub(crate) addresses: Addresses,
+    pub(crate) callers: ListenArgs,
+    pub(crate) admin: std::net::SocketAddr,
     /// About how often each broker is compared with the manifests while nothing changes.
     pub(crate) drift_interval: Duration,
 }
 
 /// Serves until the process is told to stop. It fails at once on manifests with a fault.
 pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
-    let Settings { sources, data, service_account, addresses, drift_interval } = settings;
+    let Settings { sources, data, service_account, callers, admin, drift_interval } = settings;
     let mut stop = pin!(shutdown_signal());
     let (first, later) = reload::watch(sources, data.key().clone(), service_account).await?;
     let folder = data.clone();
     let log = unblock(move || folder.open_log()).await?;
-    let sidecar = Sidecar::start(addresses, Some(log.clone())).await?;
+    let sidecar = Sidecar::start(callers, admin, None, Some(log.clone()))?;
 
     let (first, news) = (Arc::new(first), Arc::new(Notify::new()));
     let (current, declared) = watch::channel(Arc::clone(&first));
@@ -141,7 +142,8 @@ impl Dev {
         if let Some(done) = self.rollout.take_if(|rollout| rollout.pending.is_empty()) {
             let config = done.declared.sidecar_config();
             if !std::mem::replace(&mut self.announced, true) {
-                banner::print(&config, self.sidecar.addresses().listen);
+                self.sidecar.serve(&config);
+                banner::print(&config, self.sidecar.addresses());
             }
             self.sidecar.configure(&config);
             tracing::info!("the manifests are provisioned and served");

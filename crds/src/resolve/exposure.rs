@@ -1,0 +1,106 @@
+//! Exposed endpoints: their certificates, their keys, and their callers' credentials.
+
+use std::collections::BTreeSet;
+
+use super::{Faults, Resources, input::oldest_first};
+use crate::{
+    Fault, Id, Kind, Reason,
+    resources::{ApiEndpointSpec, Credentials, EndpointTls},
+    sidecar::{Exposed, Login, Proofs, ServerTls, TlsIdentity},
+};
+
+/// The credentials of the Subscription `id`, less any whose Secret is missing.
+pub(super) fn proofs(
+    resources: &Resources,
+    id: &Id,
+    credentials: &Credentials,
+    faults: &mut Faults,
+) -> Proofs {
+    let line = |name: &str, key, kind| {
+        let field = format!("spec.credentials.{kind}.secretName");
+        resources.secret_line(&Id::new(&id.namespace, name), key, &field)
+    };
+    let api_key = credentials.api_key.as_ref().and_then(|secret| {
+        faults.keep(Kind::Subscription, id, line(&secret.secret_name, "apiKey", "apiKey"))
+    });
+    let login = credentials.basic.as_ref().and_then(|secret| {
+        let login = line(&secret.secret_name, "username", "basic").and_then(|username| {
+            Ok(Login { username, password: line(&secret.secret_name, "password", "basic")?.into() })
+        });
+        faults.keep(Kind::Subscription, id, login)
+    });
+    Proofs {
+        subscription: id.clone(),
+        api_key: api_key.map(Into::into),
+        login,
+        client_id: credentials.jwt.as_ref().map(|jwt| jwt.client_id.clone()),
+        subject: credentials.mtls.as_ref().and_then(|mtls| mtls.attributes().ok()),
+    }
+}
+
+/// Gives nothing while the endpoint lacks its certificate, so that it is never served in the clear.
+pub(super) fn resolve(
+    resources: &Resources,
+    id: &Id,
+    spec: &ApiEndpointSpec,
+    callers: Vec<Proofs>,
+    faults: &mut Faults,
+) -> Option<Exposed> {
+    let tls = spec.tls.as_ref().map(|tls| server_tls(resources, &id.namespace, tls)).transpose();
+    let tls = faults.keep(Kind::ApiEndpoint, id, tls)?;
+    let names: BTreeSet<_> = spec.key_set_names().collect();
+    let key_sets = names.into_iter().filter_map(|name| {
+        let secret = Id::new(&id.namespace, name);
+        let set = resources.secret_line(&secret, "jwks.json", "spec.jwt.jwksSecretName");
+        Some((name.to_owned(), faults.keep(Kind::ApiEndpoint, id, set)?.into()))
+    });
+    let key_sets = key_sets.collect();
+    let callers = distinct(resources, callers, |fault| faults.add(Kind::ApiEndpoint, id, fault));
+    Some(Exposed { tls, callers, key_sets })
+}
+
+fn server_tls(resources: &Resources, home: &str, tls: &EndpointTls) -> Result<ServerTls, Fault> {
+    const FIELD: &str = "spec.tls.secretName";
+    let own = Id::new(home, &tls.secret_name);
+    let identity = TlsIdentity {
+        certificate: resources.secret_pem(&own, "tls.crt", FIELD)?,
+        key: resources.secret_pem(&own, "tls.key", FIELD)?.into(),
+    };
+    let client_ca = match &tls.client_ca_secret_name {
+        Some(name) => Some(resources.secret_pem(
+            &Id::new(home, name),
+            "ca.crt",
+            "spec.tls.clientCaSecretName",
+        )?),
+        None => resources.secret_pem(&own, "ca.crt", FIELD).ok(),
+    };
+    Ok(ServerTls { identity, client_ca })
+}
+
+/// Leaves each credential to the oldest Subscription that has it.
+fn distinct(
+    resources: &Resources,
+    mut callers: Vec<Proofs>,
+    mut report: impl FnMut(Fault),
+) -> Vec<Proofs> {
+    let by_age = oldest_first(&resources.subscriptions);
+    callers.sort_by_cached_key(|one| by_age.iter().position(|(id, _)| **id == one.subscription));
+    let mut taken = BTreeSet::new();
+    for Proofs { subscription, api_key, login, client_id, subject } in &mut callers {
+        let mut is_taken = |kind: &'static str, value: String| {
+            let is_taken = !taken.insert((kind, value));
+            if is_taken {
+                let message = format!(
+                    "Subscription {subscription} has the same {kind} as an older one; give it its own"
+                );
+                report(Fault::new(Reason::Conflict, "spec.subscriptions", message));
+            }
+            is_taken
+        };
+        api_key.take_if(|key| is_taken("API key", key.expose().to_owned()));
+        login.take_if(|login| is_taken("user name", login.username.clone()));
+        client_id.take_if(|id| is_taken("client id", id.clone()));
+        subject.take_if(|subject| is_taken("certificate subject", format!("{subject:?}")));
+    }
+    callers
+}

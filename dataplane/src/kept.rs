@@ -1,0 +1,35 @@
+//! State that outlives a change of configuration: buckets, breakers, keys and connections.
+
+use std::{
+    any::{Any, TypeId},
+    collections::HashMap,
+    sync::{Arc, Weak},
+};
+
+use serde::Serialize;
+
+/// Finds again what the configuration before has made. It keeps nothing alive itself.
+#[derive(Default)]
+pub(crate) struct Kept(HashMap<(TypeId, blake3::Hash), Weak<dyn Any + Send + Sync>>);
+
+impl Kept {
+    /// The `T` that is in use under `key`, or else a new one. The key must hold all that `make` reads.
+    pub(crate) fn get<T: Any + Send + Sync>(
+        &mut self,
+        key: impl Serialize,
+        make: impl FnOnce() -> T,
+    ) -> Arc<T> {
+        let key = (TypeId::of::<T>(), blake3::hash(&serde_json::to_vec(&key).unwrap_or_default()));
+        let found = self.0.get(&key).and_then(Weak::upgrade).and_then(|any| any.downcast().ok());
+        found.unwrap_or_else(|| {
+            let made = Arc::new(make());
+            self.0.insert(key, Arc::downgrade(&made) as Weak<T>);
+            made
+        })
+    }
+
+    /// Forgets what is no longer in use.
+    pub(crate) fn sweep(&mut self) {
+        self.0.retain(|_, kept| kept.strong_count() > 0);
+    }
+}

@@ -1,0 +1,100 @@
+//! The two ports that serve callers, and how a configuration reaches them.
+
+use std::{io, net::SocketAddr, sync::Arc};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::{net::TcpListener, sync::watch};
+use weir_crds::{resources::EXPOSED_PORT, sidecar::Config};
+
+use super::{
+    Listener,
+    browser::Hosts,
+    identity::Gates,
+    site::{Home, Site},
+    target::Builder,
+    tls::Certificates,
+};
+use crate::{delivery::Grants, kept::Kept};
+
+/// Where exposed endpoints are served unless another address is named. It is opened only once
+/// there is one.
+pub(crate) const DEFAULT_EXPOSE: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), EXPOSED_PORT);
+
+pub(crate) struct Ports {
+    own: Arc<ArcSwap<Site>>,
+    exposed: Arc<ArcSwap<Site>>,
+    hosts: Hosts,
+    certificates: Arc<Certificates>,
+    gates: watch::Sender<Gates>,
+    kept: Mutex<Kept>,
+    own_listener: Listener,
+    exposed_listener: Mutex<Option<(Listener, SocketAddr)>>,
+}
+
+impl Ports {
+    /// Serves the pod's own port on `socket`. `names` are further ones by which it may be called.
+    pub(crate) fn new(socket: TcpListener, names: Vec<String>) -> io::Result<Self> {
+        let hosts = Hosts::new(socket.local_addr()?.ip(), names);
+        let [own, exposed] = [(); 2].map(|()| Arc::new(ArcSwap::from_pointee(Site::default())));
+        Ok(Self {
+            own_listener: listen(socket, None, &own),
+            own,
+            exposed,
+            hosts,
+            certificates: Arc::default(),
+            gates: watch::Sender::default(),
+            kept: Mutex::default(),
+            exposed_listener: Mutex::default(),
+        })
+    }
+
+    /// Opens the exposed port, unless it is open.
+    pub(crate) fn expose(&self, address: SocketAddr) -> io::Result<()> {
+        let mut listener = self.exposed_listener.lock();
+        if listener.is_none() {
+            let socket = Listener::bind(address)?;
+            let (address, certificates) = (socket.local_addr()?, Arc::clone(&self.certificates));
+            *listener = Some((listen(socket, Some(certificates), &self.exposed), address));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn exposed_address(&self) -> Option<SocketAddr> {
+        self.exposed_listener.lock().as_ref().map(|(_, address)| *address)
+    }
+
+    pub(crate) fn configure(&self, config: &Config, grants: &Grants) {
+        let mut kept = self.kept.lock();
+        let mut builder = Builder::new(grants, &mut kept, self.gates.subscribe());
+        let (exposed, own): (Vec<_>, Vec<_>) =
+            config.endpoints.iter().partition(|endpoint| endpoint.exposed.is_some());
+        let home = Home::new(grants.caller(|id| !config.guests.contains(id)), self.hosts.clone());
+        let own_site = Site::new(&own, Some(home), &mut builder);
+        let exposed_site = Site::new(&exposed, None, &mut builder);
+
+        self.certificates.configure(&exposed);
+        // Before the sites, so that no caller is admitted by a gate that its stream cannot find.
+        self.gates.send_replace(builder.into_gates());
+        self.own.store(own_site.into());
+        self.exposed.store(exposed_site.into());
+        kept.sweep();
+    }
+
+    /// Takes no more requests, and waits a while for those under way.
+    pub(crate) async fn stop(&self) {
+        let exposed = self.exposed_listener.lock().take();
+        let exposed = futures::future::join_all(exposed.iter().map(|(one, _)| one.stop()));
+        tokio::join!(self.own_listener.stop(), exposed);
+    }
+}
+
+fn listen(
+    socket: TcpListener,
+    tls: Option<Arc<Certificates>>,
+    site: &Arc<ArcSwap<Site>>,
+) -> Listener {
+    let site = Arc::clone(site);
+    Listener::serve(socket, tls, move |request, peer| super::serve(&site, request, peer))
+}
