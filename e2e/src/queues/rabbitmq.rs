@@ -63,6 +63,9 @@ impl RabbitMq {
     }
 
     pub(super) async fn restart(&mut self) {
+        // A quorum queue that is under a second old may find no leader after a crash, since its
+        // registration is saved lazily. This saves those tables, which hold no message.
+        self.control(&["eval", "[dets:sync(Table) || Table <- dets:all()]."]).await;
         self.process.kill();
         self.process = Process::spawn(self.node.command(&self.home, "rabbitmq-server"));
         self.ready().await;
