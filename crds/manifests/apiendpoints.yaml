@@ -13,6 +13,9 @@ spec:
   scope: Namespaced
   versions:
   - additionalPrinterColumns:
+    - jsonPath: .status.url
+      name: URL
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
@@ -25,15 +28,314 @@ spec:
     name: v1
     schema:
       openAPIV3Schema:
-        description: HTTP routes of your own in front of topics, served by sidecars.
+        description: An HTTP API of your own in front of topics and HTTP services.
         properties:
           spec:
             description: Which pods serve the routes, for whom, and what each route does.
             properties:
+              anonymous:
+                description: |-
+                  One of `subscriptions`, as which callers act who bring no credential. A wrong credential is
+                  refused all the same.
+                maxLength: 253
+                nullable: true
+                pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                type: string
+              callerRateLimit:
+                description: A limit on all the calls of each caller, in each pod.
+                nullable: true
+                properties:
+                  burst:
+                    description: How many calls may come at once; `rate` by default.
+                    format: int32
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  by:
+                    description: |-
+                      What tells callers apart: their `Subscription` by default, their `Address`, or the `Header`
+                      or `Placeholder` called `name`. A call that lacks it is refused.
+                    enum:
+                    - Subscription
+                    - Address
+                    - Header
+                    - Placeholder
+                    type: string
+                  every:
+                    description: The time that `rate` is for; 1s by default.
+                    nullable: true
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                  name:
+                    description: The name of the header or placeholder.
+                    maxLength: 256
+                    nullable: true
+                    pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                    type: string
+                  rate:
+                    description: How many calls may be made in `every`.
+                    format: int32
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    type: integer
+                required:
+                - rate
+                type: object
+              cors:
+                description: Which web pages of other origins may call it.
+                nullable: true
+                properties:
+                  allowCredentials:
+                    description: Let pages send cookies and client certificates.
+                    type: boolean
+                  allowHeaders:
+                    description: The headers that pages may send; all by default.
+                    items:
+                      maxLength: 256
+                      pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                      type: string
+                    maxItems: 100
+                    type: array
+                  allowMethods:
+                    description: The methods that pages may use; all by default.
+                    items:
+                      maxLength: 16
+                      pattern: ^[A-Z]+$
+                      type: string
+                    maxItems: 16
+                    type: array
+                  allowOrigins:
+                    description: >-
+                      Origins such as `https://shop.example` or `https://*.shop.example`, or `*` for
+                      all.
+                    items:
+                      maxLength: 300
+                      minLength: 1
+                      type: string
+                    maxItems: 100
+                    minItems: 1
+                    type: array
+                  allowPrivateNetwork:
+                    description: Let pages of public sites call an address of a private network.
+                    type: boolean
+                  exposeHeaders:
+                    description: The headers of answers that pages may read, besides the usual ones.
+                    items:
+                      maxLength: 256
+                      pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                      type: string
+                    maxItems: 100
+                    type: array
+                  maxAge:
+                    description: How long a browser may keep the answer to a preflight.
+                    nullable: true
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                  preflightStatus:
+                    description: The status of that answer; 204 by default.
+                    format: int32
+                    maximum: 299.0
+                    minimum: 200.0
+                    nullable: true
+                    type: integer
+                required:
+                - allowOrigins
+                type: object
+              dialect:
+                description: "Whose statuses, headers and error bodies it answers with: `Weir` by default, or `KrakenD`."
+                enum:
+                - Weir
+                - KrakenD
+                type: string
+              exposure:
+                description: Who can reach an endpoint.
+                enum:
+                - Pod
+                - Cluster
+                nullable: true
+                type: string
+              jwt:
+                description: Which JSON Web Tokens are valid.
+                nullable: true
+                properties:
+                  algorithms:
+                    description: >-
+                      The algorithms that a token may be signed with; any that fits its key by
+                      default.
+                    items:
+                      description: How a token is signed.
+                      enum:
+                      - HS256
+                      - HS384
+                      - HS512
+                      - RS256
+                      - RS384
+                      - RS512
+                      - PS256
+                      - PS384
+                      - PS512
+                      - ES256
+                      - ES384
+                      - EdDSA
+                      type: string
+                    maxItems: 12
+                    type: array
+                  audiences:
+                    description: What `aud` must hold, all of them.
+                    items:
+                      maxLength: 1024
+                      type: string
+                    maxItems: 32
+                    type: array
+                  claimHeaders:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      Claims by the names of request headers that they overwrite. `inputHeaders` must
+                      pass those.
+                    type: object
+                  clientIdClaim:
+                    description: >-
+                      The claim with the client id; by default the first of `azp`, `client_id` and
+                      `sub`.
+                    maxLength: 256
+                    nullable: true
+                    type: string
+                  cookie:
+                    description: A cookie that has the token where the header does not.
+                    maxLength: 256
+                    nullable: true
+                    pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                    type: string
+                  forwardToken:
+                    description: Leave the token in the request, so that `inputHeaders` can pass it to backends.
+                    nullable: true
+                    type: boolean
+                  header:
+                    description: The header with the token; `Authorization` by default.
+                    maxLength: 256
+                    nullable: true
+                    pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                    type: string
+                  issuer:
+                    description: What `iss` must be.
+                    maxLength: 1024
+                    nullable: true
+                    type: string
+                  jwks:
+                    description: "The keys, as a JSON Web Key Set: `{keys: […]}`."
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  jwksCa:
+                    description: >-
+                      The authorities that `jwksUrl` is checked against, in PEM; the system's by
+                      default.
+                    maxLength: 65536
+                    nullable: true
+                    type: string
+                  jwksRefresh:
+                    description: >-
+                      How long fetched keys are kept; 15m by default. An unknown key id fetches them
+                      sooner.
+                    nullable: true
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                  jwksSecretName:
+                    description: >-
+                      A Secret of this namespace with such a set as `jwks.json`, for keys that are
+                      secret.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  jwksUrl:
+                    description: Where to fetch such a set.
+                    maxLength: 2048
+                    nullable: true
+                    pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
+                    type: string
+                  leeway:
+                    description: How far clocks may differ, for `exp` and `nbf`; 1s by default.
+                    nullable: true
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                  roles:
+                    description: Roles of which a token must have one.
+                    items:
+                      maxLength: 256
+                      type: string
+                    maxItems: 100
+                    type: array
+                  rolesClaim:
+                    description: The claim with the roles; `roles` by default.
+                    maxLength: 256
+                    nullable: true
+                    type: string
+                  scopes:
+                    description: Scopes that a token must have.
+                    items:
+                      maxLength: 256
+                      type: string
+                    maxItems: 100
+                    type: array
+                  scopesClaim:
+                    description: The claim with the scopes; `scope` by default.
+                    maxLength: 256
+                    nullable: true
+                    type: string
+                  scopesMatch:
+                    description: How many of the listed scopes a token needs.
+                    enum:
+                    - All
+                    - Any
+                    nullable: true
+                    type: string
+                type: object
+              krakend:
+                description: Settings of the dialect `KrakenD`.
+                nullable: true
+                properties:
+                  debugEndpoint:
+                    description: Answer `{"message":"pong"}` to anybody under `/__debug/`.
+                    type: boolean
+                  methodNotAllowed:
+                    description: >-
+                      Answer 405, not 404, for a path that has routes for other methods. True by
+                      default.
+                    nullable: true
+                    type: boolean
+                  methodNotAllowedBody:
+                    description: The JSON body of a 405.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  notFoundBody:
+                    description: The JSON body of a 404.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  redirectFixedPath:
+                    description: >-
+                      Redirect a path that matches without its `//` and `..`, or in another case.
+                      True by default.
+                    nullable: true
+                    type: boolean
+                  redirectTrailingSlash:
+                    description: >-
+                      Redirect a path that matches with a final slash added or removed. True by
+                      default.
+                    nullable: true
+                    type: boolean
+                  returnErrorMessage:
+                    description: Send the text of an error as the body, which is otherwise empty.
+                    type: boolean
+                type: object
+              midSegmentPlaceholders:
+                description: Lets a placeholder start within a segment, as in `/report.{format}`.
+                type: boolean
               podSelector:
                 description: |-
-                  The pods of this namespace whose sidecars serve the routes, on port 7420. A cluster needs
-                  it; `weir dev` serves every ApiEndpoint.
+                  The pods of this namespace whose sidecars serve it. Without it the endpoint gets a gateway
+                  Deployment of its own. `weir dev` serves every ApiEndpoint.
                 nullable: true
                 properties:
                   matchExpressions:
@@ -74,27 +376,548 @@ spec:
                     description: Labels that an object must have, with these values.
                     type: object
                 type: object
+              rateLimit:
+                description: A limit on all of its calls together, in each pod.
+                nullable: true
+                properties:
+                  burst:
+                    description: How many calls may come at once; `rate` by default.
+                    format: int32
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  every:
+                    description: The time that `rate` is for; 1s by default.
+                    nullable: true
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                  rate:
+                    description: How many calls may be made in `every`.
+                    format: int32
+                    maximum: 1000000000.0
+                    minimum: 1.0
+                    type: integer
+                required:
+                - rate
+                type: object
+              replicas:
+                description: |-
+                  How many pods its gateway Deployment has. Without it that starts with one, and may be scaled
+                  by others.
+                format: int32
+                maximum: 1000.0
+                minimum: 0.0
+                nullable: true
+                type: integer
               routes:
-                description: The routes. They are tried before the native API under `/v1/topics`.
+                description: The routes. With none, the dialect `Weir` offers the native API.
                 items:
                   description: One method and path, and what a call to it does.
                   properties:
+                    backends:
+                      description: What to call. Their answers are merged into one object.
+                      items:
+                        description: |-
+                          An HTTP service or a topic. Its answer goes through `target`, `allow`, `deny`, `mapping`,
+                          `flatmap` and `group`, in that order.
+                        properties:
+                          allow:
+                            description: Keep only these dotted paths.
+                            items:
+                              maxLength: 256
+                              type: string
+                            maxItems: 256
+                            type: array
+                          ca:
+                            description: >-
+                              The authorities that `https` hosts are checked against, in PEM; the system's by
+                              default.
+                            maxLength: 65536
+                            nullable: true
+                            type: string
+                          circuitBreaker:
+                            description: Stop calling it for a while when it keeps failing.
+                            nullable: true
+                            properties:
+                              interval:
+                                description: How often the count starts afresh; never by default.
+                                nullable: true
+                                pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                                type: string
+                              maxErrors:
+                                description: It opens when more calls than this fail in a row.
+                                format: int32
+                                maximum: 1000000.0
+                                minimum: 0.0
+                                type: integer
+                              openFor:
+                                description: How long calls fail at once, before one is let through to decide; 1m by default.
+                                nullable: true
+                                pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                                type: string
+                            required:
+                            - maxErrors
+                            type: object
+                          consume:
+                            description: "In place of `hosts`: take one message. It is acknowledged before the caller has it."
+                            nullable: true
+                            properties:
+                              topic:
+                                description: >-
+                                  A template of the Topic, as the callers' Subscriptions name it. It needs a
+                                  grant.
+                                maxLength: 1024
+                                minLength: 1
+                                type: string
+                            required:
+                            - topic
+                            type: object
+                          deny:
+                            description: Remove these dotted paths.
+                            items:
+                              maxLength: 256
+                              type: string
+                            maxItems: 256
+                            type: array
+                          encoding:
+                            description: How a backend's answer is read. Its `Content-Type` does not count.
+                            enum:
+                            - json
+                            - safejson
+                            - string
+                            - xml
+                            - no-op
+                            nullable: true
+                            type: string
+                          errorDetails:
+                            description: >-
+                              With the value `stock`, a failing status and its body become data under
+                              `error_stock`.
+                            maxLength: 256
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          flatmap:
+                            description: Steps that reshape the answer, and that reach into lists.
+                            items:
+                              description: One change to an answer.
+                              properties:
+                                op:
+                                  description: |-
+                                    `Move` the first path to the second, `Delete` every path, or `Append` the first list to the
+                                    second and remove it.
+                                  enum:
+                                  - Move
+                                  - Delete
+                                  - Append
+                                  type: string
+                                paths:
+                                  description: >-
+                                    Dotted paths, in which a part may be a list's index, or `*` for every item or
+                                    key.
+                                  items:
+                                    maxLength: 256
+                                    minLength: 1
+                                    type: string
+                                  maxItems: 100
+                                  minItems: 1
+                                  type: array
+                              required:
+                              - op
+                              - paths
+                              type: object
+                            maxItems: 100
+                            type: array
+                          group:
+                            description: The key to put the answer under.
+                            maxLength: 256
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          hosts:
+                            description: Where the service is, such as `http://crm:8080`. Several take turns.
+                            items:
+                              maxLength: 300
+                              pattern: ^https?://[^\s/?#@]+/?$
+                              type: string
+                            maxItems: 64
+                            type: array
+                          inputHeaders:
+                            description: Narrows the route's `inputHeaders` for this backend.
+                            items:
+                              maxLength: 256
+                              pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                              type: string
+                            maxItems: 100
+                            type: array
+                          inputQueryStrings:
+                            description: Narrows the route's `inputQueryStrings` for this backend.
+                            items:
+                              maxLength: 256
+                              type: string
+                            maxItems: 100
+                            type: array
+                          isCollection:
+                            description: The answer is a JSON list, and is put under `collection`.
+                            type: boolean
+                          mapping:
+                            additionalProperties:
+                              type: string
+                            description: New names for top-level keys, by their old names.
+                            type: object
+                          method:
+                            description: The method to call it with; the route's by default.
+                            enum:
+                            - GET
+                            - POST
+                            - PUT
+                            - PATCH
+                            - DELETE
+                            - null
+                            nullable: true
+                            type: string
+                          passErrorStatus:
+                            description: >-
+                              Answer with its failing status, if it is the only backend or the first of a
+                              sequence.
+                            type: boolean
+                          produce:
+                            description: "In place of `hosts`: publish the body, with the headers that pass. It gives no data."
+                            nullable: true
+                            properties:
+                              headers:
+                                additionalProperties:
+                                  type: string
+                                description: Templates of headers for the message. They replace any that the caller gave.
+                                type: object
+                              key:
+                                description: >-
+                                  A template of the message's key. Without it the caller's `Weir-Key` header is
+                                  the key.
+                                maxLength: 1024
+                                nullable: true
+                                type: string
+                              topic:
+                                description: >-
+                                  A template of the Topic, as the callers' Subscriptions name it. It needs a
+                                  grant.
+                                maxLength: 1024
+                                minLength: 1
+                                type: string
+                            required:
+                            - topic
+                            type: object
+                          rateLimit:
+                            description: A limit on the calls to it from each pod. A call over it fails.
+                            nullable: true
+                            properties:
+                              burst:
+                                description: How many calls may come at once; `rate` by default.
+                                format: int32
+                                maximum: 1000000000.0
+                                minimum: 1.0
+                                nullable: true
+                                type: integer
+                              every:
+                                description: The time that `rate` is for; 1s by default.
+                                nullable: true
+                                pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                                type: string
+                              rate:
+                                description: How many calls may be made in `every`.
+                                format: int32
+                                maximum: 1000000000.0
+                                minimum: 1.0
+                                type: integer
+                            required:
+                            - rate
+                            type: object
+                          target:
+                            description: The dotted path of the object that takes the answer's place.
+                            maxLength: 256
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          urlPattern:
+                            description: |-
+                              A template of the path and query; `/` by default. Besides the path's placeholders it may use
+                              `{JWT.claim}`, `{resp0_key}` in a sequence, and `{#…}`. Every value is escaped.
+                            maxLength: 2048
+                            nullable: true
+                            pattern: ^/
+                            type: string
+                        type: object
+                      maxItems: 32
+                      minItems: 1
+                      type: array
+                    cacheTtl:
+                      description: >-
+                        Let clients and caches keep a complete answer this long. Weir itself keeps
+                        nothing.
+                      nullable: true
+                      pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                      type: string
+                    callerRateLimit:
+                      description: A limit on each caller's calls of the route, in each pod.
+                      nullable: true
+                      properties:
+                        burst:
+                          description: How many calls may come at once; `rate` by default.
+                          format: int32
+                          maximum: 1000000000.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                        by:
+                          description: |-
+                            What tells callers apart: their `Subscription` by default, their `Address`, or the `Header`
+                            or `Placeholder` called `name`. A call that lacks it is refused.
+                          enum:
+                          - Subscription
+                          - Address
+                          - Header
+                          - Placeholder
+                          type: string
+                        every:
+                          description: The time that `rate` is for; 1s by default.
+                          nullable: true
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        name:
+                          description: The name of the header or placeholder.
+                          maxLength: 256
+                          nullable: true
+                          pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                          type: string
+                        rate:
+                          description: How many calls may be made in `every`.
+                          format: int32
+                          maximum: 1000000000.0
+                          minimum: 1.0
+                          type: integer
+                      required:
+                      - rate
+                      type: object
+                    concurrentCalls:
+                      description: Send this many copies of each backend's request, and take the first success.
+                      format: int32
+                      maximum: 16.0
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
                     consume:
                       description: >-
-                        Poll a topic. `POST` to `ack`, `nack` and `extend` below the path settles the
-                        messages.
+                        Poll or stream a topic. `POST` to `ack`, `nack` and `extend` below the path
+                        settles messages.
                       nullable: true
                       properties:
                         topic:
-                          description: The Topic, as the callers' Subscriptions name it.
-                          maxLength: 317
-                          pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          description: >-
+                            A template of the Topic, as the callers' Subscriptions name it. It needs a
+                            grant.
+                          maxLength: 1024
+                          minLength: 1
                           type: string
                       required:
                       - topic
                       type: object
+                    description:
+                      description: What it is for, as the OpenAPI document tells it.
+                      maxLength: 2048
+                      nullable: true
+                      type: string
+                    flatmap:
+                      description: Steps that reshape the merged answer.
+                      items:
+                        description: One change to an answer.
+                        properties:
+                          op:
+                            description: |-
+                              `Move` the first path to the second, `Delete` every path, or `Append` the first list to the
+                              second and remove it.
+                            enum:
+                            - Move
+                            - Delete
+                            - Append
+                            type: string
+                          paths:
+                            description: >-
+                              Dotted paths, in which a part may be a list's index, or `*` for every item or
+                              key.
+                            items:
+                              maxLength: 256
+                              minLength: 1
+                              type: string
+                            maxItems: 100
+                            minItems: 1
+                            type: array
+                        required:
+                        - op
+                        - paths
+                        type: object
+                      maxItems: 100
+                      type: array
+                    inputHeaders:
+                      description: >-
+                        The request's headers that reach the backends, or `*` for all. None do by
+                        default.
+                      items:
+                        maxLength: 256
+                        pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                        type: string
+                      maxItems: 100
+                      type: array
+                    inputQueryStrings:
+                      description: >-
+                        The query parameters that reach the backends, or `*` for all. None do by
+                        default.
+                      items:
+                        maxLength: 256
+                        type: string
+                      maxItems: 100
+                      type: array
+                    jwt:
+                      description: >-
+                        Admit only callers with a token. What this leaves out is as in the endpoint's
+                        `jwt`.
+                      nullable: true
+                      properties:
+                        algorithms:
+                          description: >-
+                            The algorithms that a token may be signed with; any that fits its key by
+                            default.
+                          items:
+                            description: How a token is signed.
+                            enum:
+                            - HS256
+                            - HS384
+                            - HS512
+                            - RS256
+                            - RS384
+                            - RS512
+                            - PS256
+                            - PS384
+                            - PS512
+                            - ES256
+                            - ES384
+                            - EdDSA
+                            type: string
+                          maxItems: 12
+                          type: array
+                        audiences:
+                          description: What `aud` must hold, all of them.
+                          items:
+                            maxLength: 1024
+                            type: string
+                          maxItems: 32
+                          type: array
+                        claimHeaders:
+                          additionalProperties:
+                            type: string
+                          description: >-
+                            Claims by the names of request headers that they overwrite. `inputHeaders` must
+                            pass those.
+                          type: object
+                        clientIdClaim:
+                          description: >-
+                            The claim with the client id; by default the first of `azp`, `client_id` and
+                            `sub`.
+                          maxLength: 256
+                          nullable: true
+                          type: string
+                        cookie:
+                          description: A cookie that has the token where the header does not.
+                          maxLength: 256
+                          nullable: true
+                          pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                          type: string
+                        forwardToken:
+                          description: Leave the token in the request, so that `inputHeaders` can pass it to backends.
+                          nullable: true
+                          type: boolean
+                        header:
+                          description: The header with the token; `Authorization` by default.
+                          maxLength: 256
+                          nullable: true
+                          pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
+                          type: string
+                        issuer:
+                          description: What `iss` must be.
+                          maxLength: 1024
+                          nullable: true
+                          type: string
+                        jwks:
+                          description: "The keys, as a JSON Web Key Set: `{keys: […]}`."
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        jwksCa:
+                          description: >-
+                            The authorities that `jwksUrl` is checked against, in PEM; the system's by
+                            default.
+                          maxLength: 65536
+                          nullable: true
+                          type: string
+                        jwksRefresh:
+                          description: >-
+                            How long fetched keys are kept; 15m by default. An unknown key id fetches them
+                            sooner.
+                          nullable: true
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        jwksSecretName:
+                          description: >-
+                            A Secret of this namespace with such a set as `jwks.json`, for keys that are
+                            secret.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          type: string
+                        jwksUrl:
+                          description: Where to fetch such a set.
+                          maxLength: 2048
+                          nullable: true
+                          pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
+                          type: string
+                        leeway:
+                          description: How far clocks may differ, for `exp` and `nbf`; 1s by default.
+                          nullable: true
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        roles:
+                          description: Roles of which a token must have one.
+                          items:
+                            maxLength: 256
+                            type: string
+                          maxItems: 100
+                          type: array
+                        rolesClaim:
+                          description: The claim with the roles; `roles` by default.
+                          maxLength: 256
+                          nullable: true
+                          type: string
+                        scopes:
+                          description: Scopes that a token must have.
+                          items:
+                            maxLength: 256
+                            type: string
+                          maxItems: 100
+                          type: array
+                        scopesClaim:
+                          description: The claim with the scopes; `scope` by default.
+                          maxLength: 256
+                          nullable: true
+                          type: string
+                        scopesMatch:
+                          description: How many of the listed scopes a token needs.
+                          enum:
+                          - All
+                          - Any
+                          nullable: true
+                          type: string
+                      type: object
                     method:
-                      description: The HTTP method. By default it is `POST` to produce and `GET` to consume.
+                      description: The HTTP method. By default it is `POST` to produce, and otherwise `GET`.
                       enum:
                       - GET
                       - POST
@@ -104,8 +927,23 @@ spec:
                       - null
                       nullable: true
                       type: string
+                    outputEncoding:
+                      description: How a route writes its answer.
+                      enum:
+                      - json
+                      - fast-json
+                      - json-collection
+                      - xml
+                      - yaml
+                      - negotiate
+                      - string
+                      - no-op
+                      nullable: true
+                      type: string
                     path:
-                      description: The path, such as `/orders/{region}`. A `{placeholder}` matches one segment.
+                      description: |-
+                        The path, such as `/orders/{region}`. A `{placeholder}` matches one segment. A final `/*`
+                        matches the rest, which is appended to each `urlPattern`; `/{*name}` gives it a name instead.
                       maxLength: 1024
                       pattern: ^/
                       type: string
@@ -113,34 +951,103 @@ spec:
                       description: Publish the request's body as one message.
                       nullable: true
                       properties:
+                        headers:
+                          additionalProperties:
+                            type: string
+                          description: Templates of headers for the message. They replace any that the caller gave.
+                          type: object
                         key:
-                          description: |-
-                            The message's key, in which `{name}` stands for a placeholder of the path, and `{#…}` for a
-                            CEL expression over `request`, `message` and `subscription`. Without it the caller's
-                            `Weir-Key` header is the key.
+                          description: >-
+                            A template of the message's key. Without it the caller's `Weir-Key` header is
+                            the key.
                           maxLength: 1024
                           nullable: true
                           type: string
                         topic:
-                          description: The Topic, as the callers' Subscriptions name it.
-                          maxLength: 317
-                          pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          description: >-
+                            A template of the Topic, as the callers' Subscriptions name it. It needs a
+                            grant.
+                          maxLength: 1024
+                          minLength: 1
                           type: string
                       required:
                       - topic
                       type: object
+                    rateLimit:
+                      description: A limit on all calls of the route together, in each pod.
+                      nullable: true
+                      properties:
+                        burst:
+                          description: How many calls may come at once; `rate` by default.
+                          format: int32
+                          maximum: 1000000000.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                        every:
+                          description: The time that `rate` is for; 1s by default.
+                          nullable: true
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        rate:
+                          description: How many calls may be made in `every`.
+                          format: int32
+                          maximum: 1000000000.0
+                          minimum: 1.0
+                          type: integer
+                      required:
+                      - rate
+                      type: object
+                    requestSchema:
+                      description: A JSON Schema that the request's body must fit.
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    sequential:
+                      description: >-
+                        Call the backends one after another, so that `{resp0_owner.id}` can use an
+                        earlier answer.
+                      type: boolean
+                    staticData:
+                      description: Data to add to the answer.
+                      nullable: true
+                      properties:
+                        data:
+                          description: >-
+                            Its keys replace those of the answer. Where it applies, a failure of all
+                            backends is a 200.
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        when:
+                          description: |-
+                            When it applies: `Always` by default, on `Success` or when `Errored`, or if the answer is
+                            `Complete` or `Incomplete`.
+                          enum:
+                          - Always
+                          - Success
+                          - Errored
+                          - Complete
+                          - Incomplete
+                          type: string
+                      required:
+                      - data
+                      type: object
+                    timeout:
+                      description: How long the whole call may take; with backends, 2s by default.
+                      nullable: true
+                      pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                      type: string
                   required:
                   - path
                   type: object
                   x-kubernetes-validations:
-                  - message: set exactly one of produce and consume
-                    rule: has(self.produce) != has(self.consume)
+                  - message: set exactly one of produce, consume and backends
+                    rule: "(has(self.produce) ? 1 : 0) + (has(self.consume) ? 1 : 0) + (has(self.backends) ? 1 : 0) == 1"
                 maxItems: 1000
                 type: array
               subscriptions:
                 description: |-
-                  The Subscriptions of this namespace that may call the routes. A call has its caller's
-                  grants and no more.
+                  The Subscriptions of this namespace that may call it. A call has its caller's grants and no
+                  more.
                 items:
                   maxLength: 253
                   pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -148,13 +1055,42 @@ spec:
                 maxItems: 1000
                 minItems: 1
                 type: array
+              tls:
+                description: Serve it over TLS only.
+                nullable: true
+                properties:
+                  clientCaSecretName:
+                    description: A Secret whose `ca.crt` is that authority instead.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  secretName:
+                    description: |-
+                      A Secret of this namespace with `tls.crt` and `tls.key`. Its `ca.crt`, if it has one, is the
+                      authority of client certificates.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                required:
+                - secretName
+                type: object
+              trustedProxies:
+                description: >-
+                  The networks, such as `10.0.0.0/8`, whose `X-Forwarded-For` and `X-Real-IP` are
+                  believed.
+                items:
+                  maxLength: 64
+                  type: string
+                maxItems: 100
+                type: array
             required:
             - subscriptions
             type: object
           status:
             default:
               observedGeneration: -1
-            description: Whether the routes can be served.
+            description: Whether the routes can be served, and where.
             nullable: true
             properties:
               acceptedSpec:
@@ -223,6 +1159,10 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              url:
+                description: Where callers in the cluster reach an exposed endpoint.
+                nullable: true
+                type: string
             type: object
         required:
         - spec

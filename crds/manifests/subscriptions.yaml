@@ -258,6 +258,62 @@ spec:
                     rule: "!has(self.maxDeliveries) || has(self.deadLetterTopic)"
                 maxItems: 1000
                 type: array
+              credentials:
+                description: How callers prove on an exposed ApiEndpoint that they are this client.
+                properties:
+                  apiKey:
+                    description: |-
+                      A key, from the Secret's `apiKey`. Callers send it as `Weir-Api-Key`, as `X-Api-Key` or as a
+                      bearer token.
+                    nullable: true
+                    properties:
+                      secretName:
+                        description: A Secret of this namespace. Changing or deleting it revokes the credential.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - secretName
+                    type: object
+                  basic:
+                    description: Basic authentication, with the Secret's `username` and `password`.
+                    nullable: true
+                    properties:
+                      secretName:
+                        description: A Secret of this namespace. Changing or deleting it revokes the credential.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - secretName
+                    type: object
+                  jwt:
+                    description: A token that the endpoint's `jwt` finds valid.
+                    nullable: true
+                    properties:
+                      clientId:
+                        description: >-
+                          The client id in the token, or `*` for every valid token that no other
+                          Subscription takes.
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                    required:
+                    - clientId
+                    type: object
+                  mtls:
+                    description: A client certificate from an authority that the endpoint's `tls` trusts.
+                    nullable: true
+                    properties:
+                      subject:
+                        description: The certificate's whole subject, such as `CN=billing,O=Shop`, in any order.
+                        maxLength: 1024
+                        minLength: 1
+                        type: string
+                    required:
+                    - subject
+                    type: object
+                type: object
               produce:
                 description: The topics that the client may write to.
                 items:
@@ -278,10 +334,9 @@ spec:
                   Pods of this namespace that run as this service account act as this client on
                   port 7420.
                 maxLength: 253
+                nullable: true
                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                 type: string
-            required:
-            - serviceAccountName
             type: object
           status:
             default:

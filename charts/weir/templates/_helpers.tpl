@@ -65,13 +65,20 @@ resources:
 - apiGroups: [weir.dev]
   resources: [brokers/status, topics/status, subscriptions/status, apiendpoints/status]
   verbs: [patch]
-# It asks only for the Secrets that Brokers name, which RBAC cannot know in advance.
+# It asks only for the Secrets that resources name, which RBAC cannot know in advance.
 - apiGroups: [""]
   resources: [secrets]
   verbs: [list, watch]
 - apiGroups: [""]
   resources: [pods]
   verbs: [get, list, watch]
+# For exposed ApiEndpoints. It changes only those that an ApiEndpoint owns.
+- apiGroups: [""]
+  resources: [services, serviceaccounts]
+  verbs: [get, create, patch, delete]
+- apiGroups: [apps]
+  resources: [deployments]
+  verbs: [get, create, patch, delete]
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create]

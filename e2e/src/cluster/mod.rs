@@ -19,6 +19,7 @@ use serde_json::{Value, json};
 use tokio::sync::{Mutex, OnceCell, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub use self::{
+    image::curl_image,
     kube::{Kube, helm, kubectl},
     namespace::{Namespace, condition},
     pod::{App, Pod},

@@ -7,6 +7,7 @@ mod convergence;
 mod deletion;
 mod delivery;
 mod example;
+mod gateway;
 mod injection;
 mod pod_lifecycle;
 mod queues;

@@ -70,12 +70,16 @@ async fn replica(
 
     tracing::info!("waiting for the first listing of Weir's resources and their Secrets");
     let view = view::start(&watcher, &args.watch_namespaces, keys.root(), &mut tasks).await?;
-    let server = serve::Server::bind(args, &client, &keys, &view, stop).await?;
+    let host = names::service_host(&args.namespace);
+    let injector = serve::Injector::new(&args.sidecar, &host, keys.authority());
+    let gateway = injector.gateway();
+    let server = serve::Server::bind(args, &client, &keys, &view, injector, stop).await?;
     trust::publish(&watcher, &args.namespace, keys.authority(), &mut tasks).await;
     health.started();
     tracing::info!(address = %args.listen, "serving webhooks and configuration streams");
 
-    let lead = election.whenever_elected(|| lead::run(args, client.clone(), view.clone()));
+    let lead = election
+        .whenever_elected(|| lead::run(args, client.clone(), view.clone(), gateway.clone()));
     tokio::select! {
         result = server.run() => result,
         Some(result) = stop.run_until_cancelled(lead) => result,

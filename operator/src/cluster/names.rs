@@ -2,6 +2,8 @@
 
 /// The pod label that asks for a sidecar, with the value `true`.
 pub(super) const INJECT_LABEL: &str = "weir.dev/inject";
+/// The label of a gateway's pods, whose value is the name of their ApiEndpoint.
+pub(super) const GATEWAY_LABEL: &str = "weir.dev/gateway";
 /// What the pod annotations that tune the sidecar start with.
 pub(super) const SIDECAR_ANNOTATION_PREFIX: &str = "weir.dev/sidecar-";
 /// The annotation of a Subscription whose every new value rotates the password.

@@ -13,6 +13,7 @@ use weir_crds::{
 
 use super::{
     cleanup::{Cleanup, brokers_of},
+    exposure::{Shape, Sightings},
     report::{Ask, Report, asks},
     rotation::{self, Circumstances},
     verdict::Verdict,
@@ -44,16 +45,21 @@ pub(super) struct Judge<'a> {
     snapshot: &'a Snapshot,
     /// Only those that were made with the Broker's present address and credentials.
     reports: BTreeMap<&'a Id, (&'a Report, BTreeMap<Owner, Ask>)>,
+    sightings: &'a Sightings,
     cleanup: Cleanup,
 }
 
 impl<'a> Judge<'a> {
-    pub(super) fn new(snapshot: &'a Snapshot, reports: &'a BTreeMap<Id, Arc<Report>>) -> Self {
+    pub(super) fn new(
+        snapshot: &'a Snapshot,
+        reports: &'a BTreeMap<Id, Arc<Report>>,
+        sightings: &'a Sightings,
+    ) -> Self {
         let current = reports.iter().filter_map(|(id, report)| {
             let broker = snapshot.resolution.brokers().get(id)?;
             (broker.admin == report.admin).then(|| (id, (&**report, asks(snapshot, broker))))
         });
-        Self { snapshot, reports: current.collect(), cleanup: Cleanup::new(snapshot) }
+        Self { snapshot, reports: current.collect(), sightings, cleanup: Cleanup::new(snapshot) }
     }
 
     pub(super) fn broker(&self, broker: &Broker) -> Ruling<Broker> {
@@ -149,8 +155,17 @@ impl<'a> Judge<'a> {
     }
 
     pub(super) fn endpoint(&self, endpoint: &ApiEndpoint) -> Ruling<ApiEndpoint> {
-        let verdict = Verdict::ready("its routes are sent to the selected pods");
-        self.rule(endpoint, endpoint.status_or_default(), Some(verdict))
+        let (shape, mut status) = (Shape::of(endpoint), endpoint.status_or_default());
+        let verdict = if shape.url().is_some() {
+            let sighting = self.sightings.get(&Id::of(endpoint)).filter(|(seen, _)| *seen == shape);
+            sighting.map(|(_, verdict)| verdict.clone())
+        } else {
+            Some(Verdict::ready("its routes are sent to the selected pods"))
+        };
+        if verdict.as_ref().is_some_and(Verdict::is_ready) {
+            status.url = shape.url();
+        }
+        self.rule(endpoint, status, verdict)
     }
 
     /// Completes `status`. `seen` is what the brokers showed, which counts if nothing else is wrong.

@@ -5,6 +5,7 @@
 //! whatever differs. All of it may be dropped at any point: the next leader reads on from status.
 
 mod cleanup;
+mod exposure;
 mod judge;
 mod missing_sidecars;
 mod report;
@@ -24,12 +25,26 @@ use weir_crds::{Id, sidecar::Connection};
 use self::{report::Reports, worker::Worker, writer::Writer};
 use super::{Args, Tasks, first_failure, kinds::Declared as _, view::View};
 
-/// Leads until it is dropped.
-pub(super) async fn run(args: &Args, client: Client, view: View) -> anyhow::Result<()> {
-    let writer = Writer::new(client, view.mirror.clone(), &args.replica);
+/// Leads until it is dropped. `gateway` is the spec of a gateway's pod.
+pub(super) async fn run(
+    args: &Args,
+    client: Client,
+    view: View,
+    gateway: serde_json::Value,
+) -> anyhow::Result<()> {
+    let writer = Writer::new(client.clone(), view.mirror.clone(), &args.replica);
     let reports = Reports::default();
     let mut tasks = Tasks::new();
-    tasks.spawn(scribe::run(view.clone(), reports.clone(), writer.clone(), args.rotation_grace));
+    let (sightings, sighted) = tokio::sync::watch::channel(exposure::Sightings::new());
+    let keeper = exposure::Keeper { client, pod: gateway, drift_interval: args.drift_interval };
+    tasks.spawn(keeper.run(view.clone(), sightings));
+    tasks.spawn(scribe::run(
+        view.clone(),
+        reports.clone(),
+        sighted,
+        writer.clone(),
+        args.rotation_grace,
+    ));
     tasks.spawn(missing_sidecars::report(view.pods.clone(), writer.clone()));
     tasks.spawn(supervise(view, reports, writer, args.drift_interval));
     first_failure(&mut tasks).await

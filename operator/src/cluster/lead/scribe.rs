@@ -27,6 +27,7 @@ use crate::{
 pub(super) async fn run(
     mut view: View,
     reports: Reports,
+    mut sightings: tokio::sync::watch::Receiver<super::exposure::Sightings>,
     writer: Writer,
     rotation_grace: Duration,
 ) -> anyhow::Result<()> {
@@ -36,11 +37,12 @@ pub(super) async fn run(
     loop {
         // The reports come first, so that the snapshot has the inventories that they rest on.
         let filed = reports.borrow_and_update().clone();
+        let sighted = sightings.borrow_and_update().clone();
         let snapshot = view.fresh().await;
         let now = Instant::now();
-        let edits = scribe.edits(&snapshot, &Judge::new(&snapshot, &filed), now);
+        let edits = scribe.edits(&snapshot, &Judge::new(&snapshot, &filed, &sighted), now);
         let expiry = next_expiry(&snapshot).map(|wait| now + wait);
-        drop((snapshot, filed));
+        drop((snapshot, filed, sighted));
         scribe.write(edits, now).await;
 
         let timers = scribe.graces.values().chain(scribe.setbacks.values().map(|s| &s.until));
@@ -48,6 +50,7 @@ pub(super) async fn run(
         tokio::select! {
             () = view.changed() => {}
             result = reports.changed() => result?,
+            result = sightings.changed() => result?,
             () = tokio::time::sleep_until(wake.unwrap_or(now)), if wake.is_some() => {}
         }
     }

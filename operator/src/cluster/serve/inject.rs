@@ -5,6 +5,8 @@
 use k8s_openapi::api::core::v1::Container;
 use serde_json::{Value, json};
 
+use weir_crds::resources::EXPOSED_PORT;
+
 use super::tuning;
 use crate::cluster::names;
 
@@ -15,13 +17,13 @@ const TOKEN_FOLDER: &str = "/var/run/weir/token";
 const CACHE_VOLUME: &str = "weir-cache";
 const CACHE_FOLDER: &str = "/var/run/weir/cache";
 
-pub(super) struct Injector {
+pub(in crate::cluster) struct Injector {
     sidecar: Value,
 }
 
 impl Injector {
     /// Completes `template` into a native sidecar that trusts `authority` for the operator's `host`.
-    pub(super) fn new(template: &Container, host: &str, authority: &str) -> Self {
+    pub(in crate::cluster) fn new(template: &Container, host: &str, authority: &str) -> Self {
         let probe = |path| json!({"path": path, "port": ADMIN_PORT});
         let mut sidecar = json!({
             "name": names::SIDECAR,
@@ -47,6 +49,7 @@ impl Injector {
         json_patch::merge(&mut sidecar, &json!(template));
         for variable in [
             json!({"name": "WEIR_ADMIN", "value": format!("0.0.0.0:{ADMIN_PORT}")}),
+            json!({"name": "WEIR_EXPOSE", "value": format!("0.0.0.0:{EXPOSED_PORT}")}),
             json!({"name": "WEIR_ADVERTISE", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),
             json!({"name": "WEIR_OPERATOR_URL", "value": format!("https://{host}")}),
             json!({"name": "WEIR_OPERATOR_CA", "value": authority}),
@@ -56,6 +59,15 @@ impl Injector {
             add(&mut sidecar, "env", variable, Place::Last);
         }
         Self { sidecar }
+    }
+
+    /// The spec of a gateway's pod, in which the sidecar is the only container.
+    pub(in crate::cluster) fn gateway(&self) -> Value {
+        let mut container = self.sidecar.clone();
+        // It serves on while the nodes learn that it is leaving its Service.
+        let leaving = json!({"preStop": {"exec": null, "sleep": {"seconds": 5}}});
+        json_patch::merge(&mut container, &json!({"restartPolicy": null, "lifecycle": leaving}));
+        json!({"containers": [container], "volumes": volumes()})
     }
 
     /// Adds whatever `pod` lacks, so a second call changes nothing. Returns warnings for whoever
@@ -81,12 +93,7 @@ impl Injector {
         }
         // First, so that the pod's own init containers can use it.
         add(spec, "initContainers", sidecar, Place::First);
-        let token =
-            json!({"audience": names::TOKEN_AUDIENCE, "expirationSeconds": 3600, "path": "token"});
-        for volume in [
-            json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}}),
-            json!({"name": CACHE_VOLUME, "emptyDir": {"medium": "Memory", "sizeLimit": "32Mi"}}),
-        ] {
+        for volume in volumes() {
             add(spec, "volumes", volume, Place::Last);
         }
 
@@ -96,6 +103,15 @@ impl Injector {
         };
         Ok(shared.map(warning).collect())
     }
+}
+
+fn volumes() -> [Value; 2] {
+    let token =
+        json!({"audience": names::TOKEN_AUDIENCE, "expirationSeconds": 3600, "path": "token"});
+    [
+        json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}}),
+        json!({"name": CACHE_VOLUME, "emptyDir": {"medium": "Memory", "sizeLimit": "32Mi"}}),
+    ]
 }
 
 #[derive(Clone, Copy)]

@@ -31,7 +31,8 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use weir_crds::sidecar;
 
-use self::{caller::Authenticator, certificate::Certificates, inject::Injector, stream::Streams};
+pub(super) use self::inject::Injector;
+use self::{caller::Authenticator, certificate::Certificates, stream::Streams};
 use super::{Args, keys::Keys, names, view::View};
 
 /// How long requests get to finish once the process is told to stop.
@@ -57,10 +58,10 @@ impl Server {
         client: &Client,
         keys: &Arc<Keys>,
         view: &View,
+        injector: Injector,
         stop: &CancellationToken,
     ) -> anyhow::Result<Self> {
         let host = names::service_host(&args.namespace);
-        let injector = Injector::new(&args.sidecar, &host, keys.authority());
         let authenticator = Authenticator::new(client.clone());
         let streams = Streams { authenticator, view: view.clone(), stop: stop.clone() };
         let authenticator = Authenticator::new(client.clone());

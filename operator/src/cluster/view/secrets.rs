@@ -106,6 +106,10 @@ fn wanted(resources: &Resources) -> BTreeSet<Id> {
         let Some(spec) = subscription.accepted_spec() else { continue };
         wanted.extend(spec.secret_names().map(|name| Id::new(&id.namespace, name)));
     }
+    for (id, endpoint) in &resources.endpoints {
+        let Some(spec) = endpoint.accepted_spec() else { continue };
+        wanted.extend(spec.secret_names().map(|name| Id::new(&id.namespace, name)));
+    }
     wanted
 }
 

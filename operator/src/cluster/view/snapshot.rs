@@ -44,7 +44,11 @@ impl Snapshot {
         }
         if hold_back(&mut resources, |owner, _| refused.contains_key(owner)) || !deleted.is_empty()
         {
-            resources.secrets.extend(deleted.clone());
+            let mut kept = deleted.clone();
+            for id in callers_secrets(&resources) {
+                kept.remove(&id);
+            }
+            resources.secrets.extend(kept);
             resolution = resolve(&resources, Host::Cluster, key);
         }
         Self { revision, edition: 0, resources, resolution, refused }
@@ -88,14 +92,42 @@ fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -
             old.grants.clone_from(&new.grants);
             old.deletion_policy = new.deletion_policy;
         }),
-        revert::<Subscription>(resources, &chosen, |_, _| {}),
-        revert::<ApiEndpoint>(resources, &chosen, |_, _| {}),
+        revert::<Subscription>(resources, &chosen, |old, new| {
+            let (old, new) = (&mut old.credentials, &new.credentials);
+            withdraw(&mut old.api_key, new.api_key.as_ref());
+            withdraw(&mut old.basic, new.basic.as_ref());
+            withdraw(&mut old.jwt, new.jwt.as_ref());
+            withdraw(&mut old.mtls, new.mtls.as_ref());
+        }),
+        revert::<ApiEndpoint>(resources, &chosen, |old, new| {
+            old.subscriptions.retain(|name| new.subscriptions.contains(name));
+            withdraw(&mut old.anonymous, new.anonymous.as_ref());
+            if old.jwt.is_some() {
+                old.jwt.clone_from(&new.jwt);
+            }
+        }),
     ];
     // Deleting a Broker withdraws its owner's consent, so that no guest can hold the deletion up.
     for broker in resources.brokers.values_mut().filter(|broker| broker.is_deleting()) {
         Arc::make_mut(broker).spec.allowed_namespaces = None;
     }
     reverted.contains(&true)
+}
+
+fn withdraw<T: PartialEq>(old: &mut Option<T>, new: Option<&T>) {
+    old.take_if(|old| Some(&*old) != new);
+}
+
+/// The Secrets that let callers in. Deleting one revokes it, so no copy may stand in for it.
+fn callers_secrets(resources: &Resources) -> impl Iterator<Item = Id> {
+    let credentials = resources.subscriptions.iter().flat_map(|(id, subscription)| {
+        subscription.spec.credentials.secret_names().map(|name| Id::new(&id.namespace, name))
+    });
+    credentials.chain(resources.endpoints.iter().flat_map(|(id, endpoint)| {
+        let authority =
+            endpoint.spec.tls.as_ref().and_then(|tls| tls.client_ca_secret_name.as_deref());
+        endpoint.spec.key_set_names().chain(authority).map(|name| Id::new(&id.namespace, name))
+    }))
 }
 
 fn revert<K: Declared>(
