@@ -139,6 +139,10 @@ impl Consumer {
         self.plan().spec.push.clone()
     }
 
+    pub(crate) fn value_schema(&self) -> Option<weir_crds::schema::Schema> {
+        self.plan().codec.as_ref()?.declared.clone()
+    }
+
     pub(crate) fn is_pushed(&self) -> bool {
         self.plan().spec.push.is_some()
     }

@@ -41,6 +41,10 @@ impl Producer {
         self.route.store(None);
     }
 
+    pub(crate) fn value_schema(&self) -> Option<weir_crds::schema::Schema> {
+        self.route.load().as_ref()?.1.as_ref()?.declared.clone()
+    }
+
     /// Publishes in order, within a deadline, and gives one result for each message. `Ok` means
     /// that the broker confirmed it. If any does not fit the topic's schemas, none is sent.
     pub(crate) async fn publish(&self, messages: &mut [Message]) -> Result<Vec<Result<Place>>> {

@@ -40,14 +40,14 @@ async fn a_bad_request_gets_a_problem_document_with_the_remedy() {
             "does not act as",
         ),
         (api.produce("ordres", "").await, 404, "Did you mean \"orders\"?"),
-        (api.get("/v2").await, 404, "GET /v1/topics"),
+        (api.get("/v2").await, 404, "GET /v1/openapi.json"),
         (api.get(ack).await, 405, "GET"),
         (api.get("/v1/topics/orders/messages?wait=soon").await, 400, "such as 500ms"),
         (api.get("/v1/topics/orders/messages?max=0").await, 400, "max"),
         (api.get("/v1/topics/%FF/messages").await, 400, "UTF-8"),
         (api.post(ack, &json!(["receipt"])).await, 400, "receipts"),
         (api.post(ack, &json!({"receipts": [], "delay": "1s"})).await, 400, "only with nack"),
-        (api.post(nack, &json!({"receipts": [], "delay": "400d"})).await, 400, "12h at most"),
+        (api.post(nack, &json!({"receipts": [], "delay": "a while"})).await, 400, "not a duration"),
         (api.post("/v1/topics/orders/batch", &many).await, 413, "split it"),
     ] {
         assert_problem(&response, status, cause);

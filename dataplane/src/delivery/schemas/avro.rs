@@ -191,8 +191,8 @@ fn scalar(json: &Json, schema: &Schema) -> Option<Avro> {
     Some(match schema {
         Schema::Null => json.as_null().map(|()| Avro::Null)?,
         Schema::Boolean => Avro::Boolean(json.as_bool()?),
-        Schema::Int => Avro::Int(json.as_i64()?.try_into().ok()?),
-        Schema::Long => Avro::Long(json.as_i64()?),
+        Schema::Int => Avro::Int(whole(json)?.try_into().ok()?),
+        Schema::Long => Avro::Long(whole(json)?),
         Schema::Float => Avro::Float(json.as_number()?.to_string().parse().ok()?),
         Schema::Double => Avro::Double(json.as_f64()?),
         Schema::String => Avro::String(json.as_str()?.to_owned()),
@@ -200,6 +200,12 @@ fn scalar(json: &Json, schema: &Schema) -> Option<Avro> {
         Schema::Fixed(fixed) => Avro::Fixed(fixed.size, bytes().filter(|b| b.len() == fixed.size)?),
         _ => return None,
     })
+}
+
+/// JSON does not tell `3.0` from `3`. A larger number with a point may have been rounded.
+fn whole(json: &Json) -> Option<i64> {
+    let exact = json.as_f64().filter(|number| number.abs() < 2_f64.powi(53));
+    json.as_i64().or_else(|| exact?.to_string().parse().ok())
 }
 
 /// What Avro's JSON encoding calls a member of a union.

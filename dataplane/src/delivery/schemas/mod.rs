@@ -25,6 +25,8 @@ pub(super) struct Codec {
     key: Option<Form>,
     value: Option<Form>,
     catalog: Catalog,
+    /// The schema of bodies, as it is written.
+    pub(super) declared: Option<Schema>,
 }
 
 enum Form {
@@ -69,6 +71,7 @@ impl Codec {
         Self {
             key: form(&schemas.key),
             value: form(&schemas.value),
+            declared: schemas.value.clone(),
             catalog: Catalog::new(schemas, log),
         }
     }

@@ -82,7 +82,7 @@ pub(super) async fn consumer(call: &Call, parameters: &Parameters) -> Result<Arc
         return Ok(Arc::clone(entry));
     }
     let named = call.head.headers.get(CLIENT_ID).map(|id| String::from_utf8_lossy(id.as_bytes()));
-    match named.as_deref().or(parameters.client_id.as_deref()) {
+    match named.as_deref().or(parameters.client_id.as_deref()).filter(|id| !id.is_empty()) {
         Some(id) => entry.client(id).await,
         None if entry.is_pushed() => Err(ErrorKind::BadInput.because(
             "this topic's messages are pushed; remove push from the Subscription to poll them",

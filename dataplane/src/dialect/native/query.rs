@@ -49,13 +49,11 @@ impl Parameters {
 
     /// Where to replay from, if that is asked for.
     pub(super) fn seek(&self) -> Result<Option<Seek>> {
-        let seek = match (&self.cursor, &self.since) {
-            (None, None) => return Ok(None),
-            (Some(cursor), None) => cursor.parse().map(Seek::From),
-            (None, Some(since)) => millis(since).map(Seek::Since),
-            (Some(_), Some(_)) => Err("give only one of cursor and since".to_owned()),
-        };
-        seek.map(Some).map_err(|cause| ErrorKind::BadInput.because(cause))
+        let since = self.since.as_deref().map(millis).transpose();
+        let cursor = self.cursor.as_deref().map(str::parse).transpose();
+        // A client that pages adds the cursor to the query that it began with.
+        let seek = since.and_then(|since| Ok(cursor?.map(Seek::From).or(since.map(Seek::Since))));
+        seek.map_err(|cause| ErrorKind::BadInput.because(cause))
     }
 }
 

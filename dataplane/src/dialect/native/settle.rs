@@ -44,15 +44,12 @@ impl Settlement {
             let cause = format!("a request settles at most {MAX_RECEIPTS} receipts; split it");
             return Err(ErrorKind::TooLarge.because(cause));
         }
-        if let Some(span) = delay.max(ack_timeout).filter(|span| *span > MAX_ACK_TIMEOUT) {
-            let cause = format!("{span} is too long; give {MAX_ACK_TIMEOUT} at most");
-            return Err(ErrorKind::BadInput.because(cause));
-        }
+        let bounded = |span: Span| span.min(MAX_ACK_TIMEOUT).get();
         match (settling, delay, reason, ack_timeout) {
             (Settling::Ack, None, None, None) => Ok(Verdict::Ack),
-            (Settling::Extend, None, None, timeout) => Ok(Verdict::Extend(timeout.map(Span::get))),
+            (Settling::Extend, None, None, timeout) => Ok(Verdict::Extend(timeout.map(bounded))),
             (Settling::Nack, delay, reason, None) => Ok(Verdict::Nack {
-                delay: delay.map_or(Duration::ZERO, Span::get),
+                delay: delay.map_or(Duration::ZERO, bounded),
                 reason: reason
                     .as_ref()
                     .map(|r| r[..r.floor_char_boundary(MAX_REASON_BYTES)].into()),
