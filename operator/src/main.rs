@@ -2,6 +2,7 @@
 
 mod cli;
 mod cluster;
+mod import;
 mod local;
 mod manifest;
 mod provision;

@@ -68,7 +68,8 @@ async fn collect(mut body: Body) -> Result<Whole> {
 /// Counts `bytes` against the budget until the permit is dropped.
 pub(super) fn hold(bytes: usize) -> Result<SemaphorePermit<'static>> {
     BUDGET.try_acquire_many(bytes.try_into().unwrap_or(u32::MAX)).map_err(|_| {
-        ErrorKind::SlowDown.because("too many bytes are on their way to the broker; slow down")
+        ErrorKind::SlowDown
+            .because("too many bytes are on their way through the sidecar; slow down")
     })
 }
 

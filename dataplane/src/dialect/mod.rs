@@ -1,9 +1,12 @@
 //! Wire formats. A dialect translates between HTTP and the delivery layer, and names no broker.
 
+mod backends;
 pub(crate) mod body;
 mod cloud_events;
+pub(crate) mod describe;
 mod envelope;
 pub(crate) mod frame;
+mod krakend;
 pub(crate) mod native;
 mod push;
 mod routes;
@@ -23,7 +26,9 @@ pub(crate) use self::{push::Pushers, routes::Weir};
 pub(crate) fn of(endpoint: &Endpoint) -> Arc<dyn Dialect> {
     match endpoint.settings.dialect {
         resources::Dialect::Weir => Arc::new(Weir),
-        resources::Dialect::KrakenD => Arc::new(Weir),
+        resources::Dialect::KrakenD => {
+            Arc::new(krakend::KrakenD(endpoint.settings.krakend.clone().unwrap_or_default().into()))
+        }
     }
 }
 

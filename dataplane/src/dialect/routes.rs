@@ -8,10 +8,11 @@ use axum::{
     extract::Request,
     response::{IntoResponse, Response},
 };
-use http::{Method, request::Parts};
+use http::{HeaderName, Method, request::Parts};
 use weir_crds::{Span, resources::Route, sidecar::Endpoint};
 
 use super::{
+    backends::{Failure, Manner, Outcome, Pipe},
     body, envelope,
     frame::{Dialect, Handler, Mount, Protection, Setup, Visit},
     native::{self, Call, Problem, Settling},
@@ -21,6 +22,9 @@ use crate::{
     error::{Error, ErrorKind, Result},
     message::Message,
 };
+
+/// Tells whether every backend has given its part of an answer.
+const COMPLETE: HeaderName = HeaderName::from_static("weir-complete");
 
 pub(crate) struct Weir;
 
@@ -32,7 +36,7 @@ impl Dialect for Weir {
             return Ok(vec![Mount::of(route, Produce { publication, timeout: route.timeout })]);
         }
         let Some(consume) = &route.consume else {
-            return Err("it has backends".to_owned());
+            return Ok(vec![Mount::of(route, Pipe::new(route.clone(), Manner::Weir, setup)?)]);
         };
         let topic = TopicTemplate::new(&consume.topic, home)?;
         let settles = Settling::ALL.map(|(verb, settling)| Mount {
@@ -117,5 +121,29 @@ impl Handler for Consume {
             Some(settling) => native::settle(call, settling).await,
         }
         .into_response()
+    }
+}
+
+#[async_trait]
+impl Handler for Pipe {
+    async fn handle(&self, visit: Visit, request: Request) -> Response {
+        let failure = match self.run(&visit, request).await {
+            Outcome::Passed(response) => return response,
+            Outcome::Merged { response, is_complete } => {
+                return ([(COMPLETE, if is_complete { "true" } else { "false" })], response)
+                    .into_response();
+            }
+            Outcome::Failed(failures) => failures.into_iter().next(),
+        };
+        let error = match failure {
+            Some(Failure::Status(refusal)) if refusal.is_passed => return refusal.response(),
+            Some(Failure::Status(refusal)) => ErrorKind::BadGateway
+                .because(format!("a backend answered {}; see its log", refusal.status)),
+            Some(Failure::Other(error)) => error,
+            Some(Failure::Late) | None => ErrorKind::GatewayTimeout.because(
+                "no backend answered within the route's timeout, so the outcome is unknown",
+            ),
+        };
+        Problem::from(error).into_response()
     }
 }

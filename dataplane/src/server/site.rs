@@ -10,13 +10,13 @@ use weir_crds::sidecar::Endpoint;
 use super::{
     Peer,
     browser::{self, Hosts},
-    cors,
+    cors, documents,
     table::{Lookup, Table},
     target::{Builder, Served},
 };
 use crate::{
     delivery::Caller,
-    dialect::{Weir, frame::Dialect, native},
+    dialect::{Weir, describe::Document, frame::Dialect, native},
     error::{Error, ErrorKind},
 };
 
@@ -115,7 +115,15 @@ impl Site {
                 response.headers_mut().extend(allowed.try_into().ok().map(|v| (header::ALLOW, v)));
                 response
             }
-            Lookup::Missing => dialect.refuse(no_route(&head), &head),
+            Lookup::Missing => {
+                match Document::at(head.uri.path()).filter(|_| head.method == Method::GET) {
+                    Some(document) => {
+                        let own = self.home.as_ref().map(|home| &*home.caller);
+                        documents::serve(document, &self.table.listings, own, &head, peer).await
+                    }
+                    None => dialect.refuse(no_route(&head), &head),
+                }
+            }
         };
         if let Some(cors) = cors {
             cors.decorate(permit, response.headers_mut());

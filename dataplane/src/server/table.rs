@@ -36,6 +36,8 @@ type Layers = BTreeMap<Reverse<usize>, matchit::Router<usize>>;
 
 #[derive(Default)]
 pub(super) struct Table {
+    /// What the documents describe.
+    pub(super) listings: Vec<super::documents::Listing>,
     entries: Vec<Entry>,
     /// Indexes of entries, by method. `None` stands for any.
     methods: Vec<(Option<Method>, Layers)>,

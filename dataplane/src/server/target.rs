@@ -200,6 +200,7 @@ impl<'a> Builder<'a> {
                     Door::Guarded(gate)
                 },
             );
+            table.listings.extend(super::documents::Listing::new(endpoint, route, &door, &served));
             if let Err(cause) = self.mount(&name, endpoint, &served, route, &door, table) {
                 // Each of several endpoints of one dialect brings the same health check.
                 if route.is_some() {

@@ -5,6 +5,7 @@ mod check;
 mod client;
 mod crds;
 mod dev;
+mod import;
 mod plan;
 #[cfg(test)]
 mod reference;
@@ -47,6 +48,9 @@ pub(crate) enum Command {
     Consume(client::consume::Args),
     /// Send dead letters back to the topics that they came from
     Redrive(client::redrive::Args),
+    /// Print the resources that match another product's configuration
+    #[command(subcommand)]
+    Import(import::Product),
     /// Print the custom resource definitions
     Crds,
     /// Print a script that completes these commands in a shell
@@ -70,6 +74,7 @@ impl Command {
             Self::Produce(args) => client::produce::run(args)?,
             Self::Consume(args) => client::consume::run(args)?,
             Self::Redrive(args) => client::redrive::run(args)?,
+            Self::Import(product) => import::run(&product)?,
             Self::Crds => crds::run()?,
             Self::Completions { shell } => {
                 let mut script = Vec::new();

@@ -3,6 +3,7 @@
 //! It accepts what `kubectl apply` accepts, and reports every fault in one run, each at its line.
 
 mod finding;
+mod foreign;
 mod kinds;
 mod load;
 mod schema;
@@ -18,6 +19,7 @@ pub(crate) use self::kinds::root_schema;
 use self::{finding::Place, yaml::Node};
 pub(crate) use self::{
     finding::{Finding, Severity},
+    foreign::Foreign,
     source::{Sources, Stamp},
 };
 

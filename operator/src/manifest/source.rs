@@ -54,6 +54,12 @@ impl Sources {
         sources
     }
 
+    /// Takes manifests that are in no file.
+    pub(crate) fn of_text(name: &str, text: &str) -> Self {
+        let file = File { name: name.to_owned(), text: text.to_owned(), found: false };
+        Self { paths: Vec::new(), streams: vec![Ok(file)] }
+    }
+
     pub(super) fn read(&self) -> impl Iterator<Item = Result<File, Finding>> {
         let files =
             self.list().into_iter().map(|path| File::read(&path, !self.paths.contains(&path)));

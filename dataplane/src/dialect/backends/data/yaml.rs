@@ -1,0 +1,67 @@
+//! Data as YAML. A serializer would need numbers as floats, and so change their digits.
+
+use std::fmt::Write;
+
+use super::{Node, Object};
+
+/// What some readers take for a truth value or for null.
+const KEYWORDS: [&str; 9] = ["true", "false", "yes", "no", "on", "off", "y", "n", "null"];
+
+pub(super) fn write(data: Object) -> String {
+    let mut out = String::new();
+    block(Node::Object(data), 0, &mut out);
+    out
+}
+
+/// Writes an opened node from where `out` stands, and its further lines `indent` deep.
+fn block(node: Node, indent: usize, out: &mut String) {
+    let start_line = |index, out: &mut String| {
+        out.extend(std::iter::repeat_n(' ', if index > 0 { indent } else { 0 }))
+    };
+    match node {
+        Node::List(items) if !items.is_empty() => {
+            for (index, item) in items.into_iter().enumerate() {
+                start_line(index, out);
+                out.push_str("- ");
+                block(item.opened(), indent + 2, out);
+            }
+        }
+        Node::Object(fields) if !fields.is_empty() => {
+            for (index, (name, value)) in fields.into_iter().enumerate() {
+                start_line(index, out);
+                let (name, value) = (scalar(&name), value.opened());
+                let _ = match &value {
+                    Node::List(items) if !items.is_empty() => {
+                        write!(out, "{name}:\n{:indent$}  ", "")
+                    }
+                    Node::Object(inner) if !inner.is_empty() => {
+                        write!(out, "{name}:\n{:indent$}  ", "")
+                    }
+                    _ => write!(out, "{name}: "),
+                };
+                block(value, indent + 2, out);
+            }
+        }
+        Node::List(_) => out.push_str("[]\n"),
+        Node::Object(_) => out.push_str("{}\n"),
+        Node::Raw(json) => out.extend([&String::from_utf8_lossy(&json), "\n"]),
+        Node::Text(text) => out.extend([&scalar(&text), "\n"]),
+    }
+}
+
+fn scalar(text: &str) -> String {
+    let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && !text.ends_with(' ')
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || " _-./".contains(c))
+        && !KEYWORDS.iter().any(|keyword| keyword.eq_ignore_ascii_case(text));
+    if is_plain {
+        return text.to_owned();
+    }
+    let quoted = serde_json::to_string(text).unwrap_or_default();
+    // JSON leaves some control characters as they are, which YAML does not allow.
+    quoted.chars().fold(String::new(), |mut out, c| {
+        let _ =
+            if c.is_control() { write!(out, "\\u{:04x}", u32::from(c)) } else { out.write_char(c) };
+        out
+    })
+}

@@ -1,0 +1,26 @@
+//! `weir import`
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+
+use super::{complain, print};
+use crate::{import, manifest::Foreign};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Product {
+    /// Print the resources that match a KrakenD configuration, and name what does not carry over
+    Krakend {
+        /// The configuration, as JSON or YAML, or - for standard input
+        #[arg(value_hint = ValueHint::FilePath)]
+        file: PathBuf,
+        #[command(flatten)]
+        options: import::Options,
+    },
+}
+
+pub(super) fn run(Product::Krakend { file, options }: &Product) -> anyhow::Result<()> {
+    let imported = import::krakend(&Foreign::read(file)?, options)?;
+    imported.notes.iter().for_each(complain);
+    Ok(print(imported.manifests.trim_end())?)
+}
