@@ -98,7 +98,7 @@ impl Api {
 }
 
 /// An HTTP client that trusts only `authorities`. Loading the system's would be slow.
-pub(crate) fn client_trusting(authorities: Vec<reqwest::Certificate>) -> reqwest::ClientBuilder {
+pub fn client_trusting(authorities: Vec<reqwest::Certificate>) -> reqwest::ClientBuilder {
     #[expect(deprecated, reason = "ring is the one provider that Weir is built with")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     reqwest::Client::builder().no_proxy().tls_certs_only(authorities).timeout(PATIENCE)

@@ -9,6 +9,7 @@
 )]
 
 pub mod api;
+pub mod backend;
 pub mod broker;
 pub mod certificates;
 pub mod cluster;
@@ -19,6 +20,7 @@ pub mod queues;
 pub mod scratch;
 pub mod stand_in;
 pub mod streams;
+pub mod tokens;
 mod wait;
 mod weir;
 

@@ -83,6 +83,12 @@ impl RabbitMq {
         format!(r#"rabbitmq: {{url: "amqp{s}://{amqp}/%2f", managementUrl: "http{s}://{http}"}}"#)
     }
 
+    /// Its AMQP URL with the administrator's login, and the URL of its management API.
+    pub fn urls(&self) -> (String, String) {
+        let [[amqp, _], [http, _]] = self.listeners;
+        (format!("amqp://{}:{}@{amqp}/", ADMIN.0, ADMIN.1), format!("http://{http}"))
+    }
+
     /// Calls the management API as the administrator, at a `path` such as `queues/%2f/name`.
     pub async fn api(&self, method: Method, path: &str, body: Value) -> Response {
         let request = Api::new(self.listeners[1][0]).request(method, &format!("/api/{path}"));

@@ -4,6 +4,8 @@
 mod check;
 mod conformance;
 mod dev;
+mod documents;
+mod gateway;
 mod kafka_data;
 mod manual;
 mod mqtt;

@@ -1,0 +1,105 @@
+//! TLS on the exposed port and to backends, and client certificates.
+
+use reqwest::{Certificate, Client};
+use serde_json::{Value, json};
+use weir_e2e::{
+    Response, Server, api::client_trusting, backend::Backend, broker::secret,
+    certificates::Authority, scratch,
+};
+
+use super::{client, plain, resource, serve, topics, with};
+use crate::native_api::assert_problem;
+
+fn caller(trusted: &Authority, identity: Option<(&Authority, &str)>) -> Client {
+    let builder =
+        client_trusting(vec![Certificate::from_pem(trusted.certificate().as_bytes()).unwrap()]);
+    let identity = identity.map(|(authority, name)| authority.issue(name));
+    let identity =
+        identity.map(|own| reqwest::Identity::from_pem((own.certificate + &own.key).as_bytes()));
+    identity
+        .into_iter()
+        .fold(builder, |builder, own| builder.identity(own.unwrap()))
+        .build()
+        .unwrap()
+}
+
+/// An endpoint at `/NAME` for `host`, whose backend is told the caller's Subscription.
+fn secured(name: &str, host: &str, [own, clients]: [&Authority; 2], backend: &Backend) -> String {
+    let identity = own.issue(host);
+    let spec = json!({
+        "subscriptions": ["billing", "guest"],
+        "anonymous": "guest",
+        "tls": {"secretName": name, "clientCaSecretName": format!("{name}-ca")},
+        "routes": [plain(&format!("/{name}"), &[backend.at("/{#subscription.name}")])],
+    });
+    secret(
+        name,
+        &[
+            ("tls.crt", &identity.certificate),
+            ("tls.key", &identity.key),
+            ("ca.crt", &own.certificate()),
+        ],
+    ) + &secret(&format!("{name}-ca"), &[("ca.crt", &clients.certificate())])
+        + &resource("ApiEndpoint", name, &spec)
+}
+
+fn clients() -> String {
+    topics()
+        + &client("billing", &json!({"mtls": {"subject": "cn = billing"}}))
+        + &client("guest", &json!({}))
+}
+
+#[tokio::test]
+async fn a_certificate_counts_only_where_its_authority_does_and_both_reload() {
+    let (backend, host) = (Backend::start().await, scratch::host().to_string());
+    let [server, renewed, ours, theirs] = [(); 4].map(|()| Authority::generate());
+    let manifests = |server, ours| {
+        clients()
+            + &secured("a", &host, [server, ours], &backend)
+            + &secured("b", "b.test", [server, &theirs], &backend)
+    };
+    let mut dev = Server::dev(&manifests(&server, &ours)).await;
+    let base = dev.exposed.url().replace("http:", "https:");
+    let call =
+        async |client: &Client, path| Response::of(client.get(format!("{base}{path}"))).await;
+
+    let billing = caller(&server, Some((&ours, "billing")));
+    assert_eq!(call(&billing, "/a").await.expect(200)["url"], "/billing");
+    assert_eq!(call(&caller(&server, None), "/a").await.expect(200)["url"], "/guest");
+    assert_problem(&call(&billing, "/b").await, 401, "certificate");
+    assert_problem(
+        &call(&caller(&server, Some((&ours, "stranger"))), "/a").await,
+        401,
+        "certificate",
+    );
+    assert!(
+        caller(&server, Some((&server, "billing"))).get(format!("{base}/a")).send().await.is_err()
+    );
+    assert_problem(&dev.exposed.get("/a").await, 403, "TLS only");
+
+    let address: std::net::SocketAddr = base["https://".len()..].parse().unwrap();
+    let trusted = vec![Certificate::from_pem(server.certificate().as_bytes()).unwrap()];
+    let by_name = client_trusting(trusted).resolve("b.test", address).build().unwrap();
+    Response::of(by_name.get(format!("https://b.test:{}/b", address.port()))).await.expect(200);
+
+    dev.reload(&manifests(&renewed, &theirs)).await;
+    // This connection is still open, and its certificate no longer counts.
+    assert_problem(&call(&billing, "/a").await, 401, "certificate");
+    let moved = caller(&renewed, Some((&theirs, "billing")));
+    assert_eq!(call(&moved, "/a").await.expect(200)["url"], "/billing");
+}
+
+#[tokio::test]
+async fn an_https_backend_is_checked_against_its_authority() {
+    let (backend, host) = (Backend::start().await, scratch::host().to_string());
+    let (authority, other) = (Authority::generate(), Authority::generate());
+    let secure = Server::dev(&(clients() + &secured("a", &host, [&authority; 2], &backend))).await;
+    let entry =
+        json!({"hosts": [secure.exposed.url().replace("http:", "https:")], "urlPattern": "/a"});
+    let trusting = |path, by: &Authority| -> Value {
+        plain(path, &[with(entry.clone(), &json!({"ca": by.certificate()}))])
+    };
+    let dev = serve("Weir", &[trusting("/right", &authority), trusting("/wrong", &other)]).await;
+    assert_eq!(dev.api.get("/right").await.expect(200)["url"], "/guest");
+    assert_problem(&dev.api.get("/wrong").await, 502, "certificate");
+}
