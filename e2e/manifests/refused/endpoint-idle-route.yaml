@@ -1,4 +1,4 @@
-# spec.routes[0]: set exactly one of produce and consume
+# spec.routes[0]: set exactly one of produce, consume and backends
 apiVersion: weir.dev/v1
 kind: ApiEndpoint
 metadata:
