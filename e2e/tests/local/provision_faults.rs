@@ -173,7 +173,7 @@ async fn a_large_set_of_rights_converges_in_one_run() {
     let clients = (0..260).map(|number| t.subscription(&format!("s{number}"), &grants));
     let project = Project::new(&t.manifests(&topics.chain(clients).collect::<Vec<_>>()));
 
-    // 10 topics, 260 users, and 40 ACLs for each.
-    project.run("apply", &[]).await.exited(0).says("10670 changes made.");
+    // 10 topics, 260 users, and 50 ACLs for each.
+    project.run("apply", &[]).await.exited(0).says("13270 changes made.");
     project.run("plan", &["--exit-code"]).await.ok();
 }

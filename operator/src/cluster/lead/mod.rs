@@ -36,7 +36,7 @@ pub(super) async fn run(
     let reports = Reports::default();
     let mut tasks = Tasks::new();
     let (sightings, sighted) = tokio::sync::watch::channel(exposure::Sightings::new());
-    let keeper = exposure::Keeper { client, pod: gateway, drift_interval: args.drift_interval };
+    let keeper = exposure::Keeper { client, pod: gateway };
     tasks.spawn(keeper.run(view.clone(), sightings));
     tasks.spawn(scribe::run(
         view.clone(),

@@ -1,7 +1,7 @@
 //! Keeps the Service of each exposed ApiEndpoint, and the Deployment of each gateway.
 //!
-//! An endpoint is looked at when its [`Shape`] changes, with backoff until it is ready, and then on
-//! the drift timer. An object that another owns is never touched.
+//! An endpoint is looked at when its [`Shape`] changes, with backoff until it is ready, and then
+//! at intervals. An object that another owns is never touched.
 
 mod objects;
 
@@ -26,6 +26,8 @@ use crate::cluster::{
     view::{Snapshot, View},
 };
 
+/// About how often an endpoint that is ready is looked at. Each look is three reads.
+const INTERVAL: Duration = Duration::from_secs(20);
 /// The longest between two looks at an endpoint that is not ready.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
@@ -36,7 +38,6 @@ pub(super) struct Keeper {
     pub(super) client: Client,
     /// The spec of a gateway's pod.
     pub(super) pod: Value,
-    pub(super) drift_interval: Duration,
 }
 
 /// When to look at an endpoint again, though its shape stays.
@@ -73,9 +74,7 @@ impl Keeper {
             futures::stream::iter(looks).buffer_unordered(CONCURRENT_WRITES).count().await;
 
             let wake = turns.values().filter_map(|turn| turn.at).min();
-            let _ =
-                tokio::time::timeout_at(wake.unwrap_or(now + self.drift_interval), view.changed())
-                    .await;
+            let _ = tokio::time::timeout_at(wake.unwrap_or(now + INTERVAL), view.changed()).await;
         }
     }
 
@@ -83,7 +82,7 @@ impl Keeper {
         let verdict = self.converge(&turn.shape).await.unwrap_or_else(|trouble| trouble);
         let wait = if verdict.is_ready() {
             turn.backoff = Backoff::default();
-            turn.shape.url().map(|_| jittered(self.drift_interval))
+            turn.shape.url().map(|_| jittered(INTERVAL))
         } else {
             Some(turn.backoff.next_wait().min(LONGEST_WAIT))
         };
