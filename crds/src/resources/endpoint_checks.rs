@@ -211,6 +211,7 @@ fn backend(backend: &Backend, route: &Route, scope: Scope<'_>) -> Checked {
             ("flatmap", !backend.flatmap.is_empty()),
             ("group", backend.group.is_some()),
             ("errorDetails", backend.error_details.is_some()),
+            ("passErrorStatus", backend.pass_error_status),
         ];
         refuse_set(&shaping, "this backend gives no data to shape; remove this")?;
     }

@@ -69,7 +69,7 @@ impl Site {
         if let Some(home) = &self.home
             && !is_foreign
             && head.uri.path().starts_with(native::ROOT)
-            && !self.table.has(&head.method, head.uri.path())
+            && !self.table.has_under(native::ROOT, &head.method, head.uri.path())
         {
             let Ok(response) = home.native.clone().oneshot(Request::from_parts(head, body)).await;
             return response;

@@ -101,8 +101,9 @@ impl Table {
         patterns.try_for_each(|one| layer.insert(one, index)).map_err(|error| error.to_string())
     }
 
-    pub(super) fn has(&self, method: &Method, path: &str) -> bool {
-        self.at(method, path).is_some()
+    /// Whether a route matches whose own path is written with `start`, and not only matches it.
+    pub(super) fn has_under(&self, start: &str, method: &Method, path: &str) -> bool {
+        self.at(method, path).is_some_and(|(entry, _)| entry.shape.starts_with(start))
     }
 
     pub(super) fn look_up(&self, method: &Method, path: &str) -> Lookup<'_> {

@@ -41,7 +41,7 @@ impl Certificates {
             match certified(&tls.identity) {
                 Ok(key) => keys.push(Arc::new(key)),
                 Err(cause) => {
-                    tracing::error!(endpoint = %id, "its TLS Secret is unusable: {cause}")
+                    tracing::error!(endpoint = %id, "its TLS Secret is unusable: {cause}");
                 }
             }
             authorities.extend(tls.client_ca.as_deref());

@@ -3,7 +3,9 @@
 use std::process::ExitCode;
 
 use anyhow::ensure;
-use weir_crds::{Fault, Host, Id, Reason, Resources, RootKey, resolve};
+use weir_crds::{
+    Fault, Host, Id, Reason, Resources, RootKey, exposure_of, resolve, resources::Exposure,
+};
 
 use super::{Files, complain, count, print};
 use crate::manifest::{Manifests, Severity};
@@ -46,7 +48,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
 /// Manifests are judged for a cluster, unless they use what only `weir dev` has.
 fn host(resources: &Resources) -> Host {
     let embedded = resources.brokers.values().any(|broker| broker.spec.embedded.is_some());
-    let podless = resources.endpoints.values().any(|endpoint| endpoint.spec.pod_selector.is_none());
+    let podless = resources.endpoints.values().any(|endpoint| {
+        endpoint.spec.pod_selector.is_none()
+            && exposure_of(&endpoint.spec, Host::Local) == Exposure::Pod
+    });
     if embedded || podless { Host::Local } else { Host::Cluster }
 }
 

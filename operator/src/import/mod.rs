@@ -92,7 +92,7 @@ pub(crate) fn krakend(file: &Foreign, options: &Options) -> anyhow::Result<Impor
                 needs = more;
             }
             Err(Note { place, message }) => {
-                notes.add(Note::new(&place, format!("{message}. THE ROUTE IS LEFT OUT")))
+                notes.add(Note::new(&place, format!("{message}. THE ROUTE IS LEFT OUT")));
             }
         }
     }

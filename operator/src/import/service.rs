@@ -95,12 +95,18 @@ fn router(router: &mut Fields<'_>) -> Refusable<ApiEndpointSpec> {
 
 /// Fails on what may keep callers away from the whole service.
 fn guards(root: &mut Fields<'_>, extra: &mut Fields<'_>) -> Refusable<()> {
-    // These only hold settings for the endpoints that name them too.
-    for name in ["auth/validator", "auth/api-keys", "auth/basic"] {
-        if extra.take::<Value>(name)?.is_some() {
-            extra.note(name, "this is not carried over");
+    extra.section("auth/validator")?.read(|shared| {
+        shared.ignore(&["shared_cache_duration"]);
+        shared.refuse_the_rest()
+    })?;
+    extra.section("security/http")?.read(|http| {
+        if !http.or_default::<Vec<String>>("allowed_hosts")?.is_empty() {
+            return Err(
+                http.about("allowed_hosts", "Weir serves any Host; have the ingress check it")
+            );
         }
-    }
+        Ok(())
+    })?;
     if let Some(tls) = root.take::<Value>("tls")?.filter(|tls| tls["disabled"] != true) {
         if tls["enable_mtls"] == true {
             return Err(root.about(

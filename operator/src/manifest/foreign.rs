@@ -20,8 +20,9 @@ impl Foreign {
     pub(crate) fn read(path: &Path) -> anyhow::Result<Self> {
         let file = Sources::new(&[path.to_owned()]).read().next().filter(|_| !path.is_dir());
         let file = file.ok_or_else(|| anyhow!("{} is a folder; name a file", path.display()))?;
-        let (name, text) =
-            file.map(|file| (file.name, file.text)).map_err(|fault| anyhow!("{fault}"))?;
+        let (name, text) = file
+            .map(|file| (file.name, file.text))
+            .map_err(|fault| anyhow!(fault.to_string().replacen(" error:", "", 1)))?;
         let document = yaml::documents(&text).into_iter().next();
         let content = match &document {
             _ if text.trim_start().starts_with('{') => {

@@ -149,7 +149,7 @@ impl Backend {
 
     async fn read(&self, bytes: Bytes) -> Result<Piece, Failure> {
         let (spec, manner, size) = (Arc::clone(&self.spec), self.manner, bytes.len());
-        let read = move || data::decode(bytes, &spec, manner).map(|data| data::shape(data, &spec));
+        let read = move || data::decode(&bytes, &spec, manner).map(|data| data::shape(data, &spec));
         let data = data::sparing_the_thread(size, read).await?.map_err(Failure::of_backend)?;
         Ok(Piece { data: Some(data), is_complete: true, size, ..Piece::default() })
     }

@@ -63,3 +63,22 @@ impl Manner {
         self == Self::KrakenD
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use weir_crds::resources::Backend;
+
+    use super::*;
+
+    #[test]
+    fn only_krakend_keeps_a_share_of_the_timeout_back() {
+        for (backends, calls, share) in [(1, 1, 100), (2, 1, 85), (1, 2, 75), (2, 2, 75)] {
+            let backends = vec![Backend::default(); backends];
+            let route = Route { backends, concurrent_calls: Some(calls), ..Route::default() };
+            let seconds = |manner: Manner| {
+                manner.time_for_backends(Duration::from_secs(100), &route).as_secs()
+            };
+            assert_eq!((seconds(Manner::KrakenD), seconds(Manner::Weir)), (share, 100));
+        }
+    }
+}

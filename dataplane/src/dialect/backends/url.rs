@@ -44,7 +44,7 @@ impl UrlPattern {
                     query = after.map(str::to_owned);
                 }
                 (_, Some(query)) => {
-                    query.extend(percent_encode(&scope.value(part, &Message::default())?, VALUE))
+                    query.extend(percent_encode(&scope.value(part, &Message::default())?, VALUE));
                 }
                 (_, None) => {
                     let is_wildcard = matches!(part, Part::Placeholder(name) if Some(name) == self.wildcard.as_ref());

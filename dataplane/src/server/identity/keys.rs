@@ -100,7 +100,7 @@ impl Remote {
         match self.fetch().await {
             Ok(keys) => self.known.store(Some(Arc::new((keys, Instant::now())))),
             Err(cause) => {
-                tracing::warn!("cannot fetch the keys for tokens: {cause}; check jwksUrl")
+                tracing::warn!("cannot fetch the keys for tokens: {cause}; check jwksUrl");
             }
         }
         *tried = Some(Instant::now());

@@ -6,7 +6,7 @@ use http::{
     header::{AUTHORIZATION, COOKIE},
 };
 
-use super::{Gate, unknown};
+use super::{Gate, Tokens, unknown};
 use crate::{dialect::frame::Credential, error::Result};
 
 const OWN_KEY: HeaderName = HeaderName::from_static("weir-api-key");
@@ -23,7 +23,7 @@ pub(super) fn take(
     let takes_usual = !is_shared || gate.roster.has_api_keys();
     let usual_key = takes_usual.then(|| headers.remove(USUAL_KEY)).flatten().map(as_key);
     let token = take_token(headers, gate);
-    let is_forwarded = token.is_some() && gate.tokens.as_ref().is_some_and(|t| t.is_forwarded());
+    let is_forwarded = token.is_some() && gate.tokens.as_ref().is_some_and(Tokens::is_forwarded);
     let has_other_place = gate.tokens.as_ref().is_some_and(|t| t.header != AUTHORIZATION);
     let authorization = if is_forwarded && !has_other_place {
         None

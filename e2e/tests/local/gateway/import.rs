@@ -5,20 +5,19 @@ use std::fs;
 use reqwest::Method;
 use serde_json::{Value, json};
 use weir_e2e::{
-    Kafka, Project, Server, backend::Backend, eventually, kafka::Security, process::Output,
-    queues::RabbitMq, scratch, tokens::Issuer, weir,
+    Project, Server, backend::Backend, eventually, process::Output, tokens::Issuer, weir,
 };
 
 use super::{assert_has, get, get_in_time, send, with};
 use crate::manual::project_file;
 
-async fn import(config: &Value, flags: &[&str]) -> Output {
+pub(super) async fn import(config: &Value, flags: &[&str]) -> Output {
     let text = serde_json::to_string_pretty(config).unwrap();
     weir(&[&["import", "krakend", "-"], flags].concat(), text).await.exited(0)
 }
 
 /// An endpoint with one backend.
-fn endpoint(path: &str, backend: &Value, extra: &Value) -> Value {
+pub(super) fn endpoint(path: &str, backend: &Value, extra: &Value) -> Value {
     json!({"endpoint": path, "backend": [backend], "extra_config": extra})
 }
 
@@ -112,7 +111,8 @@ async fn every_namespace_takes_effect() {
         ]},
         {"endpoint": "/text", "output_encoding": "odd", "backend": [at(backend.giving("hi"), json!({"encoding": "string"}))]},
     ]);
-    let router = json!({"router": {"error_body": {"404": {"e": 1}}, "disable_redirect_trailing_slash": true}});
+    let router = json!({"error_body": {"404": {"e": 1}}, "disable_redirect_trailing_slash": true});
+    let router = json!({"router": router, "security/cors": {"options_success_status": 200}});
     let config = json!({"version": 3, "host": [backend.url], "timeout": "1m", "extra_config": router, "endpoints": endpoints});
     let dev = Server::dev(&import(&config, &[]).await.stdout).await;
     let api = &dev.exposed;
@@ -146,6 +146,12 @@ async fn every_namespace_takes_effect() {
             body
         );
     }
+    let asking = [("origin", "https://any.test"), ("access-control-request-method", "GET")];
+    let preflight = send(api, Method::OPTIONS, "/jwt", &asking, "").await;
+    assert_eq!(
+        (preflight.status, preflight.header("access-control-allow-origin")),
+        (200, Some("*"))
+    );
     let claims = json!({"iss": "us", "aud": "api", "sub": "ann", "r": {"s": ["a"]}, "scp": "y"});
     let token = issuer.token(&claims);
     let sent = get(api, "/jwt", &[("authorization", &token)]).await.expect(200);
@@ -202,9 +208,11 @@ async fn what_does_not_carry_over_is_named_and_leaves_no_route_open() {
     }
     dev.exposed.get("/open").await.expect(200);
 
-    for guard in
-        [json!({"tls": {"enable_mtls": true}}), json!({"extra_config": {"security/ip-filter": {}}})]
-    {
+    for guard in [
+        json!({"tls": {"enable_mtls": true}}),
+        json!({"extra_config": {"auth/basic": {}}}),
+        json!({"extra_config": {"security/http": {"allowed_hosts": ["a"]}}}),
+    ] {
         let closed = import(&with(config.clone(), &guard), &[]).await;
         closed.says("NOBODY IS ADMITTED");
         dev.reload(&closed.stdout).await;
@@ -218,61 +226,4 @@ async fn what_does_not_carry_over_is_named_and_leaves_no_route_open() {
     ] {
         weir(&["import", "krakend", "-"], text).await.exited(1).says(cause);
     }
-}
-
-/// Imports a writer and two readers, and sees each reader get the one message.
-async fn assert_messages_flow(
-    host: &str,
-    namespaces: [Value; 3],
-    flags: &[&str],
-    adjust: impl Fn(String) -> String,
-) {
-    let moving = |path, extra| {
-        endpoint(
-            path,
-            &json!({"host": [host], "disable_host_sanitize": true, "extra_config": extra}),
-            &json!({}),
-        )
-    };
-    let [writer, first, second] = namespaces;
-    let endpoints = [
-        with(moving("/in", writer), &json!({"method": "POST"})),
-        moving("/a", first),
-        moving("/b", second),
-    ];
-    let imported = import(&json!({"timeout": "1m", "endpoints": endpoints}), flags).await;
-    let dev = Server::dev(&adjust(imported.stdout)).await;
-    assert_eq!(send(&dev.exposed, Method::POST, "/in", &[], r#"{"n":1}"#).await.text, "null");
-    for path in ["/a", "/b"] {
-        assert_eq!(dev.exposed.get(path).await.expect(200), json!({"n": 1}));
-    }
-}
-
-#[tokio::test]
-async fn pubsub_backends_become_topics_on_kafka() {
-    let (address, name) =
-        (Kafka::shared().await.address(Security::Plaintext).to_string(), scratch::unique_name());
-    let reader = |group| json!({"backend/pubsub/subscriber": {"subscription_url": format!("{name}{group}?topic={name}_in")}});
-    let writer = json!({"backend/pubsub/publisher": {"topic_url": format!("{name}_in")}});
-    assert_messages_flow(
-        "kafka://",
-        [writer, reader("a"), reader("b")],
-        &["--kafka-brokers", &address],
-        |same| same,
-    )
-    .await;
-}
-
-#[tokio::test]
-async fn amqp_backends_become_exchanges_and_queues() {
-    let ((host, management), name) = (RabbitMq::shared().await.urls(), scratch::unique_name());
-    let common = json!({"exchange": name, "durable": true});
-    let reader = |queue| json!({"backend/amqp/consumer": with(common.clone(), &json!({"name": format!("{name}{queue}"), "routing_key": ["o.*"]}))});
-    let writer = json!({"backend/amqp/producer": with(common.clone(), &json!({"routing_key": "o.new", "static_routing_key": true}))});
-    // The test broker's management plugin is not on its usual port.
-    let usual = format!("http://{}:15672", scratch::host());
-    assert_messages_flow(&host, [writer, reader("a"), reader("b")], &[], |text| {
-        text.replace(&usual, &management)
-    })
-    .await;
 }

@@ -211,3 +211,27 @@ async fn one_request_moves_one_message() {
     assert_eq!(weir_e2e::api::texts(&left), ["no JSON", "last"]);
     assert_eq!(left[0]["headers"], json!({"x-a": "first"}));
 }
+
+#[tokio::test]
+async fn a_redirect_takes_no_credentials_to_another_origin() {
+    let (own, other) = (Backend::start().await, Backend::start().await);
+    let more = json!({"method": "PUT", "inputHeaders": ["Authorization", "X-A"]});
+    let moved = |path, status, to: &str| {
+        route(path, &[own.answering(status, &[("location", to)], "")], &more)
+    };
+    let dev =
+        serve("KrakenD", &[moved("/near", 307, "../here"), moved("/far", 303, &other.url)]).await;
+    let headers = [("authorization", "Theirs 1"), ("x-a", "2")];
+    for (path, expected) in
+        [("/near", json!(["PUT", "hi", "Theirs 1", "2"])), ("/far", json!(["GET", "", null, "2"]))]
+    {
+        let sent = send(&dev.api, Method::PUT, path, &headers, "hi").await.expect(200);
+        let seen = [
+            &sent["method"],
+            &sent["body"],
+            &sent["headers"]["authorization"],
+            &sent["headers"]["x-a"],
+        ];
+        assert_eq!(json!(seen), expected);
+    }
+}

@@ -3,6 +3,7 @@
 mod backends;
 mod identity;
 mod import;
+mod import_brokers;
 mod krakend;
 mod protection;
 mod routes;

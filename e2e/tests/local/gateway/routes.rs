@@ -2,10 +2,13 @@
 
 use reqwest::Method;
 use serde_json::json;
-use weir_e2e::{Project, Server, api::receipts, backend::Backend, streams::Events};
+use weir_e2e::{Project, Server, api::receipts, backend::Backend, process, streams::Events};
 
-use super::{assert_has, manifests, plain, raw, resource, route, send, serve, with};
-use crate::native_api::assert_problem;
+use super::{assert_has, get_in_time, manifests, plain, raw, resource, route, send, serve, with};
+use crate::{
+    manual::{code_blocks, project_file, shell},
+    native_api::assert_problem,
+};
 
 #[tokio::test]
 async fn the_most_exact_path_wins() {
@@ -34,6 +37,14 @@ async fn the_most_exact_path_wins() {
     let wrong = send(&dev.api, Method::DELETE, "/files/new", &[], "").await;
     assert_problem(&wrong, 405, "DELETE");
     assert_eq!(wrong.header("allow"), Some("GET"));
+}
+
+#[tokio::test]
+async fn no_wildcard_takes_the_native_api_away() {
+    let backend = Backend::start().await;
+    let dev = serve("Weir", &[route("/*", &[backend.at("/")], &json!({"method": "POST"}))]).await;
+    assert_eq!(dev.api.post("/v1/other", &json!(1)).await.expect(200)["url"], "/v1/other");
+    assert_eq!(dev.api.produce("orders", "hi").await.expect(200)["metadata"]["topic"], "orders");
 }
 
 #[tokio::test]
@@ -153,5 +164,27 @@ async fn check_names_what_cannot_be_served() {
             "routes[6].jwt.jwksUrl: set exactly one",
             "default/two: spec.routes[0].path: GET /x/{} is served already by ApiEndpoint default/one",
         ],
+    );
+}
+
+#[tokio::test]
+async fn the_manuals_example_works_as_printed() {
+    let backend = Backend::start().await;
+    let example = std::fs::read_to_string(project_file("examples/gateway/weir.yaml")).unwrap();
+    let hosts = ["http://crm:8080", "http://ledger:8080"];
+    let dev =
+        Server::dev(&hosts.iter().fold(example, |text, host| text.replace(host, &backend.url)))
+            .await;
+    let [calls] = code_blocks("docs/endpoints.md", "Try it").try_into().unwrap();
+    let calls = calls.replace("localhost:7421", dev.exposed.url());
+    let printed = process::run(shell(&dev.project.path(""), &calls, dev.address), "").await.ok();
+    assert_has(
+        &printed,
+        &[r#""json":{"item": "tea"}"#, r#""sent-by":"partner""#, r#""status":401"#],
+    );
+    let partner = dev.exposed.with_header("weir-api-key", "change-me");
+    assert_eq!(
+        get_in_time(&partner, "/customers/7").await.expect(200)["person"]["url"],
+        "/people/7"
     );
 }

@@ -4,10 +4,10 @@ use reqwest::{Certificate, Client};
 use serde_json::{Value, json};
 use weir_e2e::{
     Response, Server, api::client_trusting, backend::Backend, broker::secret,
-    certificates::Authority, scratch,
+    certificates::Authority, eventually, scratch, tokens::Issuer,
 };
 
-use super::{client, plain, resource, serve, topics, with};
+use super::{client, get_in_time, manifests, plain, resource, route, serve, topics, with};
 use crate::native_api::assert_problem;
 
 fn caller(trusted: &Authority, identity: Option<(&Authority, &str)>) -> Client {
@@ -102,4 +102,32 @@ async fn an_https_backend_is_checked_against_its_authority() {
     let dev = serve("Weir", &[trusting("/right", &authority), trusting("/wrong", &other)]).await;
     assert_eq!(dev.api.get("/right").await.expect(200)["url"], "/guest");
     assert_problem(&dev.api.get("/wrong").await, 502, "certificate");
+}
+
+#[tokio::test]
+async fn keys_come_from_a_checked_source_and_one_that_leaves_it_stops_counting() {
+    let (backend, host) = (Backend::start().await, scratch::host().to_string());
+    let (authority, issuer) = (Authority::generate(), Issuer::new("EdDSA").await);
+    let publishing = |keys: Value| {
+        let entry = backend.giving(&json!({"keys": keys}).to_string());
+        let endpoint = secured("a", &host, [&authority; 2], &backend);
+        clients()
+            + &endpoint.replace("/{#subscription.name}", entry["urlPattern"].as_str().unwrap())
+    };
+    let mut source = Server::dev(&publishing(json!([issuer.key]))).await;
+    let url = source.exposed.url().replace("http:", "https:") + "/a";
+    let trusting = |path, by: &Authority| {
+        let jwt = json!({"jwksUrl": url, "jwksCa": by.certificate(), "jwksRefresh": "1s"});
+        route(path, &[backend.at("/")], &json!({"jwt": jwt}))
+    };
+    let routes = [trusting("/right", &authority), trusting("/wrong", &Authority::generate())];
+    let anybody = client("web", &json!({"jwt": {"clientId": "*"}}));
+    let dev =
+        Server::dev(&(manifests(&json!({"subscriptions": ["web"], "routes": routes})) + &anybody))
+            .await;
+    let api = dev.exposed.with_header("authorization", &issuer.token(&json!({})));
+    get_in_time(&api, "/right").await;
+    assert_problem(&api.get("/wrong").await, 503, "cannot be fetched");
+    source.reload(&publishing(json!([]))).await;
+    eventually("the key to stop counting", async || api.get("/right").await.status == 401).await;
 }

@@ -28,17 +28,17 @@ const MAX_VALUES: usize = 500_000;
 /// Work on more bytes than this would hold other requests up.
 const MAX_INLINE_BYTES: usize = 64 << 10;
 
-pub(super) fn decode(bytes: Bytes, spec: &Backend, manner: Manner) -> Result<Object, String> {
+pub(super) fn decode(bytes: &Bytes, spec: &Backend, manner: Manner) -> Result<Object, String> {
     let under = |key: &str, node| Object::from([(key.to_owned(), node)]);
     let encoding = spec.encoding.unwrap_or_default();
     match encoding {
         BackendEncoding::String | BackendEncoding::NoOp => {
-            Ok(under(CONTENT, Node::Text(String::from_utf8_lossy(&bytes).into_owned())))
+            Ok(under(CONTENT, Node::Text(String::from_utf8_lossy(bytes).into_owned())))
         }
         _ if manner.accepts_empty() && bytes.trim_ascii().is_empty() => Ok(Object::new()),
-        BackendEncoding::Xml => xml::read(&bytes),
+        BackendEncoding::Xml => xml::read(bytes),
         BackendEncoding::Json | BackendEncoding::Safejson => {
-            let (node, takes_any) = (Node::parse(&bytes)?, encoding == BackendEncoding::Safejson);
+            let (node, takes_any) = (Node::parse(bytes)?, encoding == BackendEncoding::Safejson);
             match node.first_byte() {
                 Some(b'{') if takes_any || !spec.is_collection => Ok(node.into_object()),
                 Some(b'[') if takes_any || spec.is_collection => Ok(under(COLLECTION, node)),

@@ -39,7 +39,7 @@ fn parse(bytes: &[u8]) -> Result<Object, Box<dyn Error>> {
             Event::Text(text) => current.text.push_str(&text.xml10_content()),
             Event::CData(text) => current.text.push_str(&text.xml10_content()),
             Event::GeneralRef(name) => {
-                current.text.push_str(&unescape(&format!("&{};", name.xml10_content()))?)
+                current.text.push_str(&unescape(&format!("&{};", name.xml10_content()))?);
             }
             Event::Eof if parents.is_empty() && !current.content.is_empty() => {
                 return Ok(current.content);
@@ -83,7 +83,7 @@ impl Element {
                 Node::List(items) => items.push(node),
                 first => {
                     *first =
-                        Node::List(vec![std::mem::replace(first, Node::List(Vec::new())), node])
+                        Node::List(vec![std::mem::replace(first, Node::List(Vec::new())), node]);
                 }
             },
         }

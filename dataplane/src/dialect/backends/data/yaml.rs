@@ -16,7 +16,7 @@ pub(super) fn write(data: Object) -> String {
 /// Writes an opened node from where `out` stands, and its further lines `indent` deep.
 fn block(node: Node, indent: usize, out: &mut String) {
     let start_line = |index, out: &mut String| {
-        out.extend(std::iter::repeat_n(' ', if index > 0 { indent } else { 0 }))
+        out.extend(std::iter::repeat_n(' ', if index > 0 { indent } else { 0 }));
     };
     match node {
         Node::List(items) if !items.is_empty() => {
