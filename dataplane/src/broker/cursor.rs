@@ -26,6 +26,16 @@ impl Cursor {
         place.in_log().is_some_and(|(partition, offset)| Some(offset) < self.offset(partition))
     }
 
+    /// Whether it has an offset in the partition of `place`.
+    pub(crate) fn covers(&self, place: &Place) -> bool {
+        place.in_log().is_some_and(|(partition, _)| self.0.contains_key(&partition))
+    }
+
+    /// Forgets the partitions that `other` does not name.
+    pub(crate) fn narrow(&mut self, other: &Self) {
+        self.0.retain(|partition, _| other.0.contains_key(partition));
+    }
+
     /// Takes from `other` the partitions that this one does not name.
     pub(crate) fn complete(&mut self, other: &Self) {
         for (partition, offset) in &other.0 {

@@ -93,11 +93,23 @@ impl Feed {
     async fn replay(&mut self, Demand { max, wait }: Demand) -> Result<Vec<Delivery>> {
         let (deadline, plan) = (Instant::now() + wait, self.consumer.granted_plan()?);
         let slow = || ErrorKind::Unavailable.because("the broker did not answer in time; retry");
+        let resumes = matches!(self.seek, Some(Seek::Within(_)));
         if let (None, Some(seek)) = (&self.replaying, &self.seek) {
             let busy = |_| ErrorKind::SlowDown.because("too many replays are open; retry later");
             let place = REPLAYS.try_acquire().map_err(busy)?;
             let opening = timeout(CONFIRM_TIMEOUT, plan.broker.replay(&plan.spec, seek.clone()));
-            let (start, replay) = opening.await.map_err(|_| slow())??;
+            let (mut start, replay) = match opening.await.map_err(|_| slow())? {
+                // Where there is no log, a message's id may only look like a cursor.
+                Err(error) if resumes && error.kind == ErrorKind::BadInput => {
+                    self.seek = None;
+                    return Ok(Vec::new());
+                }
+                opened => opened?,
+            };
+            // Nothing of the other partitions was sent, so all of their live messages are still due.
+            if let Seek::Within(named) = seek {
+                start.narrow(named);
+            }
             self.cursor = start;
             self.replaying = Some(Replaying { replay, has_caught_up: false, _place: place });
             self.note_progress();
@@ -112,11 +124,14 @@ impl Feed {
             };
             let records: Vec<Record> = records?;
             *has_caught_up |= records.is_empty();
-            if records.is_empty() && matches!(self.seek, Some(Seek::Within(_))) {
+            if records.is_empty() && resumes {
                 (self.seek, self.replaying, self.replayed) = (None, None, self.cursor.clone());
             }
             let mut cursor = self.cursor.clone();
             for mut record in records {
+                if resumes && !cursor.covers(&record.place) {
+                    continue;
+                }
                 cursor.pass(&record.place);
                 if !matches!(plan.prepare(&mut record).await?, Fate::Skip) {
                     let (record, cursor) = (Arc::new(record), Some(cursor.clone()));

@@ -15,6 +15,7 @@ on_every_broker!(
     a_stream_holds_its_window_and_gives_it_back_when_it_leaves,
     one_socket_produces_consumes_and_acknowledges,
     a_stream_ends_with_its_grant,
+    a_last_event_id_skips_nothing_that_it_does_not_name,
 );
 on_logs!(a_stream_resumes_after_the_last_event_id);
 
@@ -114,4 +115,16 @@ async fn a_stream_resumes_after_the_last_event_id(broker: Broker) {
     assert_eq!(sorted(&resumed), sorted(&lost));
     publish(&dev.api, ["live"]).await;
     assert_eq!(texts(&second.take(1).await), ["live"]);
+}
+
+/// Such an id comes from a replica with other partitions, or from another client's message.
+async fn a_last_event_id_skips_nothing_that_it_does_not_name(broker: Broker) {
+    let dev = loopback(broker, "qos: Auto").await;
+    publish(&dev.api, ["waiting"]).await;
+    let mut events = Events::open(&dev.api.with_header("last-event-id", "77-1"), PATH).await;
+    // The first block is `retry`, and the second ends the resuming.
+    events.next_block().await;
+    assert_eq!(events.next_block().await.unwrap(), ":\n\n");
+    publish(&dev.api, ["live"]).await;
+    assert_eq!(events.next().await.data["text"], "waiting");
 }
