@@ -76,7 +76,7 @@ impl Hub {
         let PeerRequest { subscription, topic, verdict, receipts } = request;
         let consumer = self.current.lock().consumers.get(&(subscription, topic)).cloned();
         match consumer {
-            Some(consumer) => consumer.settle_here(&receipts, &verdict).await,
+            Some(consumer) => consumer.settle_here(&receipts, &verdict.bounded()).await,
             None => Ok((0..receipts.len()).collect()),
         }
     }

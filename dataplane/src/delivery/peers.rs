@@ -1,6 +1,6 @@
 //! Passing a verdict on to the replica that holds the lease.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{Request, StatusCode, header::CONTENT_TYPE};
@@ -10,9 +10,9 @@ use hyper_util::{
     rt::{TokioExecutor, TokioTimer},
 };
 use serde::{Deserialize, Serialize};
-use weir_crds::Id;
+use weir_crds::{Id, resources::MAX_ACK_TIMEOUT};
 
-use super::Verdict;
+use super::{MAX_REASON_BYTES, Verdict};
 use crate::{
     broker::CONFIRM_TIMEOUT,
     error::{ErrorKind, Result},
@@ -31,6 +31,22 @@ pub(crate) struct PeerRequest {
     pub(super) topic: Id,
     pub(super) verdict: Verdict,
     pub(super) receipts: Vec<String>,
+}
+
+impl Verdict {
+    /// Within the limits of the API, since whoever holds a receipt can pose as a replica.
+    pub(super) fn bounded(self) -> Self {
+        let short = |span: Duration| span.min(MAX_ACK_TIMEOUT.get());
+        let brief = |text: Arc<str>| text[..text.floor_char_boundary(MAX_REASON_BYTES)].into();
+        match self {
+            Self::Ack => Self::Ack,
+            Self::Extend(timeout) => Self::Extend(timeout.map(short)),
+            Self::Return { delay } => Self::Return { delay: short(delay) },
+            Self::Nack { delay, reason } => {
+                Self::Nack { delay: short(delay), reason: reason.map(brief) }
+            }
+        }
+    }
 }
 
 pub(super) struct Peers {
