@@ -1,8 +1,15 @@
 //! The schemas of keys and values, compiled.
 
+use std::collections::BTreeSet;
+
 pub use jsonschema::Validator;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+
+/// As for Avro. The operator compiles every namespace's schemas, so none may take long.
+const MAX_JSON_BYTES: usize = 256 << 10;
+/// A long chain of references overflows the validator's stack.
+const MAX_TARGETS: usize = 500;
 
 /// A schema as text, in the form in which it travels.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -40,12 +47,32 @@ impl Part {
 
 /// Compiles a JSON Schema. It fetches nothing, and its patterns run in linear time.
 pub fn compile_json(text: &str) -> Result<Validator, String> {
+    if text.len() > MAX_JSON_BYTES {
+        return Err(format!("it has more than {MAX_JSON_BYTES} bytes; shorten it"));
+    }
     let schema = serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
+    let mut targets = BTreeSet::new();
+    collect_targets(&schema, &mut targets);
+    if targets.len() > MAX_TARGETS {
+        return Err(format!("it refers to more than {MAX_TARGETS} places; simplify it"));
+    }
     let options = jsonschema::options().offline();
     let options = options.with_pattern_options(jsonschema::PatternOptions::regex());
     options.build(&schema).map_err(|error| {
         format!("it is no usable JSON Schema: {error}. A $ref must point within the schema")
     })
+}
+
+fn collect_targets<'a>(schema: &'a Value, targets: &mut BTreeSet<&'a str>) {
+    match schema {
+        Value::Array(all) => all.iter().for_each(|inner| collect_targets(inner, targets)),
+        Value::Object(fields) => {
+            let own = ["$ref", "$dynamicRef"].map(|keyword| fields.get(keyword)?.as_str());
+            targets.extend(own.into_iter().flatten());
+            fields.values().for_each(|inner| collect_targets(inner, targets));
+        }
+        _ => {}
+    }
 }
 
 /// Compiles an Avro schema. Logical types count as the types beneath them, as they do in Avro's
@@ -80,5 +107,28 @@ pub fn check_reads(reader: &str, writer: &str) -> Result<(), String> {
         Ok(Compatibility::Full) => Ok(()),
         Ok(Compatibility::Partial) => Err("it lacks a symbol or a member of a union".to_owned()),
         Err(error) => Err(error.to_string()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn chain(length: usize) -> String {
+        let link = |to: usize| json!({"$ref": format!("#/$defs/{to}")});
+        let mut schema = link(1);
+        schema["$defs"] = (1..length).map(|at| (at.to_string(), link(at + 1))).collect();
+        schema["$defs"][length.to_string()] = json!({"type": "integer"});
+        schema.to_string()
+    }
+
+    #[test]
+    fn a_json_schema_is_limited_in_size_and_in_references() {
+        assert!(!compile_json(&chain(MAX_TARGETS)).unwrap().is_valid(&json!("a")));
+        assert!(compile_json(&chain(MAX_TARGETS + 1)).unwrap_err().contains("500 places"));
+        let long = json!({"title": "a".repeat(MAX_JSON_BYTES)}).to_string();
+        assert!(compile_json(&long).unwrap_err().contains("shorten it"));
     }
 }

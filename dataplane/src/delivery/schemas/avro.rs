@@ -20,9 +20,13 @@ use super::at;
 const MAX_ALLOCATION: usize = 16 << 20;
 /// How many values one message may try. Nested unions could otherwise take for ever.
 const MAX_STEPS: usize = 1_000_000;
-const MAX_DEPTH: usize = 100;
+/// The decoder's own limit. Each record, array, map, union and use of a name is a level.
+const MAX_DEPTH: usize = 32;
+/// So few values cannot use up [`MAX_ALLOCATION`].
+const FEW_STEPS: usize = 1000;
 
 pub(super) struct Codec {
+    pub(super) text: String,
     schema: Schema,
     named: HashMap<Name, Schema>,
 }
@@ -34,21 +38,24 @@ impl Codec {
         let resolved = ResolvedSchema::new(&schema).map_err(|error| error.to_string())?;
         let named =
             resolved.get_names().iter().map(|(name, schema)| (name.clone(), (*schema).clone()));
-        Ok(Self { named: named.collect(), schema })
+        Ok(Self { text: text.to_owned(), named: named.collect(), schema })
     }
 
     pub(super) fn is_string(&self) -> bool {
         matches!(self.schema, Schema::String)
     }
 
-    /// An error has the path of the fault.
+    /// Gives only what [`Codec::decode`] can read. An error has the path of the fault.
     pub(super) fn encode(&self, json: &Json) -> Result<Vec<u8>, String> {
         let mut walk = Walk { named: &self.named, steps: 0, depth: 0 };
         let value = walk.convert(json, &self.schema).map_err(|(path, cause)| at(&path, cause))?;
         let writer = GenericDatumWriter::builder(&self.schema).validate(false).build();
-        writer
-            .and_then(|writer| writer.write_value_to_vec(value))
-            .map_err(|error| error.to_string())
+        let datum = writer.and_then(|writer| writer.write_value_to_vec(value));
+        let datum = datum.map_err(|error| error.to_string())?;
+        if walk.steps > FEW_STEPS && self.decode(&datum).is_err() {
+            return Err("it has too many values to be read again; split it".to_owned());
+        }
+        Ok(datum)
     }
 
     pub(super) fn decode(&self, mut datum: &[u8]) -> Result<Json, String> {
@@ -251,6 +258,21 @@ mod tests {
         ] {
             assert_eq!(codec().encode(&sent).unwrap_err(), fault);
         }
+    }
+
+    #[test]
+    fn what_could_not_be_read_again_is_not_written() {
+        let (codec, mut json, mut written) = (codec(), json!({}), 0);
+        for _ in 0..40 {
+            if let Ok(datum) = codec.encode(&json) {
+                codec.decode(&datum).unwrap();
+                written += 1;
+            }
+            json = json!({"below": [json]});
+        }
+        assert_eq!(written, 8);
+        let wide = json!({"below": vec![1; 400_000]});
+        assert!(codec.encode(&wide).unwrap_err().contains("too many values"));
     }
 
     #[test]

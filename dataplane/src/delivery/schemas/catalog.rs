@@ -1,7 +1,7 @@
 //! The ids of Avro schemas, from a registry or from the embedded log.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -27,6 +27,8 @@ pub(super) struct Catalog {
     /// By [`Part`].
     current: [Mutex<Option<Current>>; 2],
     writers: Mutex<HashMap<u32, Arc<avro::Codec>>>,
+    /// By [`Part`], the ids that were found under the topic's subject.
+    versions: [Mutex<HashSet<u32>>; 2],
 }
 
 #[derive(Clone, Copy)]
@@ -61,7 +63,8 @@ impl Catalog {
             let none = || ErrorKind::Unavailable.because("give the Broker a spec.schemaRegistry");
             (log.cloned().map(Keeper::Log).ok_or_else(none), topic_key(broker, name))
         };
-        Self { keeper, topic, current: Default::default(), writers: Mutex::default() }
+        let (current, writers, versions) = Default::default();
+        Self { keeper, topic, current, writers, versions }
     }
 
     /// The id to write with. While `declared` is not registered, as after an incompatible change,
@@ -88,6 +91,21 @@ impl Catalog {
             own.map(Current::Declared).or_else(stand_in).ok_or_else(|| unregistered(part))?;
         *slot.lock() = Some(current);
         Ok(current)
+    }
+
+    /// Whether the schema `id`, which is `text`, is or was the topic's own.
+    pub(super) async fn is_version(&self, part: Part, id: u32, text: &str) -> Result<bool> {
+        let known = &self.versions[part as usize];
+        if known.lock().contains(&id) {
+            return Ok(true);
+        }
+        let subject = part.subject(&self.topic);
+        let found = match self.keeper.as_ref().map_err(Error::clone)? {
+            Keeper::Registry(registry) => registry.id_of(&subject, text).await?.is_some(),
+            Keeper::Log(log) => log.schemas(&subject).await?.iter().any(|(_, own)| own == text),
+        };
+        known.lock().extend(found.then_some(id));
+        Ok(found)
     }
 
     /// The schema `id`, or why no record can be read with it. The outer error may pass.

@@ -3,6 +3,8 @@
 mod avro;
 mod catalog;
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use serde_json::Value;
 use weir_crds::{
@@ -31,10 +33,7 @@ pub(super) struct Codec {
 
 enum Form {
     Json(Box<schema::Validator>),
-    Avro {
-        text: String,
-        codec: avro::Codec,
-    },
+    Avro(Box<avro::Codec>),
     /// A newer operator accepted a schema that does not compile here.
     Broken(String),
 }
@@ -57,9 +56,7 @@ impl Form {
     fn new(schema: &Schema) -> Self {
         let compiled = match schema {
             Schema::Json(text) => schema::compile_json(text).map(|json| Self::Json(json.into())),
-            Schema::Avro(text) => {
-                avro::Codec::new(text).map(|codec| Self::Avro { text: text.clone(), codec })
-            }
+            Schema::Avro(text) => avro::Codec::new(text).map(|codec| Self::Avro(codec.into())),
         };
         compiled.unwrap_or_else(Self::Broken)
     }
@@ -97,7 +94,7 @@ impl Codec {
         if let (Some(form), Some(body)) = (&self.value, &mut message.body) {
             *body = self.encode_part(Part::Value, form, body).await?;
             match form {
-                Form::Avro { .. } => set_content_type(message, "application/avro"),
+                Form::Avro(_) => set_content_type(message, "application/avro"),
                 _ if !message.claims_json() => set_content_type(message, "application/json"),
                 _ => {}
             }
@@ -132,13 +129,17 @@ impl Codec {
                 Ok(sent.clone())
             }
             // Framed already, as a dead letter that is sent back is.
-            Form::Avro { .. } if sent.first() == Some(&MAGIC) => {
-                self.decode_part(part, sent).await.map(|_| sent.clone())
+            Form::Avro(codec) if sent.first() == Some(&MAGIC) => {
+                let (id, writer, json) = self.unframe(part, sent).await?;
+                if !self.catalog.is_version(part, id, &writer.text).await? {
+                    codec.encode(&json).map_err(unfit)?;
+                }
+                Ok(sent.clone())
             }
-            Form::Avro { text, codec } => {
+            Form::Avro(codec) => {
                 let json = as_word().filter(|_| codec.is_string()).map_or_else(parsed, Ok)?;
                 let declared = codec.encode(&json).map_err(unfit);
-                let (id, datum) = match self.catalog.current(part, text).await? {
+                let (id, datum) = match self.catalog.current(part, &codec.text).await? {
                     Current::Declared(id) => (id, declared?),
                     Current::StandIn { id, .. } => {
                         let writer = self.catalog.writer(id).await?;
@@ -160,11 +161,11 @@ impl Codec {
     /// What a client is to see of `message`, if that is not the message itself.
     pub(super) async fn decode(&self, message: &Message) -> Result<Option<Message>, Undecoded> {
         let mut shown = None;
-        if let (Some(Form::Avro { .. }), Some(key)) = (&self.key, &message.key) {
+        if let (Some(Form::Avro(_)), Some(key)) = (&self.key, &message.key) {
             shown.get_or_insert_with(|| message.clone()).key =
                 Some(self.decode_part(Part::Key, key).await?);
         }
-        if let (Some(Form::Avro { .. }), Some(body)) = (&self.value, &message.body) {
+        if let (Some(Form::Avro(_)), Some(body)) = (&self.value, &message.body) {
             let shown = shown.get_or_insert_with(|| message.clone());
             shown.body = Some(self.decode_part(Part::Value, body).await?);
             set_content_type(shown, "application/json");
@@ -172,18 +173,29 @@ impl Codec {
         Ok(shown)
     }
 
-    /// Reads with the schema that the record was written with.
     async fn decode_part(&self, part: Part, framed: &[u8]) -> Result<Bytes, Undecoded> {
+        let (_, writer, json) = self.unframe(part, framed).await?;
+        Ok(match json {
+            Value::String(word) if part == Part::Key && writer.is_string() => word.into(),
+            json => json.to_string().into(),
+        })
+    }
+
+    /// Reads with the schema that the record was written with, and gives that too, after its id.
+    async fn unframe(
+        &self,
+        part: Part,
+        framed: &[u8],
+    ) -> Result<(u32, Arc<avro::Codec>, Value), Undecoded> {
         let unfit =
             |cause: String| Undecoded::Unfit(format!("the {} is not Avro: {cause}", part.name()));
         let Some(([MAGIC, id @ ..], datum)) = framed.split_first_chunk::<5>() else {
             return Err(unfit("it does not start with a zero and a schema's id".to_owned()));
         };
-        let writer = self.catalog.writer(u32::from_be_bytes(*id)).await?.map_err(unfit)?;
-        Ok(match writer.decode(datum).map_err(unfit)? {
-            Value::String(word) if part == Part::Key && writer.is_string() => word.into(),
-            json => json.to_string().into(),
-        })
+        let id = u32::from_be_bytes(*id);
+        let writer = self.catalog.writer(id).await?.map_err(unfit)?;
+        let json = writer.decode(datum).map_err(unfit)?;
+        Ok((id, writer, json))
     }
 }
 

@@ -11,6 +11,7 @@ on_every_broker!(
     a_json_schema_refuses_with_the_path_of_the_fault,
     avro_is_json_over_http_and_old_records_keep_their_schema,
     a_record_that_is_not_avro_holds_no_other_up,
+    a_framed_record_needs_a_schema_of_its_own_topic,
     cloud_events_keep_their_mode_unless_another_is_asked_for,
 );
 
@@ -102,6 +103,19 @@ async fn a_record_that_is_not_avro_holds_no_other_up(broker: Broker) {
     assert!(polled[0]["text"] == "plain" && error(0).contains("not Avro"));
     assert!(error(1).contains("no schema has the id 4096"));
     assert_eq!(polled[2]["json"], json!({"total": 3}));
+}
+
+async fn a_framed_record_needs_a_schema_of_its_own_topic(broker: Broker) {
+    let (tenant, _registry) = with_registry(broker).await;
+    let old = json!({"name": "old", "type": "long"});
+    let mut dev = Server::dev(&avro_topic(&tenant, &order_schema(&[old]))).await;
+    dev.reload(&avro_topic(&tenant, &order_schema(&[]))).await;
+
+    // The ids are those of the key's schema, and of the body's first.
+    let framed = async |bytes: &'static [u8]| dev.api.produce("orders", bytes).await;
+    assert_problem(&framed(b"\0\0\0\0\x01\x02a").await, 400, "expected Order");
+    framed(b"\0\0\0\0\x02\x02\x04").await.expect(200);
+    assert_eq!(dev.api.receive("orders", 1).await[0]["json"], json!({"total": 1, "old": 2}));
 }
 
 async fn cloud_events_keep_their_mode_unless_another_is_asked_for(broker: Broker) {
