@@ -202,6 +202,13 @@ impl Resolver<'_> {
         })
     }
 
+    /// Whether `broker` admits `namespace`, or a Topic on it does. No other has names there.
+    fn may_use(&self, namespace: &str, broker: &Id) -> bool {
+        let on_it = self.resources.topics.values().filter(|topic| topic.broker() == *broker);
+        topics::check_consent(namespace, broker, self.resources).is_ok()
+            || on_it.flat_map(|topic| &topic.spec.grants).any(|grant| grant.namespace == namespace)
+    }
+
     /// Takes `group` for the namespace of `id`, unless it is another namespace's.
     fn claim_group(
         &mut self,
@@ -219,7 +226,9 @@ impl Resolver<'_> {
         }
         let mut foreign =
             self.resources.subscriptions.keys().filter(|s| s.namespace != id.namespace);
-        let generated = foreign.any(|other| group.starts_with(&names::prefix(other)));
+        let generated = foreign.any(|other| {
+            group.starts_with(&names::prefix(other)) && self.may_use(&other.namespace, broker)
+        });
         let claim = self.groups.entry((broker.clone(), group.to_owned()));
         if generated || *claim.or_insert_with(|| id.namespace.clone()) != id.namespace {
             let message = format!("{group:?} belongs to another namespace; name another group");

@@ -187,6 +187,20 @@ fn not_even_the_owner_of_a_broker_can_name_another_namespaces_group() {
 }
 
 #[test]
+fn a_namespace_with_no_way_to_a_broker_takes_no_group_from_its_owner() {
+    let mut world = World::default();
+    world.add(Kind::Broker, "infra/main", json!({"kafka": {"bootstrapServers": ["kafka:9092"]}}));
+    world.topic("infra/logs", json!({}));
+    let entry = json!({"topic": "logs", "group": "shop_billing_v1"});
+    world.subscription("infra/app", json!({"consume": [entry]}));
+    world.subscription("shop/billing", json!({}));
+    assert_eq!(world.faults(), []);
+
+    world.topic("infra/v1", json!({"grants": [{"namespace": "shop", "access": ["Consume"]}]}));
+    assert_eq!(world.faults(), [fault("infra/app", Reason::Conflict, "spec.consume[0].group")]);
+}
+
+#[test]
 fn the_older_topic_keeps_a_name() {
     let mut world = World::with_kafka();
     world.topic("infra/z-older", json!({"topicName": "logs"}));

@@ -110,7 +110,11 @@ fn locate(
     ))
 }
 
-fn check_consent(namespace: &str, broker_id: &Id, resources: &Resources) -> Result<(), Fault> {
+pub(super) fn check_consent(
+    namespace: &str,
+    broker_id: &Id,
+    resources: &Resources,
+) -> Result<(), Fault> {
     let broker = resources.brokers.get(broker_id);
     if broker_id.namespace == namespace {
         let missing = || not_found(broker_id, &resources.brokers, "spec.brokerRef.name");
