@@ -6,6 +6,7 @@
 pub(crate) mod admin;
 mod browser;
 mod cors;
+mod documents;
 mod identity;
 mod limits;
 mod listener;
