@@ -3,6 +3,8 @@
 //! A message is leased to one client at a time, the oldest first. It leaves the ledger as
 //! [`Effect::Settled`] only once it has been acknowledged or dead-lettered.
 
+mod readers;
+mod terms;
 #[cfg(test)]
 mod tests;
 
@@ -13,9 +15,12 @@ use std::{
 };
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
+use self::readers::Readers;
+pub(crate) use self::terms::Verdict;
+pub(super) use self::terms::{Doomed, Effect, Handout, Rules};
+use super::position::Passed;
 use crate::{
     broker::{Arrival, Room, Tag},
     message::Record,
@@ -25,51 +30,6 @@ use crate::{
 const CAPACITY: Room = Room { messages: 2000, bytes: 16 << 20 };
 /// How many lost leases are remembered, to tell them from those that were acknowledged.
 const LOST_LEASES: usize = 4096;
-
-/// What a client says about a leased message. Replicas pass it to each other as JSON.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) enum Verdict {
-    /// It is consumed.
-    Ack,
-    /// It failed, and is to come again after the delay.
-    Nack { delay: Duration, reason: Option<Arc<str>> },
-    /// The lease is to end this long from now; after the `ackTimeout` if absent.
-    Extend(Option<Duration>),
-    /// It never reached the application, so no failure is counted.
-    Return { delay: Duration },
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Rules {
-    pub(super) ack_timeout: Duration,
-    pub(super) max_deliveries: Option<u32>,
-    pub(super) key_order: bool,
-}
-
-/// What the ledger's owner must do about a change.
-#[derive(Debug)]
-pub(super) enum Effect {
-    Settled(Tag),
-    Failed(Tag, u32),
-    /// Publish a dead letter, then call [`Ledger::buried`].
-    Bury(Doomed),
-}
-
-#[derive(Debug)]
-pub(super) struct Doomed {
-    pub(super) tag: Tag,
-    pub(super) record: Arc<Record>,
-    pub(super) failures: u32,
-    pub(super) reason: Arc<str>,
-}
-
-#[derive(Debug)]
-pub(super) struct Handout {
-    pub(super) record: Arc<Record>,
-    pub(super) count: u32,
-    pub(super) lease: u64,
-}
 
 struct Entry {
     record: Arc<Record>,
@@ -106,8 +66,7 @@ pub(super) struct Ledger {
     /// Under key order, the unsettled messages of each key of a lane, oldest first.
     lines: HashMap<(i32, Bytes), VecDeque<Tag>>,
     leases: HashMap<u64, Tag>,
-    /// How many leases each reader holds.
-    held: HashMap<u64, usize>,
+    readers: Readers,
     next_lease: u64,
     /// A lease from `remembered_from` on that is neither open nor here has been acknowledged.
     lost: BTreeSet<u64>,
@@ -128,7 +87,7 @@ impl Ledger {
             timers: BTreeSet::new(),
             lines: HashMap::new(),
             leases: HashMap::new(),
-            held: HashMap::new(),
+            readers: Readers::default(),
             next_lease: 0,
             lost: BTreeSet::new(),
             remembered_from: 0,
@@ -152,6 +111,10 @@ impl Ledger {
         !self.leases.is_empty()
     }
 
+    pub(super) fn lease_count(&self) -> usize {
+        self.leases.len()
+    }
+
     pub(super) fn next_timer(&self) -> Option<Instant> {
         self.timers.first().map(|(due, _)| *due)
     }
@@ -161,7 +124,31 @@ impl Ledger {
     }
 
     pub(super) fn held_by(&self, reader: u64) -> usize {
-        self.held.get(&reader).copied().unwrap_or_default()
+        self.readers.held_by(reader)
+    }
+
+    /// Whether a lease of `reader` has expired while it settled nothing. That is told once.
+    pub(super) fn take_silence(&mut self, reader: u64) -> bool {
+        self.readers.take_silence(reader)
+    }
+
+    /// Ends the leases of `reader`, which has gone.
+    pub(super) fn dismiss(&mut self, reader: u64, verdict: &Verdict, now: Instant) {
+        let own = self.leases.iter().filter(|(_, tag)| self.reader_of(**tag) == Some(reader));
+        for lease in own.map(|(lease, _)| *lease).collect::<Vec<_>>() {
+            self.settle(lease, verdict, now);
+        }
+        self.readers.forget(reader);
+    }
+
+    /// Settles the waiting messages that need no delivery.
+    pub(super) fn skip(&mut self, passed: &Passed) {
+        let is_passed = |(_, tag): &(u64, Tag)| {
+            self.entries.get(tag).is_some_and(|entry| passed.covers(&entry.record.place))
+        };
+        for (_, tag) in self.ready.extract_if(.., is_passed).collect::<Vec<_>>() {
+            self.finish(tag);
+        }
     }
 
     /// With a `fault`, the message goes to the dead letters when its turn comes.
@@ -220,6 +207,9 @@ impl Ledger {
                 && !self.lost.contains(&lease);
             return was_acknowledged && matches!(verdict, Verdict::Ack);
         };
+        if let Some(reader) = self.reader_of(tag) {
+            self.readers.hear(reader, self.next_lease);
+        }
         match verdict {
             Verdict::Ack => self.finish(tag),
             Verdict::Extend(timeout) => {
@@ -228,6 +218,11 @@ impl Ledger {
             }
             Verdict::Nack { delay, reason } => {
                 self.fail(tag, reason.clone().unwrap_or_else(|| "the client refused it".into()));
+                self.take_back(lease, tag, *delay, now);
+            }
+            Verdict::Reject { delay, reason } => {
+                self.entries.entry(tag).and_modify(|entry| entry.is_condemned = true);
+                self.fail(tag, Arc::clone(reason));
                 self.take_back(lease, tag, *delay, now);
             }
             Verdict::Return { delay } => self.take_back(lease, tag, *delay, now),
@@ -239,7 +234,10 @@ impl Ledger {
     pub(super) fn expire(&mut self, now: Instant, blame: bool) {
         while let Some(&(_, tag)) = self.timers.first().filter(|(due, _)| *due <= now) {
             self.timers.pop_first();
-            if let Some(State::Leased { lease, .. }) = self.entries.get(&tag).map(|e| e.state) {
+            if let Some(State::Leased { lease, reader, .. }) =
+                self.entries.get(&tag).map(|e| e.state)
+            {
+                reader.inspect(|reader| self.readers.note_expiry(*reader, lease));
                 if blame {
                     self.fail(tag, "it was not acknowledged in time".into());
                 }
@@ -288,12 +286,6 @@ impl Ledger {
         self.recalled.clear();
     }
 
-    /// The open leases of `reader`.
-    pub(super) fn leases_of(&self, reader: u64) -> Vec<u64> {
-        let own = self.leases.iter().filter(|(_, tag)| self.reader_of(**tag) == Some(reader));
-        own.map(|(lease, _)| *lease).collect()
-    }
-
     fn reader_of(&self, tag: Tag) -> Option<u64> {
         let State::Leased { reader, .. } = self.entries.get(&tag)?.state else { return None };
         reader
@@ -310,14 +302,7 @@ impl Ledger {
         match std::mem::replace(&mut entry.state, state) {
             State::Delayed(due) => drop(self.timers.remove(&(due, tag))),
             State::Leased { lease, until, reader } => {
-                if let Some(hash_map::Entry::Occupied(mut held)) =
-                    reader.map(|id| self.held.entry(id))
-                {
-                    *held.get_mut() -= 1;
-                    if *held.get() == 0 {
-                        held.remove();
-                    }
-                }
+                reader.inspect(|reader| self.readers.release(*reader));
                 self.timers.remove(&(until, tag));
                 self.leases.remove(&lease);
             }
@@ -328,9 +313,7 @@ impl Ledger {
             State::Ready => drop(self.ready.insert((entry.rank, tag))),
             State::Delayed(due) => drop(self.timers.insert((due, tag))),
             State::Leased { lease, until, reader } => {
-                if let Some(reader) = reader {
-                    *self.held.entry(reader).or_default() += 1;
-                }
+                reader.inspect(|reader| self.readers.hold(*reader));
                 self.timers.insert((until, tag));
                 self.leases.insert(lease, tag);
             }

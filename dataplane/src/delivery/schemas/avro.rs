@@ -58,14 +58,55 @@ impl Codec {
         Ok(datum)
     }
 
-    pub(super) fn decode(&self, mut datum: &[u8]) -> Result<Json, String> {
+    pub(super) fn decode(&self, datum: &[u8]) -> Result<Json, String> {
+        self.read(datum).map(to_json)
+    }
+
+    /// As [`Codec::decode`], but with each member of a union wrapped in its name, unless it is null.
+    pub(super) fn decode_wrapped(&self, datum: &[u8]) -> Result<Json, String> {
+        Ok(self.wrapped(self.read(datum)?, &self.schema))
+    }
+
+    /// Whether the two are one schema, however each is laid out.
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        let [own, other] = [self, other].map(|codec| serde_json::to_value(&codec.schema).ok());
+        own.is_some() && own == other
+    }
+
+    fn wrapped(&self, value: Avro, schema: &Schema) -> Json {
+        match (value, schema) {
+            (value, Schema::Ref { name }) => {
+                self.wrapped(value, self.named.get(name).unwrap_or(&Schema::Null))
+            }
+            (Avro::Union(index, value), Schema::Union(union)) => match union
+                .variants()
+                .get(index as usize)
+            {
+                None | Some(Schema::Null) => Json::Null,
+                Some(member) => Json::from_iter([(name_of(member), self.wrapped(*value, member))]),
+            },
+            (Avro::Array(items), Schema::Array(array)) => {
+                items.into_iter().map(|item| self.wrapped(item, &array.items)).collect()
+            }
+            (Avro::Map(entries), Schema::Map(map)) => {
+                entries.into_iter().map(|(name, v)| (name, self.wrapped(v, &map.types))).collect()
+            }
+            (Avro::Record(fields), Schema::Record(record)) => {
+                let fields = fields.into_iter().zip(&record.fields);
+                fields.map(|((name, v), field)| (name, self.wrapped(v, &field.schema))).collect()
+            }
+            (value, _) => to_json(value),
+        }
+    }
+
+    fn read(&self, mut datum: &[u8]) -> Result<Avro, String> {
         let reader = GenericDatumReader::builder(&self.schema).build();
         let value =
             reader.and_then(|reader| reader.read_value(&mut datum)).map_err(|e| e.to_string())?;
         if !datum.is_empty() {
             return Err(format!("{} bytes are left over", datum.len()));
         }
-        Ok(to_json(value))
+        Ok(value)
     }
 }
 

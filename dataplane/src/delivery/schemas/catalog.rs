@@ -17,6 +17,7 @@ use crate::{
 };
 
 const MAX_WRITERS: usize = 256;
+const MAX_SCHEMA_BYTES: usize = 256 << 10;
 /// How long a schema stands in before the declared one is looked for again.
 const STAND_IN_TIME: Duration = Duration::from_secs(1);
 
@@ -29,6 +30,8 @@ pub(super) struct Catalog {
     writers: Mutex<HashMap<u32, Arc<avro::Codec>>>,
     /// By [`Part`], the ids that were found under the topic's subject.
     versions: [Mutex<HashSet<u32>>; 2],
+    /// By [`Part`], the ids of the schemas that callers have sent, by their hashes.
+    sent: [Mutex<HashMap<blake3::Hash, u32>>; 2],
 }
 
 #[derive(Clone, Copy)]
@@ -63,8 +66,8 @@ impl Catalog {
             let none = || ErrorKind::Unavailable.because("give the Broker a spec.schemaRegistry");
             (log.cloned().map(Keeper::Log).ok_or_else(none), topic_key(broker, name))
         };
-        let (current, writers, versions) = Default::default();
-        Self { keeper, topic, current, writers, versions }
+        let (current, writers, versions, sent) = Default::default();
+        Self { keeper, topic, current, writers, versions, sent }
     }
 
     /// The id to write with. While `declared` is not registered, as after an incompatible change,
@@ -91,6 +94,35 @@ impl Catalog {
             own.map(Current::Declared).or_else(stand_in).ok_or_else(|| unregistered(part))?;
         *slot.lock() = Some(current);
         Ok(current)
+    }
+
+    /// The id of a caller's schema, if it is or was the topic's own.
+    pub(super) async fn look_up(&self, part: Part, text: &str) -> Result<Option<u32>> {
+        let (known, hash) = (&self.sent[part as usize], blake3::hash(text.as_bytes()));
+        if let Some(id) = known.lock().get(&hash) {
+            return Ok(Some(*id));
+        }
+        let unfit = |cause: String| {
+            ErrorKind::BadInput
+                .because(format!("the {}'s schema cannot be used: {cause}", part.name()))
+        };
+        if text.len() > MAX_SCHEMA_BYTES {
+            return Err(unfit(format!("it has more than {MAX_SCHEMA_BYTES} bytes; shorten it")));
+        }
+        let (wanted, subject) = (avro::Codec::new(text).map_err(unfit)?, part.subject(&self.topic));
+        let found = match self.keeper.as_ref().map_err(Error::clone)? {
+            Keeper::Registry(registry) => registry.id_of(&subject, text).await?,
+            Keeper::Log(log) => {
+                let is_it = |own: &str| avro::Codec::new(own).is_ok_and(|own| own.is_same(&wanted));
+                log.schemas(&subject).await?.iter().rfind(|(_, own)| is_it(own)).map(|(id, _)| *id)
+            }
+        };
+        let mut known = known.lock();
+        if known.len() >= MAX_WRITERS {
+            known.clear();
+        }
+        known.extend(found.map(|id| (hash, id)));
+        Ok(found)
     }
 
     /// Whether the schema `id`, which is `text`, is or was the topic's own.

@@ -1,6 +1,7 @@
 //! A Topic's schemas at work. Clients see JSON, whatever is on the broker.
 
 mod avro;
+mod by_id;
 mod catalog;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use weir_crds::{
     sidecar,
 };
 
+pub(crate) use self::by_id::AvroSubject;
 use self::catalog::{Catalog, Current};
 use crate::{
     broker::embedded::Log,
@@ -153,7 +155,7 @@ impl Codec {
                         }
                     }
                 };
-                Ok([&[MAGIC][..], &id.to_be_bytes(), &datum].concat().into())
+                Ok(frame(id, &datum))
             }
         }
     }
@@ -187,16 +189,32 @@ impl Codec {
         part: Part,
         framed: &[u8],
     ) -> Result<(u32, Arc<avro::Codec>, Value), Undecoded> {
-        let unfit =
-            |cause: String| Undecoded::Unfit(format!("the {} is not Avro: {cause}", part.name()));
-        let Some(([MAGIC, id @ ..], datum)) = framed.split_first_chunk::<5>() else {
-            return Err(unfit("it does not start with a zero and a schema's id".to_owned()));
-        };
-        let id = u32::from_be_bytes(*id);
-        let writer = self.catalog.writer(id).await?.map_err(unfit)?;
-        let json = writer.decode(datum).map_err(unfit)?;
+        let (id, writer, datum) = self.writer_of(part, framed).await?;
+        let json = writer.decode(datum).map_err(|cause| not_avro(part, &cause))?;
         Ok((id, writer, json))
     }
+
+    /// The id and the schema that a record was written with, and its datum.
+    async fn writer_of<'a>(
+        &self,
+        part: Part,
+        framed: &'a [u8],
+    ) -> Result<(u32, Arc<avro::Codec>, &'a [u8]), Undecoded> {
+        let Some(([MAGIC, id @ ..], datum)) = framed.split_first_chunk::<5>() else {
+            return Err(not_avro(part, "it does not start with a zero and a schema's id"));
+        };
+        let id = u32::from_be_bytes(*id);
+        let writer = self.catalog.writer(id).await?.map_err(|cause| not_avro(part, &cause))?;
+        Ok((id, writer, datum))
+    }
+}
+
+fn frame(id: u32, datum: &[u8]) -> Bytes {
+    [&[MAGIC][..], &id.to_be_bytes(), datum].concat().into()
+}
+
+fn not_avro(part: Part, cause: &str) -> Undecoded {
+    Undecoded::Unfit(format!("the {} is not Avro: {cause}", part.name()))
 }
 
 fn set_content_type(message: &mut Message, content_type: &'static str) {
