@@ -1,4 +1,4 @@
-# One image holds the operator and the sidecar. The Dockerfile of the repository builds it.
+# One image holds the operator and the sidecar. The Containerfile of the repository builds it.
 image:
   repository: weir
   # By default, the chart's appVersion.
@@ -20,6 +20,8 @@ operator:
   # One leads. All of them serve the webhooks and the sidecars.
   replicas: 2
   logLevel: info
+  # More variables, as in a container.
+  env: []
   # About how often each broker is compared with the resources when nothing has changed.
   driftInterval: 2m
   # How long a rotated password goes on working after sidecars were given the new one.
@@ -60,6 +62,8 @@ sidecar:
   resources:
     requests: {cpu: 10m, memory: 32Mi}
     limits: {memory: 256Mi}
+  # More variables, as in a container. A Secret that one names must be in each pod's namespace.
+  env: []
   securityContext:
     runAsNonRoot: true
     runAsUser: 65532
@@ -68,3 +72,24 @@ sidecar:
     readOnlyRootFilesystem: true
     capabilities: {drop: [ALL]}
     seccompProfile: {type: RuntimeDefault}
+
+tracing:
+  # An OTLP collector, such as http://collector.observability:4318. Without one no spans are sent.
+  endpoint: ""
+  # http/protobuf or grpc.
+  protocol: http/protobuf
+  # The share of new traces that are sampled. Where a caller has decided, that stands.
+  sampleRatio: 1
+
+# The first two need the Prometheus operator's CRDs. `labels` are what Prometheus or Grafana select by.
+monitoring:
+  podMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
+  alerts:
+    enabled: false
+    labels: {}
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}

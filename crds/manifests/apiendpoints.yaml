@@ -41,6 +41,65 @@ spec:
                 nullable: true
                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                 type: string
+              axual:
+                description: Settings of the dialect `Axual`.
+                nullable: true
+                properties:
+                  cluster:
+                    description: What answers call the cluster; the endpoint's name by default.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  environments:
+                    additionalProperties:
+                      type: string
+                    description: |-
+                      The namespace that each environment stands for. Without any, the only environment is called
+                      as the endpoint's own namespace.
+                    type: object
+                  groupPattern:
+                    description: |-
+                      What an application's group is called, such as `acme-main-{environment}-{group}`. It is
+                      `{group}` by default. If that is the `group` of the caller's `consume` entry, the application
+                      reads there. Any other name is a client id of that entry.
+                    maxLength: 100
+                    nullable: true
+                    pattern: ^([A-Za-z0-9._-]|\{(environment|group)\})+$
+                    type: string
+                  idleTimeout:
+                    description: >-
+                      How long the producer or consumer of a UUID outlasts its last call; 6m by
+                      default.
+                    nullable: true
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                  maxInstances:
+                    description: |-
+                      How many producers, and how many consumers, each Subscription may have in a pod; 1000 by
+                      default.
+                    format: int32
+                    maximum: 100000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  topicPattern:
+                    description: |-
+                      What a stream's Topic, or else its topic on the broker, is called, such as
+                      `acme-main-{environment}-{topic}`. It is `{topic}` by default.
+                    maxLength: 100
+                    nullable: true
+                    pattern: ^([A-Za-z0-9._-]|\{(environment|topic)\})+$
+                    type: string
+                type: object
+              basePath:
+                description: >-
+                  What the paths of a product's whole API start with, such as `/messaging`;
+                  nothing by default.
+                maxLength: 256
+                nullable: true
+                pattern: ^(/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*/?$
+                type: string
               callerRateLimit:
                 description: A limit on all the calls of each caller, in each pod.
                 nullable: true
@@ -81,6 +140,25 @@ spec:
                     type: integer
                 required:
                 - rate
+                type: object
+              cdap:
+                description: Settings of the dialect `CDAP`.
+                nullable: true
+                properties:
+                  namespaces:
+                    additionalProperties:
+                      type: string
+                    description: |-
+                      For a namespace of CDAP's, the namespace whose declared Topics it shows. The endpoint's own
+                      namespace needs no entry.
+                    type: object
+                  transactionLifetime:
+                    default: 1d1h
+                    description: |-
+                      How old a write pointer may be when it is published. With `0s` a pointer may be any number,
+                      and publishing stored payloads then searches the whole topic for them.
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
                 type: object
               cors:
                 description: Which web pages of other origins may call it.
@@ -143,11 +221,53 @@ spec:
                 - allowOrigins
                 type: object
               dialect:
-                description: "Whose statuses, headers and error bodies it answers with: `Weir` by default, or `KrakenD`."
+                description: |-
+                  Whose manners it has. `Weir`, the default, `Gravitee` and `KrakenD` serve `routes`. `Axual`,
+                  `DMaaP` and `CDAP` serve that product's whole API.
                 enum:
                 - Weir
+                - Gravitee
+                - Axual
                 - KrakenD
+                - DMaaP
+                - CDAP
                 type: string
+              dmaap:
+                description: Settings of the dialect `DMaaP`.
+                nullable: true
+                properties:
+                  createOnPublish:
+                    description: |-
+                      Create a topic that does not exist when something is published to it, open to every caller.
+                      It needs `provisioning`.
+                    type: boolean
+                  filters:
+                    description: |-
+                      Apply a poll's `filter`, so that its group never gets the messages which do not match.
+                      Otherwise the parameter is ignored, as ONAP's server ignores it.
+                    type: boolean
+                  maxEmptyPollsPerMinute:
+                    default: 10
+                    description: >-
+                      A consumer whose polls come back empty more often, over five minutes, gets 429.
+                      0 is no limit.
+                    format: int32
+                    maximum: 1000000.0
+                    minimum: 0.0
+                    type: integer
+                  signatureLeeway:
+                    default: 10m
+                    description: |-
+                      How far the date of a signed request may be from now. A signature covers only its date, so
+                      whoever overhears it can use it for this long.
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                  transactionIds:
+                    description: >-
+                      Give transaction ids on every topic, and not only on those made with
+                      `transactionEnabled`.
+                    type: boolean
+                type: object
               exposure:
                 description: Who can reach an endpoint.
                 enum:
@@ -155,6 +275,89 @@ spec:
                 - Cluster
                 nullable: true
                 type: string
+              gravitee:
+                description: Settings of the dialect `Gravitee`.
+                nullable: true
+                properties:
+                  encodeMessageId:
+                    description: Send ids and cursors in base64. True by default. Both forms are always taken.
+                    nullable: true
+                    type: boolean
+                  entrypoints:
+                    description: >-
+                      Which of `HttpGet`, `HttpPost`, `Sse` and `WebSocket` are served. By default
+                      all are.
+                    items:
+                      description: A way into a message API.
+                      enum:
+                      - HttpGet
+                      - HttpPost
+                      - Sse
+                      - WebSocket
+                      type: string
+                    maxItems: 4
+                    type: array
+                  httpGet:
+                    description: Settings of `HttpGet`, which reads a `consume` route a page at a time.
+                    properties:
+                      headersInPayload:
+                        description: Give each item its `headers`.
+                        type: boolean
+                      messagesLimitCount:
+                        description: The most messages of a page, which `?limit=` can lower; 500 by default.
+                        format: int32
+                        maximum: 2000.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                      messagesLimitDuration:
+                        description: >-
+                          How long a page waits to be filled; 5s by default, and 1h at most, which `0s`
+                          stands for.
+                        nullable: true
+                        pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                        type: string
+                      metadataInPayload:
+                        description: Give each item its `metadata`.
+                        type: boolean
+                    type: object
+                  httpPost:
+                    description: Settings of `HttpPost`, which publishes to a `produce` route.
+                    properties:
+                      requestHeadersToMessage:
+                        description: Give the message all headers of the request, but for its credentials.
+                        type: boolean
+                    type: object
+                  sse:
+                    description: Settings of `Sse`, which streams a `consume` route.
+                    properties:
+                      headersAsComment:
+                        description: Send a message's headers as comments of its event.
+                        type: boolean
+                      heartbeatInterval:
+                        description: The silence after which a comment is sent; 5s by default, and 2s to 1h.
+                        nullable: true
+                        pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                        type: string
+                      metadataAsComment:
+                        description: Send its metadata likewise.
+                        type: boolean
+                    type: object
+                  websocket:
+                    description: >-
+                      Settings of `WebSocket`, which uses the `produce` and the `consume` route of
+                      one path.
+                    properties:
+                      publisher:
+                        description: Publish the frames that come. True by default.
+                        nullable: true
+                        type: boolean
+                      subscriber:
+                        description: Send the messages that are consumed. True by default.
+                        nullable: true
+                        type: boolean
+                    type: object
+                type: object
               jwt:
                 description: Which JSON Web Tokens are valid.
                 nullable: true
@@ -376,6 +579,60 @@ spec:
                     description: Labels that an object must have, with these values.
                     type: object
                 type: object
+              provisioning:
+                description: >-
+                  Lets callers create topics, ACLs and keys over REST, which are stored as
+                  resources.
+                nullable: true
+                properties:
+                  brokerRef:
+                    description: The Broker of new topics.
+                    properties:
+                      name:
+                        description: The Broker's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                      namespace:
+                        description: >-
+                          The Broker's namespace, if it is another one. Its `allowedNamespaces` must
+                          admit this one.
+                        maxLength: 63
+                        nullable: true
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  maxKeys:
+                    default: 50
+                    description: How many API keys callers may have made at one time.
+                    format: int32
+                    maximum: 500.0
+                    minimum: 0.0
+                    type: integer
+                  maxPartitions:
+                    default: 16
+                    description: The most partitions that a caller may ask for.
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 1.0
+                    type: integer
+                  maxTopics:
+                    default: 100
+                    description: How many topics callers may have made at one time.
+                    format: int32
+                    maximum: 500.0
+                    minimum: 0.0
+                    type: integer
+                  retention:
+                    default: 7d
+                    description: The `retention` of a topic whose caller names none.
+                    pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                    type: string
+                required:
+                - brokerRef
+                type: object
               rateLimit:
                 description: A limit on all of its calls together, in each pod.
                 nullable: true
@@ -463,6 +720,13 @@ spec:
                             description: "In place of `hosts`: take one message. It is acknowledged before the caller has it."
                             nullable: true
                             properties:
+                              routingKey:
+                                description: |-
+                                  In the dialect `Gravitee`, a template of a routing key, which may have `*` and `#`. Each key
+                                  gets a consumer of its own, with those of the `consume` entry's messages that match it.
+                                maxLength: 1024
+                                nullable: true
+                                type: string
                               topic:
                                 description: >-
                                   A template of the Topic, as the callers' Subscriptions name it. It needs a
@@ -598,6 +862,13 @@ spec:
                                 maxLength: 1024
                                 nullable: true
                                 type: string
+                              routingKey:
+                                description: >-
+                                  A template of the routing key, in place of the Topic's. Brokers that have none
+                                  pass over it.
+                                maxLength: 1024
+                                nullable: true
+                                type: string
                               topic:
                                 description: >-
                                   A template of the Topic, as the callers' Subscriptions name it. It needs a
@@ -712,6 +983,13 @@ spec:
                         settles messages.
                       nullable: true
                       properties:
+                        routingKey:
+                          description: |-
+                            In the dialect `Gravitee`, a template of a routing key, which may have `*` and `#`. Each key
+                            gets a consumer of its own, with those of the `consume` entry's messages that match it.
+                          maxLength: 1024
+                          nullable: true
+                          type: string
                         topic:
                           description: >-
                             A template of the Topic, as the callers' Subscriptions name it. It needs a
@@ -963,6 +1241,13 @@ spec:
                           maxLength: 1024
                           nullable: true
                           type: string
+                        routingKey:
+                          description: >-
+                            A template of the routing key, in place of the Topic's. Brokers that have none
+                            pass over it.
+                          maxLength: 1024
+                          nullable: true
+                          type: string
                         topic:
                           description: >-
                             A template of the Topic, as the callers' Subscriptions name it. It needs a
@@ -1152,6 +1437,25 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              deletedTopics:
+                description: |-
+                  The last 500 topics that callers deleted, so that one which is made again gets the next
+                  generation.
+                items:
+                  description: A topic that was made and deleted over REST.
+                  properties:
+                    generation:
+                      description: Its last generation.
+                      format: int32
+                      type: integer
+                    name:
+                      description: What callers called it.
+                      type: string
+                  required:
+                  - generation
+                  - name
+                  type: object
+                type: array
               observedGeneration:
                 description: >-
                   The `metadata.generation` that the conditions describe; -1 until the operator

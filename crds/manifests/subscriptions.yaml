@@ -134,6 +134,13 @@ spec:
                             `Retry-After` takes its place.
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
+                        ca:
+                          description: >-
+                            The authorities to trust for `url` and `oauth2.tokenUrl`, in PEM. By default
+                            the system's.
+                          maxLength: 65536
+                          nullable: true
+                          type: string
                         cloudEvents:
                           description: How a CloudEvent travels.
                           enum:
@@ -148,6 +155,14 @@ spec:
                           maximum: 1000.0
                           minimum: 1.0
                           type: integer
+                        dialect:
+                          description: |-
+                            `Weir` by default. `Gravitee` sends a message's headers under their own names, works at every
+                            `qos`, and after a 3xx or 4xx sends the message to the dead letters at once.
+                          enum:
+                          - Weir
+                          - Gravitee
+                          type: string
                         headersSecretName:
                           description: >-
                             A Secret of this namespace, each key of which is sent as a header, such as
@@ -161,6 +176,31 @@ spec:
                           description: The longest that `backoff` grows to.
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
+                        oauth2:
+                          description: Send a bearer token, which is fetched with OAuth 2's client credentials grant.
+                          nullable: true
+                          properties:
+                            scopes:
+                              description: The scopes to ask for.
+                              items:
+                                maxLength: 256
+                                type: string
+                              maxItems: 100
+                              type: array
+                            secretName:
+                              description: A Secret of this namespace, with `clientId` and `clientSecret`.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                            tokenUrl:
+                              description: The token endpoint.
+                              maxLength: 2048
+                              pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
+                              type: string
+                          required:
+                          - secretName
+                          - tokenUrl
+                          type: object
                         timeout:
                           description: |-
                             How long a request may take. It must be below `ackTimeout`, of which it is nine tenths by
@@ -313,6 +353,66 @@ spec:
                     required:
                     - subject
                     type: object
+                  signature:
+                    description: >-
+                      Requests signed as the dialect `DMaaP` has it, with the Secret's `keyId` and
+                      `secret`.
+                    nullable: true
+                    properties:
+                      secretName:
+                        description: A Secret of this namespace. Changing or deleting it revokes the credential.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - secretName
+                    type: object
+                type: object
+              gravitee:
+                description: Keep the names that Gravitee gave this client on its brokers.
+                nullable: true
+                properties:
+                  subscriptionId:
+                    description: |-
+                      The UUID of its subscription there. Its groups, queues, shares and connections get the names
+                      that Gravitee gave them, and so keep their positions. No guest of a Broker may do that,
+                      unless its `guestPrefix` is empty.
+                    pattern: ^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$
+                    type: string
+                required:
+                - subscriptionId
+                type: object
+              origin:
+                description: >-
+                  Set by Weir on a Subscription that stands for an API key which a caller made
+                  over REST.
+                nullable: true
+                properties:
+                  endpoint:
+                    description: The ApiEndpoint that admits the key, in this namespace.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  keyId:
+                    description: What callers call the key.
+                    maxLength: 64
+                    minLength: 1
+                    type: string
+                  properties:
+                    additionalProperties:
+                      type: string
+                    description: What the caller has said about it, such as a description.
+                    type: object
+                  sponsor:
+                    description: |-
+                      The caller that made the key, or the key that made it. The key is admitted only while this
+                      is among the endpoint's `subscriptions`.
+                    maxLength: 253
+                    type: string
+                required:
+                - endpoint
+                - keyId
+                - sponsor
                 type: object
               produce:
                 description: The topics that the client may write to.
@@ -364,6 +464,11 @@ spec:
                     lastPolled:
                       description: When it was last in use, to within a tenth of `clients.expiry`.
                       format: date-time
+                      type: string
+                    startFrom:
+                      description: Where its caller has asked it to begin, in place of the entry's `startFrom`.
+                      nullable: true
+                      pattern: ^(Earliest|Latest)$
                       type: string
                     topic:
                       description: The Topic that it reads, as `namespace/name`.
@@ -464,6 +569,12 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              observedGrants:
+                description: |-
+                  A digest of the topics and named consumers that were last seen granted. Only the callers of
+                  DMaaP and CDAP endpoints have one, whose grants change while their spec does not.
+                nullable: true
+                type: string
               rotation:
                 description: How far the rotation of the client's password has come.
                 nullable: true

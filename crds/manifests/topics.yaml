@@ -133,6 +133,59 @@ spec:
                     nullable: true
                     type: integer
                 type: object
+              origin:
+                description: >-
+                  Set by Weir on a Topic that a caller made over REST. It says which callers may
+                  use it.
+                nullable: true
+                properties:
+                  consumers:
+                    description: The Subscriptions besides the owner that may read it.
+                    items:
+                      maxLength: 253
+                      type: string
+                    maxItems: 1500
+                    type: array
+                  endpoint:
+                    description: The ApiEndpoint, in this namespace.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  generation:
+                    description: 1, and one more each time that a topic of this name was deleted and made again.
+                    format: int32
+                    maximum: 2147483647.0
+                    minimum: 1.0
+                    type: integer
+                  name:
+                    description: What its callers call the topic.
+                    maxLength: 512
+                    minLength: 1
+                    type: string
+                  owner:
+                    description: >-
+                      The Subscription that may use, change and delete it. Without one, every caller
+                      may.
+                    maxLength: 253
+                    nullable: true
+                    type: string
+                  producers:
+                    description: The Subscriptions besides the owner that may write to it.
+                    items:
+                      maxLength: 253
+                      type: string
+                    maxItems: 1500
+                    type: array
+                  properties:
+                    additionalProperties:
+                      type: string
+                    description: What the caller has said about it, such as a description.
+                    type: object
+                required:
+                - endpoint
+                - generation
+                - name
+                type: object
               rabbitmq:
                 description: Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
                 nullable: true

@@ -73,9 +73,16 @@ pub struct Client {
     pub expired: Vec<Consumer>,
     /// What the groups of the consumers that callers may name start with.
     pub group_prefixes: Vec<String>,
+    /// What the names that Weir gives it start with, if it is a guest and they lack the `guestPrefix`.
+    pub guarded_prefix: Option<String>,
 }
 
 impl Client {
+    /// Whether it may take over a user or a queue called `name` that Weir has not made.
+    pub fn may_adopt(&self, name: &str) -> bool {
+        self.guarded_prefix.as_ref().is_none_or(|prefix| !name.starts_with(prefix))
+    }
+
     /// The consumers whose messages the broker must keep while nobody polls.
     pub fn queues(&self) -> impl Iterator<Item = &Consumer> {
         self.consume.iter().filter(|consumer| consumer.qos != Qos::None)

@@ -8,6 +8,7 @@ pub mod desired;
 pub mod expression;
 mod fault;
 mod id;
+pub mod made;
 mod resolve;
 pub mod resources;
 pub mod schema;

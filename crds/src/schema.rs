@@ -1,6 +1,9 @@
 //! The schemas of keys and values, compiled.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Mutex, PoisonError},
+};
 
 pub use jsonschema::Validator;
 use serde::{Deserialize, Serialize};
@@ -10,6 +13,8 @@ use serde_json::Value;
 const MAX_JSON_BYTES: usize = 256 << 10;
 /// A long chain of references overflows the validator's stack.
 const MAX_TARGETS: usize = 500;
+/// A cause may quote the whole schema.
+const MAX_CAUSE_BYTES: usize = 1024;
 
 /// A schema as text, in the form in which it travels.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -19,6 +24,33 @@ pub enum Schema {
     Avro(String),
     /// A JSON Schema.
     Json(String),
+}
+
+impl Schema {
+    /// Why it does not compile, if it does not. Verdicts are remembered, since every change to any
+    /// resource has all of them checked again, and a large schema takes long.
+    pub(crate) fn fault(&self) -> Option<String> {
+        const MAX_VERDICTS: usize = 1 << 14;
+        type Digest = (bool, [u8; 32]);
+        static VERDICTS: Mutex<BTreeMap<Digest, Option<String>>> = Mutex::new(BTreeMap::new());
+        let verdicts = || VERDICTS.lock().unwrap_or_else(PoisonError::into_inner);
+        let (Self::Avro(text) | Self::Json(text)) = self;
+        let is_avro = matches!(self, Self::Avro(_));
+        let key = (is_avro, blake3::hash(text.as_bytes()).into());
+        if let Some(known) = verdicts().get(&key) {
+            return known.clone();
+        }
+        let mut fault = if is_avro { compile_avro(text).err() } else { compile_json(text).err() };
+        if let Some(cause) = &mut fault {
+            cause.truncate(cause.floor_char_boundary(MAX_CAUSE_BYTES));
+        }
+        let mut verdicts = verdicts();
+        if verdicts.len() >= MAX_VERDICTS {
+            verdicts.pop_first();
+        }
+        verdicts.insert(key, fault.clone());
+        fault
+    }
 }
 
 /// Which part of a message a schema is for.

@@ -4,6 +4,7 @@
 //! in a file. Add only fields that have a default and that an older sidecar may safely ignore;
 //! anything else raises [`VERSION`].
 
+mod catalog;
 mod delivery;
 mod endpoints;
 mod queues;
@@ -14,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-pub use self::{delivery::*, endpoints::*, queues::*, requests::*, server::*};
+pub use self::{catalog::*, delivery::*, endpoints::*, queues::*, requests::*, server::*};
 use crate::{
     Id, Sensitive, Span,
     resources::{Ordering, Qos, SaslMechanism, StartFrom},
@@ -63,6 +64,14 @@ impl Default for Config {
     }
 }
 
+impl Config {
+    /// The endpoint `id`, about which only a sidecar that serves it may ask.
+    pub fn endpoint(&self, id: &Id) -> Result<&Endpoint, Denial> {
+        let found = self.endpoints.iter().find(|endpoint| endpoint.id == *id);
+        found.ok_or_else(|| Denial::Forbidden(format!("ApiEndpoint {id} is not served here")))
+    }
+}
+
 /// One client and its grants.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -73,6 +82,9 @@ pub struct Subscription {
     pub receipt_key: Sensitive,
     /// How the client reaches each of its Brokers, by `namespace/name`.
     pub connections: BTreeMap<String, Connection>,
+    /// What its connections are called.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub client_naming: ClientNaming,
     /// What it may write to.
     pub produce: Vec<Destination>,
     /// What it reads.

@@ -53,6 +53,11 @@ impl Template {
         &self.0
     }
 
+    /// Whether any of its expressions may read a field or variable called `name`.
+    pub fn mentions(&self, name: &str) -> bool {
+        self.0.iter().any(|part| matches!(part, Part::Expression(one) if one.mentions(name)))
+    }
+
     /// The names of the placeholders, in order.
     pub fn placeholders(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter_map(|part| match part {

@@ -9,7 +9,6 @@ mod dialect;
 mod error;
 mod kept;
 mod message;
-mod metrics;
 mod operator;
 mod outbound;
 pub mod process;
@@ -18,6 +17,7 @@ pub mod registry;
 mod server;
 mod sidecar;
 mod task;
+pub mod telemetry;
 
 pub use broker::{embedded, kafka, mqtt, net, rabbitmq};
 pub use operator::Operator;

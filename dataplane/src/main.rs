@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, ensure};
 use clap::Parser;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use weir_dataplane::{Addresses, DRAIN_PATH, ListenArgs, Sidecar, process};
+use weir_dataplane::{Addresses, DRAIN_PATH, ListenArgs, Sidecar, process, telemetry::Telemetry};
 
 /// Serves a workload's topics over HTTP. In a cluster the operator injects and configures it;
 /// elsewhere, give it the output of `weir render`.
@@ -45,8 +45,8 @@ enum Command {
 
 fn main() -> anyhow::Result<()> {
     let args = Args::parse();
-    process::init_logging();
     process::init_tls();
+    let _telemetry = Telemetry::start("weir-sidecar");
     // One thread does about as well as two, for less memory in every pod.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = match args.command {

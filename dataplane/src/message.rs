@@ -16,6 +16,9 @@ pub(crate) struct Message {
     pub(crate) headers: Vec<Header>,
     /// Absent in a tombstone.
     pub(crate) body: Option<Bytes>,
+    /// What to publish it with in place of its Topic's, where the broker routes by keys. It has at
+    /// most 255 bytes, and is not stored.
+    pub(crate) routing_key: Option<std::sync::Arc<str>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

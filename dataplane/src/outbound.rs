@@ -3,13 +3,18 @@
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use reqwest::{Certificate, Client, Response, redirect::Policy};
+use reqwest::{Certificate, Client, ClientBuilder, Response, redirect::Policy};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A client for `url` that follows no redirect and uses no proxy. It trusts the authorities in the
 /// PEM text `ca`, or else the system's.
 pub(crate) fn client(url: &str, ca: Option<&str>) -> Result<Client, String> {
+    builder(url, ca)?.build().map_err(describe)
+}
+
+/// What [`client`] is built from.
+pub(crate) fn builder(url: &str, ca: Option<&str>) -> Result<ClientBuilder, String> {
     let mut builder =
         Client::builder().no_proxy().redirect(Policy::none()).connect_timeout(CONNECT_TIMEOUT);
     // Loading the system's authorities takes time and memory, and a small image has none.
@@ -17,7 +22,7 @@ pub(crate) fn client(url: &str, ca: Option<&str>) -> Result<Client, String> {
         let authorities = Certificate::from_pem_bundle(ca.unwrap_or_default().as_bytes());
         builder = builder.tls_certs_only(authorities.map_err(describe)?);
     }
-    builder.build().map_err(describe)
+    Ok(builder)
 }
 
 /// The root cause of `error`. It leaves out the URL, whose query may hold a secret.

@@ -82,6 +82,11 @@ impl Buckets {
         }
         self.overflow.0.take(callers.entry(key).or_insert(now), now)
     }
+
+    /// Makes the bucket of `caller` full again.
+    pub(crate) fn refill(&self, caller: impl Hash) {
+        self.callers.lock().0.remove(&self.hasher.hash_one(caller));
+    }
 }
 
 #[cfg(test)]

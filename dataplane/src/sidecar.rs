@@ -4,6 +4,7 @@ use std::{
     io,
     net::{IpAddr, SocketAddr},
     sync::{Arc, atomic::Ordering},
+    time::Instant,
 };
 
 use weir_crds::sidecar::Config;
@@ -73,7 +74,8 @@ impl Sidecar {
         let own_ip = advertise.unwrap_or(addresses.admin.ip());
         let own =
             (!own_ip.is_unspecified()).then(|| SocketAddr::new(own_ip, addresses.admin.port()));
-        let admin = Arc::new(admin::Admin { hub: Hub::new(log, own), ready: false.into() });
+        let (hub, confirmed) = (Hub::new(log, own), Instant::now().into());
+        let admin = Arc::new(admin::Admin { hub, ready: false.into(), confirmed });
         let router = admin::router(Arc::clone(&admin));
         let admin_listener = Listener::serve(admin_socket, None, move |request, peer| {
             admin::serve(router.clone(), request, peer.address)
@@ -93,14 +95,21 @@ impl Sidecar {
 
     /// Serves `config` from now on. No request is dropped, and what is unchanged is not disturbed.
     pub fn serve(&self, config: &Config) {
+        self.confirm();
         let grants = self.admin.hub.configure(config);
         self.pushers.configure(&grants);
-        self.ports.configure(config, &grants);
+        self.ports.configure(config, &grants, &self.admin.hub.provisioning());
+        self.admin.hub.announce(config, grants);
         if config.endpoints.iter().any(|endpoint| endpoint.exposed.is_some())
             && let Err(error) = self.ports.expose(DEFAULT_EXPOSE)
         {
             tracing::error!("exposed endpoints are not served: {error} with --expose");
         }
+    }
+
+    /// Notes that the configuration being served is still the current one.
+    pub fn confirm(&self) {
+        *self.admin.confirmed.lock() = Instant::now();
     }
 
     /// Serves `config`, and reports ready.

@@ -20,6 +20,7 @@ pub mod queues;
 pub mod scratch;
 pub mod stand_in;
 pub mod streams;
+pub mod telemetry;
 pub mod tokens;
 mod wait;
 mod weir;

@@ -36,6 +36,46 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
+/// A [`command`] that runs a script of `e2e/testbed/clients`.
+pub fn python(script: &str) -> Command {
+    let mut command = command(scratch::cache().join("clients/bin/python"));
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("testbed/clients").join(script);
+    command.env("no_proxy", "*").arg(script);
+    command
+}
+
+/// What a running process has taken so far.
+pub struct Usage {
+    /// Of all its threads, in the kernel too.
+    pub cpu_seconds: f64,
+    /// Its resident memory.
+    pub resident_megabytes: f64,
+    /// The most that it has had.
+    pub peak_megabytes: f64,
+    /// The part that is no file's, and that it cannot share with another process.
+    pub own_megabytes: f64,
+}
+
+impl Usage {
+    /// That of the process `id`.
+    pub fn of(id: u32) -> Self {
+        let [stat, status] = ["stat", "status"]
+            .map(|file| fs::read_to_string(format!("/proc/{id}/{file}")).unwrap());
+        let number = |word: &str| word.parse::<f64>().unwrap();
+        let megabytes = |name| {
+            let mut words = status.split_whitespace().skip_while(|word| *word != name);
+            number(words.nth(1).unwrap()) * 1024.0 / 1e6
+        };
+        Self {
+            // The kernel counts 100 ticks a second.
+            cpu_seconds: stat.split(' ').skip(13).take(2).map(number).sum::<f64>() / 100.0,
+            resident_megabytes: megabytes("VmRSS:"),
+            peak_megabytes: megabytes("VmHWM:"),
+            own_megabytes: megabytes("RssAnon:"),
+        }
+    }
+}
+
 /// Runs a [`command`] to its end, with `input` as its standard input.
 pub async fn run(mut command: Command, input: impl AsRef<[u8]>) -> Output {
     let folder = scratch::folder();

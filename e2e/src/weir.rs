@@ -28,19 +28,32 @@ pub async fn weir(args: &[&str], input: impl AsRef<[u8]>) -> Output {
 
 /// A user's working folder: `manifests/weir.yaml`, and the data folder `data`. Clones share it.
 #[derive(Clone)]
-pub struct Project(Arc<TempDir>);
+pub struct Project {
+    folder: Arc<TempDir>,
+    environment: Vec<(String, String)>,
+}
 
 impl Project {
     /// A folder that holds `manifests`.
     pub fn new(manifests: &str) -> Self {
-        let project = Self(Arc::new(scratch::folder()));
+        let project = Self { folder: Arc::new(scratch::folder()), environment: Vec::new() };
         project.write(manifests);
+        project
+    }
+
+    /// The same folder, in which Weir runs with these variables too.
+    #[must_use]
+    pub fn with_environment(&self, variables: &[(&str, &str)]) -> Self {
+        let mut project = self.clone();
+        project
+            .environment
+            .extend(variables.iter().map(|&(name, value)| (name.into(), value.into())));
         project
     }
 
     /// The path of `name` in the folder.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     /// Replaces the manifests.
@@ -63,7 +76,7 @@ impl Project {
 
     fn command(&self, binary: &str, args: &[String]) -> Command {
         let mut command = process::command(process::binary(binary));
-        command.current_dir(self.0.path()).args(args);
+        command.current_dir(self.folder.path()).args(args).envs(self.environment.clone());
         command
     }
 }
@@ -94,7 +107,12 @@ pub struct Server {
 impl Server {
     /// Starts `weir dev` on `manifests`, and waits until it is ready.
     pub async fn dev(manifests: &str) -> Self {
-        let mut server = Self::spawn_dev(&Project::new(manifests), &[]);
+        Self::dev_in(&Project::new(manifests)).await
+    }
+
+    /// Starts `weir dev` in `project`, and waits until it is ready.
+    pub async fn dev_in(project: &Project) -> Self {
+        let mut server = Self::spawn_dev(project, &[]);
         server.ready().await;
         server
     }
@@ -134,9 +152,14 @@ impl Server {
 
     /// Kills it with `kill -9` if it runs, and starts it again on the same data and addresses.
     pub async fn restart(&mut self) {
+        self.start_again();
+        self.ready().await;
+    }
+
+    /// As [`Server::restart`], but it does not wait.
+    pub fn start_again(&mut self) {
         self.process.kill();
         self.process = Process::spawn(self.project.command(self.binary, &self.args));
-        self.ready().await;
     }
 
     /// Gives a ready `weir dev` other manifests, and waits until it serves them.

@@ -41,7 +41,7 @@ labels: {{- include "weir.labels" . | nindent 2 }}
 name: weir-sidecar
 image: {{ include "weir.image" . | quote }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}
-env: [{name: WEIR_LOG, value: {{ .Values.sidecar.logLevel }}}]
+env: {{ include "weir.env" (list . .Values.sidecar) }}
 securityContext: {{ toJson .Values.sidecar.securityContext }}
 resources:
   {{- range $bound, $quantities := .Values.sidecar.resources }}
@@ -65,6 +65,10 @@ resources:
 - apiGroups: [weir.dev]
   resources: [brokers/status, topics/status, subscriptions/status, apiendpoints/status]
   verbs: [patch]
+# For what callers make over REST. It changes only those with the label weir.dev/endpoint.
+- apiGroups: [weir.dev]
+  resources: [topics, subscriptions]
+  verbs: [create, update, delete]
 # It asks only for the Secrets that resources name, which RBAC cannot know in advance.
 - apiGroups: [""]
   resources: [secrets]
@@ -96,4 +100,36 @@ namespaceSelector:
   matchExpressions:
     - {key: kubernetes.io/metadata.name, operator: In, values: {{ toJson . }}}
 {{- end }}
+{{- end }}
+
+{{/* A container's variables, as JSON. Takes (list $ VALUES), whose own `env` outranks the rest. */}}
+{{- define "weir.env" -}}
+{{- $values := last . -}}
+{{- $env := list (dict "name" "WEIR_LOG" "value" $values.logLevel) -}}
+{{- with (first .).Values.tracing -}}
+{{- if .endpoint -}}
+{{- $env = concat $env (list
+  (dict "name" "WEIR_POD" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.name")))
+  (dict "name" "WEIR_POD_NAMESPACE" "valueFrom" (dict "fieldRef" (dict "fieldPath" "metadata.namespace")))
+  (dict "name" "OTEL_RESOURCE_ATTRIBUTES" "value" "k8s.namespace.name=$(WEIR_POD_NAMESPACE),k8s.pod.name=$(WEIR_POD)")
+  (dict "name" "OTEL_EXPORTER_OTLP_ENDPOINT" "value" .endpoint)
+  (dict "name" "OTEL_EXPORTER_OTLP_PROTOCOL" "value" .protocol)
+  (dict "name" "OTEL_TRACES_SAMPLER" "value" "parentbased_traceidratio")
+  (dict "name" "OTEL_TRACES_SAMPLER_ARG" "value" (toString .sampleRatio))
+) -}}
+{{- end -}}
+{{- end -}}
+{{- $given := dict -}}
+{{- range $values.env }}{{ $_ := set $given .name true }}{{ end -}}
+{{- $kept := list -}}
+{{- range $env }}{{ if not (hasKey $given .name) }}{{ $kept = append $kept . }}{{ end }}{{ end -}}
+{{- concat $kept ($values.env | default list) | toJson -}}
+{{- end }}
+
+{{/* Takes (list $ NAME LABELS). */}}
+{{- define "weir.monitoringMetadata" -}}
+{{- $root := first . -}}
+name: weir-{{ index . 1 }}
+namespace: {{ $root.Release.Namespace | quote }}
+labels: {{ merge (include "weir.labels" $root | fromYaml) (last . | default dict) | toJson }}
 {{- end }}

@@ -50,9 +50,10 @@ spec:
           env:
             - {name: WEIR_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
             - {name: WEIR_REPLICA, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
-            - {name: WEIR_LOG, value: {{ $operator.logLevel }}}
+            {{- include "weir.env" (list . $operator) | fromJsonArray | toYaml | nindent 12 }}
+            {{- /* Its references to variables are for the sidecar's pod, so they are escaped here. */}}
             - name: WEIR_SIDECAR
-              value: {{ include "weir.sidecar" . | fromYaml | toJson | quote }}
+              value: {{ include "weir.sidecar" . | fromYaml | toJson | replace "$" "$$" | quote }}
           ports:
             - {name: https, containerPort: 7443}
             - {name: admin, containerPort: 7422}

@@ -1,10 +1,10 @@
 //! The parts of a `consume` entry that are the same on every broker: pushing and fan-out.
 
-use super::{Resources, names};
+use super::{Resources, gravitee, names};
 use crate::{
     Fault, Id, Sensitive, Span, desired,
     resources::{Consume, Subscription},
-    sidecar::{Consumer, FanOut, Push},
+    sidecar::{Consumer, FanOut, Login, OAuth2, Push},
 };
 
 /// The settings of `entry.push`. `field` is the entry's.
@@ -15,6 +15,13 @@ pub(super) fn push(
     field: &str,
 ) -> Result<Option<Push>, Fault> {
     let Some(push) = &entry.push else { return Ok(None) };
+    let oauth2 = push.oauth2.as_ref().map(|oauth2| {
+        let (secret, field) =
+            (Id::new(namespace, &oauth2.secret_name), format!("{field}.push.oauth2.secretName"));
+        let line = |key| resources.secret_line(&secret, key, &field);
+        let client = Login { username: line("clientId")?, password: line("clientSecret")?.into() };
+        Ok(OAuth2 { token_url: oauth2.token_url.clone(), client, scopes: oauth2.scopes.clone() })
+    });
     let field = format!("{field}.push.headersSecretName");
     let secret = push.headers_secret_name.as_ref().map(|name| Id::new(namespace, name));
     let secret = secret.map(|id| resources.secret(&id, &field)).transpose()?;
@@ -34,6 +41,9 @@ pub(super) fn push(
         max_backoff: push.max_backoff,
         headers: headers.collect::<Result<_, _>>()?,
         cloud_events: push.cloud_events,
+        dialect: push.dialect,
+        oauth2: oauth2.transpose()?,
+        ca: push.ca.clone(),
     }))
 }
 
@@ -43,14 +53,19 @@ pub(super) fn fan_out(
     resource: &Subscription,
     entry: &Consume,
     consumer: &Consumer,
+    adopted: Option<gravitee::Names>,
     client: &mut desired::Client,
 ) -> Option<FanOut> {
     let topic = consumer.source.topic.clone();
-    let (prefix, name) = (names::client_prefix(&Id::of(resource), &topic), topic.to_string());
-    let mut fan_out =
-        FanOut { topic, prefix, limits: entry.clients.unwrap_or_default(), named: [].into() };
+    let (prefix, suffix) = match adopted {
+        Some(gravitee::Names { prefix, id }) => (prefix.to_owned(), Some(format!("-{id}"))),
+        None => (names::client_prefix(&Id::of(resource), &topic), None),
+    };
+    let (name, limits) = (topic.to_string(), entry.clients.unwrap_or_default());
+    let mut fan_out = FanOut { topic, prefix, suffix, starts: [].into(), limits, named: [].into() };
     let all = resource.status.iter().flat_map(|status| &status.clients);
     for named in all.filter(|named| named.topic == name) {
+        fan_out.starts.extend(named.start_from.map(|start| (named.id.clone(), start)));
         let own = fan_out.consumer(consumer, &named.id);
         if named.expired {
             client.expired.push(own);
@@ -60,7 +75,7 @@ pub(super) fn fan_out(
         }
     }
     (fan_out.limits.max > 0).then(|| {
-        client.group_prefixes.push(fan_out.prefix.clone());
+        client.group_prefixes.extend(fan_out.suffix.is_none().then(|| fan_out.prefix.clone()));
         fan_out
     })
 }

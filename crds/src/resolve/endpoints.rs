@@ -69,13 +69,20 @@ pub(super) fn resolve(
             }
         }
 
+        let keys = super::made::keys(resources, id, spec).filter(|_| spec.dialect.manages_topics());
+        callers.extend(
+            keys.filter_map(|(key, _)| {
+                Some((key.clone(), &resources.subscriptions.get(key)?.spec))
+            }),
+        );
+
         let mut routes = Vec::new();
         for (index, route) in spec.routes.iter().enumerate() {
             let field = format!("spec.routes[{index}]");
             faults.keep(
                 Kind::ApiEndpoint,
                 id,
-                check_grants(route, &id.namespace, &callers, &field),
+                check_grants(route, (&id.namespace, spec.dialect), &callers, &field),
             );
             let claimed = claims.claim(endpoint, &paths_of(route, spec), &format!("{field}.path"));
             routes.extend(faults.keep(Kind::ApiEndpoint, id, claimed).map(|()| route.clone()));
@@ -97,13 +104,18 @@ pub(super) fn resolve(
                 continue;
             }
         }
+        let gravitee_ids = callers.iter().filter_map(|(id, caller)| {
+            Some((id.name.clone(), caller.gravitee.as_ref()?.subscription_id.clone()))
+        });
         resolved.push(sidecar::Endpoint {
+            gravitee_ids: gravitee_ids.collect(),
             id: id.clone(),
             subscriptions: callers.into_keys().collect(),
             routes,
             base_paths,
             settings: ApiEndpointSpec { routes: Vec::new(), ..spec.clone() },
             exposed,
+            catalog: None,
         });
     }
     resolved
@@ -145,7 +157,7 @@ fn check_place(id: &Id, spec: &ApiEndpointSpec, host: Host) -> Result<(), Fault>
 /// A route that none of its callers has a grant for could only ever answer 403.
 fn check_grants(
     route: &Route,
-    home: &str,
+    (home, dialect): (&str, Dialect),
     callers: &BTreeMap<Id, &SubscriptionSpec>,
     field: &str,
 ) -> Result<(), Fault> {
@@ -157,8 +169,12 @@ fn check_grants(
         }
     };
     // A computed topic is checked on each call.
-    let mut fixed =
-        route.topics().filter(|(.., topic)| !topic.contains('{') && !callers.is_empty());
+    let fixed = route.topics().filter(|(.., topic)| !topic.contains('{') && !callers.is_empty());
+    let mut fixed = fixed.flat_map(|(inner, verb, list)| {
+        let takes_list = dialect == Dialect::Gravitee && route.backends.is_empty();
+        let topics = list.split(move |c| c == ',' && takes_list);
+        topics.map(move |topic| (inner.clone(), verb, topic.trim()))
+    });
     match fixed.find(|(_, verb, topic)| !callers.values().any(|spec| grants(spec, *verb, *topic))) {
         Some((inner, verb, topic)) => {
             let message = format!(

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Faults, Resources, input::oldest_first};
 use crate::{
     Fault, Id, Kind, Reason,
-    resources::{ApiEndpointSpec, Credentials, EndpointTls},
+    resources::{ApiEndpointSpec, CredentialSecret, Credentials, EndpointTls},
     sidecar::{Exposed, Login, Proofs, ServerTls, TlsIdentity},
 };
 
@@ -23,16 +23,20 @@ pub(super) fn proofs(
     let api_key = credentials.api_key.as_ref().and_then(|secret| {
         faults.keep(Kind::Subscription, id, line(&secret.secret_name, "apiKey", "apiKey"))
     });
-    let login = credentials.basic.as_ref().and_then(|secret| {
-        let login = line(&secret.secret_name, "username", "basic").and_then(|username| {
-            Ok(Login { username, password: line(&secret.secret_name, "password", "basic")?.into() })
+    let mut pair = |secret: Option<&CredentialSecret>, kind, [public, private]: [_; 2]| {
+        let name = &secret?.secret_name;
+        let pair = line(name, public, kind).and_then(|username| {
+            Ok(Login { username, password: line(name, private, kind)?.into() })
         });
-        faults.keep(Kind::Subscription, id, login)
-    });
+        faults.keep(Kind::Subscription, id, pair)
+    };
+    let login = pair(credentials.basic.as_ref(), "basic", ["username", "password"]);
+    let signature = pair(credentials.signature.as_ref(), "signature", ["keyId", "secret"]);
     Proofs {
         subscription: id.clone(),
         api_key: api_key.map(Into::into),
         login,
+        signature,
         client_id: credentials.jwt.as_ref().map(|jwt| jwt.client_id.clone()),
         subject: credentials.mtls.as_ref().and_then(|mtls| mtls.attributes().ok()),
     }
@@ -86,7 +90,7 @@ fn distinct(
     let by_age = oldest_first(&resources.subscriptions);
     callers.sort_by_cached_key(|one| by_age.iter().position(|(id, _)| **id == one.subscription));
     let mut taken = BTreeSet::new();
-    for Proofs { subscription, api_key, login, client_id, subject } in &mut callers {
+    for Proofs { subscription, api_key, login, signature, client_id, subject } in &mut callers {
         let mut is_taken = |kind: &'static str, value: String| {
             let is_taken = !taken.insert((kind, value));
             if is_taken {
@@ -99,6 +103,7 @@ fn distinct(
         };
         api_key.take_if(|key| is_taken("API key", key.expose().to_owned()));
         login.take_if(|login| is_taken("user name", login.username.clone()));
+        signature.take_if(|key| is_taken("key id", key.username.clone()));
         client_id.take_if(|id| is_taken("client id", id.clone()));
         subject.take_if(|subject| is_taken("certificate subject", format!("{subject:?}")));
     }

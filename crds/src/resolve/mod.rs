@@ -8,7 +8,9 @@ mod connections;
 mod delivery;
 mod endpoints;
 mod exposure;
+mod gravitee;
 mod input;
+mod made;
 pub(crate) mod names;
 mod schemas;
 mod settings;
@@ -32,8 +34,19 @@ pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
     let mut faults = Faults::default();
     let brokers = brokers::resolve(resources, host, &mut faults);
     let topics = topics::resolve(resources, &brokers, &mut faults);
+    let resources = &*made::with_grants(resources, &topics);
     let subscriptions = subscriptions::resolve(resources, &brokers, &topics, key, &mut faults);
-    let endpoints = endpoints::resolve(resources, host, &subscriptions, &mut faults);
+    let mut endpoints = endpoints::resolve(resources, host, &subscriptions, &mut faults);
+    let cataloguer = made::Cataloguer {
+        resources,
+        host,
+        brokers: &brokers,
+        topics: &topics,
+        subscriptions: &subscriptions,
+    };
+    for endpoint in &mut endpoints {
+        cataloguer.complete(endpoint, &mut faults);
+    }
 
     let faulty = faults.0.keys().filter(|(kind, _)| *kind == Kind::Subscription);
     let faulty: BTreeSet<Id> = faulty.map(|(_, id)| id.clone()).collect();
@@ -92,6 +105,14 @@ impl Resolution {
     /// What one Subscription's sidecars are given, unless it is invalid or being deleted.
     pub fn subscription(&self, id: &Id) -> Option<&sidecar::Subscription> {
         self.subscriptions.get(id).map(|resolved| &resolved.config)
+    }
+
+    /// What `status.observedGrants` of a Subscription must say once its brokers hold all that it
+    /// asks, if an endpoint waits for that.
+    pub fn grants_digest(&self, id: &Id) -> Option<String> {
+        let mut waiting = self.endpoints.iter().filter(|endpoint| endpoint.catalog.is_some());
+        let is_awaited = waiting.any(|endpoint| endpoint.subscriptions.contains(id));
+        self.subscription(id).filter(|_| is_awaited).map(made::digest)
     }
 
     /// What the sidecar of `workload` must serve. It holds no other workload's credentials.

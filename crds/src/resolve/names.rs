@@ -37,6 +37,13 @@ impl RootKey {
         self.derive(format_args!("receipts {subscription} {uid}"))
     }
 
+    /// The id and the secret of a key that a caller made. The secret is as long as the Message
+    /// Router's own.
+    pub(super) fn signing_key(&self, subscription: &Id, key_id: &str) -> Login {
+        let secret = self.derive(format_args!("signatures {subscription} {key_id}"));
+        Login { username: key_id.to_owned(), password: secret.expose()[..24].to_owned().into() }
+    }
+
     fn derive(&self, purpose: fmt::Arguments<'_>) -> Sensitive {
         blake3::keyed_hash(&self.0, purpose.to_string().as_bytes()).to_hex().to_string().into()
     }
@@ -66,12 +73,15 @@ pub(super) fn client_prefix(subscription: &Id, topic: &Id) -> String {
 }
 
 /// The group of the consumer that callers know as `id`, which may be any text. A short and plain
-/// one stands as it is, and any other as its hash behind a `_`.
-pub(crate) fn client_group(prefix: &str, id: &str) -> String {
-    if id.len() <= 28 && id.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '.') {
-        return format!("{prefix}{id}");
+/// one stands as it is, and any other as its hash behind a `_`. Before a `suffix` there is room for
+/// more, and a `_` separates nothing.
+pub(crate) fn client_group(prefix: &str, id: &str, suffix: Option<&str>) -> String {
+    let (room, marks) = if suffix.is_some() { (128, "-._") } else { (28, "-.") };
+    let suffix = suffix.unwrap_or_default();
+    if id.len() <= room && id.chars().all(|c| c.is_ascii_alphanumeric() || marks.contains(c)) {
+        return format!("{prefix}{id}{suffix}");
     }
-    format!("{prefix}_{}", &blake3::hash(id.as_bytes()).to_hex()[..24])
+    format!("{prefix}_{}{suffix}", &blake3::hash(id.as_bytes()).to_hex()[..24])
 }
 
 /// `name` if it is short enough, or else its start and a hash of the whole. The hash is in upper

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    Faults, Resources, RootKey, brokers, delivery,
+    Faults, Resources, RootKey, brokers, delivery, gravitee,
     input::{is_deleting, not_found, oldest_first},
     names, settings, topics,
 };
@@ -36,6 +36,7 @@ pub(super) fn resolve(
         brokers,
         topics,
         key,
+        gravitee: gravitee::Holders::of(resources, brokers),
         groups: BTreeMap::new(),
         queues: BTreeSet::new(),
     };
@@ -60,6 +61,7 @@ struct Resolver<'a> {
     brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
     topics: &'a BTreeMap<Id, topics::Resolved>,
     key: &'a RootKey,
+    gravitee: gravitee::Holders,
     /// The namespace that holds each group that a spec has named, by Broker and name.
     groups: BTreeMap<(Id, String), String>,
     /// The queues that are taken, by Broker and name.
@@ -80,14 +82,14 @@ impl Resolver<'_> {
         let produce: Vec<_> = clients.values().flat_map(|client| client.produce.clone()).collect();
         let (mut consume, mut fan_out) = (Vec::new(), Vec::new());
         for (index, entry) in resource.spec.consume.iter().enumerate() {
-            let granted = self.consumer(id, entry, &format!("spec.consume[{index}]"));
-            if let Some(consumer) = faults.keep(Kind::Subscription, id, granted) {
+            let granted = self.consumer(id, resource, entry, &format!("spec.consume[{index}]"));
+            if let Some((consumer, adopted)) = faults.keep(Kind::Subscription, id, granted) {
                 if let Some(DeadLetters { to, .. }) = &consumer.dead_letters {
                     grant_produce(&mut clients, to.clone());
                 }
                 let client = clients.entry(consumer.source.broker.clone()).or_default();
                 client.consume.push(consumer.clone());
-                fan_out.extend(delivery::fan_out(resource, entry, &consumer, client));
+                fan_out.extend(delivery::fan_out(resource, entry, &consumer, adopted, client));
                 consume.push(consumer);
             }
         }
@@ -97,7 +99,13 @@ impl Resolver<'_> {
         let rotation = rotation.unwrap_or_default();
         let mut connections = BTreeMap::new();
         for (broker_id, client) in &mut clients {
+            // Under Gravitee's names, one group holds a client's positions in all of its topics.
+            let in_use: BTreeSet<_> = client.consume.iter().map(|one| &one.group).collect();
+            client.expired.retain(|expired| !in_use.contains(&expired.group));
             let Some(broker) = self.brokers.get(broker_id) else { continue };
+            let allowed = broker.prefix_for(broker_id, &id.namespace);
+            client.guarded_prefix =
+                Some(names::prefix(id)).filter(|own| !own.starts_with(&allowed));
             let login = |number| broker.managed_login(self.key.login(id, uid, broker_id, number));
             client.active_login = broker.client_login(login(rotation.active));
             let connection = broker.client_connection(client.active_login.clone());
@@ -115,14 +123,20 @@ impl Resolver<'_> {
         let config = sidecar::Subscription {
             schemas: schemas.collect(),
             fan_out,
+            client_naming: match resource.spec.gravitee {
+                Some(_) => sidecar::ClientNaming::Gravitee,
+                None => sidecar::ClientNaming::Weir,
+            },
             id: id.clone(),
             receipt_key: self.key.receipt_key(id, uid),
             connections,
             produce,
             consume,
         };
-        let proofs =
+        let mut proofs =
             super::exposure::proofs(self.resources, id, &resource.spec.credentials, faults);
+        let made = resource.spec.origin.as_ref().map(|key| self.key.signing_key(id, &key.key_id));
+        proofs.signature = proofs.signature.or(made);
         Resolved {
             service_account: resource.spec.service_account_name.clone(),
             proofs,
@@ -131,15 +145,30 @@ impl Resolver<'_> {
         }
     }
 
-    fn consumer(&mut self, id: &Id, entry: &Consume, field: &str) -> Result<Consumer, Fault> {
+    fn consumer(
+        &mut self,
+        id: &Id,
+        resource: &Subscription,
+        entry: &Consume,
+        field: &str,
+    ) -> Result<(Consumer, Option<gravitee::Names>), Fault> {
         let source =
             self.destination(id, &entry.topic, Access::Consume, &format!("{field}.topic"))?;
-        let group = match &entry.group {
-            Some(group) => {
+        let (qos, sort) =
+            (entry.effective_qos(), self.brokers.get(&source.broker).map(|b| b.spec.broker_type()));
+        let former = resource.spec.gravitee.as_ref().filter(|_| entry.group.is_none());
+        let adopted = former.zip(sort).map(|(former, sort)| {
+            self.gravitee.names(id, &former.subscription_id, (&source.broker, sort), qos)
+        });
+        let adopted = adopted.transpose()?;
+        let group = match (&entry.group, &adopted) {
+            (Some(group), _) => {
                 self.claim_group(id, &source.broker, group, &format!("{field}.group"))?
             }
-            None => names::group(id, &source.topic),
+            (None, Some(gravitee::Names { prefix, id })) => format!("{prefix}{id}"),
+            (None, None) => names::group(id, &source.topic),
         };
+        self.gravitee.check(id, &source.broker, &group, &format!("{field}.group"))?;
         let mut settings = sidecar::ConsumeSettings::default();
         if let Some(broker) = self.brokers.get(&source.broker) {
             settings = settings::of_consumer(broker.spec, &source, entry, field)?;
@@ -157,18 +186,19 @@ impl Resolver<'_> {
             let to = self.destination(id, topic, Access::Produce, &field)?;
             Ok(DeadLetters { max_deliveries, to })
         });
-        Ok(Consumer {
+        let consumer = Consumer {
             source,
             group,
             settings,
             start_from: entry.start_from,
-            qos: entry.qos,
+            qos,
             ack_timeout: entry.ack_timeout,
             ordering: entry.ordering,
             dead_letters: dead_letters.transpose()?,
             filter: entry.filter.clone(),
             push: delivery::push(self.resources, &id.namespace, entry, field)?,
-        })
+        };
+        Ok((consumer, adopted))
     }
 
     /// Where the topic that `reference` names is, if the Subscription `id` may have `access` to it.

@@ -51,9 +51,17 @@ pub struct ApiEndpointSpec {
     /// 7421 with a Service, where callers prove who they are. A gateway is always `Cluster`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub exposure: Option<Exposure>,
-    /// Whose statuses, headers and error bodies it answers with: `Weir` by default, or `KrakenD`.
+    /// Whose manners it has. `Weir`, the default, `Gravitee` and `KrakenD` serve `routes`. `Axual`,
+    /// `DMaaP` and `CDAP` serve that product's whole API.
     #[serde(default, skip_serializing_if = "is_default")]
     pub dialect: Dialect,
+    /// What the paths of a product's whole API start with, such as `/messaging`; nothing by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 256), regex(pattern = r"^(/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*/?$"))]
+    pub base_path: Option<String>,
+    /// Lets callers create topics, ACLs and keys over REST, which are stored as resources.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provisioning: Option<super::Provisioning>,
     /// One of `subscriptions`, as which callers act who bring no credential. A wrong credential is
     /// refused all the same.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -84,6 +92,18 @@ pub struct ApiEndpointSpec {
     /// Settings of the dialect `KrakenD`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub krakend: Option<KrakendSettings>,
+    /// Settings of the dialect `DMaaP`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dmaap: Option<super::DmaapSettings>,
+    /// Settings of the dialect `CDAP`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cdap: Option<super::CdapSettings>,
+    /// Settings of the dialect `Gravitee`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gravitee: Option<super::GraviteeSettings>,
+    /// Settings of the dialect `Axual`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub axual: Option<super::AxualSettings>,
     /// The routes. With none, the dialect `Weir` offers the native API.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
@@ -105,8 +125,28 @@ pub enum Dialect {
     /// Weir's own.
     #[default]
     Weir,
+    /// That of Gravitee's message APIs.
+    Gravitee,
+    /// The whole API of Axual's REST Proxy.
+    Axual,
     /// The KrakenD gateway's.
     KrakenD,
+    /// That of ONAP's Message Router.
+    DMaaP,
+    /// That of CDAP's messaging service.
+    CDAP,
+}
+
+impl Dialect {
+    /// Whether it offers a product's whole API beneath `basePath`, and no routes.
+    pub(crate) fn is_whole_api(self) -> bool {
+        matches!(self, Self::Axual | Self::DMaaP | Self::CDAP)
+    }
+
+    /// Whether it has calls that list and create topics.
+    pub(crate) fn manages_topics(self) -> bool {
+        matches!(self, Self::DMaaP | Self::CDAP)
+    }
 }
 
 /// The switches of KrakenD's router.
@@ -140,6 +180,7 @@ pub struct KrakendSettings {
 
 /// Whether the routes can be served, and where.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct ApiEndpointStatus {
     /// The conditions.
     #[serde(flatten)]
@@ -147,6 +188,10 @@ pub struct ApiEndpointStatus {
     /// Where callers in the cluster reach an exposed endpoint.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
+    /// The last 500 topics that callers deleted, so that one which is made again gets the next
+    /// generation.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deleted_topics: Vec<super::DeletedTopic>,
 }
 
 impl ApiEndpointSpec {
@@ -162,6 +207,11 @@ impl ApiEndpointSpec {
         self.jwt.iter().chain(routes).filter_map(|jwt| jwt.jwks_secret_name.as_deref())
     }
 
+    /// `basePath`, with no final slash.
+    pub fn base_path(&self) -> &str {
+        self.base_path.as_deref().unwrap_or_default().trim_end_matches('/')
+    }
+
     /// The paths beneath which it offers a whole API.
     pub(crate) fn base_paths(&self, exposure: Exposure) -> Vec<String> {
         // A pod has the native API anyway, so there an endpoint only adds its protection.
@@ -169,8 +219,15 @@ impl ApiEndpointSpec {
             || self.cors.is_some()
             || self.rate_limit.is_some()
             || self.caller_rate_limit.is_some();
+        let beneath =
+            |paths: &[&str]| paths.iter().map(|p| [self.base_path(), p].concat()).collect();
         match self.dialect {
+            Dialect::DMaaP => beneath(&["/events", "/topics", "/apiKeys", "/dmaap/v1"]),
+            Dialect::CDAP => beneath(&["/v1/namespaces", "/v3/namespaces"]),
             Dialect::Weir if self.routes.is_empty() && adds => vec![NATIVE_PATH.to_owned()],
+            Dialect::Axual => {
+                super::AXUAL_ROOTS.map(|root| format!("{}/{root}", self.base_path())).into()
+            }
             _ => Vec::new(),
         }
     }

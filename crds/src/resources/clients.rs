@@ -9,7 +9,7 @@ use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Subscription;
+use super::{StartFrom, Subscription};
 use crate::{Id, Span, sidecar::Denial};
 
 /// The most bytes in a name that a caller gives.
@@ -67,6 +67,10 @@ pub struct NamedClient {
     pub topic: String,
     /// What the caller calls it.
     pub id: String,
+    /// Where its caller has asked it to begin, in place of the entry's `startFrom`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>", regex(pattern = "^(Earliest|Latest)$"))]
+    pub start_from: Option<StartFrom>,
     /// When it was last in use, to within a tenth of `clients.expiry`.
     pub last_polled: Time,
     /// It is being removed from the broker.
@@ -75,25 +79,28 @@ pub struct NamedClient {
 }
 
 impl Subscription {
-    fn client_limits(&self, topic: &str) -> Option<Clients> {
+    /// A topic that was made over REST has no entry, and so the default limits.
+    fn client_limits(&self, topic: &str) -> Clients {
         let home = Id::of(self).namespace;
         let mut entries = self.spec.consume.iter();
-        let entry = entries.find(|entry| Id::parse(&entry.topic, &home).to_string() == topic)?;
-        Some(entry.clients.unwrap_or_default())
+        let entry = entries.find(|entry| Id::parse(&entry.topic, &home).to_string() == topic);
+        entry.and_then(|entry| entry.clients).unwrap_or_default()
     }
 
     /// Adds or renews the consumer `id` of `topic` in `clients`, within this Subscription's limits.
+    /// The caller sees to it that the Subscription may consume `topic`.
     pub fn admit_client(
         &self,
         clients: &mut Vec<NamedClient>,
         topic: &Id,
-        id: &str,
+        (id, start_from): (&str, Option<StartFrom>),
         now: Timestamp,
     ) -> Result<(), Denial> {
         let topic = topic.to_string();
-        let limits = self.client_limits(&topic).filter(|_| id.len() <= MAX_CLIENT_ID);
-        let limits =
-            limits.ok_or_else(|| Denial::Forbidden(format!("it may not consume {topic}")))?;
+        if id.len() > MAX_CLIENT_ID {
+            return Err(Denial::Invalid(format!("a client id has {MAX_CLIENT_ID} bytes at most")));
+        }
+        let limits = self.client_limits(&topic);
         let last_polled = Time(Timestamp::from_second(now.as_second()).unwrap_or(now));
         match clients.iter_mut().find(|client| client.topic == topic && client.id == id) {
             Some(client) if client.expired => {
@@ -105,7 +112,13 @@ impl Subscription {
             Some(_) => {}
             None => {
                 limits.check_room(clients.iter().filter(|client| client.topic == topic).count())?;
-                clients.push(NamedClient { topic, id: id.to_owned(), last_polled, expired: false });
+                clients.push(NamedClient {
+                    topic,
+                    id: id.to_owned(),
+                    start_from,
+                    last_polled,
+                    expired: false,
+                });
             }
         }
         Ok(())
@@ -114,7 +127,7 @@ impl Subscription {
     /// When `client` expires unless it is renewed. That is never before its time, however late in
     /// a period of renewal it was last polled.
     pub fn client_expiry(&self, client: &NamedClient) -> Timestamp {
-        let limits = self.client_limits(&client.topic).unwrap_or_default();
+        let limits = self.client_limits(&client.topic);
         later(&client.last_polled, limits.expiry.get().saturating_add(3 * limits.renewal()))
     }
 

@@ -20,6 +20,9 @@ pub struct Credentials {
     /// Basic authentication, with the Secret's `username` and `password`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub basic: Option<CredentialSecret>,
+    /// Requests signed as the dialect `DMaaP` has it, with the Secret's `keyId` and `secret`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature: Option<CredentialSecret>,
     /// A token that the endpoint's `jwt` finds valid.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jwt: Option<JwtCredential>,
@@ -84,7 +87,8 @@ impl MtlsCredential {
 impl Credentials {
     /// The names of the Secrets that hold them.
     pub fn secret_names(&self) -> impl Iterator<Item = &str> {
-        self.api_key.iter().chain(&self.basic).map(|secret| secret.secret_name.as_str())
+        let all = self.api_key.iter().chain(&self.basic).chain(&self.signature);
+        all.map(|secret| secret.secret_name.as_str())
     }
 }
 

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     Fault, Span, did_you_mean,
-    schema::compile_json,
+    schema::Schema,
     template::{Part, RoutePath, Source, Template},
 };
 
@@ -38,7 +38,9 @@ impl Validate for ApiEndpoint {
         let routes =
             routes.map(|(at, one)| within(&format!("routes[{at}]"), route(one, &self.spec)));
         let all = [endpoint(&self.spec)].into_iter().chain(routes);
-        all.filter_map(|checked| within("spec", checked).err()).collect()
+        let provisioning = self.spec.provisioning.iter().map(|limits| limits.check(self));
+        let all = all.map(|checked| within("spec", checked)).chain(provisioning);
+        all.filter_map(Result::err).collect()
     }
 }
 
@@ -55,6 +57,19 @@ fn endpoint(spec: &ApiEndpointSpec) -> Checked {
     ensure(is_listed, "anonymous", "name one of spec.subscriptions")?;
     let fits = spec.krakend.is_none() || spec.dialect == Dialect::KrakenD;
     ensure(fits, "krakend", "these settings need dialect: KrakenD")?;
+    whole_api(spec)?;
+    let is_gravitee = spec.dialect == Dialect::Gravitee;
+    ensure(
+        is_gravitee || spec.gravitee.is_none(),
+        "gravitee",
+        "these settings need dialect: Gravitee",
+    )?;
+    if is_gravitee {
+        spec.gravitee.clone().unwrap_or_default().check(spec)?;
+    }
+    let is_axual = spec.dialect == Dialect::Axual;
+    ensure(is_axual || spec.axual.is_none(), "axual", "these settings need dialect: Axual")?;
+    spec.axual.iter().try_for_each(super::AxualSettings::check)?;
     for (at, network) in spec.trusted_proxies.iter().enumerate() {
         let message = "write an address, or a network such as 10.0.0.0/8";
         ensure(parse_network(network).is_some(), &format!("trustedProxies[{at}]"), message)?;
@@ -73,6 +88,21 @@ fn endpoint(spec: &ApiEndpointSpec) -> Checked {
     }
     spec.jwt.iter().try_for_each(|settings| within("jwt", jwt(settings)))?;
     limits(spec.rate_limit.as_ref(), spec.caller_rate_limit.as_ref(), &[])
+}
+
+fn whole_api(spec: &ApiEndpointSpec) -> Checked {
+    let is_whole = spec.dialect.is_whole_api();
+    let message = "this dialect serves a whole API; put routes in an ApiEndpoint of their own";
+    ensure(!is_whole || spec.routes.is_empty(), "routes", message)?;
+    let message = "this is for a dialect that serves a whole API; write it in each route's path";
+    ensure(is_whole || spec.base_path.is_none(), "basePath", message)?;
+    let fits = spec.dmaap.is_none() || spec.dialect == Dialect::DMaaP;
+    ensure(fits, "dmaap", "these settings need dialect: DMaaP")?;
+    let fits = spec.cdap.is_none() || spec.dialect == Dialect::CDAP;
+    ensure(fits, "cdap", "these settings need dialect: CDAP")?;
+    let creates = spec.dmaap.as_ref().is_some_and(|dmaap| dmaap.create_on_publish);
+    let message = "say in spec.provisioning where new topics go";
+    ensure(!creates || spec.provisioning.is_some(), "dmaap.createOnPublish", message)
 }
 
 fn jwt(jwt: &Jwt) -> Checked {
@@ -123,9 +153,9 @@ fn route(route: &Route, spec: &ApiEndpointSpec) -> Checked {
         within("jwt", jwt(&own.over(spec.jwt.as_ref())))?;
     }
     limits(route.rate_limit.as_ref(), route.caller_rate_limit.as_ref(), &path.placeholders)?;
-    if let Some(schema) = &route.request_schema {
-        compile_json(&schema.to_string())
-            .map_err(|cause| Fault::invalid("requestSchema", cause))?;
+    let schema = route.request_schema.as_ref().map(|json| Schema::Json(json.to_string()));
+    if let Some(cause) = schema.and_then(|schema| schema.fault()) {
+        return Err(Fault::invalid("requestSchema", cause));
     }
     span(route.timeout, "timeout")?;
     flatmap(&route.flatmap)?;
@@ -133,6 +163,14 @@ fn route(route: &Route, spec: &ApiEndpointSpec) -> Checked {
     let has_token = route.jwt.is_some() || spec.jwt.is_some();
     let scope = Scope { placeholders: &path.placeholders, has_token, earlier: 0 };
     scope.topics(route.produce.as_ref(), route.consume.as_ref().map(|of| &*of.topic))?;
+    if let Some(key) = route.consume.as_ref().and_then(|of| of.routing_key.as_ref()) {
+        ensure(
+            spec.dialect == Dialect::Gravitee,
+            "consume.routingKey",
+            "this needs dialect: Gravitee",
+        )?;
+        scope.routing_key(key, "consume.routingKey")?;
+    }
     let shaping = [
         ("cacheTtl", route.cache_ttl.is_some()),
         ("concurrentCalls", route.concurrent_calls.is_some()),
@@ -156,7 +194,11 @@ fn route(route: &Route, spec: &ApiEndpointSpec) -> Checked {
         ];
         refuse_set(&passing, "this needs backends")?;
         let message = "ack and nack go below the path, so it cannot end in a wildcard";
-        return ensure(route.consume.is_none() || !path.has_wildcard, "path", message);
+        return ensure(
+            route.consume.is_none() || !path.has_wildcard || spec.dialect != Dialect::Weir,
+            "path",
+            message,
+        );
     }
     if route.is_no_op() {
         let is_sole = matches!(&*route.backends, [only] if !only.hosts.is_empty());
@@ -179,6 +221,8 @@ fn backend(backend: &Backend, route: &Route, scope: Scope<'_>) -> Checked {
         ensure(is_url, &format!("hosts[{at}]"), "write a host as http://crm:8080")?;
     }
     scope.topics(backend.produce.as_ref(), backend.consume.as_ref().map(|of| &*of.topic))?;
+    let is_keyed = backend.consume.as_ref().is_some_and(|of| of.routing_key.is_some());
+    ensure(!is_keyed, "consume.routingKey", "only a route's own consume has this; remove it")?;
     if let Some(pattern) = &backend.url_pattern {
         let is_plain = |c: char| c.is_ascii_graphic() && !"#\"<>\\`".contains(c);
         let fits =
@@ -261,14 +305,24 @@ impl Scope<'_> {
         Ok(template)
     }
 
+    fn routing_key(self, text: &str, field: &str) -> Checked {
+        let is_of_request = !self.template(text, field)?.mentions("message");
+        ensure(is_of_request, field, "a routing key comes from the request, not from the message")
+    }
+
     fn topics(self, produce: Option<&ProduceRoute>, consumed: Option<&str>) -> Checked {
         if let Some(topic) = consumed {
             self.template(topic, "consume.topic")?;
         }
-        let Some(ProduceRoute { topic, key, headers }) = produce else { return Ok(()) };
+        let Some(ProduceRoute { topic, key, routing_key, headers }) = produce else {
+            return Ok(());
+        };
         self.template(topic, "produce.topic")?;
         if let Some(key) = key {
             self.template(key, "produce.key")?;
+        }
+        if let Some(key) = routing_key {
+            self.routing_key(key, "produce.routingKey")?;
         }
         for (name, value) in headers {
             ensure(

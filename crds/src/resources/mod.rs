@@ -4,13 +4,18 @@
 //! Checks that a schema cannot state live in [`Validate`].
 
 mod api_endpoint;
+mod axual;
 mod backend;
 mod broker;
+mod cdap;
 mod clients;
 mod credentials;
+mod dmaap;
 mod endpoint_checks;
+mod gravitee;
 mod mqtt;
 mod protection;
+mod provisioning;
 mod push;
 mod rabbitmq;
 mod route;
@@ -28,10 +33,11 @@ use kube::CustomResourceExt;
 use serde_json::json;
 
 pub use self::{
-    api_endpoint::*, backend::*, broker::*, clients::*, credentials::*, mqtt::*, protection::*,
-    push::*, rabbitmq::*, route::*, schemas::*, selector::*, solace::*, status::*, subscription::*,
-    topic::*,
+    api_endpoint::*, backend::*, broker::*, cdap::*, clients::*, credentials::*, dmaap::*, mqtt::*,
+    protection::*, provisioning::*, push::*, rabbitmq::*, route::*, schemas::*, selector::*,
+    solace::*, status::*, subscription::*, topic::*,
 };
+pub use self::{axual::*, gravitee::*};
 use crate::Fault;
 
 /// The annotation that, with the value `true`, stops Weir from acting on a resource.

@@ -36,6 +36,43 @@ pub struct Push {
     /// sent as it was published.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cloud_events: Option<CloudEventsMode>,
+    /// `Weir` by default. `Gravitee` sends a message's headers under their own names, works at every
+    /// `qos`, and after a 3xx or 4xx sends the message to the dead letters at once.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub dialect: PushDialect,
+    /// Send a bearer token, which is fetched with OAuth 2's client credentials grant.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub oauth2: Option<PushOAuth2>,
+    /// The authorities to trust for `url` and `oauth2.tokenUrl`, in PEM. By default the system's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 65_536))]
+    pub ca: Option<String>,
+}
+
+/// The product in whose manners messages are posted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum PushDialect {
+    /// Weir's own.
+    #[default]
+    Weir,
+    /// Those of Gravitee's webhook.
+    Gravitee,
+}
+
+/// Where access tokens come from.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PushOAuth2 {
+    /// The token endpoint.
+    #[schemars(length(max = 2048), regex(pattern = HTTP_URL_PATTERN))]
+    pub token_url: String,
+    /// A Secret of this namespace, with `clientId` and `clientSecret`.
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub secret_name: String,
+    /// The scopes to ask for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100), inner(length(max = 256)))]
+    pub scopes: Vec<String>,
 }
 
 fn default_concurrency() -> i32 {
@@ -60,10 +97,18 @@ pub enum CloudEventsMode {
 }
 
 impl Push {
+    pub(super) fn secret_names(&self) -> impl Iterator<Item = &str> {
+        let client = self.oauth2.iter().map(|oauth2| oauth2.secret_name.as_str());
+        client.chain(self.headers_secret_name.as_deref())
+    }
+
     /// The first field at fault, and the cause.
     pub(super) fn fault(&self, ack_timeout: Span) -> Option<(&'static str, String)> {
         if let Some(cause) = super::url_fault(&self.url) {
             return Some(("push.url", cause));
+        }
+        if let Some(cause) = self.oauth2.as_ref().and_then(|own| super::url_fault(&own.token_url)) {
+            return Some(("push.oauth2.tokenUrl", cause));
         }
         if self.timeout.is_some_and(|timeout| timeout.get().is_zero() || timeout >= ack_timeout) {
             let cause = format!("give more than 0s and less than the ackTimeout of {ack_timeout}");

@@ -117,6 +117,7 @@ impl Method {
 /// Where and what to publish. In its templates `{name}` stands for a placeholder of the path, and
 /// `{#…}` for a CEL expression over `request`, `message` and `subscription`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct ProduceRoute {
     /// A template of the Topic, as the callers' Subscriptions name it. It needs a grant.
     #[schemars(length(min = 1, max = 1024))]
@@ -125,6 +126,10 @@ pub struct ProduceRoute {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub key: Option<String>,
+    /// A template of the routing key, in place of the Topic's. Brokers that have none pass over it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub routing_key: Option<String>,
     /// Templates of headers for the message. They replace any that the caller gave.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
@@ -132,10 +137,16 @@ pub struct ProduceRoute {
 
 /// What to read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct ConsumeRoute {
     /// A template of the Topic, as the callers' Subscriptions name it. It needs a grant.
     #[schemars(length(min = 1, max = 1024))]
     pub topic: String,
+    /// In the dialect `Gravitee`, a template of a routing key, which may have `*` and `#`. Each key
+    /// gets a consumer of its own, with those of the `consume` entry's messages that match it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub routing_key: Option<String>,
 }
 
 /// How a route writes its answer.

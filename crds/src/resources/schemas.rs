@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{HTTP_URL_PATTERN, NAME_PATTERN};
 use crate::{
     Fault,
-    schema::{self, Part, Schema},
+    schema::{Part, Schema},
 };
 
 /// What the messages of a topic must look like.
@@ -76,10 +76,9 @@ impl TopicSchemas {
 
     pub(super) fn faults(&self) -> impl Iterator<Item = Fault> {
         [Part::Key, Part::Value].into_iter().filter_map(|part| {
-            let (field, cause) = match self.of(part)? {
-                Schema::Avro(text) => ("avro", schema::compile_avro(&text).err()?),
-                Schema::Json(text) => ("jsonSchema", schema::compile_json(&text).err()?),
-            };
+            let schema = self.of(part)?;
+            let field = if matches!(schema, Schema::Avro(_)) { "avro" } else { "jsonSchema" };
+            let cause = schema.fault()?;
             Some(Fault::invalid(format!("spec.schema.{}.{field}", part.name()), cause))
         })
     }

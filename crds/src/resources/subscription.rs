@@ -13,7 +13,7 @@ use super::{
 use crate::{Fault, Id, Span};
 
 /// Who the client is, and which topics it may write and read.
-#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "weir.dev",
     version = "v1",
@@ -37,6 +37,9 @@ pub struct SubscriptionSpec {
     /// How callers prove on an exposed ApiEndpoint that they are this client.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub credentials: super::Credentials,
+    /// Keep the names that Gravitee gave this client on its brokers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gravitee: Option<super::GraviteeSubscription>,
     /// The topics that the client may write to.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
@@ -45,6 +48,9 @@ pub struct SubscriptionSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
     pub consume: Vec<Consume>,
+    /// Set by Weir on a Subscription that stands for an API key which a caller made over REST.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<super::KeyOrigin>,
 }
 
 /// A topic to write to.
@@ -123,6 +129,37 @@ pub struct Consume {
     pub solace: Option<SolaceConsume>,
 }
 
+impl Consume {
+    /// Its `qos`, except that at `Auto` Gravitee's webhook acknowledges with its answers.
+    pub(crate) fn effective_qos(&self) -> Qos {
+        let is_webhook =
+            self.push.as_ref().is_some_and(|push| push.dialect == super::PushDialect::Gravitee);
+        if is_webhook && self.qos == Qos::Auto { Qos::AtLeastOnce } else { self.qos }
+    }
+}
+
+impl Consume {
+    /// The entry that names `topic` and nothing else.
+    pub(crate) fn of(topic: String) -> Self {
+        Self {
+            topic,
+            start_from: StartFrom::default(),
+            qos: Qos::default(),
+            ack_timeout: default_ack_timeout(),
+            max_deliveries: None,
+            dead_letter_topic: None,
+            ordering: Ordering::default(),
+            filter: None,
+            push: None,
+            clients: None,
+            group: None,
+            rabbitmq: None,
+            mqtt: None,
+            solace: None,
+        }
+    }
+}
+
 fn default_ack_timeout() -> Span {
     Span::seconds(30)
 }
@@ -183,6 +220,10 @@ pub struct SubscriptionStatus {
     /// The consumers that callers have named.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub clients: Vec<super::NamedClient>,
+    /// A digest of the topics and named consumers that were last seen granted. Only the callers of
+    /// DMaaP and CDAP endpoints have one, whose grants change while their spec does not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_grants: Option<String>,
     /// How far the rotation of the client's password has come.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rotation: Option<Rotation>,
@@ -216,7 +257,7 @@ impl SubscriptionSpec {
     /// The names of the Secrets that the spec uses, all in its own namespace.
     pub fn secret_names(&self) -> impl Iterator<Item = &str> {
         let pushes = self.consume.iter().filter_map(|entry| entry.push.as_ref());
-        let pushes = pushes.filter_map(|push| push.headers_secret_name.as_deref());
+        let pushes = pushes.flat_map(super::Push::secret_names);
         pushes.chain(self.credentials.secret_names())
     }
 }
@@ -262,10 +303,16 @@ impl Validate for Subscription {
             let need_acks = [
                 ("maxDeliveries", entry.max_deliveries.is_some()),
                 ("ordering", entry.ordering == Ordering::Key),
-                ("push", entry.push.is_some()),
+                (
+                    "push",
+                    entry
+                        .push
+                        .as_ref()
+                        .is_some_and(|push| push.dialect == super::PushDialect::Weir),
+                ),
             ];
             for (field, is_set) in need_acks {
-                if is_set && entry.qos != Qos::AtLeastOnce {
+                if is_set && entry.effective_qos() != Qos::AtLeastOnce {
                     refuse(field, "this needs acknowledgements; set qos: AtLeastOnce".into());
                 }
             }

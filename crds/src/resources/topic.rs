@@ -83,6 +83,9 @@ pub struct TopicSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
     pub grants: Vec<Grant>,
+    /// Set by Weir on a Topic that a caller made over REST. It says which callers may use it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin: Option<super::TopicOrigin>,
 }
 
 /// Names a Broker.

@@ -8,7 +8,7 @@ use super::{Consumer, Destination, Login};
 use crate::{
     Id, Sensitive, Span,
     resolve::names,
-    resources::{Clients, CloudEventsMode},
+    resources::{Clients, CloudEventsMode, PushDialect, StartFrom},
     schema::Schema,
 };
 
@@ -54,6 +54,35 @@ pub struct Push {
     pub headers: BTreeMap<String, Sensitive>,
     /// The mode to convert each message to, if any.
     pub cloud_events: Option<CloudEventsMode>,
+    /// In whose manners.
+    #[serde(default)]
+    pub dialect: PushDialect,
+    /// Where bearer tokens come from, if any are sent.
+    pub oauth2: Option<OAuth2>,
+    /// The authorities to trust, in PEM; the system's if absent.
+    pub ca: Option<String>,
+}
+
+/// A client of OAuth 2's client credentials grant.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct OAuth2 {
+    /// The token endpoint.
+    pub token_url: String,
+    /// The client's id and secret.
+    pub client: Login,
+    /// The scopes to ask for.
+    pub scopes: Vec<String>,
+}
+
+/// Whose names a Subscription's connections have on brokers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum ClientNaming {
+    /// Weir's, which tell the Subscription and the pod.
+    #[default]
+    Weir,
+    /// Gravitee's.
+    Gravitee,
 }
 
 /// The consumers that callers may name beside one `consume` entry.
@@ -63,6 +92,12 @@ pub struct FanOut {
     pub topic: Id,
     /// What the names of their groups start with.
     pub prefix: String,
+    /// What they end with, where that and not their start makes them the Subscription's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suffix: Option<String>,
+    /// Where those begin whose callers have said so.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub starts: BTreeMap<String, StartFrom>,
     /// How many there may be, and how long they last.
     pub limits: Clients,
     /// Those that the operator has admitted.
@@ -72,6 +107,8 @@ pub struct FanOut {
 impl FanOut {
     /// The consumer `id`. It is like `entry`, but has a position of its own and is never pushed.
     pub fn consumer(&self, entry: &Consumer, id: &str) -> Consumer {
-        Consumer { group: names::client_group(&self.prefix, id), push: None, ..entry.clone() }
+        let group = names::client_group(&self.prefix, id, self.suffix.as_deref());
+        let start_from = self.starts.get(id).copied().unwrap_or(entry.start_from);
+        Consumer { group, start_from, push: None, ..entry.clone() }
     }
 }

@@ -14,6 +14,11 @@ impl Cursor {
         self.0.get(&partition).copied()
     }
 
+    /// Each partition with its offset, in order.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (i32, i64)> {
+        self.0.iter().map(|(partition, offset)| (*partition, *offset))
+    }
+
     /// Moves on to after `place`, and tells whether that is a place in a log.
     pub(crate) fn pass(&mut self, place: &Place) -> bool {
         let Some((partition, offset)) = place.in_log() else { return false };

@@ -4,6 +4,7 @@
 //! retries and the levels of QoS are the delivery layer's: a source only hands messages over, and
 //! is told which are done.
 
+mod client_names;
 mod cursor;
 pub mod embedded;
 pub mod kafka;
@@ -40,11 +41,24 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// limit, and does not block when it is dropped.
 #[async_trait]
 pub(crate) trait Broker: Send + Sync {
+    /// What OpenTelemetry calls this sort of broker.
+    fn system(&self) -> &'static str;
+
     /// A long-lived way to write to `destination`. It does no I/O yet.
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink>;
 
     /// Starts to take this replica's share of `consumer`'s messages.
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>>;
+
+    /// Whether it can [`Broker::replay`], and has a [`Broker::position`].
+    fn keeps_log(&self) -> bool {
+        false
+    }
+
+    /// Where `consumer` would start in each partition, by what is stored for it now.
+    async fn position(&self, _consumer: &Consumer) -> Result<Cursor> {
+        Ok(Cursor::default())
+    }
 
     /// Starts to read all of `consumer`'s topic, with no effect on its position, and tells where.
     async fn replay(&self, _consumer: &Consumer, _seek: Seek) -> Result<(Cursor, Box<dyn Replay>)> {
@@ -59,6 +73,10 @@ pub(crate) trait Replay: Send {
     /// Waits for messages. It gives none exactly once: when it has come to where the log ended at
     /// its start. Cancelling it loses nothing.
     async fn next(&mut self, room: Room) -> Result<Vec<Record>>;
+
+    /// Starts again as a new replay would, on the connections that it has. If this fails or is
+    /// cancelled, it must be dropped.
+    async fn seek(&mut self, seek: Seek) -> Result<Cursor>;
 }
 
 /// The writing end of a topic.

@@ -1,6 +1,12 @@
 //! Sockets and TLS for the brokers whose clients are written in Rust, and for their management APIs.
 
-use std::{fmt, io, sync::Arc, time::Duration};
+use std::{
+    fmt, io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use hyper_rustls::ConfigBuilderExt as _;
 use rustls::{
@@ -8,13 +14,16 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject as _},
 };
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
 };
 use tokio_rustls::TlsConnector;
 use weir_crds::sidecar::{Entrance, Server, Tls};
 
-use crate::error::{Error, ErrorKind};
+use crate::{
+    error::{Error, ErrorKind},
+    telemetry::metrics::{Share, sidecar::BrokerMeter},
+};
 
 /// How long it may take to connect, secure the connection and log in.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(6);
@@ -113,9 +122,16 @@ pub(super) async fn connect<T, F: Future<Output = Result<T, NetError>>>(
     entrance: &Entrance,
     handshake: impl FnOnce(Socket) -> F,
 ) -> Result<T, NetError> {
-    let connecting = Box::pin(async { handshake(dial(entrance).await?).await });
+    let BrokerMeter { connections, failures } = BrokerMeter::of(&entrance.server.to_string());
+    let connecting = Box::pin(async {
+        let socket = dial(entrance).await?;
+        handshake(Box::new(Counted { socket, _share: Share::new(connections, 1) })).await
+    });
     let late = |_| NetError::unreachable(&entrance.server, "no answer in time");
-    tokio::time::timeout(HANDSHAKE_TIMEOUT, connecting).await.map_err(late)?
+    let connected =
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, connecting).await.map_err(late).flatten();
+    failures.inc_by(connected.is_err().into());
+    connected
 }
 
 async fn dial(Entrance { server, tls, .. }: &Entrance) -> Result<Socket, NetError> {
@@ -128,4 +144,33 @@ async fn dial(Entrance { server, tls, .. }: &Entrance) -> Result<Socket, NetErro
     let name = ServerName::try_from(server.host.clone()).map_err(NetError::tls)?;
     let connector = TlsConnector::from(Arc::new(tls_config(tls).await?));
     Ok(Box::new(connector.connect(name, socket).await.map_err(failed)?))
+}
+
+/// A socket that counts as an open connection until it is dropped.
+#[derive(Debug)]
+struct Counted {
+    socket: Socket,
+    _share: Share,
+}
+
+type Polled<T = ()> = Poll<io::Result<T>>;
+
+impl AsyncRead for Counted {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, to: &mut ReadBuf<'_>) -> Polled {
+        Pin::new(&mut self.socket).poll_read(cx, to)
+    }
+}
+
+impl AsyncWrite for Counted {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Polled<usize> {
+        Pin::new(&mut self.socket).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        Pin::new(&mut self.socket).poll_shutdown(cx)
+    }
 }

@@ -74,7 +74,8 @@ pub(crate) struct Wanted<'a> {
 }
 
 impl Wanted<'_> {
-    fn admits(self, id: &Id) -> bool {
+    /// Whether the request may act as the Subscription `id`.
+    pub(crate) fn admits(self, id: &Id) -> bool {
         self.subscription.is_none_or(|name| Id::parse(name, &id.namespace) == *id)
     }
 }
@@ -92,6 +93,30 @@ pub(crate) struct Caller {
 impl Caller {
     pub(crate) fn clients(&self) -> &BTreeMap<Id, Client> {
         &self.clients
+    }
+
+    /// The Topic of `namespace` that is called `name` itself or else on its broker, among those that
+    /// the caller has a grant on.
+    pub(crate) fn topic_called(&self, namespace: &str, name: &str) -> Option<Id> {
+        let topic = Id::new(namespace, name);
+        let key = topic.to_string();
+        if self.producers.contains_key(&key) || self.consumers.contains_key(&key) {
+            return Some(topic);
+        }
+        let mut granted =
+            self.clients.values().flat_map(|Client { producers, consumers, .. }| {
+                let produced = producers.iter().map(|one| (&one.topic, one.name_on_broker()));
+                produced.chain(consumers.iter().map(|one| (&one.topic, Some(one.name_on_broker()))))
+            });
+        let found = granted
+            .find(|(topic, own)| topic.namespace == namespace && own.as_deref() == Some(name));
+        found.map(|(topic, _)| topic.clone())
+    }
+
+    /// Whether `topic` is declared in a namespace of the caller's own, with a grant or without.
+    pub(crate) fn knows_of(&self, topic: &Id) -> bool {
+        self.clients.keys().any(|own| own.namespace == topic.namespace)
+            && self.declared.get(&topic.namespace).is_some_and(|all| all.contains(&topic.name))
     }
 
     /// Where several Subscriptions may write to one Topic, any will do.

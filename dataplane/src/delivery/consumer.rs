@@ -4,7 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
-use weir_crds::{Id, resources::Qos, sidecar};
+use weir_crds::{
+    Id,
+    resources::{Qos, StartFrom},
+    sidecar,
+};
 
 use super::{
     Shared,
@@ -13,12 +17,12 @@ use super::{
     plan::Plan,
     receipt::Receipt,
     session::{Reader, Session},
+    spans,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Cursor},
     error::{Error, ErrorKind, Result},
-    message::Record,
-    metrics::Count,
+    message::{Record, now_millis},
 };
 
 /// How long a poll waits at least, if those before it were too short and too rare ever to get
@@ -143,6 +147,10 @@ impl Consumer {
         self.plan().codec.as_ref()?.declared.clone()
     }
 
+    pub(crate) fn avro(&self, part: weir_crds::schema::Part) -> Option<super::AvroSubject> {
+        super::AvroSubject::of(self.plan().codec.as_ref(), part)
+    }
+
     pub(crate) fn is_pushed(&self) -> bool {
         self.plan().spec.push.is_some()
     }
@@ -152,8 +160,28 @@ impl Consumer {
         self.shared.sessions.is_draining()
     }
 
+    /// The consumer that a caller with this client id polls, or with none.
+    pub(crate) async fn polled_as(self: &Arc<Self>, id: Option<&str>) -> Result<Arc<Self>> {
+        match id {
+            Some(id) => self.client(id).await,
+            None if self.is_pushed() => Err(ErrorKind::BadInput.because(
+                "this topic's messages are pushed; remove push from the Subscription to poll them",
+            )),
+            None => Ok(Arc::clone(self)),
+        }
+    }
+
     /// The consumer that callers know as `id`, which is made if the limits allow.
     pub(crate) async fn client(&self, id: &str) -> Result<Arc<Self>> {
+        self.client_from(id, None).await
+    }
+
+    /// As [`Consumer::client`]. If it is new, `start` takes the place of the entry's `startFrom`.
+    pub(crate) async fn client_from(
+        &self,
+        id: &str,
+        start: Option<StartFrom>,
+    ) -> Result<Arc<Self>> {
         let off = || {
             let cause =
                 "this Subscription allows no client ids; leave it out, or raise clients.max";
@@ -166,11 +194,16 @@ impl Consumer {
             if let Some(known) = fan_out.known(id, &plan, &self.shared) {
                 return Ok(known);
             }
-            fan_out.application(id, &plan)?
+            fan_out.application(id, start, &plan)?
         };
         self.shared.ask(application).await?;
         let plan = self.granted_plan()?;
-        Ok(self.state.lock().fan_out.as_mut().ok_or_else(off)?.admit(id, &plan, &self.shared))
+        Ok(self.state.lock().fan_out.as_mut().ok_or_else(off)?.admit(
+            id,
+            start,
+            &plan,
+            &self.shared,
+        ))
     }
 
     /// Gives messages as soon as there are any, or none once the wait is over. A poll that is
@@ -193,10 +226,12 @@ impl Consumer {
                 }
                 Ok(None) if Instant::now() >= deadline => break,
                 Ok(None) => {}
-                Err(_) if self.provisioned_by.is_some_and(|then| Instant::now() < then) => {
-                    tokio::time::sleep(PROVISIONING_PAUSE).await;
+                Err(error) if error.kind == ErrorKind::LeaseLost => return Err(error),
+                Err(_) if self.await_provisioning().await => {}
+                Err(error) => {
+                    tracing::warn!(topic = %self.topic, "cannot consume: {error}");
+                    return Err(error);
                 }
-                Err(error) => return Err(error),
             }
         }
         // A poll that can get nothing waits all the same, so that its client does not spin.
@@ -205,8 +240,17 @@ impl Consumer {
         Ok(Default::default())
     }
 
+    /// Pauses and says yes, while a refusal may only mean that the operator is not done yet.
+    pub(super) async fn await_provisioning(&self) -> bool {
+        let is_new = self.provisioned_by.is_some_and(|then| Instant::now() < then);
+        if is_new {
+            tokio::time::sleep(PROVISIONING_PAUSE).await;
+        }
+        is_new
+    }
+
     /// The open session, unless the sidecar is draining.
-    fn session(&self, deadline: &mut Instant) -> Result<Option<(Session, Arc<Plan>)>> {
+    pub(super) fn session(&self, deadline: &mut Instant) -> Result<Option<(Session, Arc<Plan>)>> {
         let mut state = self.state.lock();
         if state.revoked {
             return Err(self.refusal());
@@ -228,14 +272,30 @@ impl Consumer {
     }
 
     fn deliveries(&self, session: &Session, plan: &Plan, handouts: Vec<Handout>) -> Vec<Delivery> {
-        plan.meter.add(Count::Delivered, handouts.len());
-        plan.meter.add(Count::Redelivered, handouts.iter().filter(|one| one.count > 1).count());
+        measure(plan, &handouts);
         let (replica, session) = (self.shared.peers.address, session.id());
         let delivery = |Handout { record, count, lease }| {
             let receipt = (plan.spec.qos == Qos::AtLeastOnce)
                 .then(|| plan.signer.write(Receipt { replica, session, lease }));
             Delivery { record, count, receipt, cursor: None }
         };
-        handouts.into_iter().map(delivery).collect()
+        let deliveries: Vec<_> = handouts.into_iter().map(delivery).collect();
+        if plan.spec.push.is_none() {
+            spans::received(plan, &deliveries);
+        }
+        deliveries
+    }
+}
+
+fn measure(Plan { meter, .. }: &Plan, handouts: &[Handout]) {
+    let now = now_millis();
+    meter.delivered.inc_by(handouts.len() as u64);
+    for Handout { record, count, .. } in handouts {
+        if *count > 1 {
+            meter.redelivered.inc();
+        } else {
+            let age = now.saturating_sub(record.timestamp).max(0).unsigned_abs();
+            meter.delay.observe(Duration::from_millis(age).as_secs_f64());
+        }
     }
 }

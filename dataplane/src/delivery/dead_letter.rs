@@ -12,9 +12,9 @@ const PREFIX: &str = "weir-dead-letter-";
 pub(super) async fn bury(plan: &Plan, doomed: &Doomed) -> Result<()> {
     let missing = || ErrorKind::NotFound.because("there is no deadLetterTopic; name one");
     let outlet = plan.dead_letters.as_ref().ok_or_else(missing)?;
-    outlet.send(&[letter(plan, doomed)]).await.pop().ok_or_else(unconfirmed)??;
-    plan.meter.add(crate::metrics::Count::DeadLettered, 1);
-    Ok(())
+    let sent = outlet.send(&[letter(plan, doomed)]).await.pop().ok_or_else(unconfirmed)?;
+    if sent.is_ok() { &plan.meter.dead_lettered } else { &plan.meter.failed_burials }.inc();
+    sent.map(drop)
 }
 
 /// The message as it was, with headers that say where it came from and why it failed.

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 use weir_crds::{
-    resources::MAX_CLIENT_ID,
+    resources::{MAX_CLIENT_ID, StartFrom},
     sidecar::{self, Denial, Request},
 };
 
@@ -36,7 +36,7 @@ impl Lifeline {
     pub(super) async fn hold(&self, shared: &Shared) -> std::convert::Infallible {
         loop {
             if let Err(error) = shared.ask(self.request.clone()).await {
-                tracing::debug!("a client id was not renewed: {error}");
+                tracing::debug!("a client id was not renewed: {error:?}");
             }
             tokio::time::sleep(self.interval).await;
         }
@@ -50,10 +50,13 @@ impl FanOut {
 
     /// Follows a change of the entry. A consumer that the operator has let expire is closed.
     pub(super) fn replan(&mut self, settings: sidecar::FanOut, plan: &Plan, has_operator: bool) {
-        self.settings = settings;
+        let earlier = std::mem::replace(&mut self.settings, settings);
         for (id, (consumer, admitted)) in std::mem::take(&mut self.named) {
             let is_listed = self.settings.named.contains(&id);
             let is_new = admitted.is_some_and(|at| !has_operator || at.elapsed() < NEWS_DELAY);
+            if is_new && !is_listed {
+                self.settings.starts.extend(earlier.starts.get(&id).map(|at| (id.clone(), *at)));
+            }
             if is_listed || is_new {
                 let (plan, lifeline) = self.derive(plan, &id);
                 consumer.replan_named(plan, lifeline);
@@ -80,7 +83,12 @@ impl FanOut {
     }
 
     /// What to ask of the operator for `id`. With no operator, only this replica's are counted.
-    pub(super) fn application(&self, id: &str, plan: &Plan) -> Result<Request> {
+    pub(super) fn application(
+        &self,
+        id: &str,
+        start: Option<StartFrom>,
+        plan: &Plan,
+    ) -> Result<Request> {
         if id.is_empty() || id.len() > MAX_CLIENT_ID {
             let cause = format!("a client id has 1 to {MAX_CLIENT_ID} bytes; choose another");
             return Err(ErrorKind::BadInput.because(cause));
@@ -88,12 +96,20 @@ impl FanOut {
         let listed = self.named.values().filter(|(_, admitted)| admitted.is_none()).count();
         let count = self.named.len() - listed + self.settings.named.len();
         self.settings.limits.check_room(count)?;
-        Ok(self.derive(plan, id).1.request)
+        Ok(request(plan, id, start))
     }
 
-    pub(super) fn admit(&mut self, id: &str, plan: &Plan, shared: &Arc<Shared>) -> Arc<Consumer> {
-        self.known(id, plan, shared)
-            .unwrap_or_else(|| self.add(id, plan, shared, Some(Instant::now())))
+    pub(super) fn admit(
+        &mut self,
+        id: &str,
+        start: Option<StartFrom>,
+        plan: &Plan,
+        shared: &Arc<Shared>,
+    ) -> Arc<Consumer> {
+        self.known(id, plan, shared).unwrap_or_else(|| {
+            self.settings.starts.extend(start.map(|start| (id.to_owned(), start)));
+            self.add(id, plan, shared, Some(Instant::now()))
+        })
     }
 
     fn add(
@@ -110,22 +126,23 @@ impl FanOut {
     }
 
     fn derive(&self, plan: &Plan, id: &str) -> (Plan, Lifeline) {
-        let request = Request::Client {
-            subscription: plan.subscription.clone(),
-            topic: plan.spec.source.topic.clone(),
-            id: id.to_owned(),
-        };
+        let request = request(plan, id, self.settings.starts.get(id).copied());
         let plan = Plan { spec: self.settings.consumer(&plan.spec, id), ..plan.clone() };
         (plan, Lifeline { request, interval: self.settings.limits.renewal() })
     }
 }
 
+fn request(plan: &Plan, id: &str, start_from: Option<StartFrom>) -> Request {
+    let (subscription, topic) = (plan.subscription.clone(), plan.spec.source.topic.clone());
+    Request::Client { subscription, topic, id: id.to_owned(), start_from }
+}
+
 impl Shared {
     /// With no operator there is nobody to object.
-    pub(super) async fn ask(&self, request: Request) -> Result<()> {
+    pub(super) async fn ask(&self, request: Request) -> Result<(), Denial> {
         let Some(operator) = self.operator.get() else { return Ok(()) };
         let late = |_| Denial::Later("the operator did not answer in time; retry".to_owned());
-        Ok(tokio::time::timeout(CONFIRM_TIMEOUT, operator.ask(request)).await.map_err(late)??)
+        tokio::time::timeout(CONFIRM_TIMEOUT, operator.ask(request)).await.map_err(late)?
     }
 }
 
@@ -133,6 +150,8 @@ impl From<Denial> for crate::error::Error {
     fn from(denial: Denial) -> Self {
         match denial {
             Denial::Forbidden(cause) => ErrorKind::Forbidden.because(cause),
+            Denial::Invalid(cause) | Denial::Exists(cause) => ErrorKind::BadInput.because(cause),
+            Denial::Missing(cause) => ErrorKind::NotFound.because(cause),
             Denial::OverLimit(cause) => ErrorKind::SlowDown.because(cause),
             Denial::Later(cause) => ErrorKind::Unavailable.because(cause),
         }

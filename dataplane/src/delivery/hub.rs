@@ -7,17 +7,18 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use weir_crds::{Id, expression::Expression, resources::FILTER_VARIABLES, sidecar};
 
 use super::{
-    Consumer, Grants, PeerRequest, Producer, Shared, peers::Peers, plan::Plan, producer::Outlet,
-    receipt::Signer, schemas::Codec, session::Sessions,
+    Consumer, Edition, Grants, PeerRequest, Producer, Provisioning, Shared, journal::Spares,
+    peers::Peers, plan::Plan, producer::Outlet, receipt::Signer, schemas::Codec, session::Sessions,
 };
 use crate::{
     Operator,
     broker::{Broker, Pool, embedded::Log},
     error::Result,
-    metrics::Meter,
+    telemetry::metrics::sidecar::ConsumerMeter,
 };
 
 /// The state that outlives a change of configuration.
@@ -26,6 +27,7 @@ pub(crate) struct Hub {
     log: Option<Log>,
     brokers: Mutex<Pool>,
     current: Mutex<Parts>,
+    editions: watch::Sender<Option<Arc<Edition>>>,
 }
 
 /// Producers and consumers are by Subscription and Topic.
@@ -41,10 +43,16 @@ impl Hub {
     pub(crate) fn new(log: Option<Log>, address: Option<SocketAddr>) -> Self {
         let (sessions, peers) = (Sessions::default(), Peers::new(address));
         Self {
-            shared: Arc::new(Shared { sessions, peers, operator: OnceLock::new() }),
+            shared: Arc::new(Shared {
+                sessions,
+                peers,
+                spares: Spares::default(),
+                operator: OnceLock::new(),
+            }),
             brokers: Mutex::new(Pool::new(log.clone())),
             log,
             current: Mutex::default(),
+            editions: watch::Sender::default(),
         }
     }
 
@@ -68,6 +76,17 @@ impl Hub {
         build.revoke_the_rest();
         brokers.prune();
         grants
+    }
+
+    pub(crate) fn provisioning(&self) -> Provisioning {
+        Provisioning { shared: Arc::clone(&self.shared), editions: self.editions.subscribe() }
+    }
+
+    /// Tells the requests that wait for a change that `config` is being served.
+    pub(crate) fn announce(&self, config: &sidecar::Config, grants: Grants) {
+        let is_awaited = config.endpoints.iter().any(|endpoint| endpoint.catalog.is_some());
+        let edition = is_awaited.then(|| Arc::new(Edition { config: config.clone(), grants }));
+        self.editions.send_replace(edition);
     }
 
     /// Settles receipts that another replica has passed on, and gives the indexes of those that
@@ -112,7 +131,7 @@ impl Build<'_> {
         client: &sidecar::Subscription,
         of: &sidecar::Destination,
     ) -> Option<Arc<dyn Broker>> {
-        Some(self.brokers.get(&client.id, client.connections.get(&of.broker.to_string())?))
+        Some(self.brokers.get(client, client.connections.get(&of.broker.to_string())?))
     }
 
     fn outlet(
@@ -162,7 +181,7 @@ impl Build<'_> {
             },
             codec: self.codec(client, topic),
             filter: spec.filter.as_ref().map(|text| Expression::compile(text, FILTER_VARIABLES)),
-            meter: Meter::new(&client.id, topic),
+            meter: ConsumerMeter::new(&client.id, topic),
         };
         let key = (client.id.clone(), topic.clone());
         let consumer = self.earlier.consumers.remove(&key);
@@ -180,11 +199,6 @@ impl Build<'_> {
         }
         for consumer in consumers.values() {
             consumer.revoke();
-        }
-        for key in producers.keys().chain(consumers.keys()) {
-            if !self.parts.producers.contains_key(key) && !self.parts.consumers.contains_key(key) {
-                Meter::forget(&key.0, &key.1);
-            }
         }
     }
 }

@@ -11,14 +11,18 @@ mod dead_letter;
 mod fan_out;
 mod feed;
 mod hub;
+mod journal;
 mod ledger;
 mod peers;
 mod plan;
+mod position;
 mod producer;
+mod provisioning;
 mod receipt;
 mod schemas;
 mod session;
 mod settling;
+mod spans;
 pub(crate) mod variables;
 
 use std::sync::{Arc, OnceLock};
@@ -30,9 +34,12 @@ pub(crate) use self::{
     consumer::{Consumer, Delivery, Demand},
     feed::{Feed, Origin},
     hub::Hub,
+    journal::{Entry, Note, Opening},
     ledger::Verdict,
     peers::{PEER_PATH, PeerRequest},
     producer::Producer,
+    provisioning::{Edition, Provisioning},
+    schemas::AvroSubject,
 };
 pub(crate) use crate::broker::{Cursor, Seek};
 use crate::{
@@ -47,6 +54,7 @@ pub(crate) const MAX_REASON_BYTES: usize = 1024;
 struct Shared {
     sessions: session::Sessions,
     peers: peers::Peers,
+    spares: journal::Spares,
     operator: OnceLock<Arc<dyn Operator>>,
 }
 

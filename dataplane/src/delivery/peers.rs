@@ -42,6 +42,9 @@ impl Verdict {
             Self::Ack => Self::Ack,
             Self::Extend(timeout) => Self::Extend(timeout.map(short)),
             Self::Return { delay } => Self::Return { delay: short(delay) },
+            Self::Reject { delay, reason } => {
+                Self::Reject { delay: short(delay), reason: brief(reason) }
+            }
             Self::Nack { delay, reason } => {
                 Self::Nack { delay: short(delay), reason: reason.map(brief) }
             }

@@ -9,6 +9,7 @@ use weir_crds::{
 };
 
 use super::{
+    journal::NOTE,
     producer::Outlet,
     receipt::Signer,
     schemas::{Codec, Undecoded},
@@ -18,7 +19,7 @@ use crate::{
     broker::Broker,
     error::Result,
     message::{Header, Record},
-    metrics::Meter,
+    telemetry::metrics::sidecar::ConsumerMeter,
 };
 
 /// Says why a message is delivered as it is on the broker, or in spite of the filter.
@@ -34,13 +35,13 @@ pub(super) struct Plan {
     pub(super) codec: Option<Arc<Codec>>,
     /// One that a newer operator accepted may not compile here, and then fails on every message.
     pub(super) filter: Option<Result<Expression, String>>,
-    pub(super) meter: Meter,
+    pub(super) meter: Arc<ConsumerMeter>,
 }
 
 /// What is to become of a record.
 pub(super) enum Fate {
     Deliver,
-    /// The filter does not want it.
+    /// The filter does not want it, or it is one of Weir's own notes.
     Skip,
     /// It cannot be decoded or filtered, for this reason. It is marked, and fit to deliver.
     Faulty(Arc<str>),
@@ -58,6 +59,9 @@ impl Plan {
 
     /// Turns `record` into what a client is to see. It fails only while the registry is away.
     pub(super) async fn prepare(&self, record: &mut Record) -> Result<Fate> {
+        if record.message.header(NOTE).is_some() {
+            return Ok(Fate::Skip);
+        }
         let mut fault = None;
         if let Some(codec) = &self.codec {
             match codec.decode(&record.message).await {

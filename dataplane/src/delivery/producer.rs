@@ -1,16 +1,21 @@
 //! A grant to write to a topic.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use arc_swap::ArcSwapOption;
+use tracing::Instrument;
 use weir_crds::{Id, sidecar::Destination};
 
-use super::schemas::Codec;
+use super::{
+    journal::{NOTE, Note},
+    schemas::Codec,
+    spans,
+};
 use crate::{
     broker::{Broker, CONFIRM_TIMEOUT, Sink},
     error::{Error, ErrorKind, Result},
     message::{Message, Place},
-    metrics::{Count, Meter},
+    telemetry::metrics::sidecar::ProducerMeter,
 };
 
 /// One `produce` entry. It stays the same object through changes of its settings, so that a
@@ -20,7 +25,7 @@ pub(crate) struct Producer {
     pub(crate) topic: Id,
     /// Absent once the grant is revoked.
     route: ArcSwapOption<(Outlet, Option<Arc<Codec>>)>,
-    meter: Meter,
+    meter: ProducerMeter,
 }
 
 impl Producer {
@@ -29,7 +34,7 @@ impl Producer {
             subscription: subscription.clone(),
             topic: topic.clone(),
             route: None.into(),
-            meter: Meter::new(subscription, topic),
+            meter: ProducerMeter::new(subscription, topic),
         })
     }
 
@@ -45,18 +50,64 @@ impl Producer {
         self.route.load().as_ref()?.1.as_ref()?.declared.clone()
     }
 
+    pub(crate) fn avro(&self, part: weir_crds::schema::Part) -> Option<super::AvroSubject> {
+        super::AvroSubject::of(self.route.load().as_ref()?.1.as_ref(), part)
+    }
+
+    pub(super) fn name_on_broker(&self) -> Option<String> {
+        Some(self.route.load().as_ref()?.0.name.clone())
+    }
+
+    /// Fails if `message` does not fit the topic's schemas.
+    pub(crate) async fn check(&self, message: Message) -> Result<()> {
+        match self.route.load_full().and_then(|route| route.1.clone()) {
+            Some(codec) => codec.encode_all(&mut [message]).await,
+            None => Ok(()),
+        }
+    }
+
     /// Publishes in order, within a deadline, and gives one result for each message. `Ok` means
     /// that the broker confirmed it. If any does not fit the topic's schemas, none is sent.
     pub(crate) async fn publish(&self, messages: &mut [Message]) -> Result<Vec<Result<Place>>> {
         let route = self.route.load_full();
         let (outlet, codec) =
             route.as_deref().ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
+        if messages.iter().any(|message| message.header(NOTE).is_some()) {
+            let cause = format!("the header {NOTE} marks Weir's own records; call yours otherwise");
+            return Err(ErrorKind::BadInput.because(cause));
+        }
         if let Some(codec) = codec {
             codec.encode_all(messages).await?;
         }
-        let results = outlet.send(messages).await;
-        self.meter.add(Count::Produced, results.iter().flatten().count());
+        let to =
+            spans::Destination { system: outlet.broker.system(), name: &outlet.name, group: None };
+        let (span, began) = (spans::send(to, messages), Instant::now());
+        let results = outlet.send(messages).instrument(span.clone()).await;
+        self.meter.duration.observe(began.elapsed().as_secs_f64());
+        self.report(&span, &results);
         Ok(results)
+    }
+
+    fn report(&self, span: &tracing::Span, results: &[Result<Place>]) {
+        let confirmed = results.iter().flatten().count();
+        self.meter.produced.inc_by(confirmed as u64);
+        if let [Ok(place)] = results {
+            spans::name_message(span, place);
+        }
+        let Some(error) = results.iter().find_map(|result| result.as_ref().err()) else { return };
+        self.meter.unconfirmed.inc_by((results.len() - confirmed) as u64);
+        spans::fail(span, error);
+        if matches!(error.kind, ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) {
+            tracing::warn!(topic = %self.topic, "cannot publish: {error}");
+        }
+    }
+
+    /// Writes `notes` in order, past the topic's schemas. `Ok` means that the broker confirmed all.
+    pub(crate) async fn annotate(&self, notes: impl IntoIterator<Item = Note>) -> Result<()> {
+        let records: Vec<_> = notes.into_iter().map(Message::from).collect();
+        let route = self.route.load_full();
+        let route = route.ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
+        route.0.send(&records).await.into_iter().try_for_each(|result| result.map(drop))
     }
 
     pub(crate) async fn publish_one(&self, message: Message) -> Result<Place> {
@@ -67,12 +118,14 @@ impl Producer {
 /// A topic on its broker, which takes messages as they are.
 pub(super) struct Outlet {
     pub(super) broker: Arc<dyn Broker>,
+    /// The topic's name on the broker.
+    name: String,
     sink: Box<dyn Sink>,
 }
 
 impl Outlet {
     pub(super) fn new(to: &Destination, broker: Arc<dyn Broker>) -> Self {
-        Self { sink: Arc::clone(&broker).sink(to), broker }
+        Self { sink: Arc::clone(&broker).sink(to), broker, name: to.name.clone() }
     }
 
     pub(super) async fn send(&self, messages: &[Message]) -> Vec<Result<Place>> {

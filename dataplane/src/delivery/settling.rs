@@ -3,8 +3,9 @@
 use std::{collections::BTreeMap, net::SocketAddr};
 
 use futures::future::join_all;
+use tracing::Instrument;
 
-use super::{Consumer, PeerRequest, Verdict, receipt::Receipt};
+use super::{Consumer, PeerRequest, Verdict, receipt::Receipt, spans};
 use crate::error::Result;
 
 impl Consumer {
@@ -20,7 +21,9 @@ impl Consumer {
         receipts: &[String],
         verdict: &Verdict,
     ) -> Result<Vec<usize>> {
-        self.settle_at(receipts, verdict, |replica| replica != self.shared.peers.address).await
+        let span = spans::settle(&self.plan(), verdict, receipts.len());
+        let settling = self.settle_at(receipts, verdict, |at| at != self.shared.peers.address);
+        settling.instrument(span.clone()).await.inspect_err(|error| spans::fail(&span, error))
     }
 
     pub(super) async fn settle_here(

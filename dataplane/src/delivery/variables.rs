@@ -24,6 +24,7 @@ pub(crate) fn message(
     let headers = message.headers.iter().map(|h| (&*h.name, text_or_bytes(h.value.as_ref())));
     let mut fields = vec![("key", key.clone()), ("headers", map(headers))];
     if let Some(body) = &message.body {
+        fields.push(("contentLength", Value::Int(body.len().try_into().unwrap_or(i64::MAX))));
         if reader.mentions("json")
             && let Ok(json) = serde_json::from_slice(body)
         {

@@ -47,6 +47,7 @@ pub(super) fn check(message: &Message) -> Result<(), String> {
 /// The message of an event in structured mode.
 pub(super) fn structured(event: Bytes) -> Message {
     let mut message = Message {
+        routing_key: None,
         key: None,
         headers: vec![Header::new(CONTENT_TYPE, STRUCTURED)],
         body: Some(event),

@@ -17,7 +17,7 @@ const MAX_PLAIN_BYTES: usize = 4096;
 const ATTRIBUTE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 
 pub(super) fn open(headers: &HeaderMap, body: Bytes) -> Message {
-    let mut message = Message { key: None, headers: Vec::new(), body: Some(body) };
+    let mut message = Message { body: Some(body), ..Message::default() };
     for (name, value) in headers {
         let (name, value) = (name.as_str(), value.as_bytes());
         let own = || Bytes::copy_from_slice(value);
@@ -69,7 +69,7 @@ pub(super) fn seal(message: &Message) -> HeaderMap {
 }
 
 /// `bytes` as a header's value, if they would arrive the same.
-fn plain(bytes: &[u8]) -> Option<HeaderValue> {
+pub(super) fn plain(bytes: &[u8]) -> Option<HeaderValue> {
     let is_safe = bytes.len() <= MAX_PLAIN_BYTES
         && bytes.trim_ascii() == bytes
         && str::from_utf8(bytes).is_ok();

@@ -15,7 +15,7 @@ use tower::ServiceExt;
 use weir_crds::{resources::Route, sidecar::Endpoint};
 
 use crate::{
-    delivery::Caller,
+    delivery::{Caller, Provisioning, Wanted},
     error::{Error, Result},
     kept::Kept,
 };
@@ -26,7 +26,7 @@ pub(crate) trait Dialect: Send + Sync {
     fn route(&self, route: &Route, setup: &mut Setup<'_>) -> Result<Vec<Mount>, String>;
 
     /// What the endpoint serves besides its routes, such as a whole API under its `base_paths`.
-    fn mounts(&self, endpoint: &Endpoint) -> Vec<Mount>;
+    fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount>;
 
     /// The answer to a request that is turned away before any handler has it.
     fn refuse(&self, error: Error, head: &Parts) -> Response;
@@ -52,6 +52,7 @@ pub(crate) trait Dialect: Send + Sync {
 pub(crate) struct Setup<'a> {
     pub(crate) endpoint: &'a Endpoint,
     pub(crate) kept: &'a mut Kept,
+    pub(crate) provisioning: &'a Provisioning,
 }
 
 /// How paths are matched.
@@ -80,6 +81,12 @@ pub(crate) enum Credential {
     /// A user name, a colon and a password.
     Login(Vec<u8>),
     Token(String),
+    /// An HMAC-SHA1 of `text`, made with the secret of the key `key_id`.
+    Signature {
+        key_id: String,
+        text: String,
+        tag: Vec<u8>,
+    },
 }
 
 /// A handler at a method and path.
@@ -171,6 +178,12 @@ impl Visit {
     pub(crate) fn revoked(&self) -> BoxFuture<'static, Error> {
         self.standing.clone().map_or_else(|| Box::pin(std::future::pending()) as _, Standing::lost)
     }
+}
+
+/// `topic`, for the Subscription that a request picks with `Weir-Subscription`.
+pub(crate) fn wanted<'a>(headers: &'a http::HeaderMap, topic: &'a str) -> Wanted<'a> {
+    let named = headers.get(const { http::HeaderName::from_static("weir-subscription") });
+    Wanted { topic, subscription: named.map(|name| name.to_str().unwrap_or("?")) }
 }
 
 /// The claim called `name`, or else the one at that dotted path.

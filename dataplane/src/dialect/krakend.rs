@@ -10,10 +10,7 @@ use axum::{
 };
 use http::{HeaderName, HeaderValue, Method, StatusCode, header::CONTENT_TYPE, request::Parts};
 use serde_json::{Value, json};
-use weir_crds::{
-    resources::{Backend, KrakendSettings, Route},
-    sidecar::Endpoint,
-};
+use weir_crds::resources::{Backend, KrakendSettings, Route};
 
 use super::{
     backends::{Failure, KRAKEND_VERSION, Manner, Outcome, Pipe},
@@ -42,7 +39,7 @@ impl Dialect for KrakenD {
         Ok(vec![Mount::of(route, Piped { dialect: self.clone(), pipe })])
     }
 
-    fn mounts(&self, _: &Endpoint) -> Vec<Mount> {
+    fn mounts(&self, _: &mut Setup<'_>) -> Vec<Mount> {
         let open = |method, path: &str, body: fn() -> Value| Mount {
             method,
             path: path.to_owned(),

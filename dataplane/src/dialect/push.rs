@@ -5,23 +5,28 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use http::{HeaderMap, HeaderName, HeaderValue, header::RETRY_AFTER};
+use http::{
+    HeaderMap, HeaderName, HeaderValue, StatusCode,
+    header::{AUTHORIZATION, RETRY_AFTER},
+};
 use parking_lot::Mutex;
 use tokio::{net::TcpStream, task::JoinSet};
 use tokio_util::{
     sync::{CancellationToken, DropGuard},
     task::TaskTracker,
 };
+use tracing::Instrument;
 use weir_crds::{
-    resources::{CloudEventsMode, MAX_ACK_TIMEOUT},
+    resources::{CloudEventsMode, MAX_ACK_TIMEOUT, PushDialect},
     sidecar::Push,
 };
 
-use super::{cloud_events, envelope};
+use super::{cloud_events, envelope, gravitee::webhook, oauth::Tokens};
 use crate::{
     delivery::{Consumer, Delivery, Demand, Feed, Grants, Origin, Verdict},
     message::rfc3339,
     outbound,
+    telemetry::traces::{self, TraceContext},
 };
 
 const POLL_WAIT: Duration = Duration::from_secs(30);
@@ -73,6 +78,7 @@ struct Pusher {
     client: reqwest::Client,
     url: reqwest::Url,
     secret_headers: HeaderMap,
+    tokens: Option<Tokens>,
 }
 
 impl Pusher {
@@ -84,9 +90,11 @@ impl Pusher {
             value.set_sensitive(true);
             secret_headers.insert(HeaderName::try_from(name).map_err(|_| unfit())?, value);
         }
+        let ca = settings.ca.as_deref();
         Ok(Self {
+            tokens: settings.oauth2.clone().map(|oauth2| Tokens::new(oauth2, ca)).transpose()?,
             topic: consumer.topic.seen_from(&consumer.subscription.namespace),
-            client: outbound::client(&settings.url, None)?,
+            client: outbound::client(&settings.url, ca)?,
             url: settings.url.parse().map_err(|error| format!("push.url is malformed: {error}"))?,
             consumer,
             settings,
@@ -102,14 +110,19 @@ impl Pusher {
             // While the application is away nothing is taken, so that another replica can have it.
             let mut is_away = true;
             while !feed.is_over() {
-                while let Some(reached) = attempts.try_join_next() {
+                // Below `AtLeastOnce` there are no leases for the feed's window to count.
+                while let Some(reached) = if attempts.len() < concurrency {
+                    attempts.try_join_next()
+                } else {
+                    attempts.join_next().await
+                } {
                     is_away |= !reached.unwrap_or(true);
                 }
                 if std::mem::take(&mut is_away) {
                     self.await_listener().await;
                 }
-                let Ok(deliveries) = feed.next(Demand { max: concurrency, wait: POLL_WAIT }).await
-                else {
+                let max = concurrency.saturating_sub(attempts.len());
+                let Ok(deliveries) = feed.next(Demand { max, wait: POLL_WAIT }).await else {
                     tokio::time::sleep(PAUSE).await;
                     continue;
                 };
@@ -143,38 +156,80 @@ impl Pusher {
 
     /// Posts one message and settles it. It tells whether the application was reached.
     async fn attempt(self: Arc<Self>, delivery: Delivery) -> bool {
-        let verdict = match self.request(&delivery).send().await {
-            Ok(response) => {
-                let (status, asked) = (response.status(), retry_after(response.headers()));
-                let _ = outbound::read(response, MAX_ANSWER_BYTES).await;
-                if status.is_success() {
-                    Verdict::Ack
-                } else {
-                    self.failure(&delivery, &format!("the application answered {status}"), asked)
+        let (span, context) = self.consumer.process_span(&delivery);
+        let verdict = self.post(&delivery, context).await;
+        match &verdict {
+            Verdict::Ack | Verdict::Extend(_) => {}
+            Verdict::Return { .. } => traces::fail(&span, "Unreached".into(), ""),
+            Verdict::Reject { reason, .. } => traces::fail(&span, "Refused".into(), reason),
+            Verdict::Nack { reason, .. } => {
+                traces::fail(&span, "Refused".into(), reason.as_deref().unwrap_or_default());
+            }
+        }
+        // If this fails, the lease expires and the message comes again.
+        let _ = self.consumer.settle(delivery.receipt.as_slice(), &verdict).instrument(span).await;
+        !matches!(verdict, Verdict::Return { .. })
+    }
+
+    async fn post(&self, delivery: &Delivery, context: Option<TraceContext>) -> Verdict {
+        let mut request = self.request(delivery, context);
+        if let Some(tokens) = &self.tokens {
+            match tokens.authorization().await {
+                Ok(token) => {
+                    request = request.headers([(AUTHORIZATION, token)].into_iter().collect())
+                }
+                Err(cause) => {
+                    tracing::warn!(
+                        topic = self.topic,
+                        "push.oauth2.tokenUrl gives no token: {cause}"
+                    );
+                    return Verdict::Return { delay: 10 * PAUSE };
                 }
             }
+        }
+        let response = match request.send().await {
+            Ok(response) => response,
             Err(error) if error.is_connect() => {
                 tracing::debug!(topic = self.topic, "cannot push: {}", outbound::describe(error));
-                Verdict::Return { delay: PAUSE }
+                return Verdict::Return { delay: PAUSE };
             }
             Err(error) => {
                 let reason =
                     format!("the application did not answer: {}", outbound::describe(error));
-                self.failure(&delivery, &reason, None)
+                return self.failure(delivery, &reason, None);
             }
         };
-        // If this fails, the lease expires and the message comes again.
-        let _ = self.consumer.settle(delivery.receipt.as_slice(), &verdict).await;
-        !matches!(verdict, Verdict::Return { .. })
+        let (status, asked) = (response.status(), retry_after(response.headers()));
+        let _ = outbound::read(response, MAX_ANSWER_BYTES).await;
+        if status.is_success() {
+            return Verdict::Ack;
+        }
+        let reason = format!("the application answered {status}");
+        if let (Some(tokens), StatusCode::UNAUTHORIZED) = (&self.tokens, status) {
+            tokens.forget().await;
+        } else if self.settings.dialect == PushDialect::Gravitee && webhook::is_final(status) {
+            return Verdict::Reject {
+                delay: self.settings.max_backoff.get(),
+                reason: reason.into(),
+            };
+        }
+        self.failure(delivery, &reason, asked)
     }
 
-    fn request(&self, Delivery { record, count, .. }: &Delivery) -> reqwest::RequestBuilder {
+    fn request(
+        &self,
+        Delivery { record, count, .. }: &Delivery,
+        context: Option<TraceContext>,
+    ) -> reqwest::RequestBuilder {
         let message = match self.settings.cloud_events {
             None => record.message.clone(),
             Some(CloudEventsMode::Binary) => cloud_events::to_binary(record, &self.topic),
             Some(CloudEventsMode::Structured) => cloud_events::to_structured(record, &self.topic),
         };
-        let mut headers = envelope::seal(&message);
+        let mut headers = match self.settings.dialect {
+            PushDialect::Weir => envelope::seal(&message),
+            PushDialect::Gravitee => webhook::headers(&message),
+        };
         for (name, value) in [
             ("weir-id", record.place.to_string()),
             ("weir-topic", self.topic.clone()),
@@ -182,6 +237,9 @@ impl Pusher {
             ("weir-delivery-count", count.to_string()),
         ] {
             let _ = HeaderValue::try_from(value).map(|value| headers.try_insert(name, value));
+        }
+        if let Some(context) = context {
+            context.write_http(&mut headers);
         }
         let request = self.client.post(self.url.clone()).timeout(self.settings.timeout.get());
         request

@@ -9,7 +9,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use http::{HeaderName, Method, request::Parts};
-use weir_crds::{Span, resources::Route, sidecar::Endpoint};
+use weir_crds::{Span, resources::Route};
 
 use super::{
     backends::{Failure, Manner, Outcome, Pipe},
@@ -51,8 +51,8 @@ impl Dialect for Weir {
             .collect())
     }
 
-    fn mounts(&self, endpoint: &Endpoint) -> Vec<Mount> {
-        let bases = endpoint.base_paths.iter();
+    fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount> {
+        let bases = setup.endpoint.base_paths.iter();
         bases.flat_map(|base| Mount::under(base, native::router(Arc::default()))).collect()
     }
 
@@ -127,23 +127,29 @@ impl Handler for Consume {
 #[async_trait]
 impl Handler for Pipe {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
-        let failure = match self.run(&visit, request).await {
-            Outcome::Passed(response) => return response,
+        self.answer(&visit, request).await.map_err(Problem::from).into_response()
+    }
+}
+
+impl Pipe {
+    /// The answer in Weir's manners, which leaves the wording of a failure to the dialect.
+    pub(super) async fn answer(&self, visit: &Visit, request: Request) -> Result<Response> {
+        let failure = match self.run(visit, request).await {
+            Outcome::Passed(response) => return Ok(response),
             Outcome::Merged { response, is_complete } => {
-                return ([(COMPLETE, if is_complete { "true" } else { "false" })], response)
-                    .into_response();
+                let complete = [(COMPLETE, if is_complete { "true" } else { "false" })];
+                return Ok((complete, response).into_response());
             }
             Outcome::Failed(failures) => failures.into_iter().next(),
         };
-        let error = match failure {
-            Some(Failure::Status(refusal)) if refusal.is_passed => return refusal.response(),
+        Err(match failure {
+            Some(Failure::Status(refusal)) if refusal.is_passed => return Ok(refusal.response()),
             Some(Failure::Status(refusal)) => ErrorKind::BadGateway
                 .because(format!("a backend answered {}; see its log", refusal.status)),
             Some(Failure::Other(error)) => error,
             Some(Failure::Late) | None => ErrorKind::GatewayTimeout.because(
                 "no backend answered within the route's timeout, so the outcome is unknown",
             ),
-        };
-        Problem::from(error).into_response()
+        })
     }
 }

@@ -1,6 +1,9 @@
 //! Filling in a route's templates from a request.
 
-use std::{borrow::Cow, collections::HashMap};
+use std::{
+    borrow::Cow,
+    collections::{BTreeSet, HashMap},
+};
 
 use axum::extract::Query;
 use bytes::Bytes;
@@ -21,6 +24,13 @@ use crate::{
 
 /// Gives the value at a dotted path in the answer of an earlier backend.
 pub(super) type Answers<'a> = &'a (dyn Fn(usize, &str) -> Option<String> + Sync);
+
+/// The ids that a dialect has given a request, among its extensions.
+#[derive(Clone)]
+pub(super) struct RequestIds {
+    pub(super) request: String,
+    pub(super) transaction: String,
+}
 
 /// What a template may use. None of it is ever evaluated itself.
 #[derive(Clone, Copy)]
@@ -49,6 +59,13 @@ impl<'a> Scope<'a> {
             filled.extend_from_slice(&self.value(part, message)?);
         }
         Ok(filled.into())
+    }
+
+    pub(super) fn routing_key(&self, template: &Template) -> Result<String> {
+        let key = String::from_utf8(self.fill(template, &Message::default())?.into());
+        key.ok().filter(|key| key.len() <= 255).ok_or_else(|| {
+            ErrorKind::BadInput.because("a routing key is text of 255 bytes at most; shorten it")
+        })
     }
 
     /// The value of one part, unescaped.
@@ -107,7 +124,11 @@ impl<'a> Scope<'a> {
         let Visit { placeholders, claims, address, .. } = self.visit;
         let headers = headers.iter().filter(|(name, _)| *name != header::AUTHORIZATION);
         let query = Query::<HashMap<String, String>>::try_from_uri(uri).unwrap_or_default();
+        let ids = self.head.extensions.get::<RequestIds>();
         map([
+            ("id", ids.map_or(Value::Null, |ids| ids.request.as_str().into())),
+            ("transactionId", ids.map_or(Value::Null, |ids| ids.transaction.as_str().into())),
+            ("paths", uri.path().split('/').collect::<Vec<_>>().into()),
             ("method", method.as_str().into()),
             ("path", uri.path().into()),
             ("headers", map(headers.map(|(name, value)| (name.as_str(), text(value.as_bytes()))))),
@@ -132,8 +153,7 @@ impl TopicTemplate {
     }
 
     pub(super) fn reads_message(&self) -> bool {
-        let mut parts = self.template.parts().iter();
-        parts.any(|part| matches!(part, Part::Expression(one) if one.mentions("message")))
+        self.template.mentions("message")
     }
 
     /// The topic as `namespace/name`.
@@ -141,12 +161,21 @@ impl TopicTemplate {
         let name = scope.fill(&self.template, message)?;
         Ok(Id::parse(&String::from_utf8_lossy(&name), &self.home).to_string())
     }
+
+    /// The topics between its commas, each once.
+    pub(super) fn fill_list(&self, scope: &Scope<'_>, message: &Message) -> Result<BTreeSet<Id>> {
+        let list = scope.fill(&self.template, message)?;
+        let list = String::from_utf8_lossy(&list);
+        let names = list.split(',').map(str::trim).filter(|name| !name.is_empty());
+        Ok(names.map(|name| Id::parse(name, &self.home)).collect())
+    }
 }
 
 /// The templates of what a route publishes.
 pub(super) struct Publication {
     pub(super) topic: TopicTemplate,
     key: Option<Template>,
+    routing_key: Option<Template>,
     headers: Vec<(String, Template)>,
 }
 
@@ -156,6 +185,7 @@ impl Publication {
         Ok(Self {
             topic: TopicTemplate::new(&spec.topic, home)?,
             key: spec.key.as_deref().map(Template::parse).transpose()?,
+            routing_key: spec.routing_key.as_deref().map(Template::parse).transpose()?,
             headers: headers.collect::<Result<_, String>>()?,
         })
     }
@@ -167,6 +197,8 @@ impl Publication {
             Ok(Header::new(name.clone(), scope.fill(value, message)?))
         };
         let headers = self.headers.iter().map(fill).collect::<Result<Vec<_>>>()?;
+        let routing_key = self.routing_key.as_ref().map(|key| scope.routing_key(key));
+        message.routing_key = routing_key.transpose()?.map(Into::into);
         message.key = key.or(message.key.take());
         message
             .headers

@@ -19,13 +19,19 @@ pub(crate) async fn follow_file(path: &Path, sidecar: &Sidecar) -> anyhow::Resul
     let remedy = || format!("cannot use {}; write it with `weir render`", path.display());
     let mut seen = tokio::fs::read(path).await.with_context(remedy)?;
     sidecar.configure(&parse(&seen).with_context(remedy)?);
+    let mut is_served = true;
     loop {
         tokio::time::sleep(FILE_INTERVAL).await;
         let text = tokio::fs::read(path).await.unwrap_or_default();
         if text == seen {
+            if is_served {
+                sidecar.confirm();
+            }
             continue;
         }
-        match parse(&text).with_context(remedy) {
+        let parsed = parse(&text).with_context(remedy);
+        is_served = parsed.is_ok();
+        match parsed {
             Ok(config) => {
                 sidecar.configure(&config);
                 tracing::info!("reloaded {}", path.display());

@@ -146,6 +146,7 @@ impl Link {
             let line = timeout(3 * HEARTBEAT.get(), lines.next()).await;
             let line = line.context("it has gone silent")?.context("it ended the stream")??;
             if line.is_empty() {
+                sidecar.confirm();
                 continue;
             }
             let config = parse(line.as_bytes())?;

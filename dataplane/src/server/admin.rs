@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
+    time::Instant,
 };
 
 use axum::{
@@ -14,15 +15,13 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use http::{
-    HeaderMap, StatusCode,
-    header::{CONTENT_TYPE, ORIGIN},
-};
+use http::{HeaderMap, StatusCode, header::ORIGIN};
+use parking_lot::Mutex;
 use tower::ServiceExt;
 
 use crate::{
     delivery::{Hub, PEER_PATH, PeerRequest},
-    metrics,
+    telemetry::metrics::{self, sidecar::CONFIG_AGE},
 };
 
 /// Where a `POST` from the sidecar's own machine or pod makes it drain.
@@ -32,16 +31,15 @@ pub(crate) struct Admin {
     pub(crate) hub: Hub,
     /// It never depends on a broker: a pod must start, and stay, while one is away.
     pub(crate) ready: AtomicBool,
+    /// When the configuration was last known to be current; at first, when the sidecar started.
+    pub(crate) confirmed: Mutex<Instant>,
 }
 
 pub(crate) fn router(admin: Arc<Admin>) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
-        .route(
-            "/metrics",
-            get(async || ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render())),
-        )
+        .route("/metrics", get(measure))
         .route(DRAIN_PATH, post(drain))
         .route(PEER_PATH, post(settle))
         .with_state(admin)
@@ -59,6 +57,12 @@ async fn readiness(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "not ready; the log says what is awaited\n")
     }
+}
+
+async fn measure(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    let age = CONFIG_AGE.series([]);
+    age.set(admin.confirmed.lock().elapsed().as_secs().cast_signed());
+    metrics::render()
 }
 
 async fn drain(

@@ -18,6 +18,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::tls::{self, Certificates, Session};
+use crate::telemetry::metrics::{Share, sidecar::CONNECTIONS};
 
 /// Further connections wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 4096;
@@ -66,12 +67,14 @@ impl Listener {
         let listener = Self { stopping: CancellationToken::new(), tasks: TaskTracker::new() };
         let (stopping, tasks) = (listener.stopping.clone(), listener.tasks.clone());
         let (handle, places) = (Arc::new(handle), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+        let open = CONNECTIONS.series([]);
         let accepting = async move {
             while let Ok(place) = Arc::clone(&places).acquire_owned().await {
                 let (stream, address) = accept(&socket).await;
                 let (handle, stopping) = (Arc::clone(&handle), stopping.child_token());
                 let connection = greet(stream, address, certificates.clone(), handle, stopping);
-                tasks.spawn(connection.map(|_| drop(place)));
+                let counted = Share::new(Arc::clone(&open), 1);
+                tasks.spawn(connection.map(|_| drop((place, counted))));
             }
         };
         listener.tasks.spawn(listener.stopping.clone().run_until_cancelled_owned(accepting));

@@ -15,7 +15,10 @@ use super::{
     target::Builder,
     tls::Certificates,
 };
-use crate::{delivery::Grants, kept::Kept};
+use crate::{
+    delivery::{Grants, Provisioning},
+    kept::Kept,
+};
 
 /// Where exposed endpoints are served unless another address is named. It is opened only once
 /// there is one.
@@ -65,9 +68,9 @@ impl Ports {
         self.exposed_listener.lock().as_ref().map(|(_, address)| *address)
     }
 
-    pub(crate) fn configure(&self, config: &Config, grants: &Grants) {
+    pub(crate) fn configure(&self, config: &Config, grants: &Grants, provisioning: &Provisioning) {
         let mut kept = self.kept.lock();
-        let mut builder = Builder::new(grants, &mut kept, self.gates.subscribe());
+        let mut builder = Builder::new(grants, provisioning, &mut kept, self.gates.subscribe());
         let (exposed, own): (Vec<_>, Vec<_>) =
             config.endpoints.iter().partition(|endpoint| endpoint.exposed.is_some());
         let home = Home::new(grants.caller(|id| !config.guests.contains(id)), self.hosts.clone());
@@ -96,5 +99,5 @@ fn listen(
     site: &Arc<ArcSwap<Site>>,
 ) -> Listener {
     let site = Arc::clone(site);
-    Listener::serve(socket, tls, move |request, peer| super::serve(&site, request, peer))
+    Listener::serve(socket, tls, move |request, peer| super::exchange::serve(&site, request, peer))
 }

@@ -18,6 +18,7 @@ use crate::{
     delivery::Caller,
     dialect::{Weir, describe::Document, frame::Dialect, native},
     error::{Error, ErrorKind},
+    telemetry::metrics::sidecar::RouteMeter,
 };
 
 /// By default it has no configuration yet, and refuses every request.
@@ -56,7 +57,13 @@ impl Site {
         Self { is_configured: true, table, endpoints, home }
     }
 
-    pub(super) async fn serve(&self, request: Request, peer: Peer) -> Response {
+    /// It sets `meter` once it knows the request's route.
+    pub(super) async fn serve<'a>(
+        &'a self,
+        request: Request,
+        peer: Peer,
+        meter: &mut &'a RouteMeter,
+    ) -> Response {
         let (head, body) = request.into_parts();
         if !self.is_configured {
             let cause = "the sidecar has no configuration yet; retry once /readyz answers 200";
@@ -71,19 +78,21 @@ impl Site {
             && head.uri.path().starts_with(native::ROOT)
             && !self.table.has_under(native::ROOT, &head.method, head.uri.path())
         {
+            *meter = native::meter(head.uri.path()).unwrap_or(meter);
             let Ok(response) = home.native.clone().oneshot(Request::from_parts(head, body)).await;
             return response;
         }
         // Boxed, so that the future of the path above stays small.
-        Box::pin(self.serve_endpoints(head, body, &peer, is_foreign)).await
+        Box::pin(self.serve_endpoints(head, body, &peer, is_foreign, meter)).await
     }
 
-    async fn serve_endpoints(
-        &self,
+    async fn serve_endpoints<'a>(
+        &'a self,
         head: Parts,
         body: axum::body::Body,
         peer: &Peer,
         is_foreign: bool,
+        meter: &mut &'a RouteMeter,
     ) -> Response {
         let asked = cors::preflight_method(&head);
         let method = asked.as_ref().unwrap_or(&head.method);
@@ -103,6 +112,7 @@ impl Site {
 
         let mut response = match lookup {
             Lookup::Found(target, placeholders) => {
+                *meter = &target.meter;
                 // An endpoint takes nothing of the native API away from the pod's own programs.
                 let is_native = target.is_whole_api && head.uri.path().starts_with(native::ROOT);
                 let own = self.home.as_ref().filter(|_| is_native && !is_foreign);

@@ -20,13 +20,14 @@ use super::{
     table::{Placeholders, Table},
 };
 use crate::{
-    delivery::{Caller, Grants},
+    delivery::{Caller, Grants, Provisioning},
     dialect::{
         self, body,
         frame::{Dialect, Handler, Mount, Protection, Routing, Setup, Visit},
     },
     error::{ErrorKind, Result},
     kept::Kept,
+    telemetry::metrics::sidecar::RouteMeter,
 };
 
 /// What the targets of one ApiEndpoint share.
@@ -41,6 +42,7 @@ pub(super) struct Served {
 pub(super) struct Target {
     pub(super) endpoint: Arc<Served>,
     pub(super) is_whole_api: bool,
+    pub(super) meter: Arc<RouteMeter>,
     door: Door,
     /// Absent where no rate limit applies, not even the endpoint's.
     limits: Option<Limits>,
@@ -149,6 +151,7 @@ impl Served {
 /// Makes the targets of one configuration.
 pub(super) struct Builder<'a> {
     grants: &'a Grants,
+    provisioning: &'a Provisioning,
     kept: &'a mut Kept,
     gates: Gates,
     later_gates: watch::Receiver<Gates>,
@@ -157,10 +160,11 @@ pub(super) struct Builder<'a> {
 impl<'a> Builder<'a> {
     pub(super) fn new(
         grants: &'a Grants,
+        provisioning: &'a Provisioning,
         kept: &'a mut Kept,
         later_gates: watch::Receiver<Gates>,
     ) -> Self {
-        Self { grants, kept, gates: Gates::new(), later_gates }
+        Self { grants, provisioning, kept, gates: Gates::new(), later_gates }
     }
 
     pub(super) fn into_gates(self) -> Gates {
@@ -220,9 +224,10 @@ impl<'a> Builder<'a> {
         door: &Door,
         table: &mut Table,
     ) -> Result<(), String> {
+        let mut setup = Setup { endpoint, kept: self.kept, provisioning: self.provisioning };
         let mounts = match route {
-            Some(route) => served.dialect.route(route, &mut Setup { endpoint, kept: self.kept })?,
-            None => served.dialect.mounts(endpoint),
+            Some(route) => served.dialect.route(route, &mut setup)?,
+            None => served.dialect.mounts(&mut setup),
         };
         let schema = route.and_then(|route| route.request_schema.as_ref());
         let schema =
@@ -235,6 +240,9 @@ impl<'a> Builder<'a> {
             let target = Target {
                 endpoint: Arc::clone(served),
                 is_whole_api: route.is_none(),
+                meter: self
+                    .kept
+                    .get((&endpoint.id, &path), || RouteMeter::new(Some(&endpoint.id), &path)),
                 door: if protection == Protection::None {
                     Door::Open(Arc::default())
                 } else {

@@ -10,9 +10,12 @@ mod example;
 mod gateway;
 mod injection;
 mod pod_lifecycle;
+mod provisioning;
 mod queues;
 mod secrets;
 mod security;
+mod shipping;
+mod telemetry;
 mod tenancy;
 mod watches;
 // Tests run in the order of their names, and these need the cluster to themselves.

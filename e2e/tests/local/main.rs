@@ -2,10 +2,17 @@
 #![cfg(test)]
 
 mod check;
+#[macro_use]
 mod conformance;
+mod axual;
+mod cdap;
 mod dev;
+mod dialects;
+mod dmaap;
 mod documents;
 mod gateway;
+mod gravitee;
+mod init;
 mod kafka_data;
 mod manual;
 mod mqtt;
@@ -16,4 +23,5 @@ mod provision_kafka;
 mod rabbitmq;
 mod refusals;
 mod solace;
+mod telemetry;
 mod terminal;

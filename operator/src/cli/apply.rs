@@ -23,7 +23,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let Input { files, data_dir, service_account } = &args.input;
     let data = DataFolder::lock(data_dir)?;
     let declared = Declared::load(&files.sources(), data.key(), service_account.as_deref())?;
-    let declared = declared.with_clients(&data.ledger());
+    let declared = declared.with_callers_work(&data.ledger());
     let report = block_on(apply(Arc::new(declared), data))?;
     report.print(&args.output, "made")?;
     Ok(if report.has_errors() { ExitCode::FAILURE } else { ExitCode::SUCCESS })

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use weir_crds::Span;
-use weir_dataplane::{ListenArgs, process::init_logging};
+use weir_dataplane::{ListenArgs, telemetry::Telemetry};
 
 use super::{Input, block_on};
 use crate::local::{DataFolder, dev};
@@ -14,7 +14,7 @@ pub(crate) struct Args {
     input: Input,
     #[command(flatten)]
     callers: ListenArgs,
-    /// Where /healthz and /readyz listen
+    /// Where /healthz, /readyz and /metrics listen
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7422")]
     admin: SocketAddr,
     /// About how often the brokers are compared with the manifests, and repaired
@@ -24,7 +24,7 @@ pub(crate) struct Args {
 
 pub(super) fn run(args: Args) -> anyhow::Result<()> {
     let Args { input, callers, admin, drift_interval } = args;
-    init_logging();
+    let _telemetry = Telemetry::start("weir-dev");
     block_on(dev::run(dev::Settings {
         sources: input.files.sources(),
         data: DataFolder::lock(&input.data_dir)?,

@@ -6,6 +6,7 @@ mod client;
 mod crds;
 mod dev;
 mod import;
+mod init;
 mod plan;
 #[cfg(test)]
 mod reference;
@@ -30,6 +31,8 @@ const LAST_CALLS: Duration = Duration::from_secs(2);
 #[derive(Parser)]
 #[command(name = "weir", version)]
 pub(crate) enum Command {
+    /// Write a starter manifest
+    Init(init::Args),
     /// Provision and serve manifests in one process, with no cluster
     Dev(dev::Args),
     /// Run the controllers, webhooks and configuration server in a cluster
@@ -65,8 +68,12 @@ impl Command {
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         weir_dataplane::process::init_tls();
         match self {
+            Self::Init(args) => init::run(&args)?,
             Self::Dev(args) => dev::run(args)?,
-            Self::Operator(args) => block_on(cluster::run(*args))?,
+            Self::Operator(args) => {
+                let _telemetry = weir_dataplane::telemetry::Telemetry::start("weir-operator");
+                block_on(cluster::run(*args))?;
+            }
             Self::Check(args) => return check::run(&args),
             Self::Plan(args) => return plan::run(&args),
             Self::Apply(args) => return apply::run(&args),

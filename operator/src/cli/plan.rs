@@ -36,7 +36,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let key = data.as_ref().map_or_else(|| RootKey::new(b""), |data| data.key().clone());
     let mut ledger = data.as_ref().map(|data| Ledger::clone(&data.ledger())).unwrap_or_default();
     let declared = Declared::load(&files.sources(), &key, service_account.as_deref())?;
-    let declared = declared.with_clients(&ledger);
+    let declared = declared.with_callers_work(&ledger);
     let goals = ledger.declare(&declared);
 
     let scratch;

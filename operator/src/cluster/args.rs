@@ -22,7 +22,7 @@ pub(crate) struct Args {
     /// Where to serve the webhooks and the configuration streams, over TLS
     #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7443")]
     pub(super) listen: SocketAddr,
-    /// Where to serve /healthz and /readyz
+    /// Where to serve /healthz, /readyz and /metrics
     #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7422")]
     pub(super) admin: SocketAddr,
     /// About how often each broker is compared with the resources when nothing has changed

@@ -1,4 +1,4 @@
-//! `/healthz` and `/readyz`. Neither depends on a broker.
+//! The admin port. Neither `/healthz` nor `/readyz` depends on a broker.
 
 use std::{
     net::SocketAddr,
@@ -13,6 +13,7 @@ use anyhow::Context as _;
 use axum::{Router, extract::State, http::StatusCode, routing::get};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
+use weir_dataplane::telemetry::metrics;
 
 /// Whether this replica's view of the cluster can be trusted.
 #[derive(Clone)]
@@ -62,7 +63,10 @@ impl Health {
         let listener = TcpListener::bind(address)
             .await
             .with_context(|| format!("cannot listen on {address}; choose another --admin"))?;
-        let routes = Router::new().route("/healthz", get(live)).route("/readyz", get(ready));
+        let routes = Router::new()
+            .route("/healthz", get(live))
+            .route("/readyz", get(ready))
+            .route("/metrics", get(async || metrics::render()));
         Ok(axum::serve(listener, routes.with_state(self.clone())).await?)
     }
 }

@@ -11,6 +11,7 @@ mod health;
 mod keys;
 mod kinds;
 mod lead;
+mod metrics;
 mod names;
 mod serve;
 mod trust;
@@ -24,7 +25,7 @@ use futures::FutureExt as _;
 use kube::Client;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use weir_dataplane::process::{init_logging, shutdown_signal};
+use weir_dataplane::process::shutdown_signal;
 
 pub(crate) use self::args::Args;
 use self::{election::Election, health::Health, keys::Keys, watch::Watcher};
@@ -34,10 +35,11 @@ type Tasks = JoinSet<anyhow::Result<()>>;
 
 /// Runs until the process is told to stop.
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
-    init_logging();
     let client = Client::try_default().await.context(
         "cannot find a cluster; run this in a pod, or set KUBECONFIG. `weir dev` needs neither",
     )?;
+    // Held here, so that they are shown while they are 0.
+    let _shown = [&metrics::LEADER, &metrics::STREAMS].map(|metric| metric.series([]));
     let health = Health::new(args.watch_timeout * 2);
     let election = Election::new(client.clone(), &args.namespace, &args.replica);
     let stop = CancellationToken::new();

@@ -141,13 +141,13 @@ impl Needs {
 
     fn writes(&mut self, topic: String) -> ProduceRoute {
         self.produce.push(topic.clone());
-        ProduceRoute { topic, key: None, headers: BTreeMap::new() }
+        ProduceRoute { topic, key: None, routing_key: None, headers: BTreeMap::new() }
     }
 
     fn reads(&mut self, topic: String, mut entry: Value) -> ConsumeRoute {
         entry["topic"] = json!(topic);
         self.consume.push(Reading { topic: topic.clone(), entry });
-        ConsumeRoute { topic }
+        ConsumeRoute { topic, routing_key: None }
     }
 }
 

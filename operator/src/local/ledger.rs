@@ -9,6 +9,7 @@ use k8s_openapi::jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use weir_crds::{
     Id, Kind, desired,
+    made::Made,
     resources::{DeletionPolicy, KafkaTopic, NamedClient, Owned},
     sidecar::{Connection, TopicSettings},
 };
@@ -16,12 +17,15 @@ use weir_crds::{
 use super::Declared;
 use crate::provision::{Inventory, Owner};
 
-/// It is a stored format. Both maps are by `namespace/name`.
+/// It is a stored format. All maps are by `namespace/name`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Ledger {
     brokers: BTreeMap<String, Record>,
     /// The consumers that callers have named, for each Subscription.
     clients: BTreeMap<String, Vec<NamedClient>>,
+    /// What callers have made over REST, for each ApiEndpoint. It outlasts the endpoint.
+    #[serde(default)]
+    made: BTreeMap<String, Made>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -47,6 +51,14 @@ impl Ledger {
 
     pub(super) fn clients_mut(&mut self, subscription: &Id) -> &mut Vec<NamedClient> {
         self.clients.entry(subscription.to_string()).or_default()
+    }
+
+    pub(super) fn made(&self) -> impl Iterator<Item = &Made> {
+        self.made.values()
+    }
+
+    pub(super) fn made_mut(&mut self, endpoint: &Id) -> &mut Made {
+        self.made.entry(endpoint.to_string()).or_default()
     }
 
     pub(super) fn has_clients(&self) -> bool {
@@ -75,7 +87,9 @@ impl Ledger {
     pub(crate) fn declare(&mut self, declared: &Declared) -> Vec<desired::Broker> {
         let brokers = declared.resolution.brokers().values();
         let topics: Vec<_> = brokers.clone().flat_map(|broker| &broker.topics).collect();
-        let ids: BTreeSet<_> = topics.iter().map(|(id, _)| *id).collect();
+        // One that was made over REST may be out of effect, and has not been deleted for that.
+        let made = self.made().flat_map(|made| &made.topics).map(Id::of);
+        let ids: BTreeSet<_> = topics.iter().map(|(id, _)| (*id).clone()).chain(made).collect();
         let names: BTreeSet<_> = topics.iter().map(|(_, topic)| &topic.name).collect();
         // A Topic that was renamed or moved is not deleted. Two Brokers may be one cluster.
         for record in self.brokers.values_mut() {

@@ -13,10 +13,12 @@ use std::{
 use anyhow::{Context, bail};
 use kube::{Resource, ResourceExt};
 use weir_crds::{
-    Host, Id, Kind, Resolution, RootKey, Workload, desired, did_you_mean, resolve,
+    Host, Id, Kind, Resolution, RootKey, Workload, desired, did_you_mean,
+    made::{Edit, Made},
+    resolve,
     resources::PAUSED_ANNOTATION,
     resources::Subscription,
-    sidecar::{self, Connection},
+    sidecar::{self, Connection, Denial},
 };
 use weir_dataplane::embedded::Log;
 
@@ -34,6 +36,8 @@ pub(crate) struct Declared {
     workload: Workload,
     /// The resources to leave alone.
     paused: BTreeSet<Owner>,
+    /// Those of the manifests, and those that stand for callers' keys.
+    subscriptions: BTreeMap<Id, Arc<Subscription>>,
 }
 
 /// The faults for which manifests are refused.
@@ -82,12 +86,21 @@ impl Declared {
         let clients = resources.subscriptions.iter().filter(|(_, client)| is_paused(&***client));
         let topics = topics.map(|(id, _)| Owner::topic(id));
         let paused = topics.chain(clients.map(|(id, _)| Owner::subscription(id))).collect();
-        Ok(Self { manifests: manifests.into(), key: key.clone(), resolution, workload, paused })
+        let (key, subscriptions) = (key.clone(), resources.subscriptions.clone());
+        Ok(Self { manifests: manifests.into(), key, resolution, workload, paused, subscriptions })
     }
 
-    /// The same, with the consumers that callers have named.
-    pub(crate) fn with_clients(&self, ledger: &Ledger) -> Self {
+    /// The same, with the topics, keys and consumers that callers have made.
+    pub(crate) fn with_callers_work(&self, ledger: &Ledger) -> Self {
         let mut resources = self.manifests.resources.clone();
+        for Made { topics, keys, .. } in ledger.made() {
+            for topic in topics {
+                resources.topics.entry(Id::of(topic)).or_insert_with(|| topic.clone().into());
+            }
+            for key in keys {
+                resources.subscriptions.entry(Id::of(key)).or_insert_with(|| key.clone().into());
+            }
+        }
         for (id, subscription) in &mut resources.subscriptions {
             let status = Arc::make_mut(subscription).status.get_or_insert_default();
             status.clients = ledger.clients(id).to_vec();
@@ -98,11 +111,26 @@ impl Declared {
             resolution: resolve(&resources, Host::Local, &self.key),
             workload: self.workload.clone(),
             paused: self.paused.clone(),
+            subscriptions: resources.subscriptions,
         }
     }
 
     fn subscriptions(&self) -> &BTreeMap<Id, Arc<Subscription>> {
-        &self.manifests.resources.subscriptions
+        &self.subscriptions
+    }
+
+    /// Whether the manifests have a resource of the name that `edit` would store.
+    fn check_free(&self, edit: &Edit) -> Result<(), Denial> {
+        let resources = &self.manifests.resources;
+        match edit {
+            Edit::PutTopic(new) if resources.topics.contains_key(&Id::of(&**new)) => {
+                Err(Edit::name_taken(&**new))
+            }
+            Edit::PutKey(new) if resources.subscriptions.contains_key(&Id::of(&**new)) => {
+                Err(Edit::name_taken(&**new))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// What a sidecar serves for the service account, or for all if none is named.

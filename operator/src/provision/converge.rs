@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use tracing::Instrument;
+use weir_dataplane::telemetry::traces;
+
 use super::{BrokerError, Change, Failure, Failures, Goal, Inventory, Provisioner};
 
 /// The waits before each look at the broker after the first. Kafka's nodes learn of a write a
@@ -58,7 +61,9 @@ impl Provisioner {
                 return Ok(outcome);
             };
 
-            let applied = plan.apply().await;
+            let changes = i64::try_from(plan.changes.len()).ok();
+            let span = traces::span(|| tracing::info_span!("apply", weir.changes = changes));
+            let applied = plan.apply().instrument(span).await;
             let earlier = outcome.changes.len();
             for change in applied.changes {
                 if !outcome.changes[..earlier].contains(&change) {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use weir_crds::{
     Span,
     resources::{Qos, StartFrom},
+    sidecar::Consumer,
 };
 use weir_dataplane::embedded::{Log, topic_key};
 
@@ -80,6 +81,14 @@ impl Driver for Log {
 
     fn registry(&self) -> Option<&Log> {
         Some(self)
+    }
+
+    async fn lags(&self, consumers: &[&Consumer]) -> Vec<Option<i64>> {
+        let mut lags = Vec::new();
+        for Consumer { source, group, .. } in consumers {
+            lags.push(self.lag(&topic_key(&source.broker, &source.name), group).await.ok());
+        }
+        lags
     }
 
     async fn apply(&self, actions: Vec<Action>) -> Vec<Result<(), Failure>> {

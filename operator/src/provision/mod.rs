@@ -23,6 +23,8 @@ mod embedded;
 mod error;
 mod inventory;
 mod kafka;
+mod lag;
+mod meter;
 mod mqtt;
 mod plan;
 mod rabbitmq;
@@ -34,13 +36,19 @@ mod solace;
 use std::{collections::BTreeSet, sync::Arc};
 
 use futures::future::BoxFuture;
-use weir_crds::{desired, sidecar::Connection};
-use weir_dataplane::embedded::Log;
+use tracing::Instrument;
+use weir_crds::{
+    desired,
+    sidecar::{Connection, Consumer},
+};
+use weir_dataplane::{embedded::Log, telemetry::traces};
 
 pub(crate) use self::{
     converge::Outcome,
     error::{BrokerError, Failure, Failures},
     inventory::{Inventory, Owner},
+    lag::LagWatch,
+    meter::Meter,
     plan::{Change, Plan, Verb},
 };
 use self::{kafka::Kafka, mqtt::Mqtt, plan::Draft, rabbitmq::RabbitMq, solace::Solace};
@@ -84,7 +92,8 @@ impl Provisioner {
     /// Reads the broker and lists what differs from `goal`. It writes nothing, ends within a
     /// deadline, and may be cancelled at any point.
     pub(crate) async fn plan(&self, goal: Goal<'_>) -> Result<Plan, BrokerError> {
-        Arc::clone(&self.0).plan(goal).await
+        let span = traces::span(|| tracing::info_span!("plan"));
+        Arc::clone(&self.0).plan(goal).instrument(span).await
     }
 }
 
@@ -104,6 +113,11 @@ trait Driver: Send + Sync + 'static {
         None
     }
 
+    /// How many messages wait for each of `consumers`, as far as the broker tells.
+    fn lags(&self, _consumers: &[&Consumer]) -> impl Future<Output = Vec<Option<i64>>> + Send {
+        std::future::ready(Vec::new())
+    }
+
     /// Carries out `actions` in as few calls as it can, and gives one result for each, in order.
     /// An action whose effect is there already succeeds.
     fn apply(
@@ -115,6 +129,8 @@ trait Driver: Send + Sync + 'static {
 /// A [`Driver`] with its type of action hidden.
 trait Planner: Send + Sync {
     fn plan(self: Arc<Self>, goal: Goal<'_>) -> BoxFuture<'_, Result<Plan, BrokerError>>;
+
+    fn lags<'a>(&'a self, consumers: &'a [&Consumer]) -> BoxFuture<'a, Vec<Option<i64>>>;
 }
 
 impl<D: Driver> Planner for D {
@@ -125,5 +141,9 @@ impl<D: Driver> Planner for D {
             schemas::compare(&mut draft, self.registry()).await;
             Ok(draft.finish(self))
         })
+    }
+
+    fn lags<'a>(&'a self, consumers: &'a [&Consumer]) -> BoxFuture<'a, Vec<Option<i64>>> {
+        Box::pin(Driver::lags(self, consumers))
     }
 }

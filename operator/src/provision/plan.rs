@@ -158,6 +158,7 @@ impl<'a, A> Draft<'a, A> {
             produce: Vec::new(),
             consume: Vec::new(),
             group_prefixes: Vec::new(),
+            guarded_prefix: None,
             expired: Vec::new(),
         };
         let Goal { desired, recorded, paused } = self.goal;

@@ -155,6 +155,13 @@ impl Log {
         self.write(move |write| store::delete_position(write, &key, &group)).await
     }
 
+    /// How many messages of a topic lie at or after the position of `group`.
+    pub async fn lag(&self, key: &str, group: &str) -> Result<i64, LogError> {
+        let position = self.position(key, group).await?.map_or(0, |at| at.offset);
+        let extent = self.extent(key).await?;
+        Ok((extent.end - position.max(extent.start)).max(0))
+    }
+
     pub(super) async fn start(&self, key: &str, from: StartFrom) -> Result<Checkpoint, LogError> {
         let extent = self.extent(key).await?;
         Ok(Checkpoint::at(if from == StartFrom::Latest { extent.end } else { extent.start }))

@@ -47,6 +47,10 @@ impl Embedded {
 
 #[async_trait]
 impl Broker for Embedded {
+    fn system(&self) -> &'static str {
+        "weir_embedded"
+    }
+
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
         let topic = topic_key(&destination.broker, &destination.name).into();
         Box::new(LogSink { broker: self, topic })
@@ -55,6 +59,19 @@ impl Broker for Embedded {
     async fn replay(&self, consumer: &Consumer, seek: Seek) -> Result<(Cursor, Box<dyn Replay>)> {
         let topic = topic_key(&consumer.source.broker, &consumer.source.name);
         replay::open(self.log()?, topic.into(), seek).await
+    }
+
+    fn keeps_log(&self) -> bool {
+        true
+    }
+
+    async fn position(&self, consumer: &Consumer) -> Result<Cursor> {
+        let (log, topic) = (self.log()?, topic_key(&consumer.source.broker, &consumer.source.name));
+        let start = match log.position(&topic, &consumer.group).await? {
+            Some(stored) => stored,
+            None => log.start(&topic, consumer.start_from).await?,
+        };
+        Ok(Cursor::from_iter([(0, start.offset)]))
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {

@@ -101,8 +101,10 @@ pub(super) fn append(
         return Ok(None);
     };
     let mut table = write.open_table(MESSAGES)?;
+    // A search by time needs times that never fall, whatever the clock does.
+    let now = table.get((topic, first - 1))?.map_or(now, |last| last.value().0.max(now));
     let mut end = first;
-    for Message { key, headers, body } in messages {
+    for Message { key, headers, body, .. } in messages {
         let headers = headers.iter().map(|header| (&*header.name, header.value.as_deref()));
         let row: Row<'_> = (key.as_deref(), headers.collect(), body.as_deref());
         let row = postcard::to_stdvec(&row).map_err(corrupted)?;
@@ -132,7 +134,12 @@ pub(super) fn read(
         let headers = headers
             .into_iter()
             .map(|(name, value)| Header { name: name.to_owned().into(), value: own(value) });
-        let message = Message { key: own(key), headers: headers.collect(), body: own(body) };
+        let message = Message {
+            key: own(key),
+            headers: headers.collect(),
+            body: own(body),
+            routing_key: None,
+        };
         room.take(message.size());
         let place = Place::Log { partition: 0, offset };
         records.push((offset, Record::new(message, place, timestamp)));

@@ -1,6 +1,7 @@
 //! What producers and consumers share: settings, health, and being dropped safely.
 
 use std::{
+    collections::BTreeMap,
     ops::Deref,
     sync::{
         Arc,
@@ -16,11 +17,13 @@ use rdkafka::{
     config::RDKafkaLogLevel,
     error::{KafkaError, RDKafkaErrorCode},
 };
+use serde::Deserialize;
 use weir_crds::{resources::SaslMechanism, sidecar::KafkaConnection};
 
 use crate::{
     broker::CONNECT_TIMEOUT,
     error::{Error, ErrorKind, Result},
+    telemetry::metrics::{Counter, Share, sidecar::BrokerMeter},
 };
 
 /// The settings that reach the cluster and log in, for any sort of client.
@@ -77,11 +80,12 @@ pub(super) fn unusable(error: KafkaError) -> Error {
 
 /// Hears of a client's troubles. librdkafka never says that one is over, so whoever sees
 /// [`Watch::troubles`] rise must ask [`Watch::probe`].
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct Watch(Arc<Heard>);
 
-#[derive(Default)]
 struct Heard {
+    connections: Mutex<Share>,
+    failures: Arc<Counter>,
     troubles: AtomicU64,
     /// The last cause, and when one was last logged.
     last: Mutex<Option<(String, Instant)>>,
@@ -89,6 +93,13 @@ struct Heard {
 
 impl Watch {
     const LOG_INTERVAL: Duration = Duration::from_secs(30);
+
+    pub(super) fn new(config: &ClientConfig) -> Self {
+        let BrokerMeter { connections, failures } =
+            BrokerMeter::of(config.get("bootstrap.servers").unwrap_or_default());
+        let connections = Share::new(connections, 0).into();
+        Self(Arc::new(Heard { connections, failures, troubles: 0.into(), last: None.into() }))
+    }
 
     pub(super) fn troubles(&self) -> u64 {
         self.0.troubles.load(Ordering::Relaxed)
@@ -146,10 +157,34 @@ impl ClientContext for Watch {
         }
     }
 
+    fn stats_raw(&self, json: &[u8]) {
+        #[derive(Deserialize)]
+        struct Statistics<'a> {
+            #[serde(borrow)]
+            brokers: BTreeMap<&'a str, Node<'a>>,
+        }
+        #[derive(Deserialize)]
+        struct Node<'a> {
+            state: &'a str,
+            source: &'a str,
+        }
+        if let Ok(Statistics { brokers }) = serde_json::from_slice(json) {
+            let open = brokers.values().filter(|n| n.state == "UP" && n.source != "internal");
+            self.0.connections.lock().set(open.count());
+        }
+    }
+
     fn error(&self, error: KafkaError, reason: &str) {
+        use RDKafkaErrorCode as Code;
         self.suspect();
-        if error.rdkafka_error_code() == Some(RDKafkaErrorCode::AllBrokersDown) {
+        if error.rdkafka_error_code() == Some(Code::AllBrokersDown) {
             return;
+        }
+        if matches!(
+            error.rdkafka_error_code(),
+            Some(Code::BrokerTransportFailure | Code::Resolve | Code::Authentication | Code::SSL)
+        ) {
+            self.0.failures.inc();
         }
         let mut last = self.0.last.lock();
         let recent =

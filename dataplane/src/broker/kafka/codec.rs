@@ -9,7 +9,7 @@ use rdkafka::{
     producer::FutureRecord,
 };
 
-use crate::message::{Header, Message, Place, Record, now_millis};
+use crate::message::{CONTENT_TYPE, Header, Message, Place, Record, now_millis};
 
 pub(super) fn encode<'a>(topic: &'a str, message: &'a Message) -> FutureRecord<'a, [u8], [u8]> {
     let mut record = FutureRecord::to(topic);
@@ -28,6 +28,7 @@ pub(super) fn encode<'a>(topic: &'a str, message: &'a Message) -> FutureRecord<'
 
 pub(super) fn decode(record: &BorrowedMessage<'_>) -> Record {
     let message = Message {
+        routing_key: None,
         key: record.key().map(Bytes::copy_from_slice),
         headers: record.headers().map(decode_headers).unwrap_or_default(),
         body: record.payload().map(Bytes::copy_from_slice),
@@ -43,7 +44,11 @@ fn decode_headers(headers: &BorrowedHeaders) -> Vec<Header> {
     let is_event = readable().any(|header| header.key == "ce_specversion");
     readable()
         .map(|header| Header {
-            name: respell(header.key, is_event, "ce_", "ce-").into_owned().into(),
+            name: match header.key {
+                // Most messages have it, and this spares each an allocation.
+                CONTENT_TYPE => CONTENT_TYPE.into(),
+                other => respell(other, is_event, "ce_", "ce-").into_owned().into(),
+            },
             value: header.value.map(Bytes::copy_from_slice),
         })
         .collect()

@@ -47,7 +47,6 @@ pub(super) enum Rebalance {
     Revoke(Vec<i32>),
 }
 
-#[derive(Default)]
 pub(super) struct Context {
     pub(super) watch: Watch,
     /// Counts what polls served besides messages, for a poll that did so looks like an empty one.
@@ -79,8 +78,9 @@ impl Member {
             .set("fetch.max.bytes", "2097152")
             .set("fetch.queue.backoff.ms", "5")
             .set("fetch.wait.max.ms", "100");
-        let mut client: BaseConsumer<_> =
-            config.create_with_context(Context::default()).map_err(unusable)?;
+        let (watch, rebalances) = (Watch::new(&config), Mutex::default());
+        let context = Context { watch, served: 0.into(), rebalances };
+        let mut client: BaseConsumer<_> = config.create_with_context(context).map_err(unusable)?;
         let wake = Arc::new(Notify::new());
         let waker = Arc::clone(&wake);
         client.set_nonempty_callback(move || waker.notify_one());
@@ -219,6 +219,11 @@ impl ClientContext for Context {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.served.fetch_add(1, Ordering::Relaxed);
         self.watch.log(level, facility, message);
+    }
+
+    fn stats_raw(&self, json: &[u8]) {
+        self.served.fetch_add(1, Ordering::Relaxed);
+        self.watch.stats_raw(json);
     }
 
     fn error(&self, error: KafkaError, reason: &str) {

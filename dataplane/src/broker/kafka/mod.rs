@@ -3,6 +3,7 @@
 mod client;
 mod codec;
 mod membership;
+mod pacing;
 mod replay;
 mod sink;
 mod source;
@@ -10,37 +11,60 @@ mod source;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use rdkafka::ClientConfig;
+use rdkafka::{ClientConfig, consumer::Consumer as _};
 use weir_crds::sidecar::{Consumer, Destination, KafkaConnection};
 
 pub use self::client::client_config;
-use super::{Broker, Cursor, Replay, Seek, Sink, Source, offsets::Volatile};
+use super::{
+    Broker, Cursor, Replay, Seek, Sink, Source, client_names::ClientNames, offsets::Volatile,
+};
 use crate::error::Result;
 
-/// One Subscription's clients: a producer that all of its topics share, and a consumer for each
+/// One Subscription's clients: producers that all of its topics share, and a consumer for each
 /// open source.
 pub(super) struct Kafka {
     config: ClientConfig,
-    producer: sink::SharedProducer,
+    producers: pacing::Producers,
     volatile: Volatile,
 }
 
 impl Kafka {
-    pub(super) fn new(connection: &KafkaConnection, client_name: &str) -> Self {
+    pub(super) fn new(connection: &KafkaConnection, names: &ClientNames) -> Self {
         let mut config = client_config(connection);
-        config.set("client.id", client_name);
-        Self { producer: sink::SharedProducer::new(&config), config, volatile: Volatile::default() }
+        config.set("statistics.interval.ms", "3000");
+        let producers = pacing::Producers::new(config.set("client.id", &names.producer));
+        config.set("client.id", &names.consumer);
+        Self { producers, config, volatile: Volatile::default() }
     }
 }
 
 #[async_trait]
 impl Broker for Kafka {
+    fn system(&self) -> &'static str {
+        "kafka"
+    }
+
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
-        Box::new(sink::TopicSink::new(self, &destination.name))
+        Box::new(self.producers.sink(&destination.name))
     }
 
     async fn replay(&self, consumer: &Consumer, seek: Seek) -> Result<(Cursor, Box<dyn Replay>)> {
         replay::open(&self.config, consumer, seek).await
+    }
+
+    fn keeps_log(&self) -> bool {
+        true
+    }
+
+    async fn position(&self, consumer: &Consumer) -> Result<Cursor> {
+        let (config, consumer) = (self.config.clone(), consumer.clone());
+        let asking = tokio::task::spawn_blocking(move || {
+            let member = membership::Member::new(config, &consumer.group, consumer.source.name)?;
+            let count = member.context().watch.probe(member.client.client(), &member.topic)?;
+            let starts = member.starts(&Vec::from_iter(0..count), consumer.start_from, None)?;
+            Ok(starts.into_iter().map(|(partition, start, _)| (partition, start.offset)).collect())
+        });
+        asking.await?
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {

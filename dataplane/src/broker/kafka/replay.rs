@@ -1,9 +1,9 @@
 //! Reading a topic from any place, outside the consumer's group.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
-use rdkafka::{ClientConfig, Offset, consumer::Consumer as _, error::KafkaError};
+use rdkafka::{ClientConfig, Message as _, Offset, consumer::Consumer as _, error::KafkaError};
 use tokio::task::spawn_blocking;
 use weir_crds::sidecar::Consumer;
 
@@ -19,8 +19,8 @@ use crate::{
 
 pub(super) struct TopicReplay {
     member: Arc<Member>,
-    /// The partitions whose end has not been reached yet; absent once that has been told.
-    behind: Option<BTreeSet<i32>>,
+    /// The ends that have not been reached yet, by partition; absent once that has been told.
+    behind: Option<BTreeMap<i32, i64>>,
 }
 
 pub(super) async fn open(
@@ -31,25 +31,25 @@ pub(super) async fn open(
     let mut config = common.clone();
     config.set("enable.partition.eof", "true").set("auto.offset.reset", "earliest");
     let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
-    spawn_blocking(move || {
-        // It never subscribes or commits, so the group does not notice it.
-        let member = Member::new(config, &group, topic)?;
-        let count = member.context().watch.probe(member.client.client(), &member.topic)?;
-        let (mut starts, mut behind) = (Vec::new(), BTreeSet::new());
-        for partition in 0..count {
-            let (oldest, end) = member.watermarks(partition)?;
-            let start =
-                seek.start(partition, oldest..end, |time| by_time(&member, partition, time))?;
-            starts.push((partition, start));
-            behind.extend((start < end).then_some(partition));
-        }
-        let list =
-            member.list(starts.iter().map(|(partition, at)| (*partition, Offset::Offset(*at))));
-        member.client.incremental_assign(&list).map_err(|error| failed("seeking", &error))?;
-        let replay = TopicReplay { member: Arc::new(member), behind: Some(behind) };
-        Ok((starts.into_iter().collect(), Box::new(replay) as Box<dyn Replay>))
-    })
-    .await?
+    // It never subscribes or commits, so the group does not notice it.
+    let member = spawn_blocking(move || Member::new(config, &group, topic)).await??;
+    let mut replay = TopicReplay { member: Arc::new(member), behind: None };
+    Ok((replay.seek(seek).await?, Box::new(replay)))
+}
+
+/// Moves `member` to `seek`, and gives where that is and the ends that lie after it. It blocks.
+fn assign(member: &Member, seek: &Seek) -> Result<(Cursor, BTreeMap<i32, i64>)> {
+    let count = member.context().watch.probe(member.client.client(), &member.topic)?;
+    let (mut starts, mut behind) = (Vec::new(), BTreeMap::new());
+    for partition in 0..count {
+        let (oldest, end) = member.watermarks(partition)?;
+        let start = seek.start(partition, oldest..end, |time| by_time(member, partition, time))?;
+        starts.push((partition, start));
+        behind.extend((start < end).then_some((partition, end)));
+    }
+    let list = member.list(starts.iter().map(|(partition, at)| (*partition, Offset::Offset(*at))));
+    member.client.assign(&list).map_err(|error| failed("seeking", &error))?;
+    Ok((starts.into_iter().collect(), behind))
 }
 
 fn by_time(member: &Member, partition: i32, time: i64) -> Result<Option<i64>> {
@@ -64,14 +64,29 @@ fn by_time(member: &Member, partition: i32, time: i64) -> Result<Option<i64>> {
 
 #[async_trait]
 impl Replay for TopicReplay {
+    async fn seek(&mut self, seek: Seek) -> Result<Cursor> {
+        let member = Arc::clone(&self.member);
+        let (start, behind) = spawn_blocking(move || assign(&member, &seek)).await??;
+        self.behind = Some(behind);
+        Ok(start)
+    }
+
     async fn next(&mut self, mut room: Room) -> Result<Vec<Record>> {
         let mut records = Vec::new();
         loop {
+            if self.behind.take_if(|behind| behind.is_empty()).is_some() {
+                return Ok(records);
+            }
             while room.is_left()
                 && let Some(polled) = self.member.poll()
             {
                 match polled {
                     Ok(record) => {
+                        if let Some(behind) = &mut self.behind
+                            && behind.get(&record.partition()) <= Some(&(record.offset() + 1))
+                        {
+                            behind.remove(&record.partition());
+                        }
                         room.take(records.push_mut(codec::decode(&record)).message.size());
                     }
                     Err(KafkaError::PartitionEOF(partition)) => {
@@ -80,10 +95,12 @@ impl Replay for TopicReplay {
                     Err(error) => return Err(failed("replaying", &error)),
                 }
             }
-            if !records.is_empty() || self.behind.take_if(|behind| behind.is_empty()).is_some() {
+            if !records.is_empty() {
                 return Ok(records);
             }
-            let _ = tokio::time::timeout(Duration::from_secs(1), self.member.woken()).await;
+            if !self.behind.as_ref().is_some_and(BTreeMap::is_empty) {
+                let _ = tokio::time::timeout(Duration::from_secs(1), self.member.woken()).await;
+            }
         }
     }
 }

@@ -1,12 +1,14 @@
 //! Publishing.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
 };
 
 use arc_swap::ArcSwapOption;
-use async_trait::async_trait;
 use futures::{
     FutureExt,
     future::{BoxFuture, Shared},
@@ -19,12 +21,11 @@ use rdkafka::{
 };
 
 use super::{
-    Kafka,
     client::{Detached, Watch, refused, unusable},
     codec,
 };
 use crate::{
-    broker::{CONFIRM_TIMEOUT, Sink},
+    broker::CONFIRM_TIMEOUT,
     error::{Error, ErrorKind, Result},
     message::{Message, Place},
 };
@@ -40,18 +41,18 @@ pub(super) struct SharedProducer {
 }
 
 impl SharedProducer {
-    pub(super) fn new(common: &ClientConfig) -> Self {
+    pub(super) fn new(common: &ClientConfig, linger: Duration) -> Self {
         let mut config = common.clone();
         config
             .set("enable.idempotence", "true")
             .set("partitioner", "murmur2_random")
-            .set("linger.ms", "0")
+            .set("linger.ms", linger.as_millis().to_string())
             .set("message.timeout.ms", CONFIRM_TIMEOUT.as_millis().to_string())
             // How large a message may be is the broker's to say.
             .set("message.max.bytes", "100000000")
             .set("queue.buffering.max.messages", "100000")
             .set("queue.buffering.max.kbytes", "32768");
-        Self { config, watch: Watch::default(), current: None.into(), making: Mutex::new(()) }
+        Self { watch: Watch::new(&config), config, current: None.into(), making: Mutex::new(()) }
     }
 
     /// Blocks until there is a producer that sees `topic`.
@@ -71,8 +72,9 @@ impl SharedProducer {
     }
 }
 
+/// One topic on one producer.
 pub(super) struct TopicSink {
-    kafka: Arc<Kafka>,
+    shared: Arc<SharedProducer>,
     topic: Arc<str>,
     /// The count of troubles at which the topic was last seen. While it holds, nothing is asked.
     verified_at: AtomicU64,
@@ -83,13 +85,16 @@ pub(super) struct TopicSink {
 type Check = Shared<BoxFuture<'static, Result<u64>>>;
 
 impl TopicSink {
-    pub(super) fn new(kafka: Arc<Kafka>, topic: &str) -> Self {
-        Self { kafka, topic: topic.into(), verified_at: u64::MAX.into(), check: None.into() }
+    pub(super) fn new(shared: Arc<SharedProducer>, topic: &str) -> Self {
+        Self { shared, topic: topic.into(), verified_at: u64::MAX.into(), check: None.into() }
     }
 
     /// Refuses a request while the cluster is away. Queued instead, it would end as an unknown
     /// outcome, and much later.
-    async fn verify(&self) -> Result<()> {
+    pub(super) async fn connect(&self) -> Result<()> {
+        if self.verified_at.load(Ordering::Relaxed) == self.shared.watch.troubles() {
+            return Ok(());
+        }
         let check = {
             let mut slot = self.check.lock();
             slot.take_if(|check| check.clone().now_or_never().is_some());
@@ -100,10 +105,10 @@ impl TopicSink {
     }
 
     fn start_check(&self) -> Check {
-        let (kafka, topic) = (Arc::clone(&self.kafka), Arc::clone(&self.topic));
+        let (shared, topic) = (Arc::clone(&self.shared), Arc::clone(&self.topic));
         let check = tokio::task::spawn_blocking(move || {
-            let troubles = kafka.producer.watch.troubles();
-            kafka.producer.verify(&topic).map(|()| troubles)
+            let troubles = shared.watch.troubles();
+            shared.verify(&topic).map(|()| troubles)
         });
         async { check.await? }.boxed().shared()
     }
@@ -121,7 +126,7 @@ impl TopicSink {
                 "Kafka refused the message ({error}); on a compacted topic, each needs a key"
             )),
             code => {
-                self.kafka.producer.watch.suspect();
+                self.shared.watch.suspect();
                 match code {
                     Code::UnknownTopic
                     | Code::UnknownPartition
@@ -132,23 +137,10 @@ impl TopicSink {
             }
         }
     }
-}
 
-fn unconfirmed(cause: impl std::fmt::Display) -> Error {
-    ErrorKind::OutcomeUnknown.because(format!(
-        "Kafka did not confirm the message ({cause}), but may have stored it; \
-         send it again if a duplicate is better than a loss"
-    ))
-}
-
-#[async_trait]
-impl Sink for TopicSink {
-    async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
-        let shared = &self.kafka.producer;
-        if self.verified_at.load(Ordering::Relaxed) != shared.watch.troubles() {
-            self.verify().await?;
-        }
-        let producer = shared.current.load_full();
+    /// As [`Sink::publish`](crate::broker::Sink::publish), once [`TopicSink::connect`] has succeeded.
+    pub(super) async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
+        let producer = self.shared.current.load_full();
         let producer = producer.ok_or_else(|| refused(&self.topic, RDKafkaErrorCode::State))?;
 
         let mut refusal = None;
@@ -176,4 +168,11 @@ impl Sink for TopicSink {
         }
         Ok(results)
     }
+}
+
+fn unconfirmed(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::OutcomeUnknown.because(format!(
+        "Kafka did not confirm the message ({cause}), but may have stored it; \
+         send it again if a duplicate is better than a loss"
+    ))
 }

@@ -53,7 +53,7 @@ pub struct Hello {
 impl Hello {
     /// For a connection with no lasting session, under an id that starts with `client_name`.
     pub fn passing(client_name: &str) -> Self {
-        Self { client_id: format!("{client_name}_{:08x}", fastrand::u32(..)), ..Self::default() }
+        Self { client_id: crate::broker::client_names::unique(client_name), ..Self::default() }
     }
 }
 

@@ -53,6 +53,10 @@ impl Mqtt {
 
 #[async_trait]
 impl Broker for Mqtt {
+    fn system(&self) -> &'static str {
+        "mqtt"
+    }
+
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
         Box::new(sink::TopicSink { mqtt: self, to: destination.clone() })
     }

@@ -103,7 +103,8 @@ impl Binding {
         let is_event =
             properties.iter().any(|(name, _)| self.attribute(name) == Some("specversion"));
         let headers = content_type.map(|value| Header::new(CONTENT_TYPE, value)).into_iter();
-        let mut message = Message { key: None, headers: headers.collect(), body: Some(body) };
+        let mut message =
+            Message { key: None, headers: headers.collect(), body: Some(body), routing_key: None };
         for (name, value) in properties {
             if name == KEY {
                 message.key = value;
@@ -154,7 +155,7 @@ mod tests {
 
     fn with_headers(names: &[&'static str]) -> Message {
         let headers = names.iter().map(|name| Header::new(*name, "v")).collect();
-        Message { key: Some("k".into()), headers, body: None }
+        Message { key: Some("k".into()), headers, ..Message::default() }
     }
 
     fn names(binding: &Binding, message: &Message) -> Vec<String> {

@@ -31,6 +31,7 @@ pub(super) struct Encoded {
     pub(super) id: String,
     pub(super) properties: BasicProperties,
     pub(super) body: Bytes,
+    pub(super) routing_key: Option<std::sync::Arc<str>>,
 }
 
 /// Properties that exceed `frame_max` are refused here, since they would close the connection.
@@ -61,7 +62,7 @@ pub(super) fn encode(message: &Message, frame_max: usize) -> Result<Encoded> {
     if let Some(content_type) = content_type {
         properties = properties.with_content_type(content_type.into());
     }
-    Ok(Encoded { id, properties, body })
+    Ok(Encoded { id, properties, body, routing_key: message.routing_key.clone() })
 }
 
 pub(super) fn decode(Delivery { routing_key, properties, data, .. }: Delivery) -> Opened {

@@ -16,6 +16,7 @@ use weir_crds::{
 pub use self::connection::connect;
 use super::{
     Broker, Sink, Source,
+    client_names::ClientNames,
     queue::{Memories, Opening, Redial},
 };
 use crate::error::Result;
@@ -24,40 +25,44 @@ use crate::error::Result;
 /// short of memory, and only consuming can relieve that.
 pub(super) struct RabbitMq {
     settings: RabbitMqConnection,
-    client_name: String,
+    names: ClientNames,
     publishing: Redial<Arc<sink::Publisher>>,
     consuming: Redial<Arc<lapin::Connection>>,
     memories: Memories,
 }
 
 impl RabbitMq {
-    pub(super) fn new(settings: &RabbitMqConnection, client_name: String) -> Self {
+    pub(super) fn new(settings: &RabbitMqConnection, names: ClientNames) -> Self {
         Self {
             settings: settings.clone(),
-            client_name,
+            names,
             publishing: Redial::default(),
             consuming: Redial::default(),
             memories: Memories::default(),
         }
     }
 
-    async fn connect(&self, purpose: &str) -> Result<lapin::Connection> {
-        Ok(connect(&self.settings, &format!("{} {purpose}", self.client_name)).await?)
+    async fn connect(&self, name: &str) -> Result<lapin::Connection> {
+        Ok(connect(&self.settings, name).await?)
     }
 }
 
 #[async_trait]
 impl Broker for RabbitMq {
+    fn system(&self) -> &'static str {
+        "rabbitmq"
+    }
+
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
         Box::new(sink::ExchangeSink { rabbit: self, to: destination.clone() })
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
-        let connect = async { self.connect("consuming").await.map(Arc::new) };
+        let connect = async { self.connect(&self.names.consumer).await.map(Arc::new) };
         let connection = self.consuming.get(|open| open.status().connected(), connect).await?;
         let opening = Opening::new(BrokerType::RabbitMq, &self.memories, consumer);
         let feed =
-            feed::QueueFeed::open(&connection, consumer, &self.client_name, &opening).await?;
+            feed::QueueFeed::open(&connection, consumer, &self.names.consumer, &opening).await?;
         Ok(opening.start(feed))
     }
 }

@@ -91,7 +91,8 @@ pub(super) struct ExchangeSink {
 #[async_trait]
 impl Sink for ExchangeSink {
     async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
-        let connect = async { self.rabbit.connect("publishing").await.map(Publisher::new) };
+        let connect =
+            async { self.rabbit.connect(&self.rabbit.names.producer).await.map(Publisher::new) };
         let is_alive = |open: &Arc<Publisher>| open.connection.status().connected();
         let publisher = self.rabbit.publishing.get(is_alive, connect).await?;
         let frame_max = publisher.connection.configuration().frame_max() as usize;
@@ -125,14 +126,15 @@ impl Sink for ExchangeSink {
 
 impl ExchangeSink {
     async fn send(&self, channel: &Channel, messages: Vec<Encoded>) -> Vec<Result<Place>> {
-        let key = self.to.settings.rabbitmq.routing_key.as_deref().unwrap_or_default();
+        let usual_key = self.to.settings.rabbitmq.routing_key.as_deref().unwrap_or_default();
         let mandatory = !self.to.settings.allow_unroutable;
         let options = BasicPublishOptions { mandatory, immediate: false };
         let mut sent = Vec::with_capacity(messages.len());
-        for Encoded { id, properties, body } in messages {
+        for Encoded { id, properties, body, routing_key } in messages {
+            let key = routing_key.as_deref().unwrap_or(usual_key);
             let exchange = self.to.name.as_str().into();
             let confirm = channel.basic_publish(exchange, key.into(), options, &body, properties);
-            sent.push((id, body.len(), confirm.await));
+            sent.push(((id, key.to_owned()), body.len(), confirm.await));
         }
 
         // lapin hands a returned message to whichever confirmation comes next, so go by its id.
@@ -145,15 +147,18 @@ impl ExchangeSink {
             answers.push((id, size, is_stored));
         }
         let closed = answers.iter().find_map(|(.., answer)| refusal(answer.as_ref().err()?));
-        let conclude = |(id, size, answer): (String, usize, lapin::Result<bool>)| match answer {
+        let conclude =
+            |((id, key), size, answer): ((String, String), usize, lapin::Result<bool>)| {
+                match answer {
             Ok(_) if returned.contains(id.as_str()) => Err(unroutable(&self.to)),
-            Ok(true) => Ok(Place::Queue { id, via: Via::RoutingKey(key.to_owned()) }),
+            Ok(true) => Ok(Place::Queue { id, via: Via::RoutingKey(key) }),
             Ok(false) => Err(ErrorKind::Unavailable.because(
                 "a queue refused the message, being full or without a leader, though others may \
                  have taken it; retry",
             )),
             Err(error) => Err(self.explain(closed.as_deref(), size, &error)),
-        };
+        }
+            };
         answers.into_iter().map(conclude).collect()
     }
 

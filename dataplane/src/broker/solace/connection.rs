@@ -41,7 +41,7 @@ impl Connection {
         });
         // Solace puts out a client whose name another takes.
         let builder = fe2o3_amqp::Connection::builder()
-            .container_id(format!("{client_name}_{:08x}", fastrand::u32(..)))
+            .container_id(crate::broker::client_names::unique(client_name))
             .hostname(server.host.as_str())
             .idle_time_out(IDLE_MILLIS)
             .sasl_profile(profile);

@@ -60,6 +60,10 @@ impl Solace {
 
 #[async_trait]
 impl Broker for Solace {
+    fn system(&self) -> &'static str {
+        "solace"
+    }
+
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
         Box::new(sink::TopicSink::new(self, destination))
     }

@@ -58,14 +58,14 @@ enum State {
 
 pub(super) struct Ledger {
     rules: Rules,
-    entries: HashMap<Tag, Entry>,
+    entries: foldhash::HashMap<Tag, Entry>,
     bytes: usize,
     arrivals: u64,
     ready: BTreeSet<(u64, Tag)>,
     timers: BTreeSet<(Instant, Tag)>,
     /// Under key order, the unsettled messages of each key of a lane, oldest first.
     lines: HashMap<(i32, Bytes), VecDeque<Tag>>,
-    leases: HashMap<u64, Tag>,
+    leases: foldhash::HashMap<u64, Tag>,
     readers: Readers,
     next_lease: u64,
     /// A lease from `remembered_from` on that is neither open nor here has been acknowledged.
@@ -80,13 +80,13 @@ impl Ledger {
     pub(super) fn new(rules: Rules) -> Self {
         Self {
             rules,
-            entries: HashMap::new(),
+            entries: foldhash::HashMap::default(),
             bytes: 0,
             arrivals: 0,
             ready: BTreeSet::new(),
             timers: BTreeSet::new(),
             lines: HashMap::new(),
-            leases: HashMap::new(),
+            leases: foldhash::HashMap::default(),
             readers: Readers::default(),
             next_lease: 0,
             lost: BTreeSet::new(),

@@ -18,7 +18,7 @@ use weir_crds::resources::{Ordering as Order, Qos};
 use super::{
     Batch, Command, MAX_POLL_BYTES, Poll, Signals,
     commits::{Commits, Release, Sequel},
-    too_many_polls,
+    silent_reader, too_many_polls,
 };
 use crate::{
     broker::{Arrival, CONFIRM_TIMEOUT, Event, Room, Source, Tag},
@@ -26,9 +26,10 @@ use crate::{
         Verdict, dead_letter,
         ledger::{Effect, Ledger, Rules},
         plan::{Fate, Plan},
+        position::Passed,
     },
     error::{Error, ErrorKind, Result},
-    metrics::Count,
+    telemetry::metrics::Share,
 };
 
 /// A session that holds no lease gives its share back after this long without a poll.
@@ -60,7 +61,8 @@ pub(super) async fn run(
         Err(error) => return turn_away(&signals, &mut commands, VecDeque::new(), Some(&error)),
     };
     let end = actor.serve(&mut commands).await;
-    let Actor { mut source, commits, polls, .. } = actor;
+    let Actor { mut source, commits, polls, leases, .. } = actor;
+    drop(leases);
     turn_away(&signals, &mut commands, polls, end.as_ref());
     commits.close(&mut *source, CLOSING).await;
     let _ = timeout(CLOSING, source.close()).await;
@@ -91,6 +93,8 @@ struct Actor {
     signals: Arc<Signals>,
     source: Box<dyn Source>,
     ledger: Ledger,
+    leases: Share,
+    passed: Passed,
     commits: Commits,
     burials: FuturesUnordered<BoxFuture<'static, (Tag, Result<()>)>>,
     burial_failed: bool,
@@ -115,10 +119,12 @@ impl Actor {
         };
         let now = Instant::now();
         Self {
+            leases: Share::new(Arc::clone(&plan.meter.leases), 0),
             plan,
             signals,
             source,
             ledger: Ledger::new(rules),
+            passed: Passed::default(),
             commits: Commits::default(),
             burials: FuturesUnordered::new(),
             burial_failed: false,
@@ -177,6 +183,7 @@ impl Actor {
             self.commits.then(Sequel::Release, now);
         }
         self.apply_effects(now);
+        self.leases.set(self.ledger.lease_count());
         let release = self.commits.advance(&mut *self.source, now);
         self.release(release)?;
 
@@ -228,6 +235,8 @@ impl Actor {
             }
             if let Some(Err(error)) = &self.health {
                 let _ = poll.reply.send(Err(error.clone()));
+            } else if poll.reader.is_some_and(|(id, _)| self.ledger.take_silence(id)) {
+                let _ = poll.reply.send(Err(silent_reader()));
             } else if self.ledger.has_ready() && self.quota(&poll) > 0 {
                 self.hand_out(poll, now);
             } else if self.due(&poll) <= now {
@@ -280,9 +289,12 @@ impl Actor {
                 } else {
                     Verdict::Nack { delay, reason }
                 };
-                for lease in self.ledger.leases_of(reader) {
-                    self.ledger.settle(lease, &verdict, Instant::now());
-                }
+                self.ledger.dismiss(reader, &verdict, Instant::now());
+            }
+            Command::Pass(passed) => {
+                self.last_used = Instant::now();
+                self.passed.add(passed);
+                self.ledger.skip(&self.passed);
             }
             Command::Settle { leases, verdict, reply } => {
                 let now = Instant::now();
@@ -302,11 +314,16 @@ impl Actor {
 
     async fn admit(&mut self, arrivals: Vec<Arrival>) -> Result<()> {
         for mut arrival in arrivals {
+            if self.passed.covers(&arrival.record.place) {
+                self.source.settle(arrival.tag);
+                self.commits.note_change(Instant::now());
+                continue;
+            }
             match self.plan.prepare(&mut arrival.record).await? {
                 Fate::Deliver => self.ledger.admit(arrival, None),
                 Fate::Faulty(reason) => self.ledger.admit(arrival, Some(reason)),
                 Fate::Skip => {
-                    self.plan.meter.add(Count::Filtered, 1);
+                    self.plan.meter.filtered.inc();
                     self.source.settle(arrival.tag);
                     self.commits.note_change(Instant::now());
                 }
@@ -350,7 +367,10 @@ impl Actor {
         for effect in self.ledger.take_effects() {
             self.commits.note_change(now);
             match effect {
-                Effect::Settled(tag) => self.source.settle(tag),
+                Effect::Settled(tag) => {
+                    self.plan.meter.settled.inc();
+                    self.source.settle(tag);
+                }
                 Effect::Failed(tag, failures) => self.source.note_failures(tag, failures),
                 Effect::Bury(doomed) => {
                     let plan = Arc::clone(&self.plan);

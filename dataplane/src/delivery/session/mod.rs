@@ -18,7 +18,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Verdict, ledger::Handout, plan::Plan};
+use super::{Verdict, ledger::Handout, plan::Plan, position::Passed};
 use crate::{
     broker::Cursor,
     error::{ErrorKind, Result},
@@ -39,6 +39,8 @@ enum Command {
     },
     /// A reader has gone, and its leases end.
     Leave(u64),
+    /// A replay has sent these messages.
+    Pass(Passed),
 }
 
 /// A poll whose `reply` is dropped goes on in the next session.
@@ -139,6 +141,10 @@ impl Session {
         self.ask(|reply| Command::Poll(Poll { max, deadline, reader, reply })).await.transpose()
     }
 
+    pub(super) async fn pass(&self, passed: Passed) {
+        let _ = self.commands.send(Command::Pass(passed)).await;
+    }
+
     async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Option<Result<T>> {
         let (reply, answer) = oneshot::channel();
         self.commands.send(command(reply)).await.ok()?;
@@ -228,6 +234,12 @@ impl Sessions {
         self.tasks.close();
         self.tasks.wait().await;
     }
+}
+
+/// A reader that has stalled would otherwise take each message until it has failed too often.
+fn silent_reader() -> crate::error::Error {
+    ErrorKind::LeaseLost
+        .because("this stream has settled nothing for a whole ackTimeout; open it again")
 }
 
 fn too_many_polls() -> crate::error::Error {

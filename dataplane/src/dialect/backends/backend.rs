@@ -10,7 +10,7 @@ use weir_crds::resources::{self, Route};
 
 use super::{
     Failure, Manner, Refusal,
-    breaker::Breaker,
+    breaker::{Breaker, Trial},
     by,
     data::{self, Node, Object},
     forward::Forward,
@@ -25,6 +25,7 @@ use crate::{
     },
     error::ErrorKind,
     rate::Bucket,
+    telemetry::metrics::{Counter, sidecar::BACKEND_FAILURES},
 };
 
 pub(super) struct Backend {
@@ -36,6 +37,7 @@ pub(super) struct Backend {
     passes_status: bool,
     breaker: Option<Arc<Breaker>>,
     bucket: Option<Arc<Bucket>>,
+    failures: Arc<Counter>,
 }
 
 enum Kind {
@@ -90,6 +92,7 @@ impl Backend {
                 && index == 0
                 && (route.sequential || route.backends.len() == 1),
             breaker,
+            failures: BACKEND_FAILURES.series([&id.to_string(), &route.path, &index.to_string()]),
             bucket: spec
                 .rate_limit
                 .map(|limit| setup.kept.get((&name, limit), || Bucket::new(&limit))),
@@ -166,15 +169,19 @@ impl Backend {
             return Err(Failure::of_backend("it is over its rate limit; retry later"));
         }
         let result = call.await;
-        let Some(trial) = trial else { return result };
         match &result {
-            Ok(_) => trial.succeed(),
-            Err(Failure::Status(_)) if self.spec.error_details.is_some() => trial.succeed(),
+            Ok(_) => trial.into_iter().for_each(Trial::succeed),
+            Err(Failure::Status(_)) if self.spec.error_details.is_some() => {
+                trial.into_iter().for_each(Trial::succeed);
+            }
             Err(Failure::Late) if self.spec.consume.is_some() => {}
             // No caller can open the breaker for the others with a request that never leaves.
             Err(Failure::Other(error))
                 if !matches!(error.kind, ErrorKind::BadGateway | ErrorKind::Unavailable) => {}
-            Err(_) => trial.fail(),
+            Err(_) => {
+                self.failures.inc();
+                trial.into_iter().for_each(Trial::fail);
+            }
         }
         result
     }

@@ -1,11 +1,8 @@
 //! Calling an HTTP backend.
 
-use std::{
-    io::Read,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering},
 };
 
 use axum::{
@@ -202,14 +199,7 @@ async fn read(
     {
         return Ok((bytes.freeze(), held));
     }
-    let inflate = move || {
-        let mut plain = Vec::new();
-        flate2::read::MultiGzDecoder::new(&*bytes)
-            .take(limit as u64 + 1)
-            .read_to_end(&mut plain)
-            .map(|_| plain)
-    };
-    let plain = tokio::task::spawn_blocking(inflate).await.ok().and_then(Result::ok);
+    let plain = body::inflate(bytes.freeze(), limit).await.ok();
     let plain = plain.ok_or_else(|| Failure::of_backend("its answer is not gzip, as it claims"))?;
     if plain.len() > limit {
         return Err(too_large());

@@ -27,7 +27,8 @@ pub(super) async fn publish(
     let headers = passed.keys().filter(|name| **name != header::AUTHORIZATION).filter_map(|name| {
         Some(Header::new(name.to_string(), Bytes::copy_from_slice(passed.get(name)?.as_bytes())))
     });
-    let mut message = Message { key: None, headers: headers.collect(), body: Some(body.clone()) };
+    let mut message =
+        Message { headers: headers.collect(), body: Some(body.clone()), ..Message::default() };
     let topic = publication.topic.fill(&scope, &message)?;
     let producer = scope.visit.caller.producer(Wanted { topic: &topic, subscription: None })?;
     publication.complete(&scope.acting(&producer.subscription, &topic), &mut message)?;

@@ -9,10 +9,15 @@ use hyper_util::{
     rt::{TokioExecutor, TokioTimer},
 };
 use tokio::sync::OnceCell;
+use tracing::Span;
 use weir_crds::sidecar::Tls;
 
 use super::Failure;
-use crate::{error::ErrorKind, net::tls_config};
+use crate::{
+    error::ErrorKind,
+    net::tls_config,
+    telemetry::traces::{self, TraceContext},
+};
 
 /// Below the idle limits of usual servers, so that no request meets a closing connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -46,7 +51,20 @@ impl Transport {
         }
     }
 
-    pub(super) async fn send(&self, request: Request) -> Result<Response, Failure> {
+    /// Sends `request` with the trace's context. Its span ends with the answer's head.
+    pub(super) async fn send(&self, mut request: Request) -> Result<Response, Failure> {
+        let span = traces::span(|| open_span(&request));
+        if let Some(context) = span.in_scope(TraceContext::current) {
+            context.write_http(request.headers_mut());
+        }
+        let result = self.exchange(request).await;
+        if !span.is_disabled() {
+            close_span(&span, &result);
+        }
+        result
+    }
+
+    async fn exchange(&self, request: Request) -> Result<Response, Failure> {
         let sent = if request.uri().scheme() == Some(&http::uri::Scheme::HTTPS) {
             Box::pin(self.secure.get_or_try_init(|| self.secured())).await?.request(request)
         } else {
@@ -59,7 +77,9 @@ impl Transport {
             if causes.clone().any(<dyn std::error::Error>::is::<axum::Error>) {
                 return ErrorKind::BadInput.because("the body broke off; send it again").into();
             }
-            Failure::of_backend(causes.last().map(ToString::to_string).unwrap_or_default())
+            let cause = causes.last().map(ToString::to_string).unwrap_or_default();
+            tracing::warn!("cannot call a backend: {cause}");
+            Failure::of_backend(cause)
         })
     }
 
@@ -72,5 +92,28 @@ impl Transport {
         let secure =
             HttpsConnectorBuilder::new().with_tls_config(config).https_only().enable_http1();
         Ok(builder.build(secure.wrap_connector(connector)))
+    }
+}
+
+/// The URL is left out, since its path and query may hold a secret.
+fn open_span(request: &Request) -> Span {
+    tracing::info_span!(
+        "backend",
+        otel.name = request.method().as_str(),
+        otel.kind = "client",
+        http.request.method = request.method().as_str(),
+        server.address = request.uri().host(),
+        server.port = request.uri().port_u16().map(i64::from),
+        http.response.status_code = tracing::field::Empty,
+    )
+}
+
+fn close_span(span: &Span, result: &Result<Response, Failure>) {
+    let Ok(status) = result.as_ref().map(Response::status) else {
+        return traces::fail(span, "Unreached".into(), "");
+    };
+    span.record("http.response.status_code", i64::from(status.as_u16()));
+    if status.as_u16() >= 400 {
+        traces::fail(span, status.as_str().to_owned(), "");
     }
 }

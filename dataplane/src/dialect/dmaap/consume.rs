@@ -61,7 +61,7 @@ impl Call<'_> {
         let entry = directory::consumer(caller, topic).map_err(failed)?;
         let filter = self.parameter("filter").filter(|_| self.service.settings.filters);
         let filter = filter.filter(|text| !text.is_empty()).map(|text| Filter::parse(&text));
-        let filter = filter.transpose().map_err(Failure::bad_json)?;
+        let filter = filter.transpose().map_err(Failure::bad_json)?.map(Arc::new);
 
         let (polls, poller) =
             (&self.service.empty_polls, (&entry.subscription, &topic.id, group, id));
@@ -69,7 +69,7 @@ impl Call<'_> {
         let consumer = directory.client(entry, group).await.map_err(failed)?;
         let (max, deadline) = (self.limit(), self.visit.began + self.wait(in_path));
         let mut handover = Handover { consumer, receipts: Vec::new(), unsent: Bytes::new() };
-        let texts = handover.fill(max, deadline, filter.as_ref()).await.map_err(failed)?;
+        let texts = handover.fill(max, deadline, filter).await.map_err(failed)?;
         if !texts.is_empty() {
             polls.forget(poller);
         }
@@ -115,7 +115,7 @@ impl Handover {
         &mut self,
         max: usize,
         deadline: Instant,
-        filter: Option<&Filter>,
+        filter: Option<Arc<Filter>>,
     ) -> Result<Vec<String>> {
         if max == 0 {
             return Ok(Vec::new());
@@ -123,12 +123,15 @@ impl Handover {
         loop {
             let wait = deadline.saturating_duration_since(Instant::now());
             let deliveries = self.consumer.poll(Demand { max, wait }).await?;
-            let texts = deliveries.iter().map(text);
-            let texts: Vec<_> =
-                texts.filter(|text| filter.is_none_or(|f| f.matches(text))).collect();
-            let is_last = deliveries.is_empty() || !texts.is_empty() || Instant::now() >= deadline;
+            let mut texts: Vec<_> = deliveries.iter().map(text).collect();
             self.receipts = deliveries.into_iter().filter_map(|one| one.receipt).collect();
-            if is_last {
+            let Some(filter) = filter.clone().filter(|_| !texts.is_empty()) else {
+                return Ok(texts);
+            };
+            // A filter is the caller's own, and may take long.
+            let sift = move || texts.into_iter().filter(|text| filter.matches(text)).collect();
+            texts = tokio::task::spawn_blocking(sift).await?;
+            if !texts.is_empty() || Instant::now() >= deadline {
                 return Ok(texts);
             }
             self.consumer.settle(&std::mem::take(&mut self.receipts), &Verdict::Ack).await?;

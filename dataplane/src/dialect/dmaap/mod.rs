@@ -120,7 +120,6 @@ impl Call<'_> {
                 self.consume(topic, group, id, Some(last)).await
             }
             ("GET", ["events", _] | ["events", _, _]) => Err(Failure::incomplete_poll()),
-            (_, ["events", _] | ["events", _, _] | ["events", _, _, _]) => wrong_method(),
 
             ("GET", ["topics"]) => Ok(self.list_topics()),
             ("GET", ["topics", "listAll"]) => Ok(self.list_topics_in_full()),
@@ -145,7 +144,13 @@ impl Call<'_> {
             ("PUT" | "PATCH", ["apiKeys", key]) => self.update_key(key, body).await,
             ("DELETE", ["apiKeys", key]) => self.delete_key(key).await,
 
-            (_, ["topics" | "apiKeys"] | ["topics" | "topic" | "apiKeys", _]) => wrong_method(),
+            (
+                _,
+                ["topics" | "apiKeys"]
+                | ["events" | "topics" | "topic" | "apiKeys", _]
+                | ["events", _, _]
+                | ["events", _, _, _],
+            ) => wrong_method(),
             _ => {
                 let cause = format!("there is no route {:?}; correct it", self.head.uri.path());
                 Err(ErrorKind::NotFound.because(cause).into())

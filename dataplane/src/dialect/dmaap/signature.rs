@@ -51,14 +51,11 @@ fn read_date(date: &str) -> Option<(Timestamp, Duration)> {
     let local =
         LAYOUTS.iter().find_map(|layout| DateTime::strptime(layout, words.join(" ")).ok())?;
     let offset = zone.trim_start_matches("GMT");
-    match format!("{local}{offset}").parse() {
-        Ok(time) => Some((time, Duration::ZERO)),
-        Err(_) => {
-            let is_utc = matches!(zone, "GMT" | "UTC" | "UT");
-            let doubt = if is_utc { Duration::ZERO } else { UNKNOWN_ZONE };
-            Some((Offset::UTC.to_timestamp(local).ok()?, doubt))
-        }
+    if let Ok(time) = format!("{local}{offset}").parse() {
+        return Some((time, Duration::ZERO));
     }
+    let doubt = if matches!(zone, "GMT" | "UTC" | "UT") { Duration::ZERO } else { UNKNOWN_ZONE };
+    Some((Offset::UTC.to_timestamp(local).ok()?, doubt))
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{Json, response::IntoResponse};
 use http::{
     HeaderName,
-    header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, UPGRADE},
+    header::{CACHE_CONTROL, CONTENT_TYPE, UPGRADE},
 };
 use serde::Serialize;
 
@@ -17,13 +17,17 @@ use super::{
 };
 use crate::{
     delivery::{Consumer, Delivery, Feed, Origin, Wanted},
-    dialect::cloud_events::{self, Event},
+    dialect::{
+        accept,
+        cloud_events::{self, Event},
+    },
     error::{ErrorKind, Result},
-    message::media_type,
 };
 
 const CLIENT_ID: HeaderName = HeaderName::from_static("weir-client-id");
 const CURSOR: HeaderName = HeaderName::from_static("weir-cursor");
+/// About what an answer adds to each message.
+const FRAME_BYTES: usize = 256;
 
 #[derive(Serialize)]
 struct Page<'a> {
@@ -48,7 +52,7 @@ pub(in crate::dialect) async fn consume(call: Call) -> Answer {
     }
     let (consumer, seek) = (consumer(&call, &parameters).await?, parameters.seek()?);
     let view = View::new(&consumer, parameters.body);
-    if accepts(&call, "text/event-stream") {
+    if accept::names(&call.head.headers, "text/event-stream") {
         return Ok(sse::open(&call, consumer, seek, demand.max, view));
     }
 
@@ -59,7 +63,7 @@ pub(in crate::dialect) async fn consume(call: Call) -> Answer {
         (consumer.poll(demand).await?, None)
     };
     let uncached = [(CACHE_CONTROL, "no-store")];
-    if accepts(&call, cloud_events::BATCH) {
+    if accept::names(&call.head.headers, cloud_events::BATCH) {
         let events: Vec<_> = deliveries.iter().map(|delivery| event(delivery, &view)).collect();
         let cursor = cursor.map(|cursor| [(CURSOR, cursor)]);
         return Ok(
@@ -67,7 +71,12 @@ pub(in crate::dialect) async fn consume(call: Call) -> Answer {
         );
     }
     let messages = deliveries.iter().map(|delivery| view.show(delivery)).collect();
-    Ok((uncached, Json(Page { messages, cursor: cursor.as_deref() })).into_response())
+    // Growing a large answer step by step would copy it several times.
+    let sizes = deliveries.iter().map(|delivery| delivery.record.message.size() + FRAME_BYTES);
+    let mut page = Vec::with_capacity(sizes.sum());
+    // Writing to a vector cannot fail.
+    let _ = serde_json::to_writer(&mut page, &Page { messages, cursor: cursor.as_deref() });
+    Ok((uncached, [(CONTENT_TYPE, "application/json")], page).into_response())
 }
 
 pub(super) fn wanted<'a>(call: &'a Call, parameters: &'a Parameters) -> Wanted<'a> {
@@ -82,19 +91,9 @@ pub(super) async fn consumer(call: &Call, parameters: &Parameters) -> Result<Arc
         return Ok(Arc::clone(entry));
     }
     let named = call.head.headers.get(CLIENT_ID).map(|id| String::from_utf8_lossy(id.as_bytes()));
-    match named.as_deref().or(parameters.client_id.as_deref()).filter(|id| !id.is_empty()) {
-        Some(id) => entry.client(id).await,
-        None if entry.is_pushed() => Err(ErrorKind::BadInput.because(
-            "this topic's messages are pushed; remove push from the Subscription to poll them",
-        )),
-        None => Ok(Arc::clone(entry)),
-    }
-}
-
-fn accepts(call: &Call, wanted: &str) -> bool {
-    let ranges = call.head.headers.get_all(ACCEPT).iter();
-    let mut ranges = ranges.flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
-    ranges.any(|range| media_type(range).eq_ignore_ascii_case(wanted.as_bytes()))
+    entry
+        .polled_as(named.as_deref().or(parameters.client_id.as_deref()).filter(|id| !id.is_empty()))
+        .await
 }
 
 fn event(delivery: &Delivery, view: &View) -> Event {

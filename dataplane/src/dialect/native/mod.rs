@@ -11,7 +11,7 @@ mod topics;
 mod websocket;
 mod wire;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use axum::{
     RequestPartsExt, Router,
@@ -20,7 +20,7 @@ use axum::{
     response::Response,
     routing::{get, post},
 };
-use http::{HeaderName, Method, Uri, request::Parts};
+use http::{Method, Uri, request::Parts};
 
 pub(super) use self::{
     consume::consume,
@@ -35,11 +35,10 @@ use super::{
 use crate::{
     delivery::{Caller, Wanted},
     error::{ErrorKind, Result},
+    telemetry::metrics::sidecar::RouteMeter,
 };
 
 pub(crate) const ROOT: &str = weir_crds::resources::NATIVE_PATH;
-
-const SUBSCRIPTION: HeaderName = HeaderName::from_static("weir-subscription");
 
 type Answer = Result<Response, Problem>;
 
@@ -57,6 +56,18 @@ pub(crate) fn router(caller: Arc<Caller>) -> Router {
         }
     }
     router.method_not_allowed_fallback(wrong_method).fallback(no_route).with_state(caller)
+}
+
+/// The meter of the route that `path`, which is under [`ROOT`], may be on.
+pub(crate) fn meter(path: &str) -> Option<&'static RouteMeter> {
+    static METERS: LazyLock<[(&str, RouteMeter); 6]> = LazyLock::new(|| {
+        ["/messages", "/batch", "/ack", "/nack", "/extend", ROOT].map(|end| {
+            let route =
+                if end == ROOT { ROOT.to_owned() } else { format!("{ROOT}/{{topic}}{end}") };
+            (end, RouteMeter::new(None, &route))
+        })
+    });
+    METERS.iter().find(|(end, _)| path.ends_with(end)).map(|(_, meter)| meter)
 }
 
 async fn wrong_method(method: Method) -> Problem {
@@ -88,8 +99,7 @@ impl Call {
     }
 
     fn wanted(&self) -> Wanted<'_> {
-        let named = self.head.headers.get(SUBSCRIPTION);
-        Wanted { topic: &self.topic, subscription: named.map(|name| name.to_str().unwrap_or("?")) }
+        super::frame::wanted(&self.head.headers, &self.topic)
     }
 
     async fn body(&self) -> Result<Whole> {

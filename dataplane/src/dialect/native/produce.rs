@@ -118,7 +118,9 @@ fn read_events(text: &Bytes) -> Result<Vec<Message>> {
 
 fn read_lines(text: &Bytes) -> Result<Vec<Message>> {
     let mut messages = Vec::new();
-    for (number, line) in (1_u64..).zip(text.split(|byte| *byte == b'\n')) {
+    let ends = memchr::memchr_iter(b'\n', text).chain([text.len()]);
+    let lines = ends.scan(0, |start, end| text.get(std::mem::replace(start, end + 1)..end));
+    for (number, line) in (1_u64..).zip(lines) {
         if line.trim_ascii().is_empty() {
             continue;
         }

@@ -31,7 +31,10 @@ pub(super) fn news(feed: Feed, max: usize) -> impl Stream<Item = News> {
             Ok(deliveries) if deliveries.is_empty() => (News::Heartbeat, Some((feed, false))),
             Ok(deliveries) => (News::Messages(deliveries), Some((feed, false))),
             Err(error) => {
-                let is_final = matches!(error.kind, ErrorKind::Forbidden | ErrorKind::BadInput);
+                let is_final = matches!(
+                    error.kind,
+                    ErrorKind::Forbidden | ErrorKind::BadInput | ErrorKind::LeaseLost
+                );
                 (News::Trouble(error), (!is_final).then_some((feed, true)))
             }
         })

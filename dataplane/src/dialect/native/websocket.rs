@@ -62,9 +62,7 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
     };
     let rights =
         Rights { consumer, producer: producer.into(), visit: call.head.extensions.remove() };
-    let upgrade = upgrade.max_message_size(body::MAX_BYTES).max_frame_size(body::MAX_BYTES);
-    Ok(upgrade
-        .read_buffer_size(8 << 10)
+    Ok(body::limit_frames(upgrade)
         .on_upgrade(move |socket| converse(socket, rights, reading, window)))
 }
 

@@ -70,7 +70,7 @@ impl Incoming<'_> {
         let headers = self.headers.into_iter();
         let headers =
             headers.map(|(name, v)| Header { name: name.into(), value: v.map(Bytes::from) });
-        let mut message = Message { key, headers: headers.collect(), body };
+        let mut message = Message { key, headers: headers.collect(), body, routing_key: None };
         for (name, value) in self.headers_base64 {
             let value = decode(&format!("the header {name:?}"), &value)?;
             message.headers.push(Header::new(name, value));

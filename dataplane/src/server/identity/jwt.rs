@@ -27,6 +27,8 @@ const DEFAULT_LEEWAY: Duration = Duration::from_secs(1);
 pub(super) struct Tokens {
     pub(super) header: HeaderName,
     spec: Jwt,
+    /// Where the client id is looked for, unless the spec says.
+    id_claims: [&'static str; 3],
     keys: Arc<KeySet>,
 }
 
@@ -43,6 +45,10 @@ impl Tokens {
         let header = spec.header.as_ref().and_then(|name| name.try_into().ok());
         Self {
             header: header.unwrap_or(AUTHORIZATION),
+            id_claims: match endpoint.settings.dialect {
+                weir_crds::resources::Dialect::Gravitee => ["azp", "aud", "client_id"],
+                _ => ["azp", "client_id", "sub"],
+            },
             keys: KeySet::of(&spec, endpoint, kept),
             spec,
         }
@@ -107,7 +113,11 @@ impl Tokens {
     pub(super) fn client_id<'a>(&self, claims: &'a Value) -> Option<&'a str> {
         match &self.spec.client_id_claim {
             Some(name) => claim(claims, name),
-            None => ["azp", "client_id", "sub"].iter().find_map(|name| claims.get(name)),
+            None => self
+                .id_claims
+                .iter()
+                .find_map(|name| claims.get(name))
+                .map(|id| id.get(0).unwrap_or(id)),
         }?
         .as_str()
     }

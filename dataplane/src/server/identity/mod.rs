@@ -147,6 +147,9 @@ impl Gate {
             (Some(Credential::Token(_)), None) => Err(unknown("this endpoint takes no tokens")),
             (Some(Credential::ApiKey(key)), _) => roster.by_api_key(key),
             (Some(Credential::Login(login)), _) => roster.by_login(login),
+            (Some(Credential::Signature { key_id, text, tag }), _) => {
+                roster.by_signature(key_id, text, tag)
+            }
             (None, _) => roster.by_connection(proof.session.as_deref()),
         };
         Ok(Identity { caller: caller?, claims: None, expires_in: None })

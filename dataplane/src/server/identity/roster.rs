@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use ring::hmac;
 use weir_crds::{
     resources::Subject,
     sidecar::{Endpoint, Exposed, Login},
@@ -21,6 +22,7 @@ pub(in crate::server) struct Roster {
     pub(super) needs_tls: bool,
     api_keys: HashMap<blake3::Hash, Arc<Caller>>,
     logins: HashMap<blake3::Hash, Arc<Caller>>,
+    signers: HashMap<String, (hmac::Key, Arc<Caller>)>,
     client_ids: HashMap<String, Arc<Caller>>,
     subjects: HashMap<Subject, Arc<Caller>>,
     authority: Option<Authority>,
@@ -38,6 +40,11 @@ impl Roster {
             roster.api_keys.extend(proofs.api_key.as_ref().map(|key| digest(key.expose())));
             roster.logins.extend(proofs.login.as_ref().map(|Login { username, password }| {
                 digest(&format!("{username}:{}", password.expose()))
+            }));
+            roster.signers.extend(proofs.signature.as_ref().map(|Login { username, password }| {
+                let secret = password.expose().as_bytes();
+                let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret);
+                (username.clone(), (key, Arc::clone(&caller)))
             }));
             roster.client_ids.extend(proofs.client_id.clone().map(|id| (id, Arc::clone(&caller))));
             roster.subjects.extend(proofs.subject.clone().map(|name| (name, Arc::clone(&caller))));
@@ -64,6 +71,13 @@ impl Roster {
     pub(super) fn by_login(&self, login: &[u8]) -> Result<Arc<Caller>> {
         let found = self.logins.get(&blake3::hash(login)).cloned();
         found.ok_or_else(|| unknown("the user name or the password is wrong; check them"))
+    }
+
+    pub(super) fn by_signature(&self, key_id: &str, text: &str, tag: &[u8]) -> Result<Arc<Caller>> {
+        let signer = self.signers.get(key_id);
+        let signer = signer.filter(|(key, _)| hmac::verify(key, text.as_bytes(), tag).is_ok());
+        let found = signer.map(|(_, caller)| Arc::clone(caller));
+        found.ok_or_else(|| unknown("the API key or its signature is wrong; check them"))
     }
 
     pub(super) fn by_client_id(&self, id: Option<&str>) -> Result<Arc<Caller>> {

@@ -126,6 +126,7 @@ impl<'a> Judge<'a> {
             status.user = login.map(|login| login.username.clone());
             let consumers = config.iter().flat_map(|config| &config.consume);
             status.groups = consumers.map(|consumer| consumer.group.clone()).collect();
+            status.observed_grants = self.snapshot.resolution.grants_digest(&id);
         }
         let circumstances = Circumstances {
             requested: subscription.annotation(names::ROTATE_ANNOTATION).unwrap_or_default(),

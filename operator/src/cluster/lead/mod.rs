@@ -21,9 +21,10 @@ use anyhow::Context as _;
 use kube::Client;
 use tokio::task::{AbortHandle, JoinSet};
 use weir_crds::{Id, sidecar::Connection};
+use weir_dataplane::telemetry::metrics::Share;
 
 use self::{report::Reports, worker::Worker, writer::Writer};
-use super::{Args, Tasks, first_failure, kinds::Declared as _, view::View};
+use super::{Args, Tasks, first_failure, kinds::Declared as _, metrics::LEADER, view::View};
 
 /// Leads until it is dropped. `gateway` is the spec of a gateway's pod.
 pub(super) async fn run(
@@ -32,6 +33,7 @@ pub(super) async fn run(
     view: View,
     gateway: serde_json::Value,
 ) -> anyhow::Result<()> {
+    let _leading = Share::new(LEADER.series([]), 1);
     let writer = Writer::new(client.clone(), view.mirror.clone(), &args.replica);
     let reports = Reports::default();
     let mut tasks = Tasks::new();

@@ -18,6 +18,7 @@ use crate::{
         api::ApiError,
         backoff::Backoff,
         kinds::Declared,
+        metrics::Census,
         view::{Snapshot, View},
     },
     provision::Owner,
@@ -34,11 +35,13 @@ pub(super) async fn run(
     let mut reports = reports.subscribe();
     let mut scribe =
         Scribe { writer, rotation_grace, graces: BTreeMap::new(), setbacks: BTreeMap::new() };
+    let mut census = Census::default();
     loop {
         // The reports come first, so that the snapshot has the inventories that they rest on.
         let filed = reports.borrow_and_update().clone();
         let sighted = sightings.borrow_and_update().clone();
         let snapshot = view.fresh().await;
+        census.take(&snapshot);
         let now = Instant::now();
         let edits = scribe.edits(&snapshot, &Judge::new(&snapshot, &filed, &sighted), now);
         let expiry = next_expiry(&snapshot).map(|wait| now + wait);

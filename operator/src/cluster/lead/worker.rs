@@ -28,7 +28,9 @@ use crate::{
         kinds::Provisioned,
         view::{Snapshot, View},
     },
-    provision::{BrokerError, Failure, Failures, Goal, Inventory, Owner, Provisioner},
+    provision::{
+        BrokerError, Failure, Failures, Goal, Inventory, LagWatch, Meter, Owner, Provisioner,
+    },
 };
 
 type Asks = BTreeMap<Owner, Ask>;
@@ -38,7 +40,7 @@ pub(super) struct Worker {
     admin: Connection,
     writer: Writer,
     drift_interval: Duration,
-    provisioner: Option<Provisioner>,
+    provisioner: Option<(Provisioner, LagWatch)>,
     /// Absent until the broker has been read, and while it cannot be.
     findings: Option<Findings>,
     next_full_pass: Instant,
@@ -76,6 +78,7 @@ impl Worker {
 
     /// Works until it is dropped, which is safe at any point.
     pub(super) async fn run(mut self, mut view: View, reports: Reports) {
+        let mut meter = Meter::new(&self.id);
         loop {
             let snapshot = view.fresh().await;
             let ours = |broker: &&desired::Broker| broker.admin == self.admin;
@@ -84,7 +87,7 @@ impl Worker {
                 view.changed().await;
                 continue;
             };
-            if let Some(outcome) = self.step(&snapshot, broker).await {
+            if let Some(outcome) = self.step(&snapshot, broker, &mut meter).await {
                 reports.file(&self.id, Report { admin: self.admin.clone(), outcome });
             }
             drop(snapshot);
@@ -98,6 +101,7 @@ impl Worker {
         &mut self,
         snapshot: &Snapshot,
         broker: &desired::Broker,
+        meter: &mut Meter,
     ) -> Option<Result<Findings, BrokerError>> {
         let now = Instant::now();
         let full = now >= self.next_full_pass;
@@ -113,7 +117,7 @@ impl Worker {
             return None;
         }
 
-        let mut failures = match self.pass(snapshot, broker, &due).await {
+        let mut failures = match meter.observe(self.pass(snapshot, broker, &due)).await {
             Ok(failures) => failures,
             Err(error) => {
                 let wait = self.backoff.next_wait().min(self.drift_interval);
@@ -146,10 +150,12 @@ impl Worker {
         broker: &desired::Broker,
         due: &Asks,
     ) -> Result<Failures, BrokerError> {
-        let provisioner = match &self.provisioner {
-            Some(provisioner) => provisioner.clone(),
-            None => self.provisioner.insert(Provisioner::connect(&self.admin).await?).clone(),
+        let (provisioner, lag) = match &self.provisioner {
+            Some(connected) => connected,
+            None => self.provisioner.insert(Provisioner::connect(&self.admin).await?.watched()),
         };
+        lag.follow(broker);
+        let provisioner = provisioner.clone();
         let mut due = due.clone();
         let mut failures = Failures::new();
         loop {

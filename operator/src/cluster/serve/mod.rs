@@ -4,6 +4,7 @@ mod admission;
 mod caller;
 mod certificate;
 mod inject;
+mod made;
 mod requests;
 mod stream;
 mod tuning;
@@ -65,7 +66,9 @@ impl Server {
         let authenticator = Authenticator::new(client.clone());
         let streams = Streams { authenticator, view: view.clone(), stop: stop.clone() };
         let authenticator = Authenticator::new(client.clone());
-        let desk = requests::Desk { authenticator, client: client.clone(), view: view.clone() };
+        let registrar = made::Registrar::new(client.clone());
+        let desk =
+            requests::Desk { authenticator, client: client.clone(), view: view.clone(), registrar };
         let routes = Router::new()
             .route("/webhooks/inject", post(admission::inject).with_state(Arc::new(injector)))
             .route("/webhooks/validate", post(admission::validate))

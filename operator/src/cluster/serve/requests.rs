@@ -22,12 +22,13 @@ use crate::cluster::{
     view::View,
 };
 
-const CONFLICT_RETRIES: usize = 8;
+pub(super) const CONFLICT_RETRIES: usize = 8;
 
 pub(super) struct Desk {
     pub(super) authenticator: Authenticator,
     pub(super) client: Client,
     pub(super) view: View,
+    pub(super) registrar: super::made::Registrar,
 }
 
 pub(super) async fn answer(
@@ -37,8 +38,15 @@ pub(super) async fn answer(
 ) -> Result<Json<Result<(), Denial>>, Refusal> {
     let caller = desk.authenticator.identify(&headers).await?;
     Ok(Json(match request {
-        Request::Client { subscription, topic, id } => {
-            desk.admit_client(&caller, &subscription, &topic, &id).await
+        Request::Client { subscription, topic, id, start_from } => {
+            desk.admit_client(&caller, &subscription, &topic, (&id, start_from)).await
+        }
+        Request::Provision { endpoint, caller: acting, change } => {
+            let config = desk.view.clone().latest().resolution.sidecar_config(&caller.workload());
+            match config.endpoint(&endpoint) {
+                Ok(endpoint) => desk.registrar.store(endpoint, &acting, change).await,
+                Err(denial) => Err(denial),
+            }
         }
     }))
 }
@@ -49,7 +57,7 @@ impl Desk {
         caller: &Caller,
         subscription: &Id,
         topic: &Id,
-        id: &str,
+        client: (&str, Option<weir_crds::resources::StartFrom>),
     ) -> Result<(), Denial> {
         let config = self.view.clone().latest().resolution.sidecar_config(&caller.workload());
         let mut own = config.subscriptions.iter().filter(|own| own.id == *subscription);
@@ -64,7 +72,7 @@ impl Desk {
             let stored = call(api.get(&subscription.name)).await.map_err(later)?;
             let before = stored.status_or_default().clients;
             let mut clients = before.clone();
-            stored.admit_client(&mut clients, topic, id, Timestamp::now())?;
+            stored.admit_client(&mut clients, topic, client, Timestamp::now())?;
             if clients == before {
                 return Ok(());
             }

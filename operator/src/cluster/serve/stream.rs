@@ -13,6 +13,7 @@ use serde::Deserialize;
 use tokio::{sync::watch, time::Instant};
 use tokio_util::sync::CancellationToken;
 use weir_crds::sidecar;
+use weir_dataplane::telemetry::metrics::Share;
 
 use super::caller::{Authenticator, Caller, Refusal};
 use crate::cluster::{
@@ -48,7 +49,9 @@ pub(super) async fn open(
     tracing::debug!(pod = %caller.pod, "a sidecar connected");
 
     let (view, pods) = (streams.view.clone(), streams.view.pods.clone());
-    let feed = Feed { caller, view, pods, listed: false, edition: None, sent: None };
+    let counted = Share::new(crate::cluster::metrics::STREAMS.series([]), 1);
+    let feed =
+        Feed { caller, view, pods, listed: false, edition: None, sent: None, _counted: counted };
     let lines = futures::stream::unfold(feed, |mut feed| async {
         Some((Ok::<_, Infallible>(feed.next_line().await?), feed))
     });
@@ -69,6 +72,7 @@ struct Feed {
     edition: Option<u64>,
     /// A hash of the last configuration sent, so that thousands of streams hold no copies.
     sent: Option<blake3::Hash>,
+    _counted: Share,
 }
 
 impl Feed {

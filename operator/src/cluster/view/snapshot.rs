@@ -91,17 +91,25 @@ fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -
         revert::<Topic>(resources, &chosen, |old, new| {
             old.grants.clone_from(&new.grants);
             old.deletion_policy = new.deletion_policy;
+            old.origin.clone_from(&new.origin);
         }),
         revert::<Subscription>(resources, &chosen, |old, new| {
             let (old, new) = (&mut old.credentials, &new.credentials);
             withdraw(&mut old.api_key, new.api_key.as_ref());
             withdraw(&mut old.basic, new.basic.as_ref());
+            withdraw(&mut old.signature, new.signature.as_ref());
             withdraw(&mut old.jwt, new.jwt.as_ref());
             withdraw(&mut old.mtls, new.mtls.as_ref());
         }),
         revert::<ApiEndpoint>(resources, &chosen, |old, new| {
             old.subscriptions.retain(|name| new.subscriptions.contains(name));
             withdraw(&mut old.anonymous, new.anonymous.as_ref());
+            if new.provisioning.is_none() {
+                old.provisioning = None;
+                if let Some(dmaap) = &mut old.dmaap {
+                    dmaap.create_on_publish = false;
+                }
+            }
             if old.jwt.is_some() {
                 old.jwt.clone_from(&new.jwt);
             }

@@ -8,7 +8,7 @@ use weir_dataplane::embedded::Log;
 
 use crate::{
     local::{DataFolder, Declared, connect, converge},
-    provision::{Failure, Failures, Provisioner},
+    provision::{Failure, Failures, LagWatch, Meter, Provisioner},
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -52,9 +52,10 @@ impl Keeper {
 
 async fn keep(mut jobs: watch::Receiver<Arc<Job>>, shared: Shared) {
     let (mut connection, mut logged, mut retry) = (None, Vec::new(), FIRST_RETRY);
+    let mut meter = Meter::new(&jobs.borrow().desired.id);
     loop {
         let job = Arc::clone(&jobs.borrow_and_update());
-        let (problems, may_pass) = match pass(&job, &mut connection, &shared).await {
+        let (problems, may_pass) = match meter.observe(pass(&job, &mut connection, &shared)).await {
             Ok(failures) => {
                 let lines =
                     failures.iter().map(|(owner, failure)| job.declared.explain(owner, failure));
@@ -87,14 +88,16 @@ async fn keep(mut jobs: watch::Receiver<Arc<Job>>, shared: Shared) {
 
 async fn pass(
     job: &Job,
-    connection: &mut Option<(Connection, Provisioner)>,
+    connection: &mut Option<(Connection, (Provisioner, LagWatch))>,
     shared: &Shared,
 ) -> anyhow::Result<Failures> {
     let Job { desired, declared } = job;
     let current = match connection.take().filter(|(admin, _)| *admin == desired.admin) {
         Some(current) => current,
-        None => (desired.admin.clone(), connect(desired, Some(&shared.log)).await?),
+        None => (desired.admin.clone(), connect(desired, Some(&shared.log)).await?.watched()),
     };
-    let (_, provisioner) = connection.insert(current);
-    Ok(converge(provisioner, desired, &declared.paused, &shared.data).await?.failures)
+    let (_, (provisioner, lag)) = connection.insert(current);
+    let outcome = converge(provisioner, desired, &declared.paused, &shared.data).await?;
+    lag.follow(desired);
+    Ok(outcome.failures)
 }

@@ -112,7 +112,7 @@ impl Dev {
     }
 
     async fn roll_out(&mut self, declared: &Declared) -> anyhow::Result<()> {
-        let declared = Arc::new(declared.with_clients(&self.shared.data.ledger()));
+        let declared = Arc::new(declared.with_callers_work(&self.shared.data.ledger()));
         self.current.send_replace(Arc::clone(&declared));
         let goals = self.shared.data.declare(&declared).await?;
         let pending: Vec<_> = goals.iter().map(|goal| goal.id.clone()).collect();
@@ -150,7 +150,13 @@ impl Dev {
         } else if let Some(rollout) = &mut self.rollout
             && rollout.held_until.take_if(|until| *until <= Instant::now()).is_some()
         {
-            self.sidecar.serve(&rollout.declared.sidecar_config());
+            let mut config = rollout.declared.sidecar_config();
+            for endpoint in &mut config.endpoints {
+                if let Some(catalog) = &mut endpoint.catalog {
+                    catalog.pending.extend(endpoint.subscriptions.iter().cloned());
+                }
+            }
+            self.sidecar.serve(&config);
             let pending: Vec<_> = rollout.pending.iter().map(Id::to_string).collect();
             tracing::info!("serving, while Broker {} is not yet provisioned", pending.join(", "));
         }

@@ -6,6 +6,7 @@
 mod access;
 mod admin;
 mod apply;
+mod lag;
 mod positions;
 mod topics;
 mod trouble;
@@ -18,7 +19,11 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode as Code},
     producer::{Producer, ThreadedProducer},
 };
-use weir_crds::{Sensitive, resources::SaslMechanism, sidecar::KafkaConnection};
+use weir_crds::{
+    Sensitive,
+    resources::SaslMechanism,
+    sidecar::{Consumer, KafkaConnection},
+};
 
 use self::{
     admin::{Acl, Mechanism, NewTopic, Refusal, Reply, Session},
@@ -138,6 +143,11 @@ impl Driver for Kafka {
         positions::compare(self, draft, &layouts).await?;
         positions::compare_expired(self, draft, &layouts).await?;
         Ok(())
+    }
+
+    async fn lags(&self, consumers: &[&Consumer]) -> Vec<Option<i64>> {
+        let unknown = |refusal: &Refusal| tracing::debug!("no lag is known: {}", refusal.message);
+        lag::measure(self, consumers).await.inspect_err(unknown).unwrap_or_default()
     }
 
     async fn apply(&self, actions: Vec<Action>) -> Vec<Result<(), Failure>> {

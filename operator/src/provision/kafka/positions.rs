@@ -174,6 +174,6 @@ fn patiently(attempt: impl Fn() -> Reply) -> Reply {
     attempt()
 }
 
-fn partitions(topic: &str, count: i32) -> Vec<Partition> {
+pub(super) fn partitions(topic: &str, count: i32) -> Vec<Partition> {
     (0..count).map(|number| (topic.to_owned(), number)).collect()
 }

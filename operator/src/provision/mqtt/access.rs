@@ -10,7 +10,7 @@ use weir_crds::{desired, resources::Qos, sidecar::Entrance};
 use weir_dataplane::mqtt::{roster_filter, share};
 
 use super::{Action, Draft, control};
-use crate::provision::{Owner, Verb, sequence::Setback};
+use crate::provision::{Owner, Verb, inventory::USER, sequence::Setback};
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Acl {
@@ -83,6 +83,9 @@ pub(super) fn grant(
         draft.put_user(owner, login, roles.is_some(), Action::Control(vec![command]));
 
         let found = security.roles.get(user);
+        if let (Some(_), Err(failure)) = (found, draft.check_adoption(owner, USER, user)) {
+            draft.fail(owner, failure);
+        }
         let mut commands = Vec::new();
         let verb = if let Some(found) = found {
             // In one message, which Mosquitto works through before it passes another on.

@@ -8,7 +8,7 @@ mod exchanges;
 mod queues;
 mod state;
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use lapin::{options::QueueDeclareOptions, types::FieldTable};
 use reqwest::{Method, StatusCode};
@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
 use weir_crds::{
     desired,
-    sidecar::{Login, RabbitMqConnection},
+    sidecar::{Consumer, Login, RabbitMqConnection},
 };
 
 use self::state::State;
@@ -122,7 +122,8 @@ impl RabbitMq {
         let mut sound = client.clone();
         let mut stall = None;
         sound.consume.retain(|consumer| {
-            let checked = queues::check(state, consumer)
+            let checked = queues::check_origin(draft, state, owner, consumer)
+                .and_then(|()| queues::check(state, consumer))
                 .and_then(|()| access::check_namesakes(state, client, consumer));
             checked.map_err(|failure| stall = Some(failure)).is_ok()
         });
@@ -150,6 +151,19 @@ impl Driver for RabbitMq {
             }
         }
         Ok(())
+    }
+
+    async fn lags(&self, consumers: &[&Consumer]) -> Vec<Option<i64>> {
+        #[derive(serde::Deserialize)]
+        struct Totals {
+            name: String,
+            messages: Option<i64>,
+        }
+        let query = "disable_stats=true&enable_queue_totals=true&columns=name,messages";
+        let queues = self.list::<Totals>(format!("{}?{query}", self.path("queues", &[]))).await;
+        let queues = queues.unwrap_or_default().into_iter();
+        let totals: BTreeMap<_, _> = queues.map(|queue| (queue.name, queue.messages)).collect();
+        consumers.iter().map(|consumer| *totals.get(&consumer.group)?).collect()
     }
 
     async fn apply(&self, writes: Vec<Write<Call>>) -> Vec<Result<(), Failure>> {

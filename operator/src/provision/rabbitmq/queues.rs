@@ -82,6 +82,20 @@ fn create(rabbit: &RabbitMq, draft: &mut Draft<'_>, owner: &Owner, consumer: &Co
     draft.write(owner, Verb::Create, format!("create {kind} queue {queue}"), call);
 }
 
+pub(super) fn check_origin(
+    draft: &Draft<'_>,
+    state: &State,
+    owner: &Owner,
+    consumer: &Consumer,
+) -> Result<(), Failure> {
+    match state.queues.get(&consumer.group).filter(|_| consumer.qos != Qos::None) {
+        Some(found) if !found.arguments[ORIGIN].is_string() => {
+            draft.check_adoption(owner, QUEUE, &consumer.group)
+        }
+        _ => Ok(()),
+    }
+}
+
 /// A queue's options cannot change, and making it anew would drop its messages.
 pub(super) fn check(state: &State, consumer: &Consumer) -> Result<(), Failure> {
     let found = state.queues.get(&consumer.group).filter(|_| consumer.qos != Qos::None);

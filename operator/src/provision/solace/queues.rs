@@ -44,6 +44,10 @@ pub(super) async fn provide(
             restore_defaults(draft, owner, queue, &existing, &mut settings);
             change(semp, draft, owner, queue, &existing, &settings);
             found = subscriptions(semp, queue).await?;
+            let is_marked = found.iter().any(|topic| topic.starts_with(ORIGIN));
+            if let (false, Err(failure)) = (is_marked, draft.check_adoption(owner, QUEUE, queue)) {
+                draft.fail(owner, failure);
+            }
         } else {
             settings["queueName"] = json!(queue);
             let call = Call::with(Method::POST, semp.path(&["queues"]), settings);

@@ -117,6 +117,10 @@ fn write_string(text: &str, for_html: bool, out: &mut Vec<u8>) {
 }
 
 fn is_within_bounds(json: &[u8]) -> bool {
+    // Most answers have too few bytes and brackets to need a closer look.
+    if json.len() <= MAX_VALUES && memchr::memchr2_iter(b'{', b'[', json).nth(MAX_DEPTH).is_none() {
+        return true;
+    }
     let (mut depth, mut values, mut is_quoted) = (0_usize, 0_usize, false);
     let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {
