@@ -114,12 +114,27 @@ impl Cluster {
 
     /// Asks the operator at `address` for a configuration stream, as a sidecar does.
     pub async fn open_stream(&self, address: SocketAddr, token: &str) -> reqwest::Response {
+        let request = self.request(address, reqwest::Method::GET, "/v1/config?version=1").await;
+        request.bearer_auth(token).send().await.unwrap()
+    }
+
+    /// What the operator at `address` answers to a sidecar's `request`.
+    pub async fn ask(&self, address: SocketAddr, token: &str, request: &Value) -> Value {
+        let post = self.request(address, reqwest::Method::POST, "/v1/requests").await;
+        crate::Response::of(post.bearer_auth(token).json(request)).await.expect(200)
+    }
+
+    async fn request(
+        &self,
+        address: SocketAddr,
+        method: reqwest::Method,
+        path: &str,
+    ) -> reqwest::RequestBuilder {
         let host = format!("weir-operator.{HOME}.svc");
         let keys = self.kube.get(&format!("/api/v1/namespaces/{HOME}/secrets/weir-keys")).await;
         let authority = kube::decode(&keys.unwrap()["data"]["ca.crt"]);
         let client = kube::trusting(&authority).resolve(&host, address).tls_info(true);
-        let url = format!("https://{host}:{}/v1/config?version=1", address.port());
-        client.build().unwrap().get(url).bearer_auth(token).send().await.unwrap()
+        client.build().unwrap().request(method, format!("https://{host}:{}{path}", address.port()))
     }
 
     /// The configuration that the operator at `address` gives for `token`, or the status of its
@@ -151,10 +166,17 @@ async fn operators(kube: &Kube) -> Vec<Value> {
     kube.list(&format!("/api/v1/namespaces/{HOME}/pods")).await
 }
 
+/// Loads the image, and gives the chart as users get it.
+async fn package() -> PathBuf {
+    image::load().await;
+    let (chart, folder) = (in_repository("charts/weir"), crate::scratch::folder().keep());
+    helm(&format!("package {} --destination {}", chart.display(), folder.display())).await.ok();
+    folder.join(concat!("weir-", env!("CARGO_PKG_VERSION"), ".tgz"))
+}
+
 async fn install(kube: &Kube, values: &str) {
-    static IMAGE: OnceCell<()> = OnceCell::const_new();
-    IMAGE.get_or_init(image::load).await;
-    let chart = in_repository("charts/weir");
+    static PACKAGE: OnceCell<PathBuf> = OnceCell::const_new();
+    let chart = PACKAGE.get_or_init(package).await;
     let values = format!("image.repository=localhost/weir,image.tag=test,{values}");
     let release = format!("weir {} --namespace {HOME} --create-namespace", chart.display());
     let options =
