@@ -65,6 +65,12 @@ impl Default for Config {
 }
 
 impl Config {
+    /// The consumers that callers may name beside the entry of `subscription` for `topic`.
+    pub fn fan_out(&self, subscription: &Id, topic: &Id) -> Option<&FanOut> {
+        let own = self.subscriptions.iter().find(|own| own.id == *subscription)?;
+        own.fan_out.iter().find(|fan_out| fan_out.topic == *topic)
+    }
+
     /// The endpoint `id`, about which only a sidecar that serves it may ask.
     pub fn endpoint(&self, id: &Id) -> Result<&Endpoint, Denial> {
         let found = self.endpoints.iter().find(|endpoint| endpoint.id == *id);

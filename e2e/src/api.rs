@@ -44,6 +44,25 @@ impl Api {
         api
     }
 
+    /// A client that speaks TLS to a server of `authority`, and has its certificate for `name`.
+    #[must_use]
+    pub fn over_tls(&self, authority: &crate::certificates::Authority, name: Option<&str>) -> Self {
+        let trusted = reqwest::Certificate::from_pem(authority.certificate().as_bytes()).unwrap();
+        let mut client = client_trusting(vec![trusted]);
+        if let Some(own) = name.map(|name| authority.issue(name)) {
+            let pem = own.certificate + &own.key;
+            client = client.identity(reqwest::Identity::from_pem(pem.as_bytes()).unwrap());
+        }
+        let base = self.base.replace("http:", "https:");
+        Self { client: client.build().unwrap(), base, headers: self.headers.clone() }
+    }
+
+    /// A client that puts `path` before every other.
+    #[must_use]
+    pub fn beneath(&self, path: &str) -> Self {
+        Self { base: format!("{}{path}", self.base), ..self.clone() }
+    }
+
     /// Such as `http://127.0.0.1:7420`.
     pub fn url(&self) -> &str {
         &self.base

@@ -28,6 +28,15 @@ impl Authority {
         self.0.pem()
     }
 
+    /// The Secret `name` of a server at `host`, whose clients have certificates of this authority too.
+    pub fn secret(&self, name: &str, host: &str) -> String {
+        let (own, ca) = (self.issue(host), self.certificate());
+        crate::broker::secret(
+            name,
+            &[("tls.crt", &own.certificate), ("tls.key", &own.key), ("ca.crt", &ca)],
+        )
+    }
+
     /// A certificate with the subject `CN=name`, valid for the host or address `name`.
     pub fn issue(&self, name: &str) -> Identity {
         let mut params = CertificateParams::new([name.to_owned()]).unwrap();

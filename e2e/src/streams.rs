@@ -31,6 +31,11 @@ impl Events {
         let request = api.request(Method::GET, path).header("Accept", "text/event-stream");
         let response = request.send().await.unwrap().error_for_status().unwrap();
         assert_eq!(response.headers()["content-type"], "text/event-stream");
+        Self::of(response)
+    }
+
+    /// The stream that `response` has begun.
+    pub fn of(response: reqwest::Response) -> Self {
         Self { response, unread: Vec::new() }
     }
 

@@ -59,6 +59,16 @@ pub enum Change {
     DeleteKey { key_id: String },
 }
 
+impl Change {
+    /// The name of the Subscription that it gives access to a topic.
+    pub fn new_member(&self) -> Option<&str> {
+        match self {
+            Self::SetAccess { subscription, is_allowed: true, .. } => Some(subscription),
+            _ => None,
+        }
+    }
+}
+
 /// A topic as a caller asks for it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

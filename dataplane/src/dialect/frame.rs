@@ -23,7 +23,9 @@ use crate::{
 /// The manners of one ApiEndpoint.
 pub(crate) trait Dialect: Send + Sync {
     /// What serves one of the endpoint's routes, or why it cannot be served.
-    fn route(&self, route: &Route, setup: &mut Setup<'_>) -> Result<Vec<Mount>, String>;
+    fn route(&self, _route: &Route, _setup: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
+        Err("its dialect serves a whole API, and no routes".to_owned())
+    }
 
     /// What the endpoint serves besides its routes, such as a whole API under its `base_paths`.
     fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount>;
@@ -135,6 +137,13 @@ impl Mount {
 #[async_trait]
 pub(crate) trait Handler: Send + Sync {
     async fn handle(&self, visit: Visit, request: Request) -> Response;
+}
+
+#[async_trait]
+impl<H: Handler> Handler for Arc<H> {
+    async fn handle(&self, visit: Visit, request: Request) -> Response {
+        H::handle(self, visit, request).await
+    }
 }
 
 /// Its handlers find the [`Visit`] among the request's extensions.

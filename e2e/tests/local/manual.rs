@@ -74,6 +74,14 @@ async fn the_quick_start_works_as_printed() {
     crate::conformance::assert_drained(&Api::new(listen)).await;
 }
 
+/// Serves the manifest under "Try it" in `page`, and gives what the commands there print.
+pub(crate) async fn run_moving_page(page: &str) -> String {
+    let [manifest, commands] = code_blocks(page, "Try it").try_into().unwrap();
+    let dev = Server::dev(&manifest).await;
+    let commands = commands.replace("http://localhost:7421", dev.exposed.url());
+    process::run(shell(&dev.project.path(""), &commands, dev.address), "").await.ok()
+}
+
 /// `examples/delivery`, with its application at `app`.
 pub(crate) async fn delivery_example(app: SocketAddr) -> Server {
     let manifests = fs::read_to_string(project_file("examples/delivery/weir.yaml")).unwrap();

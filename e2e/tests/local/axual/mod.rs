@@ -79,6 +79,6 @@ fn assert_exception(response: &Response, status: u16, part: &str) {
 
 #[tokio::test]
 async fn the_manuals_example_works_as_printed() {
-    let printed = crate::manual::moving_example("axual").await;
+    let printed = crate::manual::run_moving_page("docs/moving/axual.md").await;
     assert!(printed.contains(r#""offset":0"#) && printed.contains(r#""watts":300"#), "{printed}");
 }

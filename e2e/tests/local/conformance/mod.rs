@@ -45,8 +45,10 @@ brokers_where!($ on_counters, |broker: BrokerType| broker.can(Capability::Lastin
     [embedded: Embedded, kafka: Kafka]);
 
 pub(crate) mod dead_letters;
+mod guests;
 mod leases;
 mod messages;
+mod observing;
 mod positions;
 mod pushing;
 pub(crate) mod queues;

@@ -18,7 +18,7 @@ on_every_broker!(
 const APP: &str = "produce: [{topic: orders}], consume: [{topic: orders, ackTimeout: 1h}]";
 
 /// The embedded log is its own registry.
-async fn with_registry(broker: Broker) -> (Tenant, impl Sized) {
+pub(crate) async fn with_registry(broker: Broker) -> (Tenant, impl Sized) {
     let (mut tenant, address) = (broker.tenant().await, scratch::address());
     if broker != Broker::Embedded {
         tenant.broker = Registry::added_to(&tenant.broker, address);

@@ -15,6 +15,7 @@ on_every_broker!(
     a_stream_holds_its_window_and_gives_it_back_when_it_leaves,
     one_socket_produces_consumes_and_acknowledges,
     a_stream_ends_with_its_grant,
+    a_stalled_stream_costs_a_message_one_delivery,
     a_last_event_id_skips_nothing_that_it_does_not_name,
 );
 on_logs!(a_stream_resumes_after_the_last_event_id);
@@ -72,6 +73,16 @@ async fn one_socket_produces_consumes_and_acknowledges(broker: Broker) {
     assert_eq!(texts(&left), ["19"]);
     dev.api.ack("orders", &left).await.expect(204);
     assert_drained(&dev.api).await;
+}
+
+async fn a_stalled_stream_costs_a_message_one_delivery(broker: Broker) {
+    let dev = loopback(broker, "ackTimeout: 200ms").await;
+    let mut stalled = Events::open(&dev.api, PATH).await;
+    publish(&dev.api, ["kept"]).await;
+    assert_eq!(stalled.next().await.data["text"], "kept");
+    assert_eq!(stalled.next().await.data["status"], 409);
+    assert_eq!(stalled.next_block().await, None);
+    assert_eq!(dev.api.receive("orders", 1).await[0]["deliveryCount"], 2);
 }
 
 async fn a_stream_ends_with_its_grant(broker: Broker) {

@@ -22,7 +22,7 @@ use tokio::{
 use weir_e2e::{Api, Response, Server, broker::document, eventually, scratch, stand_in::App};
 
 /// `base` with the fields of `more`.
-fn with(mut base: Value, more: &Value) -> Value {
+pub(crate) fn with(mut base: Value, more: &Value) -> Value {
     base.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
     base
 }
@@ -36,7 +36,7 @@ fn plain(path: &str, backends: &[Value]) -> Value {
     route(path, backends, &json!({}))
 }
 
-fn resource(kind: &str, name: &str, spec: &Value) -> String {
+pub(crate) fn resource(kind: &str, name: &str, spec: &Value) -> String {
     let spec = spec.to_string();
     document(kind, name, &spec[1..spec.len() - 1])
 }
@@ -107,7 +107,7 @@ async fn raw(address: SocketAddr, line: &str) -> String {
 }
 
 #[track_caller]
-fn assert_has(text: &str, parts: &[&str]) {
+pub(crate) fn assert_has(text: &str, parts: &[&str]) {
     for part in parts {
         assert!(text.contains(part), "no {part:?} in {text}");
     }

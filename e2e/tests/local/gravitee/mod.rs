@@ -128,7 +128,7 @@ fn assert_failure(response: &Response, status: u16, part: &str) {
 
 #[tokio::test]
 async fn the_manuals_example_works_as_printed() {
-    let printed = crate::manual::moving_example("gravitee").await;
+    let printed = crate::manual::run_moving_page("docs/moving/gravitee.md").await;
     assert!(printed.contains(r#""content":"{\"sku\": \"tea\"}""#), "{printed}");
     assert!(printed.contains(r#""key":"tea""#) && printed.contains("nextCursor"), "{printed}");
 }

@@ -1,5 +1,6 @@
 //! Gravitee's own names on brokers.
 
+use reqwest::Method;
 use serde_json::json;
 use weir_e2e::{
     Broker, Kafka, Project, Server, Tenant,
@@ -13,6 +14,7 @@ use super::{CLIENT, both_ways, endpoint, publish, read, topics};
 use crate::{conformance::queues::own_name, gateway::assert_has};
 
 on_every_broker!(groups_and_queues_have_gravitees_names);
+on_logs!(a_group_keeps_its_position);
 
 /// A UUID that no other tenant has.
 fn uuid(tenant: &Tenant) -> String {
@@ -32,7 +34,7 @@ fn shop(t: &Tenant) -> String {
 
 async fn groups_and_queues_have_gravitees_names(broker: Broker) {
     let t = broker.tenant().await;
-    let (id, mut dev) = (uuid(&t), Server::dev(&moved(&t, "qos: Auto")).await);
+    let (id, dev) = (uuid(&t), Server::dev(&moved(&t, "qos: Auto")).await);
     let blue = dev.api.with_header(CLIENT, "my_app");
     blue.get("/orders").await.expect(200);
     publish(&dev.api, "/orders", "first").await;
@@ -45,14 +47,8 @@ async fn groups_and_queues_have_gravitees_names(broker: Broker) {
     let queues =
         identifiers.clone().map(|identifier| format!("gravitee%2Fgio-gateway%2F{identifier}"));
     match broker {
-        Broker::Embedded => {
-            // An entry that names the same group has the same position.
-            let plain =
-                topics(&t, "", &[("orders", &format!("qos: Auto, group: {}", identifiers[1]))]);
-            dev.reload(&(plain + &shop(&t))).await;
-            publish(&dev.api, "/orders", "second").await;
-            assert_eq!(read(&dev.api, "/orders", 1).await, ["second"]);
-        }
+        // Its groups show only by their positions, which the next case goes by.
+        Broker::Embedded => {}
         Broker::Kafka => {
             let _member = super::events(&blue, "/orders").await;
             let args = format!("--describe --members --group {}", identifiers[1]);
@@ -92,6 +88,33 @@ async fn groups_and_queues_have_gravitees_names(broker: Broker) {
             }
         }
     }
+}
+
+async fn a_group_keeps_its_position(broker: Broker) {
+    let t = broker.tenant().await;
+    let before = format!("group: my_app-{}", uuid(&t));
+    let mut dev = Server::dev(&(topics(&t, "", &[("orders", &before)]) + &shop(&t))).await;
+    publish(&dev.api, "/orders", "old").await;
+    assert_eq!(read(&dev.api, "/orders", 1).await, ["old"]);
+    assert!(dev.process.terminate().await.success());
+
+    dev.project.write(&moved(&t, ""));
+    dev.restart().await;
+    publish(&dev.api, "/orders", "new").await;
+    assert_eq!(read(&dev.api.with_header(CLIENT, "my_app"), "/orders", 1).await, ["new"]);
+}
+
+#[tokio::test]
+async fn a_queue_keeps_its_backlog() {
+    let (t, rabbit) = (Broker::RabbitMq.tenant().await, RabbitMq::shared().await);
+    let queue = format!("gravitee/gio-gateway/my_app-{}", uuid(&t));
+    let path = format!("queues/%2f/{}", queue.replace('/', "%2F"));
+    rabbit.api(Method::PUT, &path, json!({"durable": true})).await.expect(201);
+    let message = json!({"routing_key": queue, "payload": "waiting", "payload_encoding": "string", "properties": {}});
+    rabbit.api(Method::POST, "exchanges/%2f/amq.default/publish", message).await.expect(200);
+
+    let dev = Server::dev(&moved(&t, "qos: Auto")).await;
+    assert_eq!(read(&dev.api.with_header(CLIENT, "my_app"), "/orders", 1).await, ["waiting"]);
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! What sidecars ask for. Any replica stores it as a resource, and the leader goes on from there.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{Json, extract::State, http::HeaderMap};
 use k8s_openapi::jiff::Timestamp;
@@ -9,10 +9,11 @@ use kube::{
     api::{Patch, PatchParams},
 };
 use serde_json::json;
+use tokio::time::{Instant, timeout_at};
 use weir_crds::{
     Id,
     resources::Subscription,
-    sidecar::{Denial, Request},
+    sidecar::{Change, Config, Denial, Request},
 };
 
 use super::caller::{Authenticator, Caller, Refusal};
@@ -23,6 +24,8 @@ use crate::cluster::{
 };
 
 pub(super) const CONFLICT_RETRIES: usize = 8;
+/// How far this replica may be behind the one that streams a sidecar its configuration.
+const VIEW_LAG: Duration = Duration::from_secs(3);
 
 pub(super) struct Desk {
     pub(super) authenticator: Authenticator,
@@ -42,16 +45,43 @@ pub(super) async fn answer(
             desk.admit_client(&caller, &subscription, &topic, (&id, start_from)).await
         }
         Request::Provision { endpoint, caller: acting, change } => {
-            let config = desk.view.clone().latest().resolution.sidecar_config(&caller.workload());
-            match config.endpoint(&endpoint) {
-                Ok(endpoint) => desk.registrar.store(endpoint, &acting, change).await,
-                Err(denial) => Err(denial),
-            }
+            desk.provision(&caller, &endpoint, &acting, change).await
         }
     }))
 }
 
 impl Desk {
+    /// The configuration of `caller`, once it `has` what a request is about. One that does not come
+    /// to have it is given as it is, and the request is refused by that.
+    async fn config(&self, caller: &Caller, has: impl Fn(&Config) -> bool) -> Config {
+        let (mut view, deadline) = (self.view.clone(), Instant::now() + VIEW_LAG);
+        loop {
+            let config = view.latest().resolution.sidecar_config(&caller.workload());
+            if has(&config) || timeout_at(deadline, view.changed()).await.is_err() {
+                return config;
+            }
+        }
+    }
+
+    async fn provision(
+        &self,
+        caller: &Caller,
+        endpoint: &Id,
+        acting: &Id,
+        change: Change,
+    ) -> Result<(), Denial> {
+        let knows_all = |config: &Config| {
+            config.endpoint(endpoint).is_ok_and(|endpoint| {
+                let is_caller =
+                    |name: &str| endpoint.subscriptions.iter().any(|id| id.name == name);
+                let mut named = change.new_member().into_iter().chain([&*acting.name]);
+                endpoint.provisioning().is_ok() && named.all(is_caller)
+            })
+        };
+        let config = self.config(caller, knows_all).await;
+        self.registrar.store(config.endpoint(endpoint)?, acting, change).await
+    }
+
     async fn admit_client(
         &self,
         caller: &Caller,
@@ -59,9 +89,8 @@ impl Desk {
         topic: &Id,
         client: (&str, Option<weir_crds::resources::StartFrom>),
     ) -> Result<(), Denial> {
-        let config = self.view.clone().latest().resolution.sidecar_config(&caller.workload());
-        let mut own = config.subscriptions.iter().filter(|own| own.id == *subscription);
-        if !own.any(|own| own.fan_out.iter().any(|fan_out| fan_out.topic == *topic)) {
+        let has_entry = |config: &Config| config.fan_out(subscription, topic).is_some();
+        if !has_entry(&self.config(caller, has_entry).await) {
             return Err(Denial::Forbidden(format!("this pod may name no clients of {topic}")));
         }
         let later = |error: ApiError| {
