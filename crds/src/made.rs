@@ -210,16 +210,23 @@ impl Case<'_> {
             Access::Produce => &mut origin.producers,
             Access::Consume => &mut origin.consumers,
         };
-        let is_caller = |name: &String| self.endpoint.subscriptions.iter().any(|s| s.name == *name);
-        if is_allowed && !is_caller(&subscription) {
+        if is_allowed && self.endpoint.subscriptions.iter().all(|id| id.name != subscription) {
             return Err(Denial::Missing(format!("{subscription} is no caller of this endpoint")));
         }
-        // Another replica of the operator may know of a key that this one's endpoint lacks.
-        let is_key = |name: &String| live(&self.made.keys).any(|key| key.name_any() == *name);
-        members.retain(|member| *member != subscription && (is_caller(member) || is_key(member)));
+        // Keys come and go, so the list would otherwise grow without end.
+        let is_deleted_key = |name: &String| {
+            name.starts_with(&self.key_prefix())
+                && live(&self.made.keys).all(|key| key.name_any() != *name)
+        };
+        members.retain(|member| *member != subscription && !is_deleted_key(member));
         members.extend(is_allowed.then_some(subscription));
         members.sort();
         Ok(Edit::PutTopic(with_origin(topic, origin)))
+    }
+
+    /// What the names of the Subscriptions that stand for keys start with.
+    fn key_prefix(&self) -> String {
+        format!("{}.key-", self.endpoint.id.name)
     }
 
     fn own_key(&self, key_id: &str) -> Result<(Box<Subscription>, KeyOrigin), Denial> {
@@ -244,10 +251,9 @@ impl Case<'_> {
         }
         check_room(&self.made.keys, self.limits.max_keys, "keys", "maxKeys")?;
         let maker = self.endpoint.catalog.as_ref().and_then(|all| all.keys.get(self.caller));
-        let endpoint = self.endpoint.id.name.clone();
-        let name = format!("{endpoint}.key-{}", key_id.to_ascii_lowercase());
+        let name = self.key_prefix() + &key_id.to_ascii_lowercase();
         let origin = KeyOrigin {
-            endpoint,
+            endpoint: self.endpoint.id.name.clone(),
             key_id,
             sponsor: maker.map_or(self.caller, |key| &key.sponsor).to_owned(),
             properties: bounded(properties)?,

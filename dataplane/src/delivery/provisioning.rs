@@ -37,9 +37,8 @@ impl Edition {
     }
 
     fn lists_client(&self, entry: &Consumer, id: &str) -> bool {
-        let own = self.config.subscriptions.iter().filter(|own| own.id == entry.subscription);
-        let mut fan_outs = own.flat_map(|own| &own.fan_out);
-        fan_outs.any(|fan_out| fan_out.topic == entry.topic && fan_out.named.contains(id))
+        let fan_out = self.config.fan_out(&entry.subscription, &entry.topic);
+        fan_out.is_some_and(|fan_out| fan_out.named.contains(id))
     }
 }
 
@@ -81,11 +80,7 @@ impl Provisioning {
             Err(denial) => return Err(denial),
         };
 
-        let member = match &change {
-            Change::SetAccess { subscription, .. } => Some(subscription),
-            _ => None,
-        };
-        let is_concerned = |id: &Id| id == caller || Some(&id.name) == member;
+        let is_concerned = |id: &Id| id == caller || change.new_member() == Some(&id.name);
         let usable = self.until(EFFECT_TIMEOUT, &endpoint.id, |_, now| {
             shows(&change, before, now) && !now.pending.iter().any(is_concerned)
         });

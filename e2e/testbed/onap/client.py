@@ -4,6 +4,7 @@ Usage: client.py URL TOPIC EVENT
 It prints the events and the topics as JSON.
 """
 
+import importlib
 import json
 import sys
 
@@ -13,7 +14,7 @@ url, topic, event = sys.argv[1:]
 settings.DMAAP_URL = url
 
 # The SDK reads its address when this is imported.
-from onapsdk.dmaap.dmaap import Dmaap  # noqa: E402
+Dmaap = importlib.import_module("onapsdk.dmaap.dmaap").Dmaap
 
 login = {"username": "dcae@dcae.onap.org", "password": "unchecked"}
 Dmaap.post_event(topic, event)

@@ -122,6 +122,27 @@ async fn a_key_is_a_subscription_and_an_acl_is_in_its_topic() {
     let subscription = format!("{router}.key-{}", id.to_lowercase());
     let origin = shop.get(&format!("topics/{router}.own")).await["spec"]["origin"].take();
     assert_eq!((&origin["owner"], &origin["producers"]), (&json!(subscription), &json!(["app"])));
+
+    // The operator does not take a sidecar's word for an endpoint, a caller or an owner.
+    let (operator, token) = (cluster.replicas().await[0], pod.token("weir.dev").await);
+    let elsewhere = "dialect: DMaaP, podSelector: {matchLabels: {app: other}}, subscriptions: [app], \
+                     provisioning: {brokerRef: {name: main}}";
+    shop.apply(&document("ApiEndpoint", "elsewhere", elsewhere)).await;
+    shop.ready("apiendpoints/elsewhere").await;
+    for (endpoint, caller, cause) in [
+        ("elsewhere", "app", "not served here"),
+        (&router, "stranger", "no caller"),
+        (&router, "app", "only its owner"),
+    ] {
+        let [endpoint, caller] =
+            [endpoint, caller].map(|name| json!({"namespace": shop.name, "name": name}));
+        let change = json!({"deleteTopic": {"name": "own"}});
+        let request =
+            json!({"provision": {"endpoint": endpoint, "caller": caller, "change": change}});
+        let answer = cluster.ask(operator, &token, &request).await;
+        assert_says(&answer["Err"]["forbidden"].to_string(), &[cause]);
+    }
+
     shop.delete(&format!("subscriptions/{subscription}")).await;
     get_until(&owner, "/topics", 401).await;
 }

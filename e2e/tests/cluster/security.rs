@@ -99,7 +99,16 @@ async fn the_operator_has_no_rights_that_it_does_not_use() {
         kubectl(&format!("auth can-i --as {operator} {action}"), "").await.stdout.trim() == "yes"
     };
     assert!(can("patch topics.weir.dev").await);
-    for action in ["delete topics.weir.dev", "create pods", "create secrets", "patch namespaces"] {
+    // It creates and deletes the Topics that callers ask for, one at a time, and no other kind.
+    assert!(can("delete topics.weir.dev").await);
+    for action in [
+        "deletecollection topics.weir.dev",
+        "delete brokers.weir.dev",
+        "create apiendpoints.weir.dev",
+        "create pods",
+        "create secrets",
+        "patch namespaces",
+    ] {
         assert!(!can(action).await, "{action}");
     }
 }

@@ -24,11 +24,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use http::request::Parts;
-use weir_crds::{
-    Id,
-    resources::{CdapSettings, Route},
-    sidecar::ListedTopic,
-};
+use weir_crds::{Id, resources::CdapSettings, sidecar::ListedTopic};
 
 use self::{failure::Failure, rollbacks::Rollbacks, wire::Flavor};
 use super::{
@@ -42,15 +38,16 @@ type Answer = Result<Response, Failure>;
 pub(super) struct Cdap(pub(super) CdapSettings);
 
 impl Dialect for Cdap {
-    fn route(&self, _: &Route, _: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
-        Err("the dialect CDAP has no routes".to_owned())
-    }
-
     fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount> {
         let (directory, rollbacks) =
             (Directory::new(setup), setup.kept.get((), Rollbacks::default));
-        let api = Api(Arc::new(Service { directory, settings: self.0.clone(), rollbacks }));
-        setup.endpoint.base_paths.iter().flat_map(|base| Mount::under(base, api.clone())).collect()
+        let api = Arc::new(Service { directory, settings: self.0.clone(), rollbacks });
+        setup
+            .endpoint
+            .base_paths
+            .iter()
+            .flat_map(|base| Mount::under(base, Arc::clone(&api)))
+            .collect()
     }
 
     fn refuse(&self, error: Error, _: &Parts) -> Response {
@@ -62,9 +59,6 @@ impl Dialect for Cdap {
         true
     }
 }
-
-#[derive(Clone)]
-struct Api(Arc<Service>);
 
 struct Service {
     directory: Directory,
@@ -82,10 +76,10 @@ struct Call<'a> {
 }
 
 #[async_trait]
-impl Handler for Api {
+impl Handler for Service {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         let (head, body) = request.into_parts();
-        self.0.serve(visit, &head, body).await.into_response()
+        self.serve(visit, &head, body).await.into_response()
     }
 }
 

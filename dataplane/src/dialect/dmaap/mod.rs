@@ -23,7 +23,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use weir_crds::{
     Id,
-    resources::{Access, DmaapSettings, Route},
+    resources::{Access, DmaapSettings},
 };
 
 use self::{
@@ -42,13 +42,9 @@ type Answer = Result<Response, Failure>;
 pub(super) struct Dmaap(pub(super) DmaapSettings);
 
 impl Dialect for Dmaap {
-    fn route(&self, _: &Route, _: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
-        Err("the dialect DMaaP has no routes".to_owned())
-    }
-
     fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount> {
         let (directory, empty_polls) = (Directory::new(setup), EmptyPolls::new(&self.0, setup));
-        let api = Api(Arc::new(Service { directory, settings: self.0.clone(), empty_polls }));
+        let api = Arc::new(Service { directory, settings: self.0.clone(), empty_polls });
         let bases = setup.endpoint.base_paths.iter();
         // The guide also writes `/topic`. All that lies deeper is left to other dialects.
         let singular =
@@ -56,9 +52,9 @@ impl Dialect for Dmaap {
                 method: None,
                 path: format!("{root}/topic/{{name}}"),
                 protection: Protection::Full,
-                handler: Arc::new(api.clone()),
+                handler: Arc::clone(&api) as _,
             });
-        bases.flat_map(|base| Mount::under(base, api.clone())).chain(singular).collect()
+        bases.flat_map(|base| Mount::under(base, Arc::clone(&api))).chain(singular).collect()
     }
 
     fn refuse(&self, error: Error, _: &Parts) -> Response {
@@ -75,9 +71,6 @@ impl Dialect for Dmaap {
     }
 }
 
-#[derive(Clone)]
-struct Api(Arc<Service>);
-
 struct Service {
     directory: Directory,
     settings: DmaapSettings,
@@ -92,10 +85,10 @@ struct Call<'a> {
 }
 
 #[async_trait]
-impl Handler for Api {
+impl Handler for Service {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         let (head, body) = request.into_parts();
-        Call { service: &self.0, visit, head: &head }.serve(body).await.into_response()
+        Call { service: self, visit, head: &head }.serve(body).await.into_response()
     }
 }
 

@@ -9,11 +9,13 @@ use crate::conformance::assert_drained;
 
 on_logs!(each_format_is_split_and_keyed, a_bad_batch_publishes_nothing);
 
+type TextsAndKeys<'a> = &'a [(&'a str, Value)];
+
 async fn each_format_is_split_and_keyed(broker: Broker) {
     let dev = serve(broker, "", "dmaap: {transactionIds: true}").await;
     let (frames, keyed) = ("2.6.k1héllo\n 0. 2.ok\n", r#"{"cambria.partition":7,"n":1.10}"#);
     let pieces = futures::stream::iter(["[{\"a\":", "1}]"].map(Ok::<_, std::io::Error>));
-    let cases: [(&str, Body, &[(&str, Value)]); 9] = [
+    let cases: [(&str, Body, TextsAndKeys<'_>); 9] = [
         (
             "text/plain; charset=UTF-8",
             "a\r\n\nb\rc\n".into(),
