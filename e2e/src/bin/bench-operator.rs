@@ -12,6 +12,7 @@ use weir_e2e::{
     cluster::{App, Cluster, HOME, Namespace, audit, kubectl},
     eventually,
     kafka::{Options, Security},
+    process::Usage,
 };
 
 const SIZES: [usize; 2] = [100, 1000];
@@ -37,8 +38,8 @@ async fn measure(topics: usize) {
     namespace.loopback(&kafka.manifests(Security::ScramSha512), "").await;
     let pod = App::new("app").start(&namespace).await;
     pod.produce_gets("orders", 200).await;
-    let leader = Process::of_leader(&cluster).await;
-    let (cpu, writes) = (leader.cpu(), audit::writes(&namespace.name).len());
+    let leader = leader_process(&cluster).await;
+    let (cpu, writes) = (Usage::of(leader).cpu_seconds, audit::writes(&namespace.name).len());
 
     let started = Instant::now();
     let apply = format!("apply --server-side --namespace {} -f -", namespace.name);
@@ -50,7 +51,7 @@ async fn measure(topics: usize) {
         namespace.unready("subscriptions").await == 0 && namespace.unready("topics").await == 0
     })
     .await;
-    let cpu = leader.cpu() - cpu;
+    let cpu = Usage::of(leader).cpu_seconds - cpu;
     let writes = audit::writes(&namespace.name).split_off(writes);
     let last = writes.iter().map(|write| write.ended).max().unwrap();
     let ready = last.duration_since(applied).unwrap_or_default();
@@ -68,10 +69,10 @@ async fn measure(topics: usize) {
     grants.sort();
 
     println!(
-        "| {topics} | {} | {apply:.1?} | {ready:.1?} | {} | {cpu:.1} s | {} MB | {:.0?} | {:.0?} |",
+        "| {topics} | {} | {apply:.1?} | {ready:.1?} | {} | {cpu:.1} s | {:.0} MB | {:.0?} | {:.0?} |",
         topics / TOPICS_PER_SUBSCRIPTION,
         writes.len(),
-        leader.peak_kibibytes() * 1024 / 1_000_000,
+        Usage::of(leader).peak_megabytes,
         grants[GRANTS / 2],
         grants[GRANTS - 1],
     );
@@ -92,29 +93,13 @@ fn manifests(topics: usize) -> String {
     manifests
 }
 
-/// The folder of a process in `/proc`.
-struct Process(std::path::PathBuf);
-
-impl Process {
-    async fn of_leader(cluster: &Cluster) -> Self {
-        let name = cluster.leader().await.unwrap();
-        let pod: Value =
-            cluster.kube.get(&format!("/api/v1/namespaces/{HOME}/pods/{name}")).await.unwrap();
-        let id = pod["status"]["containerStatuses"][0]["containerID"].as_str().unwrap();
-        let task = "/run/containerd/io.containerd.runtime.v2.task/k8s.io";
-        let pid = format!("{task}/{}/init.pid", id.trim_start_matches("containerd://"));
-        Self(format!("/proc/{}", std::fs::read_to_string(pid).unwrap()).into())
-    }
-
-    /// In seconds, at the kernel's 100 ticks a second.
-    fn cpu(&self) -> f64 {
-        let stat = std::fs::read_to_string(self.0.join("stat")).unwrap();
-        stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
-    }
-
-    fn peak_kibibytes(&self) -> u64 {
-        let status = std::fs::read_to_string(self.0.join("status")).unwrap();
-        let mut words = status.split_whitespace().skip_while(|word| *word != "VmHWM:");
-        words.nth(1).unwrap().parse().unwrap()
-    }
+/// The id of the leading operator's process.
+async fn leader_process(cluster: &Cluster) -> u32 {
+    let name = cluster.leader().await.unwrap();
+    let pod: Value =
+        cluster.kube.get(&format!("/api/v1/namespaces/{HOME}/pods/{name}")).await.unwrap();
+    let id = pod["status"]["containerStatuses"][0]["containerID"].as_str().unwrap();
+    let task = "/run/containerd/io.containerd.runtime.v2.task/k8s.io";
+    let file = format!("{task}/{}/init.pid", id.trim_start_matches("containerd://"));
+    std::fs::read_to_string(file).unwrap().parse().unwrap()
 }
