@@ -176,7 +176,7 @@ impl Pusher {
         if let Some(tokens) = &self.tokens {
             match tokens.authorization().await {
                 Ok(token) => {
-                    request = request.headers([(AUTHORIZATION, token)].into_iter().collect())
+                    request = request.headers([(AUTHORIZATION, token)].into_iter().collect());
                 }
                 Err(cause) => {
                     tracing::warn!(

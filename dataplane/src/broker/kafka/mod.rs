@@ -61,7 +61,8 @@ impl Broker for Kafka {
         let asking = tokio::task::spawn_blocking(move || {
             let member = membership::Member::new(config, &consumer.group, consumer.source.name)?;
             let count = member.context().watch.probe(member.client.client(), &member.topic)?;
-            let starts = member.starts(&Vec::from_iter(0..count), consumer.start_from, None)?;
+            let starts =
+                member.starts(&(0..count).collect::<Vec<_>>(), consumer.start_from, None)?;
             Ok(starts.into_iter().map(|(partition, start, _)| (partition, start.offset)).collect())
         });
         asking.await?

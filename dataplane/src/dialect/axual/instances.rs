@@ -14,7 +14,7 @@ const DEFAULT_MAX: usize = 1000;
 pub(super) struct Instances<T> {
     idle: Duration,
     max: usize,
-    by_owner: Mutex<HashMap<Id, HashMap<Name, Arc<Slot<T>>>>>,
+    by_owner: Mutex<HashMap<Id, Slots<T>>>,
 }
 
 /// What tells an instance from the others of its Subscription.
@@ -24,6 +24,8 @@ pub(super) struct Name {
     pub(super) group: String,
     pub(super) uuid: String,
 }
+
+type Slots<T> = HashMap<Name, Arc<Slot<T>>>;
 
 struct Slot<T> {
     instance: T,

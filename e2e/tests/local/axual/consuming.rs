@@ -92,21 +92,14 @@ async fn an_idle_consumer_ends_and_its_batch_comes_again(broker: Broker) {
     .await;
     assert_eq!(again["valueMessage"]["message"], "kept");
 
-    // One that is waiting is not idle.
-    let waiting = second.with_header("axual-polling-timeout-ms", "100000");
-    let crowding = eventually("the limit to hold", async || {
-        let answer = first.get(ORDERS).await;
-        (answer.status == 429).then_some(answer)
-    });
-    let wait = async {
-        loop {
-            waiting.get(ORDERS).await;
-        }
+    // Whichever of the two has the one place keeps it while it waits.
+    let [first, second] =
+        [first, second].map(|one| one.with_header("axual-polling-timeout-ms", "100000"));
+    let refused = tokio::select! {
+        answer = first.get(ORDERS) => answer,
+        answer = second.get(ORDERS) => answer,
     };
-    tokio::select! {
-        () = wait => {}
-        refused = crowding => assert_exception(&refused, 429, "maxInstances"),
-    }
+    assert_exception(&refused, 429, "maxInstances");
 }
 
 async fn patterns_lead_to_existing_topics_and_groups(broker: Broker) {
