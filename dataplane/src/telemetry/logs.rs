@@ -174,7 +174,7 @@ impl Repeats {
 mod tests {
     use super::*;
 
-    fn line(message: impl ToString) -> Line {
+    fn line(message: impl fmt::Display) -> Line {
         Line { message: message.to_string(), fields: Vec::new() }
     }
 

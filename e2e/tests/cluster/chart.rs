@@ -8,7 +8,7 @@ use weir_e2e::{
 
 use crate::{assert_says, managed};
 
-async fn render(args: &str) -> Output {
+pub(crate) async fn render(args: &str) -> Output {
     let chart = in_repository("charts/weir");
     helm(&format!("template weir {} --namespace default {args}", chart.display())).await
 }

@@ -1,7 +1,5 @@
 //! Clients that other people wrote.
 
-use std::{path::Path, process::Command};
-
 use serde_json::{Value, json};
 use weir_e2e::{
     Broker, Kafka, Server,
@@ -17,13 +15,7 @@ use crate::{
     native_api::assert_problem,
 };
 
-/// Runs a script of `e2e/testbed/clients`.
-pub(crate) fn python(script: &str) -> Command {
-    let mut command = process::command(scratch::cache().join("clients/bin/python"));
-    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("testbed/clients").join(script);
-    command.env("no_proxy", "*").arg(script);
-    command
-}
+pub(crate) use weir_e2e::process::python;
 
 #[tokio::test]
 async fn confluents_avro_serializer_reads_and_writes_the_same_records() {

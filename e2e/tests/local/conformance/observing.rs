@@ -86,7 +86,7 @@ async fn the_metrics_follow_messages_on_their_way(broker: Broker) {
         Server::dev(&with_dead_letters(&tenant, "maxDeliveries: 2, ackTimeout: 1h")).await;
     let orders = [r#"topic="default/orders""#];
     let is = async |name: &str, value| {
-        reaches(&dev.admin, &format!("weir_{name}"), &orders, value).await
+        reaches(&dev.admin, &format!("weir_{name}"), &orders, value).await;
     };
     publish(&dev.api, 0..3).await;
     is("messages_produced_total", 3.0).await;
