@@ -165,8 +165,7 @@ fn consumer(broker: &str, topic: &str, start: &str) -> BaseConsumer {
 /// Reads the backlog, and commits in the background.
 fn consume(broker: &str, topic: &str) {
     let consumer = consumer(broker, topic, "earliest");
-    let next =
-        || assert!(consumer.poll(Duration::from_secs(30)).unwrap().unwrap().payload().is_some());
+    let next = || assert!(consumer.iter().next().unwrap().unwrap().payload().is_some());
     next();
     measure(|| (0..100).for_each(|_| next()), 100);
 }
@@ -186,7 +185,7 @@ fn relay(broker: &str, topic: &str) {
         std::thread::sleep(crate::consuming::PAUSE);
         let began = Instant::now();
         send();
-        consumer.poll(Duration::from_secs(30)).unwrap().unwrap();
+        consumer.iter().next().unwrap().unwrap();
         latencies.push(began.elapsed().as_secs_f64() * 1e3);
     };
     measure(round, 1);

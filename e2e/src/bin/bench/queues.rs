@@ -4,7 +4,7 @@ use serde_json::Value;
 use weir_e2e::{
     Broker, Project, Server,
     api::route,
-    queues::{ADMIN, QueueBroker},
+    queues::{ADMIN, QueueBroker, RabbitMq},
     scratch,
 };
 
@@ -25,10 +25,9 @@ pub(crate) async fn produce(sort: Broker, report: &mut Report) {
     });
     project.run("apply", &[]).await.ok();
     let (work, bare) = match &broker {
-        QueueBroker::RabbitMq(rabbit) => (
-            "RabbitMQ, 64 connections",
-            baseline::handler("rabbitmq", &rabbit.urls().0, &topic).await,
-        ),
+        QueueBroker::RabbitMq(rabbit) => {
+            ("RabbitMQ, 64 connections", baseline::handler("rabbitmq", &url(rabbit), &topic).await)
+        }
         QueueBroker::Mqtt(mosquitto) => {
             mosquitto.add_user(("bare", "bare"), &[&topic]).await;
             let address = mosquitto.listeners[0].to_string();
@@ -43,17 +42,20 @@ pub(crate) async fn produce(sort: Broker, report: &mut Report) {
     report.compare(work, weir, ("bare", async || run(&bare.url, bare.process.id()).await)).await;
 }
 
-/// The broker's own count, once it has stopped growing.
+/// lapin takes a URL that ends in a slash to name no virtual host.
+fn url(rabbit: &RabbitMq) -> String {
+    rabbit.urls().0 + "%2f"
+}
+
+/// The broker's own count.
 async fn arrived(broker: &QueueBroker) -> f64 {
     match broker {
         QueueBroker::RabbitMq(rabbit) => {
             let queues = rabbit.get("queues?columns=name").await.unwrap_or(Value::Null);
-            let connection = lapin::Connection::connect(
-                &rabbit.urls().0,
-                lapin::ConnectionProperties::default(),
-            )
-            .await
-            .unwrap();
+            let connection =
+                lapin::Connection::connect(&url(rabbit), lapin::ConnectionProperties::default())
+                    .await
+                    .unwrap();
             let channel = connection.create_channel().await.unwrap();
             let passive =
                 lapin::options::QueueDeclareOptions { passive: true, ..Default::default() };
