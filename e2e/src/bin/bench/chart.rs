@@ -34,8 +34,8 @@ pub(crate) fn draw(bars: &[Bar]) -> String {
         top += PITCH;
     }
     format!(
-        r##"<svg xmlns="http://www.w3.org/2000/svg" width="760" height="{top}" font-family="sans-serif" font-size="13" fill="#24292f">
-<rect width="100%" height="100%" fill="#fff"/>
+        r##"<svg xmlns="http://www.w3.org/2000/svg" width="820" height="{top}" viewBox="-20 0 820 {top}" font-family="sans-serif" font-size="13" fill="#24292f">
+<rect x="-20" width="100%" height="100%" fill="#fff"/>
 <text x="{LEFT}" y="24" font-weight="bold">Messages a second, each pair to its own scale</text>
 {shapes}</svg>
 "##
