@@ -1,4 +1,5 @@
 """An ordinary client of AMQP 1.0: ADDRESS USER PASSWORD publish TOPIC BODY, or ... get QUEUE."""
+
 import json
 import sys
 
@@ -6,21 +7,37 @@ from proton import Message
 from proton.utils import BlockingConnection
 
 address, user, password, action, name, *rest = sys.argv[1:]
-connection = BlockingConnection(address, user=user, password=password, allowed_mechs="PLAIN", allow_insecure_mechs=True)
+connection = BlockingConnection(
+    address,
+    user=user,
+    password=password,
+    allowed_mechs="PLAIN",
+    allow_insecure_mechs=True,
+)
 if action == "publish":
     target = f"topic://{name}"
     properties = {"origin": "other", "hops": 3}
-    message = Message(address=target, body=rest[0], content_type="text/plain", properties=properties, durable=True)
+    message = Message(
+        address=target,
+        body=rest[0],
+        content_type="text/plain",
+        properties=properties,
+        durable=True,
+    )
     connection.create_sender(target).send(message)
 else:
     receiver = connection.create_receiver(f"queue://{name}")
     message = receiver.receive(timeout=100)
     receiver.accept()
-    print(json.dumps({
-        "id": message.id,
-        "contentType": message.content_type,
-        "persistent": message.durable,
-        "headers": message.properties,
-        "body": bytes(message.body).decode(),
-    }))
+    print(
+        json.dumps(
+            {
+                "id": message.id,
+                "contentType": message.content_type,
+                "persistent": message.durable,
+                "headers": message.properties,
+                "body": bytes(message.body).decode(),
+            }
+        )
+    )
 connection.close()

@@ -51,7 +51,10 @@ check("on Kafka", map(kafka.from_kafka_event, messages))
 
 polled = []
 while len(polled) < 2:
-    accept = {"Accept": "application/cloudevents-batch+json", "Weir-Subscription": topic}
+    accept = {
+        "Accept": "application/cloudevents-batch+json",
+        "Weir-Subscription": topic,
+    }
     polled += json.load(call(Request(url, headers=accept)))
 for event in polled:
     del event["weirreceipt"], event["weirdeliverycount"]

@@ -22,7 +22,9 @@ from opentelemetry.proto.trace.v1.trace_pb2 import Span, Status
 
 
 def plain(attributes: Iterable[KeyValue]) -> dict[str, object]:
-    return {one.key: getattr(one.value, one.value.WhichOneof("value")) for one in attributes}
+    return {
+        one.key: getattr(one.value, one.value.WhichOneof("value")) for one in attributes
+    }
 
 
 def show(request: ExportTraceServiceRequest) -> None:
@@ -52,7 +54,10 @@ class OverGrpc(service.TraceServiceServicer):
 
 class OverHttp(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
-        if (self.path, self.headers["Content-Type"]) != ("/v1/traces", "application/x-protobuf"):
+        if (self.path, self.headers["Content-Type"]) != (
+            "/v1/traces",
+            "application/x-protobuf",
+        ):
             self.send_error(404)
             return
         body = self.rfile.read(int(self.headers["Content-Length"]))
