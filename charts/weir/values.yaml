@@ -59,10 +59,12 @@ operator:
 # two values with weir.dev/sidecar-* annotations.
 sidecar:
   logLevel: info
+  # docs/performance.md has the measurements behind these.
   resources:
     requests: {cpu: 10m, memory: 32Mi}
     limits: {memory: 256Mi}
-  # More variables, as in a container. A Secret that one names must be in each pod's namespace.
+  # More variables, as in a container, such as the limits in docs/limits.md.
+  # A Secret that one names must be in each pod's namespace.
   env: []
   securityContext:
     runAsNonRoot: true

@@ -14,6 +14,7 @@ pub mod resources;
 pub mod schema;
 mod sensitive;
 pub mod sidecar;
+mod size;
 mod span;
 pub mod template;
 
@@ -24,4 +25,5 @@ pub use resolve::{
     Host, Labels, Resolution, Resources, RootKey, SecretData, Workload, exposure_of, resolve,
 };
 pub use sensitive::Sensitive;
+pub use size::Size;
 pub use span::Span;

@@ -6,6 +6,8 @@ use std::{
 };
 
 pub use jsonschema::Validator;
+use jsonschema::{Draft, ReferencingError, Registry};
+use jsonschema_graph::{Edge, Keyword, Position, SchemaGraph};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -13,6 +15,9 @@ use serde_json::Value;
 const MAX_JSON_BYTES: usize = 256 << 10;
 /// A long chain of references overflows the validator's stack.
 const MAX_TARGETS: usize = 500;
+/// The most subschemas in a row that apply to one value. The validator's stack grows by that much
+/// for each level of a body.
+const MAX_CHAIN: usize = 16;
 /// A cause may quote the whole schema.
 const MAX_CAUSE_BYTES: usize = 1024;
 
@@ -88,11 +93,44 @@ pub fn compile_json(text: &str) -> Result<Validator, String> {
     if targets.len() > MAX_TARGETS {
         return Err(format!("it refers to more than {MAX_TARGETS} places; simplify it"));
     }
+    let unusable = |error: &dyn std::fmt::Display| {
+        format!("it is no usable JSON Schema: {error}. A $ref must point within the schema")
+    };
+    if has_long_chain(&schema).map_err(|error| unusable(&error))? {
+        return Err(format!(
+            "more than {MAX_CHAIN} steps of $ref, allOf and the like lead from one value to itself; \
+             shorten the chain, or break the loop"
+        ));
+    }
     let options = jsonschema::options().offline();
     let options = options.with_pattern_options(jsonschema::PatternOptions::regex());
-    options.build(&schema).map_err(|error| {
-        format!("it is no usable JSON Schema: {error}. A $ref must point within the schema")
-    })
+    options.build(&schema).map_err(|error| unusable(&error))
+}
+
+fn has_long_chain(schema: &Value) -> Result<bool, ReferencingError> {
+    const BASE: &str = "json-schema:///";
+    let draft = Draft::default().detect(schema);
+    let registry = Registry::new().draft(draft).add(BASE, draft.create_resource_ref(schema))?;
+    let registry = registry.prepare()?;
+    let graph =
+        SchemaGraph::build(registry.resolver(jsonschema::uri::from_str(BASE)?).lookup("")?)?;
+    let is_anchor = |node: &_| {
+        let contents = graph.node(*node).contents();
+        contents.get("$dynamicAnchor").or(contents.get("$recursiveAnchor")).is_some()
+    };
+    let is_dynamic =
+        |edge: &Edge<'_>| matches!(edge.keyword, Keyword::DynamicRef | Keyword::RecursiveRef);
+    // The subschemas at which a chain of the length so far ends.
+    let mut ends: BTreeSet<_> = graph.nodes().collect();
+    for _ in 0..=MAX_CHAIN {
+        let steps = ends.iter().flat_map(|node| graph.edges(*node));
+        let steps: Vec<_> = steps.filter(|edge| edge.position == Position::Instance).collect();
+        ends = steps.iter().map(|edge| edge.target).collect();
+        if steps.into_iter().any(is_dynamic) {
+            ends.extend(graph.nodes().filter(is_anchor));
+        }
+    }
+    Ok(!ends.is_empty())
 }
 
 fn collect_targets<'a>(schema: &'a Value, targets: &mut BTreeSet<&'a str>) {
@@ -157,8 +195,40 @@ mod tests {
     }
 
     #[test]
+    fn the_longest_loop_and_the_deepest_body_fit_a_threads_stack() {
+        let mut schema: Value = chain(MAX_CHAIN - 1).parse().unwrap();
+        schema["$defs"][(MAX_CHAIN - 1).to_string()] =
+            json!({"type": "array", "items": {"$ref": "#"}});
+        let validator = compile_json(&schema.to_string()).unwrap();
+        let nested = |core| (0..120).fold(core, |inner, _| json!([inner]));
+        assert!(validator.validate(&nested(json!([]))).is_ok());
+        assert!(validator.validate(&nested(json!(1))).is_err());
+    }
+
+    #[test]
+    fn every_way_to_refer_within_a_schema_compiles() {
+        let (whole, draft7) =
+            ("https://shop.example/order", "http://json-schema.org/draft-07/schema#");
+        for schema in [
+            json!({"$id": whole, "$defs": {"n": {"type": "integer"}}, "items": {"$ref": format!("{whole}#/$defs/n")}}),
+            json!({"$id": "order.json", "$defs": {"n": {"$anchor": "n", "type": "integer"}}, "items": {"$ref": "#n"}}),
+            json!({"$schema": draft7, "definitions": {"n": {"$id": "#n", "type": "integer"}}, "items": {"$ref": "#n"}}),
+            json!({"$dynamicAnchor": "a", "type": ["array", "integer"], "items": {"$dynamicRef": "#a"}}),
+            json!({"items": {"anyOf": [{"type": "integer"}, {"$ref": draft7}]}}),
+        ] {
+            let validator = compile_json(&schema.to_string()).unwrap();
+            assert!(
+                validator.is_valid(&json!([1])) && !validator.is_valid(&json!(["a"])),
+                "{schema}"
+            );
+        }
+    }
+
+    #[test]
     fn a_json_schema_is_limited_in_size_and_in_references() {
-        assert!(!compile_json(&chain(MAX_TARGETS)).unwrap().is_valid(&json!("a")));
+        assert!(!compile_json(&chain(MAX_CHAIN)).unwrap().is_valid(&json!("a")));
+        assert!(compile_json(&chain(MAX_CHAIN + 1)).unwrap_err().contains("shorten the chain"));
+        assert!(compile_json(r##"{"allOf": [{"$ref": "#"}]}"##).unwrap_err().contains("the loop"));
         assert!(compile_json(&chain(MAX_TARGETS + 1)).unwrap_err().contains("500 places"));
         let long = json!({"title": "a".repeat(MAX_JSON_BYTES)}).to_string();
         assert!(compile_json(&long).unwrap_err().contains("shorten it"));

@@ -7,7 +7,11 @@ mod broker;
 mod delivery;
 mod dialect;
 mod error;
+#[cfg(test)]
+mod fuzz;
+mod json;
 mod kept;
+mod limits;
 mod message;
 mod operator;
 mod outbound;
@@ -20,6 +24,7 @@ mod task;
 pub mod telemetry;
 
 pub use broker::{embedded, kafka, mqtt, net, rabbitmq};
+pub use limits::Limits;
 pub use operator::Operator;
 pub use server::admin::DRAIN_PATH;
 pub use sidecar::{Addresses, ListenArgs, Sidecar};

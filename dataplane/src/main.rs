@@ -11,7 +11,9 @@ use std::{
 use anyhow::{Context, ensure};
 use clap::Parser;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use weir_dataplane::{Addresses, DRAIN_PATH, ListenArgs, Sidecar, process, telemetry::Telemetry};
+use weir_dataplane::{
+    Addresses, DRAIN_PATH, Limits, ListenArgs, Sidecar, process, telemetry::Telemetry,
+};
 
 /// Serves a workload's topics over HTTP. In a cluster the operator injects and configures it;
 /// elsewhere, give it the output of `weir render`.
@@ -33,6 +35,8 @@ struct Args {
     advertise: Option<IpAddr>,
     #[command(flatten)]
     operator: feed::Operator,
+    #[command(flatten)]
+    limits: Limits,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -59,7 +63,8 @@ fn main() -> anyhow::Result<()> {
 }
 
 async fn serve(args: Args) -> anyhow::Result<()> {
-    let Args { config, callers, admin, advertise, operator, .. } = args;
+    let Args { config, callers, admin, advertise, operator, limits, .. } = args;
+    limits.enforce();
     let stopped = process::shutdown_signal();
     let sidecar = Sidecar::start(callers, admin, advertise, None)?;
     let Addresses { listen, admin, .. } = sidecar.addresses();

@@ -5,7 +5,8 @@ use weir_crds::BrokerType;
 use crate::{Kafka, kafka::Security, queues::QueueBroker, scratch};
 
 /// A sort of broker that Weir supports.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[value(rename_all = "lower")]
 pub enum Broker {
     /// The log of `weir dev`.
     Embedded,

@@ -13,10 +13,13 @@ pub mod backend;
 pub mod broker;
 pub mod certificates;
 pub mod cluster;
+pub mod disk;
 pub mod kafka;
+pub mod ledger;
 pub mod process;
 pub mod proxy;
 pub mod queues;
+pub mod relay;
 pub mod scratch;
 pub mod stand_in;
 pub mod streams;
@@ -24,6 +27,7 @@ pub mod telemetry;
 pub mod tokens;
 mod wait;
 mod weir;
+pub mod wire;
 
 pub use self::{
     api::{Api, Response},

@@ -125,9 +125,14 @@ impl Server {
     /// Starts `weir-sidecar` on what `weir render` prints for `render_args`, and waits until it is
     /// ready. The manifests must have been applied. Call it twice for two replicas.
     pub async fn sidecar(project: &Project, render_args: &[&str]) -> Self {
-        let config = format!("{}.json", scratch::unique_name());
-        project.write_file(&config, project.run("render", render_args).await.ok());
-        let mut server = Self::spawn(project, "weir-sidecar", vec!["--config".to_owned(), config]);
+        Self::sidecar_with(project, &project.run("render", render_args).await.ok()).await
+    }
+
+    /// Starts `weir-sidecar` on `configuration`, and waits until it is ready.
+    pub async fn sidecar_with(project: &Project, configuration: &str) -> Self {
+        let file = format!("{}.json", scratch::unique_name());
+        project.write_file(&file, configuration);
+        let mut server = Self::spawn(project, "weir-sidecar", vec!["--config".to_owned(), file]);
         server.ready().await;
         server
     }
@@ -172,6 +177,11 @@ impl Server {
 
     /// Replaces the file of a `weir-sidecar` with what `weir render` prints now.
     pub async fn render_again(&self, render_args: &[&str]) {
-        self.project.write_file(&self.args[1], self.project.run("render", render_args).await.ok());
+        self.configure(&self.project.run("render", render_args).await.ok());
+    }
+
+    /// Replaces the file of a `weir-sidecar`.
+    pub fn configure(&self, configuration: &str) {
+        self.project.write_file(&self.args[1], configuration);
     }
 }

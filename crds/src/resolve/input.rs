@@ -56,10 +56,11 @@ impl Resources {
         })
     }
 
-    /// The value of `key`, without the line end that `echo` and editors leave.
+    /// The value of `key`, without the line end and the byte order mark that editors leave.
     pub(super) fn secret_line(&self, id: &Id, key: &str, field: &str) -> Result<String, Fault> {
         let value = self.secret(id, field)?.get(key);
         let line = value.map_or("", |value| value.expose().trim_end_matches(['\r', '\n']));
+        let line = line.trim_start_matches('\u{feff}');
         if line.is_empty() {
             let message = format!("Secret {id} has no value for the key {key:?}; add one");
             return Err(Fault::new(Reason::SecretNotFound, field, message));
@@ -68,13 +69,10 @@ impl Resources {
     }
 
     pub(super) fn secret_pem(&self, id: &Id, key: &str, field: &str) -> Result<String, Fault> {
-        let text = self.secret_line(id, key, field)?;
-        if text.contains("-----BEGIN ") {
-            return Ok(text + "\n");
-        }
-        let message =
-            format!("the key {key:?} of Secret {id} is not PEM; it should start with -----BEGIN");
-        Err(Fault::new(Reason::SecretNotFound, field, message))
+        super::pem::tidy(&self.secret_line(id, key, field)?, key == "tls.key").map_err(|cause| {
+            let message = format!("the key {key:?} of Secret {id} {cause}");
+            Fault::new(Reason::SecretNotFound, field, message)
+        })
     }
 
     pub(super) fn namespace_matches(&self, namespace: &str, selector: &Selector) -> bool {

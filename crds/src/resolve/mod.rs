@@ -12,6 +12,7 @@ mod gravitee;
 mod input;
 mod made;
 pub(crate) mod names;
+mod pem;
 mod schemas;
 mod settings;
 mod subscriptions;

@@ -7,6 +7,8 @@
 mod client_names;
 mod cursor;
 pub mod embedded;
+#[cfg(test)]
+mod fuzz;
 pub mod kafka;
 pub mod mqtt;
 pub mod net;

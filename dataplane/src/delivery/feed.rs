@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use tokio::{
-    sync::{Semaphore, SemaphorePermit},
-    time::{Instant, timeout, timeout_at},
-};
+use tokio::time::{Instant, timeout, timeout_at};
 use weir_crds::resources::Qos;
 
 use super::{
     Consumer, Delivery, Demand,
+    places::{REPLAYS, Seat},
     plan::Fate,
     session::{MAX_POLL_BYTES, Reader},
 };
@@ -18,9 +16,6 @@ use crate::{
     error::{ErrorKind, Result},
     message::Record,
 };
-
-/// Each replay has a client and a buffer of its own.
-static REPLAYS: Semaphore = Semaphore::const_new(32);
 
 /// Where a [`Feed`] reads.
 pub(crate) enum Origin {
@@ -47,7 +42,7 @@ pub(crate) struct Feed {
 struct Replaying {
     replay: Box<dyn Replay>,
     has_caught_up: bool,
-    _place: SemaphorePermit<'static>,
+    _place: Seat,
 }
 
 impl Feed {
@@ -95,8 +90,7 @@ impl Feed {
         let slow = || ErrorKind::Unavailable.because("the broker did not answer in time; retry");
         let resumes = matches!(self.seek, Some(Seek::Within(_)));
         if let (None, Some(seek)) = (&self.replaying, &self.seek) {
-            let busy = |_| ErrorKind::SlowDown.because("too many replays are open; retry later");
-            let place = REPLAYS.try_acquire().map_err(busy)?;
+            let place = REPLAYS.take(Some(&self.consumer.subscription))?;
             let opening = timeout(CONFIRM_TIMEOUT, plan.broker.replay(&plan.spec, seek.clone()));
             let (mut start, replay) = match opening.await.map_err(|_| slow())? {
                 // Where there is no log, a message's id may only look like a cursor.

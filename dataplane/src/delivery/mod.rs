@@ -10,10 +10,13 @@ mod consumer;
 mod dead_letter;
 mod fan_out;
 mod feed;
+#[cfg(test)]
+mod fuzz;
 mod hub;
 mod journal;
 mod ledger;
 mod peers;
+mod places;
 mod plan;
 mod position;
 mod producer;
@@ -37,6 +40,7 @@ pub(crate) use self::{
     journal::{Entry, Note, Opening},
     ledger::Verdict,
     peers::{PEER_PATH, PeerRequest},
+    places::Seat,
     producer::Producer,
     provisioning::{Edition, Provisioning},
     schemas::AvroSubject,

@@ -81,6 +81,13 @@ mod tests {
     }
 
     #[test]
+    fn the_stored_form_of_a_receipt_does_not_change() {
+        let stored = "RECEIPT";
+        assert_eq!(signer("one", "orders").write(longest()), stored);
+        assert_eq!(signer("one", "orders").read(stored), Some(longest()));
+    }
+
+    #[test]
     fn no_altered_receipt_is_read() {
         let signer = signer("one", "orders");
         let text = signer.write(longest());

@@ -26,7 +26,7 @@ pub(crate) fn message(
     if let Some(body) = &message.body {
         fields.push(("contentLength", Value::Int(body.len().try_into().unwrap_or(i64::MAX))));
         if reader.mentions("json")
-            && let Ok(json) = serde_json::from_slice(body)
+            && let Ok(json) = crate::json::parse(body)
         {
             fields.push(("json", from_json(json)));
         }

@@ -4,60 +4,71 @@ use std::{
     io::{self, Read},
     pin::Pin,
     task::{Context, Poll},
-    time::Duration,
 };
 
-use axum::body::{Body, HttpBody};
-use axum::extract::WebSocketUpgrade;
+use axum::{
+    body::{Body, HttpBody},
+    extract::WebSocketUpgrade,
+};
 use bytes::{Bytes, BytesMut};
-use http::{HeaderMap, header::CONTENT_ENCODING};
+use http::{
+    HeaderMap,
+    header::{CONTENT_ENCODING, CONTENT_LENGTH},
+};
 use http_body_util::BodyExt;
 use hyper::body::{Frame, SizeHint};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::Semaphore;
 
-use crate::error::{Error, ErrorKind, Result};
-
-pub(super) const MAX_BYTES: usize = 8 << 20;
-/// Bounds what a body of many tiny messages takes once it is split.
-pub(super) const MAX_MESSAGES: usize = 100_000;
-const DEADLINE: Duration = Duration::from_secs(30);
-
-/// The bytes that all requests together may hold.
-static BUDGET: Semaphore = Semaphore::const_new(32 << 20);
+use super::budget::Held;
+use crate::{
+    error::{Error, ErrorKind, Result},
+    limits,
+};
 
 /// A whole body. It counts against the budget until it is dropped.
 pub(crate) struct Whole {
     pub(crate) bytes: Bytes,
-    _held: SemaphorePermit<'static>,
+    pub(super) held: Held,
 }
 
+pub(super) fn max_bytes() -> usize {
+    limits::get().max_body_size.0
+}
+
+/// The most messages in a body of DMaaP or CDAP, whose answers do not list them.
+pub(super) fn max_messages() -> usize {
+    10 * limits::get().max_batch_messages
+}
+
+/// Reads a request's body, and unpacks it if it came with `Content-Encoding: gzip`.
 pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
-    if headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
-        return Err(
-            ErrorKind::BadInput.because("Content-Encoding is not taken; send the body plain")
-        );
+    let Some(coding) = headers.get(CONTENT_ENCODING) else { return read_as_sent(body).await };
+    match &*coding.as_bytes().to_ascii_lowercase() {
+        b"" | b"identity" => read_as_sent(body).await,
+        // Boxed, so that the future of a plain body stays small.
+        b"gzip" | b"x-gzip" => Box::pin(gunzip(read_as_sent(body).await?)).await,
+        _ => Err(ErrorKind::BadInput
+            .because("this Content-Encoding is not taken; send the body plain, or as gzip")),
     }
-    read_as_sent(body).await
 }
 
-/// As [`read`], for an API whose clients may send `Content-Encoding: gzip`.
-pub(super) async fn read_decoded(headers: &HeaderMap, body: Body) -> Result<Whole> {
-    let coding = headers.get(CONTENT_ENCODING).map(http::HeaderValue::as_bytes);
-    if coding.is_some_and(|coding| coding.eq_ignore_ascii_case(b"gzip")) {
-        return gunzip(read_as_sent(body).await?).await;
+/// Makes a request's headers fit the body that [`read`] gave, for whoever gets both next.
+pub(crate) fn forget_coding(headers: &mut HeaderMap) {
+    if headers.remove(CONTENT_ENCODING).is_some() {
+        headers.remove(CONTENT_LENGTH);
     }
-    read(headers, body).await
 }
 
 /// What the gzip stream `zipped` holds, within the limits of a body.
 pub(super) async fn gunzip(zipped: Whole) -> Result<Whole> {
-    let plain = inflate(zipped.bytes.clone(), MAX_BYTES).await.map_err(|error| {
+    let plain = inflate(zipped.bytes.clone(), max_bytes()).await.map_err(|error| {
         ErrorKind::BadInput.because(format!("the body is not gzip ({error}); compress it so"))
     })?;
-    if plain.len() > MAX_BYTES {
+    drop(zipped);
+    if plain.len() > max_bytes() {
         return Err(too_large());
     }
-    Ok(Whole { _held: hold(plain.len())?, bytes: plain.into() })
+    Ok(Whole { held: Held::new(plain.len())?, bytes: plain.into() })
 }
 
 /// Unpacks a gzip stream off the async threads, and stops one byte past `limit`.
@@ -73,17 +84,23 @@ pub(super) async fn inflate(zipped: Bytes, limit: usize) -> io::Result<Vec<u8>> 
     work.await?
 }
 
-async fn read_as_sent(body: Body) -> Result<Whole> {
-    if body.size_hint().lower() > MAX_BYTES as u64 {
-        return Err(too_large());
-    }
-    tokio::time::timeout(DEADLINE, collect(body)).await.map_err(|_| {
-        ErrorKind::BadInput.because(format!("the body took over {DEADLINE:?}; send it sooner"))
-    })?
+/// Reads a body in whatever coding it has.
+pub(super) async fn read_as_sent(body: Body) -> Result<Whole> {
+    let declared = body.size_hint().lower().try_into().ok().filter(|length| *length <= max_bytes());
+    let time = limits::get().send_timeout;
+    tokio::time::timeout(time.get(), collect(body, declared.ok_or_else(too_large)?)).await.map_err(
+        |_| {
+            let cause =
+                format!("the body took over {time}; send it sooner, or raise --send-timeout");
+            ErrorKind::BadInput.because(cause)
+        },
+    )?
 }
 
-async fn collect(mut body: Body) -> Result<Whole> {
-    let mut held = hold(0)?;
+async fn collect(mut body: Body, declared: usize) -> Result<Whole> {
+    // Only what has come is held, so that declaring a length takes nothing from others.
+    let mut held = Held::default();
+    held.check_room(declared)?;
     // Most bodies come in one piece, which is kept without a copy.
     let (mut first, mut joined) = (Bytes::new(), BytesMut::new());
     while let Some(frame) = body.frame().await {
@@ -91,42 +108,38 @@ async fn collect(mut body: Body) -> Result<Whole> {
             ErrorKind::BadInput.because(format!("the body broke off ({error}); send it again"))
         })?;
         let Ok(piece) = frame.into_data() else { continue };
-        let earlier = held.num_permits();
-        if earlier + piece.len() > MAX_BYTES {
+        let earlier = held.bytes();
+        if earlier + piece.len() > max_bytes() {
             return Err(too_large());
         }
-        held.merge(hold(piece.len())?);
+        held.grow(piece.len())?;
         if earlier == 0 {
             first = piece;
         } else {
+            joined.reserve(declared.saturating_sub(joined.len()));
             joined.extend_from_slice(&std::mem::take(&mut first));
             joined.extend_from_slice(&piece);
         }
     }
-    Ok(Whole { bytes: if joined.is_empty() { first } else { joined.freeze() }, _held: held })
+    Ok(Whole { bytes: if joined.is_empty() { first } else { joined.freeze() }, held })
 }
 
 /// Gives a WebSocket's messages the limit of bodies.
 pub(super) fn limit_frames(upgrade: WebSocketUpgrade) -> WebSocketUpgrade {
-    upgrade.max_message_size(MAX_BYTES).max_frame_size(MAX_BYTES).read_buffer_size(8 << 10)
-}
-
-/// Counts `bytes` against the budget until the permit is dropped.
-pub(super) fn hold(bytes: usize) -> Result<SemaphorePermit<'static>> {
-    BUDGET.try_acquire_many(bytes.try_into().unwrap_or(u32::MAX)).map_err(|_| {
-        ErrorKind::SlowDown
-            .because("too many bytes are on their way through the sidecar; slow down")
-    })
+    upgrade.max_message_size(max_bytes()).max_frame_size(max_bytes()).read_buffer_size(8 << 10)
 }
 
 pub(super) fn too_many_messages() -> Error {
-    ErrorKind::TooLarge
-        .because(format!("there are over {MAX_MESSAGES} messages; send fewer at a time"))
+    ErrorKind::TooLarge.because(format!(
+        "there are over {} messages; send fewer at a time, or raise --max-batch-messages",
+        max_messages()
+    ))
 }
 
 fn too_large() -> Error {
-    let limit = MAX_BYTES >> 20;
-    ErrorKind::TooLarge.because(format!("the body is over {limit} MiB; send less at a time"))
+    let limit = limits::get().max_body_size;
+    ErrorKind::TooLarge
+        .because(format!("the body is over {limit}; send less at a time, or raise --max-body-size"))
 }
 
 /// `body`, which breaks off with the error of `end` once that is ready.

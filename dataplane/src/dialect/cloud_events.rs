@@ -59,7 +59,7 @@ pub(super) fn structured(event: Bytes) -> Message {
 
 impl Event {
     fn parse(message: &Message) -> serde_json::Result<Self> {
-        serde_json::from_slice(message.body.as_deref().unwrap_or_default()).map(Self)
+        crate::json::parse(message.body.as_deref().unwrap_or_default()).map(Self)
     }
 
     fn text(&self, name: &str) -> Option<String> {

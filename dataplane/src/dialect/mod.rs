@@ -4,6 +4,7 @@ mod accept;
 mod axual;
 mod backends;
 pub(crate) mod body;
+mod budget;
 mod cdap;
 mod cloud_events;
 pub(crate) mod describe;
@@ -11,6 +12,8 @@ mod directory;
 mod dmaap;
 mod envelope;
 pub(crate) mod frame;
+#[cfg(test)]
+mod fuzz;
 mod gravitee;
 mod krakend;
 pub(crate) mod native;
@@ -18,6 +21,7 @@ mod oauth;
 mod push;
 mod routes;
 mod template;
+mod xml;
 
 use std::sync::Arc;
 

@@ -83,10 +83,11 @@ impl Handler for Produce {
 
 impl Produce {
     async fn produce(&self, visit: &Visit, request: Request) -> Result<Response, Problem> {
-        let (head, mut body) = request.into_parts();
+        let (mut head, mut body) = request.into_parts();
         let mut message = Message::default();
         if self.publication.topic.reads_message() {
             let bytes = body::read(&head.headers, body).await?.bytes;
+            body::forget_coding(&mut head.headers);
             (message, body) = (envelope::open(&head.headers, bytes.clone()), Body::from(bytes));
         }
         let topic = self.publication.topic.fill(&Scope::new(&head, visit), &message)?;

@@ -1,9 +1,23 @@
 //! Accepting connections, and ending them gently.
 
-use std::{convert::Infallible, io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    io,
+    net::SocketAddr,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
-use axum::{body::Body, extract::Request, response::Response};
-use futures::FutureExt;
+use axum::{extract::Request, response::Response};
+use futures::{
+    FutureExt,
+    future::{Either, ready},
+};
+use http::{HeaderValue, header::CONNECTION};
 use hyper::service::service_fn;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -13,21 +27,26 @@ use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpSocket, TcpStream},
     sync::Semaphore,
-    time::timeout,
+    time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::tls::{self, Certificates, Session};
-use crate::telemetry::metrics::{Share, sidecar::CONNECTIONS};
+use super::{
+    lingering,
+    tls::{self, Certificates, Session},
+};
+use crate::{
+    dialect::{Weir, frame::Dialect},
+    error::ErrorKind,
+    limits,
+    telemetry::metrics::{Share, sidecar::CONNECTIONS},
+};
 
-/// Further connections wait in the kernel's queue.
-const MAX_CONNECTIONS: usize = 4096;
+/// So many connections over the limit are told so at a time. Further ones wait in the kernel's queue.
+const MAX_TURNED_AWAY: usize = 64;
+const TURNING_AWAY: Duration = Duration::from_secs(2);
 const BACKLOG: u32 = 1024;
-/// How long a connection may take to bring its next request. It is longer than HTTP clients keep
-/// one idle, so that they close first and no request meets a closing connection.
-const IDLE_TIMEOUT: Duration = Duration::from_mins(10);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_HEAD_BYTES: usize = 256 << 10;
 /// How long the requests under way have when the listener stops.
 const GRACE: Duration = Duration::from_secs(12);
 
@@ -66,15 +85,30 @@ impl Listener {
     {
         let listener = Self { stopping: CancellationToken::new(), tasks: TaskTracker::new() };
         let (stopping, tasks) = (listener.stopping.clone(), listener.tasks.clone());
-        let (handle, places) = (Arc::new(handle), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-        let open = CONNECTIONS.series([]);
+        let (handle, open) = (Arc::new(handle), CONNECTIONS.series([]));
+        let [places, sockets] = [0, MAX_TURNED_AWAY]
+            .map(|more| Arc::new(Semaphore::new(limits::get().max_connections + more)));
         let accepting = async move {
-            while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+            while let Ok(socket_place) = Arc::clone(&sockets).acquire_owned().await {
                 let (stream, address) = accept(&socket).await;
-                let (handle, stopping) = (Arc::clone(&handle), stopping.child_token());
-                let connection = greet(stream, address, certificates.clone(), handle, stopping);
-                let counted = Share::new(Arc::clone(&open), 1);
-                tasks.spawn(connection.map(|_| drop((place, counted))));
+                let place = Arc::clone(&places).try_acquire_owned().ok();
+                let (handle, is_served) = (Arc::clone(&handle), place.is_some());
+                let handle = move |request, peer| {
+                    if is_served {
+                        Either::Left(handle(request, peer))
+                    } else {
+                        Either::Right(ready(turn_away(request)))
+                    }
+                };
+                let (certificates, stopping) = (certificates.clone(), stopping.child_token());
+                let held = (place, socket_place, Share::new(Arc::clone(&open), 1));
+                let connection = greet(stream, address, certificates, handle, stopping);
+                let connection = connection.map(|_| drop(held));
+                if is_served {
+                    tasks.spawn(connection);
+                } else {
+                    tasks.spawn(timeout(TURNING_AWAY, connection));
+                }
             }
         };
         listener.tasks.spawn(listener.stopping.clone().run_until_cancelled_owned(accepting));
@@ -102,10 +136,17 @@ async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}; raise the open file limit");
-                tokio::time::sleep(Duration::from_secs(1)).await;
+                sleep(Duration::from_secs(1)).await;
             }
         }
     }
+}
+
+fn turn_away(request: Request) -> Response {
+    let cause = "too many connections are open; reuse yours, or raise --max-connections";
+    let mut response = Weir.refuse(ErrorKind::Overloaded.because(cause), &request.into_parts().0);
+    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    response
 }
 
 /// Tells TLS from plain HTTP by the first byte.
@@ -113,7 +154,7 @@ async fn greet<F>(
     stream: TcpStream,
     address: SocketAddr,
     certificates: Option<Arc<Certificates>>,
-    handle: Arc<impl Fn(Request, Peer) -> F>,
+    handle: impl Fn(Request, Peer) -> F,
     stopping: CancellationToken,
 ) -> Option<()>
 where
@@ -144,18 +185,36 @@ where
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     F: Future<Output = Response> + Send + 'static,
 {
-    let service = service_fn(move |request: http::Request<hyper::body::Incoming>| {
-        handle(request.map(Body::new)).map(Ok::<_, Infallible>)
+    let (limits, is_used) = (limits::get(), AtomicBool::new(false));
+    let service = service_fn(|request| {
+        is_used.store(true, Ordering::Relaxed);
+        handle(lingering::wrap(request)).map(Ok::<_, Infallible>)
     });
-    let mut http = Builder::new(TokioExecutor::new());
+    let (mut http, head_bytes) = (Builder::new(TokioExecutor::new()), limits.max_header_size.0);
     http.http1()
         .timer(TokioTimer::new())
-        .header_read_timeout(IDLE_TIMEOUT)
-        .max_buf_size(MAX_HEAD_BYTES);
+        .header_read_timeout(limits.idle_timeout.get())
+        .max_buf_size(head_bytes);
+    http.http2().max_header_list_size(head_bytes.try_into().unwrap_or(u32::MAX));
     let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(stream), service));
-    // A failed connection is the client's to report.
-    if stopping.run_until_cancelled(&mut connection).await.is_none() {
-        connection.as_mut().graceful_shutdown();
-        let _ = connection.await;
+    tokio::select! {
+        biased;
+        // A failed connection is the client's to report.
+        _ = &mut connection => return,
+        () = stopping.cancelled() => {}
+        has_served = fall_silent(&is_used) => if !has_served { return },
     }
+    connection.as_mut().graceful_shutdown();
+    let _ = connection.await;
+}
+
+/// Ends once a connection brings no more requests, and tells whether it has brought any. The HTTP
+/// library has no deadline for the first bytes, nor for HTTP/2.
+async fn fall_silent(is_used: &AtomicBool) -> bool {
+    sleep(limits::get().send_timeout.get()).await;
+    let has_served = is_used.load(Ordering::Relaxed);
+    while is_used.swap(false, Ordering::Relaxed) {
+        sleep(limits::get().idle_timeout.get()).await;
+    }
+    has_served
 }

@@ -1,7 +1,7 @@
 //! Listeners, and what every request passes through before a dialect has it.
 //!
 //! Each of the [`ports`] serves a [`site`], whose [`table`] leads to a [`target`]. That has the
-//! caller's [`identity`] and the [`limits`] checked.
+//! caller's [`identity`] and the [`rates`] checked.
 
 pub(crate) mod admin;
 mod browser;
@@ -9,9 +9,10 @@ mod cors;
 mod documents;
 mod exchange;
 mod identity;
-mod limits;
+mod lingering;
 mod listener;
 mod ports;
+mod rates;
 mod site;
 mod table;
 mod target;

@@ -16,7 +16,7 @@ use super::{
     Peer,
     cors::Cors,
     identity::{self, Admission, Door, Gate, Gates, Roster},
-    limits::Limits,
+    rates::Rates,
     table::{Placeholders, Table},
 };
 use crate::{
@@ -35,7 +35,7 @@ pub(super) struct Served {
     pub(super) dialect: Arc<dyn Dialect>,
     pub(super) routing: Routing,
     pub(super) cors: Option<Cors>,
-    limits: Limits,
+    limits: Rates,
     proxies: Vec<IpNet>,
 }
 
@@ -45,7 +45,7 @@ pub(super) struct Target {
     pub(super) meter: Arc<RouteMeter>,
     door: Door,
     /// Absent where no rate limit applies, not even the endpoint's.
-    limits: Option<Limits>,
+    limits: Option<Rates>,
     schema: Option<Arc<Validator>>,
     handler: Arc<dyn Handler>,
 }
@@ -77,7 +77,7 @@ impl Target {
         let visit = Visit { caller, placeholders, claims, address, began, standing };
 
         if let Some(Err((error, wait))) =
-            self.limits.as_ref().map(|own| Limits::check([own, limits], &visit, &head))
+            self.limits.as_ref().map(|own| Rates::check([own, limits], &visit, &head))
         {
             let mut response = dialect.refuse(error, &head);
             let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
@@ -86,7 +86,7 @@ impl Target {
         }
         let mut _held = None;
         if let Some(schema) = &self.schema {
-            match validate(schema, &head, body).await {
+            match validate(schema, &mut head, body).await {
                 Ok(whole) => (body, _held) = (Body::from(whole.bytes.clone()), Some(whole)),
                 Err(error) => return dialect.refuse(error, &head),
             }
@@ -109,11 +109,12 @@ impl Target {
     }
 }
 
-async fn validate(schema: &Validator, head: &Parts, body: Body) -> Result<body::Whole> {
+async fn validate(schema: &Validator, head: &mut Parts, body: Body) -> Result<body::Whole> {
     let whole = body::read(&head.headers, body).await?;
-    let json = serde_json::from_slice(&whole.bytes).map_err(|error| {
+    body::forget_coding(&mut head.headers);
+    let json = crate::json::parse(&whole.bytes).map_err(|error| {
         ErrorKind::BadInput
-            .because(format!("the body is not JSON ({error}); this route needs that"))
+            .because(format!("the body is not JSON that this route can check: {error}"))
     })?;
     schema.validate(&json).map_err(|error| {
         let (place, cause) = (error.instance_path(), error.masked());
@@ -180,7 +181,7 @@ impl<'a> Builder<'a> {
             routing: dialect.routing(),
             dialect,
             cors: settings.cors.as_ref().map(Cors::new),
-            limits: Limits::new(&id.to_string(), all, each, self.kept),
+            limits: Rates::new(&id.to_string(), all, each, self.kept),
             proxies: settings.trusted_proxies.iter().filter_map(|net| parse_network(net)).collect(),
         });
         let roster =
@@ -234,7 +235,7 @@ impl<'a> Builder<'a> {
             schema.map(|json| compile_json(&json.to_string()).map(Arc::new)).transpose()?;
         let all = route.and_then(|route| route.rate_limit.as_ref());
         let limits =
-            Limits::new(name, all, route.and_then(|r| r.caller_rate_limit.as_ref()), self.kept);
+            Rates::new(name, all, route.and_then(|r| r.caller_rate_limit.as_ref()), self.kept);
         let inserted = mounts.into_iter().map(|Mount { method, path, protection, handler }| {
             let is_full = protection == Protection::Full;
             let target = Target {

@@ -78,7 +78,9 @@ fn provider() -> Option<Arc<CryptoProvider>> {
 
 fn certified(identity: &TlsIdentity) -> Result<CertifiedKey, Failure> {
     let chain = CertificateDer::pem_slice_iter(identity.certificate.as_bytes());
-    let key = PrivateKeyDer::from_pem_slice(identity.key.expose().as_bytes())?;
+    // The parser's own error may quote the key.
+    let key = PrivateKeyDer::from_pem_slice(identity.key.expose().as_bytes())
+        .map_err(|_| "tls.key holds no private key in PEM")?;
     let provider = provider().ok_or("TLS is not set up")?;
     Ok(CertifiedKey::from_der(chain.collect::<Result<_, _>>()?, key, &provider)?)
 }

@@ -1,4 +1,4 @@
-//! A real Kafka of one node, with a listener for each way to connect and with ACLs enforced.
+//! A node of a real Kafka, with a listener for each way to connect and with ACLs enforced.
 
 mod tools;
 
@@ -9,6 +9,7 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
+use futures::future::join_all;
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
@@ -20,6 +21,7 @@ use crate::{
     broker::{document, secret},
     certificates::Authority,
     process::{self, Process},
+    relay::Relay,
     scratch,
 };
 
@@ -105,9 +107,32 @@ impl Kafka {
 
     /// [`Kafka::start`], with options.
     pub async fn start_with(options: Options) -> Self {
-        let host = options.host.unwrap_or_else(scratch::host);
-        let names = ["CONTROLLER", "PLAIN", "TLS", "MTLS", "SASL", "SASLTLS"];
-        let listeners = names.map(|name| (name, scratch::address_on(host))).into();
+        Self::start_on(listeners(options.host.unwrap_or_else(scratch::host)), options).await
+    }
+
+    /// Starts a cluster of `count` nodes, each of them a controller too. Clients of SCRAM are sent
+    /// through the relay of each node, while the nodes talk to each other directly.
+    pub async fn start_behind_relays(count: usize) -> (Vec<Self>, Vec<Relay>) {
+        let nodes: Vec<_> = (1..=count).map(|id| (id, listeners(scratch::host()))).collect();
+        let relays = join_all(nodes.iter().map(|(_, at)| Relay::to(at["SASL"]))).await;
+        let voters = nodes.iter().map(|(id, at)| format!("{id}@{}", at["CONTROLLER"]));
+        let voters = voters.collect::<Vec<_>>().join(",");
+        let starts = nodes.into_iter().zip(&relays).map(|((id, listeners), relay)| {
+            let properties = format!(
+                "node.id={id}\ncontroller.quorum.voters={voters}\n\
+                 advertised.listeners=PLAIN://{},SASL://{}\n\
+                 offsets.topic.replication.factor={count}\nmin.insync.replicas={}\n",
+                listeners["PLAIN"],
+                relay.address,
+                count / 2 + 1
+            );
+            Self::start_on(listeners, Options { properties, ..Options::default() })
+        });
+        (join_all(starts).await, relays)
+    }
+
+    async fn start_on(listeners: BTreeMap<&'static str, SocketAddr>, options: Options) -> Self {
+        let host = listeners["PLAIN"].ip();
         let (folder, authority) = (scratch::folder(), Authority::generate());
         let identity = authority.issue(&host.to_string());
         for (name, content) in [
@@ -173,6 +198,11 @@ impl Kafka {
     pub fn tenant(&self, security: Security) -> Tenant {
         Tenant::new(self.manifests(security))
     }
+}
+
+fn listeners(host: IpAddr) -> BTreeMap<&'static str, SocketAddr> {
+    let names = ["CONTROLLER", "PLAIN", "TLS", "MTLS", "SASL", "SASLTLS"];
+    names.map(|name| (name, scratch::address_on(host))).into()
 }
 
 fn properties(listeners: &BTreeMap<&str, SocketAddr>) -> String {

@@ -4,7 +4,12 @@ mod mosquitto;
 mod rabbitmq;
 mod solace;
 
-use std::{fs, net::IpAddr, path::Path, process::Command};
+use std::{
+    fs,
+    net::{IpAddr, SocketAddr},
+    path::Path,
+    process::Command,
+};
 
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
@@ -53,6 +58,16 @@ impl QueueBroker {
             Self::RabbitMq(rabbit) => rabbit.restart().await,
             Self::Mqtt(mosquitto) => mosquitto.restart().await,
             Self::Solace(solace) => solace.restart().await,
+        }
+    }
+
+    /// Where messages flow without TLS.
+    pub fn address(&self) -> SocketAddr {
+        match self {
+            Self::RabbitMq(RabbitMq { listeners, .. }) | Self::Solace(Solace { listeners, .. }) => {
+                listeners[0][0]
+            }
+            Self::Mqtt(mosquitto) => mosquitto.listeners[0],
         }
     }
 

@@ -23,7 +23,7 @@ pub struct RabbitMq {
     _name_server: Process,
     node: Node,
     /// AMQP, then the management API; each without and with TLS.
-    listeners: [[SocketAddr; 2]; 2],
+    pub(super) listeners: [[SocketAddr; 2]; 2],
     pub(super) home: Home,
 }
 

@@ -73,6 +73,7 @@ async fn annotations_tune_the_sidecar_and_a_wrong_one_is_named() {
 
     for (name, value, hint) in [
         ("weir.dev/sidecar-memory-limit", "lots", "64Mi"),
+        ("weir.dev/sidecar-max-body-size", "lots", "8Mi"),
         ("weir.dev/sidecar-log-level", "loud", "debug"),
         ("weir.dev/sidecar-cpu-limits", "1", "Did you mean \"cpu-limit\""),
     ] {

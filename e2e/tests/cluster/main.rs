@@ -9,6 +9,7 @@ mod delivery;
 mod example;
 mod gateway;
 mod injection;
+mod limits;
 mod pod_lifecycle;
 mod provisioning;
 mod queues;
@@ -19,6 +20,7 @@ mod telemetry;
 mod tenancy;
 mod watches;
 // Tests run in the order of their names, and these need the cluster to themselves.
+mod whole_ledger;
 mod whole_operator;
 
 use serde_json::Value;

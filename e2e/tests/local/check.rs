@@ -121,6 +121,7 @@ async fn files_are_read_however_they_were_saved() {
     check(latin1, &[]).await.exited(1).says("<stdin>:11: error").says("save the file as UTF-8");
     let coloured = SHOP.replace("name: orders", r#"name: "\e[31morders\n""#);
     check(coloured, &[]).await.exited(1).says(r"Topic default/\u{1b}[31morders\n: metadata.name");
+    check(format!("// shop\n{SHOP}"), &[]).await.exited(1).says("// starts no comment");
     check("", &[]).await.exited(1).says("no manifest to check");
 }
 

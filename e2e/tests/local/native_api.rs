@@ -55,20 +55,6 @@ async fn a_bad_request_gets_a_problem_document_with_the_remedy() {
 }
 
 #[tokio::test]
-async fn a_body_over_the_limit_is_refused_by_its_declared_length() {
-    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-    let dev = loopback(Broker::Embedded, "").await;
-    let mut stream = tokio::net::TcpStream::connect(dev.address).await.unwrap();
-    let host = dev.address;
-    let head = format!(
-        "POST /v1/topics/orders/messages HTTP/1.1\r\nHost: {host}\r\nContent-Length: 9000000000\r\n\r\n"
-    );
-    stream.write_all(head.as_bytes()).await.unwrap();
-    let status = BufReader::new(stream).lines().next_line().await.unwrap().unwrap();
-    assert!(status.starts_with("HTTP/1.1 413"), "{status}");
-}
-
-#[tokio::test]
 async fn the_list_shows_what_the_caller_may_use() {
     let tenant = Broker::Embedded.tenant().await;
     let dev = Server::dev(&(tenant.loopback("qos: Auto") + &tenant.topic("payroll", ""))).await;

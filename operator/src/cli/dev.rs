@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use weir_crds::Span;
-use weir_dataplane::{ListenArgs, telemetry::Telemetry};
+use weir_dataplane::{Limits, ListenArgs, telemetry::Telemetry};
 
 use super::{Input, block_on};
 use crate::local::{DataFolder, dev};
@@ -20,10 +20,13 @@ pub(crate) struct Args {
     /// About how often the brokers are compared with the manifests, and repaired
     #[arg(long, value_name = "TIME", default_value = "1m", value_parser = interval)]
     drift_interval: Span,
+    #[command(flatten)]
+    limits: Limits,
 }
 
 pub(super) fn run(args: Args) -> anyhow::Result<()> {
-    let Args { input, callers, admin, drift_interval } = args;
+    let Args { input, callers, admin, drift_interval, limits } = args;
+    limits.enforce();
     let _telemetry = Telemetry::start("weir-dev");
     block_on(dev::run(dev::Settings {
         sources: input.files.sources(),

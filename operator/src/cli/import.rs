@@ -5,7 +5,10 @@ use std::path::PathBuf;
 use clap::ValueHint;
 
 use super::{complain, print};
-use crate::{import, manifest::Foreign};
+use crate::{
+    import,
+    manifest::{FileLimits, Foreign},
+};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Product {
@@ -16,11 +19,13 @@ pub(crate) enum Product {
         file: PathBuf,
         #[command(flatten)]
         options: import::Options,
+        #[command(flatten)]
+        limits: FileLimits,
     },
 }
 
-pub(super) fn run(Product::Krakend { file, options }: &Product) -> anyhow::Result<()> {
-    let imported = import::krakend(&Foreign::read(file)?, options)?;
+pub(super) fn run(Product::Krakend { file, options, limits }: &Product) -> anyhow::Result<()> {
+    let imported = import::krakend(&Foreign::read(file, *limits)?, options)?;
     imported.notes.iter().for_each(complain);
     Ok(print(imported.manifests.trim_end())?)
 }

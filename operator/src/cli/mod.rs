@@ -22,7 +22,10 @@ use std::{
 
 use clap::{CommandFactory, Parser, ValueHint};
 
-use crate::{cluster, manifest::Sources};
+use crate::{
+    cluster,
+    manifest::{FileLimits, Sources},
+};
 
 /// How long the process waits at its end for calls to a broker that is away.
 const LAST_CALLS: Duration = Duration::from_secs(2);
@@ -100,11 +103,13 @@ struct Files {
     #[arg(short = 'f', long = "filename", value_name = "PATH", required = true, num_args = 1..)]
     #[arg(value_hint = ValueHint::AnyPath)]
     paths: Vec<PathBuf>,
+    #[command(flatten)]
+    limits: FileLimits,
 }
 
 impl Files {
     fn sources(&self) -> Sources {
-        Sources::new(&self.paths)
+        Sources::new(&self.paths, self.limits)
     }
 }
 

@@ -99,8 +99,9 @@ pub(crate) fn krakend(file: &Foreign, options: &Options) -> anyhow::Result<Impor
 
     let mut notes = notes.into_inner();
     notes.sort_by_key(|note| file.line_of(&note.place));
-    let notes: Vec<_> =
-        notes.iter().map(|note| describe(note).replace(char::is_control, " ")).collect();
+    // For kubectl, a line or paragraph separator ends a comment too.
+    let breaks_line = |c: char| c.is_control() || (c.is_whitespace() && c != ' ');
+    let notes: Vec<_> = notes.iter().map(|note| describe(note).replace(breaks_line, " ")).collect();
     let mut documents = needs.documents()?;
     for (index, lane) in lanes.into_iter().enumerate() {
         let name = if index == 0 {

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{anyhow, bail};
 use serde_json::Value;
 
-use super::{Node, Sources, yaml};
+use super::{FileLimits, Node, Sources, yaml};
 
 /// One JSON or YAML document.
 pub(crate) struct Foreign {
@@ -17,18 +17,27 @@ pub(crate) struct Foreign {
 
 impl Foreign {
     /// Reads the file at `path`, or standard input for `-`. It blocks.
-    pub(crate) fn read(path: &Path) -> anyhow::Result<Self> {
-        let file = Sources::new(&[path.to_owned()]).read().next().filter(|_| !path.is_dir());
+    pub(crate) fn read(path: &Path, limits: FileLimits) -> anyhow::Result<Self> {
+        let file =
+            Sources::new(&[path.to_owned()], limits).read().next().filter(|_| !path.is_dir());
         let file = file.ok_or_else(|| anyhow!("{} is a folder; name a file", path.display()))?;
         let (name, text) = file
             .map(|file| (file.name, file.text))
             .map_err(|fault| anyhow!(fault.to_string().replacen(" error:", "", 1)))?;
-        let document = yaml::documents(&text).into_iter().next();
+        let mut documents = yaml::documents(&text, limits.max_alias_values).into_iter();
+        let document = documents.next();
+        if let Some(Ok(second)) = documents.next() {
+            bail!(
+                "{name}:{}: a second document begins; keep one configuration a file",
+                second.line
+            );
+        }
         let content = match &document {
             _ if text.trim_start().starts_with('{') => {
                 serde_json::from_str(&text).map_err(|error| {
                     anyhow!(
-                        "{name}: this is not JSON: {error}; if it is a template, render it first"
+                        "{name}: this is not JSON: {error}; take any comments out, and if it \
+                         is a template, render it first"
                     )
                 })?
             }

@@ -22,7 +22,7 @@ impl Manifests {
             Loader { manifests: Self::default(), kinds: Kinds::new(), validator: Validator::new() };
         for file in sources.read() {
             match file {
-                Ok(file) => loader.file(&file),
+                Ok(file) => loader.file(&file, sources.limits.max_alias_values),
                 Err(finding) => loader.manifests.findings.push(finding),
             }
         }
@@ -42,8 +42,8 @@ impl Loader {
         self.manifests.findings.push(Finding::error(place, message));
     }
 
-    fn file(&mut self, file: &File) {
-        for document in yaml::documents(&file.text) {
+    fn file(&mut self, file: &File, max_alias_values: usize) {
+        for document in yaml::documents(&file.text, max_alias_values) {
             match document {
                 Ok(document) => self.document(file, &document),
                 Err(error) => {

@@ -20,7 +20,7 @@ use self::{finding::Place, yaml::Node};
 pub(crate) use self::{
     finding::{Finding, Severity},
     foreign::Foreign,
-    source::{Sources, Stamp},
+    source::{FileLimits, Sources, Stamp},
 };
 
 /// The resources that some files declare.

@@ -2,20 +2,34 @@
 
 use std::{
     collections::BTreeSet,
-    fs, io,
+    fs,
+    io::{self, Read},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use weir_crds::Size;
 
 use super::{Finding, Place};
 
 const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 
+/// The flags that bound what one file can make a command hold.
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct FileLimits {
+    /// The largest file that is read
+    #[arg(long, env = "WEIR_MAX_MANIFEST_SIZE", value_name = "SIZE", default_value = "32Mi")]
+    max_manifest_size: Size,
+    /// The most keys and values that the aliases of one YAML document may stand for
+    #[arg(long, env = "WEIR_MAX_ALIAS_VALUES", value_name = "COUNT", default_value = "200000")]
+    pub(super) max_alias_values: usize,
+}
+
 /// What the `-f` flags name.
 pub(crate) struct Sources {
     paths: Vec<PathBuf>,
+    pub(super) limits: FileLimits,
     /// Standard input and other pipes, which can be read only once.
     streams: Vec<Result<File, Finding>>,
 }
@@ -38,15 +52,14 @@ type Version = (u64, u64, i64, i64);
 
 impl Sources {
     /// Takes files, folders and `-` for standard input, and reads the pipes among them.
-    pub(crate) fn new(paths: &[PathBuf]) -> Self {
-        let mut sources = Self { paths: Vec::new(), streams: Vec::new() };
+    pub(crate) fn new(paths: &[PathBuf], limits: FileLimits) -> Self {
+        let mut sources = Self { paths: Vec::new(), limits, streams: Vec::new() };
         for path in paths {
             if path.as_os_str() == "-" {
-                let mut bytes = Vec::new();
-                let read = io::copy(&mut io::stdin(), &mut bytes).map(|_| bytes);
+                let read = read_within(io::stdin(), limits);
                 sources.streams.push(File::new("<stdin>".to_owned(), read, false));
             } else if path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir()) {
-                sources.streams.push(File::read(path, false));
+                sources.streams.push(File::read(path, false, limits));
             } else {
                 sources.paths.push(path.clone());
             }
@@ -54,15 +67,18 @@ impl Sources {
         sources
     }
 
-    /// Takes manifests that are in no file.
+    /// Takes manifests that Weir has written itself, which have no aliases.
     pub(crate) fn of_text(name: &str, text: &str) -> Self {
         let file = File { name: name.to_owned(), text: text.to_owned(), found: false };
-        Self { paths: Vec::new(), streams: vec![Ok(file)] }
+        let limits = FileLimits { max_manifest_size: Size(text.len()), max_alias_values: 0 };
+        Self { paths: Vec::new(), limits, streams: vec![Ok(file)] }
     }
 
     pub(super) fn read(&self) -> impl Iterator<Item = Result<File, Finding>> {
-        let files =
-            self.list().into_iter().map(|path| File::read(&path, !self.paths.contains(&path)));
+        let files = self
+            .list()
+            .into_iter()
+            .map(|path| File::read(&path, !self.paths.contains(&path), self.limits));
         files.chain(self.streams.iter().cloned())
     }
 
@@ -106,8 +122,9 @@ fn collect(path: &Path, files: &mut Vec<PathBuf>, seen: &mut BTreeSet<PathBuf>) 
 }
 
 impl File {
-    fn read(path: &Path, found: bool) -> Result<Self, Finding> {
-        Self::new(path.display().to_string(), fs::read(path), found)
+    fn read(path: &Path, found: bool, limits: FileLimits) -> Result<Self, Finding> {
+        let bytes = fs::File::open(path).and_then(|file| read_within(file, limits));
+        Self::new(path.display().to_string(), bytes, found)
     }
 
     fn new(name: String, bytes: io::Result<Vec<u8>>, found: bool) -> Result<Self, Finding> {
@@ -118,6 +135,15 @@ impl File {
         })?;
         Ok(Self { name, text, found })
     }
+}
+
+fn read_within(source: impl Read, limits: FileLimits) -> io::Result<Vec<u8>> {
+    let (limit, mut bytes) = (limits.max_manifest_size, Vec::new());
+    if source.take((limit.0 as u64).saturating_add(1)).read_to_end(&mut bytes)? > limit.0 {
+        let cause = format!("it is over {limit}; split it, or raise --max-manifest-size");
+        return Err(io::Error::other(cause));
+    }
+    Ok(bytes)
 }
 
 /// The text with `\n` for every line end, or the first line that cannot be decoded.

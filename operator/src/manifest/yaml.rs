@@ -29,7 +29,7 @@ pub(super) struct SyntaxError {
 }
 
 /// The documents of `text` that are not empty. One that does not parse hides none of the others.
-pub(super) fn documents(text: &str) -> Vec<Result<Node, SyntaxError>> {
+pub(super) fn documents(text: &str, max_alias_values: usize) -> Vec<Result<Node, SyntaxError>> {
     let mut documents = Vec::new();
     for (lines_before, part) in split(text) {
         // kubectl reads YAML 1.1. An excerpt in an error could show a Secret.
@@ -37,9 +37,10 @@ pub(super) fn documents(text: &str) -> Vec<Result<Node, SyntaxError>> {
             legacy_octal_numbers: true,
             with_snippet: false,
             emit_comments: false,
-            alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: 200_000 },
+            alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: max_alias_values },
             budget: serde_saphyr::budget! {
                 max_nodes: 5_000_000,
+                max_aliases: usize::MAX,
                 max_events: 10_000_000,
                 enforce_alias_anchor_ratio: false,
             },
@@ -53,11 +54,25 @@ pub(super) fn documents(text: &str) -> Vec<Result<Node, SyntaxError>> {
                 let message = error.render_with_formatter(&UserMessageFormatter);
                 // The parser's own line numbers count from the start of the part.
                 let message = message.split(" at line ").next().unwrap_or_default().to_owned();
-                documents.push(Err(SyntaxError { line, message }));
+                let remedy = if has_too_many_aliases(&error) {
+                    "; use fewer aliases, or raise --max-alias-values"
+                } else if part.lines().any(|line| line.trim_start().starts_with("//")) {
+                    "; // starts no comment here, so take it out or write #"
+                } else {
+                    ""
+                };
+                documents.push(Err(SyntaxError { line, message: message + remedy }));
             }
         }
     }
     documents
+}
+
+fn has_too_many_aliases(error: &serde_saphyr::Error) -> bool {
+    match error {
+        serde_saphyr::Error::AliasError { error, .. } => has_too_many_aliases(error),
+        other => matches!(other, serde_saphyr::Error::AliasReplayLimitExceeded { .. }),
+    }
 }
 
 /// Cuts `text` before each `---`, and gives each part with the number of lines before it.

@@ -9,7 +9,7 @@
 //! later sees the earlier before its own echo, and yields. Should that ever fail, the broker puts one
 //! of the two out of the session, which repeats messages and loses none.
 //!
-//! These payloads are a stored format.
+//! These payloads are a stored format, whose version is [`VERSION`].
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -20,7 +20,7 @@ use rumqttc::v5::mqttbytes::{
     QoS,
     v5::{Publish, PublishProperties},
 };
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 use tokio::{
     sync::watch,
     time::{Instant, timeout},
@@ -32,6 +32,8 @@ use crate::broker::{CONFIRM_TIMEOUT, net::NetError};
 
 /// The level above all rosters. No Topic may have this name.
 pub const ROSTER_ROOT: &str = "__weir";
+
+const VERSION: u32 = 1;
 
 /// How often a member repeats its claim.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(3);
@@ -60,6 +62,13 @@ struct Claim {
     sessions: BTreeSet<u8>,
 }
 
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    entry: T,
+}
+
 /// One group's roster, as far as it has been heard.
 #[derive(Debug, Default)]
 pub struct Board {
@@ -69,6 +78,8 @@ pub struct Board {
     claims: HashMap<String, (Instant, BTreeSet<u8>)>,
     /// The serial of this member's latest claim to come back, and what others claimed just then.
     echo: (u64, BTreeSet<u8>),
+    /// The version of an entry that is too new to be read.
+    newer: Option<u32>,
 }
 
 impl Board {
@@ -80,6 +91,13 @@ impl Board {
 
     /// Takes in a message of the roster. One that is empty or unreadable clears its entry.
     pub fn hear(&mut self, message: &Publish, own_id: Option<&str>) {
+        if let Ok(Versioned { version, entry: IgnoredAny }) =
+            serde_json::from_slice(&message.payload)
+            && version > VERSION
+        {
+            self.newer = Some(version);
+            return;
+        }
         let topic = String::from_utf8_lossy(&message.topic);
         let mut levels = topic.splitn(4, '/').skip(2);
         match (levels.next(), levels.next()) {
@@ -145,13 +163,20 @@ impl Roster {
         Ok(roster)
     }
 
-    /// Publishes the claim, and gives what others had claimed before it.
+    /// Publishes the claim, and gives what others had claimed before it. It fails on a roster of a
+    /// newer format, so that no session of that is ever taken.
     pub(super) async fn announce(&mut self) -> Result<BTreeSet<u8>, NetError> {
         self.claim.serial += 1;
         let (serial, topic) = (self.claim.serial, &self.own_topic);
         self.link.publish(retained(topic, Some(&self.claim), Some(LAPSE_SECONDS))).await?;
         let echo = timeout(CONFIRM_TIMEOUT, self.board.wait_for(|board| board.echo.0 == serial));
         let claimed = echo.await.ok().and_then(Result::ok).map(|board| board.echo.1.clone());
+        if let Some(version) = self.board.borrow().newer {
+            return Err(NetError::Refused(format!(
+                "{} has the format {version}, and this Weir knows only {VERSION}; upgrade Weir",
+                roster_filter(&self.group)
+            )));
+        }
         claimed.ok_or_else(|| {
             NetError::Refused(format!(
                 "it did not pass {topic} on; let the user receive that topic"
@@ -192,7 +217,34 @@ impl Roster {
 }
 
 fn retained(topic: &str, payload: Option<&impl Serialize>, expiry: Option<u32>) -> Publish {
+    let payload = payload.map(|entry| Versioned { version: VERSION, entry });
     let payload = payload.and_then(|payload| serde_json::to_vec(payload).ok()).unwrap_or_default();
     let properties = PublishProperties { message_expiry_interval: expiry, ..Default::default() };
     Publish { retain: true, ..Publish::new(topic, QoS::AtLeastOnce, payload, Some(properties)) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_form_of_a_roster_does_not_change() {
+        let mark = Mark { topic: "t".into(), filters: vec!["t/#".into()], user: Some("u".into()) };
+        let claim = Claim { serial: 7, sessions: [2].into() };
+        let mut board = Board::default();
+        for (message, stored) in [
+            (
+                retained("__weir/g/sessions/2", Some(&mark), None),
+                r#"{"version":1,"topic":"t","filters":["t/#"],"user":"u"}"#,
+            ),
+            (
+                retained("__weir/g/members/m", Some(&claim), None),
+                r#"{"version":1,"serial":7,"sessions":[2]}"#,
+            ),
+        ] {
+            assert_eq!(message.payload, stored);
+            board.hear(&message, None);
+        }
+        assert_eq!((&board.sessions[&2], board.claimed(), board.newer), (&mark, [2].into(), None));
+    }
 }

@@ -2,6 +2,8 @@
 //! carry Weir's keys and ids as properties.
 
 pub(super) mod envelope;
+#[cfg(test)]
+mod fuzz;
 mod inbox;
 mod memory;
 mod redial;

@@ -3,6 +3,8 @@
 mod avro;
 mod by_id;
 mod catalog;
+#[cfg(test)]
+mod fuzz;
 
 use std::sync::Arc;
 
@@ -114,9 +116,11 @@ impl Codec {
         // A key is usually a bare word, so as a key that stands for a JSON string.
         let as_word = || str::from_utf8(sent).ok().filter(|_| part == Part::Key).map(Value::from);
         let parsed = || {
-            let parsed = serde_json::from_slice::<Value>(sent);
-            parsed
-                .or_else(|error| as_word().ok_or_else(|| unfit(format!("it is not JSON: {error}"))))
+            let parsed = crate::json::parse::<Value>(sent);
+            parsed.or_else(|error| {
+                as_word()
+                    .ok_or_else(|| unfit(format!("it is not JSON that can be checked: {error}")))
+            })
         };
         match form {
             Form::Broken(cause) => {

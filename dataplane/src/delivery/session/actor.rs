@@ -29,6 +29,7 @@ use crate::{
         position::Passed,
     },
     error::{Error, ErrorKind, Result},
+    limits,
     telemetry::metrics::Share,
 };
 
@@ -41,7 +42,6 @@ const HANDOVER: Duration = Duration::from_secs(30);
 /// The deadline of each step of closing.
 const CLOSING: Duration = Duration::from_secs(4);
 const BURIAL_RETRY: Duration = Duration::from_secs(2);
-const MAX_WAITING_POLLS: usize = 4096;
 
 /// Why a session ends. An error is given to the polls that wait, which otherwise go on in the next.
 type End = Option<Error>;
@@ -277,7 +277,7 @@ impl Actor {
 
     fn obey(&mut self, command: Command) -> ControlFlow<End> {
         match command {
-            Command::Poll(poll) if self.polls.len() >= MAX_WAITING_POLLS => {
+            Command::Poll(poll) if self.polls.len() >= limits::get().max_waiting_polls => {
                 let _ = poll.reply.send(Err(too_many_polls()));
             }
             Command::Poll(poll) => self.polls.push_back(poll),

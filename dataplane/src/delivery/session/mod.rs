@@ -243,5 +243,7 @@ fn silent_reader() -> crate::error::Error {
 }
 
 fn too_many_polls() -> crate::error::Error {
-    ErrorKind::SlowDown.because("too many polls are waiting on this topic; use fewer at once")
+    ErrorKind::SlowDown.because(
+        "too many polls are waiting on this topic; use fewer at once, or raise --max-waiting-polls",
+    )
 }

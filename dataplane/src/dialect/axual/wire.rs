@@ -112,7 +112,7 @@ pub(super) async fn read<T: DeserializeOwned>(
     name: &str,
 ) -> Result<(T, Whole)> {
     let whole = body::read(&call.head.headers, body).await?;
-    let request = serde_json::from_slice(&whole.bytes)
+    let request = crate::json::parse(crate::json::unmarked(&whole.bytes))
         .map_err(|error| ErrorKind::BadInput.because(format!("the body is no {name}: {error}")))?;
     Ok((request, whole))
 }

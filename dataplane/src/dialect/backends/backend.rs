@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{body::Body, response::Response};
 use bytes::Bytes;
 use futures::{FutureExt, future::select_ok};
-use tokio::{sync::SemaphorePermit, time::Instant};
+use tokio::time::Instant;
 use weir_crds::resources::{self, Route};
 
 use super::{
@@ -20,6 +20,7 @@ use super::{
 use crate::{
     dialect::{
         body,
+        budget::Held,
         frame::Setup,
         template::{Publication, Scope, TopicTemplate},
     },
@@ -61,7 +62,7 @@ pub(super) struct Piece {
     pub(super) is_complete: bool,
     /// The bytes that it was read from.
     pub(super) size: usize,
-    pub(super) held: Option<SemaphorePermit<'static>>,
+    pub(super) held: Option<Held>,
     pub(super) lease: Option<Lease>,
 }
 

@@ -8,6 +8,7 @@ use super::{
     data::{self, Node, Object},
     topic::Lease,
 };
+use crate::dialect::budget::Held;
 
 pub(super) struct Merge<'a> {
     route: &'a Route,
@@ -23,7 +24,7 @@ pub(super) struct Merged {
     /// The bytes that it was read from.
     pub(super) size: usize,
     pub(super) leases: Vec<Lease>,
-    _held: Vec<tokio::sync::SemaphorePermit<'static>>,
+    _held: Vec<Held>,
 }
 
 impl<'a> Merge<'a> {

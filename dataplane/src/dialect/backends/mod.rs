@@ -19,7 +19,7 @@ use std::time::Duration;
 use axum::{body::Body, extract::Request, response::Response};
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
-use http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts};
+use http::{HeaderValue, StatusCode, header, request::Parts};
 use tokio::time::{Instant, timeout_at};
 use weir_crds::{Span, resources::Route};
 
@@ -127,8 +127,8 @@ impl Pipe {
         body: Body,
         timeout: Duration,
     ) -> Result<Outcome, Failure> {
-        // The body goes on in whatever coding it has, so its headers have no say here.
-        let whole = timeout_at(visit.began + timeout, body::read(&HeaderMap::new(), body)).await;
+        // The body goes on in whatever coding it has.
+        let whole = timeout_at(visit.began + timeout, body::read_as_sent(body)).await;
         let whole = whole.map_err(|_| {
             ErrorKind::BadInput.because(format!("the body took over {timeout:?}; send it sooner"))
         })??;

@@ -13,7 +13,6 @@ use axum::{
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use http_body_util::BodyExt;
-use tokio::sync::SemaphorePermit;
 use weir_crds::resources::{Backend, Route};
 
 use super::{
@@ -24,7 +23,7 @@ use super::{
     url::UrlPattern,
 };
 use crate::{
-    dialect::{body, http_method, template::Scope},
+    dialect::{body, budget::Held, http_method, template::Scope},
     error::ErrorKind,
     kept::Kept,
 };
@@ -85,17 +84,14 @@ impl Service {
     }
 
     /// The whole body of a successful answer, which counts against the budget of all bodies.
-    pub(super) async fn fetch(
-        &self,
-        call: Call<'_>,
-    ) -> Result<(Bytes, SemaphorePermit<'static>), Failure> {
+    pub(super) async fn fetch(&self, call: Call<'_>) -> Result<(Bytes, Held), Failure> {
         let body = if self.takes_body { call.body.clone() } else { Bytes::new() };
         let mut head = self.head(&call.scope, !body.is_empty())?;
         head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         let uri = head.uri.clone();
         let (answer, body) = self.send(head, body.clone().into(), Some(body)).await?.into_parts();
         if self.manner.is_success(answer.status) {
-            return read(&answer.headers, body, body::MAX_BYTES).await;
+            return read(&answer.headers, body, body::max_bytes()).await;
         }
         let body = read(&answer.headers, body, MAX_REFUSAL_BYTES).await;
         Err(Failure::Status(Box::new(Refusal {
@@ -178,24 +174,22 @@ impl Head {
     }
 }
 
-async fn read(
-    headers: &HeaderMap,
-    mut body: Body,
-    limit: usize,
-) -> Result<(Bytes, SemaphorePermit<'static>), Failure> {
+async fn read(headers: &HeaderMap, mut body: Body, limit: usize) -> Result<(Bytes, Held), Failure> {
     let too_large = || Failure::of_backend(format_args!("its answer is over {limit} bytes"));
-    let (mut bytes, mut held) = (BytesMut::new(), body::hold(0)?);
+    let (mut bytes, mut held) = (BytesMut::new(), Held::default());
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|_| Failure::of_backend("its answer broke off"))?;
         let Ok(piece) = frame.into_data() else { continue };
         if bytes.len() + piece.len() > limit {
             return Err(too_large());
         }
-        held.merge(body::hold(piece.len())?);
+        held.grow(piece.len())?;
         bytes.extend_from_slice(&piece);
     }
     if bytes.is_empty()
-        || headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding != "gzip")
+        || headers
+            .get(header::CONTENT_ENCODING)
+            .is_none_or(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"gzip"))
     {
         return Ok((bytes.freeze(), held));
     }
@@ -204,6 +198,7 @@ async fn read(
     if plain.len() > limit {
         return Err(too_large());
     }
-    let held = body::hold(plain.len())?;
+    drop(held);
+    let held = Held::new(plain.len())?;
     Ok((plain.into(), held))
 }

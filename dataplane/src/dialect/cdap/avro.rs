@@ -9,7 +9,7 @@ use super::{
     wire::{Encoding, Flavor, Publication, Query, Rollback, no_pointer},
 };
 use crate::{
-    dialect::body::{MAX_MESSAGES, too_many_messages},
+    dialect::body::{max_messages, too_many_messages},
     error::{Error, ErrorKind, Result},
 };
 
@@ -138,7 +138,7 @@ impl Datum {
             };
             for _ in 0..count {
                 items.push(self.bytes()?);
-                if items.len() > MAX_MESSAGES {
+                if items.len() > max_messages() {
                     return Err(too_many_messages());
                 }
             }

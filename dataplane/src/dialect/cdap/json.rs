@@ -16,7 +16,7 @@ use super::{
     wire::{Encoding, Flavor, Publication, Query, Rollback, no_pointer},
 };
 use crate::{
-    dialect::body::{MAX_MESSAGES, too_many_messages},
+    dialect::body::{max_messages, too_many_messages},
     error::{Error, ErrorKind, Result},
 };
 
@@ -58,7 +58,7 @@ impl Encoding for Json {
 
     fn read_publication(&self, body: Bytes) -> Result<Publication> {
         let Published { transaction_write_pointer: pointer, messages, .. } = parse(&body)?;
-        if messages.0.len() > MAX_MESSAGES {
+        if messages.0.len() > max_messages() {
             return Err(too_many_messages());
         }
         Ok(Publication { pointer: pointer.map(Union::long).transpose()?, payloads: messages.0 })
@@ -115,6 +115,7 @@ fn malformed(cause: impl fmt::Display) -> Error {
 }
 
 fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    let body = crate::json::unmarked(body);
     // serde would read a struct from an array too.
     if !body.trim_ascii_start().starts_with(b"{") {
         return Err(malformed("it is no JSON object"));
@@ -212,7 +213,7 @@ impl<'de> Visitor<'de> for Payloads {
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
         while let Some(text) = items.next_element::<String>()? {
-            if self.0.len() <= MAX_MESSAGES {
+            if self.0.len() <= max_messages() {
                 self.0.push(bytes_of(&text).ok_or_else(|| de::Error::custom(NOT_BYTES))?);
             }
         }

@@ -5,6 +5,8 @@
 
 mod avro;
 mod failure;
+#[cfg(test)]
+mod fuzz;
 mod ids;
 mod json;
 mod marks;

@@ -41,7 +41,7 @@ impl Call<'_> {
     pub(super) async fn poll(&self, name: &str, body: Body) -> Answer {
         let (topic, encoding) = (self.topic(name)?, wire::encoding(&self.head.headers)?);
         let consumer = directory::consumer(&self.visit.caller, topic)?;
-        let whole = body::read_decoded(&self.head.headers, body).await?;
+        let whole = body::read(&self.head.headers, body).await?;
         let scan =
             Scan::new(encoding.read_query(whole.bytes.clone(), self.flavor)?, self.flavor, topic)?;
         let messages = scan.run(consumer, &self.service.rollbacks).await?;

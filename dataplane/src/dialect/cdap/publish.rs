@@ -29,8 +29,9 @@ impl Call<'_> {
     pub(super) async fn publish(&self, name: &str, body: Body) -> Answer {
         let (topic, encoding) = (self.topic(name)?, wire::encoding(&self.head.headers)?);
         let producer = directory::producer(&self.visit.caller, topic)?;
-        let whole = body::read_decoded(&self.head.headers, body).await?;
+        let mut whole = body::read(&self.head.headers, body).await?;
         let Publication { pointer, payloads } = encoding.read_publication(whole.bytes.clone())?;
+        whole.held.add_messages(payloads.len())?;
         let Some(pointer) = pointer else {
             let plain = |payload| Message { body: Some(payload), ..Message::default() };
             send(producer, needed(payloads)?.into_iter().map(plain).collect()).await?;
@@ -58,8 +59,9 @@ impl Call<'_> {
         let (topic, encoding) = (self.topic(name)?, wire::encoding(&self.head.headers)?);
         let producer = directory::producer(&self.visit.caller, topic)?;
         self.reader(topic)?;
-        let whole = body::read_decoded(&self.head.headers, body).await?;
+        let mut whole = body::read(&self.head.headers, body).await?;
         let Publication { pointer, payloads } = encoding.read_publication(whole.bytes.clone())?;
+        whole.held.add_messages(payloads.len())?;
         let pointer = pointer.ok_or_else(wire::no_pointer)?;
         if self.earliest_store(pointer) > now_millis() - CLOCK_LEEWAY_MILLIS {
             return Err(ErrorKind::BadInput
@@ -78,7 +80,7 @@ impl Call<'_> {
         let producer = directory::producer(&self.visit.caller, self.topic(name)?)?;
         // CDAP's client names no content type here.
         let encoding = wire::encoding(&self.head.headers).unwrap_or(&Binary);
-        let whole = body::read_decoded(&self.head.headers, body).await?;
+        let whole = body::read(&self.head.headers, body).await?;
         let rollback = encoding.read_rollback(whole.bytes.clone(), self.flavor)?;
         producer.annotate([marks::rollback(&rollback)]).await?;
         Ok(().into_response())

@@ -90,7 +90,7 @@ impl Call<'_> {
     /// The `ttl`, and the properties that are not the service's own.
     async fn read_properties(&self, body: Body) -> Result<(Option<Span>, Properties)> {
         let refuse = |cause: &'static str| ErrorKind::BadInput.because(cause);
-        let whole = body::read_decoded(&self.head.headers, body).await?;
+        let whole = body::read(&self.head.headers, body).await?;
         let text = Some(whole.bytes.trim_ascii()).filter(|text| !text.is_empty()).unwrap_or(b"{}");
         let mut properties = properties_of(text)
             .ok_or_else(|| refuse("write the properties as a short JSON object of strings"))?;

@@ -10,7 +10,8 @@ use serde::{
 use serde_json::{Value, value::RawValue};
 
 use crate::{
-    dialect::body::MAX_MESSAGES,
+    dialect::body::max_messages,
+    json,
     message::{CONTENT_TYPE, Header, Message},
 };
 
@@ -76,6 +77,7 @@ impl Batch {
 
     /// An array of objects, or objects one after another.
     pub(super) fn objects(mut self, body: &[u8]) -> Result<Vec<Message>, Unfit> {
+        let body = json::unmarked(body);
         let mut reader = serde_json::Deserializer::from_slice(body);
         let malformed = |error: serde_json::Error| Unfit::Malformed(error.to_string());
         match body.trim_ascii_start().first() {
@@ -99,7 +101,7 @@ impl Batch {
         #[derive(Deserialize)]
         struct Keyed {
             #[serde(rename = "cambria.partition")]
-            key: Option<Value>,
+            key: Option<Box<RawValue>>,
         }
         let text = object.get();
         if !text.starts_with('{') {
@@ -109,6 +111,7 @@ impl Batch {
             return Err(Unfit::TooLarge);
         }
         let key = serde_json::from_str(text).ok().and_then(|Keyed { key }| key);
+        let key = key.and_then(|key| json::parse::<Value>(key.get().as_bytes()).ok());
         let key = key.map(|key| crate::dialect::frame::claim_text(&key).into());
         self.add(key, Some(Bytes::from_static(b"application/json")), compact(text))
     }
@@ -117,7 +120,7 @@ impl Batch {
         if body.len() > MAX_MESSAGE_BYTES {
             return Err(Unfit::TooLarge);
         }
-        if self.messages.len() == MAX_MESSAGES {
+        if self.messages.len() == max_messages() {
             return Err(Unfit::TooMany);
         }
         let headers = kind.into_iter().map(|kind| Header::new(CONTENT_TYPE, kind)).collect();

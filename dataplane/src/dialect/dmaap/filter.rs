@@ -176,7 +176,8 @@ impl Filter {
 
     /// A message that is no JSON object never matches.
     pub(super) fn matches(&self, message: &str) -> bool {
-        serde_json::from_str(message).is_ok_and(|json: Value| json.is_object() && self.holds(&json))
+        crate::json::parse(message.as_bytes())
+            .is_ok_and(|json: Value| json.is_object() && self.holds(&json))
     }
 
     fn holds(&self, of: &Value) -> bool {

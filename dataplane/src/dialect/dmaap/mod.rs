@@ -4,6 +4,8 @@ mod batch;
 mod consume;
 mod failure;
 mod filter;
+#[cfg(test)]
+mod fuzz;
 mod keys;
 mod publish;
 mod signature;
@@ -168,7 +170,7 @@ impl Call<'_> {
 
     async fn json<T: DeserializeOwned>(&self, body: Body) -> Result<T, Failure> {
         let whole = body::read(&self.head.headers, body).await?;
-        serde_json::from_slice(&whole.bytes).map_err(Failure::bad_json)
+        crate::json::parse(crate::json::unmarked(&whole.bytes)).map_err(Failure::bad_json)
     }
 }
 

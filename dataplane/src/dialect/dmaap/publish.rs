@@ -85,7 +85,7 @@ impl Call<'_> {
 
     async fn read_batch(&self, name: &str, body: Body) -> Result<(Vec<Message>, Whole), Failure> {
         let failed = |error| Step::PUBLISH.failed(error);
-        let mut whole = body::read_decoded(&self.head.headers, body).await.map_err(failed)?;
+        let mut whole = body::read(&self.head.headers, body).await.map_err(failed)?;
         let content_type = self.head.headers.get(CONTENT_TYPE).map(http::HeaderValue::as_bytes);
         let format = media_type(content_type.unwrap_or_default()).to_ascii_lowercase();
         if format == b"application/cambria-zip" {
@@ -107,6 +107,7 @@ impl Call<'_> {
                 Failure::unpublished(name, 0, ErrorKind::BadInput.because(cause))
             }
         })?;
+        whole.held.add_messages(messages.len()).map_err(failed)?;
         Ok((messages, whole))
     }
 

@@ -5,6 +5,8 @@
 
 mod event_id;
 mod failure;
+#[cfg(test)]
+mod fuzz;
 mod identifiers;
 mod item;
 mod page;
@@ -38,7 +40,7 @@ use super::{
     template::{RequestIds, Scope, TopicTemplate},
 };
 use crate::{
-    delivery::Wanted,
+    delivery::{Seat, Wanted},
     error::{Error, Result},
     message::Message,
 };
@@ -123,6 +125,10 @@ struct Call {
 }
 
 impl Call {
+    fn stream_seat(&self) -> Result<Seat> {
+        Seat::for_stream(self.visit.caller.clients().keys().next())
+    }
+
     fn scope(&self) -> Scope<'_> {
         Scope::new(&self.head, &self.visit)
     }

@@ -26,6 +26,7 @@ pub(super) async fn open(
     settings: &GraviteeSettings,
     call: &Call,
 ) -> Result<Response, Failure> {
+    let seat = call.stream_seat()?;
     let last_id = call.head.headers.get("last-event-id");
     let last_id = last_id.map(|id| String::from_utf8_lossy(id.as_bytes()));
     let manner = Manner {
@@ -37,10 +38,10 @@ pub(super) async fn open(
     let (own, reading) = (&settings.sse, sources.open(call, manner).await?);
     let parts = Parts { headers: own.headers_as_comment, metadata: own.metadata_as_comment };
     let heartbeat = own.heartbeat().get();
-    let events = stream::unfold(Some(reading), move |reading| async move {
-        let mut reading = reading?;
+    let events = stream::unfold(Some((reading, seat)), move |open| async move {
+        let (mut reading, seat) = open?;
         Some(match next(&mut reading, parts, heartbeat).await {
-            Ok(Some(events)) => (events, Some(reading)),
+            Ok(Some(events)) => (events, Some((reading, seat))),
             Ok(None) => ("event: goaway\ndata: Stopping, please reconnect\n\n".to_owned(), None),
             Err(error) => (event("error", &Shown::of_failure(&error.into())), None),
         })

@@ -21,7 +21,11 @@ use super::{
     publishing::Target,
     reading::{Manner, Reading, Sources},
 };
-use crate::{dialect::body, error::ErrorKind, message::Message};
+use crate::{
+    dialect::{body, budget::Held},
+    error::ErrorKind,
+    message::Message,
+};
 
 const BATCH: usize = 100;
 /// The longest silence, and how long closing may take.
@@ -36,6 +40,7 @@ pub(super) async fn open(
     let upgrade = call.head.extract::<WebSocketUpgrade>().await.map_err(|refusal| {
         ErrorKind::BadInput.because(format!("the WebSocket handshake is malformed: {refusal}"))
     })?;
+    let seat = call.stream_seat()?;
     // A caller with a grant for one direction gets that one.
     let may_publish = target.as_ref().map_or(Err(Failure::no_entrypoint()), |to| to.check(&call));
     let manner =
@@ -47,7 +52,10 @@ pub(super) async fn open(
         },
         None => may_publish.map(|()| None)?,
     };
-    Ok(body::limit_frames(upgrade).on_upgrade(|socket| converse(socket, call, reading, target)))
+    Ok(body::limit_frames(upgrade).on_upgrade(async move |socket| {
+        converse(socket, call, reading, target).await;
+        drop(seat);
+    }))
 }
 
 async fn converse(
@@ -89,7 +97,7 @@ async fn listen(
             let closed =
                 || ErrorKind::Forbidden.because("this socket publishes nothing; only read");
             let (target, body) = (target.ok_or_else(closed)?, frame.into_data());
-            let _held = body::hold(body.len())?;
+            let _held = Held::new(body.len())?;
             target.publish(call, Message { body: Some(body), ..Message::default() }).await?;
         }
     }

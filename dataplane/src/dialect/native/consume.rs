@@ -53,7 +53,7 @@ pub(in crate::dialect) async fn consume(call: Call) -> Answer {
     let (consumer, seek) = (consumer(&call, &parameters).await?, parameters.seek()?);
     let view = View::new(&consumer, parameters.body);
     if accept::names(&call.head.headers, "text/event-stream") {
-        return Ok(sse::open(&call, consumer, seek, demand.max, view));
+        return sse::open(&call, consumer, seek, demand.max, view);
     }
 
     let (deliveries, cursor) = if let Some(seek) = seek {

@@ -14,10 +14,9 @@ use crate::{
     delivery::Producer,
     dialect::{cloud_events, envelope},
     error::{Error, ErrorKind, Result},
+    json, limits,
     message::{CONTENT_TYPE, Message, media_type},
 };
-
-const MAX_BATCH: usize = 10_000;
 
 /// Publishes the body, once `adjust` has had its say. That is told the Subscription acted as.
 pub(in crate::dialect) async fn produce(
@@ -37,9 +36,8 @@ pub(in crate::dialect) async fn produce(
 /// Reads the whole batch before it publishes any of it.
 pub(super) async fn batch(call: Call) -> Answer {
     let producer = call.caller.producer(call.wanted())?;
-    let body = call.body().await?;
-    let text =
-        body.bytes.slice(if body.bytes.starts_with("\u{feff}".as_bytes()) { 3.. } else { 0.. });
+    let mut body = call.body().await?;
+    let text = body.bytes.slice_ref(json::unmarked(&body.bytes));
     let content_type =
         call.head.headers.get(CONTENT_TYPE).map(|value| media_type(value.as_bytes()));
     let mut messages = match &*content_type.unwrap_or_default().to_ascii_lowercase() {
@@ -49,7 +47,13 @@ pub(super) async fn batch(call: Call) -> Answer {
         events if events == cloud_events::BATCH.as_bytes() => read_events(&text)?,
         _ => read_document(&text)?,
     };
+    body.held.add_messages(weight(&messages))?;
     publish(producer, &mut messages, |results| Json(results).into_response()).await
+}
+
+/// How many bare messages would take as much memory as these, bodies aside.
+pub(super) fn weight(messages: &[Message]) -> usize {
+    messages.len() + messages.iter().map(|message| message.headers.len()).sum::<usize>() / 2
 }
 
 #[derive(Serialize)]
@@ -117,22 +121,46 @@ fn read_events(text: &Bytes) -> Result<Vec<Message>> {
 }
 
 fn read_lines(text: &Bytes) -> Result<Vec<Message>> {
-    let mut messages = Vec::new();
+    let mut messages = Gathered::default();
     let ends = memchr::memchr_iter(b'\n', text).chain([text.len()]);
     let lines = ends.scan(0, |start, end| text.get(std::mem::replace(start, end + 1)..end));
     for (number, line) in (1_u64..).zip(lines) {
         if line.trim_ascii().is_empty() {
             continue;
         }
-        if messages.len() == MAX_BATCH {
-            return Err(too_many());
-        }
         let message = serde_json::from_slice::<Incoming<'_>>(line)
             .map_err(|error| error.to_string().replace(" at line 1 column", " at column"))
             .and_then(|message| message.into_message(text));
-        messages.push(message.map_err(|cause| malformed(format_args!("line {number}: {cause}")))?);
+        messages
+            .push(message.map_err(|cause| malformed(format_args!("line {number}: {cause}")))?)?;
     }
-    Ok(messages)
+    Ok(messages.all)
+}
+
+/// The messages of a batch so far, which are within its limits.
+#[derive(Default)]
+struct Gathered {
+    all: Vec<Message>,
+    headers: usize,
+}
+
+impl Gathered {
+    fn push(&mut self, message: Message) -> Result<()> {
+        let (most, most_headers) = (max_batch(), limits::get().max_json_values);
+        self.headers += message.headers.len();
+        if self.all.len() == most || self.headers > most_headers {
+            return Err(ErrorKind::TooLarge.because(format!(
+                "a batch has at most {most} messages and {most_headers} headers; split it, or \
+                 raise --max-batch-messages or --max-json-values"
+            )));
+        }
+        self.all.push(message);
+        Ok(())
+    }
+}
+
+fn max_batch() -> usize {
+    limits::get().max_batch_messages
 }
 
 /// A list that keeps one item more than a batch may have, however many there are.
@@ -140,13 +168,12 @@ struct Bounded<T>(Vec<T>);
 
 impl<T> Bounded<T> {
     fn convert(self, convert: impl Fn(T) -> Result<Message, String>) -> Result<Vec<Message>> {
-        if self.0.len() > MAX_BATCH {
-            return Err(too_many());
+        let mut messages = Gathered { all: Vec::with_capacity(self.0.len()), headers: 0 };
+        for (index, item) in self.0.into_iter().enumerate() {
+            let faulty = |cause| malformed(format_args!("messages[{index}]: {cause}"));
+            messages.push(convert(item).map_err(faulty)?)?;
         }
-        let messages = self.0.into_iter().enumerate().map(|(index, item)| {
-            convert(item).map_err(|cause| malformed(format_args!("messages[{index}]: {cause}")))
-        });
-        messages.collect()
+        Ok(messages.all)
     }
 }
 
@@ -165,7 +192,7 @@ impl<'de, T: Deserialize<'de>> serde::de::Visitor<'de> for Bounded<T> {
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Self, A::Error> {
         while let Some(item) = list.next_element()? {
-            if self.0.len() <= MAX_BATCH {
+            if self.0.len() <= max_batch() {
                 self.0.push(item);
             }
         }
@@ -176,8 +203,4 @@ impl<'de, T: Deserialize<'de>> serde::de::Visitor<'de> for Bounded<T> {
 fn malformed(cause: impl std::fmt::Display) -> Error {
     ErrorKind::BadInput
         .because(format!("the batch is malformed, so nothing was published: {cause}"))
-}
-
-fn too_many() -> Error {
-    ErrorKind::TooLarge.because(format!("a batch has at most {MAX_BATCH} messages; split it"))
 }

@@ -11,9 +11,8 @@ use super::{Answer, Call, Problem};
 use crate::{
     delivery::{Consumer, MAX_REASON_BYTES, Verdict},
     error::{ErrorKind, Result},
+    json, limits,
 };
-
-const MAX_RECEIPTS: usize = 10_000;
 
 /// The last segment of a path that settles messages.
 #[derive(Clone, Copy, Debug)]
@@ -40,8 +39,11 @@ pub(super) struct Settlement {
 impl Settlement {
     fn verdict(&self, settling: Settling) -> Result<Verdict> {
         let Self { receipts, delay, reason, ack_timeout } = self;
-        if receipts.len() > MAX_RECEIPTS {
-            let cause = format!("a request settles at most {MAX_RECEIPTS} receipts; split it");
+        let most = limits::get().max_batch_messages;
+        if receipts.len() > most {
+            let cause = format!(
+                "a request settles at most {most} receipts; split it, or raise --max-batch-messages"
+            );
             return Err(ErrorKind::TooLarge.because(cause));
         }
         let bounded = |span: Span| span.min(MAX_ACK_TIMEOUT).get();
@@ -82,7 +84,7 @@ impl Settlement {
 
 pub(in crate::dialect) async fn settle(call: Call, settling: Settling) -> Answer {
     let body = call.body().await?;
-    let settlement: Settlement = serde_json::from_slice(&body.bytes).map_err(|error| {
+    let settlement: Settlement = json::parse(json::unmarked(&body.bytes)).map_err(|error| {
         ErrorKind::BadInput.because(format!(r#"{error}; send {{"receipts": ["..."]}}"#))
     })?;
     settlement.apply(settling, call.caller.settler(call.wanted(), &settlement.receipts)?).await?;

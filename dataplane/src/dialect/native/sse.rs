@@ -3,19 +3,16 @@
 
 use std::{convert::Infallible, fmt::Write, sync::Arc};
 
-use axum::{
-    body::Body,
-    response::{IntoResponse, Response},
-};
+use axum::{body::Body, response::IntoResponse};
 use futures::{StreamExt, stream};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 
 use super::{
-    Call, Problem,
+    Answer, Call, Problem,
     streaming::{News, news},
     wire::View,
 };
-use crate::delivery::{Consumer, Cursor, Feed, Origin, Seek};
+use crate::delivery::{Consumer, Cursor, Feed, Origin, Seat, Seek};
 
 pub(super) fn open(
     call: &Call,
@@ -23,7 +20,8 @@ pub(super) fn open(
     seek: Option<Seek>,
     window: usize,
     view: View,
-) -> Response {
+) -> Answer {
+    let seat = Seat::for_stream(Some(&consumer.subscription))?;
     // An id that is no cursor comes from a broker that cannot seek.
     let last = call.head.headers.get("last-event-id").and_then(|id| id.to_str().ok());
     let last: Option<Cursor> = last.filter(|id| !id.is_empty()).and_then(|id| id.parse().ok());
@@ -31,13 +29,15 @@ pub(super) fn open(
         Some(seek) => Origin::Replay(last.map_or(seek, Seek::From)),
         None => Origin::Live(last),
     };
-    let frames =
-        news(Feed::new(consumer, origin, window), window).map(move |news| write(news, &view));
+    let frames = news(Feed::new(consumer, origin, window), window).map(move |news| {
+        let _held_until_the_end = &seat;
+        write(news, &view)
+    });
     let frames =
         stream::iter(["retry: 1000\n\n".to_owned()]).chain(frames).map(Ok::<_, Infallible>);
     let headers = [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")];
     // Asks a proxy in front, such as nginx, not to hold events back.
-    (headers, [("x-accel-buffering", "no")], Body::from_stream(frames)).into_response()
+    Ok((headers, [("x-accel-buffering", "no")], Body::from_stream(frames)).into_response())
 }
 
 fn write(news: News, view: &View) -> String {

@@ -22,8 +22,8 @@ use super::{
     wire::View,
 };
 use crate::{
-    delivery::{Consumer, Feed, Origin, Producer},
-    dialect::{body, frame::Visit},
+    delivery::{Consumer, Feed, Origin, Producer, Seat},
+    dialect::{body, budget::Held, frame::Visit},
     error::{ErrorKind, Result},
 };
 
@@ -35,6 +35,7 @@ struct Rights {
     /// Taken in turns, so that messages are published in the order of their frames.
     producer: tokio::sync::Mutex<Result<Arc<Producer>>>,
     visit: Option<Visit>,
+    _seat: Seat,
 }
 
 pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
@@ -60,8 +61,14 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
         }
         _ => None,
     };
-    let rights =
-        Rights { consumer, producer: producer.into(), visit: call.head.extensions.remove() };
+    let holder = consumer.as_ref().map(|own| &own.subscription);
+    let seat = Seat::for_stream(holder.or(producer.as_ref().map(|own| &own.subscription)).ok())?;
+    let rights = Rights {
+        consumer,
+        producer: producer.into(),
+        visit: call.head.extensions.remove(),
+        _seat: seat,
+    };
     Ok(body::limit_frames(upgrade)
         .on_upgrade(move |socket| converse(socket, rights, reading, window)))
 }
@@ -167,10 +174,11 @@ impl Rights {
     }
 
     async fn obey(&self, request: &Request<'_>, text: &Bytes) -> Result<Value, Problem> {
-        let _held = body::hold(text.len())?;
+        let mut held = Held::new(text.len())?;
         if request.kind == "produce" {
             let list = request.messages.ok_or_else(|| malformed("it has no messages"))?;
             let mut messages = produce::read_list(list.get().as_bytes(), text)?;
+            held.add_messages(produce::weight(&messages))?;
             let turn = self.producer.lock().await;
             let producer = turn.as_ref().map_err(Clone::clone)?;
             return produce::publish(producer, &mut messages, |results| {
@@ -180,7 +188,7 @@ impl Rights {
         }
         let settling = Settling::ALL.into_iter().find(|(name, _)| *name == request.kind);
         let (_, settling) = settling.ok_or_else(|| malformed("its type is unknown"))?;
-        let mut fields: serde_json::Map<_, _> = serde_json::from_slice(text).map_err(malformed)?;
+        let mut fields: serde_json::Map<_, _> = crate::json::parse(text).map_err(malformed)?;
         fields.retain(|name, _| name != "type" && name != "ref");
         let settlement: Settlement = serde_json::from_value(fields.into()).map_err(malformed)?;
         settlement.apply(settling, self.consumer.as_ref().map_err(Clone::clone)?).await?;

@@ -4,7 +4,11 @@ use std::{borrow::Cow, collections::BTreeMap};
 
 use base64::{Engine, display::Base64Display, engine::general_purpose::STANDARD};
 use bytes::Bytes;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de::IgnoredAny, ser::SerializeMap};
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{DeserializeOwned, IgnoredAny},
+    ser::SerializeMap,
+};
 use serde_json::value::RawValue;
 use weir_crds::Id;
 
@@ -20,10 +24,11 @@ use crate::{
 pub(super) struct Incoming<'a> {
     key: Option<String>,
     key_base64: Option<String>,
-    #[serde(default)]
-    headers: BTreeMap<String, Option<String>>,
-    #[serde(default)]
-    headers_base64: BTreeMap<String, String>,
+    // Taken apart one message at a time, so that a batch's headers can be counted as they come.
+    #[serde(borrow)]
+    headers: Option<&'a RawValue>,
+    #[serde(borrow)]
+    headers_base64: Option<&'a RawValue>,
     #[serde(default, borrow, deserialize_with = "even_null")]
     json: Option<&'a RawValue>,
     text: Option<String>,
@@ -43,6 +48,14 @@ pub(super) struct Incoming<'a> {
 
 fn even_null<'de, D: Deserializer<'de>>(from: D) -> Result<Option<&'de RawValue>, D::Error> {
     Deserialize::deserialize(from).map(Some)
+}
+
+fn fields<V: DeserializeOwned>(
+    name: &str,
+    object: Option<&RawValue>,
+) -> Result<BTreeMap<String, V>, String> {
+    let Some(object) = object else { return Ok(BTreeMap::new()) };
+    crate::json::parse(object.get().as_bytes()).map_err(|error| format!("in {name}: {error}"))
 }
 
 impl Incoming<'_> {
@@ -67,11 +80,11 @@ impl Incoming<'_> {
             (None, None, Some(text)) => Some(decode("base64", &text)?),
             _ => return Err("give only one of json, text and base64".into()),
         };
-        let headers = self.headers.into_iter();
+        let headers = fields::<Option<String>>("headers", self.headers)?.into_iter();
         let headers =
             headers.map(|(name, v)| Header { name: name.into(), value: v.map(Bytes::from) });
         let mut message = Message { key, headers: headers.collect(), body, routing_key: None };
-        for (name, value) in self.headers_base64 {
+        for (name, value) in fields::<String>("headersBase64", self.headers_base64)? {
             let value = decode(&format!("the header {name:?}"), &value)?;
             message.headers.push(Header::new(name, value));
         }

@@ -34,7 +34,7 @@ pub struct Solace {
     /// Artemis, to pause it.
     pub process: Process,
     /// Messages, then SEMP; each without and with TLS.
-    listeners: [[SocketAddr; 2]; 2],
+    pub(super) listeners: [[SocketAddr; 2]; 2],
     orders: SocketAddr,
     model: Arc<Mutex<Model>>,
     _servers: DropGuard,

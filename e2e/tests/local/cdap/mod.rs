@@ -10,6 +10,7 @@ use reqwest::{Body, Method};
 use serde_json::{Value, json};
 use weir_e2e::{Api, Broker, Response, Server, Tenant, broker::document, eventually, process};
 
+pub(crate) use self::transactions::Snapshot;
 use crate::manual::run_moving_page;
 
 on_logs!(another_avro_library_encodes_and_decodes_the_bodies);
@@ -51,7 +52,7 @@ fn id_of(message: &Value) -> Vec<u8> {
     message["id"].as_str().unwrap().chars().map(|c| u8::try_from(c).unwrap()).collect()
 }
 
-fn now_millis() -> i64 {
+pub(crate) fn now_millis() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis().try_into().unwrap()
 }
 

@@ -15,7 +15,7 @@ on_logs!(
 );
 
 #[derive(Clone, Default)]
-pub(super) struct Snapshot {
+pub(crate) struct Snapshot {
     id: i64,
     read_pointer: i64,
     invalids: Vec<i64>,
@@ -27,13 +27,13 @@ pub(super) struct Snapshot {
 
 impl Snapshot {
     /// That of a transaction which began when all up to `pointer` had committed.
-    pub(super) fn after(pointer: i64) -> Self {
+    pub(crate) fn after(pointer: i64) -> Self {
         let id = pointer + 1000;
         Self { id, write_pointer: id, read_pointer: pointer, level: 1, ..Self::default() }
     }
 
     /// In Thrift's binary protocol, with every field that Tephra writes.
-    pub(super) fn encode(&self) -> String {
+    pub(crate) fn encode(&self) -> String {
         let long = |id, value: i64| [&[10, 0, id][..], &value.to_be_bytes()].concat();
         let int = |id, value: i32| [&[8, 0, id][..], &value.to_be_bytes()].concat();
         let list = |id, items: &[i64]| {

@@ -1,7 +1,8 @@
-//! The pod annotations that set the sidecar's resources and log level.
+//! The pod annotations that set the sidecar's resources, limits and log level.
 
 use serde_json::{Value, json};
 use weir_crds::did_you_mean;
+use weir_dataplane::Limits;
 
 use crate::cluster::names::SIDECAR_ANNOTATION_PREFIX as PREFIX;
 
@@ -30,14 +31,16 @@ fn set(setting: &str, value: &str, sidecar: &mut Value) -> Result<(), String> {
         if !LEVELS.contains(&value) {
             return Err(format!("{value:?} is not one of {}", LEVELS.join(", ")));
         }
-        if let Some(variables) = sidecar["env"].as_array_mut() {
-            variables.retain(|variable| variable["name"] != "WEIR_LOG");
-            variables.push(json!({"name": "WEIR_LOG", "value": value}));
-        }
+        set_variable("WEIR_LOG", value, sidecar);
         return Ok(());
+    }
+    let limits = Limits::variables();
+    if let Some((flag, variable)) = limits.iter().find(|(flag, _)| flag == setting) {
+        return Limits::check(flag, value).map(|()| set_variable(variable, value, sidecar));
     }
     let Some((_, bound, resource)) = RESOURCES.iter().find(|(name, ..)| *name == setting) else {
         let known = RESOURCES.iter().map(|(name, ..)| *name).chain([LOG_LEVEL]);
+        let known = known.chain(limits.iter().map(|(flag, _)| flag.as_str()));
         return Err(format!("there is no such setting.{}", did_you_mean(setting, known)));
     };
     if !is_quantity(value) {
@@ -45,6 +48,13 @@ fn set(setting: &str, value: &str, sidecar: &mut Value) -> Result<(), String> {
     }
     json_patch::merge(sidecar, &json!({"resources": {*bound: {*resource: value}}}));
     Ok(())
+}
+
+fn set_variable(name: &str, value: &str, sidecar: &mut Value) {
+    if let Some(variables) = sidecar["env"].as_array_mut() {
+        variables.retain(|variable| variable["name"] != name);
+        variables.push(json!({"name": name, "value": value}));
+    }
 }
 
 /// The API server would refuse the pod too, but without naming the annotation.

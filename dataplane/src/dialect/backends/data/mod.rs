@@ -2,6 +2,8 @@
 
 mod flatmap;
 mod format;
+#[cfg(test)]
+mod fuzz;
 mod node;
 mod shape;
 mod xml;
@@ -17,14 +19,12 @@ pub(super) use self::{
     shape::{shape, text_at},
 };
 use super::{Failure, Manner};
+use crate::limits;
 
 /// The key of an answer that is a list.
 const COLLECTION: &str = "collection";
 /// The key of an answer that is a text or a scalar.
 const CONTENT: &str = "content";
-/// These two bound the stack and the memory that one answer can take.
-const MAX_DEPTH: usize = 64;
-const MAX_VALUES: usize = 500_000;
 /// Work on more bytes than this would hold other requests up.
 const MAX_INLINE_BYTES: usize = 64 << 10;
 
@@ -52,8 +52,17 @@ pub(super) fn decode(bytes: &Bytes, spec: &Backend, manner: Manner) -> Result<Ob
     }
 }
 
+/// The levels and the values that an answer may have, which bound its stack and its memory.
+fn bounds() -> (usize, usize) {
+    (limits::get().max_nesting, limits::get().max_backend_values)
+}
+
 fn too_intricate() -> String {
-    format!("its answer is over {MAX_DEPTH} levels deep, or has over {MAX_VALUES} values")
+    let (depth, values) = bounds();
+    format!(
+        "its answer is over {depth} levels deep, or has over {values} values; see --max-nesting \
+         and --max-backend-values"
+    )
 }
 
 /// Does `work` on `bytes` of data, on another thread if that is much.

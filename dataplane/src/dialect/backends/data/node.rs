@@ -6,7 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Deserializer, de::Visitor};
 use serde_json::value::RawValue;
 
-use super::{MAX_DEPTH, MAX_VALUES, too_intricate};
+use super::{bounds, too_intricate};
+use crate::json;
 
 pub(in crate::dialect::backends) type Object = BTreeMap<String, Node>;
 
@@ -21,10 +22,10 @@ pub(in crate::dialect::backends) enum Node {
 
 impl Node {
     pub(super) fn parse(bytes: &Bytes) -> Result<Self, String> {
-        let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+        let (text, (max_depth, max_values)) = (json::unmarked(bytes), bounds());
         let raw: &RawValue = serde_json::from_slice(text)
             .map_err(|error| format!("its answer is not JSON: {error}"))?;
-        is_within_bounds(text)
+        json::is_within(text, max_depth, max_values)
             .then(|| Self::Raw(bytes.slice_ref(raw.get().as_bytes())))
             .ok_or_else(too_intricate)
     }
@@ -114,27 +115,6 @@ fn write_string(text: &str, for_html: bool, out: &mut Vec<u8>) {
     let json = serde_json::to_string(text).unwrap_or_default();
     let escape = |json: String, c: &char| json.replace(*c, &format!("\\u{:04x}", u32::from(*c)));
     out.extend(UNSAFE.iter().fold(json, escape).bytes());
-}
-
-fn is_within_bounds(json: &[u8]) -> bool {
-    // Most answers have too few bytes and brackets to need a closer look.
-    if json.len() <= MAX_VALUES && memchr::memchr2_iter(b'{', b'[', json).nth(MAX_DEPTH).is_none() {
-        return true;
-    }
-    let (mut depth, mut values, mut is_quoted) = (0_usize, 0_usize, false);
-    let mut bytes = json.iter();
-    while let Some(byte) = bytes.next() {
-        match (byte, is_quoted) {
-            (b'\\', true) => drop(bytes.next()),
-            (b'"', _) => is_quoted = !is_quoted,
-            (b'{' | b'[', false) if depth == MAX_DEPTH => return false,
-            (b'{' | b'[', false) => (depth, values) = (depth + 1, values + 1),
-            (b'}' | b']', false) => depth = depth.saturating_sub(1),
-            (b',', false) => values += 1,
-            _ => {}
-        }
-    }
-    values <= MAX_VALUES
 }
 
 /// A JSON string, in which half of a surrogate pair is replaced and is no error.

@@ -1,15 +1,20 @@
 //! XML as data: an attribute is a key `-name`, text beside other content is `#text`, and a repeated
 //! element is a list.
 
-use std::{collections::btree_map::Entry, error::Error, fmt::Write};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    error::Error,
+    fmt::Write,
+};
 
 use quick_xml::{
     Reader, XmlVersion,
-    escape::{escape, unescape},
+    escape::unescape,
     events::{BytesStart, Event},
 };
 
-use super::{MAX_DEPTH, MAX_VALUES, Node, Object, too_intricate};
+use super::{Node, Object, bounds, too_intricate};
+use crate::dialect::xml;
 
 const TEXT: &str = "#text";
 
@@ -22,12 +27,13 @@ fn parse(bytes: &[u8]) -> Result<Object, Box<dyn Error>> {
     let mut reader = Reader::from_str(str::from_utf8(bytes)?);
     reader.config_mut().expand_empty_elements = true;
     let (mut current, mut parents, mut values) = (Element::default(), Vec::new(), 0);
+    let (max_depth, max_values) = bounds();
     loop {
         match reader.read_event()? {
             Event::Start(start) => {
                 parents.push(std::mem::replace(&mut current, Element::new(&start)?));
                 values += 1 + current.content.len();
-                if parents.len() > MAX_DEPTH || values > MAX_VALUES {
+                if parents.len() > max_depth || values > max_values {
                     return Err(too_intricate().into());
                 }
             }
@@ -96,7 +102,7 @@ pub(super) fn write(mut data: Object) -> String {
     let is_lone =
         data.len() == 1 && data.values_mut().all(|only| !matches!(only.open(), Node::List(_)));
     match is_lone.then(|| data.pop_first()).flatten() {
-        Some((name, node)) => element(&name_of(&name), node, &mut out),
+        Some((name, node)) => element(&xml::name(&name), node, &mut out),
         None => element("doc", Node::Object(data), &mut out),
     }
     out
@@ -112,29 +118,22 @@ fn element(name: &str, node: Node, out: &mut String) {
         scalar => (Object::new(), scalar.into_text()),
     };
     let _ = write!(out, "<{name}");
+    // Keys that differ may have one name, which only one attribute can have.
+    let mut attributes = BTreeMap::new();
     children.retain(|key, value| {
         let attribute =
             key.strip_prefix('-').and_then(|key| Some((key, value.clone().into_text()?)));
-        attribute
-            .map(|(key, text)| write!(out, " {}=\"{}\"", name_of(key), text_of(&text)))
-            .is_none()
+        attribute.map(|(key, text)| attributes.insert(xml::name(key), text)).is_none()
     });
+    for (name, text) in attributes {
+        let _ = write!(out, " {name}=\"{}\"", xml::attribute(&text));
+    }
     if children.is_empty() && text.as_ref().is_none_or(String::is_empty) {
         return out.push_str("/>");
     }
-    let _ = write!(out, ">{}", text_of(&text.unwrap_or_default()));
+    let _ = write!(out, ">{}", xml::content(&text.unwrap_or_default()));
     for (key, child) in children {
-        element(&name_of(&key), child, out);
+        element(&xml::name(&key), child, out);
     }
     let _ = write!(out, "</{name}>");
-}
-
-/// What XML does not allow in a name becomes `_`, so that no key can write markup.
-fn name_of(key: &str) -> String {
-    let start = if key.starts_with(|c: char| c.is_alphabetic() || c == '_') { "" } else { "_" };
-    start.to_owned() + &key.replace(|c: char| !c.is_alphanumeric() && !"-._".contains(c), "_")
-}
-
-fn text_of(text: &str) -> String {
-    escape(text).replace(|c: char| c < ' ' && !"\t\n\r".contains(c), "\u{fffd}")
 }

@@ -6,6 +6,8 @@ use super::{Node, Object};
 
 /// What some readers take for a truth value or for null.
 const KEYWORDS: [&str; 9] = ["true", "false", "yes", "no", "on", "off", "y", "n", "null"];
+/// Readers look only so far for the colon of a key that has no `?` before it.
+const MAX_PLAIN_KEY: usize = 1000;
 
 pub(super) fn write(data: Object) -> String {
     let mut out = String::new();
@@ -29,7 +31,10 @@ fn block(node: Node, indent: usize, out: &mut String) {
         Node::Object(fields) if !fields.is_empty() => {
             for (index, (name, value)) in fields.into_iter().enumerate() {
                 start_line(index, out);
-                let (name, value) = (scalar(&name), value.opened());
+                let (mut name, value) = (scalar(&name), value.opened());
+                if name.len() > MAX_PLAIN_KEY {
+                    name = format!("? {name}\n{:indent$}", "");
+                }
                 let _ = match &value {
                     Node::List(items) if !items.is_empty() => {
                         write!(out, "{name}:\n{:indent$}  ", "")
@@ -58,10 +63,12 @@ fn scalar(text: &str) -> String {
         return text.to_owned();
     }
     let quoted = serde_json::to_string(text).unwrap_or_default();
-    // JSON leaves some control characters as they are, which YAML does not allow.
+    // JSON leaves characters as they are that YAML does not allow, or takes for the end of a line.
+    let is_unsafe =
+        |c: char| c.is_control() || "\u{2028}\u{2029}\u{feff}\u{fffe}\u{ffff}".contains(c);
     quoted.chars().fold(String::new(), |mut out, c| {
         let _ =
-            if c.is_control() { write!(out, "\\u{:04x}", u32::from(c)) } else { out.write_char(c) };
+            if is_unsafe(c) { write!(out, "\\u{:04x}", u32::from(c)) } else { out.write_char(c) };
         out
     })
 }

@@ -3,11 +3,10 @@
 use std::fmt::Write;
 
 use http::HeaderMap;
-use quick_xml::escape::escape;
 use serde::Serialize;
 
 use crate::{
-    dialect::{accept, gravitee::item::Shown},
+    dialect::{accept, gravitee::item::Shown, xml},
     error::{ErrorKind, Result},
 };
 
@@ -129,8 +128,7 @@ fn text(item: &Shown<'_>) -> String {
 
 fn xml(page: &mut String, item: &Shown<'_>) {
     leaves(page, item.id.map(|id| ("id", id)));
-    let content = xml_characters(&item.content).replace("]]>", "]]]]><![CDATA[>");
-    element(page, "content", |page| page.extend(["<![CDATA[", &content, "]]>"]));
+    element(page, "content", |page| page.push_str(&xml::cdata(&item.content)));
     for (title, fields) in
         [("headers", item.header_texts(",")), ("metadata", item.metadata_texts())]
     {
@@ -146,19 +144,9 @@ fn element(page: &mut String, name: &str, content: impl FnOnce(&mut String)) {
     page.extend(["</", name, ">"]);
 }
 
-/// An element for each field. What XML does not allow in a name becomes `_`.
+/// An element for each field.
 fn leaves<'a>(page: &mut String, fields: impl IntoIterator<Item = (&'a str, impl AsRef<str>)>) {
     for (name, value) in fields {
-        let mut name = name.replace(|c: char| !c.is_ascii_alphanumeric() && !"-.".contains(c), "_");
-        if !name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_') {
-            name.insert(0, '_');
-        }
-        element(page, &name, |page| page.push_str(&escape(xml_characters(value.as_ref()))));
+        element(page, &xml::name(name), |page| page.push_str(&xml::content(value.as_ref())));
     }
-}
-
-/// `text` without the characters that no XML document may hold.
-fn xml_characters(text: &str) -> String {
-    let is_banned = |c| matches!(c, '\0'..='\x08' | '\x0b' | '\x0c' | '\x0e'..='\x1f' | '\u{fffe}' | '\u{ffff}');
-    text.replace(is_banned, "\u{fffd}")
 }

@@ -16,12 +16,12 @@ use crate::{
 type Checked = Result<(), (Error, Duration)>;
 
 #[derive(Clone)]
-pub(super) struct Limits {
+pub(super) struct Rates {
     all: Option<Arc<Bucket>>,
     each: Option<(Arc<Buckets>, CallerRateLimit)>,
 }
 
-impl Limits {
+impl Rates {
     /// The buckets of `owner` keep their level for as long as their settings stay.
     pub(super) fn new(
         owner: &str,

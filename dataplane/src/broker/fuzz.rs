@@ -1,0 +1,34 @@
+//! Fuzzing of cursors, and of the notes beside committed offsets.
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+
+use super::{
+    Cursor,
+    offsets::{Checkpoint, Tracker},
+};
+use crate::fuzz::{run, run_text};
+
+#[test]
+fn a_cursor_is_read_as_it_prints() {
+    run_text(&["0:17,1:4", "3-16"], |text| {
+        let Ok(cursor) = text.parse::<Cursor>() else { return false };
+        assert!(cursor.iter().all(|(partition, offset)| partition >= 0 && offset >= 0));
+        assert_eq!(cursor.to_string().parse(), Ok(cursor));
+        true
+    });
+}
+
+#[test]
+fn no_note_settles_more_by_being_stored_again() {
+    run(&[b"\x01\x03\x02\x00", b"\x05\x01\x09\x00"], |runs| {
+        let note = format!("weir1:{}", URL_SAFE_NO_PAD.encode(runs));
+        let mut first = Tracker::restore(&Checkpoint { offset: 7, note });
+        let (stored, floor) = (first.checkpoint(), first.floor());
+        let mut second = Tracker::restore(&stored);
+        for offset in floor..floor.saturating_add(64) {
+            let (before, after) = (first.read(offset), second.read(offset));
+            assert!(before.is_none() || after.is_some(), "{offset} is lost");
+        }
+        !stored.note.is_empty()
+    });
+}

@@ -1,0 +1,26 @@
+//! Fuzzing of the envelope.
+
+use bytes::Bytes;
+
+use super::envelope::{AMQP_EVENT_PREFIXES, Binding};
+use crate::{
+    fuzz::run_text,
+    message::{Header, Message, Via},
+};
+
+#[test]
+fn a_message_comes_out_of_a_queue_as_it_went_in() {
+    let seeds = ["weir-key,weir-header-a,CC", "ce-specversion,ce-id,id,cloudEvents_id,specversion"];
+    run_text(&seeds, |names| {
+        let header = |name: &str| Header::new(name.to_owned(), name.to_owned());
+        let (headers, key) = (names.split(',').map(header).collect(), Some(Bytes::from("k")));
+        let message = Message { key, headers, ..Message::default() };
+        for event_prefixes in [&[""], AMQP_EVENT_PREFIXES] {
+            let binding = Binding { event_prefixes, is_reserved: |name| name == "CC" };
+            let opened =
+                binding.open(binding.seal(&message).1, Via::RoutingKey(String::new()), None);
+            assert_eq!(opened.record.message, message);
+        }
+        true
+    });
+}

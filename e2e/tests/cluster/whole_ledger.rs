@@ -1,0 +1,92 @@
+//! The ledger test on every broker, with the faults that need the real operator.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use weir_e2e::{
+    Broker,
+    cluster::{App, Cluster, HOME, NODE, Namespace, Pod},
+    eventually,
+    ledger::Load,
+    queues::QueueBroker,
+};
+
+use crate::managed;
+
+/// The messages that each fault meets at full speed.
+const SHARE: usize = 1_000;
+const APP: &str = "subscriptions/app";
+
+/// One broker's namespace, with two pods under load.
+struct Shop {
+    load: Load,
+    pods: Vec<Pod>,
+    namespace: Namespace,
+}
+
+impl Shop {
+    async fn open(cluster: &Cluster, broker: &str) -> Self {
+        let namespace = cluster.namespace().await;
+        let topics = Load::TOPICS.map(|name| namespace.topic(name, "kafka: {partitions: 4}"));
+        let app = Namespace::subscription("app", &Load::subscription("ackTimeout: 5s", ""));
+        namespace.apply(&format!("{broker}{}{app}", topics.concat())).await;
+        namespace.ready(APP).await;
+        let pods = App::new("app").deploy(&namespace, 2).await;
+        let load = Load::start(pods.iter().map(|pod| pod.api.clone()).collect(), 1);
+        Self { load, pods, namespace }
+    }
+
+    /// Asks for a new password, and waits until the operator has made its user.
+    async fn begin_rotation(&mut self) {
+        self.load.rush(SHARE, SHARE / 4).await;
+        self.namespace.annotate(APP, "weir.dev/rotate", Some("once")).await;
+        self.namespace
+            .until(APP, "to rotate", |app| app["status"]["rotation"]["newest"] == 2)
+            .await;
+    }
+
+    async fn end_rotation(&mut self) {
+        let is_rotated = |app: &serde_json::Value| {
+            let status = &app["status"];
+            status["rotation"]["oldest"] == 2 && !status["inventory"].to_string().contains("_app_1")
+        };
+        self.namespace.until(APP, "to be rotated", is_rotated).await;
+        self.load.recover().await;
+    }
+
+    async fn lose_a_sidecar(&mut self) {
+        let status = self.pods[0].sidecar_status().await;
+        self.load.rush(SHARE, SHARE / 4).await;
+        Pod::kill(&status).await;
+        eventually("the sidecar to come back", async || {
+            let status = self.pods[0].sidecar_status().await;
+            status["restartCount"] == 1 && status["started"] == true
+        })
+        .await;
+        self.load.recover().await;
+    }
+}
+
+#[tokio::test]
+async fn no_confirmed_message_is_lost_to_a_rotation_in_which_the_operator_is_killed() {
+    let cluster = Cluster::exclusive("").await;
+    let sorts = [Broker::RabbitMq, Broker::Mqtt, Broker::Solace];
+    let servers = join_all(sorts.map(|sort| QueueBroker::start(sort, NODE))).await;
+    let mut brokers: Vec<_> = servers.iter().map(|server| server.manifests(None)).collect();
+    brokers.push(managed(cluster.kafka().await));
+    let mut shops = join_all(brokers.iter().map(|broker| Shop::open(&cluster, broker))).await;
+
+    join_all(shops.iter_mut().map(Shop::begin_rotation)).await;
+    let leader = format!("/api/v1/namespaces/{HOME}/pods/{}", cluster.leader().await.unwrap());
+    Pod::kill(&cluster.kube.get(&leader).await.unwrap()["status"]["containerStatuses"][0]).await;
+    join_all(shops.iter_mut().map(Shop::end_rotation)).await;
+    join_all(shops.iter_mut().map(Shop::lose_a_sidecar)).await;
+
+    let audits = shops.into_iter().map(async |Shop { load, namespace, .. }| {
+        let broker = namespace.get("brokers/main").await["status"]["type"].take();
+        let audit = load.finish(Duration::from_mins(2)).await;
+        eprintln!("{broker}: {audit:?}");
+        assert_eq!(audit.verdict(), Ok(()), "{broker}");
+    });
+    join_all(audits).await;
+}
