@@ -44,6 +44,12 @@ impl From<Note> for Message {
     }
 }
 
+/// Whether a client's `message` might be read back as a note. A null value counts too, since some
+/// brokers give it back as an empty one.
+pub(super) fn poses_as_note(message: &Message) -> bool {
+    message.headers.iter().any(|header| header.name.eq_ignore_ascii_case(NOTE))
+}
+
 /// A record of a [`Journal`], as its broker holds it.
 pub(crate) struct Entry {
     pub(crate) offset: i64,
@@ -185,5 +191,17 @@ impl Spares {
             spares.remove(0);
         }
         spares.push(Spare { plan, reader, expiry });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_header_of_notes_counts_in_any_case_and_with_no_value() {
+        let header = Header { name: "Weir-Note".into(), value: None };
+        assert!(poses_as_note(&Message { headers: vec![header], ..Message::default() }));
+        assert!(!poses_as_note(&Message::default()));
     }
 }

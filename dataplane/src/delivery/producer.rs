@@ -7,7 +7,7 @@ use tracing::Instrument;
 use weir_crds::{Id, sidecar::Destination};
 
 use super::{
-    journal::{NOTE, Note},
+    journal::{NOTE, Note, poses_as_note},
     schemas::Codec,
     spans,
 };
@@ -72,7 +72,7 @@ impl Producer {
         let route = self.route.load_full();
         let (outlet, codec) =
             route.as_deref().ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
-        if messages.iter().any(|message| message.header(NOTE).is_some()) {
+        if messages.iter().any(poses_as_note) {
             let cause = format!("the header {NOTE} marks Weir's own records; call yours otherwise");
             return Err(ErrorKind::BadInput.because(cause));
         }
