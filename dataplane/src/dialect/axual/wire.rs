@@ -81,8 +81,10 @@ impl Data {
         let record = match (self.kind, self.message) {
             (DataType::Null, _) => return Ok(None),
             (DataType::String, Value::String(text)) => return Ok(Some(text.into())),
-            (DataType::Avro, Value::String(text)) => serde_json::from_str(&text)
-                .map_err(|error| unfit(&format!("has a message that is not JSON: {error}")))?,
+            (DataType::Avro, Value::String(text)) => {
+                crate::json::parse::<Value>(text.as_bytes())
+                    .map_err(|error| unfit(&format!("has a message that is not JSON: {error}")))?
+            }
             (DataType::AvroJson, record) => record,
             (DataType::String | DataType::Avro, _) => {
                 return Err(unfit("needs a string as its message"));
@@ -115,4 +117,18 @@ pub(super) async fn read<T: DeserializeOwned>(
     let request = crate::json::parse(crate::json::unmarked(&whole.bytes))
         .map_err(|error| ErrorKind::BadInput.because(format!("the body is no {name}: {error}")))?;
     Ok((request, whole))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn json_within_a_string_is_measured_too() {
+        let list = format!("[{}0]", "0,".repeat(crate::limits::get().max_json_values));
+        let data =
+            Data { kind: DataType::Avro, message: list.into(), schema: None, schema_id: Some(1) };
+        let error = data.encode(Part::Value, None).await.unwrap_err();
+        assert!(error.detail.contains("--max-json-values"), "{error}");
+    }
 }
