@@ -24,7 +24,7 @@ use weir_crds::{
 use super::{cloud_events, envelope, gravitee::webhook, oauth::Tokens};
 use crate::{
     delivery::{Consumer, Delivery, Demand, Feed, Grants, Origin, Verdict},
-    message::rfc3339,
+    message::{Message, rfc3339},
     outbound,
     telemetry::traces::{self, TraceContext},
 };
@@ -36,6 +36,8 @@ const PAUSE: Duration = Duration::from_millis(500);
 const GRACE: Duration = Duration::from_secs(10);
 /// An answer is read so that its connection can be used again, but only this far.
 const MAX_ANSWER_BYTES: usize = 64 << 10;
+/// Far more than servers take. The HTTP client panics once its map of headers cannot grow.
+const MAX_HEADERS: usize = 5000;
 
 /// One task for each consumer that has `push`.
 #[derive(Default)]
@@ -172,7 +174,10 @@ impl Pusher {
     }
 
     async fn post(&self, delivery: &Delivery, context: Option<TraceContext>) -> Verdict {
-        let mut request = self.request(delivery, context);
+        let Some(mut request) = self.request(delivery, context) else {
+            let reason = format!("it has over {MAX_HEADERS} headers, which is too many to push");
+            return self.failure(delivery, &reason, None);
+        };
         if let Some(tokens) = &self.tokens {
             match tokens.authorization().await {
                 Ok(token) => {
@@ -220,16 +225,13 @@ impl Pusher {
         &self,
         Delivery { record, count, .. }: &Delivery,
         context: Option<TraceContext>,
-    ) -> reqwest::RequestBuilder {
+    ) -> Option<reqwest::RequestBuilder> {
         let message = match self.settings.cloud_events {
             None => record.message.clone(),
             Some(CloudEventsMode::Binary) => cloud_events::to_binary(record, &self.topic),
             Some(CloudEventsMode::Structured) => cloud_events::to_structured(record, &self.topic),
         };
-        let mut headers = match self.settings.dialect {
-            PushDialect::Weir => envelope::seal(&message),
-            PushDialect::Gravitee => webhook::headers(&message),
-        };
+        let mut headers = headers_of(&message, self.settings.dialect)?;
         for (name, value) in [
             ("weir-id", record.place.to_string()),
             ("weir-topic", self.topic.clone()),
@@ -242,10 +244,8 @@ impl Pusher {
             context.write_http(&mut headers);
         }
         let request = self.client.post(self.url.clone()).timeout(self.settings.timeout.get());
-        request
-            .headers(headers)
-            .headers(self.secret_headers.clone())
-            .body(message.body.unwrap_or_default())
+        let request = request.headers(headers).headers(self.secret_headers.clone());
+        Some(request.body(message.body.unwrap_or_default()))
     }
 
     fn failure(&self, delivery: &Delivery, reason: &str, asked: Option<Duration>) -> Verdict {
@@ -262,8 +262,35 @@ impl Pusher {
     }
 }
 
+/// The headers that carry `message`, unless they are too many.
+fn headers_of(message: &Message, dialect: PushDialect) -> Option<HeaderMap> {
+    let headers = match dialect {
+        PushDialect::Weir => envelope::seal(message),
+        PushDialect::Gravitee => webhook::headers(message),
+    };
+    (headers.len() <= MAX_HEADERS).then_some(headers)
+}
+
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let text = headers.get(RETRY_AFTER)?.to_str().ok()?;
     let until = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
     text.parse().ok().map(Duration::from_secs).or_else(until)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::message::Header;
+
+    #[test]
+    fn a_message_whose_headers_would_fill_the_map_is_not_posted() {
+        let with = |count: usize| Message {
+            headers: (0..count).map(|index| Header::new(format!("h{index}"), "v")).collect(),
+            ..Message::default()
+        };
+        for dialect in [PushDialect::Weir, PushDialect::Gravitee] {
+            assert!(headers_of(&with(100), dialect).is_some());
+            assert!(headers_of(&with(30_000), dialect).is_none());
+        }
+    }
 }
