@@ -11,6 +11,7 @@ use std::{
 
 use axum::{
     Extension, Json, Router,
+    body::Body,
     extract::{Request, State},
     response::{IntoResponse, Response},
     routing::{get, post},
@@ -21,6 +22,9 @@ use tower::ServiceExt;
 
 use crate::{
     delivery::{Hub, PEER_PATH, PeerRequest},
+    dialect::body,
+    error::{ErrorKind, Result},
+    json,
     telemetry::metrics::{self, sidecar::CONFIG_AGE},
 };
 
@@ -79,9 +83,22 @@ async fn drain(
     (StatusCode::OK, "draining\n")
 }
 
-async fn settle(State(admin): State<Arc<Admin>>, Json(request): Json<PeerRequest>) -> Response {
-    match admin.hub.settle_for_peer(request).await {
+async fn settle(State(admin): State<Arc<Admin>>, request: Request) -> Response {
+    let (head, body) = request.into_parts();
+    let asked = match read_verdict(&head.headers, body).await {
+        Ok(asked) => asked,
+        Err(error) => return (StatusCode::BAD_REQUEST, error.to_string()).into_response(),
+    };
+    match admin.hub.settle_for_peer(asked).await {
         Ok(failed) => Json(failed).into_response(),
         Err(error) => (StatusCode::GATEWAY_TIMEOUT, error.to_string()).into_response(),
     }
+}
+
+/// Whoever reaches the pod can send one, so it has the deadline and the budget of all bodies.
+async fn read_verdict(headers: &HeaderMap, body: Body) -> Result<PeerRequest> {
+    let whole = body::read(headers, body).await?;
+    json::parse(&whole.bytes).map_err(|error| {
+        ErrorKind::BadInput.because(format!("this is no request of a replica: {error}"))
+    })
 }
