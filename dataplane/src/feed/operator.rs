@@ -131,9 +131,13 @@ impl Link {
 
     async fn restore(&self, sidecar: &Sidecar) {
         let Some(path) = &self.cache_file else { return };
-        if let Ok(Ok(config)) = tokio::fs::read(path).await.as_deref().map(parse) {
-            sidecar.configure(&config);
-            tracing::info!("serving the last good configuration");
+        let Ok(text) = tokio::fs::read(path).await else { return };
+        match parse(&text) {
+            Ok(config) => {
+                sidecar.configure(&config);
+                tracing::info!("serving the last good configuration");
+            }
+            Err(error) => tracing::warn!("{} is passed over: {error:#}", path.display()),
         }
     }
 
