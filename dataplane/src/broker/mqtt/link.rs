@@ -107,12 +107,12 @@ impl Link {
     }
 
     /// Whether the connection still stands.
-    pub fn is_open(&self) -> bool {
+    pub(super) fn is_open(&self) -> bool {
         !self.requests.is_closed()
     }
 
     /// Waits until the connection has ended, and tells why.
-    pub async fn ended(&self) -> NetError {
+    pub(super) async fn ended(&self) -> NetError {
         self.requests.closed().await;
         self.failure()
     }
