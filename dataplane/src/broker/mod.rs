@@ -18,7 +18,7 @@ mod queue;
 pub mod rabbitmq;
 mod solace;
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use futures::future::BoxFuture;
@@ -170,4 +170,12 @@ impl Room {
         self.messages = self.messages.saturating_sub(1);
         self.bytes = self.bytes.saturating_sub(bytes);
     }
+}
+
+/// The error of a message that was sent, and for which no answer came.
+fn unconfirmed(cause: impl fmt::Display) -> Error {
+    ErrorKind::OutcomeUnknown.because(format!(
+        "the broker did not confirm the message ({cause}), but may have stored it; \
+         send it again if a duplicate is better than a loss"
+    ))
 }

@@ -10,6 +10,7 @@ use super::{
     places::{REPLAYS, Seat},
     plan::Fate,
     session::{MAX_POLL_BYTES, Reader},
+    slow,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Cursor, Replay, Room, Seek},
@@ -87,7 +88,6 @@ impl Feed {
 
     async fn replay(&mut self, Demand { max, wait }: Demand) -> Result<Vec<Delivery>> {
         let (deadline, plan) = (Instant::now() + wait, self.consumer.granted_plan()?);
-        let slow = || ErrorKind::Unavailable.because("the broker did not answer in time; retry");
         let resumes = matches!(self.seek, Some(Seek::Within(_)));
         if let (None, Some(seek)) = (&self.replaying, &self.seek) {
             let place = REPLAYS.take(Some(&self.consumer.subscription))?;

@@ -16,6 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Consumer,
     plan::{Fate, Plan},
+    slow,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Replay, Room, Seek},
@@ -110,10 +111,6 @@ impl Consumer {
         let (reader, place) = (Some(reader), place.map_err(|_| busy())?);
         Ok(Journal { plan, reader, start, has_ended: false, spares, _place: place })
     }
-}
-
-fn slow() -> Error {
-    ErrorKind::Unavailable.because("the broker did not answer in time; retry")
 }
 
 fn unfit(consumer: &Consumer, cause: &str) -> Error {

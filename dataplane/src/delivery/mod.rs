@@ -67,3 +67,8 @@ fn revoked(subscription: &Id, topic: &Id) -> Error {
         "the Subscription {subscription} no longer has this grant on {topic}; see its status"
     ))
 }
+
+/// The error of a read that has passed its deadline.
+fn slow() -> Error {
+    ErrorKind::Unavailable.because("the broker did not answer in time; retry")
+}

@@ -7,12 +7,8 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Consumer, Cursor};
-use crate::{
-    broker::CONFIRM_TIMEOUT,
-    error::{ErrorKind, Result},
-    message::Place,
-};
+use super::{Consumer, Cursor, slow};
+use crate::{broker::CONFIRM_TIMEOUT, error::Result, message::Place};
 
 /// Asking for a position may take a client and a thread of its own.
 static ASKERS: Semaphore = Semaphore::const_new(16);
@@ -37,8 +33,6 @@ impl Consumer {
     pub(crate) async fn position(&self) -> Result<Cursor> {
         loop {
             let plan = self.granted_plan()?;
-            let slow =
-                || ErrorKind::Unavailable.because("the broker did not answer in time; retry");
             let asking = async {
                 let _turn = ASKERS.acquire().await;
                 plan.broker.position(&plan.spec).await

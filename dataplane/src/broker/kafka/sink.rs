@@ -25,7 +25,7 @@ use super::{
     codec,
 };
 use crate::{
-    broker::CONFIRM_TIMEOUT,
+    broker::{CONFIRM_TIMEOUT, unconfirmed},
     error::{Error, ErrorKind, Result},
     message::{Message, Place},
 };
@@ -168,11 +168,4 @@ impl TopicSink {
         }
         Ok(results)
     }
-}
-
-fn unconfirmed(cause: impl std::fmt::Display) -> Error {
-    ErrorKind::OutcomeUnknown.because(format!(
-        "Kafka did not confirm the message ({cause}), but may have stored it; \
-         send it again if a duplicate is better than a loss"
-    ))
 }

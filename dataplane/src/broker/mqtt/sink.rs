@@ -10,7 +10,8 @@ use super::{Hello, Link, Mqtt, codec, packets::TOO_LARGE};
 use crate::{
     broker::{
         Sink,
-        queue::{too_large, unconfirmed, unroutable},
+        queue::{too_large, unroutable},
+        unconfirmed,
     },
     error::{ErrorKind, Result},
     message::{Message, Place, Via},

@@ -21,14 +21,6 @@ pub(super) use self::{
 };
 use crate::error::{Error, ErrorKind};
 
-/// The error of a message that was sent, and for which no answer came.
-pub(super) fn unconfirmed(cause: impl fmt::Display) -> Error {
-    ErrorKind::OutcomeUnknown.because(format!(
-        "the broker did not confirm the message ({cause}), but may have stored it; \
-         send it again if a duplicate is better than a loss"
-    ))
-}
-
 /// The error of a message that the broker dropped for want of a taker.
 pub(super) fn unroutable(Destination { topic, .. }: &Destination) -> Error {
     ErrorKind::Unavailable.because(format!(

@@ -23,7 +23,8 @@ use super::{
 use crate::{
     broker::{
         Sink,
-        queue::{too_large, unconfirmed, unroutable},
+        queue::{too_large, unroutable},
+        unconfirmed,
     },
     error::{Error, ErrorKind, Result},
     message::{Message, Place, Via},

@@ -24,10 +24,7 @@ use super::{
     connection::Connection,
 };
 use crate::{
-    broker::{
-        CONFIRM_TIMEOUT, Sink,
-        queue::{too_large, unconfirmed},
-    },
+    broker::{CONFIRM_TIMEOUT, Sink, queue::too_large, unconfirmed},
     error::{Error, ErrorKind, Result},
     message::{Message, Place, Via},
 };

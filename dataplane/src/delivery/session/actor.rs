@@ -27,8 +27,9 @@ use crate::{
         ledger::{Effect, Ledger, Rules},
         plan::{Fate, Plan},
         position::Passed,
+        slow,
     },
-    error::{Error, ErrorKind, Result},
+    error::{Error, Result},
     limits,
     telemetry::metrics::Share,
 };
@@ -53,9 +54,7 @@ pub(super) async fn run(
 ) {
     let subscribing = timeout(CONFIRM_TIMEOUT, plan.broker.subscribe(&plan.spec));
     let Some(subscribed) = signals.retired.run_until_cancelled(subscribing).await else { return };
-    let subscribed = subscribed.unwrap_or_else(|_| {
-        Err(ErrorKind::Unavailable.because("the broker did not answer in time; retry"))
-    });
+    let subscribed = subscribed.unwrap_or_else(|_| Err(slow()));
     let mut actor = match subscribed {
         Ok(source) => Actor::new(plan, source, Arc::clone(&signals)),
         Err(error) => return turn_away(&signals, &mut commands, VecDeque::new(), Some(&error)),
