@@ -6,10 +6,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use axum::{
-    body::{Body, HttpBody},
-    extract::WebSocketUpgrade,
-};
+use axum::body::{Body, HttpBody};
 use bytes::{Bytes, BytesMut};
 use http::{
     HeaderMap,
@@ -122,11 +119,6 @@ async fn collect(mut body: Body, declared: usize) -> Result<Whole> {
         }
     }
     Ok(Whole { bytes: if joined.is_empty() { first } else { joined.freeze() }, held })
-}
-
-/// Gives a WebSocket's messages the limit of bodies.
-pub(super) fn limit_frames(upgrade: WebSocketUpgrade) -> WebSocketUpgrade {
-    upgrade.max_message_size(max_bytes()).max_frame_size(max_bytes()).read_buffer_size(8 << 10)
 }
 
 pub(super) fn too_many_messages() -> Error {

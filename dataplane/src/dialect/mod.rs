@@ -15,6 +15,7 @@ pub(crate) mod frame;
 #[cfg(test)]
 mod fuzz;
 mod gravitee;
+mod handshake;
 mod krakend;
 pub(crate) mod native;
 mod oauth;

@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use axum::{body::Body, extract::Request, response::Response};
-use http::{HeaderName, Method, header::UPGRADE, request::Parts};
+use http::{HeaderName, Method, request::Parts};
 use weir_crds::{
     Id,
     resources::{self, Entrypoint, GraviteeSettings, Route},
@@ -37,6 +37,7 @@ use super::{
     accept,
     backends::{Manner, Pipe},
     frame::{Credential, Dialect, Handler, Mount, Setup, Visit},
+    handshake,
     template::{RequestIds, Scope, TopicTemplate},
 };
 use crate::{
@@ -171,8 +172,7 @@ impl Entry {
     async fn serve(&self, call: Call, body: Body) -> Result<Response, Failure> {
         let Self { settings, work, .. } = self;
         let headers = &call.head.headers;
-        let upgrades =
-            headers.get(UPGRADE).is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"));
+        let upgrades = handshake::is_asked_for(headers);
         match work {
             Work::Post(target) if settings.serves(Entrypoint::HttpPost) => {
                 publishing::post(target, &settings.http_post, &call, body).await

@@ -3,8 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{
-    RequestPartsExt,
-    extract::ws::{CloseFrame, Message as Frame, WebSocket, WebSocketUpgrade, close_code},
+    extract::ws::{CloseFrame, Message as Frame, WebSocket, close_code},
     response::Response,
 };
 use bytes::Bytes;
@@ -22,7 +21,7 @@ use super::{
     reading::{Manner, Reading, Sources},
 };
 use crate::{
-    dialect::{body, budget::Held},
+    dialect::{budget::Held, handshake},
     error::ErrorKind,
     message::Message,
 };
@@ -37,9 +36,7 @@ pub(super) async fn open(
     target: Option<Arc<Target>>,
     mut call: Call,
 ) -> Result<Response, Failure> {
-    let upgrade = call.head.extract::<WebSocketUpgrade>().await.map_err(|refusal| {
-        ErrorKind::BadInput.because(format!("the WebSocket handshake is malformed: {refusal}"))
-    })?;
+    let upgrade = handshake::accept(&mut call.head).await?;
     let seat = call.stream_seat()?;
     // A caller with a grant for one direction gets that one.
     let may_publish = target.as_ref().map_or(Err(Failure::no_entrypoint()), |to| to.check(&call));
@@ -52,7 +49,7 @@ pub(super) async fn open(
         },
         None => may_publish.map(|()| None)?,
     };
-    Ok(body::limit_frames(upgrade).on_upgrade(async move |socket| {
+    Ok(upgrade.on_upgrade(async move |socket| {
         converse(socket, call, reading, target).await;
         drop(seat);
     }))

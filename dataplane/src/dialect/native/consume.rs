@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{Json, response::IntoResponse};
 use http::{
     HeaderName,
-    header::{CACHE_CONTROL, CONTENT_TYPE, UPGRADE},
+    header::{CACHE_CONTROL, CONTENT_TYPE},
 };
 use serde::Serialize;
 
@@ -20,6 +20,7 @@ use crate::{
     dialect::{
         accept,
         cloud_events::{self, Event},
+        handshake,
     },
     error::{ErrorKind, Result},
 };
@@ -38,12 +39,7 @@ struct Page<'a> {
 
 pub(in crate::dialect) async fn consume(call: Call) -> Answer {
     let parameters = Parameters::of(&call.head.uri)?;
-    if call
-        .head
-        .headers
-        .get(UPGRADE)
-        .is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"))
-    {
+    if handshake::is_asked_for(&call.head.headers) {
         return websocket::open(call, &parameters).await;
     }
     let demand = parameters.demand();

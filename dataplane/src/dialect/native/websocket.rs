@@ -5,10 +5,7 @@
 
 use std::{pin::pin, sync::Arc};
 
-use axum::{
-    RequestPartsExt,
-    extract::ws::{Message as Frame, WebSocket, WebSocketUpgrade},
-};
+use axum::extract::ws::{Message as Frame, WebSocket};
 use bytes::Bytes;
 use futures::{SinkExt, StreamExt, future::Either, stream};
 use serde::{Deserialize, Serialize};
@@ -23,7 +20,7 @@ use super::{
 };
 use crate::{
     delivery::{Consumer, Feed, Origin, Producer, Seat},
-    dialect::{body, budget::Held, frame::Visit},
+    dialect::{budget::Held, frame::Visit, handshake},
     error::{ErrorKind, Result},
 };
 
@@ -39,9 +36,7 @@ struct Rights {
 }
 
 pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
-    let upgrade = call.head.extract::<WebSocketUpgrade>().await.map_err(|refusal| {
-        ErrorKind::BadInput.because(format!("the WebSocket handshake is malformed: {refusal}"))
-    })?;
+    let upgrade = handshake::accept(&mut call.head).await?;
     let (window, seek) = (parameters.demand().max, parameters.seek()?);
     let producer = call.caller.producer(consume::wanted(&call, parameters)).cloned();
     let consumer = match window {
@@ -69,8 +64,7 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
         visit: call.head.extensions.remove(),
         _seat: seat,
     };
-    Ok(body::limit_frames(upgrade)
-        .on_upgrade(move |socket| converse(socket, rights, reading, window)))
+    Ok(upgrade.on_upgrade(move |socket| converse(socket, rights, reading, window)))
 }
 
 async fn converse(socket: WebSocket, rights: Rights, reading: Option<(Feed, View)>, window: usize) {
