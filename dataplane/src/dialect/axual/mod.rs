@@ -13,10 +13,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use axum::{body::Body, extract::Request, response::Response};
 use http::{Method, request::Parts};
-use weir_crds::{
-    Id,
-    resources::{AxualSettings, Route},
-};
+use weir_crds::{Id, resources::AxualSettings};
 
 use self::instances::Instances;
 use super::frame::{Dialect, Handler, Mount, Protection, Setup, Visit};
@@ -28,10 +25,6 @@ use crate::{
 pub(super) struct Axual;
 
 impl Dialect for Axual {
-    fn route(&self, _: &Route, _: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
-        Err("the dialect Axual has no routes".to_owned())
-    }
-
     fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount> {
         let endpoint = setup.endpoint;
         let settings = endpoint.settings.axual.clone().unwrap_or_default();
