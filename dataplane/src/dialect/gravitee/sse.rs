@@ -82,3 +82,20 @@ fn event(name: &str, item: &Shown<'_>) -> String {
     }
     event + "\n"
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_line_break_in_a_body_or_a_header_adds_a_field() {
+        let item = Shown {
+            id: None,
+            content: "a\rid: 1".into(),
+            headers: Some([("b\nid", vec!["c\r\rid: 2".into()])].into()),
+            metadata: None,
+        };
+        let expected = "event: message\ndata: a\ndata: id: 1\n:b id: c  id: 2\n\n";
+        assert_eq!(event("message", &item), expected);
+    }
+}

@@ -158,3 +158,16 @@ pub fn render() -> ([(HeaderName, &'static str); 1], String) {
     let _ = prometheus_text::encode(&mut text, &registry);
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_labels_value_cannot_end_its_quotes_or_its_line() {
+        static ODD: Metric<Gauge, 1> = Metric::gauge("odd", ["name"], "Has an odd label");
+        let _series = ODD.series(["a\"b\\\nc"]);
+        let (_, text) = render();
+        assert!(text.contains(r#"name="a\"b\\\nc""#), "{text}");
+    }
+}
