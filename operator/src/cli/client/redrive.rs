@@ -92,7 +92,7 @@ impl Letters {
 /// The message as it was before it died, as a line of a batch.
 fn revived(letter: &Value) -> String {
     let mut message = letter.clone();
-    if let Some(headers) = message["headers"].as_object_mut() {
+    if let Some(headers) = message.get_mut("headers").and_then(Value::as_object_mut) {
         headers.retain(|name, _| !name.starts_with(HEADER_PREFIX));
     }
     format!("{message}\n")

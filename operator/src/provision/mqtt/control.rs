@@ -32,15 +32,36 @@ pub(super) async fn run(entrance: &Entrance, commands: Vec<Value>) -> Result<Vec
     let answer = tokio::time::timeout(ANSWER_TIMEOUT, answers.recv()).await.ok().flatten();
     link.close().await;
 
-    let answer = answer.and_then(|payload| serde_json::from_slice::<Value>(&payload).ok());
-    let Some(Value::Array(responses)) = answer.map(|mut answer| answer["responses"].take()) else {
+    let Some(responses) = answer.and_then(|payload| responses(&payload)) else {
         return Err(refused(&"the broker does not answer security commands"));
     };
-    let data = |mut response: Value| match response["error"].as_str() {
-        Some(error) => {
-            Err(Setback::Refused(format!("Mosquitto refused {}: {error}", response["command"])))
-        }
-        None => Ok(response["data"].take()),
-    };
     responses.into_iter().map(data).collect()
+}
+
+fn responses(payload: &[u8]) -> Option<Vec<Value>> {
+    let mut answer: Value = serde_json::from_slice(payload).ok()?;
+    answer.get_mut("responses")?.as_array_mut().map(std::mem::take)
+}
+
+fn data(mut response: Value) -> Result<Value, Setback> {
+    if let Some(error) = response["error"].as_str() {
+        let command = &response["command"];
+        return Err(Setback::Refused(format!("Mosquitto refused {command}: {error}")));
+    }
+    Ok(response.get_mut("data").map(Value::take).unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_answer_of_another_shape_causes_no_panic() {
+        for payload in ["[]", "1", r#"{"responses": 1}"#, "no JSON"] {
+            assert_eq!(responses(payload.as_bytes()), None, "{payload}");
+        }
+        let odd = responses(br#"{"responses": [1, {"data": 2}]}"#).unwrap();
+        let read: Vec<_> = odd.into_iter().map(|one| data(one).unwrap()).collect();
+        assert_eq!(read, [Value::Null, json!(2)]);
+    }
 }
