@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use futures::future::BoxFuture;
 use serde::Serialize;
 use weir_crds::{
-    Id, Kind, desired,
+    Fault, Id, Kind, Reason, desired,
     resources::{DeletionPolicy, Owned},
 };
 
@@ -219,6 +219,28 @@ impl<'a, A> Draft<'a, A> {
         self.own(owner, TOPIC, &topic.name, "");
         let summary = format!("delete topic {} with all its messages", topic.name);
         self.step(owner, Verb::Delete, summary, action).change.destructive = true;
+    }
+
+    /// Refuses a guest the `kind` called `name`, which exists and bears no mark of Weir's, unless
+    /// it is recorded for `owner`.
+    pub(super) fn check_adoption(
+        &self,
+        owner: &Owner,
+        kind: &'static str,
+        name: &str,
+    ) -> Result<(), Failure> {
+        let client = self.desired().clients.get(&owner.id);
+        if client.is_none_or(|client| client.may_adopt(name))
+            || self.recorded(owner, kind).any(|entry| entry.name == name)
+        {
+            return Ok(());
+        }
+        let message = format!(
+            "the {} {name} exists, and Weir has no record of making it; rename the Subscription, or \
+             have the Broker's owner remove that",
+            kind.to_lowercase()
+        );
+        Err(Failure::Stalled(Fault::new(Reason::Conflict, "metadata.name", message)))
     }
 
     /// Gives up on `owner`: it gets none of its steps, and its inventory stays as it was.

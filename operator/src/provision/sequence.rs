@@ -136,28 +136,6 @@ impl<'a, A> Draft<'a, Write<A>> {
         !client.logins.is_empty() || self.recorded(owner, USER).next().is_some()
     }
 
-    /// Refuses a guest the `kind` called `name`, which exists and bears no mark of Weir's, unless
-    /// it is recorded for `owner`.
-    pub(super) fn check_adoption(
-        &self,
-        owner: &Owner,
-        kind: &'static str,
-        name: &str,
-    ) -> Result<(), Failure> {
-        let client = self.desired().clients.get(&owner.id);
-        if client.is_none_or(|client| client.may_adopt(name))
-            || self.recorded(owner, kind).any(|entry| entry.name == name)
-        {
-            return Ok(());
-        }
-        let message = format!(
-            "the {} {name} exists, and Weir has no record of making it; rename the Subscription, or \
-             have the Broker's owner remove that",
-            kind.to_lowercase()
-        );
-        Err(Failure::Stalled(Fault::new(Reason::Conflict, "metadata.name", message)))
-    }
-
     /// Creates the user of `login` or sets its password, unless it `exists` with that password.
     pub(super) fn put_user(&mut self, owner: &Owner, login: &Login, exists: bool, action: A) {
         let user = &login.username;

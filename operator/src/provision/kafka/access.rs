@@ -31,10 +31,29 @@ pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
     for (owner, client) in clients {
         match &read {
             Ok((acls, users)) => {
+                refuse_takeover(draft, &owner, client, users, acls);
                 compare_users(draft, &owner, client, users, kafka.mechanism);
                 compare_acls(draft, &owner, client, acls);
             }
             Err(refusal) => draft.fail(&owner, refusal.retry("read Kafka's users and ACLs")),
+        }
+    }
+}
+
+/// A password for a name gives all of its ACLs, so one that has only those exists too.
+fn refuse_takeover(
+    draft: &mut Draft<'_, Action>,
+    owner: &Owner,
+    client: &desired::Client,
+    users: &BTreeMap<String, BTreeSet<Mechanism>>,
+    acls: &BTreeSet<Acl>,
+) {
+    for login in &client.logins {
+        let user = &login.username;
+        if let Err(failure) = draft.check_adoption(owner, USER, user)
+            && (users.contains_key(user) || acls.iter().any(|acl| acl.user == *user))
+        {
+            draft.fail(owner, failure);
         }
     }
 }
@@ -160,5 +179,64 @@ fn name_of(mechanism: Mechanism) -> &'static str {
     match mechanism {
         Mechanism::Sha256 => "SCRAM-SHA-256",
         Mechanism::Sha512 => "SCRAM-SHA-512",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use weir_crds::{
+        Id,
+        sidecar::{Connection, Login},
+    };
+
+    use super::*;
+    use crate::provision::{Goal, Inventory};
+
+    const NAME: &str = "guest_app_1";
+
+    fn is_refused(
+        recorded: &Inventory,
+        users: &BTreeMap<String, BTreeSet<Mechanism>>,
+        acls: &BTreeSet<Acl>,
+    ) -> bool {
+        let id = Id::new("guest", "app");
+        let client = desired::Client {
+            logins: vec![Login { username: NAME.into(), password: String::from("new").into() }],
+            guarded_prefix: Some("guest_app_".into()),
+            ..desired::Client::default()
+        };
+        let broker = desired::Broker {
+            id: Id::new("infra", "main"),
+            admin: Connection::Embedded,
+            topics: BTreeMap::new(),
+            clients: BTreeMap::from([(id.clone(), client.clone())]),
+            faulty: BTreeSet::new(),
+        };
+        let paused = BTreeSet::new();
+        let mut draft = Draft::new(Goal { desired: &broker, recorded, paused: &paused });
+        refuse_takeover(&mut draft, &Owner::subscription(&id), &client, users, acls);
+        !draft.failures.is_empty()
+    }
+
+    #[test]
+    fn a_guest_gets_no_user_that_weir_did_not_make() {
+        let users = BTreeMap::from([(NAME.to_owned(), BTreeSet::from([Mechanism::Sha256]))]);
+        let acls = BTreeSet::from([Acl {
+            user: NAME.into(),
+            right: Right::ReadTopic,
+            name: "pay".into(),
+        }]);
+        assert!(!is_refused(&Inventory::new(), &BTreeMap::new(), &BTreeSet::new()));
+        assert!(is_refused(&Inventory::new(), &users, &BTreeSet::new()));
+        assert!(is_refused(&Inventory::new(), &BTreeMap::new(), &acls));
+
+        let made = Owned {
+            broker: "infra/main".into(),
+            kind: USER.into(),
+            name: NAME.into(),
+            detail: String::new(),
+        };
+        let owner = Owner::subscription(&Id::new("guest", "app"));
+        assert!(!is_refused(&Inventory::from([(owner, BTreeSet::from([made]))]), &users, &acls));
     }
 }
