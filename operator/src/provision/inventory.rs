@@ -6,7 +6,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use weir_crds::{Id, Kind, resources::Owned, sidecar::Login};
+use weir_crds::{Fault, Id, Kind, Reason, resources::Owned, sidecar::Login};
 
 /// A resource that causes things to exist on a broker. It prints as `Topic shop/orders`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -38,9 +38,48 @@ impl fmt::Display for Owner {
 /// plan, replace only the entries whose `broker` is that one.
 pub(crate) type Inventory = BTreeMap<Owner, BTreeSet<Owned>>;
 
-// The values of `Owned::kind` that all brokers share. They are stored, so they never change.
+// The values of `Owned::kind`. They are stored, and each stands for one form of name and detail. So
+// they are the format's version: another form takes a new kind.
 pub(super) const TOPIC: &str = "Topic";
 pub(super) const USER: &str = "User";
+/// Named after a queue, or after the group of an MQTT subscription.
+pub(super) const QUEUE: &str = "Queue";
+/// Kafka: named after the user, with a detail such as `Write on topic orders`.
+pub(super) const ACL: &str = "Acl";
+/// Kafka: named `group topic`, with the number of partitions that were given a position. It spares
+/// later plans a call for each group.
+pub(super) const POSITION: &str = "Position";
+/// Kafka: named after the topic, with the key of a setting.
+pub(super) const TOPIC_SETTING: &str = "TopicSetting";
+/// RabbitMQ: named after the queue, with a binding in JSON.
+pub(super) const BINDING: &str = "Binding";
+/// Solace: named after an ACL profile.
+pub(super) const PROFILE: &str = "AclProfile";
+/// Solace: named after the queue, with a topic subscription.
+pub(super) const SUBSCRIPTION: &str = "TopicSubscription";
+/// Solace: named after the queue, with a setting that a Topic asked for.
+pub(super) const QUEUE_SETTING: &str = "QueueSetting";
+
+const KINDS: [&str; 10] = [
+    TOPIC,
+    USER,
+    QUEUE,
+    ACL,
+    POSITION,
+    TOPIC_SETTING,
+    BINDING,
+    PROFILE,
+    SUBSCRIPTION,
+    QUEUE_SETTING,
+];
+
+/// Refuses `entries` if a newer Weir wrote any. A plan would drop those, and so lose track of them.
+pub(super) fn check_format(entries: &BTreeSet<Owned>) -> Result<(), Fault> {
+    let unknown = entries.iter().find(|entry| !KINDS.contains(&entry.kind.as_str()));
+    let Some(Owned { kind, .. }) = unknown else { return Ok(()) };
+    let message = format!("it lists a {kind:?}, which this Weir does not know; upgrade Weir");
+    Err(Fault::new(Reason::Unsupported, "status.inventory", message))
+}
 
 /// Tells that a password has changed, since brokers do not give it back. It reveals nothing: the
 /// passwords are 256 random bits.

@@ -9,7 +9,10 @@ use weir_crds::{
     resources::{DeletionPolicy, Owned},
 };
 
-use super::{Driver, Failure, Failures, Goal, Inventory, Owner, inventory::TOPIC};
+use super::{
+    Driver, Failure, Failures, Goal, Inventory, Owner,
+    inventory::{TOPIC, check_format},
+};
 
 /// What applying would change. A resource with no change and no failure is seen on the broker.
 pub(crate) struct Plan {
@@ -114,10 +117,12 @@ impl<'a, A> Draft<'a, A> {
             failures: Failures::new(),
             inventory: Inventory::new(),
         };
-        for owner in goal.recorded.keys() {
+        for (owner, entries) in goal.recorded {
             let absent = owner.kind == Kind::Topic && !goal.desired.topics.contains_key(&owner.id);
             if absent || goal.paused.contains(owner) {
                 draft.keep_recorded(owner);
+            } else if let Err(fault) = check_format(entries) {
+                draft.fail(owner, Failure::Stalled(fault));
             }
         }
         draft
@@ -281,5 +286,58 @@ impl<'a, A> Draft<'a, A> {
             receipts,
             run: Box::new(|| Box::pin(run())),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use weir_crds::sidecar::Connection;
+
+    use super::*;
+    use crate::provision::BrokerError;
+
+    struct Idle;
+
+    impl Driver for Idle {
+        type Action = ();
+
+        fn compare(
+            &self,
+            _: &mut Draft<'_, ()>,
+        ) -> impl Future<Output = Result<(), BrokerError>> + Send {
+            std::future::ready(Ok(()))
+        }
+
+        fn apply(&self, _: Vec<()>) -> impl Future<Output = Vec<Result<(), Failure>>> + Send {
+            std::future::ready(Vec::new())
+        }
+    }
+
+    #[test]
+    fn a_newer_inventory_is_refused_untouched() {
+        let broker = desired::Broker {
+            id: Id::new("shop", "main"),
+            admin: Connection::Embedded,
+            topics: BTreeMap::new(),
+            clients: BTreeMap::new(),
+            faulty: BTreeSet::new(),
+        };
+        let entry = Owned {
+            broker: "shop/main".into(),
+            kind: "Quota".into(),
+            name: "shop_app_1".into(),
+            detail: String::new(),
+        };
+        let owner = Owner::subscription(&Id::new("shop", "app"));
+        let recorded = Inventory::from([(owner.clone(), BTreeSet::from([entry]))]);
+        let paused = BTreeSet::new();
+        let mut draft = Draft::new(Goal { desired: &broker, recorded: &recorded, paused: &paused });
+        draft.step(&owner, Verb::Delete, "delete user shop_app_1".into(), ());
+
+        let plan = draft.finish(Arc::new(Idle));
+        assert!(plan.failures[&owner].to_string().contains("upgrade Weir"));
+        assert_eq!((plan.changes.len(), plan.inventory), (0, recorded));
     }
 }

@@ -7,12 +7,9 @@ use weir_dataplane::net::NetError;
 
 use super::{
     BrokerError, Draft, Failure, Owner, Verb,
-    inventory::{USER, fingerprint},
+    inventory::{QUEUE, USER, fingerprint},
     plan::Step,
 };
-
-/// An inventory entry, named after a queue or after the group of an MQTT subscription.
-pub(super) const QUEUE: &str = "Queue";
 
 /// A write, and the resource that it is for.
 #[derive(Debug)]

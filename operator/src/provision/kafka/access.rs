@@ -10,11 +10,8 @@ use super::{
 };
 use crate::provision::{
     Draft, Owner, Verb,
-    inventory::{USER, fingerprint},
+    inventory::{ACL, USER, fingerprint},
 };
-
-/// An inventory entry, named after the user, whose detail reads like `Write on topic orders`.
-const ACL: &str = "Acl";
 
 pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
     let mut clients = draft.clients();

@@ -12,11 +12,7 @@ use super::{
     Action, Kafka, READ_TIMEOUT,
     admin::{Edge, Groups, Layout, Partition, Reply, Session},
 };
-use crate::provision::{Draft, Verb};
-
-/// An inventory entry, named `group topic`, whose detail is the number of partitions that were
-/// given a position. It spares later plans a call for each group.
-const POSITION: &str = "Position";
+use crate::provision::{Draft, Verb, inventory::POSITION};
 
 pub(super) async fn compare(
     kafka: &Kafka,

@@ -9,10 +9,10 @@ use super::{
     Action, Kafka, READ_TIMEOUT,
     admin::{Layout, NewTopic, Reply, Setting, Settings},
 };
-use crate::provision::{Draft, Failure, Owner, Verb, inventory::TOPIC};
-
-/// An inventory entry, named after the topic, whose detail is the key of a setting.
-const SETTING: &str = "TopicSetting";
+use crate::provision::{
+    Draft, Failure, Owner, Verb,
+    inventory::{TOPIC, TOPIC_SETTING},
+};
 
 /// Kafka describes some forty settings for each topic, so large replies are taken in parts.
 const TOPICS_PER_READ: usize = 500;
@@ -34,7 +34,7 @@ pub(super) async fn compare(
     for (owner, topic) in topics {
         draft.own(&owner, TOPIC, &topic.name, "");
         for key in wanted_settings(topic).keys() {
-            draft.own(&owner, SETTING, &topic.name, key);
+            draft.own(&owner, TOPIC_SETTING, &topic.name, key);
         }
         let Some(layout) = layouts.get(&topic.name) else {
             create(draft, &owner, topic);
@@ -85,7 +85,7 @@ fn wanted_settings(topic: &desired::Topic) -> BTreeMap<String, String> {
 }
 
 fn recorded_keys(draft: &Draft<'_, Action>, owner: &Owner, topic: &desired::Topic) -> Vec<String> {
-    let entries = draft.recorded(owner, SETTING).filter(|entry| entry.name == topic.name);
+    let entries = draft.recorded(owner, TOPIC_SETTING).filter(|entry| entry.name == topic.name);
     entries.map(|entry| entry.detail.clone()).collect()
 }
 
@@ -153,7 +153,7 @@ fn compare_settings(
     let mut edits = BTreeMap::new();
     for key in recorded_keys(draft, owner, topic) {
         if !wanted.contains_key(&key) && on_topic(&key).is_some() {
-            draft.own(owner, SETTING, &topic.name, &key);
+            draft.own(owner, TOPIC_SETTING, &topic.name, &key);
             edits.insert(key, None);
         }
     }

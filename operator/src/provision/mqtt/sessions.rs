@@ -18,7 +18,10 @@ use weir_dataplane::{
 };
 
 use super::{Action, Draft, Survey};
-use crate::provision::{Owner, Verb, inventory::TOPIC, sequence::QUEUE};
+use crate::provision::{
+    Owner, Verb,
+    inventory::{QUEUE, TOPIC},
+};
 
 // The details of inventory entries. They are stored, so they never change.
 /// Followed by the time at which the broker had started, if it says.

@@ -11,12 +11,10 @@ use weir_crds::{
 use super::{Draft, RabbitMq, state::State};
 use crate::provision::{
     Failure, Owner, Verb,
+    inventory::{BINDING, QUEUE},
     rest::Call,
-    sequence::{QUEUE, consume_field, stalled},
+    sequence::{consume_field, stalled},
 };
-
-/// An inventory entry, named after the queue, whose detail is a [`Binding`] in JSON.
-const BINDING: &str = "Binding";
 
 /// The argument that marks a queue as Weir's, and names its exchange. No other queue is deleted.
 pub(super) const ORIGIN: &str = "x-weir-topic";

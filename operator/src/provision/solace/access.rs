@@ -12,13 +12,10 @@ use super::{
 };
 use crate::provision::{
     Owner, Verb,
-    inventory::USER,
+    inventory::{PROFILE, USER},
     rest::{Call, escape},
     sequence::Setback,
 };
-
-/// An inventory entry, named after an ACL profile.
-const PROFILE: &str = "AclProfile";
 
 /// At most 32 characters: the start of the Subscription's name, and a hash of the whole.
 fn profile_name(subscription: &Id) -> String {

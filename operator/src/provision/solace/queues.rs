@@ -12,15 +12,10 @@ use super::{
 };
 use crate::provision::{
     Owner, Verb,
-    inventory::{TOPIC, USER},
+    inventory::{QUEUE, QUEUE_SETTING, SUBSCRIPTION, TOPIC, USER},
     rest::Call,
-    sequence::{QUEUE, Setback},
+    sequence::Setback,
 };
-
-/// An inventory entry, named after the queue, whose detail is a topic subscription.
-const SUBSCRIPTION: &str = "TopicSubscription";
-/// An inventory entry, named after the queue, whose detail is a setting that a Topic asked for.
-const SETTING: &str = "QueueSetting";
 
 /// A queue has no field for a remark. So one that Weir makes subscribes to this followed by its
 /// Topic's name, where nothing is published. No other queue is deleted.
@@ -83,12 +78,12 @@ fn settings(
     });
     let topic = &consumer.source.settings;
     if let Some(retention) = topic.retention {
-        draft.own(owner, SETTING, &consumer.group, "maxTtl");
+        draft.own(owner, QUEUE_SETTING, &consumer.group, "maxTtl");
         settings["maxTtl"] = json!(retention.whole_seconds());
         settings["respectTtlEnabled"] = json!(true);
     }
     if let Some(limit) = topic.solace.max_message_size {
-        draft.own(owner, SETTING, &consumer.group, "maxMsgSize");
+        draft.own(owner, QUEUE_SETTING, &consumer.group, "maxMsgSize");
         settings["maxMsgSize"] = json!(limit);
     }
     settings
@@ -102,11 +97,11 @@ fn restore_defaults(
     found: &Value,
     wanted: &mut Value,
 ) {
-    for entry in draft.recorded(owner, SETTING).filter(|entry| entry.name == queue) {
+    for entry in draft.recorded(owner, QUEUE_SETTING).filter(|entry| entry.name == queue) {
         let name = &entry.detail;
         let default = if name == "maxTtl" { 0 } else { DEFAULT_MAX_MESSAGE_SIZE };
         if wanted.get(name).is_none() && found[name] != default {
-            draft.own(owner, SETTING, queue, name);
+            draft.own(owner, QUEUE_SETTING, queue, name);
             wanted[name] = json!(default);
         }
     }
@@ -168,7 +163,7 @@ pub(super) async fn retire(
     for queue in draft.abandoned_queues(owner) {
         let found = subscriptions(semp, queue).await?;
         if draft.is_faulty(owner) {
-            draft.keep_entries(owner, queue, &[SUBSCRIPTION, SETTING]);
+            draft.keep_entries(owner, queue, &[SUBSCRIPTION, QUEUE_SETTING]);
             shut_out(semp, draft, owner, queue).await?;
         } else if !found.iter().any(|topic| topic.starts_with(ORIGIN)) {
             if !shut_out(semp, draft, owner, queue).await? {
