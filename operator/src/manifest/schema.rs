@@ -143,6 +143,10 @@ impl Walk<'_> {
             Value::Array(_) => "the list".to_owned(),
             Value::Object(_) => "the mapping".to_owned(),
             _ if self.secret => "the value".to_owned(),
+            // It may hold a password.
+            Value::String(text) if text.contains(':') && text.contains('@') => {
+                "a value with a login in it".to_owned()
+            }
             Value::String(text) if text.chars().count() > MAX_SHOWN => {
                 format!("{:?}…", text.chars().take(MAX_SHOWN).collect::<String>())
             }
@@ -220,6 +224,16 @@ fn first_sentence(description: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_password_in_a_url_is_not_repeated() {
+        let url = serde_json::json!({"type": "string", "pattern": "^amqp://[^@]+$"});
+        let mut patterns = HashMap::new();
+        let mut walk = Walk { patterns: &mut patterns, secret: false, faults: Vec::new() };
+        walk.value(&url, &Value::from("amqp://admin:hush@rabbit"), "spec.rabbitmq.url", "");
+        assert_eq!(walk.faults.len(), 1);
+        assert!(!walk.faults[0].message.contains("hush"));
+    }
 
     /// A keyword that the walk passed over would have `weir check` accept what a cluster refuses.
     #[test]
