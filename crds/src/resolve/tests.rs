@@ -201,6 +201,14 @@ fn a_namespace_with_no_way_to_a_broker_takes_no_group_from_its_owner() {
 }
 
 #[test]
+fn a_group_is_no_step_in_a_path() {
+    let mut world = World::with_kafka();
+    world.topic("infra/logs", json!({}));
+    world.subscription("infra/app", json!({"consume": [{"topic": "logs", "group": ".."}]}));
+    assert_eq!(world.faults(), [fault("infra/app", Reason::Invalid, "spec.consume[0].group")]);
+}
+
+#[test]
 fn the_older_topic_keeps_a_name() {
     let mut world = World::with_kafka();
     world.topic("infra/z-older", json!({"topicName": "logs"}));

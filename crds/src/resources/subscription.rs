@@ -285,6 +285,10 @@ impl Validate for Subscription {
                     ),
                 );
             }
+            // No escaping keeps these from being steps in the URL of a management API.
+            if matches!(entry.group.as_deref(), Some("." | "..")) {
+                refuse("group", "brokers take this for a step in a path; name another".into());
+            }
             let dead_letters = entry.dead_letter_topic.as_ref();
             if dead_letters.is_some_and(|to| Id::parse(to, &home) == Id::parse(&entry.topic, &home))
             {
