@@ -6,6 +6,7 @@ mod import;
 mod local;
 mod manifest;
 mod provision;
+mod terminal;
 
 use std::process::ExitCode;
 

@@ -7,6 +7,7 @@ use super::{complain, count, print};
 use crate::{
     local::Declared,
     provision::{Change, Failures, Owner, Verb},
+    terminal::printable,
 };
 
 /// The flag that picks the form of a [`Report`].
@@ -96,7 +97,7 @@ impl Report {
         let errors: Vec<_> = self.brokers.iter().flat_map(|broker| &broker.errors).collect();
         lines.push(self.summary(state, errors.len()));
         for error in errors {
-            complain(&error.message);
+            complain(printable(&error.message));
         }
         Ok(print(&lines.join("\n"))?)
     }
@@ -123,5 +124,5 @@ fn line(change: &Change) -> String {
         Verb::Delete => '-',
     };
     let warning = if change.destructive { "  (DESTROYS DATA)" } else { "" };
-    format!("    {sign} {}{warning}", change.summary)
+    format!("    {sign} {}{warning}", printable(&change.summary))
 }
