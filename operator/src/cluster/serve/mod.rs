@@ -14,7 +14,9 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Context as _;
 use axum::{
     Router,
-    extract::DefaultBodyLimit,
+    extract::{DefaultBodyLimit, Request},
+    middleware::{self, Next},
+    response::Response,
     routing::{get, post},
 };
 use hyper::server::conn::http1;
@@ -33,12 +35,18 @@ use tokio_util::sync::CancellationToken;
 use weir_crds::sidecar;
 
 pub(super) use self::inject::Injector;
-use self::{caller::Authenticator, certificate::Certificates, stream::Streams};
+use self::{
+    caller::{Authenticator, Refusal},
+    certificate::Certificates,
+    stream::Streams,
+};
 use super::{Args, keys::Keys, names, view::View};
 
 /// How long requests get to finish once the process is told to stop.
 pub(super) const DRAIN_TIME: Duration = Duration::from_secs(5);
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
+/// For reading a body and answering. The API server waits no longer for any webhook.
+const REQUEST_DEADLINE: Duration = Duration::from_secs(30);
 /// Longer than the API server keeps an idle connection, so that it never uses one as it closes.
 const IDLE_LIMIT: Duration = Duration::from_mins(2);
 /// Each sidecar holds one.
@@ -74,7 +82,8 @@ impl Server {
             .route("/webhooks/validate", post(admission::validate))
             .route(sidecar::STREAM_PATH, get(stream::open).with_state(Arc::new(streams)))
             .route(sidecar::REQUEST_PATH, post(requests::answer).with_state(Arc::new(desk)))
-            .layer(DefaultBodyLimit::max(MAX_REVIEW_BYTES));
+            .layer(DefaultBodyLimit::max(MAX_REVIEW_BYTES))
+            .layer(middleware::from_fn(within_deadline));
         let listener = TcpListener::bind(args.listen).await.with_context(|| {
             format!("cannot listen on {}; choose another --listen", args.listen)
         })?;
@@ -109,6 +118,12 @@ impl Server {
         connections.shutdown().await;
         Ok(())
     }
+}
+
+/// It ends with the head of the response, so a stream goes on.
+async fn within_deadline(request: Request, next: Next) -> Result<Response, Refusal> {
+    let answer = tokio::time::timeout(REQUEST_DEADLINE, next.run(request)).await;
+    answer.map_err(|_| Refusal::Unavailable(format!("the request took over {REQUEST_DEADLINE:?}")))
 }
 
 async fn serve(
