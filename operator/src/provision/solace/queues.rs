@@ -49,6 +49,7 @@ pub(super) async fn provide(
             draft.write(owner, Verb::Create, format!("create queue {queue}"), call);
             subscribe(semp, draft, owner, queue, &format!("{ORIGIN}{topic}"));
         }
+        wanted.sort_unstable();
         wanted.dedup();
         for topic in &wanted {
             draft.own(owner, SUBSCRIPTION, queue, topic);
