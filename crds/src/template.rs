@@ -59,7 +59,7 @@ impl Template {
     }
 
     /// The names of the placeholders, in order.
-    pub fn placeholders(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn placeholders(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter_map(|part| match part {
             Part::Placeholder(name) => Some(name.as_str()),
             Part::Literal(_) | Part::Expression(_) => None,

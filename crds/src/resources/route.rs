@@ -212,7 +212,7 @@ impl Route {
     }
 
     /// Each topic that it uses: the path of its field, its verb, and its template.
-    pub fn topics(&self) -> impl Iterator<Item = (String, &'static str, &str)> {
+    pub(crate) fn topics(&self) -> impl Iterator<Item = (String, &'static str, &str)> {
         let backends = self.backends.iter().enumerate();
         let backends = backends.map(|(at, b)| (format!("backends[{at}]."), &b.produce, &b.consume));
         let all = [(String::new(), &self.produce, &self.consume)].into_iter().chain(backends);
