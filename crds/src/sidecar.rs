@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 pub use self::{catalog::*, delivery::*, endpoints::*, queues::*, requests::*, server::*};
 use crate::{
     Id, Sensitive, Span,
-    resources::{Ordering, Qos, SaslMechanism, StartFrom},
+    resources::{Ordering, Qos, SaslMechanism, StartFrom, is_default},
 };
 
 /// The newest version of the format.

@@ -58,7 +58,7 @@ pub trait Validate {
     fn validate(&self) -> Vec<Fault>;
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 

@@ -136,9 +136,7 @@ impl Consume {
             self.push.as_ref().is_some_and(|push| push.dialect == super::PushDialect::Gravitee);
         if is_webhook && self.qos == Qos::Auto { Qos::AtLeastOnce } else { self.qos }
     }
-}
 
-impl Consume {
     /// The entry that names `topic` and nothing else.
     pub(crate) fn of(topic: String) -> Self {
         Self {

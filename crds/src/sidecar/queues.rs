@@ -7,6 +7,7 @@ use crate::{
     Span,
     resources::{
         MqttConsume, RabbitMqConsume, RabbitMqTopic, SessionExpiry, SolaceConsume, SolaceTopic,
+        is_default,
     },
     sidecar::{Consumer, Login, Server, Tls},
 };
@@ -102,8 +103,4 @@ impl Consumer {
     pub fn transient_queue(&self) -> String {
         format!("{}:transient", self.group)
     }
-}
-
-pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }
