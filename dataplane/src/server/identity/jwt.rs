@@ -6,7 +6,11 @@ use std::{
 };
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use http::{HeaderMap, HeaderName, HeaderValue, header::AUTHORIZATION};
+use http::{
+    HeaderMap, HeaderName, HeaderValue,
+    header::AUTHORIZATION,
+    header::{CONNECTION, Entry},
+};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 use weir_crds::{
@@ -155,7 +159,20 @@ impl Tokens {
             let Ok(header) = HeaderName::try_from(header) else { continue };
             let text = claims.and_then(|claims| claim(claims, name)).map(claim_text);
             let value = text.and_then(|text| text.try_into().ok());
+            keep_past_this_hop(&header, headers);
             headers.insert(header, value.unwrap_or(HeaderValue::from_static("")));
+        }
+    }
+}
+
+/// Takes `name` out of `Connection`, through which a caller could have that header dropped.
+fn keep_past_this_hop(name: &HeaderName, headers: &mut HeaderMap) {
+    let Entry::Occupied(mut lines) = headers.entry(CONNECTION) else { return };
+    let is_other = |listed: &&[u8]| !listed.trim_ascii().eq_ignore_ascii_case(name.as_ref());
+    for line in lines.iter_mut() {
+        let others: Vec<_> = line.as_bytes().split(|byte| *byte == b',').filter(is_other).collect();
+        if let Ok(rest) = HeaderValue::from_bytes(&others.join(&b',')) {
+            *line = rest;
         }
     }
 }

@@ -106,9 +106,8 @@ async fn claims_decide_who_is_admitted_and_reach_backends() {
 
     let token = issuer.token(&with(valid, &json!({"app": "web"})));
     let cookies = format!("a=1; token={token}");
-    let sent = get(&dev.exposed, "/any", &[("cookie", &cookies), ("x-tenant", "theirs")])
-        .await
-        .expect(200);
+    let posing = [("cookie", &*cookies), ("x-tenant", "theirs"), ("connection", "X-Tenant")];
+    let sent = get(&dev.exposed, "/any", &posing).await.expect(200);
     assert_eq!((&sent["url"], &sent["headers"]["x-tenant"]), (&json!("/t%201"), &json!("t 1")));
     assert_eq!(sent["headers"]["cookie"], "a=1");
     assert_eq!(
