@@ -6,30 +6,34 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use axum::{
     Extension, Json, Router,
-    body::Body,
+    body::{Body, HttpBody, to_bytes},
     extract::{Request, State},
     response::{IntoResponse, Response},
     routing::{get, post},
 };
 use http::{HeaderMap, StatusCode, header::ORIGIN};
 use parking_lot::Mutex;
+use tokio::{sync::Semaphore, time::timeout};
 use tower::ServiceExt;
 
 use crate::{
-    delivery::{Hub, PEER_PATH, PeerRequest},
-    dialect::body,
-    error::{ErrorKind, Result},
+    delivery::{Hub, PEER_PATH},
     json,
     telemetry::metrics::{self, sidecar::CONFIG_AGE},
 };
 
 /// Where a `POST` from the sidecar's own machine or pod makes it drain.
 pub const DRAIN_PATH: &str = "/drain";
+
+/// The bytes of replicas' requests under way. Whoever reaches the pod can send those, so they take
+/// nothing from the application's budget.
+static PEER_BYTES: Semaphore = Semaphore::const_new(8 << 20);
+const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Admin {
     pub(crate) hub: Hub,
@@ -83,22 +87,18 @@ async fn drain(
     (StatusCode::OK, "draining\n")
 }
 
-async fn settle(State(admin): State<Arc<Admin>>, request: Request) -> Response {
-    let (head, body) = request.into_parts();
-    let asked = match read_verdict(&head.headers, body).await {
-        Ok(asked) => asked,
-        Err(error) => return (StatusCode::BAD_REQUEST, error.to_string()).into_response(),
+async fn settle(State(admin): State<Arc<Admin>>, body: Body) -> Response {
+    let length = body.size_hint().exact().and_then(|length| u32::try_from(length).ok());
+    let Some(held) = length.and_then(|length| PEER_BYTES.try_acquire_many(length).ok()) else {
+        let cause = "it has no room for this request now, or the request declares no length";
+        return (StatusCode::TOO_MANY_REQUESTS, cause).into_response();
+    };
+    let text = timeout(PEER_TIMEOUT, to_bytes(body, held.num_permits())).await;
+    let Some(asked) = text.ok().and_then(|text| json::parse(&text.ok()?).ok()) else {
+        return (StatusCode::BAD_REQUEST, "this is no request of a replica").into_response();
     };
     match admin.hub.settle_for_peer(asked).await {
         Ok(failed) => Json(failed).into_response(),
         Err(error) => (StatusCode::GATEWAY_TIMEOUT, error.to_string()).into_response(),
     }
-}
-
-/// Whoever reaches the pod can send one, so it has the deadline and the budget of all bodies.
-async fn read_verdict(headers: &HeaderMap, body: Body) -> Result<PeerRequest> {
-    let whole = body::read(headers, body).await?;
-    json::parse(&whole.bytes).map_err(|error| {
-        ErrorKind::BadInput.because(format!("this is no request of a replica: {error}"))
-    })
 }
