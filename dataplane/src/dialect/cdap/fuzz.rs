@@ -86,7 +86,7 @@ fn a_transaction_ends_where_it_says() {
 fn a_rollback_is_read_as_it_was_noted() {
     let read = |note: Note| {
         let record = Record::new(note.into(), Place::Log { partition: 0, offset: 0 }, 0);
-        Mark::of(&Entry { offset: 0, record })
+        Mark::of(&Entry { offset: 0, record }).ok().flatten()
     };
     run_text(&["cdap/1 rollback 7 -1 65536"], |text| {
         let note = Note { text: text.to_owned(), body: Bytes::new() };

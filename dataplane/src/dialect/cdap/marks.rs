@@ -19,10 +19,11 @@ use bytes::Bytes;
 use super::wire::Rollback;
 use crate::{
     delivery::{Entry, Note},
+    error::{ErrorKind, Result},
     message::{Header, Message, now_millis},
 };
 
-const VERSION: &str = "cdap/1";
+const VERSION: u32 = 1;
 const TRANSACTION: &str = "weir-transaction";
 const SEQUENCES: i64 = 1 << 16;
 
@@ -63,15 +64,31 @@ pub(super) enum Mark {
 }
 
 impl Mark {
-    /// Nothing for a message of no transaction, and for another dialect's note.
-    pub(super) fn of(entry: &Entry) -> Option<Self> {
-        let text = entry.note().or_else(|| entry.record.message.header(TRANSACTION))?;
-        let mut words =
-            str::from_utf8(text).ok()?.strip_prefix(VERSION)?.strip_prefix(' ')?.split(' ');
+    /// Nothing for a message of no transaction, and for another dialect's note. It fails on a newer
+    /// format, since passing that over could show a message that was rolled back.
+    pub(super) fn of(entry: &Entry) -> Result<Option<Self>> {
+        let text = entry.note().or_else(|| entry.record.message.header(TRANSACTION));
+        let text = text.and_then(|text| str::from_utf8(text).ok()?.strip_prefix("cdap/"));
+        let Some((version, rest)) = text.and_then(|text| text.split_once(' ')) else {
+            return Ok(None);
+        };
+        match version.parse::<u32>() {
+            Ok(VERSION) => Ok(Self::parse(rest, entry.note().is_some())),
+            Ok(newer) if newer > VERSION => Err(ErrorKind::Unavailable.because(format!(
+                "the record at offset {} has the format {newer}, and this Weir knows only \
+                 {VERSION}; upgrade Weir",
+                entry.offset
+            ))),
+            _ => Ok(None),
+        }
+    }
+
+    fn parse(text: &str, is_note: bool) -> Option<Self> {
+        let mut words = text.split(' ');
         let sort = words.next()?;
         let mut number = || words.next()?.parse::<i64>().ok();
         let pointer = number()?;
-        match (sort, entry.note().is_some()) {
+        match (sort, is_note) {
             ("message", false) => Some(Self::Message { pointer, stamp: Stamp(number()?) }),
             ("stored", true) => Some(Self::Stored { pointer }),
             ("rollback", true) => {
@@ -84,15 +101,15 @@ impl Mark {
 }
 
 pub(super) fn message(pointer: i64, Stamp(stamp): Stamp, payload: Bytes) -> Message {
-    let mark = Header::new(TRANSACTION, format!("{VERSION} message {pointer} {stamp}"));
+    let mark = Header::new(TRANSACTION, format!("cdap/{VERSION} message {pointer} {stamp}"));
     Message { headers: vec![mark], body: Some(payload), ..Message::default() }
 }
 
 pub(super) fn stored(pointer: i64, payload: Bytes) -> Note {
-    Note { text: format!("{VERSION} stored {pointer}"), body: payload }
+    Note { text: format!("cdap/{VERSION} stored {pointer}"), body: payload }
 }
 
 pub(super) fn rollback(Rollback { pointer, stamps }: &Rollback) -> Note {
     let (Stamp(first), Stamp(last)) = (stamps.start(), stamps.end());
-    Note { text: format!("{VERSION} rollback {pointer} {first} {last}"), body: Bytes::new() }
+    Note { text: format!("cdap/{VERSION} rollback {pointer} {first} {last}"), body: Bytes::new() }
 }

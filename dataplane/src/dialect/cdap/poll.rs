@@ -121,7 +121,7 @@ impl Scan {
                     continue;
                 }
                 if let Some(transaction) = &self.transaction
-                    && let Some(Mark::Message { pointer, stamp }) = Mark::of(&entry)
+                    && let Some(Mark::Message { pointer, stamp }) = Mark::of(&entry)?
                 {
                     let Some(rollbacks) = &rollbacks else { return Ok(Some(entry.offset)) };
                     match transaction.visibility(pointer) {

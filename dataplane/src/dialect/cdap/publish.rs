@@ -137,11 +137,13 @@ impl Writer<'_> {
     async fn copy_stored(&mut self, reader: &Consumer, since: i64) -> Result<()> {
         let (mut journal, own) = (reader.journal(Opening::Time(since)).await?, self.pointer);
         while let Some(entries) = journal.page().await? {
-            let stored = entries.into_iter().filter(
-                |entry| matches!(Mark::of(entry), Some(Mark::Stored { pointer }) if pointer == own),
-            );
-            let payloads = stored.map(|entry| entry.record.message.body.unwrap_or_default());
-            self.write(payloads.collect()).await?;
+            let mut payloads = Vec::new();
+            for entry in entries {
+                if matches!(Mark::of(&entry)?, Some(Mark::Stored { pointer }) if pointer == own) {
+                    payloads.push(entry.record.message.body.unwrap_or_default());
+                }
+            }
+            self.write(payloads).await?;
         }
         Ok(())
     }

@@ -59,7 +59,7 @@ impl Rollbacks {
         while let Some(entries) = journal.page().await? {
             index.make_room(offset)?;
             for entry in entries {
-                if let Some(Mark::Rollback(rollback)) = Mark::of(&entry) {
+                if let Some(Mark::Rollback(rollback)) = Mark::of(&entry)? {
                     index.found.insert((rollback.pointer, entry.offset), rollback.stamps);
                 }
                 if let Some(searched) = &mut index.searched {

@@ -119,6 +119,17 @@ async fn a_reader_sees_what_its_snapshot_allows(broker: Broker) {
     assert_eq!(seen(&dev.api, None).await, "plain undone undone a b c last later");
 }
 
+#[tokio::test]
+async fn a_mark_of_a_newer_format_stops_a_transactional_reader_only() {
+    let dev = serve(Broker::Embedded, "").await;
+    let marking = dev.api.with_header("weir-header-weir-transaction", "cdap/2 message");
+    marking.produce("orders", "marked").await.expect(200);
+    let query = json!({"transaction": Snapshot::after(1).encode()});
+    let refused = dev.api.post(&path("v1", "orders", "poll"), &query).await;
+    assert!(refused.status == 503 && refused.text.contains("has the format 2"), "{refused:?}");
+    assert_eq!(seen(&dev.api, None).await, "marked");
+}
+
 async fn stored_payloads_and_rollbacks_outlive_a_restart(broker: Broker) {
     let mut dev = serve(broker, "").await;
     let [kept, undone, parked] = pointers();
