@@ -13,6 +13,7 @@ mod json;
 mod kept;
 mod limits;
 mod message;
+pub mod net;
 mod operator;
 mod outbound;
 pub mod process;
@@ -23,7 +24,7 @@ mod sidecar;
 mod task;
 pub mod telemetry;
 
-pub use broker::{embedded, kafka, mqtt, net, rabbitmq};
+pub use broker::{embedded, kafka, mqtt, rabbitmq};
 pub use limits::Limits;
 pub use operator::Operator;
 pub use server::admin::DRAIN_PATH;

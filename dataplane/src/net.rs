@@ -1,4 +1,5 @@
-//! Sockets and TLS for the brokers whose clients are written in Rust, and for their management APIs.
+//! Sockets and TLS for the brokers whose clients are written in Rust, their management APIs, and
+//! HTTP backends.
 
 use std::{
     fmt, io,
@@ -59,11 +60,11 @@ impl NetError {
         }
     }
 
-    pub(super) fn unreachable(peer: impl fmt::Display, cause: impl fmt::Display) -> Self {
+    pub(crate) fn unreachable(peer: impl fmt::Display, cause: impl fmt::Display) -> Self {
         Self::Unreachable(format!("{peer}: {cause}; check that it runs, and the Broker's URLs"))
     }
 
-    pub(super) fn login(peer: &Server, cause: impl fmt::Display) -> Self {
+    pub(crate) fn login(peer: &Server, cause: impl fmt::Display) -> Self {
         Self::Refused(format!(
             "{peer}: {cause}; check the Broker's Secrets, and that the Subscription is Ready"
         ))
@@ -111,14 +112,14 @@ fn build_config(tls: &Tls) -> Result<ClientConfig, Box<dyn std::error::Error>> {
 }
 
 /// A connection, with or without TLS.
-pub(super) type Socket = Box<dyn Duplex>;
+pub(crate) type Socket = Box<dyn Duplex>;
 
-pub(super) trait Duplex: AsyncRead + AsyncWrite + fmt::Debug + Send + Unpin {}
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + fmt::Debug + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + fmt::Debug + Send + Unpin> Duplex for T {}
 
 /// Connects to `entrance`, and runs a protocol's `handshake` there, all within one deadline.
-pub(super) async fn connect<T, F: Future<Output = Result<T, NetError>>>(
+pub(crate) async fn connect<T, F: Future<Output = Result<T, NetError>>>(
     entrance: &Entrance,
     handshake: impl FnOnce(Socket) -> F,
 ) -> Result<T, NetError> {

@@ -11,7 +11,6 @@ pub mod embedded;
 mod fuzz;
 pub mod kafka;
 pub mod mqtt;
-pub mod net;
 pub(crate) mod offsets;
 mod pool;
 mod queue;

@@ -27,8 +27,8 @@ use tokio_util::codec::Framed;
 use weir_crds::sidecar::{Entrance, Server};
 
 use super::packets::Packets;
-use crate::broker::{
-    CONFIRM_TIMEOUT,
+use crate::{
+    broker::CONFIRM_TIMEOUT,
     net::{self, NetError, Socket},
 };
 

@@ -28,7 +28,7 @@ use tokio::{
 use weir_crds::sidecar::Entrance;
 
 use super::{Hello, Link};
-use crate::broker::{CONFIRM_TIMEOUT, net::NetError};
+use crate::{broker::CONFIRM_TIMEOUT, net::NetError};
 
 /// The level above all rosters. No Topic may have this name.
 pub const ROSTER_ROOT: &str = "__weir";
@@ -122,6 +122,15 @@ impl Board {
         }
     }
 
+    /// Fails if the roster of `group` has an entry that is too new to be read.
+    pub fn check_format(&self, group: &str) -> Result<(), NetError> {
+        let Some(version) = self.newer else { return Ok(()) };
+        Err(NetError::Refused(format!(
+            "{} has the format {version}, and this Weir knows only {VERSION}; upgrade Weir",
+            roster_filter(group)
+        )))
+    }
+
     /// The sessions that others hold.
     pub fn claimed(&self) -> BTreeSet<u8> {
         let claims = self.claims.values().filter(|(heard, _)| is_recent(*heard));
@@ -171,12 +180,7 @@ impl Roster {
         self.link.publish(retained(topic, Some(&self.claim), Some(LAPSE_SECONDS))).await?;
         let echo = timeout(CONFIRM_TIMEOUT, self.board.wait_for(|board| board.echo.0 == serial));
         let claimed = echo.await.ok().and_then(Result::ok).map(|board| board.echo.1.clone());
-        if let Some(version) = self.board.borrow().newer {
-            return Err(NetError::Refused(format!(
-                "{} has the format {version}, and this Weir knows only {VERSION}; upgrade Weir",
-                roster_filter(&self.group)
-            )));
-        }
+        self.board.borrow().check_format(&self.group)?;
         claimed.ok_or_else(|| {
             NetError::Refused(format!(
                 "it did not pass {topic} on; let the user receive that topic"

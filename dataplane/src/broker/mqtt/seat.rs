@@ -7,7 +7,7 @@ use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use weir_crds::{resources::SessionExpiry, sidecar::MqttConnection};
 
 use super::{Hello, Link, codec};
-use crate::broker::{net::NetError, queue::Inbox};
+use crate::{broker::queue::Inbox, net::NetError};
 
 /// The client id of a group's session.
 pub fn session_id(group: &str, number: u8) -> String {

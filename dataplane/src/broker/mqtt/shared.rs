@@ -28,11 +28,9 @@ use super::{
     seat::{Ack, Seat, seconds, share},
 };
 use crate::{
-    broker::{
-        net::NetError,
-        queue::{Confirmation, Feed, Inbox, Opening},
-    },
+    broker::queue::{Confirmation, Feed, Inbox, Opening},
     error::{Error, ErrorKind, Result},
+    net::NetError,
 };
 
 /// Subscribes session 0 of `consumer`, and puts each of its sessions under the user of `settings`.

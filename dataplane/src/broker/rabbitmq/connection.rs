@@ -16,7 +16,7 @@ use lapin::{
 use parking_lot::Mutex;
 use weir_crds::sidecar::RabbitMqConnection;
 
-use crate::broker::net::{self, NetError, Socket};
+use crate::net::{self, NetError, Socket};
 
 /// A peer that has vanished is noticed after two of these.
 const HEARTBEAT_SECONDS: u16 = 15;

@@ -18,8 +18,8 @@ use uuid::Uuid;
 use weir_crds::sidecar::Entrance;
 
 use crate::{
-    broker::net::{self, NetError},
     error::{Error, ErrorKind, Result},
+    net::{self, NetError},
 };
 
 /// A peer that has vanished is noticed after this long.

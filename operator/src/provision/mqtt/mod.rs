@@ -15,7 +15,10 @@ use parking_lot::Mutex;
 use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::Value;
 use weir_crds::sidecar::{Consumer, Login, MqttConnection};
-use weir_dataplane::mqtt::{Board, Hello, Link, ROSTER_ROOT, prepare};
+use weir_dataplane::{
+    mqtt::{Board, Hello, Link, ROSTER_ROOT, prepare},
+    net::NetError,
+};
 
 use self::sessions::Fate;
 use super::{
@@ -41,6 +44,8 @@ pub(super) enum Action {
     Open(Box<Consumer>, Option<Login>),
     /// Takes over a group's sessions, each with its filters.
     Retire { group: String, sessions: Vec<(u8, Vec<String>)>, fate: Fate },
+    /// Stands for a write that must not be made.
+    Refuse(NetError),
 }
 
 /// What the broker's retained messages say.
@@ -98,6 +103,7 @@ impl Mqtt {
                 }
                 Ok(())
             }
+            Action::Refuse(cause) => Err(cause.into()),
         }
     }
 }

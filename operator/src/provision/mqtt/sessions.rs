@@ -143,6 +143,9 @@ fn retire(draft: &mut Draft<'_>, survey: &Survey, owner: &Owner, group: &str, fa
 }
 
 fn retirement(group: &str, roster: &Board, fate: Fate) -> Action {
+    if let Err(newer) = roster.check_format(group) {
+        return Action::Refuse(newer);
+    }
     let sessions = roster.sessions.iter().map(|(number, mark)| (*number, mark.filters.clone()));
     Action::Retire { group: group.to_owned(), sessions: sessions.collect(), fate }
 }
