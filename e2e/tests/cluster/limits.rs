@@ -123,7 +123,8 @@ async fn a_sidecar_with_128_mb_refuses_every_excess_and_serves_others() {
 async fn bodies(target: &Target) {
     let (api, one, batch) = (&target.api, route("orders", "messages"), route("orders", "batch"));
     let (zipped, typed) = (api.with_header("content-encoding", "gzip"), route("typed", "messages"));
-    let list = |item: &str, count| format!("[{}{item}]", format!("{item},").repeat(count - 1));
+    let list =
+        |item: &str, count: usize| format!("[{}{item}]", format!("{item},").repeat(count - 1));
     let messages = |item, count| format!(r#"{{"messages": {}}}"#, list(item, count));
     let headers: serde_json::Value = (0..1000).map(|n| (n.to_string(), "")).collect();
     let headers = json!({"headers": headers}).to_string();

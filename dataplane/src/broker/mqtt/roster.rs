@@ -222,7 +222,7 @@ impl Roster {
 
 fn retained(topic: &str, payload: Option<&impl Serialize>, expiry: Option<u32>) -> Publish {
     let payload = payload.map(|entry| Versioned { version: VERSION, entry });
-    let payload = payload.and_then(|payload| serde_json::to_vec(payload).ok()).unwrap_or_default();
+    let payload = payload.and_then(|payload| serde_json::to_vec(&payload).ok()).unwrap_or_default();
     let properties = PublishProperties { message_expiry_interval: expiry, ..Default::default() };
     Publish { retain: true, ..Publish::new(topic, QoS::AtLeastOnce, payload, Some(properties)) }
 }

@@ -8,8 +8,7 @@ use std::{
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http::{
     HeaderMap, HeaderName, HeaderValue,
-    header::AUTHORIZATION,
-    header::{CONNECTION, Entry},
+    header::{AUTHORIZATION, CONNECTION, Entry},
 };
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Map, Value};

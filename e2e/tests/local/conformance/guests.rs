@@ -3,14 +3,15 @@
 use reqwest::Method;
 use serde_json::json;
 use weir_e2e::{
-    Broker, Project, Tenant,
+    Broker, Kafka, Project, Tenant,
     broker::document,
+    kafka::Tool,
     queues::{Mosquitto, RabbitMq, Solace},
 };
 
 use super::queues::apply;
 
-on_queues!(a_guest_gets_no_user_or_queue_that_has_its_generated_name);
+on_servers!(a_guest_gets_no_user_or_queue_that_has_its_generated_name);
 
 fn with_guest(t: &Tenant, name: &str) -> String {
     let guest = document("Subscription", &t.name(name), "consume: [{topic: default/orders}]");
@@ -40,11 +41,19 @@ async fn a_guest_gets_no_user_or_queue_that_has_its_generated_name(broker: Broke
                 .expect(200);
             solace.semp(Method::POST, "queues", json!({"queueName": queue})).await.expect(200);
         }
+        Broker::Kafka => {
+            let args = format!(
+                "--alter --entity-type users --entity-name {user} \
+                 --add-config SCRAM-SHA-512=[password=theirs]"
+            );
+            Kafka::shared().await.tool(Tool::Configs, &args).await;
+        }
         _ => Mosquitto::shared().await.add_user((&user, "theirs"), &[]).await,
     }
-    // MQTT has no queue that anybody but Weir would make.
+    // Kafka has no queues, and MQTT none that anybody but Weir would make.
+    let has_queues = matches!(broker, Broker::RabbitMq | Broker::Solace);
     let taken = [("user", user), ("queue", queue)];
-    for (kind, name) in taken.iter().take(if broker == Broker::Mqtt { 1 } else { 2 }) {
+    for (kind, name) in taken.iter().take(if has_queues { 2 } else { 1 }) {
         project.write(&with_guest(&t, kind));
         project.run("apply", &[]).await.exited(1).says(&format!("the {kind} {name} exists"));
     }
