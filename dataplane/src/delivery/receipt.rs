@@ -82,7 +82,8 @@ mod tests {
 
     #[test]
     fn the_stored_form_of_a_receipt_does_not_change() {
-        let stored = "RECEIPT";
+        let stored =
+            "AQEB__8AAAAAAAAAAAAAAAAAAf__A____________wH___________8BkVbzfrg8zMTIq2r3s20fcg";
         assert_eq!(signer("one", "orders").write(longest()), stored);
         assert_eq!(signer("one", "orders").read(stored), Some(longest()));
     }

@@ -190,8 +190,10 @@ async fn a_newer_roster_on_mqtt_is_refused_untouched() {
     let mark = format!("-q 1 -t __weir/default_{}_orders/sessions/0", tenant.name("app"));
     let stored =
         async || mosquitto.client("mosquitto_sub", ADMIN, &format!("{mark} -C 1 -N")).await.ok();
+    let writer = (&*tenant.name("writer"), "secret");
+    mosquitto.add_user(writer, &["__weir"]).await;
     let store = async |text: &str| {
-        mosquitto.client("mosquitto_pub", ADMIN, &format!("{mark} -r -m {text}")).await.ok();
+        mosquitto.client("mosquitto_pub", writer, &format!("{mark} -r -m {text}")).await.ok();
     };
     let (ours, newer) = (stored().await, r#"{"version":2}"#);
     store(newer).await;

@@ -48,7 +48,10 @@ async fn a_failed_connection_names_its_cause() {
             "a Secret to log in with",
         ),
         (manifests(Security::Tls).replace(&ours, &foreign), "TLS failed"),
-        (manifests(Security::Tls).replace(&ours, "-----BEGIN nonsense"), "TLS failed"),
+        (
+            manifests(Security::Tls).replace(&ours, r"-----BEGIN CERTIFICATE-----\nnonsense"),
+            "TLS failed",
+        ),
         (redirect(Security::Tls, kafka.address(Security::MutualTls)), "TLS failed"),
         (redirect(Security::Tls, kafka.address(Security::Plaintext)), "TLS failed"),
         (redirect(Security::Plaintext, scratch::address()), "the broker is unreachable"),

@@ -145,12 +145,14 @@ async fn an_ordinary_client_reads_and_writes_and_a_sidecar_reaches_only_its_own(
         rabbit.client(login, attempt).await.exited(1).says("ACCESS_REFUSED");
     }
     eventually("both connections to be listed by name", async || {
+        // RabbitMQ may be slow to list them, and a replica that nobody polls closes one.
+        sidecar.api.get("/v1/topics/orders/messages?wait=0s").await.expect(200);
         let listed = rabbit.get("connections").await.unwrap();
         let own = listed.as_array().unwrap().iter().filter(|connection| connection["user"] == user);
         let names: String =
             own.map(|c| c["client_properties"]["connection_name"].to_string()).collect();
-        let parts = [&format!("weir_default_{}", t.name("app")), " publishing", " consuming"];
-        parts.iter().all(|part| names.contains(part))
+        let parts = [&format!("weir_default_{}", t.name("app")), "_producer", "_consumer"];
+        if parts.iter().all(|part| names.contains(part)) { Ok(()) } else { Err(names) }
     })
     .await;
 }

@@ -105,8 +105,8 @@ pub(super) fn incoming(body: Option<&Value>) -> Value {
     let mut properties = json!({
         "key": nullable("string"),
         "keyBase64": or_null(base64()),
-        "headers": {"type": "object", "propertyNames": names, "additionalProperties": nullable("string")},
-        "headersBase64": {"type": "object", "propertyNames": names, "additionalProperties": base64()},
+        "headers": {"type": ["object", "null"], "propertyNames": names, "additionalProperties": nullable("string")},
+        "headersBase64": {"type": ["object", "null"], "propertyNames": names, "additionalProperties": base64()},
         "json": body.cloned().unwrap_or_else(|| json!({})),
     });
     let mut pairs = vec![["key", "keyBase64"]];

@@ -121,7 +121,7 @@ async fn every_encoding_is_read_and_written_with_all_digits() {
             r#"{"a":1.10,"<b>":true}"#,
             json!({}),
             written("xml"),
-            "<doc><__b_>true</__b_><a>1.10</a></doc>",
+            "<doc><_b_>true</_b_><a>1.10</a></doc>",
         ),
         (numbers, json!({}), written("fast-json"), numbers),
         ("[1.0]", collection, written("json-collection"), "[1.0]"),
