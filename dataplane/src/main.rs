@@ -49,7 +49,7 @@ enum Command {
 
 fn main() -> anyhow::Result<()> {
     let args = Args::parse();
-    process::init_tls();
+    process::init();
     let _telemetry = Telemetry::start("weir-sidecar");
     // One thread does about as well as two, for less memory in every pod.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

@@ -2,10 +2,25 @@
 
 use tokio::signal::unix::{SignalKind, signal};
 
-/// Chooses the cryptography behind TLS. Call it before any connection is made.
-pub fn init_tls() {
+/// Sets the allocator up, and chooses the cryptography behind TLS. Call it first, before any thread
+/// is started.
+pub fn init() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    give_large_buffers_back();
     #[expect(deprecated, reason = "unlike aws-lc, ring builds with a C compiler alone")]
     let _ = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// Left to itself, glibc learns from one large body to keep all such buffers once they are freed, for
+/// each thread apart. A sidecar then holds several times its budget for good.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[expect(unsafe_code, reason = "glibc's settings have no safe interface")]
+fn give_large_buffers_back() {
+    // SAFETY: `mallopt` takes only numbers, and no other thread is allocating yet.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20);
+    }
 }
 
 /// Ends at `SIGTERM` or `SIGINT`. It listens from the call, not from its first poll.

@@ -186,7 +186,7 @@ fn client(ca: &str) -> anyhow::Result<Client<HttpsConnector<HttpConnector>, Stri
     if added == 0 {
         bail!("--operator-ca holds no certificate; give it PEM text");
     }
-    #[expect(deprecated, reason = "it uses the provider that `init_tls` has chosen")]
+    #[expect(deprecated, reason = "it uses the provider that `process::init` has chosen")]
     let tls = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);

@@ -26,7 +26,7 @@ pub struct Telemetry(Option<SdkTracerProvider>);
 
 impl Telemetry {
     /// Starts to log, and to export traces as `service` if the `OTEL_*` variables ask for that. Call
-    /// it once, outside any runtime, and after [`init_tls`](crate::process::init_tls).
+    /// it once, outside any runtime, and after [`init`](crate::process::init).
     pub fn start(service: &'static str) -> Self {
         let (provider, fault) = match export::provider(service) {
             Ok(provider) => (provider, None),

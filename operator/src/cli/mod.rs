@@ -69,7 +69,7 @@ pub(crate) enum Command {
 impl Command {
     /// Runs the command to its end.
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
-        weir_dataplane::process::init_tls();
+        weir_dataplane::process::init();
         match self {
             Self::Init(args) => init::run(&args)?,
             Self::Dev(args) => dev::run(args)?,
