@@ -149,7 +149,7 @@ async fn drift_is_repaired_up_to_a_broker_rebuilt_empty_and_a_quiet_cluster_gets
 async fn a_flood_of_resources_is_worked_off_a_few_writes_at_a_time() {
     let cluster = Cluster::exclusive("").await;
     let (kafka, shop) = (Cluster::own_kafka(Options::default()).await, cluster.namespace().await);
-    let earlier = restarts(&cluster.operators().await);
+    let earlier = cluster.operators().await;
     // They wait for their Broker, so they all fall due at once.
     let topics = (0..1000).map(|n| document("Topic", &format!("t{n}"), "brokerRef: {name: main}"));
     let create = format!("create --namespace {} -f -", shop.name);
@@ -159,7 +159,7 @@ async fn a_flood_of_resources_is_worked_off_a_few_writes_at_a_time() {
     shop.ready("topics/t999").await;
     eventually("all to be ready", async || shop.unready("topics").await == 0).await;
     assert_eq!(kafka.tool(Tool::Topics, "--list").await.lines().count(), 1000);
-    assert_eq!(restarts(&cluster.operators().await), earlier);
+    assert_eq!(restarts(&cluster.operators().await), restarts(&earlier));
     let writes = audit::writes(&shop.name);
     let open_at = |at| writes.iter().filter(|w| w.began <= at && at < w.ended).count();
     let most = writes.iter().map(|write| open_at(write.began)).max().unwrap();
