@@ -5,10 +5,11 @@ use std::{collections::BTreeMap, time::Duration};
 use nix::sys::signal::Signal;
 use serde_json::json;
 use weir_e2e::{
-    Broker, Kafka, Server,
+    Broker, Kafka, Project, Server,
     api::{route, texts},
     eventually,
     kafka::{Security, Tool},
+    wire::Wire,
 };
 
 use crate::{
@@ -24,6 +25,20 @@ async fn every_way_to_connect_carries_a_message() {
     for security in [Plaintext, Tls, MutualTls, SaslPlain, ScramSha256, ScramSha512, ScramOverTls] {
         let tenant = Kafka::shared().await.tenant(security);
         assert_drained(&Server::dev(&tenant.loopback("")).await.api).await;
+    }
+}
+
+#[tokio::test]
+async fn a_sidecar_that_is_stopped_while_it_logs_in_ends_cleanly() {
+    let project = Project::new(&Kafka::shared().await.tenant(Security::ScramOverTls).loopback(""));
+    project.run("apply", &[]).await.ok();
+    let mut sidecar = Server::sidecar(&project, &[]).await;
+    for moment in (0..60).step_by(2).map(Duration::from_millis) {
+        let _poll = Wire::begin(sidecar.address, "GET /v1/topics/orders/messages", &[]).await;
+        tokio::time::sleep(moment).await;
+        let status = sidecar.process.terminate().await;
+        assert!(status.success(), "{status}, when stopped after {moment:?}");
+        sidecar.restart().await;
     }
 }
 

@@ -28,6 +28,9 @@ use crate::{
 
 /// The settings that reach the cluster and log in, for any sort of client.
 pub fn client_config(connection: &KafkaConnection) -> ClientConfig {
+    // Left to start by itself, OpenSSL frees its state when the process exits, under the feet of
+    // librdkafka's threads.
+    openssl_sys::init();
     let KafkaConnection { bootstrap_servers, sasl_mechanism, login, tls } = connection;
     let protocol = match (login, tls) {
         (None, None) => "plaintext",
