@@ -57,7 +57,7 @@ impl Bed {
             bed.disk = Disk::mount((128 << 20) + size.messages * 1000).await;
             match &bed.disk {
                 Some(disk) => symlink(&disk.path, project.path("data")).unwrap(),
-                // Not `eprintln!`, which a passing test would swallow.
+                #[expect(clippy::explicit_write, reason = "a passing test swallows `eprintln!`")]
                 None => writeln!(std::io::stderr(), "Skipped, for want of namespaces: a full disk")
                     .unwrap(),
             }

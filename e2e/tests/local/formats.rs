@@ -137,10 +137,10 @@ async fn the_configuration_is_served_and_its_logins_still_hold(release: &Path, p
 fn assert_holds(whole: &Value, part: &Value) {
     match part {
         Value::Object(fields) => {
-            fields.iter().for_each(|(name, part)| assert_holds(&whole[name], part))
+            fields.iter().for_each(|(name, part)| assert_holds(&whole[name], part));
         }
         Value::Array(items) => {
-            (0..).zip(items).for_each(|(at, part)| assert_holds(&whole[at], part))
+            (0..).zip(items).for_each(|(at, part)| assert_holds(&whole[at], part));
         }
         _ => assert_eq!(whole, part),
     }
