@@ -110,6 +110,11 @@ impl Load {
         assert!(recovered, "consumers get nothing more. {}", self.errors());
     }
 
+    /// What has become of the messages so far. Those on their way count as lost.
+    pub(super) fn audit(&self) -> Audit {
+        self.shared.book().audit()
+    }
+
     /// Stops producing, and waits for the confirmed messages until none has come for `patience`.
     pub async fn finish(mut self, patience: Duration) -> Audit {
         self.shared.finishing.cancel();
@@ -117,7 +122,7 @@ impl Load {
         if !self.run_down(patience, Book::outstanding).await {
             eprintln!("Messages are missing. {}", self.errors());
         }
-        self.shared.book().audit()
+        self.audit()
     }
 
     async fn confirm(&mut self, total: usize) {

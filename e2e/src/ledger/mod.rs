@@ -74,7 +74,12 @@ pub async fn run(broker: Broker, size: Size, seed: u64) -> Report {
         eprintln!("{broker:?}, {:.0?}: fault {faults}, {fault:?} ({outage:.1?})", began.elapsed());
         bed.suffer(fault, outage, &mut random).await;
         load.recover().await;
-        most = most.max(bed.footprint().await);
+        let (held, Audit { duplicated, duplicated_after_ack, .. }) =
+            (bed.footprint().await, load.audit());
+        eprintln!(
+            "{broker:?}: {duplicated} duplicated, {duplicated_after_ack} after a 204; {held:.0?}"
+        );
+        most = most.max(held);
     }
 
     let audit = load.finish(PATIENCE).await;
