@@ -22,6 +22,9 @@ use crate::{
     limits,
 };
 
+/// Parsing more than this takes long enough for other callers to notice.
+const LARGE: usize = 128 << 10;
+
 /// A whole body. It counts against the budget until it is dropped.
 pub(crate) struct Whole {
     pub(crate) bytes: Bytes,
@@ -39,13 +42,31 @@ pub(super) fn max_messages() -> usize {
 
 /// Reads a request's body, and unpacks it if it came with `Content-Encoding: gzip`.
 pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
-    let Some(coding) = headers.get(CONTENT_ENCODING) else { return read_as_sent(body).await };
-    match &*coding.as_bytes().to_ascii_lowercase() {
-        b"" | b"identity" => read_as_sent(body).await,
+    let coding = headers.get(CONTENT_ENCODING).map(|name| name.as_bytes().to_ascii_lowercase());
+    let whole = match coding.as_deref() {
+        None | Some(b"" | b"identity") => read_as_sent(body).await?,
         // Boxed, so that the future of a plain body stays small.
-        b"gzip" | b"x-gzip" => Box::pin(gunzip(read_as_sent(body).await?)).await,
-        _ => Err(ErrorKind::BadInput
-            .because("this Content-Encoding is not taken; send the body plain, or as gzip")),
+        Some(b"gzip" | b"x-gzip") => Box::pin(gunzip(read_as_sent(body).await?)).await?,
+        Some(_) => {
+            let cause = "this Content-Encoding is not taken; send the body plain, or as gzip";
+            return Err(ErrorKind::BadInput.because(cause));
+        }
+    };
+    if whole.bytes.len() > LARGE {
+        Box::pin(let_others_go_first()).await;
+    }
+    Ok(whole)
+}
+
+/// A large body holds the thread while it is taken apart. Many at once would do so back to back, and
+/// starve ordinary requests and the liveness probe, so each waits until those have had a turn.
+async fn let_others_go_first() {
+    /// Each yield lets the runtime look at its sockets. A new connection needs a few such looks.
+    const LOOKS: usize = 4;
+    static TURN: Semaphore = Semaphore::const_new(1);
+    let _turn = TURN.acquire().await;
+    for _ in 0..LOOKS {
+        tokio::task::yield_now().await;
     }
 }
 
