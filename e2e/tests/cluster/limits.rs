@@ -45,6 +45,8 @@ impl Target {
         let mut app = App::new("app");
         app.template["metadata"]["annotations"] = json!({
             "weir.dev/sidecar-memory-limit": "128M",
+            // With the usual 10m, the other tests would leave it next to no time.
+            "weir.dev/sidecar-cpu-request": "500m",
             // So that nothing below ends by itself on a slow machine.
             "weir.dev/sidecar-send-timeout": "10m",
         });
