@@ -12,7 +12,8 @@ pub fn init() {
 }
 
 /// Left to itself, glibc learns from one large body to keep all such buffers once they are freed, for
-/// each thread apart. A sidecar then holds several times its budget for good.
+/// each thread apart. A sidecar then holds several times its budget for good. It would also keep free
+/// memory in eight arenas for each core of the node, however large that is.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[expect(unsafe_code, reason = "glibc's settings have no safe interface")]
 fn give_large_buffers_back() {
@@ -20,6 +21,7 @@ fn give_large_buffers_back() {
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_ARENA_MAX, 16);
     }
 }
 
