@@ -12,6 +12,8 @@ use crate::{
 /// These bound the work of reading one, which every poll does anew.
 const MAX_BYTES: usize = 4096;
 const MAX_REGEX_BYTES: usize = 128 << 10;
+/// Compiling a pattern takes stack for each level.
+const MAX_REGEX_NESTING: u32 = 32;
 /// The most that `${field}` can put into one text.
 const MAX_EXPANDED_BYTES: usize = 2 << 20;
 
@@ -125,7 +127,9 @@ impl From<Value> for Text {
 }
 
 fn whole_text<'de, D: Deserializer<'de>>(from: D) -> Result<Regex, D::Error> {
-    let build = |pattern: &str| RegexBuilder::new(pattern).size_limit(MAX_REGEX_BYTES).build();
+    let build = |pattern: &str| {
+        RegexBuilder::new(pattern).size_limit(MAX_REGEX_BYTES).nest_limit(MAX_REGEX_NESTING).build()
+    };
     build(&format!("^(?:{})$", String::deserialize(from)?)).map_err(D::Error::custom)
 }
 
@@ -242,6 +246,16 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn a_pattern_that_nests_deeply_is_refused() {
+        let repeated = |times| {
+            let value = format!("o{}", "+".repeat(times));
+            Filter::parse(&json!({"class": "RegEx", "field": "a", "value": value}).to_string())
+        };
+        assert!(repeated(20).is_ok());
+        assert!(repeated(200).is_err_and(|cause| cause.contains("nested")));
+    }
 
     #[test]
     fn each_class_holds_and_fails() {
