@@ -78,11 +78,9 @@ pub(super) async fn post(
     let mut message = Message { body: Some(whole.bytes.clone()), ..Message::default() };
     if settings.request_headers_to_message {
         let secrets = [header::AUTHORIZATION, header::PROXY_AUTHORIZATION, header::COOKIE, API_KEY];
-        // They would describe the body as it was before it was unpacked.
-        let coding = [header::CONTENT_ENCODING, header::CONTENT_LENGTH];
-        let stale = if call.head.headers.contains_key(&coding[0]) { &coding[..] } else { &[] };
-        let headers = call.head.headers.iter();
-        let headers = headers.filter(|(name, _)| !secrets.contains(name) && !stale.contains(name));
+        let mut headers = call.head.headers.clone();
+        body::forget_coding(&mut headers);
+        let headers = headers.iter().filter(|(name, _)| !secrets.contains(name));
         message.headers.extend(headers.map(|(name, value)| {
             Header::new(name.to_string(), Bytes::copy_from_slice(value.as_bytes()))
         }));

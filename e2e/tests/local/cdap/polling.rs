@@ -4,13 +4,13 @@ use std::fs;
 
 use reqwest::Method;
 use serde_json::{Value, json};
-use weir_e2e::{Broker, Kafka, Response, Server, eventually, kafka::Security, process};
+use weir_e2e::{Broker, Kafka, Response, Server, eventually, kafka::Security, process, wire::gzip};
 
 use super::{
     as_text, assert_fails, binary, id_of, manifests, now_millis, page, path, payloads, publish,
     serve,
 };
-use crate::{conformance::assert_drained, dmaap::gzip};
+use crate::conformance::assert_drained;
 
 on_logs!(
     a_poll_starts_at_an_id_or_a_time,
@@ -92,7 +92,7 @@ async fn a_bad_request_publishes_nothing(broker: Broker) {
     assert_fails(&binary(&dev.api, "v1", "publish", many).await, 413, "100000 messages");
     let zipped = dev.api.with_header("content-encoding", "gzip");
     assert_fails(&binary(&zipped, "v1", "publish", &b"\x02\x02\x04ok\x00"[..]).await, 400, "gzip");
-    assert_fails(&binary(&zipped, "v1", "publish", gzip(&vec![0; 9 << 20])).await, 413, "MiB");
+    assert_fails(&binary(&zipped, "v1", "publish", gzip(vec![0; 9 << 20])).await, 413, "MiB");
     let untyped = Response::of(dev.api.request(Method::POST, &publishing).body("{}")).await;
     assert_fails(&untyped, 400, "Content-Type");
 

@@ -6,9 +6,6 @@ mod keys;
 mod publishing;
 mod topics;
 
-use std::io::Write;
-
-use flate2::{Compression, write::GzEncoder};
 use reqwest::{Body, Method};
 use serde_json::Value;
 use weir_e2e::{Api, Broker, Response, Server, Tenant, broker::document, eventually};
@@ -44,12 +41,6 @@ async fn post(api: &Api, path: &str, content_type: &str, body: impl Into<Body>) 
 
 async fn call(api: &Api, method: Method, path: &str) -> Response {
     Response::of(api.request(method, path).body("{}")).await
-}
-
-pub(crate) fn gzip(plain: &[u8]) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(plain).unwrap();
-    encoder.finish().unwrap()
 }
 
 /// Asserts an error's whole shape, and gives its message.

@@ -2,9 +2,9 @@
 
 use reqwest::{Body, Method};
 use serde_json::{Value, json};
-use weir_e2e::{Broker, Kafka, Response, Server, eventually, kafka::Security};
+use weir_e2e::{Broker, Kafka, Response, Server, eventually, kafka::Security, wire::gzip};
 
-use super::{assert_fails, call, gzip, manifests, post, publish, read, serve};
+use super::{assert_fails, call, manifests, post, publish, read, serve};
 use crate::conformance::assert_drained;
 
 on_logs!(each_format_is_split_and_keyed, a_bad_batch_publishes_nothing);
@@ -87,7 +87,7 @@ async fn a_bad_batch_publishes_nothing(broker: Broker) {
         ("application/cambria", format!("{0}.{0}.x", u64::MAX).into(), 400, 5007),
         ("application/cambria-zip", "0.2.ok".into(), 400, 5003),
         ("application/cambria-zip", cut_short, 400, 5003),
-        ("application/cambria-zip", gzip(&vec![b' '; 9 << 20]), 413, 5001),
+        ("application/cambria-zip", gzip(vec![b' '; 9 << 20]), 413, 5001),
         ("text/plain", [&b"ok\n"[..], &vec![b'x'; (1 << 20) + 1]].concat(), 413, 5004),
         ("text/plain", vec![b'\n'; 100_001], 413, 5001),
         ("application/octet-stream", vec![0; (1 << 20) + 1], 413, 5004),

@@ -1,25 +1,18 @@
 //! Calling backends, in Weir's own manner.
 
-use std::{convert::Infallible, io::Write};
+use std::convert::Infallible;
 
 use axum::body::Body;
-use flate2::{Compression, write::GzEncoder};
 use futures::{SinkExt, StreamExt, channel::mpsc};
 use reqwest::Method;
 use serde_json::{Value, json};
-use weir_e2e::{backend::Backend, eventually, scratch, stand_in};
+use weir_e2e::{backend::Backend, eventually, scratch, stand_in, wire::gzip};
 
 use super::{by_hand, get, get_in_time, plain, route, send, serve, with};
 use crate::native_api::assert_problem;
 
 fn names(object: &Value) -> String {
     object.as_object().unwrap().keys().cloned().collect::<Vec<_>>().join(" ")
-}
-
-fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
 }
 
 #[tokio::test]
@@ -200,7 +193,7 @@ async fn a_bad_backend_fails_only_its_own_request() {
     let as_xml = |text: &str| with(backend.giving(text), &json!({"encoding": "xml"}));
     let cases = [
         (backend.at("/endless"), "over 8388608 bytes"),
-        (zipped(gzip(&vec![b' '; 9 << 20])), "over 8388608 bytes"),
+        (zipped(gzip(vec![b' '; 9 << 20])), "over 8388608 bytes"),
         (zipped(b"plain".to_vec()), "not gzip"),
         (backend.giving(r#"{"a":"#), "not JSON"),
         (backend.giving("[]"), "no JSON object"),
