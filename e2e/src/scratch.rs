@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     path::PathBuf,
     sync::{
         LazyLock,
@@ -11,6 +11,7 @@ use std::{
 };
 
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 /// This process's folder, and the lock that shows it to be in use. What a shared broker or a killed
 /// test leaves behind is swept by the next run.
@@ -54,9 +55,15 @@ pub fn address() -> SocketAddr {
 /// A free port on `host`. It is below the range that outgoing connections draw from.
 pub fn address_on(host: IpAddr) -> SocketAddr {
     static NEXT: AtomicU16 = AtomicU16::new(20_000);
-    let candidates = (0..1000).map(|_| SocketAddr::new(host, NEXT.fetch_add(1, Ordering::Relaxed)));
-    let mut free = candidates.filter(|address| TcpListener::bind(address).is_ok());
-    free.next().unwrap_or_else(|| panic!("cannot listen on {host}"))
+    let mut all = (0..1000).map(|_| SocketAddr::new(host, NEXT.fetch_add(1, Ordering::Relaxed)));
+    all.find(is_free).unwrap_or_else(|| panic!("cannot listen on {host}"))
+}
+
+/// It does not listen to find out. A child that is being started has a copy of every socket for a
+/// moment, and a listening one would keep the port from its user.
+fn is_free(address: &SocketAddr) -> bool {
+    let probe = TcpSocket::new_v4().unwrap();
+    probe.set_reuseaddr(true).and_then(|()| probe.bind(*address)).is_ok()
 }
 
 /// A name such as `t7`, different at each call. It suits a namespace or the start of a name.
