@@ -182,6 +182,14 @@ mod tests {
     }
 
     #[test]
+    fn no_pattern_overflows_the_stack() {
+        let nested =
+            |levels| run("'a'.matches(message)", json!(format!("a{}", "+".repeat(levels))));
+        assert_eq!(nested(250), Ok(Value::Bool(true)));
+        assert!(nested(251).unwrap_err().contains("nested"));
+    }
+
+    #[test]
     fn no_expression_runs_or_grows_without_limit() {
         let list = json!((0..1000).collect::<Vec<_>>());
         for source in [
