@@ -4,6 +4,13 @@
 say() { printf '[%02d:%02d] %s\n' $((SECONDS / 60)) $((SECONDS % 60)) "$*" >&2; }
 die() { say "Error: $*"; exit 1; }
 
+# Starts a command beside the script; `wait $!` gives its status. Unlike a plain `&` it ends at Ctrl-C,
+# and the script does not end before it.
+beside() {
+  (trap - INT; "$@") &
+  trap wait EXIT
+}
+
 # Installs those of the Debian packages given that are missing. Where it cannot, it names them and
 # goes on, since the machine may have the same things from elsewhere.
 install_packages() {
