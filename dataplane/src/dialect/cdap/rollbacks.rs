@@ -101,3 +101,20 @@ impl Index {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_index_forgets_only_what_lies_behind_the_reader() {
+        let end = i64::try_from(MAX_ROLLBACKS).unwrap() + 1;
+        let found = (0..end).map(|offset| ((offset, offset), Stamp::ALL)).collect();
+        let mut index = Index { searched: Some(0..end), found };
+        assert!(index.make_room(0).unwrap_err().detail.contains("poll from a later one"));
+
+        index.make_room(7).unwrap();
+        assert_eq!(index.searched, Some(7..end));
+        assert!(index.covers(7, 7, Stamp::fresh()) && !index.covers(6, 6, Stamp::fresh()));
+    }
+}

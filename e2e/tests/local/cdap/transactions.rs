@@ -120,6 +120,17 @@ async fn a_reader_sees_what_its_snapshot_allows(broker: Broker) {
 }
 
 #[tokio::test]
+async fn the_part_that_a_failed_publish_wrote_is_rolled_back() {
+    let dev = serve(Broker::Kafka, "").await;
+    let [failed, later, _] = pointers();
+    let refused = write(&dev.api, "publish", failed, &["part", &"x".repeat(2 << 20)]).await;
+    assert!(refused.text.contains("max.message.bytes"), "{refused:?}");
+    write(&dev.api, "publish", later, &["later"]).await.expect(200);
+    assert_eq!(seen(&dev.api, None).await, "part later");
+    assert_eq!(seen(&dev.api, Some(&Snapshot::after(later))).await, "later");
+}
+
+#[tokio::test]
 async fn a_mark_of_a_newer_format_stops_a_transactional_reader_only() {
     let dev = serve(Broker::Embedded, "").await;
     let marking = dev.api.with_header("weir-header-weir-transaction", "cdap/2 message");
