@@ -59,7 +59,7 @@ pub struct Limits {
     #[arg(long, env = "WEIR_SEND_TIMEOUT", value_name = "TIME", default_value = "30s")]
     #[arg(value_parser = time())]
     pub(crate) send_timeout: Span,
-    /// How long a connection may take to bring its next request; keep it above your clients' own
+    /// How long a connection may take to bring its next request, or to read on; keep it above your clients' own
     #[arg(long, env = "WEIR_IDLE_TIMEOUT", value_name = "TIME", default_value = "10m")]
     #[arg(value_parser = time())]
     pub(crate) idle_timeout: Span,

@@ -161,6 +161,10 @@ where
     F: Future<Output = Response> + Send + 'static,
 {
     let _ = stream.set_nodelay(true);
+    // The HTTP library has no deadline for writing, so the kernel ends a caller who takes nothing.
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(&stream)
+        .set_tcp_user_timeout(Some(limits::get().idle_timeout.get()));
     let from = |tls| {
         let peer = Peer { address, tls };
         move |request| handle(request, peer.clone())

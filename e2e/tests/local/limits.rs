@@ -142,6 +142,15 @@ async fn slow_and_silent_connections_are_closed_and_a_stream_is_not() {
 }
 
 #[tokio::test]
+async fn a_caller_who_stops_reading_is_cut_off() {
+    let dev = serve(&[("WEIR_IDLE_TIMEOUT", "3s")]).await;
+    // As base64 it is more than the kernel buffers.
+    dev.api.produce("orders", vec![0xff; 8_000_000]).await.expect(200);
+    let mut deaf = Wire::begin(dev.address, &format!("GET {MESSAGES}?wait=30s"), &[]).await;
+    eventually("the connection to be reset", async || !deaf.send("\r\n").await).await;
+}
+
+#[tokio::test]
 async fn a_connection_too_many_is_told_so() {
     let dev = serve(&[("WEIR_MAX_CONNECTIONS", "2")]).await;
     let list = async || Wire::begin(dev.address, "GET /v1/topics", &[]).await;
