@@ -33,9 +33,10 @@ pub const HOME: &str = "weir-system";
 /// The address at which pods reach the tests and their brokers.
 pub const NODE: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 244, 0, 1));
 
-/// Drift is left alone for long, so that no timer covers up for a missed change.
-const TEST_VALUES: &str =
-    "operator.driftInterval=1h,operator.rotationGrace=10s,operator.certificateLifetime=30s";
+/// Drift is left alone for long, so that no timer covers up for a missed change. With its usual request
+/// for CPU, a debug build beside a busy pod is too slow to log in to a broker in time.
+const TEST_VALUES: &str = "operator.driftInterval=1h,operator.rotationGrace=10s,\
+                           operator.certificateLifetime=30s,sidecar.resources.requests.cpu=50m";
 
 /// Whether Weir is installed with the usual values.
 static USUAL: RwLock<bool> = RwLock::const_new(false);

@@ -45,8 +45,8 @@ impl Target {
         let mut app = App::new("app");
         app.template["metadata"]["annotations"] = json!({
             "weir.dev/sidecar-memory-limit": "128M",
-            // With the usual 10m, the other tests would leave it next to no time.
-            "weir.dev/sidecar-cpu-request": "500m",
+            // It has the most to do, but must leave the pods of other tests some time.
+            "weir.dev/sidecar-cpu-request": "200m",
             // So that nothing below ends by itself on a slow machine.
             "weir.dev/sidecar-send-timeout": "10m",
         });

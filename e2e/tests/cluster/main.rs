@@ -19,7 +19,7 @@ mod shipping;
 mod telemetry;
 mod tenancy;
 mod watches;
-// Tests run in the order of their names, and these need the cluster to themselves.
+// These need the cluster to themselves. Their names put them last, and let `e2e/run` run them apart.
 mod whole_ledger;
 mod whole_operator;
 
