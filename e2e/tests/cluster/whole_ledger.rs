@@ -48,7 +48,8 @@ impl Shop {
     async fn end_rotation(&mut self) {
         let is_rotated = |app: &serde_json::Value| {
             let status = &app["status"];
-            status["rotation"]["oldest"] == 2 && !status["inventory"].to_string().contains("_app_1")
+            status["rotation"]["oldest"] == 2
+                && !status["inventory"].to_string().contains("_app_1\"")
         };
         self.namespace.until(APP, "to be rotated", is_rotated).await;
         self.load.recover().await;
