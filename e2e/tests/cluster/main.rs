@@ -6,6 +6,7 @@ mod chart;
 mod convergence;
 mod deletion;
 mod delivery;
+mod disconnection;
 mod example;
 mod gateway;
 mod injection;
@@ -18,7 +19,6 @@ mod security;
 mod shipping;
 mod telemetry;
 mod tenancy;
-mod watches;
 // These need the cluster to themselves. Their names put them last, and let `e2e/run` run them apart.
 mod whole_ledger;
 mod whole_operator;
