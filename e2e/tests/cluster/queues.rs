@@ -38,7 +38,7 @@ async fn a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(broker: B
     app.api.produce("orders", "first").await.expect(200);
     shop.apply(&billing("deadLetterTopic: missing")).await;
     shop.until("subscriptions/billing", "to lose its user", |found| {
-        !found["status"]["inventory"].to_string().contains("_billing_1")
+        !found["status"]["inventory"].to_string().contains("_billing_1\"")
     })
     .await;
     app.api.produce("orders", "second").await.expect(200);
