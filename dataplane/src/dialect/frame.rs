@@ -5,7 +5,6 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use async_trait::async_trait;
 use axum::{Router, extract::Request, response::Response};
 use futures::future::BoxFuture;
 use http::{Method, request::Parts};
@@ -98,7 +97,7 @@ pub(crate) struct Mount {
     /// Written as a route's path is.
     pub(crate) path: String,
     pub(crate) protection: Protection,
-    pub(crate) handler: Arc<dyn Handler>,
+    pub(crate) handler: Arc<dyn AnyHandler>,
 }
 
 /// What stands before a mount.
@@ -134,20 +133,30 @@ impl Mount {
 }
 
 /// Serves the requests that the server has admitted.
-#[async_trait]
 pub(crate) trait Handler: Send + Sync {
-    async fn handle(&self, visit: Visit, request: Request) -> Response;
+    fn handle(&self, visit: Visit, request: Request) -> impl Future<Output = Response> + Send;
 }
 
-#[async_trait]
+/// A [`Handler`] of any type.
+// Not `async_trait`: its lifetime bounds keep rustc from caching that these large futures are `Send`,
+// which nearly doubles the time to build this crate.
+pub(crate) trait AnyHandler: Send + Sync {
+    fn call(&self, visit: Visit, request: Request) -> BoxFuture<'_, Response>;
+}
+
+impl<H: Handler> AnyHandler for H {
+    fn call(&self, visit: Visit, request: Request) -> BoxFuture<'_, Response> {
+        Box::pin(self.handle(visit, request))
+    }
+}
+
 impl<H: Handler> Handler for Arc<H> {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
-        H::handle(self, visit, request).await
+    fn handle(&self, visit: Visit, request: Request) -> impl Future<Output = Response> + Send {
+        H::handle(self, visit, request)
     }
 }
 
 /// Its handlers find the [`Visit`] among the request's extensions.
-#[async_trait]
 impl Handler for Router {
     async fn handle(&self, visit: Visit, mut request: Request) -> Response {
         request.extensions_mut().insert(visit);

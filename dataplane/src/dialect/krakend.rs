@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use axum::{
     Json, Router,
     extract::Request,
@@ -136,7 +135,6 @@ struct Piped {
     pipe: Pipe,
 }
 
-#[async_trait]
 impl Handler for Piped {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         match self.pipe.run(&visit, request).await {

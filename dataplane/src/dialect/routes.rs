@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use axum::{
     body::Body,
     extract::Request,
@@ -66,7 +65,6 @@ struct Produce {
     timeout: Option<Span>,
 }
 
-#[async_trait]
 impl Handler for Produce {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         let producing = self.produce(&visit, request);
@@ -106,7 +104,6 @@ struct Consume {
     settling: Option<Settling>,
 }
 
-#[async_trait]
 impl Handler for Consume {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         let (mut head, body) = request.into_parts();
@@ -125,7 +122,6 @@ impl Handler for Consume {
     }
 }
 
-#[async_trait]
 impl Handler for Pipe {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         self.answer(&visit, request).await.map_err(Problem::from).into_response()

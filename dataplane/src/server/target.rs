@@ -23,7 +23,7 @@ use crate::{
     delivery::{Caller, Grants, Provisioning},
     dialect::{
         self, body,
-        frame::{Dialect, Handler, Mount, Protection, Routing, Setup, Visit},
+        frame::{AnyHandler, Dialect, Mount, Protection, Routing, Setup, Visit},
     },
     error::{ErrorKind, Result},
     kept::Kept,
@@ -47,7 +47,7 @@ pub(super) struct Target {
     /// Absent where no rate limit applies, not even the endpoint's.
     limits: Option<Rates>,
     schema: Option<Arc<Validator>>,
-    handler: Arc<dyn Handler>,
+    handler: Arc<dyn AnyHandler>,
 }
 
 impl Target {
@@ -93,11 +93,11 @@ impl Target {
         }
 
         let Some(standing) = visit.standing.clone() else {
-            return self.handler.handle(visit, Request::from_parts(head, body)).await;
+            return self.handler.call(visit, Request::from_parts(head, body)).await;
         };
         // What changes something is left to finish, so that its caller learns the outcome.
         let is_poll = head.method == Method::GET;
-        let handling = self.handler.handle(visit, Request::from_parts(head, body));
+        let handling = self.handler.call(visit, Request::from_parts(head, body));
         let response = tokio::select! {
             biased;
             response = handling => response,

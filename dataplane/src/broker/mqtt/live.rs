@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 
-use async_trait::async_trait;
 use futures::FutureExt;
 use rumqttc::v5::mqttbytes::QoS;
 use weir_crds::sidecar::Entrance;
@@ -31,7 +30,6 @@ impl LiveFeed {
     }
 }
 
-#[async_trait]
 impl Feed for LiveFeed {
     type Ack = Infallible;
 

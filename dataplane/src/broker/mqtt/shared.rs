@@ -9,7 +9,6 @@ use std::{
     sync::Arc,
 };
 
-use async_trait::async_trait;
 use futures::{
     FutureExt, TryFutureExt,
     future::{select_all, try_join_all},
@@ -73,7 +72,6 @@ impl SharedFeed {
     }
 }
 
-#[async_trait]
 impl Feed for SharedFeed {
     type Ack = Ack;
 

@@ -33,19 +33,21 @@ const SHORT_LIFE: Duration = Duration::from_secs(1);
 pub(in crate::broker) type Confirmation = BoxFuture<'static, Result<()>>;
 
 /// One broker's side of a source.
-#[async_trait]
 pub(in crate::broker) trait Feed: Send + 'static {
     /// What it needs to acknowledge a message.
     type Ack: Send + 'static;
 
     /// Fills the inbox until the connection breaks. Cancelling it loses nothing.
-    async fn run(&mut self) -> Error;
+    fn run(&mut self) -> impl Future<Output = Error> + Send;
 
     /// Sends acknowledgements, and does not wait for the broker.
-    async fn acknowledge(&mut self, acks: Vec<Self::Ack>) -> Result<Confirmation>;
+    fn acknowledge(
+        &mut self,
+        acks: Vec<Self::Ack>,
+    ) -> impl Future<Output = Result<Confirmation>> + Send;
 
     /// Gives back all that is not acknowledged.
-    async fn close(self);
+    fn close(self) -> impl Future<Output = ()> + Send;
 }
 
 /// A source that still lacks its feed.

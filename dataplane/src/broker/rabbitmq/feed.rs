@@ -1,6 +1,5 @@
 //! Consuming a queue, on a channel of its own.
 
-use async_trait::async_trait;
 use futures::{FutureExt, StreamExt, future::try_join_all};
 use lapin::{
     Channel, Connection,
@@ -76,7 +75,6 @@ fn table<'a>(entries: impl IntoIterator<Item = (&'a str, &'a str)>) -> FieldTabl
     table
 }
 
-#[async_trait]
 impl Feed for QueueFeed {
     type Ack = DeliveryTag;
 

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use fe2o3_amqp::{
     Receiver,
     link::{RecvError, delivery::DeliveryInfo},
@@ -42,7 +41,6 @@ impl QueueFeed {
     }
 }
 
-#[async_trait]
 impl Feed for QueueFeed {
     type Ack = DeliveryInfo;
 

@@ -10,7 +10,6 @@ mod wire;
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use axum::{body::Body, extract::Request, response::Response};
 use http::{Method, request::Parts};
 use weir_crds::{Id, resources::AxualSettings};
@@ -124,7 +123,6 @@ fn fill(pattern: Option<&str>, environment: &str, (placeholder, value): (&str, &
     pattern.unwrap_or(placeholder).replace("{environment}", environment).replace(placeholder, value)
 }
 
-#[async_trait]
 impl Handler for (Arc<Proxy>, Service) {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         let ((proxy, service), (head, body)) = (self, request.into_parts());

@@ -19,7 +19,6 @@ mod wire;
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use axum::{
     body::Body,
     extract::Request,
@@ -77,7 +76,6 @@ struct Call<'a> {
     namespace: &'a str,
 }
 
-#[async_trait]
 impl Handler for Service {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         let (head, body) = request.into_parts();

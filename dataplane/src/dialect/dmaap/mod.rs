@@ -13,7 +13,6 @@ mod topics;
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use axum::{
     Json,
     body::Body,
@@ -86,7 +85,6 @@ struct Call<'a> {
     head: &'a Parts,
 }
 
-#[async_trait]
 impl Handler for Service {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         let (head, body) = request.into_parts();

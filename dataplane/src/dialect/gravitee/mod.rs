@@ -19,7 +19,6 @@ mod websocket;
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use axum::{body::Body, extract::Request, response::Response};
 use http::{HeaderName, Method, request::Parts};
 use weir_crds::{
@@ -149,7 +148,6 @@ impl Call {
     }
 }
 
-#[async_trait]
 impl Handler for Entry {
     async fn handle(&self, visit: Visit, request: Request) -> Response {
         let (mut head, body) = request.into_parts();
