@@ -16,7 +16,9 @@ use crate::{
     scratch,
 };
 
-/// What `weir dev` logs each time that new manifests are provisioned and served.
+/// What `weir dev` logs when it takes up new manifests.
+const CHANGED: &str = "the manifests have changed";
+/// What it logs once they are in effect, and again after all that callers have it provision.
 const SERVED: &str = "the manifests are provisioned and served";
 
 /// Runs `weir` with `args` to its end, with `input` as its standard input.
@@ -170,9 +172,13 @@ impl Server {
     /// Gives a ready `weir dev` other manifests, and waits until it serves them.
     pub async fn reload(&mut self, manifests: &str) {
         self.process.logged(SERVED, 1).await;
-        let times = self.process.log().matches(SERVED).count();
+        let changes = self.process.log().matches(CHANGED).count();
         self.project.write(manifests);
-        self.process.logged(SERVED, times + 1).await;
+        eventually("the new manifests to be served", async || {
+            self.process.assert_running();
+            self.process.log().split(CHANGED).skip(changes + 1).any(|since| since.contains(SERVED))
+        })
+        .await;
     }
 
     /// Replaces the file of a `weir-sidecar` with what `weir render` prints now.

@@ -63,7 +63,10 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
         let held_until = dev.rollout.as_ref().and_then(|rollout| rollout.held_until);
         tokio::select! {
             () = &mut stop => break,
-            Some(declared) = later.next() => result = dev.roll_out(&declared).await,
+            Some(declared) = later.next() => {
+                tracing::info!("the manifests have changed");
+                result = dev.roll_out(&declared).await;
+            }
             () = news.notified() => result = dev.roll_out(&dev.current()).await,
             _ = expiry.tick() => result = dev.expire_clients().await,
             Some(report) = reported.recv() => dev.note(report),
