@@ -77,6 +77,21 @@ fn login_in(configuration: &Value) -> (&str, &str) {
     (login["username"].as_str().unwrap(), login["password"].as_str().unwrap())
 }
 
+/// Whether a Subscription has its user of this `generation` on the broker.
+fn has_user(subscription: &Value, generation: u32) -> bool {
+    let [namespace, name] =
+        ["namespace", "name"].map(|field| subscription["metadata"][field].as_str().unwrap());
+    let mut inventory = subscription["status"]["inventory"].as_array().into_iter().flatten();
+    inventory.any(|owned| owned["name"] == format!("{namespace}_{name}_{generation}"))
+}
+
+/// Whether the second user of a Subscription has wholly replaced its first.
+fn is_rotated(subscription: &Value) -> bool {
+    subscription["status"]["rotation"]["oldest"] == 2
+        && has_user(subscription, 2)
+        && !has_user(subscription, 1)
+}
+
 #[track_caller]
 fn assert_says(text: &str, parts: &[&str]) {
     for part in parts {

@@ -1,12 +1,13 @@
 //! RabbitMQ, MQTT and the stand-ins for Solace, from `kubectl apply` to another pod.
 
-use serde_json::json;
 use weir_e2e::{
     Broker,
     api::texts,
     cluster::{App, Cluster, NODE, Namespace, Traffic},
     queues::QueueBroker,
 };
+
+use crate::{has_user, is_rotated};
 
 #[tokio::test]
 async fn rabbitmq() {
@@ -37,10 +38,7 @@ async fn a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(broker: B
     let app = App::new("app").start(&shop).await;
     app.api.produce("orders", "first").await.expect(200);
     shop.apply(&billing("deadLetterTopic: missing")).await;
-    shop.until("subscriptions/billing", "to lose its user", |found| {
-        !found["status"]["inventory"].to_string().contains("_billing_1\"")
-    })
-    .await;
+    shop.until("subscriptions/billing", "to lose its user", |found| !has_user(found, 1)).await;
     app.api.produce("orders", "second").await.expect(200);
     shop.apply(&billing("")).await;
     shop.ready("subscriptions/billing").await;
@@ -49,15 +47,8 @@ async fn a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(broker: B
     for name in ["subscriptions/app", "subscriptions/billing"] {
         shop.annotate(name, "weir.dev/rotate", Some("now")).await;
     }
-    for (name, old_user) in
-        [("subscriptions/app", "_app_1"), ("subscriptions/billing", "_billing_1")]
-    {
-        shop.until(name, "to be rotated", |found| {
-            let status = &found["status"];
-            status["rotation"]["oldest"] == json!(2)
-                && !status["inventory"].to_string().contains(old_user)
-        })
-        .await;
+    for name in ["subscriptions/app", "subscriptions/billing"] {
+        shop.until(name, "to be rotated", is_rotated).await;
     }
     app.api.produce("orders", "last").await.expect(200);
     let failures = traffic.finish().await;

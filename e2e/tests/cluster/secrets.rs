@@ -9,7 +9,7 @@ use weir_e2e::{
     kafka::{ADMIN, NOBODY, Security},
 };
 
-use crate::{access_of, configuration_of, login_in, loopback, managed};
+use crate::{access_of, configuration_of, is_rotated, login_in, loopback, managed};
 
 fn login(name: &str, (username, password): (&str, &str)) -> String {
     secret(name, &[("username", username), ("password", password)])
@@ -25,12 +25,8 @@ async fn a_rotation_under_load_fails_no_request() {
 
     shop.annotate("subscriptions/app", "weir.dev/rotate", Some("first")).await;
     let done = json!({"requested": "first", "oldest": 2, "active": 2, "newest": 2});
-    let rotated = shop
-        .until("subscriptions/app", "to be rotated", |found| {
-            let status = &found["status"];
-            status["rotation"] == done && !status["inventory"].to_string().contains("_app_1")
-        })
-        .await;
+    let rotated = shop.until("subscriptions/app", "to be rotated", is_rotated).await;
+    assert_eq!(rotated["status"]["rotation"], done);
     assert_eq!(traffic.finish().await, [""; 0]);
 
     let after = configuration_of(&cluster, &pod).await;

@@ -11,7 +11,7 @@ use weir_e2e::{
     queues::QueueBroker,
 };
 
-use crate::managed;
+use crate::{is_rotated, managed};
 
 /// The messages that each fault meets at full speed.
 const SHARE: usize = 1_000;
@@ -46,11 +46,6 @@ impl Shop {
     }
 
     async fn end_rotation(&mut self) {
-        let is_rotated = |app: &serde_json::Value| {
-            let status = &app["status"];
-            status["rotation"]["oldest"] == 2
-                && !status["inventory"].to_string().contains("_app_1\"")
-        };
         self.namespace.until(APP, "to be rotated", is_rotated).await;
         self.load.recover().await;
     }
