@@ -90,11 +90,13 @@ impl Kafka {
 
 /// A command that runs a class from Kafka's jars.
 pub(super) fn java(flags: &[&str], log_level: &str, class: &str) -> Command {
-    let libs = crate::scratch::cache().join("kafka/libs");
+    let [libs, classes] =
+        ["libs", "classes.jsa"].map(|name| crate::scratch::cache().join("kafka").join(name));
     assert!(libs.is_dir(), "Kafka is not in {}; e2e/run installs it", libs.display());
     let mut command = process::command("java");
     command.args(["-XX:-UsePerfData", "-Xmx768m", "-Dfile.encoding=UTF-8"]).args(flags);
     command.arg(format!("-Dorg.slf4j.simpleLogger.defaultLogLevel={log_level}"));
+    command.arg(format!("-XX:SharedArchiveFile={}", classes.display()));
     command.arg("-cp").arg(libs.join("*")).arg(class);
     command
 }
