@@ -19,6 +19,8 @@ async fn the_archive_carries_a_first_message_from_an_empty_folder() {
     };
     let mut archive = process::command(in_repository("packaging/archive"));
     archive.arg(folder.path()).env("WEIR_BIN", process::binary("weir").parent().unwrap());
+    // Debug builds are large.
+    archive.env("GZIP", "--fast");
     process::run(archive, "").await.ok();
 
     let unpack = "sha256sum --check SHA256SUMS; tar -xzf weir-*.tar.gz --strip-components=1; \
