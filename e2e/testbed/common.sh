@@ -1,6 +1,11 @@
 # shellcheck shell=bash
 # What e2e/run and .ci/run share.
 
+export WEIR_CACHE=${WEIR_CACHE:-$HOME/.cache/weir}
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$WEIR_CACHE/target}
+# It slows a first build by a third, and CI makes no second.
+[ -z "${CI:-}" ] || export CARGO_INCREMENTAL=0
+
 say() { printf '[%02d:%02d] %s\n' $((SECONDS / 60)) $((SECONDS % 60)) "$*" >&2; }
 die() { say "Error: $*"; exit 1; }
 
@@ -9,6 +14,16 @@ die() { say "Error: $*"; exit 1; }
 beside() {
   (trap - INT; "$@") &
   trap wait EXIT
+}
+
+# Removes what another checkout has built of Weir. Cargo goes by the age of files, so it would take
+# that for a build of this one, and the tests would run on other code.
+claim_target() {
+  local owner=$CARGO_TARGET_DIR/checkout
+  [ "$(cat "$owner" 2>/dev/null)" != "$PWD" ] || return 0
+  rm -rf "$CARGO_TARGET_DIR"/{debug,release}/.fingerprint/weir-*
+  mkdir -p "$CARGO_TARGET_DIR"
+  echo "$PWD" >"$owner"
 }
 
 # Installs those of the Debian packages given that are missing. Where it cannot, it names them and
