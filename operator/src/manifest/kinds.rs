@@ -3,8 +3,12 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
+use kube::CustomResourceExt;
 use serde_json::{Value, json};
-use weir_crds::{Fault, Reason, did_you_mean, resources::definitions};
+use weir_crds::{
+    Fault, Reason, did_you_mean,
+    resources::{ApiEndpoint, Broker, Subscription, Topic},
+};
 
 use super::{schema::Schema, yaml::Node};
 
@@ -12,24 +16,25 @@ const API_VERSION: &str = "weir.dev/v1";
 pub(super) const SECRET: &str = "Secret";
 pub(super) const NAMESPACE: &str = "Namespace";
 
-/// The schemas, by kind.
-pub(super) struct Kinds(BTreeMap<String, Schema>);
+type MakeSchema = fn() -> Value;
+
+const KINDS: [(&str, MakeSchema); 6] = [
+    ("ApiEndpoint", || root_schema(&ApiEndpoint::crd())),
+    ("Broker", || root_schema(&Broker::crd())),
+    ("Subscription", || root_schema(&Subscription::crd())),
+    ("Topic", || root_schema(&Topic::crd())),
+    (NAMESPACE, || json!({"properties": {"spec": null}})),
+    (SECRET, || {
+        let strings = json!({"type": "object", "additionalProperties": {"type": "string"}});
+        json!({"properties": {"data": strings, "stringData": strings, "type": null, "immutable": null}})
+    }),
+];
+
+/// The schemas of the kinds met so far. To make one takes longer than to check a usual folder.
+#[derive(Default)]
+pub(super) struct Kinds(BTreeMap<&'static str, Schema>);
 
 impl Kinds {
-    pub(super) fn new() -> Self {
-        let strings = json!({"type": "object", "additionalProperties": {"type": "string"}});
-        let secret = json!({"properties": {"data": strings, "stringData": strings, "type": null, "immutable": null}});
-        let namespace = json!({"properties": {"spec": null}});
-        let own =
-            definitions().into_iter().map(|crd| (crd.spec.names.kind.clone(), root_schema(&crd)));
-        let all = own.chain([(SECRET.to_owned(), secret), (NAMESPACE.to_owned(), namespace)]);
-        let schemas = all.map(|(kind, schema)| {
-            let schema = Schema::new(with_envelope(schema), kind == SECRET);
-            (kind, schema)
-        });
-        Self(schemas.collect())
-    }
-
     /// The kind of `document` and its schema, or nothing if it is somebody else's.
     pub(super) fn of<'a>(
         &mut self,
@@ -47,7 +52,8 @@ impl Kinds {
             (_, None) => return refuse("kind", "this field is required".to_owned()),
         };
         let is_core = |kind: &str| [SECRET, NAMESPACE].contains(&kind);
-        let own: Vec<_> = self.0.keys().map(String::as_str).filter(|kind| !is_core(kind)).collect();
+        let own: Vec<_> =
+            KINDS.into_iter().map(|(kind, _)| kind).filter(|kind| !is_core(kind)).collect();
         let hint = did_you_mean(version, [API_VERSION]);
         match version {
             // An encrypted Secret is no Secret until its tool has run.
@@ -68,7 +74,10 @@ impl Kinds {
             }
             _ => return Ok(None),
         }
-        Ok(self.0.get_mut(kind).map(|schema| (kind, schema)))
+        Ok(KINDS.into_iter().find(|(known, _)| *known == kind).map(|(known, make)| {
+            let schema = || Schema::new(with_envelope(make()), kind == SECRET);
+            (kind, self.0.entry(known).or_insert_with(schema))
+        }))
     }
 }
 

@@ -18,8 +18,11 @@ use super::{
 impl Manifests {
     /// Reads all of `sources`, whatever faults they have. It blocks.
     pub(crate) fn load(sources: &Sources) -> Self {
-        let mut loader =
-            Loader { manifests: Self::default(), kinds: Kinds::new(), validator: Validator::new() };
+        let mut loader = Loader {
+            manifests: Self::default(),
+            kinds: Kinds::default(),
+            validator: Validator::new(),
+        };
         for file in sources.read() {
             match file {
                 Ok(file) => loader.file(&file, sources.limits.max_alias_values),
