@@ -76,6 +76,11 @@ impl Kube {
     pub async fn delete(&self, path: &str) {
         outcome(self.request(Method::DELETE, path)).await.unwrap();
     }
+
+    /// As [`Kube::delete`], but it never fails a test.
+    pub(super) async fn discard(&self, path: &str) {
+        let _ = self.request(Method::DELETE, path).send().await;
+    }
 }
 
 async fn outcome(request: RequestBuilder) -> Result<Value, String> {

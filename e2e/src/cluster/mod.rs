@@ -97,7 +97,7 @@ impl Cluster {
         Kafka::start_with(Options { host: Some(NODE), ..options }).await
     }
 
-    /// A new namespace. It is deleted on drop.
+    /// A new namespace. Its pods and Weir's resources are deleted on drop.
     pub async fn namespace(&self) -> Namespace {
         Namespace::create(self.kube.clone()).await
     }

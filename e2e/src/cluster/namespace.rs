@@ -29,6 +29,7 @@ impl Namespace {
         let group = match object.split(['/', '?']).next().unwrap() {
             "brokers" | "topics" | "subscriptions" | "apiendpoints" => "apis/weir.dev",
             "deployments" => "apis/apps",
+            "jobs" => "apis/batch",
             _ => "api",
         };
         format!("/{group}/v1/namespaces/{}/{object}", self.name).trim_end_matches('/').to_owned()
@@ -161,6 +162,17 @@ impl Drop for Namespace {
             eprintln!("{}", run(&self.name, &format!("{logs} app")));
             eprintln!("{}", run(HOME, &format!("{logs} app.kubernetes.io/name")));
         }
-        run(&self.name, &format!("delete namespace {} --wait=false", self.name));
+        // Only what would go on working. To delete the namespace takes a hundred requests or more.
+        let discard = async {
+            let kube = Kube::new();
+            for collection in
+                "apiendpoints deployments jobs pods subscriptions topics brokers".split(' ')
+            {
+                kube.discard(&self.path(collection)).await;
+            }
+        };
+        let runtime =
+            || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        std::thread::scope(|scope| drop(scope.spawn(|| runtime().block_on(discard))));
     }
 }
