@@ -139,7 +139,7 @@ pub(crate) trait Handler: Send + Sync {
 
 /// A [`Handler`] of any type.
 // Not `async_trait`: its lifetime bounds keep rustc from caching that these large futures are `Send`,
-// which nearly doubles the time to build this crate.
+// which made this crate take half as long again to build.
 pub(crate) trait AnyHandler: Send + Sync {
     fn call(&self, visit: Visit, request: Request) -> BoxFuture<'_, Response>;
 }
