@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 pub use self::{catalog::*, delivery::*, endpoints::*, queues::*, requests::*, server::*};
 use crate::{
     Id, Sensitive, Span,
-    resources::{Ordering, Qos, SaslMechanism, StartFrom, is_default},
+    resources::{Ordering, Qos, Retry, SaslMechanism, StartFrom, is_default},
 };
 
 /// The newest version of the format.
@@ -209,10 +209,38 @@ pub struct Consumer {
     pub ordering: Ordering,
     /// What becomes of messages that cannot be delivered.
     pub dead_letters: Option<DeadLetters>,
+    /// When failed messages come again, if the entry says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    /// The most messages that a replica holds, if the entry says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub prefetch: Option<u16>,
     /// The CEL expression that picks its messages.
     pub filter: Option<String>,
     /// Where its messages are posted, if they are not polled.
     pub push: Option<Push>,
+}
+
+impl Consumer {
+    /// The retry policy in force. Without `retry`, a push backs off from its first failure.
+    pub fn retry_policy(&self) -> Retry {
+        let usual = Retry::default();
+        let Some(push) = &self.push else { return self.retry.unwrap_or(usual) };
+        let mut retry = self.retry.unwrap_or(Retry { immediate: 0, ..usual });
+        if push.backoff != usual.backoff {
+            (retry.immediate, retry.backoff) = (0, push.backoff);
+            retry.max_backoff = retry.max_backoff.max(push.backoff);
+        }
+        if push.max_backoff != usual.max_backoff {
+            retry.max_backoff = push.max_backoff;
+        }
+        retry
+    }
+
+    /// The most messages that a replica holds on a `broker`, leased or fetched ahead.
+    pub fn max_prefetch(&self, broker: crate::BrokerType) -> u16 {
+        self.prefetch.unwrap_or(broker.max_unsettled()).max(1)
+    }
 }
 
 /// When a message is given up, and where it goes then.

@@ -19,6 +19,10 @@ pub struct Limits {
     #[arg(long, env = "WEIR_MAX_TOTAL_BODY_SIZE", value_name = "SIZE", default_value = "32Mi")]
     #[arg(value_parser = between(Size(1 << 10), Size(3 << 30)))]
     max_total_body_size: Size,
+    /// All fetched messages together, after decompression
+    #[arg(long, env = "WEIR_MAX_PREFETCH_SIZE", value_name = "SIZE", default_value = "32Mi")]
+    #[arg(value_parser = between(Size(1 << 20), Size(3 << 30)))]
+    pub(crate) max_prefetch_size: Size,
     /// The largest request line and headers
     #[arg(long, env = "WEIR_MAX_HEADER_SIZE", value_name = "SIZE", default_value = "64Ki")]
     #[arg(value_parser = between(Size(8 << 10), Size(1 << 20)))]

@@ -195,6 +195,8 @@ impl Resolver<'_> {
             ack_timeout: entry.ack_timeout,
             ordering: entry.ordering,
             dead_letters: dead_letters.transpose()?,
+            retry: entry.retry,
+            prefetch: entry.prefetch.and_then(|count| count.try_into().ok()),
             filter: entry.filter.clone(),
             push: delivery::push(self.resources, &id.namespace, entry, field)?,
         };

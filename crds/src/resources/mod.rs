@@ -18,6 +18,7 @@ mod protection;
 mod provisioning;
 mod push;
 mod rabbitmq;
+mod retry;
 mod route;
 mod schemas;
 mod selector;
@@ -37,7 +38,7 @@ pub use self::{
     protection::*, provisioning::*, push::*, rabbitmq::*, route::*, schemas::*, selector::*,
     solace::*, status::*, subscription::*, topic::*,
 };
-pub use self::{axual::*, gravitee::*};
+pub use self::{axual::*, gravitee::*, retry::*};
 use crate::Fault;
 
 /// The annotation that, with the value `true`, stops Weir from acting on a resource.

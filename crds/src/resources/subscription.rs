@@ -96,6 +96,16 @@ pub struct Consume {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
     pub dead_letter_topic: Option<String>,
+    /// How long a failed message waits before it comes again. By default the first retry comes at
+    /// once, and later ones back off from 1s to 1m. A nack's own `delay` takes precedence, and so do
+    /// `push.backoff` and `push.maxBackoff` where they differ from their defaults.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry: Option<super::Retry>,
+    /// The most messages that one replica holds, leased or fetched ahead. Below this limit it
+    /// fetches about what its callers are taking. By default 2000 on a log, and 500 on a queue.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 10_000))]
+    pub prefetch: Option<i32>,
     /// With `Key`, a message waits until the one before it with the same key is settled, while
     /// other keys flow. With `None`, a message that is retried may be overtaken.
     #[serde(default)]
@@ -146,6 +156,8 @@ impl Consume {
             ack_timeout: default_ack_timeout(),
             max_deliveries: None,
             dead_letter_topic: None,
+            retry: None,
+            prefetch: None,
             ordering: Ordering::default(),
             filter: None,
             push: None,
@@ -302,7 +314,11 @@ impl Validate for Subscription {
             {
                 refuse(field, cause);
             }
+            if let Some((field, cause)) = entry.retry.as_ref().and_then(super::Retry::fault) {
+                refuse(field, cause);
+            }
             let need_acks = [
+                ("retry", entry.retry.is_some()),
                 ("maxDeliveries", entry.max_deliveries.is_some()),
                 ("ordering", entry.ordering == Ordering::Key),
                 (

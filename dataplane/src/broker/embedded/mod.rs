@@ -47,6 +47,10 @@ impl Embedded {
 
 #[async_trait]
 impl Broker for Embedded {
+    fn broker_type(&self) -> weir_crds::BrokerType {
+        weir_crds::BrokerType::Embedded
+    }
+
     fn system(&self) -> &'static str {
         "weir_embedded"
     }

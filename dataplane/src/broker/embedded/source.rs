@@ -10,7 +10,7 @@ use weir_crds::sidecar::Consumer;
 use super::{Log, LogError, store, topic_key};
 use crate::{
     broker::{
-        Arrival, Cursor, Event, Room, Source, Tag,
+        Arrival, Attempts, Credit, Cursor, Event, Room, Source, Tag,
         offsets::{Checkpoint, Tracker, VolatileGroup},
     },
     error::Result,
@@ -112,7 +112,11 @@ impl LogSource {
             tracing::warn!(%topic, group, "{count} messages expired before they were consumed");
         }
         let arrivals = records.into_iter().filter_map(|(number, record)| {
-            Some(Arrival { tag: Tag { lane: 0, number }, record, failures: tracker.read(number)? })
+            Some(Arrival::in_log(
+                Tag { lane: 0, number },
+                record,
+                Attempts { failures: tracker.read(number)?, due: None },
+            ))
         });
         Ok(Event::Messages(arrivals.collect()))
     }
@@ -120,7 +124,7 @@ impl LogSource {
 
 #[async_trait]
 impl Source for LogSource {
-    async fn next(&mut self, room: Room) -> Event {
+    async fn next(&mut self, Credit { room, .. }: Credit) -> Event {
         self.try_next(room).await.unwrap_or_else(|error| Event::Lost(Some(error.into())))
     }
 
@@ -130,7 +134,11 @@ impl Source for LogSource {
         }
     }
 
-    fn note_failures(&mut self, tag: Tag, failures: u32) {
+    fn park(&mut self, _: Tag, _: &crate::message::Record, _: bool) {}
+
+    fn fetch(&mut self, _: Tag) {}
+
+    fn note_attempts(&mut self, tag: Tag, Attempts { failures, .. }: Attempts) {
         if let Some((_, tracker)) = &mut self.open {
             tracker.note_failures(tag.number, failures);
         }

@@ -40,6 +40,10 @@ impl Kafka {
 
 #[async_trait]
 impl Broker for Kafka {
+    fn broker_type(&self) -> weir_crds::BrokerType {
+        weir_crds::BrokerType::Kafka
+    }
+
     fn system(&self) -> &'static str {
         "kafka"
     }

@@ -29,7 +29,7 @@ use super::{
 };
 use crate::{
     broker::{
-        Arrival, Cursor, Event, Room, Source, Tag,
+        Arrival, Attempts, Credit, Cursor, Event, Room, Source, Tag,
         offsets::{Checkpoint, Tracker, VolatileGroup},
     },
     error::Result,
@@ -171,7 +171,7 @@ impl GroupSource {
             if let Some(failures) = partition.tracker.read(tag.number) {
                 let record = codec::decode(&record);
                 room.take(record.message.size());
-                arrivals.push(Arrival { tag, record, failures });
+                arrivals.push(Arrival::in_log(tag, record, Attempts { failures, due: None }));
             } else {
                 room.take(0);
                 skipped = true;
@@ -250,7 +250,7 @@ impl GroupSource {
 
 #[async_trait]
 impl Source for GroupSource {
-    async fn next(&mut self, room: Room) -> Event {
+    async fn next(&mut self, Credit { room, .. }: Credit) -> Event {
         self.try_next(room).await.unwrap_or_else(|error| Event::Lost(Some(error)))
     }
 
@@ -258,7 +258,11 @@ impl Source for GroupSource {
         self.change(tag, |tracker| tracker.settle(tag.number));
     }
 
-    fn note_failures(&mut self, tag: Tag, failures: u32) {
+    fn park(&mut self, _: Tag, _: &crate::message::Record, _: bool) {}
+
+    fn fetch(&mut self, _: Tag) {}
+
+    fn note_attempts(&mut self, tag: Tag, Attempts { failures, .. }: Attempts) {
         self.change(tag, |tracker| tracker.note_failures(tag.number, failures));
     }
 
@@ -284,7 +288,7 @@ impl Source for GroupSource {
         self.partitions.iter().map(|(lane, partition)| (*lane, partition.tracker.floor())).collect()
     }
 
-    fn release(&mut self) {
+    fn release(&mut self, _: i32) {
         self.recalled = false;
         if let Some(Rebalance::Revoke(partitions)) = self.member.unanswered() {
             self.partitions.retain(|lane, _| !partitions.contains(lane));

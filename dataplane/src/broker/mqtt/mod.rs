@@ -53,6 +53,10 @@ impl Mqtt {
 
 #[async_trait]
 impl Broker for Mqtt {
+    fn broker_type(&self) -> BrokerType {
+        BrokerType::Mqtt
+    }
+
     fn system(&self) -> &'static str {
         "mqtt"
     }

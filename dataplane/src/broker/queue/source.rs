@@ -18,7 +18,7 @@ use super::{
     memory::{Fingerprint, Memory},
 };
 use crate::{
-    broker::{Arrival, CONFIRM_TIMEOUT, Event, Room, Source, Tag},
+    broker::{Arrival, Attempts, CONFIRM_TIMEOUT, Credit, Event, Room, Source, Tag},
     error::{Error, ErrorKind, Result},
     task::finished,
 };
@@ -145,7 +145,12 @@ impl<A> QueueSource<A> {
         if let Some(ack) = ack {
             self.unsettled.insert(number, Unsettled { ack, fingerprint, failures });
         }
-        Arrival { tag: Tag { lane: LANE, number }, record: opened.record, failures }
+        Arrival {
+            tag: Tag { lane: LANE, number },
+            record: opened.record,
+            attempts: Attempts { failures, due: None },
+            identity: crate::broker::Identity(u128::from_le_bytes(fingerprint)),
+        }
     }
 
     /// Ends a source whose inbox has overflowed, once what it kept is dealt with.
@@ -181,7 +186,7 @@ impl<A> QueueSource<A> {
 
 #[async_trait]
 impl<A: Send + 'static> Source for QueueSource<A> {
-    async fn next(&mut self, room: Room) -> Event {
+    async fn next(&mut self, Credit { room, .. }: Credit) -> Event {
         let Some(opened) = self.opened else {
             self.opened = Some(Instant::now());
             return Event::Health(Ok(()));
@@ -210,7 +215,11 @@ impl<A: Send + 'static> Source for QueueSource<A> {
         self.settled.extend(self.unsettled.remove(&tag.number).map(|message| message.ack));
     }
 
-    fn note_failures(&mut self, tag: Tag, failures: u32) {
+    fn park(&mut self, _: Tag, _: &crate::message::Record, _: bool) {}
+
+    fn fetch(&mut self, _: Tag) {}
+
+    fn note_attempts(&mut self, tag: Tag, Attempts { failures, .. }: Attempts) {
         if let Some(message) = self.unsettled.get_mut(&tag.number) {
             message.failures = failures;
         }
@@ -225,7 +234,7 @@ impl<A: Send + 'static> Source for QueueSource<A> {
         timeout(CONFIRM_TIMEOUT, confirmed).map(|ended| ended.map_err(|_| broken())?).boxed()
     }
 
-    fn release(&mut self) {
+    fn release(&mut self, _: i32) {
         self.recall = Recall::Done;
     }
 

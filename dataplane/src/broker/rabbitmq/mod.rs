@@ -49,6 +49,10 @@ impl RabbitMq {
 
 #[async_trait]
 impl Broker for RabbitMq {
+    fn broker_type(&self) -> BrokerType {
+        BrokerType::RabbitMq
+    }
+
     fn system(&self) -> &'static str {
         "rabbitmq"
     }

@@ -60,6 +60,10 @@ impl Solace {
 
 #[async_trait]
 impl Broker for Solace {
+    fn broker_type(&self) -> BrokerType {
+        BrokerType::Solace
+    }
+
     fn system(&self) -> &'static str {
         "solace"
     }

@@ -154,7 +154,7 @@ impl Ledger {
     /// With a `fault`, the message goes to the dead letters when its turn comes.
     pub(super) fn admit(
         &mut self,
-        Arrival { tag, record, failures }: Arrival,
+        Arrival { tag, record, attempts: crate::broker::Attempts { failures, .. }, .. }: Arrival,
         fault: Option<Arc<str>>,
     ) {
         if self.entries.contains_key(&tag) {

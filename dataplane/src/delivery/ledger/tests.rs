@@ -65,7 +65,10 @@ impl World {
         if tag.number < MESSAGES
             && let Some(failures) = tracker.read(tag.number)
         {
-            self.ledger.admit(Arrival { tag, record: record(tag), failures }, None);
+            self.ledger.admit(
+                Arrival::in_log(tag, record(tag), crate::broker::Attempts { failures, due: None }),
+                None,
+            );
         }
     }
 
@@ -227,7 +230,8 @@ fn a_ledger_is_bounded_in_count_and_in_bytes() {
         while ledger.room().is_left() {
             let record =
                 Record::new(message.clone(), Place::Log { partition: 0, offset: number }, 0);
-            ledger.admit(Arrival { tag: Tag { lane: 0, number }, record, failures: 0 }, None);
+            ledger
+                .admit(Arrival::in_log(Tag { lane: 0, number }, record, Default::default()), None);
             // A leased message takes as much room as a waiting one.
             ledger.lease(CAPACITY, None, Instant::now());
             number += 1;

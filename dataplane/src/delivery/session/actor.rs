@@ -152,7 +152,7 @@ impl Actor {
             let room = if is_active { self.ledger.room() } else { Room::default() };
             let step = tokio::select! {
                 Some(command) = commands.recv() => self.obey(command),
-                event = self.source.next(room) => self.hear(event).await,
+                event = self.source.next(crate::broker::Credit { room, window: 500 }) => self.hear(event).await,
                 release = self.commits.finished() => self.release(release),
                 Some((tag, result)) = self.burials.next() => self.buried(tag, &result),
                 () = &mut timer => Continue(()),
@@ -340,6 +340,7 @@ impl Actor {
                     return Break(Some(error));
                 }
             }
+            Event::Fetched(_) | Event::Gone(_) => {}
             Event::Health(health) => self.health = Some(health),
             Event::Recalled(lanes) => {
                 self.ledger.recall(lanes);
@@ -356,7 +357,7 @@ impl Actor {
             Release::Failed => return Break(None),
             Release::Safe => {
                 self.ledger.end_recall();
-                self.source.release();
+                self.source.release(0);
             }
         }
         Continue(())
@@ -370,7 +371,9 @@ impl Actor {
                     self.plan.meter.settled.inc();
                     self.source.settle(tag);
                 }
-                Effect::Failed(tag, failures) => self.source.note_failures(tag, failures),
+                Effect::Failed(tag, failures) => {
+                    self.source.note_attempts(tag, crate::broker::Attempts { failures, due: None })
+                }
                 Effect::Bury(doomed) => {
                     let plan = Arc::clone(&self.plan);
                     let burial =
