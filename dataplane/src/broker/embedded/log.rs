@@ -43,6 +43,9 @@ pub(super) struct Live {
     pub(super) deletions: watch::Sender<u64>,
     /// Each group has one reader at a time.
     readers: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
+    /// The groups whose positions were deleted with the topic. If it is made again, all of its
+    /// messages are new to them.
+    former_groups: Mutex<BTreeSet<String>>,
 }
 
 impl Live {
@@ -132,6 +135,8 @@ impl Log {
     /// Removes a topic with its messages and positions, if it exists.
     pub async fn delete_topic(&self, key: &str) -> Result<(), LogError> {
         let (live, key) = (self.live(key), key.to_owned());
+        let groups = self.read(store::groups).await?.into_iter();
+        live.former_groups.lock().extend(groups.filter(|(of, _)| *of == key).map(|(_, name)| name));
         let tell = move || live.deletions.send_modify(|count| *count += 1);
         self.0.writer.write(move |write| store::delete_topic(write, &key), tell).await
     }
@@ -143,14 +148,17 @@ impl Log {
         group: &str,
         start_from: StartFrom,
     ) -> Result<(), LogError> {
-        match self.position(key, group).await? {
-            Some(_) => Ok(()),
-            None => self.put_position(key, group, self.start(key, start_from).await?).await,
+        if self.position(key, group).await?.is_some() {
+            return Ok(());
         }
+        let is_former = self.live(key).former_groups.lock().contains(group);
+        let start = self.start(key, if is_former { StartFrom::Earliest } else { start_from });
+        self.put_position(key, group, start.await?).await
     }
 
     /// Removes the position of `group` in a topic.
     pub async fn delete_group(&self, key: &str, group: &str) -> Result<(), LogError> {
+        self.live(key).former_groups.lock().remove(group);
         let (key, group) = (key.to_owned(), group.to_owned());
         self.write(move |write| store::delete_position(write, &key, &group)).await
     }

@@ -5,6 +5,7 @@ mod replay;
 mod schemas;
 mod source;
 mod store;
+mod tail;
 mod writer;
 
 use std::sync::Arc;

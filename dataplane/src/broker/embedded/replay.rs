@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Log, source::Tail, store};
+use super::{Log, store, tail::Tail};
 use crate::{
     broker::{Cursor, Replay, Room, Seek},
     error::Result,

@@ -7,90 +7,89 @@ use futures::{FutureExt, TryFutureExt, future::BoxFuture};
 use tokio::sync::{OwnedMutexGuard, watch};
 use weir_crds::sidecar::Consumer;
 
-use super::{Log, LogError, store, topic_key};
+use super::{
+    Log, LogError, store,
+    tail::{Pending, Tail},
+    topic_key,
+};
 use crate::{
     broker::{
         Arrival, Attempts, Credit, Cursor, Event, Room, Source, Tag,
-        offsets::{Checkpoint, Tracker, VolatileGroup},
+        offsets::{Checkpoint, Stamp, Tracker, VolatileGroup, warn_of_skipped},
     },
     error::Result,
     message::Record,
     task::finished,
 };
 
-type Pending<T> = Option<BoxFuture<'static, Result<T, LogError>>>;
-
-/// Reads a topic from an offset on, and waits at its end.
-pub(super) struct Tail {
+pub(super) struct LogSource {
     log: Log,
     topic: Arc<str>,
-    writes: watch::Receiver<u64>,
-    deletions: u64,
-    reading: Pending<Vec<(i64, Record)>>,
-}
-
-impl Tail {
-    pub(super) fn new(log: Log, topic: Arc<str>) -> Self {
-        let mut writes = log.live(&topic).deletions.subscribe();
-        let deletions = *writes.borrow();
-        writes.mark_changed();
-        Self { log, topic, writes, deletions, reading: None }
-    }
-
-    /// At least one message from `offset` on. A call that follows a cancelled one must ask for the
-    /// same offset.
-    pub(super) async fn read(
-        &mut self,
-        offset: i64,
-        room: Room,
-    ) -> Result<Vec<(i64, Record)>, LogError> {
-        loop {
-            if self.reading.is_none() {
-                let _ = self.writes.changed().await;
-                let topic = Arc::clone(&self.topic);
-                let read = self.log.read(move |read| store::read(read, &topic, offset, room));
-                self.reading = Some(read.boxed());
-            }
-            let records = finished(&mut self.reading).await?;
-            if *self.writes.borrow() != self.deletions {
-                return Err(LogError::NoTopic(self.topic.to_string()));
-            }
-            if !records.is_empty() {
-                self.writes.mark_changed();
-                return Ok(records);
-            }
-        }
-    }
-}
-
-pub(super) struct LogSource {
-    tail: Tail,
     group: String,
+    tail: Tail,
+    /// How often the topic has been deleted, now and when the source was made.
+    deletions: watch::Receiver<u64>,
+    deletions_before: u64,
     volatile: Option<VolatileGroup>,
     announced: bool,
     opening: Pending<(OwnedMutexGuard<()>, Checkpoint)>,
     open: Option<(OwnedMutexGuard<()>, Tracker)>,
+    /// The parked offsets that the next read is to bring back.
+    wanted: Vec<i64>,
+    fetching: Pending<Vec<(i64, Option<Record>)>>,
+    gone: Vec<Tag>,
+}
+
+fn tag(number: i64) -> Tag {
+    Tag { lane: 0, number }
+}
+
+/// The stamp of a position in memory, which deleting its topic does not remove.
+fn stamp(deletions: u64) -> Stamp {
+    Stamp { topic: deletions.try_into().unwrap_or(u32::MAX), hold: 0 }
 }
 
 impl LogSource {
     pub(super) fn new(log: Log, consumer: &Consumer, volatile: Option<VolatileGroup>) -> Self {
         let topic: Arc<str> = topic_key(&consumer.source.broker, &consumer.source.name).into();
-        let tail = Tail::new(log.clone(), Arc::clone(&topic));
-        let (group, start_from, memory) =
-            (consumer.group.clone(), consumer.start_from, volatile.clone());
-        let opening = async move {
-            let turn = log.live(&topic).turn(&group).lock_owned().await;
-            let stored = if let Some(memory) = &memory {
-                memory.lock().get(&0).cloned()
-            } else {
-                log.create_group(&topic, &group, start_from).await?;
-                log.position(&topic, &group).await?
-            };
-            let start = log.start(&topic, start_from).await?;
-            Ok((turn, stored.unwrap_or(start)))
+        let deletions = log.live(&topic).deletions.subscribe();
+        let deletions_before = *deletions.borrow();
+        let opening = {
+            let (log, topic, memory) = (log.clone(), Arc::clone(&topic), volatile.clone());
+            let (group, start_from) = (consumer.group.clone(), consumer.start_from);
+            async move {
+                let turn = log.live(&topic).turn(&group).lock_owned().await;
+                let stored = if let Some(memory) = &memory {
+                    let is_current = |at: &Checkpoint| at.stamp() == stamp(deletions_before);
+                    let stored = memory.lock().get(&0).cloned();
+                    stored.map(|at| if is_current(&at) { at } else { Checkpoint::at(0) })
+                } else {
+                    log.create_group(&topic, &group, start_from).await?;
+                    log.position(&topic, &group).await?
+                };
+                let start = log.start(&topic, start_from).await?;
+                Ok((turn, stored.unwrap_or(start)))
+            }
         };
-        let (group, opening) = (consumer.group.clone(), Some(opening.boxed()));
-        Self { tail, group, volatile, announced: false, opening, open: None }
+        Self {
+            tail: Tail::new(log.clone(), Arc::clone(&topic)),
+            log,
+            topic,
+            group: consumer.group.clone(),
+            deletions,
+            deletions_before,
+            volatile,
+            announced: false,
+            opening: Some(opening.boxed()),
+            open: None,
+            wanted: Vec::new(),
+            fetching: None,
+            gone: Vec::new(),
+        }
+    }
+
+    fn is_deleted(&self) -> bool {
+        *self.deletions.borrow() != self.deletions_before
     }
 
     async fn try_next(&mut self, room: Room) -> Result<Event, LogError> {
@@ -98,34 +97,69 @@ impl LogSource {
         if !std::mem::replace(&mut self.announced, true) {
             return Ok(Event::Health(Ok(())));
         }
-        if self.open.is_none() {
-            let (turn, start) = finished(&mut self.opening).await?;
-            self.open = Some((turn, Tracker::restore(&start)));
+        if !self.gone.is_empty() {
+            return Ok(Event::Gone(std::mem::take(&mut self.gone)));
         }
-        let (Some((_, tracker)), true) = (&mut self.open, room.is_left()) else {
-            return std::future::pending().await;
+        let (_, tracker) = match &mut self.open {
+            Some(open) => open,
+            closed => {
+                let (turn, start) = finished(&mut self.opening).await?;
+                closed.insert((turn, Tracker::restore(&start)))
+            }
         };
-        let expected = tracker.expected();
-        let records = self.tail.read(expected, room).await?;
-        if let Some((first, _)) = records.first().filter(|(first, _)| *first > expected) {
-            let (topic, group, count) = (&self.tail.topic, &self.group, first - expected);
-            tracing::warn!(%topic, group, "{count} messages expired before they were consumed");
+        if self.fetching.is_none() && !self.wanted.is_empty() {
+            let (topic, offsets) = (Arc::clone(&self.topic), std::mem::take(&mut self.wanted));
+            let read = self.log.read(move |read| store::read_each(read, &topic, &offsets));
+            self.fetching = Some(read.boxed());
         }
-        let arrivals = records.into_iter().filter_map(|(number, record)| {
-            Some(Arrival::in_log(
-                Tag { lane: 0, number },
-                record,
-                Attempts { failures: tracker.read(number)?, due: None },
-            ))
-        });
-        Ok(Event::Messages(arrivals.collect()))
+        let (from, before) = (tracker.wanted(), self.deletions_before);
+        tokio::select! {
+            biased;
+            _ = self.deletions.wait_for(|count| *count != before) => Ok(Event::Lost(None)),
+            found = finished(&mut self.fetching) => {
+                let mut fetched = Vec::new();
+                for (offset, record) in found? {
+                    if let Some(record) = record {
+                        fetched.push((tag(offset), record));
+                    } else {
+                        tracker.settle(offset);
+                        self.gone.push(tag(offset));
+                    }
+                }
+                if let Some(first) = self.gone.iter().min() {
+                    let last = self.gone.iter().fold(first, Ord::max);
+                    warn_of_skipped(&self.topic, &self.group, 0, first.number..last.number + 1);
+                }
+                Ok(Event::Fetched(fetched))
+            }
+            records = self.tail.read(from, room), if room.is_left() => {
+                let records = records?;
+                if let Some((first, _)) = records.first().filter(|(first, _)| *first > from) {
+                    warn_of_skipped(&self.topic, &self.group, 0, from..*first);
+                }
+                let arrivals = records.into_iter().filter_map(|(offset, record)| {
+                    let attempts = tracker.read(offset, record.message.key.as_deref())?;
+                    Some(Arrival::in_log(tag(offset), record, attempts))
+                });
+                Ok(Event::Messages(arrivals.collect()))
+            }
+        }
     }
 }
 
 #[async_trait]
 impl Source for LogSource {
     async fn next(&mut self, Credit { room, .. }: Credit) -> Event {
-        self.try_next(room).await.unwrap_or_else(|error| Event::Lost(Some(error.into())))
+        let event = self.try_next(room).await;
+        // The next source finds the topic made anew, or says that it is missing.
+        if self.is_deleted() {
+            return Event::Lost(None);
+        }
+        event.unwrap_or_else(|error| Event::Lost(Some(error.into())))
+    }
+
+    fn owns_share(&mut self) -> bool {
+        !self.is_deleted()
     }
 
     fn settle(&mut self, tag: Tag) {
@@ -134,26 +168,35 @@ impl Source for LogSource {
         }
     }
 
-    fn park(&mut self, _: Tag, _: &crate::message::Record, _: bool) {}
-
-    fn fetch(&mut self, _: Tag) {}
-
-    fn note_attempts(&mut self, tag: Tag, Attempts { failures, .. }: Attempts) {
+    fn note_attempts(&mut self, tag: Tag, attempts: Attempts) {
         if let Some((_, tracker)) = &mut self.open {
-            tracker.note_failures(tag.number, failures);
+            tracker.note_attempts(tag.number, attempts);
         }
     }
 
+    fn park(&mut self, tag: Tag, record: &Record, behind_key: bool) {
+        if let (Some((_, tracker)), true) = (&mut self.open, behind_key) {
+            tracker.note_behind_key(tag.number, record.stored().key.as_deref());
+        }
+    }
+
+    fn fetch(&mut self, tag: Tag) {
+        self.wanted.push(tag.number);
+    }
+
     fn commit(&mut self) -> BoxFuture<'static, Result<()>> {
-        let Tail { log, topic, writes, deletions, .. } = &self.tail;
-        if let Some((_, tracker)) = self.open.as_ref().filter(|_| *writes.borrow() == *deletions) {
+        if !self.is_deleted()
+            && let Some((_, tracker)) = &mut self.open
+        {
             let Some(volatile) = &self.volatile else {
-                return log
-                    .put_position(topic, &self.group, tracker.checkpoint())
+                let position = tracker.checkpoint(Stamp::default(), usize::MAX);
+                return self
+                    .log
+                    .put_position(&self.topic, &self.group, position)
                     .err_into()
                     .boxed();
             };
-            volatile.lock().insert(0, tracker.checkpoint());
+            volatile.lock().insert(0, tracker.checkpoint(stamp(self.deletions_before), usize::MAX));
         }
         std::future::ready(Ok(())).boxed()
     }

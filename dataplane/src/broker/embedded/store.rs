@@ -128,23 +128,37 @@ pub(super) fn read(
     while room.is_left()
         && let Some((key, value)) = rows.next().transpose()?
     {
-        let (offset, (timestamp, row)) = (key.value().1, value.value());
-        let (key, headers, body): Row<'_> = postcard::from_bytes(row).map_err(corrupted)?;
-        let own = |bytes: Option<&[u8]>| bytes.map(Bytes::copy_from_slice);
-        let headers = headers
-            .into_iter()
-            .map(|(name, value)| Header { name: name.to_owned().into(), value: own(value) });
-        let message = Message {
-            key: own(key),
-            headers: headers.collect(),
-            body: own(body),
-            routing_key: None,
-        };
-        room.take(message.size());
-        let place = Place::Log { partition: 0, offset };
-        records.push((offset, Record::new(message, place, timestamp)));
+        let offset = key.value().1;
+        let record = decode(offset, value.value())?;
+        room.take(record.message.size());
+        records.push((offset, record));
     }
     Ok(records)
+}
+
+/// The message at each of `offsets`, unless it has been removed.
+pub(super) fn read_each(
+    read: &ReadTransaction,
+    topic: &str,
+    offsets: &[i64],
+) -> Result<Vec<(i64, Option<Record>)>> {
+    let table = read.open_table(MESSAGES)?;
+    let find = |&offset: &i64| {
+        let row = table.get((topic, offset))?;
+        Ok((offset, row.map(|row| decode(offset, row.value())).transpose()?))
+    };
+    offsets.iter().map(find).collect()
+}
+
+fn decode(offset: i64, (timestamp, row): (i64, &[u8])) -> Result<Record> {
+    let (key, headers, body): Row<'_> = postcard::from_bytes(row).map_err(corrupted)?;
+    let own = |bytes: Option<&[u8]>| bytes.map(Bytes::copy_from_slice);
+    let headers = headers
+        .into_iter()
+        .map(|(name, value)| Header { name: name.to_owned().into(), value: own(value) });
+    let message =
+        Message { key: own(key), headers: headers.collect(), body: own(body), routing_key: None };
+    Ok(Record::new(message, Place::Log { partition: 0, offset }, timestamp))
 }
 
 /// Removes the oldest messages that were published before `cutoff`, `limit` at most.

@@ -163,15 +163,15 @@ impl GroupSource {
             let Some(partition) = self.partitions.get_mut(&tag.lane) else { continue };
             if tag.number < partition.tracker.expected() {
                 // The log was truncated or made anew, and offsets in flight mean other messages.
-                if partition.tracker.has_in_flight() {
+                if partition.tracker.floor() < partition.tracker.expected() {
                     return Ok(Some(Event::Lost(None)));
                 }
                 partition.tracker = Tracker::restore(&Checkpoint::at(tag.number));
             }
-            if let Some(failures) = partition.tracker.read(tag.number) {
+            if let Some(attempts) = partition.tracker.read(tag.number, record.key()) {
                 let record = codec::decode(&record);
                 room.take(record.message.size());
-                arrivals.push(Arrival::in_log(tag, record, Attempts { failures, due: None }));
+                arrivals.push(Arrival::in_log(tag, record, attempts));
             } else {
                 room.take(0);
                 skipped = true;
@@ -262,15 +262,16 @@ impl Source for GroupSource {
 
     fn fetch(&mut self, _: Tag) {}
 
-    fn note_attempts(&mut self, tag: Tag, Attempts { failures, .. }: Attempts) {
-        self.change(tag, |tracker| tracker.note_failures(tag.number, failures));
+    fn note_attempts(&mut self, tag: Tag, attempts: Attempts) {
+        self.change(tag, |tracker| tracker.note_attempts(tag.number, attempts));
     }
 
     fn commit(&mut self) -> BoxFuture<'static, Result<()>> {
         let covered = self.committed.load(Ordering::Relaxed);
-        let changed = self.partitions.iter().filter(|(_, p)| p.changed_at > covered);
-        let checkpoints: Vec<_> =
-            changed.map(|(lane, p)| (*lane, p.tracker.checkpoint())).collect();
+        let changed = self.partitions.iter_mut().filter(|(_, p)| p.changed_at > covered);
+        let checkpoints: Vec<_> = changed
+            .map(|(lane, p)| (*lane, p.tracker.checkpoint(Default::default(), 3000)))
+            .collect();
         if let Some(volatile) = &self.volatile {
             volatile.lock().extend(checkpoints);
         } else if !checkpoints.is_empty() {

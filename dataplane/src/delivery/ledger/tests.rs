@@ -63,7 +63,7 @@ impl World {
         let tracker = &mut self.trackers[lane.unsigned_abs() as usize];
         let tag = Tag { lane, number: tracker.expected() };
         if tag.number < MESSAGES
-            && let Some(failures) = tracker.read(tag.number)
+            && let Some(crate::broker::Attempts { failures, .. }) = tracker.read(tag.number, None)
         {
             self.ledger.admit(
                 Arrival::in_log(tag, record(tag), crate::broker::Attempts { failures, due: None }),
@@ -127,7 +127,8 @@ impl World {
             let index = |tag: Tag| tag.lane.unsigned_abs() as usize;
             match effect {
                 Effect::Settled(tag) => self.trackers[index(tag)].settle(tag.number),
-                Effect::Failed(tag, n) => self.trackers[index(tag)].note_failures(tag.number, n),
+                Effect::Failed(tag, n) => self.trackers[index(tag)]
+                    .note_attempts(tag.number, crate::broker::Attempts { failures: n, due: None }),
                 Effect::Bury(doomed) => {
                     assert!(doomed.failures >= MAX_DELIVERIES);
                     self.burying.push(doomed.tag);
@@ -138,11 +139,12 @@ impl World {
 
     /// Stores the position, and checks that a reader from it would get all that is not done.
     fn commit(&mut self) {
-        self.stored = self.trackers.iter().map(Tracker::checkpoint).collect();
+        self.stored =
+            self.trackers.iter_mut().map(|t| t.checkpoint(Default::default(), 3000)).collect();
         for (lane, checkpoint) in (0..).zip(&self.stored) {
             let mut reader = Tracker::restore(checkpoint);
             for number in 0..MESSAGES {
-                let comes = number >= checkpoint.offset && reader.read(number).is_some();
+                let comes = number >= checkpoint.offset && reader.read(number, None).is_some();
                 assert!(
                     comes || self.done.contains(&Tag { lane, number }),
                     "{lane}-{number} is lost"
