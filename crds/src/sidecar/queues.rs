@@ -103,4 +103,19 @@ impl Consumer {
     pub fn transient_queue(&self) -> String {
         format!("{}:transient", self.group)
     }
+
+    /// The queue in which its messages wait for a retry, a delay or their key.
+    pub fn holding_queue(&self) -> String {
+        Self::holding_queue_of(&self.group)
+    }
+
+    /// The holding queue of `queue`. On RabbitMQ, the exchange that feeds it has the same name.
+    /// Brokers store it, so this rule can never change.
+    pub fn holding_queue_of(queue: &str) -> String {
+        // Solace allows 200 characters.
+        if queue.len() <= 192 {
+            return format!("{queue}:waiting");
+        }
+        format!("{queue:.167}:{}:waiting", &blake3::hash(queue.as_bytes()).to_hex()[..24])
+    }
 }

@@ -6,8 +6,10 @@
 use bytes::Bytes;
 use uuid::Uuid;
 
-use super::memory::Fingerprint;
-use crate::message::{CONTENT_TYPE, Header, Message, Place, Record, Via, now_millis};
+use crate::{
+    broker::Identity,
+    message::{CONTENT_TYPE, Header, Message, Place, Record, Via, now_millis},
+};
 
 const KEY: &str = "weir-key";
 /// Tells a tombstone from an empty body.
@@ -37,10 +39,27 @@ pub(in crate::broker) struct Envelope {
     pub(in crate::broker) body: Bytes,
 }
 
+impl Envelope {
+    /// A hash of all of it, since other clients may set no id, or the same one twice.
+    fn identity(&self, (Via::RoutingKey(via) | Via::BrokerTopic(via)): &Via) -> Identity {
+        let texts = [self.id.as_ref(), self.content_type.as_ref(), Some(via)];
+        let properties = self.properties.iter();
+        let properties =
+            properties.flat_map(|(name, value)| [Some(name.as_bytes()), value.as_deref()]);
+        let mut hasher = blake3::Hasher::new();
+        for part in texts.map(|text| text.map(String::as_bytes)).into_iter().chain(properties) {
+            hasher.update(&part.map_or(usize::MAX, <[u8]>::len).to_le_bytes());
+            hasher.update(part.unwrap_or_default());
+        }
+        let hash = hasher.update(&self.body).finalize();
+        Identity(u128::from_le_bytes(hash.as_bytes().first_chunk().copied().unwrap_or_default()))
+    }
+}
+
 /// A message that has arrived.
 pub(in crate::broker) struct Opened {
     pub(super) record: Record,
-    pub(super) fingerprint: Fingerprint,
+    pub(super) identity: Identity,
 }
 
 /// A version 7 UUID, which also tells the time of publishing.
@@ -96,10 +115,9 @@ impl Binding {
         via: Via,
         sent: Option<i64>,
     ) -> Opened {
+        let identity = envelope.identity(&via);
         let Envelope { id, content_type, properties, body } = envelope;
         let id = id.filter(|id| !id.is_empty());
-        let fingerprint = blake3::hash(id.as_ref().map_or(&body, String::as_bytes));
-        let fingerprint = fingerprint.as_bytes().first_chunk().copied().unwrap_or_default();
         let is_event =
             properties.iter().any(|(name, _)| self.attribute(name) == Some("specversion"));
         let headers = content_type.map(|value| Header::new(CONTENT_TYPE, value)).into_iter();
@@ -120,7 +138,7 @@ impl Binding {
         let timestamp = id.as_deref().and_then(time_of).or(sent).unwrap_or_else(now_millis);
         // Not a hash: two readings that are alike must not pass for one delivered twice.
         let place = Place::Queue { id: id.unwrap_or_else(new_id), via };
-        Opened { record: Record::new(message, place, timestamp), fingerprint }
+        Opened { record: Record::new(message, place, timestamp), identity }
     }
 
     fn attribute<'a>(&self, property: &'a str) -> Option<&'a str> {

@@ -1,88 +1,79 @@
-//! Where pushed messages wait until the ledger has room.
-//!
-//! These protocols limit prefetch in count only, and a client that stops reading would also miss the
-//! answers to its commits. So the limit in bytes is kept here: what exceeds it is thrown away
-//! unacknowledged, with all that follows, and the broker sends it again to the next source.
+//! Where a feed puts what its broker pushes.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::envelope::Opened;
-use crate::broker::Room;
+use super::{custody::Custody, envelope::Opened, held::Held};
 
-const CAPACITY: Room = Room { messages: 10_000, bytes: 16 << 20 };
+/// A feed's side of a source. `A` is the feed's `Ack`. No call waits.
+pub(in crate::broker) struct Inbox<A>(pub(super) Arc<Shared<A>>);
 
-/// A feed's side of a source. `A` is what the feed needs to acknowledge a message.
-pub(in crate::broker) struct Inbox<A>(Arc<Shared<A>>);
-
-struct Shared<A> {
-    state: Mutex<State<A>>,
-    changed: Notify,
-}
-
-struct State<A> {
-    letters: VecDeque<Letter<A>>,
-    bytes: usize,
-    /// How many messages it held when one that must come again was thrown away.
-    overflowed_at: Option<usize>,
-    has_dropped: bool,
-}
-
-pub(super) struct Letter<A> {
-    pub(super) opened: Opened,
-    pub(super) ack: Option<A>,
+pub(super) struct Shared<A> {
+    pub(super) custody: Mutex<Custody<A>>,
+    /// The source may have an event to give.
+    pub(super) for_source: Notify,
+    /// The feed may have something to do.
+    pub(super) for_driver: Notify,
 }
 
 impl<A> Inbox<A> {
-    pub(super) fn new() -> Self {
-        let state =
-            State { letters: VecDeque::new(), bytes: 0, overflowed_at: None, has_dropped: false };
-        Self(Arc::new(Shared { state: Mutex::new(state), changed: Notify::new() }))
+    pub(super) fn new(custody: Custody<A>) -> Self {
+        let (for_source, for_driver) = (Notify::new(), Notify::new());
+        Self(Arc::new(Shared { custody: Mutex::new(custody), for_source, for_driver }))
     }
 
-    /// Takes a message without waiting. One with no `ack` is gone from the broker already, so an
-    /// overflow loses it.
+    /// Takes a message of the entry's queue. One with no `ack` is gone from the broker already, and
+    /// is lost if the budget has no room for it.
     pub(in crate::broker) fn put(&self, opened: Opened, ack: Option<A>) {
-        let mut state = self.0.state.lock();
-        let is_full = state.letters.len() >= CAPACITY.messages || state.bytes >= CAPACITY.bytes;
-        if ack.is_some() && (is_full || state.overflowed_at.is_some()) {
-            state.overflowed_at = state.overflowed_at.or(Some(state.letters.len()));
-        } else if !is_full {
-            state.bytes += opened.record.message.size();
-            state.letters.push_back(Letter { opened, ack });
-            self.0.changed.notify_one();
-        } else if !std::mem::replace(&mut state.has_dropped, true) {
-            tracing::warn!("messages that the broker does not keep are dropped; poll faster");
+        self.change(|custody| custody.put(opened, ack));
+    }
+
+    /// Takes a copy from the holding place.
+    pub(in crate::broker) fn put_held(&self, held: Held, ack: A) {
+        let Some((note, identity, record)) = held.open() else {
+            return tracing::warn!(
+                "a message in the holding place is not in a format of this release, and stays \
+                 there; upgrade this sidecar, or remove the message if Weir did not write it"
+            );
+        };
+        self.change(|custody| custody.put_copy(note, Opened { record, identity }, ack));
+    }
+
+    /// Under key order, keeps all messages back until [`Inbox::end_listing`].
+    pub(in crate::broker) fn start_listing(&self) {
+        self.change(|custody| custody.set_listing(true));
+    }
+
+    /// Says that every copy that was in the holding place has been put here.
+    pub(in crate::broker) fn end_listing(&self) {
+        self.change(|custody| custody.set_listing(false));
+    }
+
+    /// Has the messages that `is_blocking` picks moved to the holding place, leased or not, and then
+    /// acknowledged. It is for a feed whose window they fill.
+    pub(in crate::broker) fn move_out(&self, is_blocking: impl Fn(&A) -> bool) {
+        if self.0.custody.lock().move_out(is_blocking) {
+            self.wake();
         }
     }
 
-    pub(super) fn take(&self, mut room: Room) -> Vec<Letter<A>> {
-        let (mut state, mut taken) = (self.0.state.lock(), Vec::new());
-        while room.is_left()
-            && let Some(letter) = state.letters.pop_front()
-        {
-            let size = letter.opened.record.message.size();
-            state.bytes -= size;
-            room.take(size);
-            taken.push(letter);
-        }
-        taken
+    /// Says that the broker takes back what stays unacknowledged for `limit`.
+    pub(in crate::broker) fn renew_within(&self, limit: Duration) {
+        self.change(|custody| custody.renew_within(limit));
     }
 
-    pub(super) fn overflowed_at(&self) -> Option<usize> {
-        self.0.state.lock().overflowed_at
+    /// Has the feed's `follow` called soon.
+    pub(in crate::broker) fn wake(&self) {
+        self.0.for_driver.notify_one();
     }
 
-    /// Whether it overflowed, and has given out all that it kept.
-    pub(super) fn is_spent(&self) -> bool {
-        let state = self.0.state.lock();
-        state.overflowed_at.is_some() && state.letters.iter().all(|letter| letter.ack.is_none())
-    }
-
-    pub(super) async fn changed(&self) {
-        self.0.changed.notified().await;
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut Custody<A>) -> T) -> T {
+        let result = change(&mut self.0.custody.lock());
+        self.0.for_source.notify_one();
+        self.0.for_driver.notify_one();
+        result
     }
 }
 

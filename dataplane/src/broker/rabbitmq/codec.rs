@@ -9,13 +9,18 @@ use lapin::{
 use serde_json::{Value, json};
 
 use crate::{
-    broker::queue::envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
+    broker::queue::{
+        envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
+        held::Held,
+    },
     error::{ErrorKind, Result},
     message::{Message, Via, now_millis},
 };
 
 /// Counts every return to the queue, so it would contradict `deliveryCount`.
 const DELIVERY_COUNT: &str = "x-delivery-count";
+/// The head of a copy in a holding queue. One without it has its head in front of its body.
+const HEAD: &str = "weir-held";
 const PERSISTENT: u8 = 2;
 /// More than the fixed fields of a header frame take, and more than each header adds to its text.
 const FRAME_OVERHEAD: usize = 512;
@@ -85,6 +90,30 @@ pub(super) fn decode(Delivery { routing_key, properties, data, .. }: Delivery) -
     };
     let sent = properties.timestamp().and_then(|at| i64::from(u32::try_from(at).ok()?).into());
     BINDING.open(envelope, Via::RoutingKey(routing_key.into()), sent.map(|at: i64| at * 1000))
+}
+
+/// The head is a header where it fits, since `max_message_size` counts only the body.
+pub(super) fn encode_held(held: Held, frame_max: usize) -> Encoded {
+    let (id, mut headers) = (fastrand::u64(..).to_string(), FieldTable::default());
+    let body = if held.head.len() + FRAME_OVERHEAD <= frame_max {
+        headers.insert(HEAD.into(), AMQPValue::ByteArray(held.head.as_ref().into()));
+        held.body
+    } else {
+        held.joined().into()
+    };
+    let properties = BasicProperties::default()
+        .with_delivery_mode(PERSISTENT)
+        .with_message_id(id.as_str().into())
+        .with_headers(headers);
+    Encoded { id, properties, body, routing_key: None }
+}
+
+pub(super) fn decode_held(Delivery { properties, data, .. }: Delivery) -> Held {
+    let head = properties.headers().as_ref().and_then(|headers| headers.inner().get(HEAD));
+    match head.and_then(bytes_of) {
+        Some(head) => Held { head, body: data.into() },
+        None => Held::from_joined(data.into()),
+    }
 }
 
 fn bytes_of(value: &AMQPValue) -> Option<Bytes> {

@@ -16,6 +16,7 @@ use lapin::{
 use parking_lot::Mutex;
 use weir_crds::sidecar::RabbitMqConnection;
 
+use super::repair::Repaired;
 use crate::net::{self, NetError, Socket};
 
 /// A peer that has vanished is noticed after two of these.
@@ -35,7 +36,7 @@ pub async fn connect(settings: &RabbitMqConnection, name: &str) -> Result<Connec
     }
     let properties = ConnectionProperties::default().with_connection_name(name.into());
     net::connect(entrance, |socket| async move {
-        let socket = Mutex::new(Some(socket));
+        let socket = Mutex::new(Some(Box::new(Repaired::new(socket)) as Socket));
         let hand_over = async move |_, _| {
             let socket =
                 socket.lock().take().ok_or(io::Error::from(io::ErrorKind::NotConnected))?;
@@ -52,6 +53,12 @@ pub async fn connect(settings: &RabbitMqConnection, name: &str) -> Result<Connec
         })
     })
     .await
+}
+
+/// What RabbitMQ said, if it was RabbitMQ that closed the channel.
+pub(super) fn refusal(error: &lapin::Error) -> Option<String> {
+    let ErrorKind::ProtocolError(refusal) = error.kind() else { return None };
+    Some(refusal.get_message().to_string())
 }
 
 /// Tokio's timers. lapin takes its type of socket from its reactor, which here opens none.

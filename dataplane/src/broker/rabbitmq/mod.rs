@@ -1,19 +1,29 @@
 //! RabbitMQ, over AMQP 0-9-1 on lapin.
 
+mod ack_timeout;
 mod codec;
 mod connection;
 mod feed;
+mod holding;
+mod publisher;
+mod reader;
+mod repair;
 mod sink;
+mod transient;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use weir_crds::{
     BrokerType,
+    resources::Qos,
     sidecar::{Consumer, Destination, RabbitMqConnection},
 };
 
 pub use self::connection::connect;
+use self::{
+    ack_timeout::AckTimeout, feed::QueueFeed, publisher::Publisher, transient::TransientFeed,
+};
 use super::{
     Broker, Sink, Source,
     client_names::ClientNames,
@@ -21,29 +31,43 @@ use super::{
 };
 use crate::error::Result;
 
+pub(super) struct RabbitMq {
+    client: Arc<Client>,
+    memories: Memories,
+}
+
 /// One Subscription's two connections. RabbitMQ stops reading from one that publishes when it is
 /// short of memory, and only consuming can relieve that.
-pub(super) struct RabbitMq {
+struct Client {
     settings: RabbitMqConnection,
     names: ClientNames,
-    publishing: Redial<Arc<sink::Publisher>>,
+    publishing: Redial<Arc<Publisher>>,
     consuming: Redial<Arc<lapin::Connection>>,
-    memories: Memories,
+    ack_timeout: AckTimeout,
 }
 
 impl RabbitMq {
     pub(super) fn new(settings: &RabbitMqConnection, names: ClientNames) -> Self {
-        Self {
-            settings: settings.clone(),
-            names,
-            publishing: Redial::default(),
-            consuming: Redial::default(),
-            memories: Memories::default(),
-        }
+        let (publishing, consuming, ack_timeout) = Default::default();
+        let client =
+            Client { settings: settings.clone(), names, publishing, consuming, ack_timeout };
+        Self { client: Arc::new(client), memories: Memories::default() }
+    }
+}
+
+impl Client {
+    async fn publisher(&self) -> Result<Arc<Publisher>> {
+        let connect =
+            async { connect(&self.settings, &self.names.producer).await.map(Publisher::new) };
+        self.publishing.get(|open| open.is_connected(), connect).await
     }
 
-    async fn connect(&self, name: &str) -> Result<lapin::Connection> {
-        Ok(connect(&self.settings, name).await?)
+    async fn consuming(&self) -> Result<Arc<lapin::Connection>> {
+        let connect = async {
+            let connected = connect(&self.settings, &self.names.consumer).await;
+            connected.inspect(|connection| self.ack_timeout.learn_from(connection)).map(Arc::new)
+        };
+        self.consuming.get(|open| open.status().connected(), connect).await
     }
 }
 
@@ -62,11 +86,15 @@ impl Broker for RabbitMq {
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
-        let connect = async { self.connect(&self.names.consumer).await.map(Arc::new) };
-        let connection = self.consuming.get(|open| open.status().connected(), connect).await?;
-        let opening = Opening::new(BrokerType::RabbitMq, &self.memories, consumer);
-        let feed =
-            feed::QueueFeed::open(&connection, consumer, &self.names.consumer, &opening).await?;
+        let Self { client, memories } = self;
+        if consumer.qos == Qos::None {
+            let opening = Opening::new(BrokerType::RabbitMq, memories, consumer);
+            let (connection, inbox) = (client.consuming().await?, opening.inbox.clone());
+            let feed = TransientFeed::open(&connection, consumer, &client.names.consumer, inbox);
+            return Ok(opening.start(feed.await?));
+        }
+        let opening = Opening::new(BrokerType::RabbitMq, memories, consumer);
+        let feed = QueueFeed::open(client, consumer, &opening).await?;
         Ok(opening.start(feed))
     }
 }

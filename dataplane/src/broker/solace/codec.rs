@@ -10,14 +10,21 @@ use fe2o3_amqp::types::{
 use uuid::Uuid;
 
 use crate::{
-    broker::queue::envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
+    broker::queue::{
+        envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
+        held::Held,
+    },
     message::{Message, Via, now_millis},
 };
 
 const BINDING: Binding = Binding { event_prefixes: AMQP_EVENT_PREFIXES, is_reserved: |_| false };
 
 pub(super) const TOPIC_PREFIX: &str = "topic://";
+pub(super) const QUEUE_PREFIX: &str = "queue://";
+/// What the body of a marker starts with. That of a copy starts with its version.
+const MARKER: &[u8] = b"\0marker";
 
+pub(super) type Incoming = messaging::Message<Body<Value>>;
 pub(super) type Outgoing = messaging::Message<Data>;
 
 /// Gives the message's id too.
@@ -50,7 +57,7 @@ pub(super) fn encode(message: &Message, topic: &str, durable: bool) -> (String, 
 }
 
 /// `topic` is where a message that names none is taken to have been published.
-pub(super) fn decode(message: messaging::Message<Body<Value>>, topic: &str) -> Opened {
+pub(super) fn decode(message: Incoming, topic: &str) -> Opened {
     let given = message.properties.unwrap_or_default();
     let fields = [
         ("content-encoding", given.content_encoding.map(|symbol| symbol.0)),
@@ -65,24 +72,57 @@ pub(super) fn decode(message: messaging::Message<Body<Value>>, topic: &str) -> O
         properties: (fields.into_iter().flatten())
             .chain(properties.map(|(name, value)| (name, bytes_of(value.into()))))
             .collect(),
-        body: match message.body {
-            Body::Data(sections) => sections
-                .into_iter()
-                .map(|data| data.0.into_vec())
-                .collect::<Vec<_>>()
-                .concat()
-                .into(),
-            Body::Value(AmqpValue(value)) => bytes_of(value).unwrap_or_default(),
-            Body::Sequence(sections) => {
-                let items = sections.into_iter().flat_map(|section| section.0).collect();
-                bytes_of(Value::List(items)).unwrap_or_default()
-            }
-            Body::Empty => Bytes::new(),
-        },
+        body: body_of(message.body),
     };
     let topic = given.to.as_deref().map_or(topic, |to| to.strip_prefix(TOPIC_PREFIX).unwrap_or(to));
     let sent = given.creation_time.map(|time| time.milliseconds());
     BINDING.open(envelope, Via::BrokerTopic(topic.to_owned()), sent)
+}
+
+/// What a holding queue holds.
+pub(super) enum Entry {
+    Copy(Held),
+    /// Shows its writer that all before it has come.
+    Marker(u64),
+}
+
+pub(super) fn encode_entry(entry: &Entry, queue: &str) -> Outgoing {
+    let body = match entry {
+        Entry::Copy(held) => held.joined(),
+        Entry::Marker(number) => [MARKER, &number.to_be_bytes()].concat(),
+    };
+    let to = Some(format!("{QUEUE_PREFIX}{queue}"));
+    Outgoing {
+        header: Some(Header { durable: true, ..Header::default() }),
+        delivery_annotations: None,
+        message_annotations: None,
+        properties: Some(Properties { to, ..Properties::default() }),
+        application_properties: None,
+        body: Data(Binary::from(body)),
+        footer: None,
+    }
+}
+
+pub(super) fn decode_entry(message: Incoming) -> Entry {
+    let body = body_of(message.body);
+    match body.strip_prefix(MARKER).and_then(|number| number.try_into().ok()) {
+        Some(number) => Entry::Marker(u64::from_be_bytes(number)),
+        None => Entry::Copy(Held::from_joined(body)),
+    }
+}
+
+fn body_of(body: Body<Value>) -> Bytes {
+    match body {
+        Body::Data(sections) => {
+            sections.into_iter().map(|data| data.0.into_vec()).collect::<Vec<_>>().concat().into()
+        }
+        Body::Value(AmqpValue(value)) => bytes_of(value).unwrap_or_default(),
+        Body::Sequence(sections) => {
+            let items = sections.into_iter().flat_map(|section| section.0).collect();
+            bytes_of(Value::List(items)).unwrap_or_default()
+        }
+        Body::Empty => Bytes::new(),
+    }
 }
 
 fn text_of(id: MessageId) -> String {

@@ -17,6 +17,7 @@ use tokio::sync::Mutex;
 use uuid::Uuid;
 use weir_crds::sidecar::Entrance;
 
+use super::codec::QUEUE_PREFIX;
 use crate::{
     error::{Error, ErrorKind, Result},
     net::{self, NetError},
@@ -73,7 +74,7 @@ impl Connection {
     /// Binds to the durable `queue`, with no credit yet.
     pub(super) async fn receiver(&self, queue: &str) -> Result<Receiver> {
         let source = Source::builder()
-            .address(format!("queue://{queue}"))
+            .address(format!("{QUEUE_PREFIX}{queue}"))
             .durable(TerminusDurability::Configuration)
             .expiry_policy(TerminusExpiryPolicy::Never);
         let builder = Receiver::builder()

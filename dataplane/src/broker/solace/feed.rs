@@ -1,84 +1,174 @@
-//! Consuming a durable queue.
+//! Consuming a durable queue and its holding queue.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use fe2o3_amqp::{
-    Receiver,
-    link::{RecvError, delivery::DeliveryInfo},
-};
-use futures::FutureExt;
-use weir_crds::sidecar::Consumer;
+use futures::{FutureExt, future::OptionFuture};
+use tokio::time::Instant;
+use weir_crds::{resources::Ordering, sidecar::Consumer};
 
 use super::{
-    codec,
-    connection::{Connection, failed},
+    codec::{self, Entry},
+    connection::Connection,
+    holding::Holding,
+    reader::{Ack, Reader},
 };
 use crate::{
-    broker::queue::{Confirmation, Feed, Inbox, Opening},
-    error::{Error, Result},
+    broker::queue::{
+        Confirmation, Demand, Feed, Inbox, Opening, Stored, held::Held, no_holding_place,
+    },
+    error::{Error, ErrorKind, Result},
 };
 
+/// How often a holding queue that is missing or forbidden is tried again.
+const RETRY_PAUSE: Duration = Duration::from_secs(10);
+
 pub(super) struct QueueFeed {
-    receiver: Receiver,
     connection: Arc<Connection>,
-    inbox: Inbox<DeliveryInfo>,
-    topic: String,
-    window: u32,
-    unacknowledged: u32,
+    consumer: Consumer,
+    inbox: Inbox<Ack>,
+    /// Under key order it is absent until this replica has the holding queue.
+    reader: Option<Reader>,
+    /// Or why it cannot be used, and when to try again.
+    holding: Result<Holding, (Error, Instant)>,
+    has_asked: bool,
 }
 
 impl QueueFeed {
     pub(super) async fn open(
         connection: Arc<Connection>,
         consumer: &Consumer,
-        opening: &Opening<DeliveryInfo>,
+        opening: &Opening<Ack>,
     ) -> Result<Self> {
-        let window = opening.window.into();
-        let mut receiver = connection.receiver(&consumer.group).await?;
-        receiver.set_credit(window).await.map_err(failed)?;
-        let (inbox, topic) = (opening.inbox.clone(), consumer.source.name.clone());
-        Ok(Self { receiver, connection, inbox, topic, window, unacknowledged: 0 })
+        let inbox = opening.inbox.clone();
+        let mut holding = open_holding(&connection, consumer, &inbox).await;
+        let mut reader = None;
+        match &mut holding {
+            Ok(holding) if consumer.ordering == Ordering::Key => {
+                inbox.start_listing();
+                holding.follow(1).await?;
+            }
+            holding => {
+                reader = Some(Reader::open(&connection, &consumer.group).await?);
+                if let Err((error, _)) = holding {
+                    tracing::warn!("{error}");
+                }
+            }
+        }
+        Ok(Self {
+            connection,
+            consumer: consumer.clone(),
+            inbox,
+            reader,
+            holding,
+            has_asked: false,
+        })
+    }
+
+    async fn read_one(&mut self) -> Result<()> {
+        let copy = OptionFuture::from(self.holding.as_mut().ok().map(Holding::read_one));
+        let message = OptionFuture::from(self.reader.as_mut().map(Reader::next));
+        let (delivery, message) = tokio::select! {
+            biased;
+            Some(read) = copy => return read,
+            Some(message) = message => message?,
+            else => std::future::pending().await,
+        };
+        if let Ok(holding) = &mut self.holding {
+            holding.note_delivery();
+        }
+        let opened = codec::decode(message, &self.consumer.source.name);
+        self.inbox.put(opened, Some(Ack::Message(delivery)));
+        Ok(())
     }
 }
 
+async fn open_holding(
+    connection: &Arc<Connection>,
+    consumer: &Consumer,
+    inbox: &Inbox<Ack>,
+) -> Result<Holding, (Error, Instant)> {
+    let (queue, is_ordered) = (consumer.holding_queue(), consumer.ordering == Ordering::Key);
+    let opened = Holding::open(connection, &queue, is_ordered, inbox).await;
+    opened.map_err(|error| (no_holding_place(&queue, error), Instant::now() + RETRY_PAUSE))
+}
+
 impl Feed for QueueFeed {
-    type Ack = DeliveryInfo;
+    type Ack = Ack;
 
     async fn run(&mut self) -> Error {
         loop {
-            match self.receiver.recv().await {
-                Ok(delivery) => {
-                    let (ack, message) = delivery.into_parts();
-                    self.unacknowledged += 1;
-                    self.inbox.put(codec::decode(message, &self.topic), Some(ack));
-                }
-                Err(RecvError::MessageDecode(error)) => {
-                    let topic = &self.topic;
-                    tracing::warn!(
-                        topic,
-                        "a malformed message stays in its queue: {}",
-                        error.source
-                    );
-                }
-                Err(error) => return failed(error),
+            if let Err(error) = self.read_one().await {
+                return error;
             }
         }
     }
 
-    async fn acknowledge(&mut self, acks: Vec<DeliveryInfo>) -> Result<Confirmation> {
-        if !acks.is_empty() {
-            let count = u32::try_from(acks.len()).unwrap_or(u32::MAX);
-            self.unacknowledged = self.unacknowledged.saturating_sub(count);
-            self.receiver.accept_all(acks).await.map_err(failed)?;
+    async fn acknowledge(&mut self, acks: Vec<Ack>) -> Result<Confirmation> {
+        let (mut messages, mut copies) = (Vec::new(), Vec::new());
+        for ack in acks {
+            match ack {
+                Ack::Message(delivery) => messages.push(delivery),
+                Ack::Copy(delivery) => copies.push(delivery),
+            }
         }
-        let credit = self.window.saturating_sub(self.unacknowledged);
-        self.receiver.set_credit(credit).await.map_err(failed)?;
+        if let Some(reader) = &self.reader {
+            reader.accept(messages).await?;
+        }
+        if let Ok(holding) = &self.holding {
+            holding.reader.accept(copies).await?;
+        }
         let connection = Arc::clone(&self.connection);
         Ok(async move { connection.round_trip().await }.boxed())
     }
 
+    async fn follow(&mut self, Demand { messages, copies }: Demand) -> Result<()> {
+        if self.holding.as_ref().is_err_and(|(_, retry_at)| *retry_at <= Instant::now()) {
+            self.holding = open_holding(&self.connection, &self.consumer, &self.inbox).await;
+            // Messages that were given before it was read would be out of order with the held ones.
+            if self.holding.is_ok() && self.consumer.ordering == Ordering::Key {
+                let cause = "the holding queue can be used now, so this replica subscribes anew";
+                return Err(ErrorKind::Unavailable.because(cause));
+            }
+        }
+        let mut more = messages.more;
+        if let Ok(holding) = &mut self.holding {
+            holding.follow(copies.more).await?;
+            more = more.max(holding.needs_a_message().into());
+        }
+        if more == 0 {
+            return Ok(());
+        }
+        let reader = match &mut self.reader {
+            Some(reader) => reader,
+            absent => absent.insert(Reader::open(&self.connection, &self.consumer.group).await?),
+        };
+        // Copies are older, so they get a start.
+        if !std::mem::replace(&mut self.has_asked, true) {
+            self.connection.round_trip().await?;
+        }
+        reader.allow(more).await
+    }
+
+    fn hold(&mut self, copies: Vec<Held>) -> Stored {
+        match &self.holding {
+            Ok(holding) => holding.hold(copies.into_iter().map(Entry::Copy).collect()),
+            Err((error, _)) => std::future::ready(vec![Err(error.clone()); copies.len()]).boxed(),
+        }
+    }
+
+    async fn reread(&mut self, copies: Vec<Ack>) -> Result<()> {
+        let Ok(holding) = &self.holding else { return Ok(()) };
+        let deliveries = copies.into_iter().map(|(Ack::Copy(one) | Ack::Message(one))| one);
+        holding.reader.release(deliveries.collect()).await
+    }
+
     async fn close(self) {
-        let _ = self.receiver.detach().await;
+        if let Some(reader) = self.reader {
+            reader.close().await;
+        }
+        if let Ok(holding) = self.holding {
+            holding.reader.close().await;
+        }
         self.connection.close().await;
     }
 }

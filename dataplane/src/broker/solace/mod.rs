@@ -6,6 +6,8 @@
 mod codec;
 mod connection;
 mod feed;
+mod holding;
+mod reader;
 mod sink;
 
 use std::sync::Arc;

@@ -106,12 +106,16 @@ impl TopicSink {
 #[async_trait]
 impl Sink for TopicSink {
     async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
-        messages.iter().try_for_each(|message| self.check_size(message))?;
         let (mut sent, mut refusal) = (Vec::with_capacity(messages.len()), None);
         for message in messages {
-            let (id, encoded) = codec::encode(message, &self.to.name, self.buffer.is_none());
-            match self.send(encoded).await {
-                Ok(pending) => sent.push((id, pending)),
+            let sending = async {
+                self.check_size(message)?;
+                let (id, encoded) = codec::encode(message, &self.to.name, self.buffer.is_none());
+                Ok::<_, Error>((id, self.send(encoded).await?))
+            };
+            match sending.await {
+                Ok(pending) => sent.push(Ok(pending)),
+                Err(error) if error.kind == ErrorKind::TooLarge => sent.push(Err(error)),
                 // What follows is held back too, so that a retry keeps the order.
                 Err(error) => {
                     refusal = Some(error);
@@ -120,9 +124,13 @@ impl Sink for TopicSink {
             }
         }
         let mut results = Vec::with_capacity(messages.len());
-        for (id, pending) in sent {
-            let via = Via::BrokerTopic(self.to.name.clone());
-            results.push(judge(pending.await).map(|()| Place::Queue { id, via }));
+        for sent in sent {
+            let confirming = async {
+                let (id, pending) = sent?;
+                judge(pending.await)?;
+                Ok(Place::Queue { id, via: Via::BrokerTopic(self.to.name.clone()) })
+            };
+            results.push(confirming.await);
         }
         if let Some(refusal) = refusal {
             results.resize(messages.len(), Err(refusal));
@@ -131,7 +139,7 @@ impl Sink for TopicSink {
     }
 }
 
-fn judge(answer: Result<Outcome, SendError>) -> Result<()> {
+pub(super) fn judge(answer: Result<Outcome, SendError>) -> Result<()> {
     let cause = match answer.map_err(|error| explain(&error))? {
         Outcome::Accepted(_) => return Ok(()),
         Outcome::Rejected(rejected) => rejected.error.map(|error| error.to_string()),

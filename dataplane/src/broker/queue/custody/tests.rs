@@ -1,0 +1,1 @@
+//! A custody beside a simulated broker.

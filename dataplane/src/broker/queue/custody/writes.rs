@@ -1,0 +1,299 @@
+//! Copying messages to the holding place, one batch at a time.
+//!
+//! A message that stays with this source gets its copy back, and holds that in place of the original.
+//! Under key order the held messages of a key are always its earliest, so that the next active
+//! replica can give the holding place's messages before the queue's.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    time::Duration,
+};
+
+use tokio::time::Instant;
+
+use super::{
+    Custody,
+    message::{Loaded, Location, Stage},
+};
+use crate::{
+    broker::queue::held::{Held, Note},
+    error::{ErrorKind, Result},
+    message::now_millis,
+};
+
+/// For how long a source looks out for a copy that it has written.
+const CLAIM: Duration = Duration::from_secs(60);
+/// For how long a commit waits for the copy of a settled message, in order to remove it.
+const REMOVAL_WAIT: Duration = Duration::from_secs(3);
+/// The pause before failed writes are tried again.
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// The age at which a message in memory is copied anew, where the broker limits its age.
+const RENEWAL: Duration = Duration::from_secs(30);
+/// A batch must be confirmed within the driver's deadline.
+const MAX_BATCH: usize = 1000;
+
+pub(super) struct Writes<A> {
+    /// The messages that need a copy.
+    needed: BTreeSet<i64>,
+    /// The batch that the feed is storing, by message.
+    open: BTreeMap<i64, Write<A>>,
+    /// How many batches have ended.
+    ended: u64,
+    /// The copies that loaded messages wait for.
+    awaited: HashSet<u64>,
+    /// Copies that are removed when they come, and since when.
+    unwanted: HashMap<u64, Instant>,
+    retry_at: Option<Instant>,
+}
+
+struct Write<A> {
+    copy: u64,
+    /// Whether the message stays with this source.
+    is_kept: bool,
+    /// The copy, if it came back before its confirmation did.
+    ack: Option<A>,
+}
+
+/// A moment in the life of a custody, for a commit to wait for.
+#[derive(Clone, Copy)]
+pub(in crate::broker::queue) struct Checkpoint {
+    batches: u64,
+    at: Instant,
+}
+
+impl<A> Default for Writes<A> {
+    fn default() -> Self {
+        let (needed, open, awaited, unwanted) = Default::default();
+        Self { needed, open, ended: 0, awaited, unwanted, retry_at: None }
+    }
+}
+
+impl<A> Writes<A> {
+    pub(super) fn is_writing(&self, number: i64) -> bool {
+        self.open.contains_key(&number)
+    }
+
+    /// How many messages are on their way to the holding place.
+    pub(super) fn count(&self) -> usize {
+        self.needed.len() + self.open.len()
+    }
+
+    /// Whether a copy that this source wrote has yet to come back.
+    pub(super) fn expects_copies(&self) -> bool {
+        !self.awaited.is_empty()
+            || self.open.values().any(|write| write.is_kept)
+            || self.is_removing(Instant::now(), CLAIM)
+    }
+
+    pub(super) fn forget_awaited(&mut self, location: &Location<A>) {
+        if let Some(copy) = location.copy() {
+            self.awaited.remove(&copy);
+        }
+    }
+
+    /// Whether a copy that was unwanted by `time` has been awaited for less than `patience`.
+    fn is_removing(&self, time: Instant, patience: Duration) -> bool {
+        self.unwanted.values().any(|since| *since <= time && since.elapsed() < patience)
+    }
+}
+
+impl<A> Custody<A> {
+    pub(super) fn write_soon(&mut self, number: i64) {
+        match self.loaded.get_mut(&number) {
+            Some(message) if !self.terms.has_holding_place => message.is_stuck = true,
+            Some(message) if !message.is_stuck => drop(self.writes.needed.insert(number)),
+            _ => {}
+        }
+    }
+
+    pub(super) fn write_where(&mut self, is_picked: impl Fn(&Loaded<A>) -> bool) {
+        let picked = self.loaded.iter().filter(|(number, message)| {
+            is_picked(message) && !message.is_stuck && !self.writes.is_writing(**number)
+        });
+        for number in Vec::from_iter(picked.map(|(number, _)| *number)) {
+            self.write_soon(number);
+        }
+    }
+
+    /// Lets go of a message at `location`.
+    pub(super) fn discard(&mut self, location: Location<A>) {
+        match location {
+            Location::Nowhere => {}
+            Location::Queue(ack) | Location::Holding { ack: Some(ack), .. } => self.acks.push(ack),
+            Location::Holding { copy, ack: None } => {
+                self.writes.awaited.remove(&copy);
+                self.writes.unwanted.insert(copy, Instant::now());
+            }
+        }
+    }
+
+    /// Gives `ack` back unless the copy is one that this source has been looking out for.
+    pub(super) fn take_own_copy(&mut self, note: &Note, ack: A) -> Option<A> {
+        let write = self.writes.open.get_mut(&note.sequence);
+        if let Some(write) = write.filter(|write| write.copy == note.copy && write.is_kept) {
+            write.ack = Some(ack);
+        } else if self.writes.unwanted.remove(&note.copy).is_some() {
+            self.acks.push(ack);
+        } else if self.writes.awaited.remove(&note.copy)
+            && let Some(message) = self.loaded.get_mut(&note.sequence)
+        {
+            message.location = Location::Holding { copy: note.copy, ack: Some(ack) };
+        } else {
+            return Some(ack);
+        }
+        None
+    }
+
+    pub(super) fn start_writes(&mut self) -> Vec<Held> {
+        if !self.writes.open.is_empty() || self.writes.needed.is_empty() {
+            return Vec::new();
+        }
+        if self.terms.is_ordered {
+            self.keep_key_order();
+        }
+        let mut copies = Vec::new();
+        while copies.len() < MAX_BATCH
+            && let Some(number) = self.writes.needed.pop_first()
+        {
+            let Some(message) = self.loaded.get_mut(&number) else { continue };
+            let is_kept = message.stage != Stage::Requeued;
+            let claim = i64::try_from(CLAIM.as_millis()).unwrap_or_default();
+            let note = Note {
+                sequence: number,
+                copy: fastrand::u64(..),
+                replaces: message.location.copy(),
+                failures: message.attempts.failures,
+                due: message.attempts.due_millis(),
+                claimed_until: if is_kept && !self.terms.is_ordered {
+                    now_millis() + claim
+                } else {
+                    0
+                },
+            };
+            message.is_stored = true;
+            copies.push(Held::new(note, message.identity, &message.record));
+            self.writes.open.insert(number, Write { copy: note.copy, is_kept, ack: None });
+        }
+        // Even an empty batch may be one that a commit waits for.
+        self.writes.ended += u64::from(copies.is_empty());
+        copies
+    }
+
+    /// Adds the earlier messages of the keys that need a copy, and leaves out those that follow one
+    /// that is stuck.
+    fn keep_key_order(&mut self) {
+        let (needed, mut keys) = (&mut self.writes.needed, HashSet::new());
+        for (number, message) in self.loaded.iter().rev() {
+            let Some(key) = &message.record.message.key else { continue };
+            if needed.contains(number) {
+                keys.insert(key);
+            } else if message.location.copy().is_none() && !message.is_stuck && keys.contains(key) {
+                needed.insert(*number);
+            }
+        }
+        let mut stuck = HashSet::new();
+        for (number, message) in &mut self.loaded {
+            let key = message.record.message.key.as_ref();
+            let Some(key) = key.filter(|_| message.location.copy().is_none()) else { continue };
+            if message.is_stuck {
+                stuck.insert(key);
+            } else if stuck.contains(key) && needed.remove(number) {
+                message.is_stuck = true;
+            }
+        }
+    }
+
+    pub(in crate::broker::queue) fn finish_writes(&mut self, results: Vec<Result<()>>) {
+        let (open, mut failed_keys) = (std::mem::take(&mut self.writes.open), HashSet::new());
+        self.writes.ended += 1;
+        for ((number, write), result) in open.into_iter().zip(results) {
+            let copy = Location::Holding { copy: write.copy, ack: write.ack };
+            let may_exist =
+                result.as_ref().err().is_none_or(|e| e.kind == ErrorKind::OutcomeUnknown);
+            if let Err(error) = &result {
+                let group = &self.terms.group;
+                tracing::warn!(
+                    group,
+                    "waiting messages stay unacknowledged, with their attempts in memory alone: {error}"
+                );
+            }
+            if let Some(message) = self.loaded.get_mut(&number) {
+                let key = message.record.message.key.clone().filter(|_| self.terms.is_ordered);
+                if result.is_ok() && key.as_ref().is_none_or(|key| !failed_keys.contains(key)) {
+                    self.adopt_copy(number, copy, write.is_kept);
+                    continue;
+                }
+                failed_keys.extend(key);
+                (message.is_stuck, message.is_stored) = (true, false);
+                self.writes.needed.remove(&number);
+                self.writes.retry_at.get_or_insert(Instant::now() + RETRY_PAUSE);
+            }
+            if may_exist {
+                self.discard(copy);
+            }
+        }
+    }
+
+    /// Lets go of a message where it was, now that its `copy` is confirmed.
+    fn adopt_copy(&mut self, number: i64, copy: Location<A>, is_kept: bool) {
+        if !is_kept {
+            if let Some(message) = self.loaded.remove(&number) {
+                self.discard(message.location);
+            }
+            return;
+        }
+        let Some(message) = self.loaded.get_mut(&number) else { return };
+        if let Location::Holding { copy, ack: None } = copy {
+            self.writes.awaited.insert(copy);
+        }
+        (message.since, message.is_claimed) = (Instant::now(), !self.terms.is_ordered);
+        let (before, stage) = (std::mem::replace(&mut message.location, copy), message.stage);
+        self.discard(before);
+        if stage != Stage::Given {
+            self.unload(number);
+        }
+    }
+
+    pub(super) fn tick_writes(&mut self) {
+        let now = Instant::now();
+        self.writes.unwanted.retain(|_, since| now - *since < 10 * CLAIM);
+        if self.is_closing {
+            return;
+        }
+        if self.writes.retry_at.take_if(|at| *at <= now).is_some() {
+            for (number, message) in self.loaded.iter_mut().filter(|(_, message)| message.is_stuck)
+            {
+                message.is_stuck = false;
+                self.writes.needed.insert(*number);
+            }
+        }
+        if let Some(age) = self.renewal_age() {
+            self.write_where(|message| now - message.since > age);
+        }
+    }
+
+    /// The age at which a message must be acknowledged, and so needs a new copy.
+    pub(super) fn renewal_age(&self) -> Option<Duration> {
+        self.ack_limit.map(|limit| (limit / 3).min(RENEWAL))
+    }
+
+    pub(in crate::broker::queue) fn checkpoint(&self) -> Checkpoint {
+        let Writes { needed, open, ended, .. } = &self.writes;
+        let batches = usize::from(!open.is_empty()) + needed.len().div_ceil(MAX_BATCH);
+        Checkpoint { batches: ended + batches as u64, at: Instant::now() }
+    }
+
+    /// Whether all that was asked before `checkpoint` needs no more than acknowledgements.
+    pub(in crate::broker::queue) fn has_passed(&self, checkpoint: Checkpoint) -> bool {
+        let Checkpoint { batches, at } = checkpoint;
+        // A copy that was being written at the checkpoint is found to be unwanted only later.
+        let is_removing = self.writes.is_removing(Instant::now(), REMOVAL_WAIT);
+        (self.writes.ended >= batches || self.writes.count() == 0)
+            && (!is_removing || at.elapsed() > REMOVAL_WAIT)
+    }
+
+    /// Whether a custody that is closing has moved all that it can.
+    pub(in crate::broker::queue) fn is_handed_over(&self) -> bool {
+        self.writes.count() == 0 && !self.writes.is_removing(Instant::now(), REMOVAL_WAIT)
+    }
+}

@@ -1,0 +1,230 @@
+//! Reading one queue on a channel of its own, with a prefetch that can change.
+//!
+//! RabbitMQ fixes a consumer's prefetch, so a change takes a new consumer. The messages of the one
+//! before stay unacknowledged on the channel. RabbitMQ returns those that are on their way when a
+//! consumer is cancelled, so that is best done while it is full or quiet.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    time::Duration,
+};
+
+use futures::{FutureExt, StreamExt, future::try_join_all};
+use lapin::{
+    Channel, Connection, Queue,
+    message::Delivery,
+    options::{
+        BasicAckOptions, BasicCancelOptions, BasicConsumeOptions, BasicQosOptions,
+        BasicRejectOptions, ChannelFlowOptions, QueueDeclareOptions,
+    },
+    types::{DeliveryTag, FieldTable, ShortString},
+};
+use tokio::time::Instant;
+
+use crate::{
+    broker::queue::Confirmation,
+    error::{Error, ErrorKind, Result},
+};
+
+/// What it takes to acknowledge a delivery.
+#[derive(Clone, Copy)]
+pub(super) struct Ack {
+    tag: DeliveryTag,
+    consumer: u32,
+    /// Whether it came from the holding queue.
+    pub(super) is_copy: bool,
+}
+
+pub(super) struct Reader {
+    channel: Channel,
+    queue: ShortString,
+    client_name: String,
+    is_holding_queue: bool,
+    current: Option<Subscriber>,
+    /// How many consumers it has made.
+    made: u32,
+    /// How many messages are unacknowledged, for each consumer that has any.
+    unacknowledged: HashMap<u32, usize>,
+    /// What cancelled consumers had yet to give.
+    leftovers: VecDeque<(Delivery, u32)>,
+}
+
+/// One AMQP consumer.
+pub(super) struct Subscriber {
+    deliveries: lapin::Consumer,
+    number: u32,
+    pub(super) prefetch: usize,
+    pub(super) started: Instant,
+    pub(super) acknowledged: usize,
+    /// When it last got a message or the credit for one.
+    active: Instant,
+}
+
+impl Reader {
+    pub(super) async fn open(
+        connection: &Connection,
+        queue: &str,
+        client_name: &str,
+        is_holding_queue: bool,
+    ) -> lapin::Result<Self> {
+        let (channel, queue) = (connection.create_channel().await?, ShortString::truncated(queue));
+        let (current, made, unacknowledged, leftovers) = Default::default();
+        let client_name = client_name.to_owned();
+        Ok(Self {
+            channel,
+            queue,
+            client_name,
+            is_holding_queue,
+            current,
+            made,
+            unacknowledged,
+            leftovers,
+        })
+    }
+
+    pub(super) fn current(&self) -> Option<&Subscriber> {
+        self.current.as_ref()
+    }
+
+    /// How many of its consumers have unacknowledged messages, the current one aside.
+    pub(super) fn lingering(&self) -> usize {
+        let current = self.current.as_ref().map(|current| current.number);
+        self.unacknowledged.keys().filter(|number| Some(**number) != current).count()
+    }
+
+    pub(super) fn has_leftovers(&self) -> bool {
+        !self.leftovers.is_empty()
+    }
+
+    /// Whether RabbitMQ sends nothing until something is acknowledged, or a consumer is made.
+    pub(super) fn is_full(&self) -> bool {
+        self.current.as_ref().is_none_or(|current| {
+            self.unacknowledged.get(&current.number).is_some_and(|count| *count >= current.prefetch)
+        })
+    }
+
+    /// Whether no message is likely to be on its way, since none has come for `time`.
+    pub(super) fn is_quiet(&self, time: Duration) -> bool {
+        self.is_full()
+            || self.current.as_ref().is_some_and(|current| current.active.elapsed() >= time)
+    }
+
+    /// A reader with no consumer does not hear that its channel has closed.
+    pub(super) fn check(&self) -> Result<()> {
+        self.channel
+            .status()
+            .connected()
+            .then_some(())
+            .ok_or_else(|| failed("the channel is closed"))
+    }
+
+    /// Cancelling it loses nothing.
+    pub(super) async fn next(&mut self) -> Result<(Delivery, Ack)> {
+        let (delivery, consumer) = match (self.leftovers.pop_front(), &mut self.current) {
+            (Some(leftover), _) => leftover,
+            (None, Some(current)) => {
+                let delivery = delivered(current.deliveries.next().await)?;
+                current.active = Instant::now();
+                (delivery, current.number)
+            }
+            (None, None) => std::future::pending().await,
+        };
+        *self.unacknowledged.entry(consumer).or_default() += 1;
+        let ack = Ack { tag: delivery.delivery_tag, consumer, is_copy: self.is_holding_queue };
+        Ok((delivery, ack))
+    }
+
+    /// Starts a consumer, which is not read until it is given to [`Reader::switch_to`].
+    pub(super) async fn subscribe(&mut self, prefetch: usize) -> lapin::Result<Subscriber> {
+        let prefetch = u16::try_from(prefetch).unwrap_or(u16::MAX).max(1);
+        self.made = self.made.wrapping_add(1);
+        self.channel.basic_qos(prefetch, BasicQosOptions::default()).await?;
+        let tag = ShortString::truncated(format!("{:.240}_{}", self.client_name, self.made));
+        let (queue, options) = (self.queue.clone(), BasicConsumeOptions::default());
+        let deliveries =
+            self.channel.basic_consume(queue, tag, options, FieldTable::default()).await?;
+        let (number, prefetch, now) = (self.made, prefetch.into(), Instant::now());
+        Ok(Subscriber { deliveries, number, prefetch, started: now, acknowledged: 0, active: now })
+    }
+
+    /// Cancels the current consumer, and reads `next` from now on.
+    pub(super) async fn switch_to(&mut self, next: Option<Subscriber>) -> lapin::Result<()> {
+        match std::mem::replace(&mut self.current, next) {
+            Some(before) => self.cancel(before).await,
+            None => Ok(()),
+        }
+    }
+
+    pub(super) async fn cancel(&mut self, mut subscriber: Subscriber) -> lapin::Result<()> {
+        self.channel
+            .basic_cancel(subscriber.deliveries.tag(), BasicCancelOptions::default())
+            .await?;
+        while let Some(delivery) = subscriber.deliveries.next().await {
+            self.leftovers.push_back((delivery?, subscriber.number));
+        }
+        Ok(())
+    }
+
+    /// Asks the queue how many messages are ready, and how many consumers it has.
+    pub(super) async fn inspect(&self) -> lapin::Result<Queue> {
+        let passive = QueueDeclareOptions { passive: true, ..QueueDeclareOptions::default() };
+        self.channel.queue_declare(self.queue.clone(), passive, FieldTable::default()).await
+    }
+
+    pub(super) async fn acknowledge(&mut self, acks: &[Ack]) -> Result<()> {
+        self.count_off(acks);
+        let sent =
+            acks.iter().map(|ack| self.channel.basic_ack(ack.tag, BasicAckOptions::default()));
+        try_join_all(sent).await.map(drop).map_err(failed)
+    }
+
+    /// Returns deliveries to the head of the queue.
+    pub(super) async fn requeue(&mut self, acks: &[Ack]) -> Result<()> {
+        self.count_off(acks);
+        let options = BasicRejectOptions { requeue: true };
+        let sent = acks.iter().map(|ack| self.channel.basic_reject(ack.tag, options));
+        try_join_all(sent).await.map(drop).map_err(failed)
+    }
+
+    fn count_off(&mut self, acks: &[Ack]) {
+        for Ack { consumer, .. } in acks {
+            if let Some(count) = self.unacknowledged.get_mut(consumer) {
+                *count = count.saturating_sub(1);
+            }
+            if let Some(current) =
+                self.current.as_mut().filter(|current| current.number == *consumer)
+            {
+                (current.acknowledged, current.active) = (current.acknowledged + 1, Instant::now());
+            }
+        }
+        self.unacknowledged.retain(|_, count| *count > 0);
+    }
+
+    /// An ack has no answer. A channel works in order, and this changes nothing.
+    pub(super) fn round_trip(&self) -> Confirmation {
+        let channel = self.channel.clone();
+        let answered =
+            async move { channel.channel_flow(ChannelFlowOptions { active: true }).await };
+        answered.map(|answer| answer.map(drop).map_err(failed)).boxed()
+    }
+
+    pub(super) async fn close(&self) {
+        close(&self.channel).await;
+    }
+}
+
+pub(super) async fn close(channel: &Channel) {
+    let _ = channel.close(200, "nobody polls".into()).await;
+}
+
+/// What a consumer's stream gave.
+pub(super) fn delivered(item: Option<lapin::Result<Delivery>>) -> Result<Delivery> {
+    item.ok_or_else(|| failed("it ended the consumer, as it does when a queue is deleted"))?
+        .map_err(failed)
+}
+
+pub(super) fn failed(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::Unavailable.because(format!(
+        "RabbitMQ does not serve the queue: {cause}; retry, and see the Subscription's status"
+    ))
+}
