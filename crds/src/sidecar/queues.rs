@@ -109,6 +109,11 @@ impl Consumer {
         Self::holding_queue_of(&self.group)
     }
 
+    /// Whether `name` is that of a holding queue.
+    pub fn is_holding_queue(name: &str) -> bool {
+        name.ends_with(":waiting")
+    }
+
     /// The holding queue of `queue`. On RabbitMQ, the exchange that feeds it has the same name.
     /// Brokers store it, so this rule can never change.
     pub fn holding_queue_of(queue: &str) -> String {

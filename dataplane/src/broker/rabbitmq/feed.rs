@@ -185,7 +185,10 @@ impl Feed for QueueFeed {
         self.wanted = messages;
         // Copies are older, so they are asked for first.
         self.holding.follow(copies).await?;
-        self.shrink().await.map_err(failed)?;
+        // A full consumer brings nothing until something is acknowledged.
+        if !self.reader.is_full() {
+            self.shrink().await.map_err(failed)?;
+        }
         if messages.more > 0 && self.reader.is_full() && !self.reader.has_leftovers() {
             self.grow().await.map_err(failed)?;
         }

@@ -124,6 +124,10 @@ impl Holding {
             (State::StandingBy | State::Unmarked, None) if is_time => {
                 self.mark(|_| State::StandingBy).await;
             }
+            // Another replica got the marker, as one can while the queue is not exclusive yet.
+            (State::Listing(_), Some(heard)) if is_time && heard.elapsed() > MARKER_PAUSE => {
+                self.mark(State::Listing).await;
+            }
             (State::Unmarked, Some(heard)) if heard.elapsed() > MARKER_PAUSE => self.end_listing(),
             _ => {}
         }

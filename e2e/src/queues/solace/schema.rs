@@ -69,6 +69,7 @@ const COLLECTIONS: &[Collection] = &[
             ("maxMsgSize", Number(10_000_000, 30_000_000)),
             ("deadMsgQueue", Text("#DEAD_MSG_QUEUE", 200, QUEUE_FORBIDS)),
             ("maxRedeliveryCount", Number(0, 255)),
+            ("maxDeliveredUnackedMsgsPerFlow", Number(10_000, 1_000_000)),
             ("maxTtl", Number(0, 4_294_967_295)),
             ("respectTtlEnabled", Flag(false)),
         ],

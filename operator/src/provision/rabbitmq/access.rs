@@ -93,10 +93,11 @@ fn permissions(client: &desired::Client) -> Permissions {
     let produced = client.produce.iter().map(|destination| destination.name.clone());
     let bound = transient().map(|consumer| consumer.source.name.clone());
     let queues = client.queues().map(|consumer| consumer.group.clone());
+    let holding = || client.queues().map(Consumer::holding_queue);
     Permissions {
         configure: pattern(declared()),
-        write: pattern(produced.chain(declared())),
-        read: pattern(queues.chain(declared()).chain(bound)),
+        write: pattern(produced.chain(declared()).chain(holding())),
+        read: pattern(queues.chain(declared()).chain(bound).chain(holding())),
     }
 }
 

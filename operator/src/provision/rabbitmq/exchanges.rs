@@ -2,10 +2,10 @@
 
 use reqwest::Method;
 use serde_json::json;
-use weir_crds::desired;
+use weir_crds::{desired, sidecar::Consumer};
 
 use super::{
-    Draft, RabbitMq,
+    Draft, RabbitMq, holding,
     queues::{self, ORIGIN},
     state::{Exchange, State},
 };
@@ -29,7 +29,11 @@ pub(super) fn compare(rabbit: &RabbitMq, draft: &mut Draft<'_>, state: &State) {
         let steps = draft.steps.len();
         for (queue, _) in state.queues.iter().filter(|(_, queue)| queue.arguments[ORIGIN] == *name)
         {
-            queues::delete(rabbit, draft, state, &owner, queue, true);
+            if Consumer::is_holding_queue(queue) {
+                holding::delete(rabbit, draft, state, &owner, queue, true);
+            } else {
+                queues::delete(rabbit, draft, state, &owner, queue, true);
+            }
         }
         if state.exchanges.contains_key(name) {
             let call = Call::delete(rabbit.path("exchanges", &[name]));

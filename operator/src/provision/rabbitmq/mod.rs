@@ -1,10 +1,12 @@
 //! Provisions RabbitMQ through its management API: exchanges, queues, bindings, policies and users.
 //!
-//! A plan takes at most six calls, however many resources there are, plus one for each queue that
+//! A plan takes at most seven calls, however many resources there are, plus a few for each queue that
 //! is no longer wanted.
 
 mod access;
 mod exchanges;
+mod holding;
+mod policies;
 mod queues;
 mod state;
 
@@ -27,6 +29,7 @@ use super::{
 };
 
 const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
+const TOTALS: &str = "disable_stats=true&enable_queue_totals=true";
 
 type Draft<'a> = super::Draft<'a, Write<Call>>;
 
@@ -38,9 +41,17 @@ pub(super) struct RabbitMq {
 }
 
 /// What a queue holds, and who reads it.
+#[derive(Default)]
 struct Load {
     ready: u32,
-    consumers: u32,
+    /// Whether it has consumers, or messages that are not acknowledged.
+    is_read: bool,
+}
+
+impl Load {
+    fn is_unused(&self) -> bool {
+        self.ready == 0 && !self.is_read
+    }
 }
 
 impl RabbitMq {
@@ -99,14 +110,23 @@ impl RabbitMq {
     }
 
     /// Asks the queue itself, since the management API's figures are seconds old.
-    async fn load(&self, queue: &str) -> Result<Load, Setback> {
+    async fn load(&self, state: &State, queue: &str) -> Result<Load, Setback> {
+        let Some(listed) = state.queues.get(queue) else { return Ok(Load::default()) };
+        // A classic queue does not count a cancelled consumer that still has messages.
+        let mut has_unacknowledged = false;
+        if listed.kind == "classic" {
+            let totals =
+                self.call(Call::get(format!("{}?{TOTALS}", self.path("queues", &[queue]))));
+            has_unacknowledged = totals.await?["messages_unacknowledged"].as_u64() > Some(0);
+        }
         let ask = async {
             let amqp = self.amqp.lock().await;
             let channel = amqp.as_ref()?.create_channel().await.ok()?;
             let passive = QueueDeclareOptions { passive: true, ..QueueDeclareOptions::default() };
             let found =
                 channel.queue_declare(queue.into(), passive, FieldTable::default()).await.ok()?;
-            Some(Load { ready: found.message_count(), consumers: found.consumer_count() })
+            let is_read = found.consumer_count() > 0 || has_unacknowledged;
+            Some(Load { ready: found.message_count(), is_read })
         };
         let answer = tokio::time::timeout(COUNT_TIMEOUT, ask).await.ok().flatten();
         answer.ok_or_else(|| Setback::Refused(format!("queue {queue} does not say what it holds")))
@@ -134,7 +154,12 @@ impl RabbitMq {
         queues::provide(self, draft, state, owner, client);
         access::compare(self, draft, state, owner, client)?;
         let is_quiet = draft.steps.len() == steps;
-        queues::retire(self, draft, state, owner, client, is_quiet).await
+        queues::retire(self, draft, state, owner, client, is_quiet).await?;
+        // A failure would hold up the other changes.
+        if draft.steps.len() == steps {
+            holding::escape_delivery_limits(self, draft, state, owner, client).await?;
+        }
+        Ok(())
     }
 }
 
@@ -159,11 +184,15 @@ impl Driver for RabbitMq {
             name: String,
             messages: Option<i64>,
         }
-        let query = "disable_stats=true&enable_queue_totals=true&columns=name,messages";
+        let query = format!("{TOTALS}&columns=name,messages");
         let queues = self.list::<Totals>(format!("{}?{query}", self.path("queues", &[]))).await;
         let queues = queues.unwrap_or_default().into_iter();
         let totals: BTreeMap<_, _> = queues.map(|queue| (queue.name, queue.messages)).collect();
-        consumers.iter().map(|consumer| *totals.get(&consumer.group)?).collect()
+        let held = |consumer: &Consumer| totals.get(&consumer.holding_queue()).copied().flatten();
+        let lag = |consumer: &Consumer| {
+            Some((*totals.get(&consumer.group)?)? + held(consumer).unwrap_or(0))
+        };
+        consumers.iter().map(|consumer| lag(consumer)).collect()
     }
 
     async fn apply(&self, writes: Vec<Write<Call>>) -> Vec<Result<(), Failure>> {

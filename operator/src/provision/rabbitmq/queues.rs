@@ -1,14 +1,14 @@
-//! Compares `consume` entries with queues, their bindings and their policies.
+//! Compares `consume` entries with queues and their bindings.
 
 use reqwest::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 use weir_crds::{
-    Span, desired,
+    desired,
     resources::{Binding, Ordering, Qos, QueueType},
     sidecar::Consumer,
 };
 
-use super::{Draft, RabbitMq, state::State};
+use super::{Draft, Load, RabbitMq, holding, policies, state::State};
 use crate::provision::{
     Failure, Owner, Verb,
     inventory::{BINDING, QUEUE},
@@ -23,12 +23,6 @@ const SINGLE_ACTIVE: &str = "x-single-active-consumer";
 /// RabbitMQ 4 drops a message after 20 returns by default, counting those of a prefetch, and
 /// RabbitMQ 3 has no value for "never".
 const DELIVERY_LIMIT: u32 = 1_000_000_000;
-/// Only one policy applies to a queue.
-const POLICY_PRIORITY: u32 = 100;
-
-fn policy_name(queue: &str) -> String {
-    format!("weir_{queue}")
-}
 
 pub(super) fn provide(
     rabbit: &RabbitMq,
@@ -41,20 +35,21 @@ pub(super) fn provide(
         let (queue, source) = (&consumer.group, &consumer.source);
         draft.own(owner, QUEUE, queue, "");
         if !state.queues.contains_key(queue) {
-            create(rabbit, draft, owner, consumer);
+            let mut arguments = json!({ORIGIN: source.name});
+            if consumer.ordering == Ordering::Key {
+                arguments[SINGLE_ACTIVE] = true.into();
+            }
+            let queue_type = consumer.settings.rabbitmq.queue_type.unwrap_or_default();
+            create(rabbit, draft, owner, queue, queue_type, arguments);
         }
-        compare_policy(rabbit, draft, state, owner, queue, source.settings.retention);
+        policies::compare(rabbit, draft, state, owner, queue, source.settings.retention);
         let wanted = consumer.settings.rabbitmq.bindings(&source.name, &source.settings.rabbitmq);
         for binding in &wanted {
             draft.own(owner, BINDING, queue, &json!(binding).to_string());
-            if state.binding_key(queue, binding).is_none() {
-                let path = rabbit.path("bindings", &["e", &binding.exchange, "q", queue]);
-                let body = json!({"routing_key": binding.key, "arguments": binding.arguments});
-                let summary = format!("bind queue {queue} to {}", describe(binding));
-                draft.write(owner, Verb::Create, summary, Call::with(Method::POST, path, body));
-            }
+            bind(rabbit, draft, state, owner, queue, binding);
         }
         unbind(rabbit, draft, state, owner, queue, &wanted);
+        holding::provide(rabbit, draft, state, owner, consumer);
     }
 }
 
@@ -65,15 +60,18 @@ fn type_name(queue_type: QueueType) -> &'static str {
     }
 }
 
-fn create(rabbit: &RabbitMq, draft: &mut Draft<'_>, owner: &Owner, consumer: &Consumer) {
-    let queue_type = consumer.settings.rabbitmq.queue_type.unwrap_or_default();
-    let (queue, kind) = (&consumer.group, type_name(queue_type));
-    let mut arguments = json!({"x-queue-type": kind, ORIGIN: consumer.source.name});
+pub(super) fn create(
+    rabbit: &RabbitMq,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    queue: &str,
+    queue_type: QueueType,
+    mut arguments: Value,
+) {
+    let kind = type_name(queue_type);
+    arguments["x-queue-type"] = kind.into();
     if queue_type == QueueType::Quorum {
         arguments["x-delivery-limit"] = DELIVERY_LIMIT.into();
-    }
-    if consumer.ordering == Ordering::Key {
-        arguments[SINGLE_ACTIVE] = true.into();
     }
     let body = json!({"durable": true, "arguments": arguments});
     let call = Call::with(Method::PUT, rabbit.path("queues", &[queue]), body);
@@ -117,37 +115,20 @@ pub(super) fn check(state: &State, consumer: &Consumer) -> Result<(), Failure> {
     Err(stalled(&consume_field(field), message))
 }
 
-/// Retention is a policy, since that can change while a queue's arguments cannot.
-fn compare_policy(
+pub(super) fn bind(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
     state: &State,
     owner: &Owner,
     queue: &str,
-    retention: Option<Span>,
+    binding: &Binding,
 ) {
-    let name = policy_name(queue);
-    let (path, found) = (rabbit.path("policies", &[&name]), state.policies.get(&name));
-    let Some(retention) = retention else {
-        if found.is_some() {
-            let summary = format!("delete policy {name}");
-            draft.write(owner, Verb::Delete, summary, Call::delete(path));
-        }
-        return;
-    };
-    let millis = u64::try_from(retention.get().as_millis()).unwrap_or(u64::MAX);
-    let (pattern, definition) = (super::access::pattern([queue]), json!({"message-ttl": millis}));
-    if found.is_some_and(|found| found.pattern == pattern && found.definition == definition) {
-        return;
+    if state.binding_key(queue, binding).is_none() {
+        let path = rabbit.path("bindings", &["e", &binding.exchange, "q", queue]);
+        let body = json!({"routing_key": binding.key, "arguments": binding.arguments});
+        let summary = format!("bind queue {queue} to {}", describe(binding));
+        draft.write(owner, Verb::Create, summary, Call::with(Method::POST, path, body));
     }
-    let before = found.and_then(|found| found.definition["message-ttl"].as_u64());
-    let body = json!({
-        "pattern": pattern, "definition": definition, "apply-to": "queues", "priority": POLICY_PRIORITY,
-    });
-    let verb = if found.is_some() { Verb::Update } else { Verb::Create };
-    let summary = format!("keep the messages of queue {queue} for {retention}");
-    draft.write(owner, verb, summary, Call::with(Method::PUT, path, body)).change.destructive =
-        state.queues.contains_key(queue) && before.is_none_or(|before| millis < before);
 }
 
 /// Removes the recorded bindings of `queue` that are not `wanted`.
@@ -191,25 +172,38 @@ pub(super) async fn retire(
     is_quiet: bool,
 ) -> Result<(), Failure> {
     for queue in draft.abandoned_queues(owner) {
-        let Some(found) = state.queues.get(queue) else { continue };
-        let is_own = found.arguments[ORIGIN].is_string();
+        let (found, waiting) = (state.queues.get(queue), Consumer::holding_queue_of(queue));
+        // One that was taken over as it was is given back so.
+        let is_own = found.is_some_and(|found| found.arguments[ORIGIN].is_string());
+        if found.is_none() && !state.queues.contains_key(&waiting) {
+            continue;
+        }
+        let delete_all = |draft: &mut Draft<'_>, with_messages| {
+            holding::delete(rabbit, draft, state, owner, &waiting, with_messages);
+            if is_own {
+                delete(rabbit, draft, state, owner, queue, with_messages);
+            }
+        };
         if draft.is_faulty(owner) {
             draft.keep_entries(owner, queue, &[BINDING]);
-        } else if is_own && client.expired.iter().any(|expired| expired.group == queue) {
-            delete(rabbit, draft, state, owner, queue, true);
-        } else if !is_own {
-            // It was taken over as it was, and is given back so.
+        } else if !is_own && !state.queues.contains_key(&waiting) {
             continue;
+        } else if client.expired.iter().any(|expired| expired.group == queue) {
+            delete_all(draft, true);
         } else {
             let steps = draft.steps.len();
-            unbind(rabbit, draft, state, owner, queue, &[]);
+            if is_own {
+                unbind(rabbit, draft, state, owner, queue, &[]);
+            }
             // Only a queue that nothing feeds or reads can be known to be empty.
             if is_quiet && draft.steps.len() == steps {
-                let load = rabbit.load(queue).await?;
-                match (load.ready, load.consumers) {
-                    (0, 0) => delete(rabbit, draft, state, owner, queue, false),
-                    (0, _) if *client != desired::Client::default() => {}
-                    _ => continue,
+                // Messages move to the holding queue, so that is asked last.
+                let own = if is_own { rabbit.load(state, queue).await? } else { Load::default() };
+                let held = rabbit.load(state, &waiting).await?;
+                if own.is_unused() && held.is_unused() {
+                    delete_all(draft, false);
+                } else if own.ready + held.ready > 0 || *client == desired::Client::default() {
+                    continue;
                 }
             }
         }
@@ -218,6 +212,7 @@ pub(super) async fn retire(
     Ok(())
 }
 
+/// Deletes `queue` and its policy, as far as they exist.
 pub(super) fn delete(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
@@ -226,6 +221,13 @@ pub(super) fn delete(
     queue: &str,
     with_messages: bool,
 ) {
-    compare_policy(rabbit, draft, state, owner, queue, None);
-    draft.delete_queue(owner, queue, with_messages, Call::delete(rabbit.path("queues", &[queue])));
+    policies::compare(rabbit, draft, state, owner, queue, None);
+    if state.queues.contains_key(queue) {
+        draft.delete_queue(
+            owner,
+            queue,
+            with_messages,
+            Call::delete(rabbit.path("queues", &[queue])),
+        );
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use regex::Regex;
 use serde::Deserialize;
 use serde_json::Value;
 use weir_crds::resources::Binding;
@@ -47,6 +48,8 @@ pub(super) struct Policy {
     name: String,
     pub(super) pattern: String,
     pub(super) definition: Value,
+    #[serde(default)]
+    pub(super) priority: i64,
 }
 
 #[derive(Deserialize)]
@@ -80,6 +83,8 @@ pub(super) struct State {
     /// Each queue's bindings, with the key that deletes each.
     bindings: BTreeMap<String, Vec<(Binding, String)>>,
     pub(super) policies: BTreeMap<String, Policy>,
+    /// The operator policies that set `delivery-limit`, by name, with their patterns.
+    delivery_limits: Vec<(String, Regex)>,
     /// Absent where access is unmanaged, since Weir may then have no right to look.
     pub(super) users: Option<Result<Users, Setback>>,
 }
@@ -87,12 +92,14 @@ pub(super) struct State {
 impl State {
     pub(super) async fn read(rabbit: &RabbitMq, draft: &Draft<'_>) -> Result<Self, Setback> {
         let all = |collection| format!("{}?disable_stats=true", rabbit.path(collection, &[]));
-        let (exchanges, queues, listed, policies) = tokio::try_join!(
+        let (exchanges, queues, listed, policies, imposed) = tokio::try_join!(
             rabbit.list::<Exchange>(all("exchanges")),
             rabbit
                 .list::<Queue>(all("queues") + "&columns=name,type,durable,auto_delete,arguments"),
             rabbit.list::<ListedBinding>(all("bindings")),
             rabbit.list::<Policy>(all("policies")),
+            // A proxy or a user's tags may hide these, which must not stop the rest.
+            async { Ok(rabbit.list::<Policy>(all("operator-policies")).await.unwrap_or_default()) },
         )?;
         let mut bindings: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for found in listed.into_iter().filter(|found| found.destination_type == "queue") {
@@ -104,13 +111,24 @@ impl State {
         }
         let has_users =
             draft.clients().iter().any(|(owner, client)| draft.has_users(owner, client));
+        let limiting =
+            imposed.into_iter().filter(|found| found.definition["delivery-limit"].is_u64());
+        let delivery_limits =
+            limiting.filter_map(|found| Some((found.name, Regex::new(&found.pattern).ok()?)));
         Ok(Self {
+            delivery_limits: delivery_limits.collect(),
             exchanges: exchanges.into_iter().map(|found| (found.name.clone(), found)).collect(),
             queues: queues.into_iter().map(|found| (found.name.clone(), found)).collect(),
             bindings,
             policies: policies.into_iter().map(|found| (found.name.clone(), found)).collect(),
             users: if has_users { Some(Users::read(rabbit).await) } else { None },
         })
+    }
+
+    /// The name of an operator policy that limits the deliveries of `queue`.
+    pub(super) fn delivery_limit_on(&self, queue: &str) -> Option<&str> {
+        let mut all = self.delivery_limits.iter();
+        all.find(|(_, pattern)| pattern.is_match(queue)).map(|(name, _)| name.as_str())
     }
 
     /// The key that deletes `binding` from `queue`, if it is there.

@@ -106,9 +106,11 @@ async fn compare_profile(
     // A queue is guarded by its owner, so only a direct subscriber needs to subscribe.
     let direct = || client.consume.iter().filter(|consumer| consumer.qos == Qos::None);
     let published = client.produce.iter().map(|to| ("smf", to.name.clone()));
+    // Solace checks a message that is sent to a queue against this topic.
+    let held = client.queues().map(|from| ("smf", format!("#P2P/QUE/{}", from.holding_queue())));
     let subscribed = direct().flat_map(|from| from.settings.solace.mqtt_filters(&from.source.name));
     let lists: [(_, BTreeSet<_>); 3] = [
-        ("publishTopicException", published.collect()),
+        ("publishTopicException", published.chain(held).collect()),
         ("subscribeTopicException", subscribed.map(|filter| ("mqtt", filter)).collect()),
         (
             "subscribeShareNameException",

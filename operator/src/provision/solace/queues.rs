@@ -20,8 +20,13 @@ use crate::provision::{
 /// A queue has no field for a remark. So one that Weir makes subscribes to this followed by its
 /// Topic's name, where nothing is published. No other queue is deleted.
 const ORIGIN: &str = "weir/queue-of/";
+/// The same for a holding queue. No Topic's name has a colon, so no Topic can publish there.
+const HOLDING_ORIGIN: &str = "weir:holding-queue-of/";
 
 const DEFAULT_MAX_MESSAGE_SIZE: u32 = 10_000_000;
+const LARGEST_MESSAGE_SIZE: u32 = 30_000_000;
+/// A sidecar keeps every waiting copy unsettled. The setting is raised where the broker shows it.
+const MAX_UNSETTLED: (&str, u32) = ("maxDeliveredUnackedMsgsPerFlow", 1_000_000);
 
 pub(super) async fn provide(
     semp: &Semp,
@@ -33,6 +38,7 @@ pub(super) async fn provide(
         let (queue, topic) = (&consumer.group, &consumer.source.name);
         draft.own(owner, QUEUE, queue, "");
         let mut settings = settings(draft, owner, client, consumer);
+        provide_holding(semp, draft, owner, consumer, settings.clone()).await?;
         let mut wanted = consumer.settings.solace.subscriptions(topic);
         let mut found = BTreeSet::new();
         if let Some(existing) = semp.get(&["queues", queue]).await? {
@@ -44,9 +50,7 @@ pub(super) async fn provide(
                 draft.fail(owner, failure);
             }
         } else {
-            settings["queueName"] = json!(queue);
-            let call = Call::with(Method::POST, semp.path(&["queues"]), settings);
-            draft.write(owner, Verb::Create, format!("create queue {queue}"), call);
+            create(semp, draft, owner, queue, settings);
             subscribe(semp, draft, owner, queue, &format!("{ORIGIN}{topic}"));
         }
         wanted.sort_unstable();
@@ -60,6 +64,41 @@ pub(super) async fn provide(
         unsubscribe(semp, draft, owner, queue, &found);
     }
     Ok(())
+}
+
+/// A holding queue has the settings of its entry's queue, and no limit that would drop or stop a copy.
+/// It is named after that queue, so the inventory does not list it.
+async fn provide_holding(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    consumer: &Consumer,
+    mut settings: Value,
+) -> Result<(), Setback> {
+    let (queue, origin) =
+        (consumer.holding_queue(), format!("{HOLDING_ORIGIN}{}", consumer.source.name));
+    settings["maxMsgSize"] = json!(LARGEST_MESSAGE_SIZE);
+    settings["maxRedeliveryCount"] = json!(0);
+    settings["maxTtl"] = json!(settings["maxTtl"].as_u64().unwrap_or(0));
+    if let Some(existing) = semp.get(&["queues", &queue]).await? {
+        if existing.get(MAX_UNSETTLED.0).is_some() {
+            settings[MAX_UNSETTLED.0] = json!(MAX_UNSETTLED.1);
+        }
+        change(semp, draft, owner, &queue, &existing, &settings);
+        if semp.get(&["queues", &queue, "subscriptions", &origin]).await?.is_some() {
+            return Ok(());
+        }
+    } else {
+        create(semp, draft, owner, &queue, settings);
+    }
+    subscribe(semp, draft, owner, &queue, &origin);
+    Ok(())
+}
+
+fn create(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, mut settings: Value) {
+    settings["queueName"] = json!(queue);
+    let call = Call::with(Method::POST, semp.path(&["queues"]), settings);
+    draft.write(owner, Verb::Create, format!("create queue {queue}"), call);
 }
 
 /// The fields that Weir decides. Only a queue's owner may read it, if its readers have a name.
@@ -162,41 +201,60 @@ pub(super) async fn retire(
     client: &desired::Client,
 ) -> Result<(), Setback> {
     for queue in draft.abandoned_queues(owner) {
-        let found = subscriptions(semp, queue).await?;
+        let (found, holding) =
+            (subscriptions(semp, queue).await?, Consumer::holding_queue_of(queue));
+        let is_own = found.iter().any(|topic| topic.starts_with(ORIGIN));
+        let has_holding = semp.get(&["queues", &holding]).await?.is_some();
+        let made = [is_own.then_some(queue), has_holding.then_some(&*holding)];
+        let made: Vec<_> = made.into_iter().flatten().collect();
+        let is_expired = client.expired.iter().any(|expired| expired.group == queue);
+        let steps = draft.steps.len();
         if draft.is_faulty(owner) {
             draft.keep_entries(owner, queue, &[SUBSCRIPTION, QUEUE_SETTING]);
             shut_out(semp, draft, owner, queue).await?;
-        } else if !found.iter().any(|topic| topic.starts_with(ORIGIN)) {
-            if !shut_out(semp, draft, owner, queue).await? {
+            shut_out(semp, draft, owner, &holding).await?;
+        } else if is_own && !is_expired && unsubscribe(semp, draft, owner, queue, &found) {
+            // Only a queue that nothing feeds can be known to be empty, so that waits for the next plan.
+        } else {
+            let is_deleted = is_expired || are_empty(semp, &made).await?;
+            for name in [&holding, queue] {
+                if is_deleted && made.contains(&name) {
+                    delete(semp, draft, owner, name, is_expired);
+                } else {
+                    shut_out(semp, draft, owner, name).await?;
+                }
+            }
+            if draft.steps.len() == steps {
                 continue;
             }
-        } else if client.expired.iter().any(|expired| expired.group == queue) {
-            delete(semp, draft, owner, queue, true);
-        } else if unsubscribe(semp, draft, owner, queue, &found) {
-            // Only a queue that nothing feeds can be known to be empty, so that waits for the next plan.
-        } else if semp.is_empty(queue).await? {
-            delete(semp, draft, owner, queue, false);
-        } else if !shut_out(semp, draft, owner, queue).await? {
-            continue;
         }
         draft.own(owner, QUEUE, queue, "");
     }
     Ok(())
 }
 
-/// Takes a queue that stays from its owner, if that is one of Weir's users, and tells whether it is.
+/// Messages move from a queue to its holding queue, so they are asked in that order.
+async fn are_empty(semp: &Semp, queues: &[&str]) -> Result<bool, Setback> {
+    for queue in queues {
+        if !semp.is_empty(queue).await? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Takes a queue that stays from its owner, if that is one of Weir's users.
 async fn shut_out(
     semp: &Semp,
     draft: &mut Draft<'_>,
     owner: &Owner,
     queue: &str,
-) -> Result<bool, Setback> {
+) -> Result<(), Setback> {
     let found = semp.get(&["queues", queue]).await?.unwrap_or_default();
-    let is_held = draft.recorded(owner, USER).any(|user| found["owner"] == user.name);
-    if is_held {
+    if draft.recorded(owner, USER).any(|user| found["owner"] == user.name) {
         change(semp, draft, owner, queue, &found, &json!({"owner": ""}));
     }
-    Ok(is_held)
+    Ok(())
 }
 
 fn delete(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, with_messages: bool) {
@@ -210,9 +268,10 @@ pub(super) async fn delete_topic(
     owner: &Owner,
     topic: &desired::Topic,
 ) -> Result<(), Setback> {
-    let origin = format!("{ORIGIN}{}", topic.name);
     for queue in semp.list(&["queues"]).await? {
         let queue = queue["queueName"].as_str().unwrap_or_default();
+        let origin = if Consumer::is_holding_queue(queue) { HOLDING_ORIGIN } else { ORIGIN };
+        let origin = format!("{origin}{}", topic.name);
         if semp.get(&["queues", queue, "subscriptions", &origin]).await?.is_some() {
             draft.own(owner, TOPIC, &topic.name, "");
             delete(semp, draft, owner, queue, true);
