@@ -67,6 +67,10 @@ pub struct Limits {
     #[arg(long, env = "WEIR_IDLE_TIMEOUT", value_name = "TIME", default_value = "10m")]
     #[arg(value_parser = time())]
     pub(crate) idle_timeout: Span,
+    /// How long after its start, or after the last one, a sidecar takes unsigned requests from replicas of release 0.1
+    #[arg(long, env = "WEIR_UNSIGNED_PEER_WINDOW", value_name = "TIME", default_value = "1h")]
+    #[arg(value_parser = between(Span::seconds(0), Span::seconds(30 * 86_400)))]
+    pub(crate) unsigned_peer_window: Span,
 }
 
 /// The limits in force, which are the defaults unless others were enforced before. It takes no lock.

@@ -129,6 +129,13 @@ impl Record {
         self.stored.get_or_insert_with(|| before.into());
     }
 
+    /// Undoes [`Record::show_as`].
+    pub(crate) fn show_as_stored(&mut self) {
+        if let Some(stored) = self.stored.take() {
+            self.message = *stored;
+        }
+    }
+
     /// The message as the broker holds it.
     pub(crate) fn stored(&self) -> &Message {
         self.stored.as_deref().unwrap_or(&self.message)

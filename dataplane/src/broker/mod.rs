@@ -9,6 +9,8 @@ mod client_names;
 mod cursor;
 pub mod embedded;
 #[cfg(test)]
+pub(crate) mod fake;
+#[cfg(test)]
 mod fuzz;
 pub mod kafka;
 pub mod mqtt;

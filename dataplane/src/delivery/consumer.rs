@@ -12,8 +12,8 @@ use weir_crds::{
 
 use super::{
     Shared,
+    dispatch::Handout,
     fan_out::{FanOut, Lifeline},
-    ledger::Handout,
     plan::Plan,
     receipt::Receipt,
     session::{Reader, Session},
@@ -52,8 +52,13 @@ struct State {
 
 impl State {
     fn replan(&mut self, plan: Plan) {
-        if !self.plan.is_same(&plan) {
-            self.plan = Arc::new(plan);
+        if self.plan.is_same(&plan) {
+            return;
+        }
+        let earlier = std::mem::replace(&mut self.plan, Arc::new(plan));
+        if earlier.has_same_source(&self.plan) {
+            self.session.as_ref().inspect(|session| session.replan(Arc::clone(&self.plan)));
+        } else {
             self.session.take().inspect(Session::retire);
         }
     }
@@ -149,6 +154,11 @@ impl Consumer {
 
     pub(crate) fn avro(&self, part: weir_crds::schema::Part) -> Option<super::AvroSubject> {
         super::AvroSubject::of(self.plan().codec.as_ref(), part)
+    }
+
+    /// The number of failed deliveries at which a message goes to the dead letters, if there are any.
+    pub(crate) fn max_deliveries(&self) -> Option<u32> {
+        self.plan().rules().max_deliveries
     }
 
     pub(crate) fn is_pushed(&self) -> bool {
@@ -255,9 +265,10 @@ impl Consumer {
         if state.revoked {
             return Err(self.refusal());
         }
-        if state.session.take_if(|session| session.is_over()).is_some_and(|over| over.starved()) {
+        if state.session.as_ref().is_some_and(Session::take_starved) {
             *deadline = (*deadline).max(Instant::now() + STARVED_WAIT);
         }
+        state.session.take_if(|session| session.is_over());
         if state.session.is_none() {
             let (lifeline, shared) = (state.lifeline.clone(), Arc::clone(&self.shared));
             let companion = async move {

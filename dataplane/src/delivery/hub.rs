@@ -11,13 +11,20 @@ use tokio::sync::watch;
 use weir_crds::{Id, expression::Expression, resources::FILTER_VARIABLES, sidecar};
 
 use super::{
-    Consumer, Edition, Grants, PeerRequest, Producer, Provisioning, Shared, journal::Spares,
-    peers::Peers, plan::Plan, producer::Outlet, receipt::Signer, schemas::Codec, session::Sessions,
+    Consumer, Edition, Grants, PeerRequest, Producer, Provisioning, Shared,
+    journal::Spares,
+    peers::{PeerAnswer, Peers},
+    plan::Plan,
+    producer::Outlet,
+    receipt::Signer,
+    schemas::Codec,
+    session::Sessions,
 };
 use crate::{
     Operator,
-    broker::{Broker, Pool, embedded::Log},
-    error::Result,
+    broker::{Broker, Budget, Pool, embedded::Log},
+    error::{ErrorKind, Result},
+    json,
     telemetry::metrics::sidecar::ConsumerMeter,
 };
 
@@ -41,7 +48,7 @@ struct Parts {
 impl Hub {
     /// `address` is where other replicas reach this one, if they can.
     pub(crate) fn new(log: Option<Log>, address: Option<SocketAddr>) -> Self {
-        let (sessions, peers) = (Sessions::default(), Peers::new(address));
+        let (sessions, peers) = (Sessions::new(Budget::of_process().clone()), Peers::new(address));
         Self {
             shared: Arc::new(Shared {
                 sessions,
@@ -89,15 +96,24 @@ impl Hub {
         self.editions.send_replace(edition);
     }
 
-    /// Settles receipts that another replica has passed on, and gives the indexes of those that
-    /// stand for no lease here.
-    pub(crate) async fn settle_for_peer(&self, request: PeerRequest) -> Result<Vec<usize>> {
-        let PeerRequest { subscription, topic, verdict, receipts } = request;
-        let consumer = self.current.lock().consumers.get(&(subscription, topic)).cloned();
-        match consumer {
-            Some(consumer) => consumer.settle_here(&receipts, &verdict.bounded()).await,
-            None => Ok((0..receipts.len()).collect()),
-        }
+    /// Serves the request of another replica, which came as `body`.
+    pub(crate) async fn settle_for_peer(
+        &self,
+        body: &[u8],
+        signature: Option<&[u8]>,
+    ) -> Result<PeerAnswer> {
+        let malformed = |_| ErrorKind::BadInput.because("this is no request of a replica");
+        let request: PeerRequest = json::parse(body).map_err(malformed)?;
+        let key = (request.subscription.clone(), request.topic.clone());
+        let Some(consumer) = self.current.lock().consumers.get(&key).cloned() else {
+            return Ok(PeerAnswer::Bare((0..request.receipts.len()).collect()));
+        };
+        self.shared.peers.authenticate(&request, body, signature, &consumer.plan().signer)?;
+        let refused = consumer.settle_here(&request.receipts, &request.verdict.bounded()).await?;
+        Ok(match signature {
+            Some(_) => PeerAnswer::Explained(refused),
+            None => PeerAnswer::Bare(refused.into_iter().map(|(index, _)| index).collect()),
+        })
     }
 
     /// Hands out no more messages, and gives each share back once its leases are settled.

@@ -2,29 +2,32 @@
 //! broker and in every dialect.
 //!
 //! A [`Caller`] finds the [`Producer`] or [`Consumer`] that it has a grant for. A consumer opens a
-//! session when it is polled. A session is a task that owns one broker source and one ledger, so
+//! session when it is polled. A session is a task that owns a broker source and a dispatcher, so
 //! neither needs a lock.
 
 mod caller;
 mod consumer;
 mod dead_letter;
+mod dispatch;
 mod fan_out;
 mod feed;
 #[cfg(test)]
 mod fuzz;
 mod hub;
 mod journal;
-mod ledger;
 mod peers;
 mod places;
 mod plan;
 mod position;
 mod producer;
 mod provisioning;
+pub(crate) mod push_health;
 mod receipt;
 mod schemas;
 mod session;
 mod settling;
+#[cfg(test)]
+mod simulation;
 mod spans;
 pub(crate) mod variables;
 
@@ -35,11 +38,11 @@ use weir_crds::Id;
 pub(crate) use self::{
     caller::{Caller, Grants, Wanted},
     consumer::{Consumer, Delivery, Demand},
+    dispatch::{Refusal, Verdict},
     feed::{Feed, Origin},
     hub::Hub,
     journal::{Entry, Note, Opening},
-    ledger::Verdict,
-    peers::{PEER_PATH, PeerRequest},
+    peers::{PEER_PATH, PeerRequest, SIGNATURE as PEER_SIGNATURE},
     places::Seat,
     producer::Producer,
     provisioning::{Edition, Provisioning},

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use weir_crds::{
     Id,
     expression::{Expression, Value},
+    resources::Ordering,
     sidecar,
 };
 
 use super::{
+    dispatch::Rules,
     journal::NOTE,
     producer::Outlet,
     receipt::Signer,
@@ -55,6 +57,42 @@ impl Plan {
             (address(&plan.broker), dead_letters, plan.codec.as_ref().map(Arc::as_ptr))
         };
         self.spec == other.spec && self.signer == other.signer && shared(self) == shared(other)
+    }
+
+    /// Whether a session can go from this plan to `other` and keep its source.
+    pub(super) fn has_same_source(&self, other: &Self) -> bool {
+        let sidecar::Consumer { ack_timeout, dead_letters, retry, filter, push, .. } =
+            other.spec.clone();
+        let spec = self.spec.clone();
+        let spec = sidecar::Consumer { ack_timeout, dead_letters, retry, filter, push, ..spec };
+        spec == other.spec
+            && self.signer == other.signer
+            && Arc::ptr_eq(&self.broker, &other.broker)
+    }
+
+    pub(super) fn rules(&self) -> Rules {
+        Rules {
+            ack_timeout: self.spec.ack_timeout.get(),
+            max_deliveries: self.spec.dead_letters.as_ref().map(|policy| policy.max_deliveries),
+            retry: self.spec.retry_policy(),
+            keeps_log: self.broker.keeps_log(),
+        }
+    }
+
+    /// The bytes by which `record` keeps its order, if it must.
+    pub(super) fn ordering_key<'a>(&self, record: &'a Record) -> Option<&'a [u8]> {
+        let key = record.stored().key.as_deref().filter(|_| self.spec.ordering == Ordering::Key)?;
+        Some(self.codec.as_ref().map_or(key, |codec| codec.unframed_key(key)))
+    }
+
+    /// Whether records are neither decoded nor filtered.
+    pub(super) fn is_plain(&self) -> bool {
+        self.codec.is_none() && self.filter.is_none()
+    }
+
+    /// Whether [`Plan::prepare`] can do without the registry for `record`.
+    pub(super) fn has_schemas_of(&self, record: &Record) -> bool {
+        self.codec.as_ref().is_none_or(|codec| codec.has_schemas_of(record.stored()))
     }
 
     /// Turns `record` into what a client is to see. It fails only while the registry is away.

@@ -53,6 +53,20 @@ impl Signer {
         (version == VERSION).then_some(receipt)
     }
 
+    /// Signs the `body` of a request to another replica.
+    pub(super) fn sign_request(&self, body: &[u8]) -> String {
+        self.hash_request(body).to_hex().to_string()
+    }
+
+    pub(super) fn is_request_signed(&self, body: &[u8], signature: &[u8]) -> bool {
+        // Comparing hashes takes the same time wherever they differ.
+        blake3::Hash::from_hex(signature).is_ok_and(|given| given == self.hash_request(body))
+    }
+
+    fn hash_request(&self, body: &[u8]) -> blake3::Hash {
+        blake3::keyed_hash(&blake3::derive_key("weir.dev peer requests 1", &self.0), body)
+    }
+
     fn sign(&self, bytes: &[u8]) -> u128 {
         let hash = blake3::keyed_hash(&self.0, bytes);
         hash.as_bytes().first_chunk().copied().map_or(0, u128::from_le_bytes)

@@ -5,22 +5,18 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use futures::future::join_all;
 use tracing::Instrument;
 
-use super::{Consumer, PeerRequest, Verdict, receipt::Receipt, spans};
-use crate::error::Result;
+use super::{Consumer, PeerRequest, Refusal, Verdict, receipt::Receipt, session::Refused, spans};
+use crate::{error::Result, message::now_millis};
 
 impl Consumer {
     pub(super) fn made(&self, receipt: &str) -> bool {
         self.plan().signer.read(receipt).is_some()
     }
 
-    /// Applies `verdict` to each receipt, on whichever replica holds its lease, and gives the
-    /// indexes of those that are forged, foreign or expired. An acknowledgement is durable when
-    /// this returns, and repeating it is harmless.
-    pub(crate) async fn settle(
-        &self,
-        receipts: &[String],
-        verdict: &Verdict,
-    ) -> Result<Vec<usize>> {
+    /// Applies `verdict` to each receipt, on whichever replica holds its lease, and gives those
+    /// that settled nothing. An ack or a nack is durable when this returns, and repeating an ack is
+    /// harmless.
+    pub(crate) async fn settle(&self, receipts: &[String], verdict: &Verdict) -> Result<Refused> {
         let span = spans::settle(&self.plan(), verdict, receipts.len());
         let settling = self.settle_at(receipts, verdict, |at| at != self.shared.peers.address);
         settling.instrument(span.clone()).await.inspect_err(|error| spans::fail(&span, error))
@@ -30,7 +26,7 @@ impl Consumer {
         &self,
         receipts: &[String],
         verdict: &Verdict,
-    ) -> Result<Vec<usize>> {
+    ) -> Result<Refused> {
         self.settle_at(receipts, verdict, |_| false).await
     }
 
@@ -39,13 +35,13 @@ impl Consumer {
         receipts: &[String],
         verdict: &Verdict,
         is_elsewhere: impl Fn(Option<SocketAddr>) -> bool,
-    ) -> Result<Vec<usize>> {
+    ) -> Result<Refused> {
         let signer = self.plan().signer.clone();
         let mut failed = Vec::new();
         let mut holders: BTreeMap<_, (Vec<usize>, Vec<u64>)> = BTreeMap::new();
         for (index, text) in receipts.iter().enumerate() {
             let Some(Receipt { replica, session, lease }) = signer.read(text) else {
-                failed.push(index);
+                failed.push((index, Refusal::Foreign));
                 continue;
             };
             let peer = replica.filter(|_| is_elsewhere(replica));
@@ -60,15 +56,16 @@ impl Consumer {
                     topic: self.topic.clone(),
                     verdict: verdict.clone(),
                     receipts: indexes.iter().map(|index| receipts[*index].clone()).collect(),
+                    sent: now_millis(),
                 };
-                self.shared.peers.settle(peer, &request).await?
+                self.shared.peers.settle(peer, &request, &signer).await?
             } else {
                 self.shared.sessions.settle(session, leases, verdict.clone()).await?
             };
-            Ok::<Vec<_>, _>(lost.into_iter().filter_map(|at| indexes.get(at).copied()).collect())
+            Ok(lost.into_iter().filter_map(|(at, why)| Some((*indexes.get(at)?, why))).collect())
         });
         for lost in join_all(settling).await {
-            let lost: Result<Vec<usize>> = lost;
+            let lost: Result<Refused> = lost;
             failed.extend(lost?);
         }
         failed.sort_unstable();

@@ -1,7 +1,10 @@
 //! Delivery by `POST`.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, SystemTime},
 };
 
@@ -10,7 +13,10 @@ use http::{
     header::{AUTHORIZATION, RETRY_AFTER},
 };
 use parking_lot::Mutex;
-use tokio::{net::TcpStream, task::JoinSet};
+use tokio::{
+    net::TcpStream,
+    sync::{OwnedSemaphorePermit, Semaphore},
+};
 use tokio_util::{
     sync::{CancellationToken, DropGuard},
     task::TaskTracker,
@@ -23,7 +29,10 @@ use weir_crds::{
 
 use super::{cloud_events, envelope, gravitee::webhook, oauth::Tokens};
 use crate::{
-    delivery::{Consumer, Delivery, Demand, Feed, Grants, Origin, Verdict},
+    delivery::{
+        Consumer, Delivery, Demand, Feed, Grants, Origin, Verdict,
+        push_health::{self, Attempt, Blame, PushHealth},
+    },
     message::{Message, rfc3339},
     outbound,
     telemetry::traces::{self, TraceContext},
@@ -81,6 +90,27 @@ struct Pusher {
     url: reqwest::Url,
     secret_headers: HeaderMap,
     tokens: Option<Tokens>,
+    health: PushHealth,
+    /// The application may not be listening.
+    is_away: AtomicBool,
+}
+
+/// Why a push did not succeed.
+enum Failure {
+    /// Nothing was sent.
+    Unreached {
+        delay: Duration,
+    },
+    /// The dialect sends the message to the dead letters at once.
+    Final(String),
+    Refused(Refusal),
+}
+
+struct Refusal {
+    reason: String,
+    /// The answer says that the message itself is wrong.
+    blames_message: bool,
+    retry_after: Duration,
 }
 
 impl Pusher {
@@ -101,40 +131,39 @@ impl Pusher {
             consumer,
             settings,
             secret_headers,
+            health: PushHealth::default(),
+            is_away: true.into(),
         })
     }
 
     async fn run(self: Arc<Self>, stop: CancellationToken) {
         let concurrency = self.settings.concurrency;
-        let mut feed = Feed::new(Arc::clone(&self.consumer), Origin::Live(None), concurrency);
-        let mut attempts = JoinSet::new();
+        // A failed push frees its request at once, and keeps its lease until its fault is known.
+        let window = concurrency + push_health::REFUSAL_STREAK;
+        let mut feed = Feed::new(Arc::clone(&self.consumer), Origin::Live(None), window);
+        let (requests, attempts) = (Arc::new(Semaphore::new(concurrency)), TaskTracker::new());
         let pushing = async {
-            // While the application is away nothing is taken, so that another replica can have it.
-            let mut is_away = true;
             while !feed.is_over() {
-                // Below `AtLeastOnce` there are no leases for the feed's window to count.
-                while let Some(reached) = if attempts.len() < concurrency {
-                    attempts.try_join_next()
-                } else {
-                    attempts.join_next().await
-                } {
-                    is_away |= !reached.unwrap_or(true);
-                }
-                if std::mem::take(&mut is_away) {
+                drop(requests.acquire().await);
+                // While the application is away nothing is taken, so that another replica can have it.
+                if self.is_away.swap(false, Ordering::Relaxed) {
                     self.await_listener().await;
                 }
-                let max = concurrency.saturating_sub(attempts.len());
+                let max = if self.health.pace().await { 1 } else { requests.available_permits() };
                 let Ok(deliveries) = feed.next(Demand { max, wait: POLL_WAIT }).await else {
                     tokio::time::sleep(PAUSE).await;
                     continue;
                 };
                 for delivery in deliveries {
-                    attempts.spawn(Arc::clone(&self).attempt(delivery));
+                    let Ok(request) = Arc::clone(&requests).acquire_owned().await else { return };
+                    let attempt = self.health.begin(&delivery);
+                    attempts.spawn(Arc::clone(&self).push(delivery, attempt, request));
                 }
             }
         };
         stop.run_until_cancelled(pushing).await;
-        while attempts.join_next().await.is_some() {}
+        attempts.close();
+        attempts.wait().await;
     }
 
     async fn await_listener(&self) {
@@ -156,69 +185,121 @@ impl Pusher {
         }
     }
 
-    /// Posts one message and settles it. It tells whether the application was reached.
-    async fn attempt(self: Arc<Self>, delivery: Delivery) -> bool {
+    /// Posts one message and settles it.
+    async fn push(
+        self: Arc<Self>,
+        delivery: Delivery,
+        attempt: Attempt,
+        request: OwnedSemaphorePermit,
+    ) {
         let (span, context) = self.consumer.process_span(&delivery);
-        let verdict = self.post(&delivery, context).await;
-        match &verdict {
-            Verdict::Ack | Verdict::Extend(_) => {}
-            Verdict::Return { .. } => traces::fail(&span, "Unreached".into(), ""),
-            Verdict::Reject { reason, .. } => traces::fail(&span, "Refused".into(), reason),
-            Verdict::Nack { reason, .. } => {
-                traces::fail(&span, "Refused".into(), reason.as_deref().unwrap_or_default());
+        let verdict = match self.post(&delivery, context).await {
+            Ok(()) => {
+                if self.health.succeed(attempt) {
+                    tracing::info!(topic = self.topic, "the application takes pushes again");
+                }
+                Verdict::Ack
             }
-        }
+            Err(Failure::Unreached { delay }) => {
+                traces::fail(&span, "Unreached".into(), "");
+                self.is_away.store(true, Ordering::Relaxed);
+                self.health.cancel(attempt);
+                Verdict::Return { delay }
+            }
+            Err(Failure::Final(reason)) => {
+                traces::fail(&span, "Refused".into(), &reason);
+                self.health.cancel(attempt);
+                self.log_failure(&delivery, &reason);
+                Verdict::Reject { delay: self.settings.max_backoff.get(), reason: reason.into() }
+            }
+            Err(Failure::Refused(refusal)) => {
+                traces::fail(&span, "Refused".into(), &refusal.reason);
+                drop(request);
+                self.verdict_on(&delivery, attempt, refusal).await
+            }
+        };
         // If this fails, the lease expires and the message comes again.
         let _ = self.consumer.settle(delivery.receipt.as_slice(), &verdict).instrument(span).await;
-        !matches!(verdict, Verdict::Return { .. })
     }
 
-    async fn post(&self, delivery: &Delivery, context: Option<TraceContext>) -> Verdict {
+    async fn post(
+        &self,
+        delivery: &Delivery,
+        context: Option<TraceContext>,
+    ) -> Result<(), Failure> {
+        let refused = |reason, blames_message, retry_after: Option<Duration>| {
+            let retry_after = retry_after.unwrap_or_default().min(MAX_ACK_TIMEOUT.get());
+            Failure::Refused(Refusal { reason, blames_message, retry_after })
+        };
         let Some(mut request) = self.request(delivery, context) else {
             let reason = format!("it has over {MAX_HEADERS} headers, which is too many to push");
-            return self.failure(delivery, &reason, None);
+            return Err(refused(reason, true, None));
         };
         if let Some(tokens) = &self.tokens {
-            match tokens.authorization().await {
-                Ok(token) => {
-                    request = request.headers([(AUTHORIZATION, token)].into_iter().collect());
-                }
-                Err(cause) => {
-                    tracing::warn!(
-                        topic = self.topic,
-                        "push.oauth2.tokenUrl gives no token: {cause}"
-                    );
-                    return Verdict::Return { delay: 10 * PAUSE };
-                }
-            }
+            let token = tokens.authorization().await.map_err(|cause| {
+                tracing::warn!(topic = self.topic, "push.oauth2.tokenUrl gives no token: {cause}");
+                Failure::Unreached { delay: 10 * PAUSE }
+            })?;
+            request = request.headers([(AUTHORIZATION, token)].into_iter().collect());
         }
-        let response = match request.send().await {
-            Ok(response) => response,
-            Err(error) if error.is_connect() => {
-                tracing::debug!(topic = self.topic, "cannot push: {}", outbound::describe(error));
-                return Verdict::Return { delay: PAUSE };
+        let response = request.send().await.map_err(|error| {
+            let (is_unreached, reason) = (error.is_connect(), outbound::describe(error));
+            if !is_unreached {
+                return refused(format!("the application did not answer: {reason}"), false, None);
             }
-            Err(error) => {
-                let reason =
-                    format!("the application did not answer: {}", outbound::describe(error));
-                return self.failure(delivery, &reason, None);
-            }
-        };
+            tracing::warn!(
+                topic = self.topic,
+                reason,
+                "the application cannot be reached, so pushes wait; check that it serves push.url"
+            );
+            Failure::Unreached { delay: PAUSE }
+        })?;
         let (status, asked) = (response.status(), retry_after(response.headers()));
         let _ = outbound::read(response, MAX_ANSWER_BYTES).await;
         if status.is_success() {
-            return Verdict::Ack;
+            return Ok(());
         }
         let reason = format!("the application answered {status}");
         if let (Some(tokens), StatusCode::UNAUTHORIZED) = (&self.tokens, status) {
             tokens.forget().await;
         } else if self.settings.dialect == PushDialect::Gravitee && webhook::is_final(status) {
-            return Verdict::Reject {
-                delay: self.settings.max_backoff.get(),
-                reason: reason.into(),
-            };
+            return Err(Failure::Final(reason));
         }
-        self.failure(delivery, &reason, asked)
+        Err(refused(reason, matches!(status.as_u16(), 400 | 409 | 413 | 415 | 422), asked))
+    }
+
+    async fn verdict_on(&self, delivery: &Delivery, attempt: Attempt, refusal: Refusal) -> Verdict {
+        let Refusal { reason, blames_message, retry_after } = refusal;
+        if self.consumer.is_draining() {
+            self.health.cancel(attempt);
+            return Verdict::Return { delay: PAUSE };
+        }
+        let is_last = self.consumer.max_deliveries().is_some_and(|max| delivery.count >= max);
+        // By default a lease outlasts its request by a ninth of the timeout.
+        let patience = (self.settings.timeout.get() / 18).min(Duration::from_secs(1));
+        let failure = push_health::Failure { delivery, blames_message, is_last, patience };
+        match self.health.fail(attempt, failure).await {
+            Blame::Message => {
+                self.log_failure(delivery, &reason);
+                Verdict::Nack { delay: retry_after, backoff: true, reason: Some(reason.into()) }
+            }
+            Blame::Application(delay) => {
+                tracing::warn!(
+                    topic = self.topic,
+                    reason,
+                    "every push is failing, so single messages are sent until one succeeds, and no \
+                     failure is counted; check the application at push.url"
+                );
+                Verdict::Return { delay: delay.max(retry_after) }
+            }
+        }
+    }
+
+    fn log_failure(&self, delivery: &Delivery, reason: &str) {
+        tracing::warn!(
+            topic = self.topic, id = %delivery.record.place, reason,
+            "a push failed, which counts against its message; see the application's log"
+        );
     }
 
     fn request(
@@ -246,19 +327,6 @@ impl Pusher {
         let request = self.client.post(self.url.clone()).timeout(self.settings.timeout.get());
         let request = request.headers(headers).headers(self.secret_headers.clone());
         Some(request.body(message.body.unwrap_or_default()))
-    }
-
-    fn failure(&self, delivery: &Delivery, reason: &str, asked: Option<Duration>) -> Verdict {
-        if self.consumer.is_draining() {
-            return Verdict::Return { delay: PAUSE };
-        }
-        tracing::debug!(topic = self.topic, id = %delivery.record.place, "a push failed: {reason}");
-        let doubled =
-            self.settings.backoff.get().saturating_mul(2_u32.saturating_pow(delivery.count - 1));
-        let backoff =
-            doubled.min(self.settings.max_backoff.get()).mul_f64(1.0 - fastrand::f64() / 5.0);
-        let delay = backoff.max(asked.unwrap_or_default()).min(MAX_ACK_TIMEOUT.get());
-        Verdict::Nack { delay, reason: Some(reason.into()) }
     }
 }
 

@@ -1,7 +1,7 @@
 //! The port for probes and for other replicas.
 
 use std::{
-    net::SocketAddr,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -11,19 +11,23 @@ use std::{
 
 use axum::{
     Extension, Json, Router,
-    body::{Body, HttpBody, to_bytes},
+    body::Body,
     extract::{Request, State},
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use http::{HeaderMap, StatusCode, header::ORIGIN};
+use futures::StreamExt;
+use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::timeout,
+};
 use tower::ServiceExt;
 
 use crate::{
-    delivery::{Hub, PEER_PATH},
-    json,
+    delivery::{Hub, PEER_PATH, PEER_SIGNATURE},
+    error::{ErrorKind, Result},
     telemetry::metrics::{self, sidecar::CONFIG_AGE},
 };
 
@@ -78,8 +82,7 @@ async fn drain(
     Extension(from): Extension<SocketAddr>,
     headers: HeaderMap,
 ) -> impl IntoResponse {
-    // A browser on the same machine sends Origin.
-    if !from.ip().to_canonical().is_loopback() || headers.contains_key(ORIGIN) {
+    if !is_from_own_pod(from.ip(), &headers) {
         return (StatusCode::FORBIDDEN, "run `weir-sidecar drain` beside the sidecar\n");
     }
     tracing::info!("draining: no more messages are handed out");
@@ -87,18 +90,48 @@ async fn drain(
     (StatusCode::OK, "draining\n")
 }
 
-async fn settle(State(admin): State<Arc<Admin>>, body: Body) -> Response {
-    let length = body.size_hint().exact().and_then(|length| u32::try_from(length).ok());
-    let Some(held) = length.and_then(|length| PEER_BYTES.try_acquire_many(length).ok()) else {
-        let cause = "it has no room for this request now, or the request declares no length";
-        return (StatusCode::TOO_MANY_REQUESTS, cause).into_response();
+/// A mesh's proxy delivers remote traffic from loopback too: Istio's from 127.0.0.6, and others from
+/// 127.0.0.1 with headers of their own. A browser on the same machine sends `Origin`.
+fn is_from_own_pod(from: IpAddr, headers: &HeaderMap) -> bool {
+    let is_forwarded = |name: &str| {
+        ["x-forwarded-", "x-envoy-", "l5d-"].iter().any(|prefix| name.starts_with(prefix))
+            || matches!(name, "forwarded" | "via" | "origin")
     };
-    let text = timeout(PEER_TIMEOUT, to_bytes(body, held.num_permits())).await;
-    let Some(asked) = text.ok().and_then(|text| json::parse(&text.ok()?).ok()) else {
-        return (StatusCode::BAD_REQUEST, "this is no request of a replica").into_response();
+    let localhost = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()];
+    localhost.contains(&from.to_canonical())
+        && !headers.keys().any(|name| is_forwarded(name.as_str()))
+}
+
+async fn settle(State(admin): State<Arc<Admin>>, headers: HeaderMap, body: Body) -> Response {
+    let signature = headers.get(PEER_SIGNATURE).map(HeaderValue::as_bytes);
+    let late = |_| ErrorKind::BadInput.because("the request did not arrive in time");
+    let settling = async {
+        let (text, _held) = timeout(PEER_TIMEOUT, read(body)).await.map_err(late)??;
+        admin.hub.settle_for_peer(&text, signature).await
     };
-    match admin.hub.settle_for_peer(asked).await {
-        Ok(failed) => Json(failed).into_response(),
-        Err(error) => (StatusCode::GATEWAY_TIMEOUT, error.to_string()).into_response(),
+    let error = match settling.await {
+        Ok(answer) => return Json(answer).into_response(),
+        Err(error) => error,
+    };
+    let status = match error.kind {
+        ErrorKind::BadInput => StatusCode::BAD_REQUEST,
+        ErrorKind::Forbidden => StatusCode::FORBIDDEN,
+        ErrorKind::SlowDown => StatusCode::TOO_MANY_REQUESTS,
+        _ => StatusCode::GATEWAY_TIMEOUT,
+    };
+    (status, error.to_string()).into_response()
+}
+
+/// Reads a replica's request. Its bytes count as they arrive, since anybody can declare a length.
+async fn read(body: Body) -> Result<(Vec<u8>, SemaphorePermit<'static>)> {
+    let full = || ErrorKind::SlowDown.because("it has no room for this request now; retry");
+    let (mut text, mut chunks) = (Vec::new(), body.into_data_stream());
+    let mut held = PEER_BYTES.try_acquire_many(0).map_err(|_| full())?;
+    while let Some(chunk) = chunks.next().await {
+        let chunk = chunk.map_err(|_| ErrorKind::BadInput.because("the request broke off"))?;
+        let length = u32::try_from(chunk.len()).map_err(|_| full())?;
+        held.merge(PEER_BYTES.try_acquire_many(length).map_err(|_| full())?);
+        text.extend_from_slice(&chunk);
     }
+    Ok((text, held))
 }

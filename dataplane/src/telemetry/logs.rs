@@ -19,6 +19,8 @@ use super::traces::{self, TraceContext};
 
 /// A warning is logged at most once in this time, however often it happens.
 const QUIET: Duration = Duration::from_secs(30);
+/// Warnings that differ only in these fields count as the same.
+const DETAILS: [&str; 3] = ["id", "count", "reason"];
 const MAX_REMEMBERED: usize = 256;
 
 pub(super) struct Lines {
@@ -150,7 +152,9 @@ struct Repeats(HashMap<Line, (Instant, u64)>);
 impl Repeats {
     /// Gives the number of times that `line` was left out, if it is to be logged now.
     fn admit(&mut self, line: &Line, now: Instant) -> Option<u64> {
-        if let Some((logged, left_out)) = self.0.get_mut(line) {
+        let mut line = line.clone();
+        line.fields.retain(|(name, _)| !DETAILS.contains(name));
+        if let Some((logged, left_out)) = self.0.get_mut(&line) {
             if now < *logged + QUIET {
                 *left_out += 1;
                 return None;
@@ -165,7 +169,7 @@ impl Repeats {
         if self.0.len() >= MAX_REMEMBERED {
             return None;
         }
-        self.0.insert(line.clone(), (now, 0));
+        self.0.insert(line, (now, 0));
         Some(0)
     }
 }

@@ -140,6 +140,10 @@ impl Catalog {
         Ok(found)
     }
 
+    pub(super) fn is_cached(&self, id: u32) -> bool {
+        self.writers.lock().contains_key(&id)
+    }
+
     /// The schema `id`, or why no record can be read with it. The outer error may pass.
     pub(super) async fn writer(&self, id: u32) -> Result<Result<Arc<avro::Codec>, String>> {
         if let Some(known) = self.writers.lock().get(&id) {

@@ -164,6 +164,20 @@ impl Codec {
         }
     }
 
+    /// Whether the schemas that `message` was written with are cached.
+    pub(super) fn has_schemas_of(&self, message: &Message) -> bool {
+        [(&self.key, &message.key), (&self.value, &message.body)].into_iter().all(|part| {
+            let (Some(Form::Avro(_)), Some(framed)) = part else { return true };
+            split_frame(framed).is_none_or(|(id, _)| self.catalog.is_cached(id))
+        })
+    }
+
+    /// A key without the id of its schema, which changes when the schema does.
+    pub(super) fn unframed_key<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        let frame = split_frame(key).filter(|_| matches!(self.key, Some(Form::Avro(_))));
+        frame.map_or(key, |(_, datum)| datum)
+    }
+
     /// What a client is to see of `message`, if that is not the message itself.
     pub(super) async fn decode(&self, message: &Message) -> Result<Option<Message>, Undecoded> {
         let mut shown = None;
@@ -204,10 +218,9 @@ impl Codec {
         part: Part,
         framed: &'a [u8],
     ) -> Result<(u32, Arc<avro::Codec>, &'a [u8]), Undecoded> {
-        let Some(([MAGIC, id @ ..], datum)) = framed.split_first_chunk::<5>() else {
+        let Some((id, datum)) = split_frame(framed) else {
             return Err(not_avro(part, "it does not start with a zero and a schema's id"));
         };
-        let id = u32::from_be_bytes(*id);
         let writer = self.catalog.writer(id).await?.map_err(|cause| not_avro(part, &cause))?;
         Ok((id, writer, datum))
     }
@@ -215,6 +228,12 @@ impl Codec {
 
 fn frame(id: u32, datum: &[u8]) -> Bytes {
     [&[MAGIC][..], &id.to_be_bytes(), datum].concat().into()
+}
+
+/// The id of a record's schema, and its datum.
+fn split_frame(framed: &[u8]) -> Option<(u32, &[u8])> {
+    let ([MAGIC, id @ ..], datum) = framed.split_first_chunk::<5>()? else { return None };
+    Some((u32::from_be_bytes(*id), datum))
 }
 
 fn not_avro(part: Part, cause: &str) -> Undecoded {

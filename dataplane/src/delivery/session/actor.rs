@@ -1,8 +1,12 @@
 //! The task of one session.
+//!
+//! It opens a source when a caller needs one, and closes it when nobody has for a while. It stays
+//! on without a source for as long as a late ack may still count.
 
 use std::{
     collections::VecDeque,
-    ops::ControlFlow::{self, Break, Continue},
+    convert::Infallible,
+    hash::BuildHasher,
     pin::pin,
     sync::{Arc, atomic::Ordering},
     time::Duration,
@@ -10,387 +14,361 @@ use std::{
 
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use tokio::{
-    sync::mpsc,
+    sync::{mpsc, watch},
     time::{Instant, timeout},
 };
-use weir_crds::resources::{Ordering as Order, Qos};
+use weir_crds::resources::Ordering as Order;
 
 use super::{
-    Batch, Command, MAX_POLL_BYTES, Poll, Signals,
-    commits::{Commits, Release, Sequel},
-    silent_reader, too_many_polls,
+    Command, Signals,
+    commits::{AfterCommit, Commits},
+    decoding::Decoder,
+    polls::WaitingPoll,
+    prefetch::{Asked, Prefetch},
+    settlements::LateAck,
 };
 use crate::{
-    broker::{Arrival, CONFIRM_TIMEOUT, Event, Room, Source, Tag},
+    broker::{Account, Arrival, CONFIRM_TIMEOUT, Credit, Event, Source, Tag},
     delivery::{
-        Verdict, dead_letter,
-        ledger::{Effect, Ledger, Rules},
-        plan::{Fate, Plan},
+        dead_letter,
+        dispatch::{Changes, Dispatcher, KeyHash},
+        plan::Plan,
         position::Passed,
         slow,
     },
     error::{Error, Result},
-    limits,
+    task::finished,
     telemetry::metrics::Share,
 };
 
 /// A session that holds no lease gives its share back after this long without a poll.
 const IDLE: Duration = Duration::from_secs(10);
-/// A new session answers no poll as empty for this long, since it has not looked yet.
-const WARM_UP: Duration = Duration::from_millis(300);
-/// How long leases may hold up a share that is to move. The rest of the group waits meanwhile.
-const HANDOVER: Duration = Duration::from_secs(30);
+/// How long an idle session stays for late acks.
+const LINGER: Duration = Duration::from_hours(1);
 /// The deadline of each step of closing.
 const CLOSING: Duration = Duration::from_secs(4);
-const BURIAL_RETRY: Duration = Duration::from_secs(2);
+/// The pause before a source that failed is opened again for its leases. A poll does not wait.
+const REOPEN_PAUSE: Duration = Duration::from_secs(1);
+const DEAD_LETTER_RETRY: Duration = Duration::from_secs(2);
 
-/// Why a session ends. An error is given to the polls that wait, which otherwise go on in the next.
-type End = Option<Error>;
-
-pub(super) async fn run(
-    plan: Arc<Plan>,
-    mut commands: mpsc::Receiver<Command>,
-    signals: Arc<Signals>,
-) {
-    let subscribing = timeout(CONFIRM_TIMEOUT, plan.broker.subscribe(&plan.spec));
-    let Some(subscribed) = signals.retired.run_until_cancelled(subscribing).await else { return };
-    let subscribed = subscribed.unwrap_or_else(|_| Err(slow()));
-    let mut actor = match subscribed {
-        Ok(source) => Actor::new(plan, source, Arc::clone(&signals)),
-        Err(error) => return turn_away(&signals, &mut commands, VecDeque::new(), Some(&error)),
-    };
-    let end = actor.serve(&mut commands).await;
-    let Actor { mut source, commits, polls, leases, .. } = actor;
-    drop(leases);
-    turn_away(&signals, &mut commands, polls, end.as_ref());
-    commits.close(&mut *source, CLOSING).await;
-    let _ = timeout(CLOSING, source.close()).await;
-}
-
-fn turn_away(
-    signals: &Signals,
-    commands: &mut mpsc::Receiver<Command>,
-    mut polls: VecDeque<Poll>,
-    error: Option<&Error>,
-) {
-    signals.retired.cancel();
-    commands.close();
-    while let Ok(command) = commands.try_recv() {
-        if let Command::Poll(poll) = command {
-            polls.push_back(poll);
-        }
-    }
-    if let Some(error) = error {
-        for poll in polls {
-            let _ = poll.reply.send(Err(error.clone()));
-        }
-    }
-}
-
-struct Actor {
-    plan: Arc<Plan>,
-    signals: Arc<Signals>,
-    source: Box<dyn Source>,
-    ledger: Ledger,
-    leases: Share,
+pub(super) struct Actor {
+    pub(super) plan: Arc<Plan>,
+    pub(super) signals: Arc<Signals>,
+    pub(super) dispatcher: Dispatcher,
+    pub(super) prefetch: Prefetch,
+    pub(super) decoder: Decoder,
+    pub(super) commits: Commits,
+    pub(super) polls: VecDeque<WaitingPoll>,
+    pub(super) late_acks: Vec<LateAck>,
+    /// Unknown until the present source first says.
+    pub(super) health: Option<Result<()>>,
+    /// When the present source first said.
+    pub(super) opened: Instant,
+    pub(super) has_delivered: bool,
+    opening: Option<BoxFuture<'static, Result<Box<dyn Source>>>>,
+    /// Gives the acknowledged leases that the source's last commit has covered.
+    closing: Option<BoxFuture<'static, Vec<u64>>>,
+    reopen_at: Option<Instant>,
+    dead_letters: FuturesUnordered<BoxFuture<'static, (Tag, Result<()>)>>,
     passed: Passed,
-    commits: Commits,
-    burials: FuturesUnordered<BoxFuture<'static, (Tag, Result<()>)>>,
-    burial_failed: bool,
-    polls: VecDeque<Poll>,
-    /// Unknown until the source first says.
-    health: Option<Result<()>>,
-    opened: Instant,
+    key_hasher: foldhash::quality::RandomState,
+    lease_gauge: Share,
     last_used: Instant,
-    has_delivered: bool,
-    /// When the open recall stops waiting for leases.
-    recall_ends: Option<Instant>,
-    /// When the session, which is retired, stops waiting for leases.
-    retirement_ends: Option<Instant>,
 }
 
 impl Actor {
-    fn new(plan: Arc<Plan>, source: Box<dyn Source>, signals: Arc<Signals>) -> Self {
-        let rules = Rules {
-            ack_timeout: plan.spec.ack_timeout.get(),
-            max_deliveries: plan.spec.dead_letters.as_ref().map(|policy| policy.max_deliveries),
-            key_order: plan.spec.ordering == Order::Key,
-        };
-        let now = Instant::now();
+    pub(super) fn new(plan: Arc<Plan>, signals: Arc<Signals>, account: Account) -> Self {
+        let (now, rules) = (Instant::now(), plan.rules());
+        let limit = plan.spec.max_prefetch(plan.broker.broker_type()).into();
+        let is_exclusive = rules.keeps_log || plan.spec.ordering == Order::Key;
         Self {
-            leases: Share::new(Arc::clone(&plan.meter.leases), 0),
+            lease_gauge: Share::new(Arc::clone(&plan.meter.leases), 0),
             plan,
             signals,
-            source,
-            ledger: Ledger::new(rules),
-            passed: Passed::default(),
+            dispatcher: Dispatcher::new(rules),
+            prefetch: Prefetch::new(limit, is_exclusive, account, now),
+            decoder: Decoder::default(),
             commits: Commits::default(),
-            burials: FuturesUnordered::new(),
-            burial_failed: false,
             polls: VecDeque::new(),
+            late_acks: Vec::new(),
             health: None,
             opened: now,
-            last_used: now,
             has_delivered: false,
-            recall_ends: None,
-            retirement_ends: None,
+            opening: None,
+            closing: None,
+            reopen_at: None,
+            dead_letters: FuturesUnordered::new(),
+            passed: Passed::default(),
+            key_hasher: foldhash::quality::RandomState::default(),
+            last_used: now,
         }
     }
 
-    async fn serve(&mut self, commands: &mut mpsc::Receiver<Command>) -> End {
+    /// Serves `commands` until the session ends. `companion` runs while it has a source.
+    pub(super) async fn run(
+        mut self,
+        mut commands: mpsc::Receiver<Command>,
+        mut plans: watch::Receiver<Arc<Plan>>,
+        companion: impl Future<Output = Infallible>,
+    ) {
         let signals = Arc::clone(&self.signals);
-        let mut retired = pin!(signals.retired.cancelled());
+        let mut retired = pin!(signals.retired.cancelled().fuse());
         let mut closed = pin!(signals.closed.cancelled());
-        let mut timer = pin!(tokio::time::sleep(IDLE));
+        let (mut timer, mut companion) = (pin!(tokio::time::sleep(IDLE)), pin!(companion));
         loop {
+            if plans.has_changed().unwrap_or(false) {
+                self.replan(Arc::clone(&plans.borrow_and_update()));
+            }
             let now = Instant::now();
-            if let Break(end) = self.advance(now) {
-                return end;
+            let (credit, has_more) = self.advance(now);
+            if self.is_over(now) {
+                break;
             }
-            timer.as_mut().reset(self.next_timer(now));
-            let is_active = self.retirement_ends.is_none();
-            let room = if is_active { self.ledger.room() } else { Room::default() };
-            let step = tokio::select! {
-                Some(command) = commands.recv() => self.obey(command),
-                event = self.source.next(crate::broker::Credit { room, window: 500 }) => self.hear(event).await,
-                release = self.commits.finished() => self.release(release),
-                Some((tag, result)) = self.burials.next() => self.buried(tag, &result),
-                () = &mut timer => Continue(()),
-                () = &mut retired, if is_active => {
-                    self.retirement_ends = Some(Instant::now() + HANDOVER);
-                    Continue(())
+            if has_more {
+                tokio::task::yield_now().await;
+            }
+            timer.as_mut().reset(if has_more { now } else { self.next_timer(now) });
+            let is_open = self.dispatcher.source().is_some() || self.opening.is_some();
+            tokio::select! {
+                Some(command) = commands.recv() => self.on_command(command),
+                event = next_event(self.dispatcher.source(), credit) => self.on_event(event),
+                () = self.commits.finished() => {}
+                Some((tag, result)) = self.dead_letters.next() => self.on_dead_letter(tag, &result),
+                lookup = self.decoder.looked_up() => {
+                    self.decoder.apply(lookup, &mut self.dispatcher, &self.plan);
                 }
-                () = &mut closed => Break(None),
-            };
-            if let Break(end) = step {
-                self.apply_effects(Instant::now());
-                return end;
+                opened = finished(&mut self.opening) => match opened {
+                    Ok(source) => self.dispatcher.attach(source),
+                    Err(error) => self.on_failure(&error),
+                },
+                confirmed = finished(&mut self.closing) => self.dispatcher.confirm(&confirmed),
+                Ok(()) = plans.changed() => plans.mark_changed(),
+                never = &mut companion, if is_open => match never {},
+                () = &mut timer => {}
+                () = &mut retired => {}
+                () = &mut closed => break,
             }
+        }
+        // Polls that are dropped go on in the next session.
+        signals.retired.cancel();
+        drop(commands);
+        self.polls.clear();
+        self.review_late_acks(Instant::now());
+        self.close_source();
+        self.lease_gauge.set(0);
+        if let Some(closing) = self.closing {
+            closing.await;
         }
     }
 
-    /// Does all that needs no waiting.
-    fn advance(&mut self, now: Instant) -> ControlFlow<End> {
-        self.expire(now);
-        self.answer_polls(now);
-        if self
-            .recall_ends
-            .take_if(|ends| *ends <= now || !self.ledger.is_recall_awaited())
-            .is_some()
-        {
-            self.ledger.abandon_recalled();
-            self.commits.then(Sequel::Release, now);
-        }
-        self.apply_effects(now);
-        self.leases.set(self.ledger.lease_count());
-        let release = self.commits.advance(&mut *self.source, now);
-        self.release(release)?;
-
-        let is_busy =
-            self.ledger.has_leases() || !self.burials.is_empty() || self.commits.is_awaited();
-        if is_busy || !self.polls.is_empty() {
+    /// Does all that needs no waiting. It gives what the source may bring, and whether there is more
+    /// to do at once.
+    fn advance(&mut self, now: Instant) -> (Credit, bool) {
+        if !self.polls.is_empty() || self.is_busy() {
             self.last_used = now;
         }
-        let is_over = match self.retirement_ends {
-            // A stopping application has until the sidecar itself is stopped.
-            Some(ends) => !is_busy || (ends <= now && !self.signals.draining.is_cancelled()),
-            None => self.last_used + IDLE <= now,
+        self.dispatcher.expire(now, !self.signals.draining.is_cancelled());
+        self.review_late_acks(now);
+        self.decoder.advance(&mut self.dispatcher, &self.plan, &self.passed, now);
+        self.answer_polls(now);
+        let asked = Asked {
+            messages: self.asked(),
+            acknowledged: self.late_acks.iter().map(|late| late.pending).sum(),
+            is_registry_down: self.decoder.is_blocked(),
+            is_retired: self.signals.retired.is_cancelled(),
         };
-        if !is_over {
-            return Continue(());
-        }
-        let starved = !self.has_delivered && self.ledger.has_ready();
-        self.signals.starved.store(starved, Ordering::Relaxed);
-        Break(None)
+        let before = self.dispatcher.usage();
+        let credit = self.prefetch.credit(&mut self.dispatcher, asked, now);
+        let has_more = self.decoder.advance(&mut self.dispatcher, &self.plan, &self.passed, now)
+            || self.dispatcher.usage().available > before.available;
+        self.apply_changes(now);
+        self.commit(now);
+        self.manage_source(now);
+        self.lease_gauge.set(self.dispatcher.usage().leased);
+        (credit, has_more)
     }
 
-    fn expire(&mut self, now: Instant) {
-        self.ledger.expire(now, !self.signals.draining.is_cancelled());
+    /// Whether a message is with a client, or something waits for the broker.
+    fn is_busy(&self) -> bool {
+        let is_publishing = !self.dead_letters.is_empty();
+        let is_awaited = self.commits.is_awaited() || !self.late_acks.is_empty();
+        self.dispatcher.usage().leased > 0 || is_publishing || is_awaited
+    }
+
+    fn is_over(&mut self, now: Instant) -> bool {
+        if self.signals.retired.is_cancelled() {
+            return !self.is_busy();
+        }
+        let is_open = self.dispatcher.source().is_some() || self.closing.is_some();
+        let stays = if self.dispatcher.has_history() { LINGER } else { IDLE };
+        !is_open && self.polls.is_empty() && self.last_used + stays <= now
     }
 
     fn next_timer(&self, now: Instant) -> Instant {
-        let polls = self.polls.iter().map(|poll| self.due(poll)).min();
         let timers = [
-            polls,
-            self.ledger.next_timer(),
+            self.next_poll_timer(now),
+            self.next_late_ack_timer(),
+            self.dispatcher.next_timer(),
+            self.prefetch.next_timer().filter(|_| self.health.is_some()),
+            self.decoder.next_timer(),
             self.commits.next_timer(),
-            self.recall_ends,
-            self.retirement_ends.filter(|ends| *ends > now),
+            self.reopen_at,
+            Some(self.last_used + IDLE).filter(|at| *at > now),
         ];
-        timers.into_iter().flatten().fold(self.last_used + IDLE, Instant::min)
+        timers.into_iter().flatten().fold(self.last_used + LINGER, Instant::min)
     }
 
-    /// When `poll` is answered even without messages.
-    fn due(&self, poll: &Poll) -> Instant {
-        let warm_up = if self.health.is_some() { WARM_UP } else { CONFIRM_TIMEOUT };
-        poll.deadline.max(self.opened + warm_up)
-    }
-
-    fn answer_polls(&mut self, now: Instant) {
-        for poll in std::mem::take(&mut self.polls) {
-            self.last_used = now;
-            if poll.reply.is_closed() || self.signals.retired.is_cancelled() {
-                continue;
+    fn manage_source(&mut self, now: Instant) {
+        self.reopen_at.take_if(|at| *at <= now);
+        if self.last_used + IDLE <= now {
+            if self.dispatcher.source().is_some() {
+                let starved = !self.has_delivered && self.dispatcher.usage().available > 0;
+                self.signals.starved.store(starved, Ordering::Relaxed);
             }
-            if let Some(Err(error)) = &self.health {
-                let _ = poll.reply.send(Err(error.clone()));
-            } else if poll.reader.is_some_and(|(id, _)| self.ledger.take_silence(id)) {
-                let _ = poll.reply.send(Err(silent_reader()));
-            } else if self.ledger.has_ready() && self.quota(&poll) > 0 {
-                self.hand_out(poll, now);
-            } else if self.due(&poll) <= now {
-                let _ = poll.reply.send(Ok(Batch::default()));
-            } else {
-                self.polls.push_back(poll);
-            }
+            return self.close_source();
+        }
+        let is_needed = !self.polls.is_empty() || (self.is_busy() && self.reopen_at.is_none());
+        if is_needed && self.closing.is_none() {
+            self.open_source();
         }
     }
 
-    /// How many messages `poll` may have now.
-    fn quota(&self, poll: &Poll) -> usize {
-        let free = poll.reader.map(|(id, window)| window.saturating_sub(self.ledger.held_by(id)));
-        poll.max.min(free.unwrap_or(usize::MAX))
-    }
-
-    fn hand_out(&mut self, poll: Poll, now: Instant) {
-        let room = Room { messages: self.quota(&poll), bytes: MAX_POLL_BYTES };
-        let (reader, reply) = (poll.reader.map(|(id, _)| id), poll.reply);
-        let floors = reader.map(|_| self.source.floors()).unwrap_or_default();
-        self.has_delivered = true;
-        let handouts = self.ledger.lease(room, reader, now);
-        let qos = self.plan.spec.qos;
-        if qos != Qos::AtLeastOnce {
-            for handout in &handouts {
-                self.ledger.settle(handout.lease, &Verdict::Ack, now);
-            }
-        }
-        let batch = Batch { handouts, floors };
-        if qos == Qos::AtMostOnce {
-            self.commits.then(Sequel::Send(reply, batch), now);
-        } else if let Err(Ok(unsent)) = reply.send(Ok(batch)) {
-            for handout in unsent.handouts {
-                self.ledger.settle(handout.lease, &Verdict::Return { delay: Duration::ZERO }, now);
-            }
+    fn open_source(&mut self) {
+        if self.dispatcher.source().is_none() && self.opening.is_none() {
+            let plan = Arc::clone(&self.plan);
+            let opening = async move {
+                let subscribing = timeout(CONFIRM_TIMEOUT, plan.broker.subscribe(&plan.spec));
+                subscribing.await.unwrap_or_else(|_| Err(slow()))
+            };
+            (self.opening, self.has_delivered) = (Some(opening.boxed()), false);
         }
     }
 
-    fn obey(&mut self, command: Command) -> ControlFlow<End> {
+    /// Commits one last time, and gives the share back. Leases stay open.
+    fn close_source(&mut self) {
+        (self.opening, self.health) = (None, None);
+        let Some((mut source, in_doubt)) = self.dispatcher.detach() else { return };
+        self.dead_letters.clear();
+        self.decoder = Decoder::default();
+        let commits = std::mem::take(&mut self.commits);
+        let closing = async move {
+            let last_commit = commits.close(&mut *source, CLOSING).await;
+            let _ = timeout(CLOSING, source.close()).await;
+            if last_commit { in_doubt } else { Vec::new() }
+        };
+        self.closing = Some(closing.boxed());
+    }
+
+    fn on_failure(&mut self, error: &Error) {
+        self.refuse_polls(error);
+        self.reopen_at = Some(Instant::now() + REOPEN_PAUSE);
+    }
+
+    fn replan(&mut self, plan: Arc<Plan>) {
+        self.dispatcher.reconfigure(plan.rules());
+        (self.plan, self.decoder) = (plan, Decoder::default());
+    }
+
+    fn on_command(&mut self, command: Command) {
+        let (now, at_fault) = (Instant::now(), !self.signals.draining.is_cancelled());
+        self.last_used = now;
         match command {
-            Command::Poll(poll) if self.polls.len() >= limits::get().max_waiting_polls => {
-                let _ = poll.reply.send(Err(too_many_polls()));
-            }
-            Command::Poll(poll) => self.polls.push_back(poll),
-            Command::Leave(reader) => {
-                let (delay, reason) = (Duration::ZERO, Some("its stream ended".into()));
-                let is_draining = self.signals.draining.is_cancelled();
-                let verdict = if is_draining {
-                    Verdict::Return { delay }
-                } else {
-                    Verdict::Nack { delay, reason }
-                };
-                self.ledger.dismiss(reader, &verdict, Instant::now());
-            }
+            Command::Poll(poll) => self.enqueue(poll, now),
+            Command::Leave(reader) => self.dispatcher.remove_reader(reader, at_fault, now),
             Command::Pass(passed) => {
-                self.last_used = Instant::now();
                 self.passed.add(passed);
-                self.ledger.skip(&self.passed);
-            }
-            Command::Settle { leases, verdict, reply } => {
-                let now = Instant::now();
-                self.expire(now);
-                self.last_used = now;
-                let is_lost = |index: &usize| !self.ledger.settle(leases[*index], &verdict, now);
-                let failed: Vec<_> = (0..leases.len()).filter(is_lost).collect();
-                if matches!(verdict, Verdict::Ack) && failed.len() < leases.len() {
-                    self.commits.then(Sequel::Confirm(reply, failed), now);
-                } else {
-                    let _ = reply.send(Ok(failed));
+                self.dispatcher.skip(|record| self.passed.covers(&record.place));
+                if self.closing.is_none() {
+                    self.open_source();
                 }
             }
+            Command::Settle(settlement) => {
+                self.dispatcher.expire(now, at_fault);
+                self.settle(settlement, now);
+            }
         }
-        Continue(())
     }
 
-    async fn admit(&mut self, arrivals: Vec<Arrival>) -> Result<()> {
-        for mut arrival in arrivals {
-            if self.passed.covers(&arrival.record.place) {
-                self.source.settle(arrival.tag);
-                self.commits.note_change(Instant::now());
-                continue;
-            }
-            match self.plan.prepare(&mut arrival.record).await? {
-                Fate::Deliver => self.ledger.admit(arrival, None),
-                Fate::Faulty(reason) => self.ledger.admit(arrival, Some(reason)),
-                Fate::Skip => {
-                    self.plan.meter.filtered.inc();
-                    self.source.settle(arrival.tag);
-                    self.commits.note_change(Instant::now());
-                }
-            }
-            // A backlog that is all filtered out would otherwise keep the thread to itself.
-            tokio::task::consume_budget().await;
+    fn on_event(&mut self, event: Event) {
+        if self.health.is_none() {
+            (self.health, self.opened) = (Some(Ok(())), Instant::now());
         }
-        Ok(())
-    }
-
-    async fn hear(&mut self, event: Event) -> ControlFlow<End> {
         match event {
-            Event::Messages(arrivals) => {
-                if let Err(error) = self.admit(arrivals).await {
-                    return Break(Some(error));
-                }
+            Event::Messages(arrivals) => self.admit(arrivals),
+            Event::Fetched(records) => {
+                records.into_iter().for_each(|(tag, record)| self.dispatcher.fetched(tag, record));
             }
-            Event::Fetched(_) | Event::Gone(_) => {}
+            Event::Gone(tags) => self.dispatcher.gone(&tags.into_iter().collect()),
             Event::Health(health) => self.health = Some(health),
-            Event::Recalled(lanes) => {
-                self.ledger.recall(lanes);
-                self.recall_ends = Some(Instant::now() + HANDOVER);
-            }
-            Event::Lost(error) => return Break(error),
-        }
-        Continue(())
-    }
-
-    fn release(&mut self, release: Release) -> ControlFlow<End> {
-        match release {
-            Release::NotNow => {}
-            Release::Failed => return Break(None),
-            Release::Safe => {
-                self.ledger.end_recall();
-                self.source.release(0);
+            Event::Recalled(lanes) => self.dispatcher.recall(&lanes),
+            Event::Lost(error) => {
+                self.close_source();
+                error.inspect(|error| self.on_failure(error));
             }
         }
-        Continue(())
     }
 
-    fn apply_effects(&mut self, now: Instant) {
-        for effect in self.ledger.take_effects() {
+    fn admit(&mut self, arrivals: Vec<Arrival>) {
+        let bytes = arrivals.iter().map(|arrival| arrival.record.size()).sum();
+        self.prefetch.note_arrivals(arrivals.len(), bytes);
+        for arrival in arrivals {
+            let key = self.plan.ordering_key(&arrival.record);
+            let hash = key.map(|key| self.key_hasher.hash_one((arrival.tag.lane, key)));
+            let hash = hash.map(|hash| KeyHash::new(hash).unwrap_or(KeyHash::MAX));
+            self.dispatcher.admit(arrival, hash);
+        }
+    }
+
+    fn on_dead_letter(&mut self, tag: Tag, result: &Result<()>) {
+        let retry_at = result.is_err().then(|| Instant::now() + DEAD_LETTER_RETRY);
+        self.dispatcher.dead_lettered(tag, retry_at);
+    }
+
+    fn apply_changes(&mut self, now: Instant) {
+        let Changes { needs_commit, settled, expired_leases, gone, dead_letters } =
+            self.dispatcher.take_changes();
+        if needs_commit && self.dispatcher.source().is_some() {
             self.commits.note_change(now);
-            match effect {
-                Effect::Settled(tag) => {
-                    self.plan.meter.settled.inc();
-                    self.source.settle(tag);
-                }
-                Effect::Failed(tag, failures) => {
-                    self.source.note_attempts(tag, crate::broker::Attempts { failures, due: None })
-                }
-                Effect::Bury(doomed) => {
-                    let plan = Arc::clone(&self.plan);
-                    let burial =
-                        async move { (doomed.tag, dead_letter::bury(&plan, &doomed).await) };
-                    self.burials.push(burial.boxed());
-                }
-            }
+        }
+        self.plan.meter.settled.inc_by(settled);
+        let (topic, subscription) = (&self.plan.spec.source.topic, &self.plan.subscription);
+        if expired_leases > 0 && !self.signals.draining.is_cancelled() {
+            tracing::warn!(
+                %subscription, %topic, count = expired_leases,
+                "leases expired, since their messages were not settled within the ackTimeout of {}; \
+                 settle each message sooner, extend its lease, poll fewer at once, or raise ackTimeout",
+                self.plan.spec.ack_timeout
+            );
+        }
+        if gone > 0 {
+            tracing::warn!(
+                %subscription, %topic, count = gone,
+                "messages were skipped, since the broker removed them while they waited for a retry \
+                 or for their key; raise the Topic's retention"
+            );
+        }
+        for letter in dead_letters {
+            let plan = Arc::clone(&self.plan);
+            let publishing =
+                async move { (letter.tag, dead_letter::publish(&plan, &letter).await) };
+            self.dead_letters.push(publishing.boxed());
         }
     }
 
-    fn buried(&mut self, tag: Tag, result: &Result<()>) -> ControlFlow<End> {
-        let failed_before = std::mem::replace(&mut self.burial_failed, result.is_err());
-        if let (Err(error), false) = (result, failed_before) {
-            let topic = &self.plan.spec.source.topic;
-            tracing::warn!(%topic, "a dead letter cannot be published, and is kept: {error}");
+    fn commit(&mut self, now: Instant) {
+        let drained = self.dispatcher.take_drained_lanes();
+        if !drained.is_empty() {
+            self.commits.then(AfterCommit::Release(drained), now);
         }
-        self.ledger.buried(tag, result.is_err().then(|| Instant::now() + BURIAL_RETRY));
-        Continue(())
+        if self.commits.advance(&mut self.dispatcher, now).is_err() {
+            self.close_source();
+        }
+    }
+}
+
+async fn next_event(source: Option<&mut (dyn Source + 'static)>, credit: Credit) -> Event {
+    match source {
+        Some(source) => source.next(credit).await,
+        None => std::future::pending().await,
     }
 }

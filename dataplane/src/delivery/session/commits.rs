@@ -5,24 +5,25 @@ use std::time::Duration;
 use futures::{FutureExt, future::BoxFuture};
 use tokio::time::Instant;
 
-use super::{Batch, Reply};
+use super::{Batch, Refused, Reply};
 use crate::{
     broker::{CONFIRM_TIMEOUT, Source},
+    delivery::dispatch::Dispatcher,
     error::{Error, ErrorKind, Result},
     task::finished,
 };
 
 /// How long a change that nobody waits for may stay uncommitted, and the pause after a failure.
-const LAZINESS: Duration = Duration::from_millis(200);
+const COMMIT_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Something that may happen only after a commit.
-pub(super) enum Sequel {
-    /// Tell a client that its acknowledgements hold, but for these.
-    Confirm(Reply<Vec<usize>>, Vec<usize>),
+pub(super) enum AfterCommit {
+    /// Tell a client that its verdict holds, but for these leases.
+    Confirm(Reply<Refused>, Refused),
     /// Send messages that must never come again.
     Send(Reply<Batch>, Batch),
     /// Give up recalled lanes.
-    Release,
+    Release(Vec<i32>),
 }
 
 #[derive(Default)]
@@ -30,29 +31,27 @@ pub(super) struct Commits {
     running: Option<BoxFuture<'static, Result<()>>>,
     /// When the next commit is to start, if there is anything for it.
     due: Option<Instant>,
-    /// What waits, with its deadline. The running commit covers the first `covered`.
-    waiting: Vec<(Instant, Sequel)>,
-    covered: usize,
+    /// What waits, with its deadline.
+    waiting: Vec<(Instant, AfterCommit)>,
+    /// How many of those, and of the dispatcher's acknowledgements, the last commit to start covers.
+    covered: (usize, usize),
+    /// It has succeeded, and what it covers has yet to be told.
+    has_succeeded: bool,
     last_error: Option<Error>,
 }
 
-/// Whether recalled lanes may be given up, or must be taken for lost with all the others.
-#[derive(Clone, Copy)]
-pub(super) enum Release {
-    NotNow,
-    Safe,
-    Failed,
-}
+/// Recalled lanes could not be committed, so the source must be closed.
+pub(super) struct ReleaseFailed;
 
 impl Commits {
     /// Asks for a commit soon.
     pub(super) fn note_change(&mut self, now: Instant) {
-        self.due.get_or_insert(now + LAZINESS);
+        self.due.get_or_insert(now + COMMIT_INTERVAL);
     }
 
     /// Asks for a commit now.
-    pub(super) fn then(&mut self, sequel: Sequel, now: Instant) {
-        self.waiting.push((now + CONFIRM_TIMEOUT, sequel));
+    pub(super) fn then(&mut self, action: AfterCommit, now: Instant) {
+        self.waiting.push((now + CONFIRM_TIMEOUT, action));
         self.due = Some(now);
     }
 
@@ -65,32 +64,43 @@ impl Commits {
         deadline.into_iter().chain(self.due.filter(|_| self.running.is_none())).min()
     }
 
-    /// Starts a commit if one is due, and refuses what has waited too long.
-    pub(super) fn advance(&mut self, source: &mut dyn Source, now: Instant) -> Release {
+    /// Answers what is committed or has waited too long, and starts a commit if one is due.
+    pub(super) fn advance(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        now: Instant,
+    ) -> Result<(), ReleaseFailed> {
+        let mut released = Vec::new();
+        if std::mem::take(&mut self.has_succeeded) {
+            dispatcher.committed(self.covered.1);
+            released = self.answer(self.covered.0, &Ok(()));
+        }
         let overdue = self.waiting.partition_point(|(deadline, _)| *deadline <= now);
-        let release = match overdue {
-            0 => Release::NotNow,
-            _ => self.conclude(overdue, &Err(self.unconfirmed())),
-        };
+        if overdue > 0 && !self.answer(overdue, &Err(self.unconfirmed())).is_empty() {
+            return Err(ReleaseFailed);
+        }
+        let uncommitted = dispatcher.uncommitted();
+        let Some(source) = dispatcher.source() else { return Ok(()) };
+        released.into_iter().for_each(|lane| source.release(lane));
         if self.running.is_none() && self.due.take_if(|due| *due <= now).is_some() {
-            self.covered = self.waiting.len();
+            self.covered = (self.waiting.len(), uncommitted);
             self.running = Some(source.commit());
         }
-        release
+        Ok(())
     }
 
     /// Waits for the running commit. Cancelling the wait loses nothing.
-    pub(super) async fn finished(&mut self) -> Release {
+    pub(super) async fn finished(&mut self) {
         self.last_error = finished(&mut self.running).await.err();
-        if self.last_error.is_some() {
-            self.due = Some(Instant::now() + LAZINESS);
-            return Release::NotNow;
+        self.has_succeeded = self.last_error.is_none();
+        if !self.has_succeeded {
+            self.due = Some(Instant::now() + COMMIT_INTERVAL);
         }
-        self.conclude(self.covered, &Ok(()))
     }
 
-    /// Commits one last time, unless `patience` runs out, and answers all that waits.
-    pub(super) async fn close(mut self, source: &mut dyn Source, patience: Duration) {
+    /// Commits one last time, unless `patience` runs out, and answers all that waits. It tells
+    /// whether the commit succeeded.
+    pub(super) async fn close(mut self, source: &mut dyn Source, patience: Duration) -> bool {
         let last = async {
             if let Some(running) = self.running.take() {
                 let _ = running.await;
@@ -104,7 +114,8 @@ impl Commits {
                 Err(self.unconfirmed())
             }
         };
-        self.conclude(self.waiting.len(), &result);
+        self.answer(self.waiting.len(), &result);
+        result.is_ok()
     }
 
     fn unconfirmed(&self) -> Error {
@@ -114,19 +125,18 @@ impl Commits {
         ))
     }
 
-    fn conclude(&mut self, count: usize, result: &Result<()>) -> Release {
-        self.covered = self.covered.saturating_sub(count);
-        let mut release = Release::NotNow;
-        for (_, sequel) in self.waiting.drain(..count) {
+    /// Answers the first `count` that wait, and gives the lanes that were to be released.
+    fn answer(&mut self, count: usize, result: &Result<()>) -> Vec<i32> {
+        self.covered.0 = self.covered.0.saturating_sub(count);
+        let mut released = Vec::new();
+        for (_, action) in self.waiting.drain(..count) {
             let result = result.clone();
-            match sequel {
-                Sequel::Confirm(reply, failed) => drop(reply.send(result.map(|()| failed))),
-                Sequel::Send(reply, handouts) => drop(reply.send(result.map(|()| handouts))),
-                Sequel::Release => {
-                    release = if result.is_ok() { Release::Safe } else { Release::Failed }
-                }
+            match action {
+                AfterCommit::Confirm(reply, refused) => drop(reply.send(result.map(|()| refused))),
+                AfterCommit::Send(reply, batch) => drop(reply.send(result.map(|()| batch))),
+                AfterCommit::Release(lanes) => released.extend(lanes),
             }
         }
-        release
+        released
     }
 }

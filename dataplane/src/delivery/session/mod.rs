@@ -2,6 +2,10 @@
 
 mod actor;
 mod commits;
+mod decoding;
+mod polls;
+mod prefetch;
+mod settlements;
 
 use std::{
     collections::HashMap,
@@ -13,15 +17,16 @@ use std::{
 
 use parking_lot::Mutex;
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::{mpsc, oneshot, watch},
     time::Instant,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Verdict, ledger::Handout, plan::Plan, position::Passed};
+use self::actor::Actor;
+use super::{Refusal, Verdict, dispatch::Handout, plan::Plan, position::Passed};
 use crate::{
-    broker::Cursor,
-    error::{ErrorKind, Result},
+    broker::{Budget, Cursor},
+    error::Result,
 };
 
 const COMMAND_QUEUE: usize = 256;
@@ -32,15 +37,20 @@ type Reply<T> = oneshot::Sender<Result<T>>;
 
 enum Command {
     Poll(Poll),
-    Settle {
-        leases: Vec<u64>,
-        verdict: Verdict,
-        reply: Reply<Vec<usize>>,
-    },
+    Settle(Settlement),
     /// A reader has gone, and its leases end.
     Leave(u64),
     /// A replay has sent these messages.
     Pass(Passed),
+}
+
+/// The receipts or leases that settled nothing, by their indexes.
+pub(crate) type Refused = Vec<(usize, Refusal)>;
+
+struct Settlement {
+    leases: Vec<u64>,
+    verdict: Verdict,
+    reply: Reply<Refused>,
 }
 
 /// A poll whose `reply` is dropped goes on in the next session.
@@ -95,6 +105,7 @@ impl Drop for Reader {
 pub(super) struct Session {
     id: u64,
     commands: mpsc::Sender<Command>,
+    plans: watch::Sender<Arc<Plan>>,
     signals: Arc<Signals>,
 }
 
@@ -105,7 +116,7 @@ struct Signals {
     draining: CancellationToken,
     /// The session ends now.
     closed: CancellationToken,
-    /// It ended with messages that no poll had waited long enough for.
+    /// It closed its source with messages that no poll had waited long enough for.
     starved: AtomicBool,
 }
 
@@ -118,8 +129,14 @@ impl Session {
         self.signals.retired.is_cancelled()
     }
 
-    pub(super) fn starved(&self) -> bool {
-        self.signals.starved.load(Ordering::Relaxed)
+    /// Whether polls have been too short and too rare to get anything. That is told once.
+    pub(super) fn take_starved(&self) -> bool {
+        self.signals.starved.swap(false, Ordering::Relaxed)
+    }
+
+    /// Goes on under `plan`, which must read from the same source.
+    pub(super) fn replan(&self, plan: Arc<Plan>) {
+        self.plans.send_replace(plan);
     }
 
     pub(super) fn retire(&self) {
@@ -153,8 +170,8 @@ impl Session {
 }
 
 /// All of the sidecar's sessions.
-#[derive(Default)]
 pub(super) struct Sessions {
+    budget: Budget,
     open: Arc<Mutex<HashMap<u64, Session>>>,
     tasks: TaskTracker,
     draining: CancellationToken,
@@ -163,7 +180,12 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
-    /// Starts a session, unless the sidecar is draining. `companion` runs for as long as it does.
+    pub(super) fn new(budget: Budget) -> Self {
+        let (open, tasks, draining, polls_ended, closed) = Default::default();
+        Self { budget, open, tasks, draining, polls_ended, closed }
+    }
+
+    /// Starts a session, unless the sidecar is draining. `companion` runs while it has a source.
     pub(super) fn open(
         &self,
         plan: Arc<Plan>,
@@ -181,34 +203,34 @@ impl Sessions {
         let (commands, queue) = mpsc::channel(COMMAND_QUEUE);
         // At random, so that a receipt from before a restart names no session after it.
         let id = uuid::Uuid::new_v4().as_u64_pair().1;
-        let session = Session { id, commands, signals: Arc::clone(&signals) };
+        let (plans, new_plans) = watch::channel(Arc::clone(&plan));
+        let session = Session { id, commands, plans, signals: Arc::clone(&signals) };
+        let actor = Actor::new(plan, Arc::clone(&signals), self.budget.account());
         self.open.lock().insert(id, session.clone());
         let open = Arc::clone(&self.open);
         self.tasks.spawn(async move {
             let _over = signals.retired.clone().drop_guard();
-            tokio::select! {
-                () = actor::run(plan, queue, signals) => {}
-                never = companion => match never {},
-            }
+            actor.run(queue, new_plans, companion).await;
             open.lock().remove(&id);
         });
         Some(session)
     }
 
-    /// Gives the indexes of the leases that were not open.
     pub(super) async fn settle(
         &self,
         id: u64,
         leases: Vec<u64>,
         verdict: Verdict,
-    ) -> Result<Vec<usize>> {
+    ) -> Result<Refused> {
         let count = leases.len();
         let session = self.open.lock().get(&id).cloned();
         let answer = match session {
-            Some(session) => session.ask(|reply| Command::Settle { leases, verdict, reply }).await,
+            Some(session) => {
+                session.ask(|reply| Command::Settle(Settlement { leases, verdict, reply })).await
+            }
             None => None,
         };
-        answer.unwrap_or_else(|| Ok((0..count).collect()))
+        answer.unwrap_or_else(|| Ok((0..count).map(|index| (index, Refusal::Unknown)).collect()))
     }
 
     pub(super) fn polls_ended(&self) -> &CancellationToken {
@@ -234,16 +256,4 @@ impl Sessions {
         self.tasks.close();
         self.tasks.wait().await;
     }
-}
-
-/// A reader that has stalled would otherwise take each message until it has failed too often.
-fn silent_reader() -> crate::error::Error {
-    ErrorKind::LeaseLost
-        .because("this stream has settled nothing for a whole ackTimeout; open it again")
-}
-
-fn too_many_polls() -> crate::error::Error {
-    ErrorKind::SlowDown.because(
-        "too many polls are waiting on this topic; use fewer at once, or raise --max-waiting-polls",
-    )
 }

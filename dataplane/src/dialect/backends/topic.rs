@@ -69,6 +69,7 @@ impl Lease {
     pub(super) async fn refuse(&self, error: &Error) {
         self.settle(Verdict::Nack {
             delay: UNREADABLE_DELAY,
+            backoff: true,
             reason: Some((*error.detail).into()),
         })
         .await;

@@ -1,6 +1,6 @@
 //! Acknowledging, refusing and extending.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
 use axum::response::IntoResponse;
 use http::StatusCode;
@@ -9,7 +9,7 @@ use weir_crds::{Span, resources::MAX_ACK_TIMEOUT};
 
 use super::{Answer, Call, Problem};
 use crate::{
-    delivery::{Consumer, MAX_REASON_BYTES, Verdict},
+    delivery::{Consumer, MAX_REASON_BYTES, Refusal, Verdict},
     error::{ErrorKind, Result},
     json, limits,
 };
@@ -50,12 +50,11 @@ impl Settlement {
         match (settling, delay, reason, ack_timeout) {
             (Settling::Ack, None, None, None) => Ok(Verdict::Ack),
             (Settling::Extend, None, None, timeout) => Ok(Verdict::Extend(timeout.map(bounded))),
-            (Settling::Nack, delay, reason, None) => Ok(Verdict::Nack {
-                delay: delay.map_or(Duration::ZERO, bounded),
-                reason: reason
-                    .as_ref()
-                    .map(|r| r[..r.floor_char_boundary(MAX_REASON_BYTES)].into()),
-            }),
+            (Settling::Nack, delay, reason, None) => {
+                let reason =
+                    reason.as_ref().map(|r| r[..r.floor_char_boundary(MAX_REASON_BYTES)].into());
+                Ok(Verdict::nack(delay.map(bounded), reason))
+            }
             _ => Err(ErrorKind::BadInput
                 .because("delay and reason go only with nack, and ackTimeout only with extend")),
         }
@@ -71,13 +70,17 @@ impl Settlement {
         if failed.is_empty() {
             return Ok(());
         }
-        let error = ErrorKind::LeaseLost.because(format!(
-            "{} of {} receipts have expired or are not this consumer's, and settled nothing; their \
-         messages come again, so settle sooner, extend the lease, or raise ackTimeout",
-            failed.len(),
-            receipts.len()
-        ));
-        let failed: Vec<_> = failed.into_iter().filter_map(|index| receipts.get(index)).collect();
+        let mut causes = BTreeMap::new();
+        for (_, refusal) in &failed {
+            *causes.entry(refusal).or_insert(0) += 1;
+        }
+        let total = receipts.len();
+        let explain = |(refusal, count): (&Refusal, usize)| {
+            format!("{count} of {total} receipts settled nothing: {}", refusal.explain())
+        };
+        let error = ErrorKind::LeaseLost
+            .because(causes.into_iter().map(explain).collect::<Vec<_>>().join(". "));
+        let failed: Vec<_> = failed.iter().filter_map(|(index, _)| receipts.get(*index)).collect();
         Err(Problem::from(error).with("failed", failed))
     }
 }
