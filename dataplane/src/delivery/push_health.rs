@@ -1,6 +1,6 @@
 //! Tells a failing application from a bad message, so that an outage dead-letters nothing.
 //!
-//! A failed push counts against its message if a later push succeeds, or if no other message is
+//! A failed push counts against its message if other pushes succeed meanwhile, or if no other message is
 //! failing. Once several different messages have failed with no success between them, the
 //! application is at fault: nothing is counted, and single probes go out until one succeeds.
 
@@ -47,7 +47,9 @@ pub(crate) struct Attempt(u64);
 struct State {
     begun: u64,
     under_way: usize,
+    /// The last attempt to succeed, and the last that had begun when one did.
     latest_success: u64,
+    begun_at_success: u64,
     /// The messages that have failed since the last success, unless they are known to be bad.
     streak: HashSet<String>,
     /// When a message of the streak was last dead-lettered, in milliseconds since 1970.
@@ -109,6 +111,7 @@ impl PushHealth {
         self.0.send_modify(|state| {
             state.under_way -= 1;
             state.latest_success = state.latest_success.max(number);
+            state.begun_at_success = state.begun;
             state.streak.clear();
             had_outage = state.outage.take().is_some();
         });
@@ -126,12 +129,12 @@ impl PushHealth {
                 state.first_failures.clear();
             }
             first = *state.first_failures.entry(id.clone()).or_insert(attempt.0);
-            if state.latest_success < first && state.streak.len() < REFUSAL_STREAK {
+            if state.begun_at_success < first && state.streak.len() < REFUSAL_STREAK {
                 state.streak.insert(id);
             }
         });
         let is_clear = |state: &State| {
-            state.latest_success > first
+            state.begun_at_success >= first
                 || state.outage.is_some()
                 || state.streak.len() >= REFUSAL_STREAK
         };
@@ -143,7 +146,10 @@ impl PushHealth {
         let mut blame = Blame::Message;
         self.0.send_modify(|state| {
             let enough = if blames_message { REFUSAL_STREAK } else { OUTAGE_STREAK };
-            if state.latest_success > attempt.0 || state.streak.len() < enough {
+            // A success that began earlier may have been the last before an outage.
+            let others_succeed = state.latest_success > attempt.0
+                || (state.begun_at_success >= attempt.0 && !is_last);
+            if others_succeed || state.streak.len() < enough {
                 state.gave_up_at = if is_last { Some(now_millis()) } else { state.gave_up_at };
                 return;
             }

@@ -22,6 +22,7 @@ mod mqtt;
 mod native_api;
 mod ordinary_input;
 mod other_clients;
+mod peers;
 mod provision_faults;
 mod provision_kafka;
 mod rabbitmq;

@@ -22,7 +22,7 @@ pub(crate) fn with_dead_letters(tenant: &Tenant, consume: &str) -> String {
 
 async fn a_failing_message_goes_to_the_dead_letters_unchanged(broker: Broker) {
     let tenant = broker.tenant().await;
-    let dev = Server::dev(&with_dead_letters(&tenant, "maxDeliveries: 2")).await;
+    let mut dev = Server::dev(&with_dead_letters(&tenant, "maxDeliveries: 2")).await;
     let message = json!({"key": "k", "headers": {"trace": "t"}, "base64": "AP8="});
     let sent = dev.api.post(&route("orders", "batch"), &json!({"messages": [message]})).await;
     for reason in ["first", "out of stock"] {
@@ -41,6 +41,7 @@ async fn a_failing_message_goes_to_the_dead_letters_unchanged(broker: Broker) {
         "weir-dead-letter-reason": "out of stock",
     });
     assert_eq!(dead["headers"], headers);
+    dev.process.logged("a message went to the dead letters", 1).await;
     assert_drained(&dev.api).await;
     dev.api.produce("dead", "the application has no grant of its own").await.expect(403);
 }

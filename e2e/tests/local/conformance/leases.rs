@@ -10,6 +10,7 @@ use weir_e2e::{
 };
 
 use super::{assert_drained, loopback, publish, settle};
+use crate::native_api::assert_problem;
 
 on_every_broker!(
     a_lease_expires_and_its_receipt_with_it,
@@ -21,29 +22,13 @@ on_every_broker!(
     a_reload_keeps_open_leases,
 );
 
-#[tokio::test]
-async fn a_verdict_on_the_port_for_replicas_is_bounded_too() {
-    let tenant = Broker::Embedded.tenant().await;
-    let dev = Server::dev(&tenant.loopback("")).await;
-    publish(&dev.api, ["one"]).await;
-    let held = dev.api.receive("orders", 1).await;
-    let request = json!({
-        "subscription": {"namespace": "default", "name": tenant.name("app")},
-        "topic": {"namespace": "default", "name": "orders"},
-        "verdict": {"extend": {"secs": u64::MAX, "nanos": 0}},
-        "receipts": [held[0]["receipt"]],
-    });
-    assert_eq!(dev.admin.post("/peer/v1/settle", &request).await.expect(200), json!([]));
-    dev.api.ack("orders", &held).await.expect(204);
-}
-
 async fn a_lease_expires_and_its_receipt_with_it(broker: Broker) {
     let dev = loopback(broker, "ackTimeout: 200ms").await;
     publish(&dev.api, ["slow"]).await;
     let first = dev.api.receive("orders", 1).await;
     let second = dev.api.receive("orders", 1).await;
     assert_eq!((&second[0]["id"], &second[0]["deliveryCount"]), (&first[0]["id"], &json!(2)));
-    let problem = dev.api.ack("orders", &first).await.expect(409);
+    let problem = assert_problem(&dev.api.ack("orders", &first).await, 409, "delivered again");
     assert_eq!(problem["failed"], json!([first[0]["receipt"]]));
     assert_eq!(dev.api.receive("orders", 1).await[0]["deliveryCount"], 3);
 }

@@ -45,6 +45,7 @@ brokers_where!($ on_counters, |broker: BrokerType| broker.can(Capability::Lastin
     [embedded: Embedded, kafka: Kafka]);
 
 pub(crate) mod dead_letters;
+mod demand;
 mod guests;
 mod leases;
 mod messages;
@@ -56,6 +57,7 @@ mod replicas;
 pub(crate) mod schemas;
 mod selecting;
 mod streams;
+mod waiting;
 
 use std::time::Duration;
 

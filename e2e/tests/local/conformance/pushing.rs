@@ -1,9 +1,25 @@
 //! Delivery by `POST`.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeSet,
+    future::ready,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::{Duration, Instant},
+};
 
+use axum::{Router, http::StatusCode};
 use serde_json::json;
-use weir_e2e::{Broker, Server, api::route, broker::secret, scratch, stand_in::App};
+use tokio_util::sync::DropGuard;
+use weir_e2e::{
+    Broker, Server,
+    api::route,
+    broker::secret,
+    eventually, scratch,
+    stand_in::{App, serve},
+};
 
 use super::{dead_letters::with_dead_letters, loopback, publish};
 
@@ -11,6 +27,8 @@ on_every_broker!(
     a_message_is_posted_once_the_application_listens,
     a_failed_push_backs_off_and_ends_as_a_dead_letter,
     no_more_requests_are_open_than_the_concurrency_allows,
+    a_failing_application_dead_letters_nothing,
+    one_failing_push_holds_up_no_other,
 );
 
 async fn a_message_is_posted_once_the_application_listens(broker: Broker) {
@@ -95,4 +113,51 @@ async fn no_more_requests_are_open_than_the_concurrency_allows(broker: Broker) {
         open.remove(0).answer(204, &[]);
         assert_eq!(open.push_mut(app.next().await).body, next.to_string());
     }
+}
+
+/// An application that answers each push as `status` says, given its body.
+async fn application(
+    status: impl Fn(&str) -> u16 + Clone + Send + Sync + 'static,
+) -> (std::net::SocketAddr, DropGuard) {
+    let answer = move |body: String| ready(StatusCode::from_u16(status(&body)).unwrap());
+    let address = scratch::address();
+    (address, serve(address, Router::new().fallback(answer)).await)
+}
+
+async fn a_failing_application_dead_letters_nothing(broker: Broker) {
+    let (refused, taken) = (Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(BTreeSet::new())));
+    let (count, bodies) = (Arc::clone(&refused), Arc::clone(&taken));
+    // That is more refusals than all the messages may have together.
+    let (address, _app) = application(move |body| {
+        if count.fetch_add(1, Ordering::Relaxed) < 60 {
+            return 503;
+        }
+        bodies.lock().unwrap().insert(body.to_owned());
+        204
+    })
+    .await;
+    let push = format!("maxDeliveries: 2, push: {{url: 'http://{address}/', backoff: 1ms}}");
+    let mut dev = Server::dev(&with_dead_letters(&broker.tenant().await, &push)).await;
+    publish(&dev.api, 0..20).await;
+    dev.process.logged("every push is failing", 1).await;
+    eventually("every message", async || taken.lock().unwrap().len() == 20).await;
+    assert!(dev.api.poll("dead", 1, Duration::ZERO).await.is_empty());
+}
+
+async fn one_failing_push_holds_up_no_other(broker: Broker) {
+    let taken = Arc::new(Mutex::new(BTreeSet::new()));
+    let bodies = Arc::clone(&taken);
+    let (address, _app) = application(move |body| {
+        if body == "0" {
+            return 500;
+        }
+        bodies.lock().unwrap().insert(body.to_owned());
+        204
+    })
+    .await;
+    let mut dev =
+        loopback(broker, &format!("push: {{url: 'http://{address}/', concurrency: 32}}")).await;
+    publish(&dev.api, 0..700).await;
+    eventually("all the others", async || taken.lock().unwrap().len() == 699).await;
+    dev.process.logged("a push failed", 1).await;
 }

@@ -16,7 +16,7 @@ on_servers!(
     the_messages_of_a_killed_replica_go_to_the_other,
 );
 
-async fn two_replicas(broker: Broker) -> [Server; 2] {
+pub(super) async fn two_replicas(broker: Broker) -> [Server; 2] {
     let tenant = broker.tenant().await;
     let app = "produce: [{topic: orders}], consume: [{topic: orders, ackTimeout: 1h}]";
     let resources =
@@ -27,7 +27,7 @@ async fn two_replicas(broker: Broker) -> [Server; 2] {
 }
 
 /// Publishes the numbers, each as its own key, so that they spread over the partitions.
-async fn spread(api: &Api, numbers: std::ops::Range<usize>) {
+pub(super) async fn spread(api: &Api, numbers: std::ops::Range<usize>) {
     let messages: Vec<_> =
         numbers.map(|n| json!({"key": n.to_string(), "text": n.to_string()})).collect();
     api.post(&route("orders", "batch"), &json!({"messages": messages})).await.expect(200);
