@@ -1,5 +1,7 @@
 //! What is particular to RabbitMQ, as its management API and an ordinary client see it.
 
+mod holding;
+
 use std::time::Duration;
 
 use reqwest::Method;
@@ -17,6 +19,7 @@ use crate::{
     conformance::{
         assert_drained, publish,
         queues::{apply, login_of, own_name},
+        settle,
     },
     native_api::assert_problem,
 };
@@ -225,6 +228,29 @@ async fn another_virtual_host_works_managed_and_unmanaged() {
     let broker = t.broker.replace("adminSecretName: admin", "clientSecretName: shared");
     let t = Tenant::new(broker + &secret("shared", &[("username", &user), ("password", "secret")]));
     assert_drained(&Server::dev(&with_app(&t, "retention: 1h", "")).await.api).await;
+}
+
+#[tokio::test]
+async fn short_strings_that_are_not_text_come_in_base64() {
+    let (rabbit, t, _) = setup().await;
+    let dev = Server::dev(&t.loopback("")).await;
+    rabbit.client(ADMIN, &["binary", &t.name("orders")]).await.ok();
+    // The second time it comes from the holding queue.
+    for action in ["nack", "ack"] {
+        let polled = dev.api.receive("orders", 1).await;
+        let (message, headers) = (&polled[0], &polled[0]["headers"]);
+        assert_eq!(
+            json!([message["text"], message["id"], message["metadata"]["routingKey"]]),
+            json!(["binary", "/wE=", "/Q=="])
+        );
+        assert_eq!(
+            json!([headers["correlation-id"], headers["/g=="], headers["plain"]]),
+            json!(["/wI=", "name", "text"])
+        );
+        let more = if action == "nack" { json!({"delay": "100ms"}) } else { json!({}) };
+        settle(&dev.api, action, &polled, more).await.expect(204);
+    }
+    assert_drained(&dev.api).await;
 }
 
 #[tokio::test]

@@ -16,7 +16,8 @@ use weir_e2e::{
 use crate::{
     conformance::{
         publish,
-        queues::{apply, login_of, own_name},
+        queues::{apply, holding_queue, login_of, own_name},
+        settle,
     },
     native_api::assert_problem,
 };
@@ -86,13 +87,69 @@ async fn resources_are_made_changed_repaired_and_removed() {
             && printed.contains(": ingressEnabled from"),
         "{printed}"
     );
-    assert_eq!(listed(solace, &exceptions, "publishTopicException").await, [json!(topic)]);
+    let allowed = listed(solace, &exceptions, "publishTopicException").await;
+    assert_eq!(allowed, [json!(format!("#P2P/QUE/{}", holding_queue(&t))), json!(topic)]);
     assert_eq!(solace.get(&profile).await.unwrap()["publishTopicDefaultAction"], "disallow");
 
     apply(&project, &t.manifests(&[])).await;
     for path in [queue, username, profile] {
         assert_eq!(solace.get(&path).await, None, "{path}");
     }
+}
+
+#[tokio::test]
+async fn the_holding_queue_is_made_repaired_and_kept_until_it_is_empty() {
+    let (solace, t, project) = setup().await;
+    let path = format!("queues/{}", holding_queue(&t).replace(':', "%3A"));
+    let app = t.subscription("app", "produce: [{topic: orders}], consume: [{topic: orders}]");
+    let manifests = t.manifests(&[t.topic("orders", "retention: 1h"), app]);
+    apply(&project, &manifests).await;
+    solace.semp(Method::PATCH, &path, json!({"maxRedeliveryCount": 1})).await.expect(200);
+    apply(&project, &manifests).await;
+    let found = solace.get(&path).await.unwrap();
+    let fields =
+        ["owner", "permission", "maxTtl", "maxRedeliveryCount", "maxDeliveredUnackedMsgsPerFlow"];
+    assert_eq!(
+        json!(fields.map(|name| &found[name])),
+        json!([own_name(&t, "app", "1"), "no-access", 3600, 0, 1_000_000])
+    );
+
+    for delivery in 1..=2 {
+        let mut sidecar = Server::sidecar(&project, &[]).await;
+        if delivery == 1 {
+            publish(&sidecar.api, ["retried"]).await;
+        }
+        let polled = sidecar.api.receive("orders", 1).await;
+        assert_eq!(polled[0]["deliveryCount"], delivery);
+        if delivery == 1 {
+            settle(&sidecar.api, "nack", &polled, json!({"delay": "1s"})).await.expect(204);
+        } else {
+            sidecar.api.ack("orders", &polled).await.expect(204);
+        }
+        assert!(sidecar.process.terminate().await.success());
+        apply(&project, &t.manifests(&[])).await;
+        let owner = solace.get(&path).await.map(|queue| queue["owner"].clone());
+        assert_eq!(owner, (delivery == 1).then(|| json!("")));
+        apply(&project, &manifests).await;
+    }
+}
+
+#[tokio::test]
+async fn without_a_holding_queue_nothing_is_lost_and_the_log_says_so() {
+    let (solace, t, project) = setup().await;
+    apply(&project, &t.loopback("")).await;
+    let path = format!("queues/{}", holding_queue(&t).replace(':', "%3A"));
+    solace.semp(Method::DELETE, &path, Value::Null).await.expect(200);
+    let mut sidecar = Server::sidecar(&project, &[]).await;
+    publish(&sidecar.api, ["retried", "healthy"]).await;
+    let polled = sidecar.api.receive("orders", 1).await;
+    settle(&sidecar.api, "nack", &polled, json!({"delay": "2s"})).await.expect(204);
+    let polled = sidecar.api.receive("orders", 2).await;
+    assert_eq!(
+        (texts(&polled), &polled[1]["deliveryCount"]),
+        (vec!["healthy", "retried"], &json!(2))
+    );
+    sidecar.process.logged("run weir apply", 1).await;
 }
 
 #[tokio::test]

@@ -261,7 +261,8 @@ mod tests {
 
     #[test]
     fn fuzz_lapin_parses_whatever_was_repaired() {
-        run(&[SOUND], |payload| {
+        let binary_id = [&SOUND[..SOUND.len() - 1], b"\xff"].concat();
+        run(&[&binary_id], |payload| {
             let Some(repaired) = repair_header(payload, usize::MAX) else { return false };
             // RabbitMQ itself refuses flags beyond those of the known properties.
             assert!(repaired[13] & 3 != 0 || parse_properties(&repaired[12..]).is_ok());

@@ -51,6 +51,11 @@ pub(crate) fn own_name(tenant: &Tenant, name: &str, part: &str) -> String {
     format!("default_{}_{part}", tenant.name(name))
 }
 
+/// The holding queue of the Subscription `app` for the Topic `orders`.
+pub(crate) fn holding_queue(tenant: &Tenant) -> String {
+    format!("{}:waiting", own_name(tenant, "app", "orders"))
+}
+
 /// Polls once whether or not the broker is there, and acknowledges what comes.
 async fn take(api: &Api) -> Vec<String> {
     let response = api.get("/v1/topics/orders/messages?max=500&wait=200ms").await;
@@ -198,7 +203,7 @@ async fn failures_stay_counted_from_one_session_to_the_next(broker: Broker) {
     assert_eq!((&again[0]["deliveryCount"], &again[1]["deliveryCount"]), (&json!(2), &json!(1)));
 }
 
-/// It is more than a sidecar holds, so the broker has to send some of it twice.
+/// It is more than a sidecar holds at once.
 async fn a_backlog_of_large_messages_arrives_whole_and_in_order(broker: Broker) {
     let dev = loopback(broker, "ackTimeout: 1h").await;
     for number in 0..45 {
@@ -248,6 +253,11 @@ async fn a_message_over_the_limit_harms_no_other(broker: Broker) {
     };
     tokio::join!(large, small(), small());
     dev.api.produce("orders", "x".repeat(limit / 2)).await.expect(200);
+    let batch = [1, limit + 1, 2].map(|size| json!({"text": "x".repeat(size)}));
+    let mixed =
+        dev.api.post(&route("orders", "batch"), &json!({"messages": batch})).await.expect(413);
+    let stored = mixed["results"].as_array().unwrap().iter().map(|result| result["id"].is_string());
+    assert_eq!(stored.collect::<Vec<_>>(), [true, false, true]);
 }
 
 async fn no_header_takes_on_a_meaning(broker: Broker) {
