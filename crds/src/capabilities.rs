@@ -38,11 +38,11 @@ impl BrokerType {
     /// Whether it has `capability`.
     pub const fn can(self, capability: Capability) -> bool {
         match capability {
-            Capability::Replay | Capability::LastingFailureCounts => {
-                matches!(self, Self::Embedded | Self::Kafka)
-            }
+            Capability::Replay => matches!(self, Self::Embedded | Self::Kafka),
             Capability::Replicas => !matches!(self, Self::Embedded),
-            Capability::SingleAcks => !matches!(self, Self::Mqtt),
+            Capability::SingleAcks | Capability::LastingFailureCounts => {
+                !matches!(self, Self::Mqtt)
+            }
             Capability::TopicLevels => matches!(self, Self::Mqtt | Self::Solace),
         }
     }

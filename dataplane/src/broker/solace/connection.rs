@@ -1,4 +1,4 @@
-//! An AMQP 1.0 connection with its one session.
+//! An AMQP 1.0 connection with its main session.
 
 use std::fmt;
 
@@ -67,23 +67,25 @@ impl Connection {
     }
 
     pub(super) async fn sender(&self, target: Target, mode: SenderSettleMode) -> Result<Sender> {
-        let builder = Sender::builder().name(link_name()).target(target).sender_settle_mode(mode);
-        Box::pin(builder.attach(&mut self.0.lock().await.session)).await.map_err(failed)
+        sender_in(&mut self.0.lock().await.session, target, mode).await
     }
 
     /// Binds to the durable `queue`, with no credit yet.
     pub(super) async fn receiver(&self, queue: &str) -> Result<Receiver> {
-        let source = Source::builder()
-            .address(format!("{QUEUE_PREFIX}{queue}"))
-            .durable(TerminusDurability::Configuration)
-            .expiry_policy(TerminusExpiryPolicy::Never);
-        let builder = Receiver::builder()
-            .name(link_name())
-            .source(source.build())
-            .sender_settle_mode(SenderSettleMode::Unsettled)
-            .credit_mode(CreditMode::Manual)
-            .auto_accept(false);
-        Box::pin(builder.attach(&mut self.0.lock().await.session)).await.map_err(failed)
+        receiver_in(&mut self.0.lock().await.session, queue).await
+    }
+
+    /// A session for a link that may be refused, since a refusal can end its session.
+    pub(super) async fn spare_session(&self) -> Result<SessionHandle<()>> {
+        Session::begin(&mut self.0.lock().await.connection).await.map_err(failed)
+    }
+
+    /// Whether `queue` exists, and this user may read it.
+    pub(super) async fn may_read(&self, queue: &str) -> Result<bool> {
+        let mut session = self.spare_session().await?;
+        let Ok(receiver) = receiver_in(&mut session, queue).await else { return Ok(false) };
+        receiver.detach().await.map_err(|(_, error)| failed(error))?;
+        session.end().await.map(|()| true).map_err(failed)
     }
 
     /// Waits until the broker has read all that the session sent before.
@@ -99,6 +101,29 @@ impl Connection {
         let _ = session.end().await;
         let _ = connection.close().await;
     }
+}
+
+pub(super) async fn sender_in(
+    session: &mut SessionHandle<()>,
+    target: Target,
+    mode: SenderSettleMode,
+) -> Result<Sender> {
+    let builder = Sender::builder().name(link_name()).target(target).sender_settle_mode(mode);
+    Box::pin(builder.attach(session)).await.map_err(failed)
+}
+
+async fn receiver_in(session: &mut SessionHandle<()>, queue: &str) -> Result<Receiver> {
+    let source = Source::builder()
+        .address(format!("{QUEUE_PREFIX}{queue}"))
+        .durable(TerminusDurability::Configuration)
+        .expiry_policy(TerminusExpiryPolicy::Never);
+    let builder = Receiver::builder()
+        .name(link_name())
+        .source(source.build())
+        .sender_settle_mode(SenderSettleMode::Unsettled)
+        .credit_mode(CreditMode::Manual)
+        .auto_accept(false);
+    Box::pin(builder.attach(session)).await.map_err(failed)
 }
 
 fn link_name() -> String {

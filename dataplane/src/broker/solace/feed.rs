@@ -40,7 +40,7 @@ impl QueueFeed {
         opening: &Opening<Ack>,
     ) -> Result<Self> {
         let inbox = opening.inbox.clone();
-        let mut holding = open_holding(&connection, consumer, &inbox).await;
+        let mut holding = open_holding(&connection, consumer, &inbox).await?;
         let mut reader = None;
         match &mut holding {
             Ok(holding) if consumer.ordering == Ordering::Key => {
@@ -82,14 +82,18 @@ impl QueueFeed {
     }
 }
 
+/// The inner error says that the holding queue cannot be used, and when to try again.
 async fn open_holding(
     connection: &Arc<Connection>,
     consumer: &Consumer,
     inbox: &Inbox<Ack>,
-) -> Result<Holding, (Error, Instant)> {
+) -> Result<Result<Holding, (Error, Instant)>> {
     let (queue, is_ordered) = (consumer.holding_queue(), consumer.ordering == Ordering::Key);
-    let opened = Holding::open(connection, &queue, is_ordered, inbox).await;
-    opened.map_err(|error| (no_holding_place(&queue, error), Instant::now() + RETRY_PAUSE))
+    if connection.may_read(&queue).await? {
+        return Holding::open(connection, &queue, is_ordered, inbox).await.map(Ok);
+    }
+    let error = no_holding_place(&queue, "it is missing, or another user owns it");
+    Ok(Err((error, Instant::now() + RETRY_PAUSE)))
 }
 
 impl Feed for QueueFeed {
@@ -123,7 +127,7 @@ impl Feed for QueueFeed {
 
     async fn follow(&mut self, Demand { messages, copies }: Demand) -> Result<()> {
         if self.holding.as_ref().is_err_and(|(_, retry_at)| *retry_at <= Instant::now()) {
-            self.holding = open_holding(&self.connection, &self.consumer, &self.inbox).await;
+            self.holding = open_holding(&self.connection, &self.consumer, &self.inbox).await?;
             // Messages that were given before it was read would be out of order with the held ones.
             if self.holding.is_ok() && self.consumer.ordering == Ordering::Key {
                 let cause = "the holding queue can be used now, so this replica subscribes anew";

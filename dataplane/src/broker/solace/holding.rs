@@ -8,6 +8,7 @@ use std::{sync::Arc, time::Duration};
 use fe2o3_amqp::{
     Sender,
     link::delivery::DeliveryInfo,
+    session::SessionHandle,
     types::{definitions::SenderSettleMode, messaging::Target},
 };
 use futures::FutureExt;
@@ -18,7 +19,7 @@ use tokio::{
 
 use super::{
     codec::{self, Entry, QUEUE_PREFIX},
-    connection::Connection,
+    connection::{Connection, sender_in},
     reader::{Ack, Reader},
     sink::judge,
 };
@@ -56,12 +57,14 @@ enum State {
     Open,
 }
 
+type Link = (Sender, SessionHandle<()>);
+
 #[derive(Clone)]
 struct Writer {
     connection: Arc<Connection>,
     queue: String,
     /// Absent after a write has failed.
-    link: Arc<Mutex<Option<Sender>>>,
+    link: Arc<Mutex<Option<Link>>>,
 }
 
 impl Holding {
@@ -158,12 +161,17 @@ impl Writer {
 
     async fn send(&self, entries: Vec<Entry>) -> Result<Vec<Result<()>>> {
         let mut slot = self.link.lock().await;
-        let mut sender = if let Some(sender) = slot.take() {
-            sender
+        let (mut sender, session) = if let Some(link) = slot.take() {
+            link
         } else {
             let target = Target::builder().address(format!("{QUEUE_PREFIX}{}", self.queue)).build();
-            let attached = self.connection.sender(target, SenderSettleMode::Unsettled).await;
-            attached.map_err(|error| no_holding_place(&self.queue, error))?
+            let mut session = self.connection.spare_session().await?;
+            let attached = sender_in(&mut session, target, SenderSettleMode::Unsettled).await;
+            (
+                attached
+                    .map_err(|_| no_holding_place(&self.queue, "Solace refuses to write to it"))?,
+                session,
+            )
         };
         let mut sent = Vec::with_capacity(entries.len());
         for entry in entries {
@@ -173,7 +181,7 @@ impl Writer {
         for pending in sent {
             results.push(judge(async { pending?.await }.await));
         }
-        *slot = results.iter().all(Result::is_ok).then_some(sender);
+        *slot = results.iter().all(Result::is_ok).then_some((sender, session));
         Ok(results)
     }
 }

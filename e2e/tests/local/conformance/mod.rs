@@ -42,7 +42,7 @@ brokers_where!($ on_queues, |broker: BrokerType| !broker.can(Capability::Replay)
 brokers_where!($ on_servers, |broker: BrokerType| broker.can(Capability::Replicas),
     [kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
 brokers_where!($ on_counters, |broker: BrokerType| broker.can(Capability::LastingFailureCounts),
-    [embedded: Embedded, kafka: Kafka]);
+    [embedded: Embedded, kafka: Kafka, rabbitmq: RabbitMq, solace: Solace]);
 
 pub(crate) mod dead_letters;
 mod demand;

@@ -29,11 +29,8 @@ pub(super) fn compare(rabbit: &RabbitMq, draft: &mut Draft<'_>, state: &State) {
         let steps = draft.steps.len();
         for (queue, _) in state.queues.iter().filter(|(_, queue)| queue.arguments[ORIGIN] == *name)
         {
-            if Consumer::is_holding_queue(queue) {
-                holding::delete(rabbit, draft, state, &owner, queue, true);
-            } else {
-                queues::delete(rabbit, draft, state, &owner, queue, true);
-            }
+            holding::delete(rabbit, draft, state, &owner, &Consumer::holding_queue_of(queue), true);
+            queues::delete(rabbit, draft, state, &owner, queue, true);
         }
         if state.exchanges.contains_key(name) {
             let call = Call::delete(rabbit.path("exchanges", &[name]));

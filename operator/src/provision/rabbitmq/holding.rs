@@ -39,14 +39,7 @@ pub(super) fn provide(
         // Only a classic queue escapes the delivery limit of an operator policy.
         let is_classic = is_classic || state.delivery_limit_on(&name).is_some();
         let queue_type = if is_classic { QueueType::Classic } else { QueueType::Quorum };
-        queues::create(
-            rabbit,
-            draft,
-            owner,
-            &name,
-            queue_type,
-            json!({queues::ORIGIN: consumer.source.name}),
-        );
+        queues::create(rabbit, draft, owner, &name, queue_type, json!({}));
     }
     if !state.exchanges.contains_key(&name) {
         let body = json!({"type": "fanout", "durable": true});

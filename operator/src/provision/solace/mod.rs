@@ -7,6 +7,8 @@ mod access;
 mod queues;
 mod semp;
 
+use std::sync::atomic::AtomicBool;
+
 use weir_crds::sidecar::SolaceConnection;
 
 use self::semp::Semp;
@@ -23,12 +25,18 @@ type Draft<'a> = super::Draft<'a, Write<Call>>;
 pub(super) struct Solace {
     semp: Semp,
     client_profile: String,
+    /// Whether a queue has shown the setting that limits its unsettled messages.
+    limits_unsettled: AtomicBool,
 }
 
 impl Solace {
     pub(super) async fn connect(settings: &SolaceConnection) -> Result<Self, BrokerError> {
         let client_profile = settings.client_profile.clone();
-        Ok(Self { semp: Semp::new(settings).await?, client_profile })
+        Ok(Self {
+            semp: Semp::new(settings).await?,
+            client_profile,
+            limits_unsettled: false.into(),
+        })
     }
 }
 
@@ -48,7 +56,7 @@ impl Driver for Solace {
         for (owner, client) in draft.clients() {
             let compared = async {
                 access::grant(self, draft, &owner, client).await?;
-                queues::provide(&self.semp, draft, &owner, client).await?;
+                queues::provide(self, draft, &owner, client).await?;
                 queues::retire(&self.semp, draft, &owner, client).await?;
                 access::revoke(&self.semp, draft, &owner, client).await
             };

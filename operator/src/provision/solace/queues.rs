@@ -1,13 +1,13 @@
 //! Compares `consume` entries with queues and their topic subscriptions.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
 
 use reqwest::Method;
 use serde_json::{Value, json};
 use weir_crds::{desired, resources::Ordering, sidecar::Consumer};
 
 use super::{
-    Draft,
+    Draft, Solace,
     semp::{Semp, differences},
 };
 use crate::provision::{
@@ -20,8 +20,6 @@ use crate::provision::{
 /// A queue has no field for a remark. So one that Weir makes subscribes to this followed by its
 /// Topic's name, where nothing is published. No other queue is deleted.
 const ORIGIN: &str = "weir/queue-of/";
-/// The same for a holding queue. No Topic's name has a colon, so no Topic can publish there.
-const HOLDING_ORIGIN: &str = "weir:holding-queue-of/";
 
 const DEFAULT_MAX_MESSAGE_SIZE: u32 = 10_000_000;
 const LARGEST_MESSAGE_SIZE: u32 = 30_000_000;
@@ -29,16 +27,17 @@ const LARGEST_MESSAGE_SIZE: u32 = 30_000_000;
 const MAX_UNSETTLED: (&str, u32) = ("maxDeliveredUnackedMsgsPerFlow", 1_000_000);
 
 pub(super) async fn provide(
-    semp: &Semp,
+    solace: &Solace,
     draft: &mut Draft<'_>,
     owner: &Owner,
     client: &desired::Client,
 ) -> Result<(), Setback> {
+    let semp = &solace.semp;
     for consumer in client.queues() {
         let (queue, topic) = (&consumer.group, &consumer.source.name);
         draft.own(owner, QUEUE, queue, "");
         let mut settings = settings(draft, owner, client, consumer);
-        provide_holding(semp, draft, owner, consumer, settings.clone()).await?;
+        provide_holding(solace, draft, owner, consumer, settings.clone()).await?;
         let mut wanted = consumer.settings.solace.subscriptions(topic);
         let mut found = BTreeSet::new();
         if let Some(existing) = semp.get(&["queues", queue]).await? {
@@ -69,29 +68,25 @@ pub(super) async fn provide(
 /// A holding queue has the settings of its entry's queue, and no limit that would drop or stop a copy.
 /// It is named after that queue, so the inventory does not list it.
 async fn provide_holding(
-    semp: &Semp,
+    solace: &Solace,
     draft: &mut Draft<'_>,
     owner: &Owner,
     consumer: &Consumer,
     mut settings: Value,
 ) -> Result<(), Setback> {
-    let (queue, origin) =
-        (consumer.holding_queue(), format!("{HOLDING_ORIGIN}{}", consumer.source.name));
+    let (semp, queue) = (&solace.semp, consumer.holding_queue());
     settings["maxMsgSize"] = json!(LARGEST_MESSAGE_SIZE);
     settings["maxRedeliveryCount"] = json!(0);
     settings["maxTtl"] = json!(settings["maxTtl"].as_u64().unwrap_or(0));
-    if let Some(existing) = semp.get(&["queues", &queue]).await? {
-        if existing.get(MAX_UNSETTLED.0).is_some() {
-            settings[MAX_UNSETTLED.0] = json!(MAX_UNSETTLED.1);
-        }
-        change(semp, draft, owner, &queue, &existing, &settings);
-        if semp.get(&["queues", &queue, "subscriptions", &origin]).await?.is_some() {
-            return Ok(());
-        }
-    } else {
-        create(semp, draft, owner, &queue, settings);
+    let existing = semp.get(&["queues", &queue]).await?;
+    let shows_limit = existing.as_ref().is_some_and(|found| found.get(MAX_UNSETTLED.0).is_some());
+    if solace.limits_unsettled.fetch_or(shows_limit, Relaxed) || shows_limit {
+        settings[MAX_UNSETTLED.0] = json!(MAX_UNSETTLED.1);
     }
-    subscribe(semp, draft, owner, &queue, &origin);
+    match existing {
+        Some(existing) => change(semp, draft, owner, &queue, &existing, &settings),
+        None => create(semp, draft, owner, &queue, settings),
+    }
     Ok(())
 }
 
@@ -268,12 +263,15 @@ pub(super) async fn delete_topic(
     owner: &Owner,
     topic: &desired::Topic,
 ) -> Result<(), Setback> {
-    for queue in semp.list(&["queues"]).await? {
-        let queue = queue["queueName"].as_str().unwrap_or_default();
-        let origin = if Consumer::is_holding_queue(queue) { HOLDING_ORIGIN } else { ORIGIN };
-        let origin = format!("{origin}{}", topic.name);
+    let (origin, listed) = (format!("{ORIGIN}{}", topic.name), semp.list(&["queues"]).await?);
+    let names: BTreeSet<_> =
+        listed.iter().filter_map(|queue| queue["queueName"].as_str()).collect();
+    for queue in names.iter().filter(|name| !Consumer::is_holding_queue(name)) {
         if semp.get(&["queues", queue, "subscriptions", &origin]).await?.is_some() {
             draft.own(owner, TOPIC, &topic.name, "");
+            if let Some(holding) = names.get(&*Consumer::holding_queue_of(queue)) {
+                delete(semp, draft, owner, holding, true);
+            }
             delete(semp, draft, owner, queue, true);
         }
     }

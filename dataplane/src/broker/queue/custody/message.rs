@@ -1,5 +1,6 @@
 //! A message that a custody has in memory.
 
+use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::demand::{Charge, Gauge};
@@ -86,6 +87,13 @@ impl<A> Loaded<A> {
         let is_news = gist(std::mem::replace(&mut self.attempts, attempts)) != gist(attempts);
         self.is_stored &= !is_news;
         is_news
+    }
+
+    /// What orders it. An Avro key counts without its schema's id, which may change. Any other key
+    /// that looks so is only kept in order with more messages than it must be.
+    pub(super) fn key(&self) -> Option<Bytes> {
+        let key = self.record.message.key.as_ref()?;
+        Some(if let [0, _, _, _, _, ..] = **key { key.slice(5..) } else { key.clone() })
     }
 
     pub(super) fn is_due(&self) -> bool {

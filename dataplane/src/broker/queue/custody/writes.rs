@@ -184,20 +184,22 @@ impl<A> Custody<A> {
     fn keep_key_order(&mut self) {
         let (needed, mut keys) = (&mut self.writes.needed, HashSet::new());
         for (number, message) in self.loaded.iter().rev() {
-            let Some(key) = &message.record.message.key else { continue };
+            let Some(key) = message.key() else { continue };
             if needed.contains(number) {
                 keys.insert(key);
-            } else if message.location.copy().is_none() && !message.is_stuck && keys.contains(key) {
+            } else if message.location.copy().is_none() && !message.is_stuck && keys.contains(&key)
+            {
                 needed.insert(*number);
             }
         }
         let mut stuck = HashSet::new();
         for (number, message) in &mut self.loaded {
-            let key = message.record.message.key.as_ref();
-            let Some(key) = key.filter(|_| message.location.copy().is_none()) else { continue };
+            let Some(key) = message.key().filter(|_| message.location.copy().is_none()) else {
+                continue;
+            };
             if message.is_stuck {
                 stuck.insert(key);
-            } else if stuck.contains(key) && needed.remove(number) {
+            } else if stuck.contains(&key) && needed.remove(number) {
                 message.is_stuck = true;
             }
         }
@@ -218,7 +220,7 @@ impl<A> Custody<A> {
                 );
             }
             if let Some(message) = self.loaded.get_mut(&number) {
-                let key = message.record.message.key.clone().filter(|_| self.terms.is_ordered);
+                let key = message.key().filter(|_| self.terms.is_ordered);
                 if result.is_ok() && key.as_ref().is_none_or(|key| !failed_keys.contains(key)) {
                     self.adopt_copy(number, copy, write.is_kept);
                     continue;
