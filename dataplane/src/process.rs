@@ -1,5 +1,8 @@
 //! What Weir's programs do alike.
 
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
 
 /// Sets the allocator up, and chooses the cryptography behind TLS. Call it first, before any thread
@@ -21,7 +24,23 @@ fn give_large_buffers_back() {
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20);
-        libc::mallopt(libc::M_ARENA_MAX, 16);
+        libc::mallopt(libc::M_ARENA_MAX, 4);
+    }
+}
+
+/// Gives the allocator's free pages back to the system, in the background and at a bounded rate.
+pub(crate) fn release_free_memory() {
+    const INTERVAL: Duration = Duration::from_millis(100);
+    static LAST: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut last = LAST.lock();
+    if last.is_none_or(|at| at.elapsed() >= INTERVAL) {
+        *last = Some(Instant::now());
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
+        #[expect(unsafe_code, reason = "glibc's allocator has no safe interface")]
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            // SAFETY: `malloc_trim` takes only a number, and any thread may call it.
+            runtime.spawn_blocking(|| unsafe { libc::malloc_trim(0) });
+        }
     }
 }
 

@@ -88,6 +88,9 @@ pub(crate) enum Event {
     /// keeps other replicas out of each until [`Source::release`], which takes as long as the
     /// lane's leases do. Other lanes go on meanwhile.
     Recalled(Vec<i32>),
+    /// Recalled lanes that were not released are this replica's again. Their unsettled messages
+    /// arrive anew, the leased ones too.
+    Returned(Vec<i32>),
     /// The share is gone, with all that was not committed. With an error, opening another source
     /// at once is unlikely to help.
     Lost(Option<Error>),

@@ -1,5 +1,6 @@
 //! A node of a real Kafka, with a listener for each way to connect and with ACLs enforced.
 
+mod clients;
 mod tools;
 
 use std::{
@@ -7,6 +8,7 @@ use std::{
     fmt::Write,
     fs,
     net::{IpAddr, SocketAddr},
+    path::PathBuf,
 };
 
 use futures::future::join_all;
@@ -164,6 +166,11 @@ impl Kafka {
         fs::remove_dir_all(self.folder.path().join("data")).unwrap();
         format(&self.folder).await;
         self.restart().await;
+    }
+
+    /// The file with the first messages of the first partition of `topic`.
+    pub fn first_segment(&self, topic: &str) -> PathBuf {
+        self.folder.path().join(format!("data/{topic}-0/{:020}.log", 0))
     }
 
     /// The listener for a way to connect.

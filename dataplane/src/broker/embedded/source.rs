@@ -126,10 +126,6 @@ impl LogSource {
                         self.gone.push(tag(offset));
                     }
                 }
-                if let Some(first) = self.gone.iter().min() {
-                    let last = self.gone.iter().fold(first, Ord::max);
-                    warn_of_skipped(&self.topic, &self.group, 0, first.number..last.number + 1);
-                }
                 Ok(Event::Fetched(fetched))
             }
             records = self.tail.read(from, room), if room.is_left() => {

@@ -153,11 +153,7 @@ pub(super) fn refused(topic: &str, code: RDKafkaErrorCode) -> Error {
 impl ClientContext for Watch {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         // Failed connections come as errors too, which are logged at a bounded rate.
-        if facility == "OFFSET" {
-            tracing::warn!("messages may have expired before they were consumed: {message}");
-        } else {
-            tracing::debug!(facility, "Kafka: {message}");
-        }
+        tracing::debug!(facility, "Kafka: {message}");
     }
 
     fn stats_raw(&self, json: &[u8]) {

@@ -1,12 +1,15 @@
-//! A consumer's part in its group: which partitions it has, and where it starts in them.
+//! A consumer's client, and its part in its group.
 
 use std::{
     collections::HashMap,
+    ffi::CString,
+    ops::Range,
     panic::AssertUnwindSafe,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -14,31 +17,40 @@ use rdkafka::{
     ClientConfig, ClientContext, Offset, TopicPartitionList,
     config::RDKafkaLogLevel,
     consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext},
-    error::{KafkaError, KafkaResult},
+    error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code},
     types::RDKafkaRespErr,
 };
-use tokio::sync::Notify;
-use weir_crds::resources::StartFrom;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 
-use super::client::{Detached, Watch, unusable};
+use super::{
+    client::{Detached, Watch, unusable},
+    native,
+};
 use crate::{
-    broker::{
-        CONFIRM_TIMEOUT,
-        offsets::{Checkpoint, VolatileGroup},
-    },
+    broker::{CONFIRM_TIMEOUT, offsets::Checkpoint},
     error::{Error, ErrorKind, Result},
 };
+
+/// How long the group waits for a member that has fallen silent.
+pub(super) const SESSION_TIMEOUT: Duration = Duration::from_secs(10);
+/// The size of a fetch before decompression. Kafka sends a larger batch whole.
+const FETCH_BYTES: &str = "262144";
+
+/// The consumers whose connections are counted. That takes librdkafka's statistics, which nearly
+/// double a client's memory.
+static WITH_STATISTICS: Semaphore = Semaphore::const_new(16);
 
 /// A consumer of one topic. The methods that say so block, and the rest wait only for
 /// librdkafka's own thread.
 pub(super) struct Member {
     pub(super) client: Detached<BaseConsumer<Context>>,
+    pub(super) cluster: String,
+    pub(super) group: String,
     pub(super) topic: String,
+    native_topic: CString,
     wake: Arc<Notify>,
+    _statistics: Option<SemaphorePermit<'static>>,
 }
-
-/// A partition, where to start in it, and whether that is stored already.
-pub(super) type Start = (i32, Checkpoint, bool);
 
 /// What the group asks of a member. It waits until it is answered.
 #[derive(Clone)]
@@ -49,6 +61,7 @@ pub(super) enum Rebalance {
 
 pub(super) struct Context {
     pub(super) watch: Watch,
+    topic: String,
     /// Counts what polls served besides messages, for a poll that did so looks like an empty one.
     served: AtomicU64,
     rebalances: Mutex<Rebalances>,
@@ -69,22 +82,43 @@ impl Member {
             .set("enable.auto.commit", "false")
             .set("enable.auto.offset.store", "false")
             .set("partition.assignment.strategy", "cooperative-sticky")
-            .set("session.timeout.ms", "10000")
+            .set("session.timeout.ms", SESSION_TIMEOUT.as_millis().to_string())
             .set("heartbeat.interval.ms", "1000")
             // New partitions hold messages that nobody reads until they are noticed.
             .set("topic.metadata.refresh.interval.ms", "10000")
             .set("queued.min.messages", "5000")
-            .set("queued.max.messages.kbytes", "2048")
-            .set("fetch.max.bytes", "2097152")
+            .set("fetch.max.bytes", FETCH_BYTES)
+            // librdkafka wants this to be no larger. It does not limit what a consumer reads.
+            .set("message.max.bytes", FETCH_BYTES)
             .set("fetch.queue.backoff.ms", "5")
-            .set("fetch.wait.max.ms", "100");
+            .set("enable.partition.eof", "true")
+            // Starts are explicit, so this applies only to a position that the log does not have.
+            .set("auto.offset.reset", "earliest");
+        for (name, value) in [("queued.max.messages.kbytes", "2048"), ("fetch.wait.max.ms", "100")]
+        {
+            if config.get(name).is_none() {
+                config.set(name, value);
+            }
+        }
+        let statistics = WITH_STATISTICS.try_acquire().ok();
+        if statistics.is_none() {
+            config.set("statistics.interval.ms", "0");
+        }
         let (watch, rebalances) = (Watch::new(&config), Mutex::default());
-        let context = Context { watch, served: 0.into(), rebalances };
+        let context = Context { watch, topic: topic.clone(), served: 0.into(), rebalances };
         let mut client: BaseConsumer<_> = config.create_with_context(context).map_err(unusable)?;
         let wake = Arc::new(Notify::new());
         let waker = Arc::clone(&wake);
         client.set_nonempty_callback(move || waker.notify_one());
-        Ok(Self { client: Detached::new(client), topic, wake })
+        Ok(Self {
+            client: Detached::new(client),
+            cluster: config.get("bootstrap.servers").unwrap_or_default().to_owned(),
+            group: group.to_owned(),
+            native_topic: CString::new(topic.as_str()).map_err(|error| unusable(error.into()))?,
+            topic,
+            wake,
+            _statistics: statistics,
+        })
     }
 
     pub(super) fn context(&self) -> &Context {
@@ -101,7 +135,7 @@ impl Member {
         let served = || self.context().served.load(Ordering::Relaxed);
         loop {
             let before = served();
-            let polled = self.client.poll(std::time::Duration::ZERO);
+            let polled = self.client.poll(Duration::ZERO);
             if polled.is_some() || served() == before {
                 return polled;
             }
@@ -125,6 +159,64 @@ impl Member {
         self.list(partitions.iter().map(|partition| (*partition, Offset::Invalid)))
     }
 
+    pub(super) fn at(&self, places: &[(i32, i64)]) -> TopicPartitionList {
+        self.list(places.iter().map(|(partition, offset)| (*partition, Offset::Offset(*offset))))
+    }
+
+    /// Stops fetching, and discards what was fetched. It stays so when a partition is assigned anew.
+    pub(super) fn pause(&self, places: &[(i32, i64)]) -> Result<()> {
+        if !places.is_empty() {
+            self.client.pause(&self.at(places)).map_err(|error| failed("pausing", &error))?;
+            // This makes the client drop the answer to a fetch on its way without decompressing it.
+            self.wake_threads(places.iter().map(|(partition, _)| *partition));
+        }
+        Ok(())
+    }
+
+    /// Fetches from `places` on, and gives the partitions where that has worked. It does not while
+    /// the client is still starting one.
+    pub(super) fn resume(&self, places: &[(i32, i64)]) -> Result<Vec<i32>> {
+        if places.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.client.resume(&self.at(places)).map_err(|error| failed("resuming", &error))?;
+        self.wake_threads(
+            places.iter().filter(|(_, at)| *at == 0).map(|(partition, _)| *partition),
+        );
+        Ok(self.seek(places))
+    }
+
+    /// The client notices a pause or a resume only after up to a second, unless a seek wakes it. One
+    /// to offset 0 does not.
+    fn wake_threads(&self, partitions: impl Iterator<Item = i32>) {
+        let places: Vec<_> = partitions.map(|partition| (partition, 1)).collect();
+        if !places.is_empty() {
+            self.seek(&places);
+        }
+    }
+
+    fn seek(&self, places: &[(i32, i64)]) -> Vec<i32> {
+        let Ok(list) = self.client.seek_partitions(self.at(places), CONFIRM_TIMEOUT) else {
+            return Vec::new();
+        };
+        let placed = list.elements().into_iter().filter(|entry| entry.error().is_ok());
+        placed.map(|entry| entry.partition()).collect()
+    }
+
+    /// The offsets that `partition` held at the last fetch. An end that is not known is negative.
+    pub(super) fn last_extent(&self, partition: i32) -> Range<i64> {
+        native::last_extent(self.client.client(), &self.native_topic, partition)
+    }
+
+    pub(super) fn queue_length(&self) -> usize {
+        native::queue_length(self.client.client())
+    }
+
+    /// What tells the topic from others that had its name, or 0 if Kafka has nothing. It blocks.
+    pub(super) fn topic_id(&self, timeout: Duration) -> Result<u32, Code> {
+        native::topic_id(self.client.client(), &self.native_topic, timeout)
+    }
+
     /// Answers the open rebalance. `list` holds its partitions.
     pub(super) fn answer(&self, list: &TopicPartitionList) -> Result<()> {
         let unanswered = self.context().rebalances.lock().unanswered.take();
@@ -146,28 +238,17 @@ impl Member {
         }
     }
 
-    /// Where to start in each of `partitions`. It blocks.
-    pub(super) fn starts(
-        &self,
-        partitions: &[i32],
-        start_from: StartFrom,
-        volatile: Option<&VolatileGroup>,
-    ) -> Result<Vec<Start>> {
-        let mut stored = match volatile {
-            Some(volatile) => volatile.lock().clone(),
-            None => self.committed(partitions)?,
+    /// The ends of `partitions`, in one request to each leader. It blocks.
+    pub(super) fn ends(&self, partitions: &[i32], timeout: Duration) -> HashMap<i32, i64> {
+        let asked = self.list(partitions.iter().map(|partition| (*partition, Offset::End)));
+        let Ok(found) = self.client.offsets_for_times(asked, timeout) else {
+            return HashMap::new();
         };
-        // A group with a position in the first partition is older than any that it has none in.
-        let is_new = volatile.is_some() || !stored.contains_key(&0);
-        let start = |&partition: &i32| {
-            if let Some(checkpoint) = stored.remove(&partition) {
-                return Ok((partition, checkpoint, true));
-            }
-            let (oldest, end) = self.watermarks(partition)?;
-            let offset = if start_from == StartFrom::Latest && is_new { end } else { oldest };
-            Ok((partition, Checkpoint::at(offset), false))
-        };
-        partitions.iter().map(start).collect()
+        let ends = found.elements().into_iter().filter_map(|entry| match entry.offset() {
+            Offset::Offset(end) if entry.error().is_ok() => Some((entry.partition(), end)),
+            _ => None,
+        });
+        ends.collect()
     }
 
     /// The oldest offset of `partition`, and the one after its newest. It blocks.
@@ -176,7 +257,8 @@ impl Member {
         asked.map_err(|error| failed("finding the topic's ends", &error))
     }
 
-    fn committed(&self, partitions: &[i32]) -> Result<HashMap<i32, Checkpoint>> {
+    /// The group's positions in `partitions`, and in the first partition. It blocks.
+    pub(super) fn committed(&self, partitions: &[i32]) -> Result<HashMap<i32, Checkpoint>> {
         let mut wanted = self.partitions(partitions);
         if !partitions.contains(&0) {
             wanted.add_partition(&self.topic, 0);
@@ -197,17 +279,16 @@ impl Member {
     }
 
     /// Stores the group's position. It blocks.
-    pub(super) fn commit(&self, checkpoints: &[(i32, Checkpoint)]) -> Result<()> {
-        let failed = |error| failed("storing the group's position", &error);
+    pub(super) fn commit(&self, checkpoints: &[(i32, Checkpoint)]) -> KafkaResult<()> {
         let mut list = TopicPartitionList::new();
         for (partition, Checkpoint { offset, note }) in checkpoints {
             let mut entry = list.add_partition(&self.topic, *partition);
-            entry.set_offset(Offset::Offset(*offset)).map_err(failed)?;
+            entry.set_offset(Offset::Offset(*offset))?;
             if !note.is_empty() {
                 entry.set_metadata(note);
             }
         }
-        self.client.commit(&list, CommitMode::Sync).map_err(failed)
+        self.client.commit(&list, CommitMode::Sync)
     }
 }
 
@@ -228,8 +309,21 @@ impl ClientContext for Context {
 
     fn error(&self, error: KafkaError, reason: &str) {
         self.served.fetch_add(1, Ordering::Relaxed);
-        if error.rdkafka_error_code() != Some(rdkafka::error::RDKafkaErrorCode::PartitionEOF) {
-            self.watch.error(error, reason);
+        match error.rdkafka_error_code() {
+            Some(Code::PartitionEOF) => {}
+            Some(
+                Code::BadCompression
+                | Code::BadMessage
+                | Code::NotImplemented
+                | Code::InvalidMessage
+                | Code::MessageSizeTooLarge
+                | Code::UnsupportedCompressionType,
+            ) => tracing::warn!(
+                topic = self.topic,
+                "a batch of messages cannot be read, and its partition waits there ({reason}); \
+                 repair it on the broker, or pass it with kafka-delete-records"
+            ),
+            _ => self.watch.error(error, reason),
         }
     }
 }

@@ -1,12 +1,21 @@
 //! Apache Kafka, on librdkafka.
 
+mod batching;
 mod client;
 mod codec;
+mod handover;
 mod membership;
+mod native;
 mod pacing;
+mod permits;
+mod positions;
+mod reader;
 mod replay;
+mod rereader;
 mod sink;
 mod source;
+mod starts;
+mod topic_check;
 
 use std::sync::Arc;
 
@@ -16,7 +25,8 @@ use weir_crds::sidecar::{Consumer, Destination, KafkaConnection};
 
 pub use self::client::client_config;
 use super::{
-    Broker, Cursor, Replay, Seek, Sink, Source, client_names::ClientNames, offsets::Volatile,
+    Broker, CONNECT_TIMEOUT, Cursor, Replay, Seek, Sink, Source, client_names::ClientNames,
+    offsets::Volatile,
 };
 use crate::error::Result;
 
@@ -24,7 +34,7 @@ use crate::error::Result;
 /// open source.
 pub(super) struct Kafka {
     config: ClientConfig,
-    producers: pacing::Producers,
+    producers: batching::Producers,
     volatile: Volatile,
 }
 
@@ -32,7 +42,7 @@ impl Kafka {
     pub(super) fn new(connection: &KafkaConnection, names: &ClientNames) -> Self {
         let mut config = client_config(connection);
         config.set("statistics.interval.ms", "3000");
-        let producers = pacing::Producers::new(config.set("client.id", &names.producer));
+        let producers = batching::Producers::new(config.set("client.id", &names.producer));
         config.set("client.id", &names.consumer);
         Self { producers, config, volatile: Volatile::default() }
     }
@@ -62,18 +72,19 @@ impl Broker for Kafka {
 
     async fn position(&self, consumer: &Consumer) -> Result<Cursor> {
         let (config, consumer) = (self.config.clone(), consumer.clone());
+        let origin = starts::Origin::of(&consumer, &self.volatile).on_broker();
         let asking = tokio::task::spawn_blocking(move || {
             let member = membership::Member::new(config, &consumer.group, consumer.source.name)?;
             let count = member.context().watch.probe(member.client.client(), &member.topic)?;
-            let starts =
-                member.starts(&(0..count).collect::<Vec<_>>(), consumer.start_from, None)?;
-            Ok(starts.into_iter().map(|(partition, start, _)| (partition, start.offset)).collect())
+            let topic_id = member.topic_id(CONNECT_TIMEOUT).unwrap_or_default();
+            let starts = origin.starts(&member, &(0..count).collect::<Vec<_>>(), topic_id)?;
+            Ok(starts.into_iter().map(|start| (start.partition, start.at.offset)).collect())
         });
         asking.await?
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
-        let volatile = self.volatile.of(consumer);
-        Ok(Box::new(source::GroupSource::join(&self.config, consumer, volatile).await?))
+        let origin = starts::Origin::of(consumer, &self.volatile);
+        Ok(Box::new(source::GroupSource::join(&self.config, consumer, origin).await?))
     }
 }

@@ -10,7 +10,6 @@ use std::{
     time::Duration,
 };
 
-use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::{
     sync::Semaphore,
@@ -18,12 +17,8 @@ use tokio::{
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::sink::{SharedProducer, TopicSink};
-use crate::{
-    broker::Sink,
-    error::Result,
-    message::{Message, Place},
-};
+use super::sink::{Outcome, SharedProducer, TopicSink};
+use crate::{error::Result, message::Message};
 
 /// librdkafka's limit.
 const MAX_IN_FLIGHT: usize = 5;
@@ -34,20 +29,19 @@ const PATIENCE: Duration = Duration::from_millis(100);
 /// Beside a wave of so many requests, single ones would cost the broker more than they gain.
 const CROWD: usize = 8;
 
-/// The producers that all of a Subscription's topics share. Neither connects until it is used.
-pub(super) struct Producers {
+pub(super) struct PacedProducers {
     prompt: Arc<SharedProducer>,
     lingering: Arc<SharedProducer>,
 }
 
-impl Producers {
+impl PacedProducers {
     pub(super) fn new(config: &rdkafka::ClientConfig) -> Self {
         let [prompt, lingering] =
             [Duration::ZERO, LINGER].map(|linger| Arc::new(SharedProducer::new(config, linger)));
         Self { prompt, lingering }
     }
 
-    pub(super) fn sink(&self, topic: &str) -> impl Sink + use<> {
+    pub(super) fn sink(&self, topic: &str) -> PacedSink {
         PacedSink {
             prompt: TopicSink::new(Arc::clone(&self.prompt), topic),
             lingering: TopicSink::new(Arc::clone(&self.lingering), topic),
@@ -57,7 +51,7 @@ impl Producers {
     }
 }
 
-struct PacedSink {
+pub(super) struct PacedSink {
     prompt: TopicSink,
     lingering: TopicSink,
     /// One for each message that the prompt producer may have on its way.
@@ -65,15 +59,13 @@ struct PacedSink {
     waves: Waves,
 }
 
-#[async_trait]
-impl Sink for PacedSink {
-    async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
+impl PacedSink {
+    pub(super) async fn publish(&self, messages: &[Message]) -> Result<Vec<Outcome>> {
         let count = messages.len().try_into().unwrap_or(u32::MAX);
         if self.waves.latest.lock().strong_count() < CROWD
             && let Ok(_seats) = self.seats.try_acquire_many(count)
         {
-            self.prompt.connect().await?;
-            return self.prompt.publish(messages).await;
+            return self.prompt.connect_and_publish(messages).await;
         }
         self.lingering.connect().await?;
         let _wave = self.waves.join(PATIENCE).await;

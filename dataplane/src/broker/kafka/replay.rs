@@ -1,26 +1,41 @@
 //! Reading a topic from any place, outside the consumer's group.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    ops::{
+        ControlFlow::{Break, Continue},
+        Range,
+    },
+    sync::Arc,
+};
 
 use async_trait::async_trait;
-use rdkafka::{ClientConfig, Message as _, Offset, consumer::Consumer as _, error::KafkaError};
-use tokio::task::spawn_blocking;
+use rdkafka::{ClientConfig, Message as _, Offset, consumer::Consumer as _};
+use tokio::{
+    sync::{Mutex, Notify},
+    task::spawn_blocking,
+};
+use tokio_util::task::AbortOnDropHandle;
 use weir_crds::sidecar::Consumer;
 
 use super::{
     codec,
     membership::{Member, failed},
+    reader::{Found, Reader, YIELD_AFTER},
 };
 use crate::{
-    broker::{CONFIRM_TIMEOUT, Cursor, Replay, Room, Seek},
+    broker::{CONFIRM_TIMEOUT, CONNECT_TIMEOUT, Cursor, Replay, Room, Seek},
     error::Result,
     message::Record,
 };
 
 pub(super) struct TopicReplay {
     member: Arc<Member>,
+    reader: Arc<Mutex<Reader>>,
     /// The ends that have not been reached yet, by partition; absent once that has been told.
     behind: Option<BTreeMap<i32, i64>>,
+    used: Arc<Notify>,
+    _pausing: AbortOnDropHandle<()>,
 }
 
 pub(super) async fn open(
@@ -28,28 +43,49 @@ pub(super) async fn open(
     consumer: &Consumer,
     seek: Seek,
 ) -> Result<(Cursor, Box<dyn Replay>)> {
-    let mut config = common.clone();
-    config.set("enable.partition.eof", "true").set("auto.offset.reset", "earliest");
+    let config = common.clone();
     let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
     // It never subscribes or commits, so the group does not notice it.
-    let member = spawn_blocking(move || Member::new(config, &group, topic)).await??;
-    let mut replay = TopicReplay { member: Arc::new(member), behind: None };
+    let member = Arc::new(spawn_blocking(move || Member::new(config, &group, topic)).await??);
+    let reader = Arc::new(Mutex::new(Reader::new(Arc::clone(&member), true)));
+    let used = Arc::new(Notify::new());
+    let pausing = tokio::spawn(pause_between_calls(Arc::clone(&reader), Arc::clone(&used)));
+    let pausing = AbortOnDropHandle::new(pausing);
+    let mut replay = TopicReplay { member, reader, behind: None, used, _pausing: pausing };
     Ok((replay.seek(seek).await?, Box::new(replay)))
 }
 
-/// Moves `member` to `seek`, and gives where that is and the ends that lie after it. It blocks.
-fn assign(member: &Member, seek: &Seek) -> Result<(Cursor, BTreeMap<i32, i64>)> {
+/// Gives the reader's permit back when its caller stays away.
+async fn pause_between_calls(reader: Arc<Mutex<Reader>>, used: Arc<Notify>) {
+    loop {
+        used.notified().await;
+        loop {
+            let mut reader = reader.lock().await;
+            if reader.regulate(false).is_err() || !reader.is_fetching() {
+                // This frees what was fetched.
+                reader.read(|_| Continue(()));
+                break;
+            }
+            drop(reader);
+            tokio::time::sleep(YIELD_AFTER).await;
+        }
+    }
+}
+
+/// Moves `member` to `seek`, and gives what lies ahead of it in each partition. It blocks.
+fn assign(member: &Member, seek: &Seek) -> Result<BTreeMap<i32, Range<i64>>> {
     let count = member.context().watch.probe(member.client.client(), &member.topic)?;
-    let (mut starts, mut behind) = (Vec::new(), BTreeMap::new());
+    let mut ahead = BTreeMap::new();
     for partition in 0..count {
         let (oldest, end) = member.watermarks(partition)?;
         let start = seek.start(partition, oldest..end, |time| by_time(member, partition, time))?;
-        starts.push((partition, start));
-        behind.extend((start < end).then_some((partition, end)));
+        ahead.insert(partition, start..end);
     }
-    let list = member.list(starts.iter().map(|(partition, at)| (*partition, Offset::Offset(*at))));
-    member.client.assign(&list).map_err(|error| failed("seeking", &error))?;
-    Ok((starts.into_iter().collect(), behind))
+    // At the ends, the client finds nothing to fetch in the moment before it is paused.
+    let ends: Vec<_> = ahead.iter().map(|(partition, range)| (*partition, range.end)).collect();
+    member.client.assign(&member.at(&ends)).map_err(|error| failed("seeking", &error))?;
+    member.pause(&ends)?;
+    Ok(ahead)
 }
 
 fn by_time(member: &Member, partition: i32, time: i64) -> Result<Option<i64>> {
@@ -65,42 +101,58 @@ fn by_time(member: &Member, partition: i32, time: i64) -> Result<Option<i64>> {
 #[async_trait]
 impl Replay for TopicReplay {
     async fn seek(&mut self, seek: Seek) -> Result<Cursor> {
-        let member = Arc::clone(&self.member);
-        let (start, behind) = spawn_blocking(move || assign(&member, &seek)).await??;
-        self.behind = Some(behind);
-        Ok(start)
+        let (member, mut reader) = (Arc::clone(&self.member), self.reader.lock().await);
+        reader.retain(|_| false)?;
+        reader.regulate(false)?;
+        let assigning = spawn_blocking(move || {
+            assign(&member, &seek).map(|ahead| (ahead, member.topic_id(CONNECT_TIMEOUT)))
+        });
+        let (ahead, topic_id) = assigning.await??;
+        reader.set_topic_id(topic_id.unwrap_or_default());
+        for (partition, range) in &ahead {
+            reader.start(*partition, range.start, Some(range.end));
+        }
+        let behind = ahead.iter().filter(|(_, range)| !range.is_empty());
+        self.behind = Some(behind.map(|(partition, range)| (*partition, range.end)).collect());
+        Ok(ahead.into_iter().map(|(partition, range)| (partition, range.start)).collect())
     }
 
     async fn next(&mut self, mut room: Room) -> Result<Vec<Record>> {
-        let mut records = Vec::new();
-        loop {
-            if self.behind.take_if(|behind| behind.is_empty()).is_some() {
-                return Ok(records);
-            }
-            while room.is_left()
-                && let Some(polled) = self.member.poll()
-            {
-                match polled {
-                    Ok(record) => {
-                        if let Some(behind) = &mut self.behind
-                            && behind.get(&record.partition()) <= Some(&(record.offset() + 1))
-                        {
-                            behind.remove(&record.partition());
-                        }
-                        room.take(records.push_mut(codec::decode(&record)).message.size());
+        let mut reader = self.reader.lock().await;
+        self.used.notify_one();
+        let (mut records, mut failure) = (Vec::new(), None);
+        while self.behind.take_if(|behind| behind.is_empty()).is_none() {
+            reader.regulate(true)?;
+            reader.read(|found| {
+                let (partition, reached) = match found {
+                    Found::Message(message) => {
+                        room.take(records.push_mut(codec::decode(message)).message.size());
+                        (message.partition(), message.offset() + 1)
                     }
-                    Err(KafkaError::PartitionEOF(partition)) => {
-                        self.behind.as_mut().map(|behind| behind.remove(&partition));
+                    Found::End { partition, .. } => (partition, i64::MAX),
+                    Found::Rewound { .. } => return Continue(()),
+                    Found::Failure(error) => {
+                        failure = Some(failed("replaying", &error));
+                        return Break(());
                     }
-                    Err(error) => return Err(failed("replaying", &error)),
+                };
+                if let Some(behind) = &mut self.behind
+                    && behind.get(&partition) <= Some(&reached)
+                {
+                    behind.remove(&partition);
                 }
+                if room.is_left() { Continue(()) } else { Break(()) }
+            });
+            if let Some(error) = failure {
+                return Err(error);
             }
             if !records.is_empty() {
-                return Ok(records);
+                break;
             }
             if !self.behind.as_ref().is_some_and(BTreeMap::is_empty) {
-                let _ = tokio::time::timeout(Duration::from_secs(1), self.member.woken()).await;
+                reader.woken().await;
             }
         }
+        Ok(records)
     }
 }

@@ -15,7 +15,7 @@ use futures::{
 };
 use parking_lot::Mutex;
 use rdkafka::{
-    ClientConfig,
+    ClientConfig, Message as _,
     error::{KafkaError, RDKafkaErrorCode},
     producer::{FutureProducer, Producer as _},
 };
@@ -31,6 +31,34 @@ use crate::{
 };
 
 type Producer = Detached<FutureProducer<Watch>>;
+
+/// What became of one message.
+pub(super) type Outcome = Result<Place, Failure>;
+
+#[derive(Clone)]
+pub(super) struct Failure {
+    pub(super) error: Error,
+    pub(super) cause: Cause,
+    /// Where its batch was going, unless the cause is [`Cause::Other`].
+    pub(super) partition: i32,
+}
+
+/// Why Kafka refused a batch. Nothing of it was stored, unless this is [`Cause::Other`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cause {
+    Size,
+    /// A message is invalid, which may be this one.
+    Invalid,
+    /// Another message is invalid.
+    Neighbour,
+    Other,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { error, cause: Cause::Other, partition: -1 }
+    }
+}
 
 /// A producer that is made when first needed, and again after a fatal error.
 pub(super) struct SharedProducer {
@@ -122,9 +150,11 @@ impl TopicSink {
             Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => ErrorKind::TooLarge.because(
                 "the message is larger than the topic takes; raise its max.message.bytes setting",
             ),
-            Code::InvalidRecord | Code::InvalidMessage => ErrorKind::BadInput.because(format!(
-                "Kafka refused the message ({error}); on a compacted topic, each needs a key"
-            )),
+            Code::InvalidRecord | Code::InvalidMessage | Code::InvalidDifferentRecord => {
+                ErrorKind::BadInput.because(format!(
+                    "Kafka refused the message ({error}); on a compacted topic, each needs a key"
+                ))
+            }
             code => {
                 self.shared.watch.suspect();
                 match code {
@@ -138,8 +168,26 @@ impl TopicSink {
         }
     }
 
+    fn failure(&self, error: &KafkaError, partition: i32) -> Failure {
+        let is_neighbours =
+            error.rdkafka_error_code() == Some(RDKafkaErrorCode::InvalidDifferentRecord);
+        let error = self.explain(error);
+        let cause = match error.kind {
+            _ if is_neighbours => Cause::Neighbour,
+            ErrorKind::TooLarge => Cause::Size,
+            ErrorKind::BadInput => Cause::Invalid,
+            _ => Cause::Other,
+        };
+        Failure { error, cause, partition }
+    }
+
+    pub(super) async fn connect_and_publish(&self, messages: &[Message]) -> Result<Vec<Outcome>> {
+        self.connect().await?;
+        self.publish(messages).await
+    }
+
     /// As [`Sink::publish`](crate::broker::Sink::publish), once [`TopicSink::connect`] has succeeded.
-    pub(super) async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
+    pub(super) async fn publish(&self, messages: &[Message]) -> Result<Vec<Outcome>> {
         let producer = self.shared.current.load_full();
         let producer = producer.ok_or_else(|| refused(&self.topic, RDKafkaErrorCode::State))?;
 
@@ -159,12 +207,12 @@ impl TopicSink {
         for confirmation in sent {
             results.push(match confirmation.await {
                 Ok(Ok(at)) => Ok(Place::Log { partition: at.partition, offset: at.offset }),
-                Ok(Err((error, _))) => Err(self.explain(&error)),
-                Err(_) => Err(unconfirmed("the client closed")),
+                Ok(Err((error, message))) => Err(self.failure(&error, message.partition())),
+                Err(_) => Err(unconfirmed("the client closed").into()),
             });
         }
         if let Some(refusal) = refusal {
-            results.resize(messages.len(), Err(refusal));
+            results.resize(messages.len(), Err(refusal.into()));
         }
         Ok(results)
     }

@@ -1,250 +1,286 @@
 //! Consuming, as a member of a group.
 
 use std::{
-    collections::HashMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-    time::Duration,
+    ops::ControlFlow::{Break, Continue},
+    sync::Arc,
 };
 
 use async_trait::async_trait;
-use futures::{FutureExt, future::BoxFuture};
+use futures::future::BoxFuture;
 use rdkafka::{
     ClientConfig, Message as _,
     consumer::Consumer as _,
-    error::{KafkaError, RDKafkaErrorCode},
+    error::{KafkaError, RDKafkaErrorCode as Code},
 };
-use tokio::{
-    task::{JoinHandle, spawn_blocking},
-    time::Instant,
-};
-use weir_crds::{resources::StartFrom, sidecar::Consumer};
+use tokio::task::spawn_blocking;
+use weir_crds::sidecar::Consumer;
 
 use super::{
     client::refused,
     codec,
-    membership::{Member, Rebalance, Start, failed},
+    handover::{Handovers, Lookup},
+    membership::{Member, Rebalance, failed},
+    positions::Positions,
+    reader::{Found, Reader},
+    rereader::{Rereader, SEEK_DISTANCE},
+    starts::{Origin, Start},
+    topic_check::{Finding, TopicCheck},
 };
 use crate::{
-    broker::{
-        Arrival, Attempts, Credit, Cursor, Event, Room, Source, Tag,
-        offsets::{Checkpoint, Tracker, VolatileGroup},
-    },
+    broker::{Arrival, Attempts, Credit, Cursor, Event, Room, Source, Tag, offsets::Checkpoint},
     error::Result,
+    message::Record,
     task::finished,
 };
 
-/// Polling keeps a member in its group, but takes messages unless its partitions are paused.
-/// Pausing throws away what was fetched, so it waits until there has been no room for this long.
-const PAUSE_AFTER: Duration = Duration::from_secs(1);
+/// How many settled messages it passes over before it lets other tasks run.
+const MAX_SKIPPED: usize = 2000;
 
 pub(super) struct GroupSource {
     member: Arc<Member>,
-    start_from: StartFrom,
-    volatile: Option<VolatileGroup>,
-    partitions: HashMap<i32, Partition>,
-    /// Counts the changes to any position, and those that a commit has covered.
-    changes: u64,
-    committed: Arc<AtomicU64>,
-    full_since: Option<Instant>,
-    paused: bool,
-    /// An [`Event::Recalled`] awaits its [`Source::release`].
-    recalled: bool,
-    assigning: Option<JoinHandle<Result<Vec<Start>>>>,
-    probing: Option<JoinHandle<Result<u64>>>,
-    /// The count of troubles at which the topic was last seen.
-    verified_at: Option<u64>,
-    subscribed: bool,
-}
-
-struct Partition {
-    tracker: Tracker,
-    changed_at: u64,
+    origin: Origin,
+    topic: TopicCheck,
+    positions: Positions,
+    reader: Reader,
+    rereader: Rereader,
+    handovers: Handovers,
+    assigning: Option<Lookup>,
+    is_subscribed: bool,
+    /// [`Source::owns_share`] has said no, so an event is owed.
+    was_doubted: bool,
+    /// The offsets in flight now mean other messages. The source ends once that is committed.
+    is_rewound: bool,
 }
 
 impl GroupSource {
     pub(super) async fn join(
         common: &ClientConfig,
         consumer: &Consumer,
-        volatile: Option<VolatileGroup>,
+        origin: Origin,
     ) -> Result<Self> {
-        let mut config = common.clone();
-        // Starts are explicit, so this applies only once retention has passed the position.
-        let reset = if consumer.start_from == StartFrom::Latest { "latest" } else { "earliest" };
-        config.set("auto.offset.reset", reset);
+        let config = common.clone();
         let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
-        let member = spawn_blocking(move || Member::new(config, &group, topic)).await??;
+        let member = Arc::new(spawn_blocking(move || Member::new(config, &group, topic)).await??);
         Ok(Self {
-            member: Arc::new(member),
-            start_from: consumer.start_from,
-            volatile,
-            partitions: HashMap::new(),
-            changes: 0,
-            committed: Arc::default(),
-            full_since: None,
-            paused: false,
-            recalled: false,
+            topic: TopicCheck::new(Arc::clone(&member)),
+            positions: Positions::new(Arc::clone(&member), origin.clone()),
+            reader: Reader::new(Arc::clone(&member), true),
+            rereader: Rereader::new(common, &member),
+            member,
+            origin,
+            handovers: Handovers::default(),
             assigning: None,
-            probing: None,
-            verified_at: None,
-            subscribed: false,
+            is_subscribed: false,
+            was_doubted: false,
+            is_rewound: false,
         })
     }
 
     /// Does all that needs no waiting. An error ends the source.
     fn advance(&mut self, room: Room) -> Result<Option<Event>> {
-        self.throttle(room)?;
-        if (room.is_left() || self.paused)
+        self.positions.tidy();
+        if self.positions.has_lost_hold() || (self.is_rewound && self.positions.is_announced()) {
+            return Ok(Some(Event::Lost(None)));
+        }
+        if self.was_doubted && self.owns_share() {
+            return Ok(Some(Event::Messages(Vec::new())));
+        }
+        let may_read = !self.topic.is_in_doubt() && !self.is_rewound;
+        let is_wanted = may_read && room.is_left();
+        self.reader.regulate(is_wanted)?;
+        if let Some(event) = self.rereader.advance(self.topic.id(), may_read)? {
+            if let Event::Gone(tags) = &event {
+                tags.iter().for_each(|tag| self.settle(*tag));
+            }
+            return Ok(Some(event));
+        }
+        // Polling keeps a member in its group, but takes messages unless its partitions are paused.
+        if (is_wanted || !self.reader.is_fetching())
             && let Some(event) = self.drain(room)?
         {
             return Ok(Some(event));
         }
-        if self.probing.is_none()
-            && self.verified_at != Some(self.member.context().watch.troubles())
-        {
-            let member = Arc::clone(&self.member);
-            self.probing = Some(spawn_blocking(move || {
-                let watch = &member.context().watch;
-                let troubles = watch.troubles();
-                watch.probe(member.client.client(), &member.topic).map(|_| troubles)
-            }));
-        }
-        Ok(match self.member.unanswered() {
-            Some(_) if self.member.client.assignment_lost() => Some(Event::Lost(None)),
-            Some(Rebalance::Revoke(partitions)) if !self.recalled => {
-                self.recalled = true;
-                Some(Event::Recalled(partitions))
+        self.rebalance()
+    }
+
+    fn rebalance(&mut self) -> Result<Option<Event>> {
+        match self.member.unanswered() {
+            Some(_) if self.member.client.assignment_lost() => return Ok(Some(Event::Lost(None))),
+            Some(Rebalance::Revoke(partitions)) => {
+                self.reader.retain(|partition| !partitions.contains(&partition))?;
+                self.rereader.forget(&partitions);
+                self.handovers.forget(&partitions);
+                let recalled = partitions.iter().copied().filter(|it| self.positions.hold(*it));
+                let recalled: Vec<_> = recalled.collect();
+                if !recalled.is_empty() {
+                    return Ok(Some(Event::Recalled(recalled)));
+                }
+                // The next owner must find the marks.
+                if self.positions.is_announced() {
+                    self.member.answer(&self.member.partitions(&partitions))?;
+                }
             }
             Some(Rebalance::Assign(partitions)) if self.assigning.is_none() => {
-                let (member, volatile) = (Arc::clone(&self.member), self.volatile.clone());
-                let start_from = self.start_from;
-                let starts = move || member.starts(&partitions, start_from, volatile.as_ref());
-                self.assigning = Some(spawn_blocking(starts));
-                None
+                self.assigning =
+                    Some(look_up(&self.member, &self.origin, partitions, self.topic.id()));
             }
-            _ => None,
-        })
-    }
-
-    fn throttle(&mut self, room: Room) -> Result<()> {
-        if room.is_left() {
-            self.full_since = None;
-        } else {
-            self.full_since.get_or_insert_with(Instant::now);
+            _ => {}
         }
-        let pause = self.full_since.is_some_and(|since| since.elapsed() >= PAUSE_AFTER);
-        if pause != self.paused {
-            self.set_paused(&self.partitions.keys().copied().collect::<Vec<_>>(), pause)?;
-            self.paused = pause;
-        }
-        Ok(())
-    }
-
-    fn set_paused(&self, partitions: &[i32], pause: bool) -> Result<()> {
-        let (client, list) = (&self.member.client, self.member.partitions(partitions));
-        let result = if pause { client.pause(&list) } else { client.resume(&list) };
-        result.map_err(|error| failed("pausing", &error))
+        Ok(None)
     }
 
     fn drain(&mut self, mut room: Room) -> Result<Option<Event>> {
-        let mut arrivals = Vec::new();
-        let mut skipped = false;
-        while let Some(polled) = self.member.poll() {
-            let record = match polled {
-                Ok(record) => record,
-                Err(error) => {
-                    self.survive(&error)?;
-                    continue;
+        let (mut arrivals, mut skipped) = (Vec::new(), 0);
+        let (mut seek, mut rewound, mut end) = (None, None, None);
+        let is_fetching = self.reader.is_fetching();
+        self.reader.read(|found| {
+            let tracker = found.partition().and_then(|it| self.positions.tracker(it));
+            match (found, tracker) {
+                (Found::Message(message), Some(tracker)) => {
+                    let tag = Tag { lane: message.partition(), number: message.offset() };
+                    if let Some(attempts) = tracker.read(tag.number, message.key()) {
+                        let record = codec::decode(message);
+                        room.take(record.message.size());
+                        arrivals.push(Arrival::in_log(tag, record, attempts));
+                    } else {
+                        skipped += 1;
+                        let wanted = tracker.wanted();
+                        seek = (wanted - tag.number > SEEK_DISTANCE).then_some((tag.lane, wanted));
+                    }
                 }
-            };
-            let tag = Tag { lane: record.partition(), number: record.offset() };
-            let Some(partition) = self.partitions.get_mut(&tag.lane) else { continue };
-            if tag.number < partition.tracker.expected() {
-                // The log was truncated or made anew, and offsets in flight mean other messages.
-                if partition.tracker.floor() < partition.tracker.expected() {
-                    return Ok(Some(Event::Lost(None)));
+                (Found::End { next, end: reached, .. }, Some(tracker)) => {
+                    tracker.skip_to(next);
+                    // The log has shrunk. The next source asks Kafka where it ends now.
+                    end = (0..next).contains(&reached).then_some(Ok(Event::Lost(None)));
                 }
-                partition.tracker = Tracker::restore(&Checkpoint::at(tag.number));
+                (Found::Rewound { partition, offset }, Some(tracker)) => {
+                    rewound = Some((partition, offset.min(tracker.floor())));
+                }
+                (Found::Failure(error), _) => {
+                    error.rdkafka_error_code().inspect(|code| self.topic.hear(*code));
+                    end = survive(&self.member, &error).err().map(Err);
+                }
+                (_, None) => {}
             }
-            if let Some(attempts) = partition.tracker.read(tag.number, record.key()) {
-                let record = codec::decode(&record);
-                room.take(record.message.size());
-                arrivals.push(Arrival::in_log(tag, record, attempts));
+            let is_full = !arrivals.is_empty() && !room.is_left();
+            let is_interrupted = seek.is_some()
+                || rewound.is_some()
+                || end.is_some()
+                || (is_fetching && self.topic.is_in_doubt());
+            if is_full || is_interrupted || skipped >= MAX_SKIPPED {
+                Break(())
             } else {
-                room.take(0);
-                skipped = true;
+                Continue(())
             }
-            if !room.is_left() {
-                break;
-            }
+        });
+        if let Some((partition, offset)) = seek {
+            self.reader.seek(partition, offset);
         }
-        Ok((skipped || !arrivals.is_empty()).then_some(Event::Messages(arrivals)))
+        if let Some((partition, offset)) = rewound {
+            tracing::warn!(
+                topic = self.member.topic,
+                group = self.member.group,
+                partition,
+                "the position lies beyond the end of the log, which was truncated or made anew; \
+                 going on at offset {offset}, so messages may come again"
+            );
+            self.positions.start(partition, &Checkpoint::at(offset));
+            self.is_rewound = true;
+            return Ok(Some(Event::Messages(Vec::new())));
+        }
+        let has_read = skipped > 0 || !arrivals.is_empty();
+        end.or_else(|| has_read.then_some(Ok(Event::Messages(arrivals)))).transpose()
     }
 
-    /// Passes over the errors from which librdkafka recovers by itself.
-    fn survive(&self, error: &KafkaError) -> Result<()> {
-        match (error, error.rdkafka_error_code()) {
-            (KafkaError::MessageConsumptionFatal(_), _) => Err(failed("consuming", error)),
-            (
-                _,
-                Some(
-                    code @ (RDKafkaErrorCode::GroupAuthorizationFailed
-                    | RDKafkaErrorCode::TopicAuthorizationFailed
-                    | RDKafkaErrorCode::InconsistentGroupProtocol
-                    | RDKafkaErrorCode::InvalidSessionTimeout),
-                ),
-            ) => Err(refused(&self.member.topic, code)),
-            _ => Ok(()),
+    /// Gives the partitions that have come back while they were held.
+    fn assign(&mut self, starts: Vec<Start>) -> Result<Vec<i32>> {
+        // At an end, the client finds nothing to fetch in the moment before it is paused.
+        let place = |start: &Start| (start.partition, start.end.unwrap_or(start.at.offset));
+        let places: Vec<_> = starts.iter().map(place).collect();
+        self.member.answer(&self.member.at(&places))?;
+        self.member.pause(&places)?;
+        let mut returned = Vec::new();
+        for start in starts {
+            if let Some(offset) = self.positions.reclaim(start.partition) {
+                self.reader.start(*returned.push_mut(start.partition), offset, start.end);
+            } else if start.hold != 0 || self.positions.contains(start.partition) {
+                self.handovers.wait_for(&start);
+            } else {
+                self.start(&start);
+            }
         }
+        Ok(returned)
     }
 
-    fn assign(&mut self, starts: Vec<Start>) -> Result<()> {
-        let at =
-            starts.iter().map(|(lane, start, _)| (*lane, rdkafka::Offset::Offset(start.offset)));
-        self.member.answer(&self.member.list(at))?;
-        // A partition stays as it was paused, even while another member has it.
-        self.set_paused(&starts.iter().map(|start| start.0).collect::<Vec<_>>(), self.paused)?;
-        self.changes += 1;
-        for (lane, start, is_stored) in starts {
-            let changed_at = if is_stored { 0 } else { self.changes };
-            self.partitions
-                .insert(lane, Partition { tracker: Tracker::restore(&start), changed_at });
-        }
-        Ok(())
+    fn start(&mut self, Start { partition, at, end, .. }: &Start) {
+        self.reader.start(*partition, self.positions.start(*partition, at), *end);
     }
 
     /// Joins the group once the topic is there, since a group that missed it looks again late.
-    fn probed(&mut self, result: Result<u64>) -> Result<Event> {
-        self.verified_at = result.as_ref().ok().copied();
-        if result.is_ok() && !std::mem::replace(&mut self.subscribed, true) {
+    fn checked(&mut self, finding: Finding) -> Result<Event> {
+        let Finding::Health(health) = finding else {
+            tracing::warn!(
+                topic = self.member.topic,
+                group = self.member.group,
+                "the topic was deleted and made again; going on at its oldest message"
+            );
+            return Ok(Event::Lost(None));
+        };
+        if health.is_ok() && !std::mem::replace(&mut self.is_subscribed, true) {
+            self.positions.topic_id = self.topic.id();
+            self.reader.set_topic_id(self.topic.id());
             let subscribed = self.member.client.subscribe(&[&self.member.topic]);
             subscribed.map_err(|error| failed("subscribing", &error))?;
         }
-        Ok(Event::Health(result.map(drop)))
+        Ok(Event::Health(health))
     }
 
     async fn try_next(&mut self, room: Room) -> Result<Event> {
         loop {
+            tokio::task::consume_budget().await;
             if let Some(event) = self.advance(room)? {
                 return Ok(event);
             }
+            let (held, topic_id) = (self.positions.numbers(), self.topic.id());
+            let look = |partitions| look_up(&self.member, &self.origin, partitions, topic_id);
             tokio::select! {
-                () = self.member.woken() => {}
-                () = tokio::time::sleep(PAUSE_AFTER) => {}
-                starts = finished(&mut self.assigning) => self.assign(starts??)?,
-                result = finished(&mut self.probing) => return self.probed(result?),
+                () = self.reader.woken() => {}
+                woken = self.rereader.woken() => woken?,
+                () = self.positions.renew() => {}
+                starts = finished(&mut self.assigning) => {
+                    let returned = self.assign(starts??)?;
+                    if !returned.is_empty() {
+                        return Ok(Event::Returned(returned));
+                    }
+                }
+                starts = self.handovers.freed(|it| held.contains(&it), look) => {
+                    starts.iter().for_each(|start| self.start(start));
+                }
+                finding = self.topic.next() => return self.checked(finding?),
             }
         }
     }
+}
 
-    fn change(&mut self, tag: Tag, change: impl FnOnce(&mut Tracker)) {
-        if let Some(partition) = self.partitions.get_mut(&tag.lane) {
-            change(&mut partition.tracker);
-            self.changes += 1;
-            partition.changed_at = self.changes;
-        }
+fn look_up(member: &Arc<Member>, origin: &Origin, partitions: Vec<i32>, topic_id: u32) -> Lookup {
+    let (member, origin) = (Arc::clone(member), origin.clone());
+    spawn_blocking(move || origin.starts(&member, &partitions, topic_id))
+}
+
+/// Passes over the errors from which librdkafka recovers by itself.
+fn survive(member: &Member, error: &KafkaError) -> Result<()> {
+    match (error, error.rdkafka_error_code()) {
+        (KafkaError::MessageConsumptionFatal(_), _) => Err(failed("consuming", error)),
+        (
+            _,
+            Some(
+                code @ (Code::GroupAuthorizationFailed
+                | Code::TopicAuthorizationFailed
+                | Code::InconsistentGroupProtocol
+                | Code::InvalidSessionTimeout),
+            ),
+        ) => Err(refused(&member.topic, code)),
+        _ => Ok(()),
     }
 }
 
@@ -254,52 +290,50 @@ impl Source for GroupSource {
         self.try_next(room).await.unwrap_or_else(|error| Event::Lost(Some(error)))
     }
 
-    fn settle(&mut self, tag: Tag) {
-        self.change(tag, |tracker| tracker.settle(tag.number));
+    fn owns_share(&mut self) -> bool {
+        self.was_doubted = self.is_rewound
+            || !self.positions.is_membership_proven()
+            || self.member.client.assignment_lost();
+        !self.was_doubted
     }
 
-    fn park(&mut self, _: Tag, _: &crate::message::Record, _: bool) {}
-
-    fn fetch(&mut self, _: Tag) {}
+    fn settle(&mut self, tag: Tag) {
+        self.positions.change(tag.lane, |tracker| tracker.settle(tag.number));
+    }
 
     fn note_attempts(&mut self, tag: Tag, attempts: Attempts) {
-        self.change(tag, |tracker| tracker.note_attempts(tag.number, attempts));
+        self.positions.change(tag.lane, |tracker| tracker.note_attempts(tag.number, attempts));
+    }
+
+    fn park(&mut self, tag: Tag, record: &Record, behind_key: bool) {
+        if let Some(tracker) = self.positions.tracker(tag.lane).filter(|_| behind_key) {
+            tracker.note_behind_key(tag.number, record.stored().key.as_deref());
+        }
+    }
+
+    fn fetch(&mut self, tag: Tag) {
+        self.rereader.ask(tag);
     }
 
     fn commit(&mut self) -> BoxFuture<'static, Result<()>> {
-        let covered = self.committed.load(Ordering::Relaxed);
-        let changed = self.partitions.iter_mut().filter(|(_, p)| p.changed_at > covered);
-        let checkpoints: Vec<_> = changed
-            .map(|(lane, p)| (*lane, p.tracker.checkpoint(Default::default(), 3000)))
-            .collect();
-        if let Some(volatile) = &self.volatile {
-            volatile.lock().extend(checkpoints);
-        } else if !checkpoints.is_empty() {
-            let (member, committed) = (Arc::clone(&self.member), Arc::clone(&self.committed));
-            let changes = self.changes;
-            let commit = spawn_blocking(move || {
-                member.commit(&checkpoints).map(|()| committed.store(changes, Ordering::Relaxed))
-            });
-            return async { commit.await? }.boxed();
-        }
-        std::future::ready(Ok(())).boxed()
+        self.positions.commit()
     }
 
     fn floors(&self) -> Cursor {
-        self.partitions.iter().map(|(lane, partition)| (*lane, partition.tracker.floor())).collect()
+        self.positions.floors()
     }
 
-    fn release(&mut self, _: i32) {
-        self.recalled = false;
-        if let Some(Rebalance::Revoke(partitions)) = self.member.unanswered() {
-            self.partitions.retain(|lane, _| !partitions.contains(lane));
-            if let Err(error) = self.member.answer(&self.member.partitions(&partitions)) {
-                tracing::warn!("{error}");
-            }
+    fn release(&mut self, lane: i32) {
+        self.positions.release(lane);
+    }
+
+    async fn close(mut self: Box<Self>) {
+        // Others may wait for its permits.
+        let _ = self.reader.retain(|_| false).and_then(|()| self.reader.regulate(false));
+        self.rereader.close();
+        if self.positions.release_all() {
+            let _ = self.positions.commit().await;
         }
-    }
-
-    async fn close(self: Box<Self>) {
         let gone = self.member.client.gone();
         drop(self);
         gone.await;

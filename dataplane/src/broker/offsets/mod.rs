@@ -18,6 +18,9 @@ use parking_lot::Mutex;
 
 pub(crate) use self::tracker::Tracker;
 
+/// With so many groups in memory, those that are not being read are forgotten.
+const MAX_GROUPS: usize = 10_000;
+
 /// A consumer's position in one partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Checkpoint {
@@ -67,9 +70,16 @@ pub(crate) type VolatileGroup = Arc<Mutex<HashMap<i32, Checkpoint>>>;
 impl Volatile {
     /// Where `consumer` keeps its position, unless the broker does.
     pub(crate) fn of(&self, consumer: &weir_crds::sidecar::Consumer) -> Option<VolatileGroup> {
-        (consumer.qos == weir_crds::resources::Qos::None).then(|| {
-            let key = (consumer.group.clone(), consumer.source.name.clone());
-            Arc::clone(self.0.lock().entry(key).or_default())
-        })
+        (consumer.qos == weir_crds::resources::Qos::None).then(|| self.slot(consumer))
+    }
+
+    /// A place in memory for the position of `consumer`.
+    pub(crate) fn slot(&self, consumer: &weir_crds::sidecar::Consumer) -> VolatileGroup {
+        let (mut groups, key) =
+            (self.0.lock(), (consumer.group.clone(), consumer.source.name.clone()));
+        if groups.len() >= MAX_GROUPS && !groups.contains_key(&key) {
+            groups.retain(|_, group| Arc::strong_count(group) > 1);
+        }
+        Arc::clone(groups.entry(key).or_default())
     }
 }

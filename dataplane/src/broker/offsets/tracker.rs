@@ -48,7 +48,8 @@ impl Tracker {
     }
 
     /// The lowest offset that [`Tracker::read`] takes.
-    pub(crate) fn expected(&self) -> i64 {
+    #[cfg(test)]
+    pub(super) fn expected(&self) -> i64 {
         self.expected
     }
 

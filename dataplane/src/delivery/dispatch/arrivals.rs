@@ -134,6 +134,21 @@ impl Dispatcher {
         self.recalled.extend(lanes);
     }
 
+    /// Ends the recall of `lanes`. Their leases wait for their messages to arrive anew.
+    pub(in crate::delivery) fn end_recall(&mut self, lanes: &[i32]) {
+        self.recalled.retain(|lane| !lanes.contains(lane));
+        self.history.note_returned(|lane| lanes.contains(&lane));
+        for (_, letter) in self.dead_lettering.extract_if(|tag, _| lanes.contains(&tag.lane)) {
+            self.dead_letter_bytes -= letter.body.bytes;
+        }
+        self.leases.update_all(|lease| {
+            if lanes.contains(&lease.entry.lane) {
+                lease.custody = Custody::Detached;
+                self.detached.insert(lease.entry.identity(), lease.number);
+            }
+        });
+    }
+
     /// Takes the recalled lanes that have no message with a client or on its way to the dead letters.
     pub(in crate::delivery) fn take_drained_lanes(&mut self) -> Vec<i32> {
         if self.recalled.is_empty() {

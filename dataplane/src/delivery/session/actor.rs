@@ -301,6 +301,7 @@ impl Actor {
             Event::Gone(tags) => self.dispatcher.gone(&tags.into_iter().collect()),
             Event::Health(health) => self.health = Some(health),
             Event::Recalled(lanes) => self.dispatcher.recall(&lanes),
+            Event::Returned(lanes) => self.dispatcher.end_recall(&lanes),
             Event::Lost(error) => {
                 self.close_source();
                 error.inspect(|error| self.on_failure(error));

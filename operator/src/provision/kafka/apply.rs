@@ -60,7 +60,7 @@ pub(super) fn apply(session: &Session<'_>, actions: &[Action]) -> Vec<Result<(),
     }
     batch.run(
         |action| match action {
-            Action::Pin { group, topic } => Some((group.as_str(), topic.as_str())),
+            Action::Pin { group, topic, is_all_due } => Some((&**group, &**topic, *is_all_due)),
             _ => None,
         },
         |groups| positions::pin(session, groups),

@@ -1,7 +1,7 @@
 //! Provisions Apache Kafka: topics, SCRAM users, ACLs and the starting positions of groups.
 //!
 //! A plan takes a fixed number of calls, however many resources there are, plus one for each group
-//! that starts from `Latest` and is not yet known to have a position.
+//! that starts from `Latest`.
 
 mod access;
 mod admin;
@@ -71,6 +71,8 @@ pub(super) enum Action {
     Pin {
         group: String,
         topic: String,
+        /// Every message in the topic is due to the group, so it starts at the oldest.
+        is_all_due: bool,
     },
 }
 

@@ -1,7 +1,8 @@
 //! Gives a group that starts from `Latest` its position when it is provisioned.
 //!
 //! Left to Kafka, `Latest` would mean the moment of the first poll, and whatever was published
-//! between the two would never be read.
+//! between the two would never be read. For the same reason a group that has lost its position, with
+//! its topic or because it expired, gets one at the oldest message.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -19,35 +20,30 @@ pub(super) async fn compare(
     draft: &mut Draft<'_, Action>,
     layouts: &BTreeMap<String, Layout>,
 ) -> Reply {
-    let mut doubtful = Vec::new();
+    let mut groups = Vec::new();
     for (owner, client) in draft.clients() {
         let consumers = client.consume.iter();
         for consumer in
             consumers.filter(|c| c.start_from == StartFrom::Latest && c.qos != Qos::None)
         {
             let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
-            let name = format!("{group} {topic}");
             let count = layouts.get(&topic).map(|layout| layout.partitions);
-            let detail = count.map(|count| count.to_string()).unwrap_or_default();
-            let mut recorded = draft.recorded(&owner, POSITION);
-            if recorded.any(|entry| entry.name == name && entry.detail == detail) {
-                draft.own(&owner, POSITION, &name, &detail);
-            } else if count.is_some() || is_being_created(draft, &topic) {
-                doubtful.push((owner.clone(), group, topic, count));
+            if count.is_some() || is_being_created(draft, &topic) {
+                groups.push((owner.clone(), group, topic, count));
             }
         }
     }
 
-    let Some(any_group) = doubtful.first().map(|(_, group, ..)| group.clone()) else {
+    let Some(any_group) = groups.first().map(|(_, group, ..)| group.clone()) else {
         return Ok(());
     };
     // One that cannot be read counts as having no position: pinning reads again, and tells why.
     let checked = kafka.session(READ_TIMEOUT, move |session| {
-        session.with_groups(&any_group, |groups| {
-            let checked = doubtful.into_iter().map(|(owner, group, topic, count)| {
+        session.with_groups(&any_group, |client| {
+            let checked = groups.into_iter().map(|(owner, group, topic, count)| {
                 let positioned = count.is_some_and(|count| {
                     let all = partitions(&topic, count);
-                    groups.positions(&group, &all).is_ok_and(|stored| stored.len() == all.len())
+                    client.positions(&group, &all).is_ok_and(|stored| stored.len() == all.len())
                 });
                 (owner, group, topic, count, positioned)
             });
@@ -61,9 +57,17 @@ pub(super) async fn compare(
             draft.own(&owner, POSITION, &name, detail);
             continue;
         }
-        let receipt = detail.map(|detail| draft.entry(POSITION, &name, &detail));
+        let recorded = draft.recorded(&owner, POSITION).find(|entry| entry.name == name);
+        if let Some(entry) = recorded {
+            draft.own(&owner, POSITION, &name, detail.as_ref().unwrap_or(&entry.detail));
+        }
+        let is_all_due = recorded.is_some() || count.is_none();
+        let receipt = detail
+            .filter(|_| recorded.is_none())
+            .map(|detail| draft.entry(POSITION, &name, &detail));
         let summary = format!("give group {group} its starting position in topic {topic}");
-        draft.step(&owner, Verb::Create, summary, Action::Pin { group, topic }).receipt = receipt;
+        let pin = Action::Pin { group, topic, is_all_due };
+        draft.step(&owner, Verb::Create, summary, pin).receipt = receipt;
     }
     Ok(())
 }
@@ -111,14 +115,14 @@ fn is_being_created(draft: &Draft<'_, Action>, topic: &str) -> bool {
 }
 
 /// Gives each group a position in every partition of its topic, and moves none that it has.
-pub(super) fn pin(session: &Session<'_>, pins: &[(&str, &str)]) -> Reply<Vec<Reply>> {
-    let Some((any_group, _)) = pins.first() else { return Ok(Vec::new()) };
+pub(super) fn pin(session: &Session<'_>, pins: &[(&str, &str, bool)]) -> Reply<Vec<Reply>> {
+    let Some((any_group, ..)) = pins.first() else { return Ok(Vec::new()) };
     let layouts = session.topics()?;
     session.with_groups(any_group, |groups| {
-        let replies = pins.iter().map(|(group, topic)| match layouts.get(*topic) {
-            Some(layout) => {
-                patiently(|| pin_one(groups, group, partitions(topic, layout.partitions)))
-            }
+        let replies = pins.iter().map(|&(group, topic, is_all_due)| match layouts.get(topic) {
+            Some(layout) => patiently(|| {
+                pin_one(groups, group, partitions(topic, layout.partitions), is_all_due)
+            }),
             // It was made a moment ago. The next plan finds it, and asks again.
             None => Ok(()),
         });
@@ -126,14 +130,19 @@ pub(super) fn pin(session: &Session<'_>, pins: &[(&str, &str)]) -> Reply<Vec<Rep
     })
 }
 
-fn pin_one(groups: &Groups<'_>, group: &str, mut partitions: Vec<Partition>) -> Reply {
+fn pin_one(
+    groups: &Groups<'_>,
+    group: &str,
+    mut partitions: Vec<Partition>,
+    is_all_due: bool,
+) -> Reply {
     let stored = groups.positions(group, &partitions)?;
     partitions.retain(|partition| !stored.contains_key(partition));
     if partitions.is_empty() {
         return Ok(());
     }
     // Partitions that were added after the group began hold only messages that are due to it.
-    let edge = if stored.is_empty() { Edge::End } else { Edge::Start };
+    let edge = if stored.is_empty() && !is_all_due { Edge::End } else { Edge::Start };
     match groups.set_positions(group, &groups.edges(&partitions, edge)?) {
         // The group has members, and they keep its position.
         Err(refusal)
