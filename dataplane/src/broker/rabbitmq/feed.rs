@@ -12,7 +12,10 @@ use super::{
     reader::{Ack, Reader, failed},
 };
 use crate::{
-    broker::queue::{Confirmation, Demand, Feed, Inbox, Opening, Stored, Wanted, held::Held},
+    broker::{
+        CONFIRM_TIMEOUT,
+        queue::{Confirmation, Demand, Feed, Inbox, Opening, Stored, Wanted, held::Held},
+    },
     error::{Error, Result},
 };
 
@@ -70,11 +73,16 @@ impl QueueFeed {
     /// Makes a consumer for what is wanted. The present one, if any, is full.
     async fn grow(&mut self) -> lapin::Result<()> {
         let Wanted { more, limit, .. } = self.wanted;
-        // A consumer with room for all that the session holds need not be replaced in steady flow.
-        let recent = self.reader.current().filter(|current| current.started.elapsed() < SHORT_LIFE);
-        let is_flowing = recent.is_some_and(|current| current.acknowledged > 0);
-        let mut prefetch =
-            if is_flowing && self.max_prefetch.is_none() { more.max(limit) } else { more };
+        let is_flowing = self.reader.has_acknowledged_within(QUIET)
+            && self.reader.current().is_some_and(|current| current.started.elapsed() < SHORT_LIFE);
+        let mut prefetch = more;
+        if is_flowing && self.max_prefetch.is_none() {
+            // With room for all that the session holds, it need not be replaced in steady flow.
+            prefetch = more.max(limit + limit / 2);
+        } else if is_flowing && 2 * more < limit {
+            // The session has enough to go on with, and a later consumer can be larger.
+            return Ok(());
+        }
         if !self.is_ordered {
             self.reader.switch_to(None).await?;
         } else if self.reader.current().is_some() {
@@ -173,6 +181,10 @@ impl Feed for QueueFeed {
         }
         let Some(holding) = &mut self.holding.reader else { return Ok(self.reader.round_trip()) };
         holding.acknowledge(&copies).await?;
+        // The commit of an ack ends within this time, or its source does.
+        if !holding.has_acknowledged_within(3 * CONFIRM_TIMEOUT) {
+            return Ok(self.reader.round_trip());
+        }
         Ok(try_join(self.reader.round_trip(), holding.round_trip()).map_ok(drop).boxed())
     }
 

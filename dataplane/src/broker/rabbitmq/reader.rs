@@ -45,6 +45,7 @@ pub(super) struct Reader {
     made: u32,
     /// How many messages are unacknowledged, for each consumer that has any.
     unacknowledged: HashMap<u32, usize>,
+    last_ack: Option<Instant>,
     /// What cancelled consumers had yet to give.
     leftovers: VecDeque<(Delivery, u32)>,
 }
@@ -55,7 +56,6 @@ pub(super) struct Subscriber {
     number: u32,
     pub(super) prefetch: usize,
     pub(super) started: Instant,
-    pub(super) acknowledged: usize,
     /// When it last got a message or the credit for one.
     active: Instant,
 }
@@ -68,7 +68,7 @@ impl Reader {
         is_holding_queue: bool,
     ) -> lapin::Result<Self> {
         let (channel, queue) = (connection.create_channel().await?, ShortString::truncated(queue));
-        let (current, made, unacknowledged, leftovers) = Default::default();
+        let (current, made, unacknowledged, last_ack, leftovers) = Default::default();
         let client_name = client_name.to_owned();
         Ok(Self {
             channel,
@@ -78,6 +78,7 @@ impl Reader {
             current,
             made,
             unacknowledged,
+            last_ack,
             leftovers,
         })
     }
@@ -90,6 +91,10 @@ impl Reader {
     pub(super) fn lingering(&self) -> usize {
         let current = self.current.as_ref().map(|current| current.number);
         self.unacknowledged.keys().filter(|number| Some(**number) != current).count()
+    }
+
+    pub(super) fn has_acknowledged_within(&self, time: Duration) -> bool {
+        self.last_ack.is_some_and(|at| at.elapsed() < time)
     }
 
     pub(super) fn has_leftovers(&self) -> bool {
@@ -144,7 +149,7 @@ impl Reader {
         let deliveries =
             self.channel.basic_consume(queue, tag, options, FieldTable::default()).await?;
         let (number, prefetch, now) = (self.made, prefetch.into(), Instant::now());
-        Ok(Subscriber { deliveries, number, prefetch, started: now, acknowledged: 0, active: now })
+        Ok(Subscriber { deliveries, number, prefetch, started: now, active: now })
     }
 
     /// Cancels the current consumer, and reads `next` from now on.
@@ -172,6 +177,10 @@ impl Reader {
     }
 
     pub(super) async fn acknowledge(&mut self, acks: &[Ack]) -> Result<()> {
+        if acks.is_empty() {
+            return Ok(());
+        }
+        self.last_ack = Some(Instant::now());
         self.count_off(acks);
         let sent =
             acks.iter().map(|ack| self.channel.basic_ack(ack.tag, BasicAckOptions::default()));
@@ -194,7 +203,7 @@ impl Reader {
             if let Some(current) =
                 self.current.as_mut().filter(|current| current.number == *consumer)
             {
-                (current.acknowledged, current.active) = (current.acknowledged + 1, Instant::now());
+                current.active = Instant::now();
             }
         }
         self.unacknowledged.retain(|_, count| *count > 0);

@@ -11,6 +11,7 @@ use crate::broker::{Account, Budget, Credit, queue::Wanted};
 const FIRST_GUESS: usize = 256 << 10;
 /// What a message takes in memory beside its own bytes.
 const OVERHEAD: usize = 256;
+const LEAST_BYTES: usize = 64 << 10;
 /// For how many ticks a demand is remembered.
 const REMEMBERED_TICKS: usize = 5;
 /// The most copies that are asked for at once, and the most bytes.
@@ -24,6 +25,8 @@ pub(super) struct Gauge {
     usual_size: Option<usize>,
     budget: Budget,
     account: Account,
+    /// What `account` holds.
+    reported: usize,
     charged: Arc<AtomicUsize>,
 }
 
@@ -38,8 +41,8 @@ impl Drop for Charge {
 
 impl Gauge {
     pub(super) fn new(budget: Budget, usual_size: Option<usize>) -> Self {
-        let (credit, peaks, charged) = Default::default();
-        Self { credit, peaks, usual_size, account: budget.account(), budget, charged }
+        let (credit, peaks, reported, charged) = Default::default();
+        Self { credit, peaks, usual_size, account: budget.account(), budget, reported, charged }
     }
 
     pub(super) fn budget(&self) -> &Budget {
@@ -79,15 +82,24 @@ impl Gauge {
         Charge(Arc::clone(&self.charged), size + OVERHEAD)
     }
 
-    /// Brings the budget up to date.
-    pub(super) fn report(&mut self) {
-        self.account.set(self.charged.load(Relaxed));
+    /// Brings the budget up to date, and gives how many bytes it has no room for.
+    ///
+    /// A broker can push more than was allowed. That excess stays off the account, or it would take
+    /// the room that the session needs in order to work it off.
+    pub(super) fn report(&mut self) -> usize {
+        let charged = self.charged.load(Relaxed);
+        loop {
+            let allowed = charged.min(self.reported + self.account.allowance(false));
+            self.account.set(allowed);
+            if std::mem::replace(&mut self.reported, allowed) == allowed || allowed == charged {
+                return charged - allowed;
+            }
+        }
     }
 
-    /// One that holds nothing may always take a message.
+    /// A little is allowed even when others have the whole budget.
     pub(super) fn has_bytes_left(&mut self) -> bool {
-        self.report();
-        self.charged.load(Relaxed) == 0 || self.account.allowance(true) > 0
+        self.report() < LEAST_BYTES
     }
 
     /// How many messages fit in `bytes`. It is at least one.

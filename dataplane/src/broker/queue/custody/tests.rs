@@ -290,3 +290,18 @@ async fn messages_that_no_broker_keeps_stay_for_the_next_source() {
     let identities = take(&mut open(), 9).into_iter().map(|arrival| arrival.identity.0);
     assert_eq!(Vec::from_iter(identities), [1, 2, 3, 4]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_over_the_budget_stops_the_flow_and_leaves_the_session_room() {
+    let budget = Budget::new(1 << 20);
+    let terms = Terms { group: "g".into(), is_ordered: true, has_holding_place: true };
+    let (mut custody, session) =
+        (Custody::new(terms, Arc::default(), budget.clone()), budget.account());
+    for number in 0..20 {
+        let mut opened = original(number);
+        opened.record.message.body = Some(vec![0; 100_000].into());
+        custody.put(opened, Some(number));
+    }
+    assert!(custody.take_work().demand.messages.is_over_budget);
+    assert!(session.allowance(true) > 100_000);
+}

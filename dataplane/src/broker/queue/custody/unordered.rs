@@ -24,6 +24,8 @@ const UNTAKEN_LIMIT: Duration = Duration::from_secs(5);
 /// For how long a copy that another source claims is passed on, from when it was first seen. The
 /// other may have crashed.
 const CLAIM_RESPECTED: Duration = Duration::from_secs(3);
+/// For how long of that it is passed on at once, and not at the next tick.
+const CLAIM_HURRIED: Duration = Duration::from_millis(200);
 /// A copy that is reread and takes longer than this has gone to another replica.
 const REREAD_WAIT: Duration = Duration::from_millis(100);
 /// How often due copies are offered to other replicas, by one that has some demand itself.
@@ -48,6 +50,8 @@ pub(super) struct Unordered<A> {
     yields_until: Option<Instant>,
     /// When each copy that another source claims was first seen.
     claims: HashMap<u64, Instant>,
+    /// Such copies, until the next tick.
+    passing: Vec<A>,
     /// Whether the session's last message was a copy.
     gave_copy: bool,
     shared: Instant,
@@ -55,10 +59,21 @@ pub(super) struct Unordered<A> {
 
 impl<A> Default for Unordered<A> {
     fn default() -> Self {
-        let (fresh, ready, waiting, serial, expected, yields_until, claims, gave_copy) =
+        let (fresh, ready, waiting, serial, expected, yields_until, claims, passing, gave_copy) =
             Default::default();
         let shared = Instant::now();
-        Self { fresh, ready, waiting, serial, expected, yields_until, claims, gave_copy, shared }
+        Self {
+            fresh,
+            ready,
+            waiting,
+            serial,
+            expected,
+            yields_until,
+            claims,
+            passing,
+            gave_copy,
+            shared,
+        }
     }
 }
 
@@ -112,11 +127,15 @@ impl<A> Unordered<A> {
 impl<A> Custody<A> {
     pub(super) fn put_unordered(&mut self, note: &Note, message: Loaded<A>) {
         let copies = &mut self.unordered;
-        if note.claimed_until > now_millis()
-            && copies.claims.entry(note.copy).or_insert_with(Instant::now).elapsed()
-                < CLAIM_RESPECTED
-        {
-            return copies.keep_at((now_millis() + 10, note.sequence, fastrand::u32(..)), message);
+        if note.claimed_until > now_millis() {
+            let seen = copies.claims.entry(note.copy).or_insert_with(Instant::now).elapsed();
+            if seen < CLAIM_RESPECTED {
+                let to = if seen < CLAIM_HURRIED { &mut self.rereads } else { &mut copies.passing };
+                if let Location::Holding { ack, .. } = message.location {
+                    to.extend(ack);
+                }
+                return;
+            }
         }
         let turn = copies.turn(note.sequence, &message);
         if !message.is_due() {
@@ -202,6 +221,7 @@ impl<A> Custody<A> {
                 copies.fresh.push_back(message);
             }
         }
+        self.rereads.append(&mut copies.passing);
         copies.claims.retain(|_, seen| now - *seen < 20 * CLAIM_RESPECTED);
         if is_idle {
             for (turn, message) in std::mem::take(&mut copies.ready) {

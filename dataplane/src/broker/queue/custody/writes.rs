@@ -5,7 +5,7 @@
 //! replica can give the holding place's messages before the queue's.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     time::Duration,
 };
 
@@ -16,7 +16,10 @@ use super::{
     message::{Loaded, Location, Stage},
 };
 use crate::{
-    broker::queue::held::{Held, Note},
+    broker::{
+        Room,
+        queue::held::{Held, Note},
+    },
     error::{ErrorKind, Result},
     message::now_millis,
 };
@@ -30,15 +33,15 @@ const RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// The age at which a message in memory is copied anew, where the broker limits its age.
 const RENEWAL: Duration = Duration::from_secs(30);
 /// A batch must be confirmed within the driver's deadline.
-const MAX_BATCH: usize = 1000;
+const MAX_BATCH: Room = Room { messages: 1000, bytes: 4 << 20 };
 
 pub(super) struct Writes<A> {
-    /// The messages that need a copy.
-    needed: BTreeSet<i64>,
+    /// The messages that need a copy, each with the value of `requests` when that was asked.
+    needed: BTreeMap<i64, u64>,
     /// The batch that the feed is storing, by message.
     open: BTreeMap<i64, Write<A>>,
-    /// How many batches have ended.
-    ended: u64,
+    /// How many copies have been asked for.
+    requests: u64,
     /// The copies that loaded messages wait for.
     awaited: HashSet<u64>,
     /// Copies that are removed when they come, and since when.
@@ -47,6 +50,7 @@ pub(super) struct Writes<A> {
 }
 
 struct Write<A> {
+    request: u64,
     copy: u64,
     /// Whether the message stays with this source.
     is_kept: bool,
@@ -57,14 +61,14 @@ struct Write<A> {
 /// A moment in the life of a custody, for a commit to wait for.
 #[derive(Clone, Copy)]
 pub(in crate::broker::queue) struct Checkpoint {
-    batches: u64,
+    requests: u64,
     at: Instant,
 }
 
 impl<A> Default for Writes<A> {
     fn default() -> Self {
         let (needed, open, awaited, unwanted) = Default::default();
-        Self { needed, open, ended: 0, awaited, unwanted, retry_at: None }
+        Self { needed, open, requests: 0, awaited, unwanted, retry_at: None }
     }
 }
 
@@ -82,7 +86,7 @@ impl<A> Writes<A> {
     pub(super) fn expects_copies(&self) -> bool {
         !self.awaited.is_empty()
             || self.open.values().any(|write| write.is_kept)
-            || self.is_removing(Instant::now(), CLAIM)
+            || self.is_removing(CLAIM)
     }
 
     pub(super) fn forget_awaited(&mut self, location: &Location<A>) {
@@ -91,9 +95,9 @@ impl<A> Writes<A> {
         }
     }
 
-    /// Whether a copy that was unwanted by `time` has been awaited for less than `patience`.
-    fn is_removing(&self, time: Instant, patience: Duration) -> bool {
-        self.unwanted.values().any(|since| *since <= time && since.elapsed() < patience)
+    /// Whether an unwanted copy has been awaited for less than `patience`.
+    fn is_removing(&self, patience: Duration) -> bool {
+        self.unwanted.values().any(|since| since.elapsed() < patience)
     }
 }
 
@@ -101,7 +105,10 @@ impl<A> Custody<A> {
     pub(super) fn write_soon(&mut self, number: i64) {
         match self.loaded.get_mut(&number) {
             Some(message) if !self.terms.has_holding_place => message.is_stuck = true,
-            Some(message) if !message.is_stuck => drop(self.writes.needed.insert(number)),
+            Some(message) if !message.is_stuck => {
+                self.writes.requests += 1;
+                self.writes.needed.entry(number).or_insert(self.writes.requests);
+            }
             _ => {}
         }
     }
@@ -151,9 +158,9 @@ impl<A> Custody<A> {
         if self.terms.is_ordered {
             self.keep_key_order();
         }
-        let mut copies = Vec::new();
-        while copies.len() < MAX_BATCH
-            && let Some(number) = self.writes.needed.pop_first()
+        let (mut copies, mut room) = (Vec::new(), MAX_BATCH);
+        while room.is_left()
+            && let Some((number, request)) = self.writes.needed.pop_first()
         {
             let Some(message) = self.loaded.get_mut(&number) else { continue };
             let is_kept = message.stage != Stage::Requeued;
@@ -171,11 +178,10 @@ impl<A> Custody<A> {
                 },
             };
             message.is_stored = true;
+            room.take(message.record.size());
             copies.push(Held::new(note, message.identity, &message.record));
-            self.writes.open.insert(number, Write { copy: note.copy, is_kept, ack: None });
+            self.writes.open.insert(number, Write { request, copy: note.copy, is_kept, ack: None });
         }
-        // Even an empty batch may be one that a commit waits for.
-        self.writes.ended += u64::from(copies.is_empty());
         copies
     }
 
@@ -185,11 +191,11 @@ impl<A> Custody<A> {
         let (needed, mut keys) = (&mut self.writes.needed, HashSet::new());
         for (number, message) in self.loaded.iter().rev() {
             let Some(key) = message.key() else { continue };
-            if needed.contains(number) {
+            if needed.contains_key(number) {
                 keys.insert(key);
             } else if message.location.copy().is_none() && !message.is_stuck && keys.contains(&key)
             {
-                needed.insert(*number);
+                needed.insert(*number, self.writes.requests);
             }
         }
         let mut stuck = HashSet::new();
@@ -199,7 +205,7 @@ impl<A> Custody<A> {
             };
             if message.is_stuck {
                 stuck.insert(key);
-            } else if stuck.contains(&key) && needed.remove(number) {
+            } else if stuck.contains(&key) && needed.remove(number).is_some() {
                 message.is_stuck = true;
             }
         }
@@ -207,7 +213,6 @@ impl<A> Custody<A> {
 
     pub(in crate::broker::queue) fn finish_writes(&mut self, results: Vec<Result<()>>) {
         let (open, mut failed_keys) = (std::mem::take(&mut self.writes.open), HashSet::new());
-        self.writes.ended += 1;
         for ((number, write), result) in open.into_iter().zip(results) {
             let copy = Location::Holding { copy: write.copy, ack: write.ack };
             let may_exist =
@@ -266,7 +271,7 @@ impl<A> Custody<A> {
             for (number, message) in self.loaded.iter_mut().filter(|(_, message)| message.is_stuck)
             {
                 message.is_stuck = false;
-                self.writes.needed.insert(*number);
+                self.writes.needed.insert(*number, self.writes.requests + 1);
             }
         }
         if let Some(age) = self.renewal_age() {
@@ -280,22 +285,19 @@ impl<A> Custody<A> {
     }
 
     pub(in crate::broker::queue) fn checkpoint(&self) -> Checkpoint {
-        let Writes { needed, open, ended, .. } = &self.writes;
-        let batches = usize::from(!open.is_empty()) + needed.len().div_ceil(MAX_BATCH);
-        Checkpoint { batches: ended + batches as u64, at: Instant::now() }
+        Checkpoint { requests: self.writes.requests, at: Instant::now() }
     }
 
     /// Whether all that was asked before `checkpoint` needs no more than acknowledgements.
     pub(in crate::broker::queue) fn has_passed(&self, checkpoint: Checkpoint) -> bool {
-        let Checkpoint { batches, at } = checkpoint;
-        // A copy that was being written at the checkpoint is found to be unwanted only later.
-        let is_removing = self.writes.is_removing(Instant::now(), REMOVAL_WAIT);
-        (self.writes.ended >= batches || self.writes.count() == 0)
-            && (!is_removing || at.elapsed() > REMOVAL_WAIT)
+        let Writes { needed, open, .. } = &self.writes;
+        let mut requests = open.values().map(|write| &write.request).chain(needed.values());
+        requests.all(|request| *request > checkpoint.requests)
+            && (!self.writes.is_removing(REMOVAL_WAIT) || checkpoint.at.elapsed() > REMOVAL_WAIT)
     }
 
     /// Whether a custody that is closing has moved all that it can.
     pub(in crate::broker::queue) fn is_handed_over(&self) -> bool {
-        self.writes.count() == 0 && !self.writes.is_removing(Instant::now(), REMOVAL_WAIT)
+        self.writes.count() == 0 && !self.writes.is_removing(REMOVAL_WAIT)
     }
 }
