@@ -1,4 +1,7 @@
-"""An ordinary client of AMQP 1.0: ADDRESS USER PASSWORD publish TOPIC BODY, or ... get QUEUE."""
+"""An ordinary client of AMQP 1.0: ADDRESS USER PASSWORD publish TOPIC BODY, or ... get QUEUE.
+
+... malformed TOPIC publishes a message whose body is a string that is not UTF-8.
+"""
 
 import json
 import sys
@@ -25,6 +28,12 @@ if action == "publish":
         durable=True,
     )
     connection.create_sender(target).send(message)
+elif action == "malformed":
+    link = connection.create_sender(f"topic://{name}").link
+    delivery = link.delivery(link.delivery_tag())
+    link.stream(b"\x00\x53\x77\xa1\x01\xff")
+    link.advance()
+    connection.wait(lambda: delivery.settled)
 else:
     receiver = connection.create_receiver(f"queue://{name}")
     message = receiver.receive(timeout=100)

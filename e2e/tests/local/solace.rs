@@ -15,7 +15,7 @@ use weir_e2e::{
 
 use crate::{
     conformance::{
-        publish,
+        assert_drained, publish,
         queues::{apply, holding_queue, login_of, own_name},
         settle,
     },
@@ -223,6 +223,17 @@ async fn an_ordinary_client_reads_and_writes() {
         (&message["text"], &message["metadata"]["brokerTopic"]),
         (&json!("hello"), &json!(beneath))
     );
+}
+
+#[tokio::test]
+async fn a_malformed_message_holds_up_no_other_and_is_logged() {
+    let (solace, t, project) = setup().await;
+    apply(&project, &t.loopback("prefetch: 1")).await;
+    let [user, password] = login_of(&project, "app").await;
+    solace.client((&user, &password), &["malformed", &t.name("orders")]).await.ok();
+    let mut sidecar = Server::sidecar(&project, &[]).await;
+    assert_drained(&sidecar.api).await;
+    sidecar.process.logged("is not valid AMQP", 1).await;
 }
 
 #[tokio::test]

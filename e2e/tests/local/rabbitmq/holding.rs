@@ -129,6 +129,21 @@ async fn without_it_nothing_is_lost_and_the_log_says_so() {
 }
 
 #[tokio::test]
+async fn its_messages_count_as_lag() {
+    let (_, t, _) = setup().await;
+    let dev = Server::dev(&t.loopback("")).await;
+    publish(&dev.api, 0..3).await;
+    let polled = dev.api.receive("orders", 3).await;
+    dev.api.ack("orders", &polled[..1]).await.expect(204);
+    nack(&dev.api, &polled[1..], "1h").await;
+    eventually("a lag of 2", async || {
+        let metrics = dev.admin.get("/metrics").await.text;
+        metrics.lines().any(|line| line.contains("consumer_lag_messages{") && line.ends_with(" 2"))
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_publisher_cannot_forge_a_copy() {
     let (rabbit, t, project) = setup().await;
     let other = t.subscription("other", "produce: [{topic: orders}]");
