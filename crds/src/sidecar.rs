@@ -5,6 +5,7 @@
 //! anything else raises [`VERSION`].
 
 mod catalog;
+mod dead_letters;
 mod delivery;
 mod endpoints;
 mod queues;
@@ -15,7 +16,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-pub use self::{catalog::*, delivery::*, endpoints::*, queues::*, requests::*, server::*};
+pub use self::{
+    catalog::*, dead_letters::*, delivery::*, endpoints::*, queues::*, requests::*, server::*,
+};
 use crate::{
     Id, Sensitive, Span,
     resources::{Ordering, Qos, Retry, SaslMechanism, StartFrom, is_default},
@@ -219,6 +222,9 @@ pub struct Consumer {
     pub filter: Option<String>,
     /// Where its messages are posted, if they are not polled.
     pub push: Option<Push>,
+    /// The entries whose dead letters it reads.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub origins: Vec<DeadLetterOrigin>,
 }
 
 impl Consumer {

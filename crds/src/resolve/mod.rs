@@ -5,6 +5,7 @@
 
 mod brokers;
 mod connections;
+mod dead_letters;
 mod delivery;
 mod endpoints;
 mod exposure;

@@ -46,6 +46,7 @@ pub(super) fn resolve(
             resolved.insert(id.clone(), resolver.subscription(id, subscription, faults));
         }
     }
+    super::dead_letters::link(&mut resolved);
     resolved
 }
 
@@ -199,6 +200,7 @@ impl Resolver<'_> {
             prefetch: entry.prefetch.and_then(|count| count.try_into().ok()),
             filter: entry.filter.clone(),
             push: delivery::push(self.resources, &id.namespace, entry, field)?,
+            origins: Vec::new(),
         };
         Ok((consumer, adopted))
     }

@@ -127,7 +127,8 @@ impl FanOut {
 
     fn derive(&self, plan: &Plan, id: &str) -> (Plan, Lifeline) {
         let request = request(plan, id, self.settings.starts.get(id).copied());
-        let plan = Plan { spec: self.settings.consumer(&plan.spec, id), ..plan.clone() };
+        let (spec, client) = (self.settings.consumer(&plan.spec, id), Some(id.to_owned()));
+        let plan = Plan { client, spec, ..plan.clone() };
         (plan, Lifeline { request, interval: self.settings.limits.renewal() })
     }
 }

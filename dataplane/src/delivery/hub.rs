@@ -188,6 +188,7 @@ impl Build<'_> {
         let topic = &spec.source.topic;
         let plan = Plan {
             subscription: client.id.clone(),
+            client: None,
             spec: spec.clone(),
             broker: self.broker(client, &spec.source)?,
             signer: Signer::new(&client.receipt_key, topic),

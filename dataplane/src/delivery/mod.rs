@@ -23,6 +23,7 @@ mod producer;
 mod provisioning;
 pub(crate) mod push_health;
 mod receipt;
+mod redrive;
 mod schemas;
 mod session;
 mod settling;
@@ -46,6 +47,7 @@ pub(crate) use self::{
     places::Seat,
     producer::Producer,
     provisioning::{Edition, Provisioning},
+    redrive::Redrive,
     schemas::AvroSubject,
 };
 pub(crate) use crate::broker::{Cursor, Seek};

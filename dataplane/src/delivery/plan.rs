@@ -10,6 +10,7 @@ use weir_crds::{
 };
 
 use super::{
+    dead_letter::{self, RECIPIENT},
     dispatch::Rules,
     journal::NOTE,
     producer::Outlet,
@@ -30,6 +31,8 @@ const ERROR_HEADER: &str = "weir-error";
 #[derive(Clone)]
 pub(super) struct Plan {
     pub(super) subscription: Id,
+    /// The id of a consumer that a caller has named.
+    pub(super) client: Option<String>,
     pub(super) spec: sidecar::Consumer,
     pub(super) broker: Arc<dyn Broker>,
     pub(super) signer: Signer,
@@ -43,7 +46,7 @@ pub(super) struct Plan {
 /// What is to become of a record.
 pub(super) enum Fate {
     Deliver,
-    /// The filter does not want it, or it is one of Weir's own notes.
+    /// The filter does not want it, it was sent back for another consumer, or it is one of Weir's own notes.
     Skip,
     /// It cannot be decoded or filtered, for this reason. It is marked, and fit to deliver.
     Faulty(Arc<str>),
@@ -61,10 +64,11 @@ impl Plan {
 
     /// Whether a session can go from this plan to `other` and keep its source.
     pub(super) fn has_same_source(&self, other: &Self) -> bool {
-        let sidecar::Consumer { ack_timeout, dead_letters, retry, filter, push, .. } =
+        let sidecar::Consumer { ack_timeout, dead_letters, retry, filter, push, origins, .. } =
             other.spec.clone();
         let spec = self.spec.clone();
-        let spec = sidecar::Consumer { ack_timeout, dead_letters, retry, filter, push, ..spec };
+        let spec =
+            sidecar::Consumer { ack_timeout, dead_letters, retry, filter, push, origins, ..spec };
         spec == other.spec
             && self.signer == other.signer
             && Arc::ptr_eq(&self.broker, &other.broker)
@@ -99,6 +103,14 @@ impl Plan {
     pub(super) async fn prepare(&self, record: &mut Record) -> Result<Fate> {
         if record.message.header(NOTE).is_some() {
             return Ok(Fate::Skip);
+        }
+        if let Some(named) = record.message.header(RECIPIENT) {
+            if dead_letter::is_for_another(self, named) {
+                return Ok(Fate::Skip);
+            }
+            let mut shown = record.message.clone();
+            shown.headers.retain(|header| header.name != RECIPIENT);
+            record.show_as(shown);
         }
         let mut fault = None;
         if let Some(codec) = &self.codec {

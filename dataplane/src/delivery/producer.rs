@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use arc_swap::ArcSwapOption;
 use tracing::Instrument;
-use weir_crds::{Id, sidecar::Destination};
+use weir_crds::{BrokerType, Capability, Id, sidecar::Destination};
 
 use super::{
     journal::{NOTE, Note, poses_as_note},
@@ -17,6 +17,9 @@ use crate::{
     message::{Message, Place},
     telemetry::metrics::sidecar::ProducerMeter,
 };
+
+/// The longest routing key.
+const MAX_ADDRESS_BYTES: usize = 255;
 
 /// One `produce` entry. It stays the same object through changes of its settings, so that a
 /// connection which holds it for long follows them.
@@ -55,7 +58,13 @@ impl Producer {
     }
 
     pub(super) fn name_on_broker(&self) -> Option<String> {
-        Some(self.route.load().as_ref()?.0.name.clone())
+        Some(self.route.load().as_ref()?.0.to.name.clone())
+    }
+
+    pub(super) fn destination(&self) -> Result<(Destination, BrokerType)> {
+        let route = self.route.load_full();
+        let route = route.ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
+        Ok((route.0.to.clone(), route.0.broker.broker_type()))
     }
 
     /// Fails if `message` does not fit the topic's schemas.
@@ -68,7 +77,20 @@ impl Producer {
 
     /// Publishes in order, within a deadline, and gives one result for each message. `Ok` means
     /// that the broker confirmed it. If any does not fit the topic's schemas, none is sent.
-    pub(crate) async fn publish(&self, messages: &mut [Message]) -> Result<Vec<Result<Place>>> {
+    pub(crate) fn publish(
+        &self,
+        messages: &mut [Message],
+    ) -> impl Future<Output = Result<Vec<Result<Place>>>> {
+        self.publish_at(None, messages)
+    }
+
+    /// As [`Producer::publish`]. `address` is a routing key on RabbitMQ, and a topic at or beneath
+    /// the Topic's own on MQTT and Solace.
+    pub(super) async fn publish_at(
+        &self,
+        address: Option<&str>,
+        messages: &mut [Message],
+    ) -> Result<Vec<Result<Place>>> {
         let route = self.route.load_full();
         let (outlet, codec) =
             route.as_deref().ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
@@ -76,11 +98,17 @@ impl Producer {
             let cause = format!("the header {NOTE} marks Weir's own records; call yours otherwise");
             return Err(ErrorKind::BadInput.because(cause));
         }
+        let beneath =
+            address.map(|address| outlet.address(address, messages)).transpose()?.flatten();
+        let outlet = beneath.as_ref().unwrap_or(outlet);
         if let Some(codec) = codec {
             codec.encode_all(messages).await?;
         }
-        let to =
-            spans::Destination { system: outlet.broker.system(), name: &outlet.name, group: None };
+        let to = spans::Destination {
+            system: outlet.broker.system(),
+            name: &outlet.to.name,
+            group: None,
+        };
         let (span, began) = (spans::send(to, messages), Instant::now());
         let results = outlet.send(messages).instrument(span.clone()).await;
         self.meter.duration.observe(began.elapsed().as_secs_f64());
@@ -118,14 +146,37 @@ impl Producer {
 /// A topic on its broker, which takes messages as they are.
 pub(super) struct Outlet {
     pub(super) broker: Arc<dyn Broker>,
-    /// The topic's name on the broker.
-    name: String,
+    to: Destination,
     sink: Box<dyn Sink>,
 }
 
 impl Outlet {
     pub(super) fn new(to: &Destination, broker: Arc<dyn Broker>) -> Self {
-        Self { sink: Arc::clone(&broker).sink(to), broker, name: to.name.clone() }
+        Self { sink: Arc::clone(&broker).sink(to), broker, to: to.clone() }
+    }
+
+    /// Aims `messages` at `address`, and gives the outlet to send them through if that is another.
+    fn address(&self, address: &str, messages: &mut [Message]) -> Result<Option<Self>> {
+        let name = &self.to.name;
+        if !self.broker.broker_type().can(Capability::TopicLevels)
+            && address.len() <= MAX_ADDRESS_BYTES
+        {
+            messages.iter_mut().for_each(|message| message.routing_key = Some(address.into()));
+            return Ok(None);
+        }
+        let is_plain = !address.contains(|c: char| c.is_control() || matches!(c, '+' | '#'));
+        match address.strip_prefix(name).filter(|_| is_plain && address.len() <= MAX_ADDRESS_BYTES)
+        {
+            Some("") => Ok(None),
+            Some(levels) if levels.starts_with('/') => {
+                let to = Destination { name: address.to_owned(), ..self.to.clone() };
+                Ok(Some(Self::new(&to, Arc::clone(&self.broker))))
+            }
+            _ => Err(ErrorKind::BadInput.because(format!(
+                "{address:?} is no address in the topic {name:?}; give at most {MAX_ADDRESS_BYTES} \
+                 bytes, and on MQTT and Solace that name or a topic beneath it"
+            ))),
+        }
     }
 
     pub(super) async fn send(&self, messages: &[Message]) -> Vec<Result<Place>> {

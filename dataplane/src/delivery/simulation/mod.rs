@@ -56,6 +56,7 @@ fn plan(broker: &Arc<dyn Broker>, changes: &Value) -> Plan {
         dead_letters: spec.dead_letters.as_ref().map(|policy| outlet(&policy.to)),
         broker: Arc::clone(broker),
         signer: Signer::new(&"key".to_owned().into(), &id),
+        client: None,
         codec: None,
         filter: None,
         meter: ConsumerMeter::new(&id, &id),

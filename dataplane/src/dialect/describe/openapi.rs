@@ -41,6 +41,7 @@ pub(super) fn document(offer: &Offer<'_>) -> Value {
             if used.consumes {
                 api.add(&format!("{path}/messages"), "get", poll(&name));
                 api.add_settling(&path);
+                api.add(&format!("{path}/redrive"), "post", redrive(&name));
             }
         }
     }
@@ -145,6 +146,25 @@ impl Builder {
         }
         self.add(&route.path, &route.method().as_str().to_lowercase(), operation);
     }
+}
+
+fn redrive(topic: &str) -> Value {
+    let text = json!({"type": ["string", "null"]});
+    let properties = json!({
+        "max": {"type": ["integer", "null"], "minimum": 1, "maximum": u64::MAX},
+        "wait": {"anyOf": [bodies::span(), {"type": "null"}]},
+        "before": {"type": ["integer", "null"], "minimum": i64::MIN, "maximum": i64::MAX},
+        "to": text, "address": text,
+        "onlyFailed": {"type": "boolean"}, "unchecked": {"type": "boolean"},
+    });
+    let mut answer = bodies::list_of("kept", &json!({"type": "object"}));
+    answer["properties"]["sent"] = json!({"type": "integer"});
+    let mut redrive =
+        operation(&format!("Send dead letters of {topic} back"), &json_answer(&answer));
+    redrive["requestBody"] = json_body(
+        &json!({"type": "object", "properties": properties, "additionalProperties": false}),
+    );
+    redrive
 }
 
 fn named(schema: &str) -> Value {

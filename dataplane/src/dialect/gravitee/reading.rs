@@ -182,7 +182,9 @@ impl Reading {
         }
         let topic = Arc::clone(&topic.name);
         let is_wanted = match (&self.routing_key, &record.place) {
-            (Some(pattern), Place::Queue { via: Via::RoutingKey(key), .. }) => binds(pattern, key),
+            (Some(pattern), Place::Queue { via: Via::RoutingKey(key), .. }) => {
+                weir_crds::sidecar::routing_key_matches(pattern, key)
+            }
             _ => true,
         };
         is_wanted.then(|| Item { id: self.last_id(), topic, record })
@@ -208,36 +210,5 @@ impl Reading {
             }
         }
         Ok(())
-    }
-}
-
-/// Whether a binding with `pattern` takes `key`. `*` stands for one word, and `#` for any number.
-fn binds(pattern: &str, key: &str) -> bool {
-    let words: Vec<_> = key.split('.').collect();
-    // For each count of words, whether the pattern so far matches that many.
-    let mut matched: Vec<_> = (0..=words.len()).map(|count| count == 0).collect();
-    for part in pattern.split('.') {
-        let after = |count: usize| match (part, count.checked_sub(1)) {
-            ("#", _) => matched[..=count].contains(&true),
-            (_, Some(last)) => matched[last] && (part == "*" || part == words[last]),
-            (_, None) => false,
-        };
-        matched = (0..=words.len()).map(after).collect();
-    }
-    matched[words.len()]
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_routing_key_matches_as_on_a_topic_exchange() {
-        for pattern in ["a.b.c", "a.*.c", "#", "a.#", "#.c", "a.#.b.c", "*.#.*"] {
-            assert!(binds(pattern, "a.b.c"), "{pattern}");
-        }
-        for pattern in ["a.b", "*", "a.*", "#.b", "a.b.c.*", "a.b*.c"] {
-            assert!(!binds(pattern, "a.b.c"), "{pattern}");
-        }
     }
 }

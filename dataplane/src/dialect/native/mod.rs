@@ -4,6 +4,7 @@ mod consume;
 mod problem;
 mod produce;
 mod query;
+mod redrive;
 mod settle;
 mod sse;
 mod streaming;
@@ -51,6 +52,7 @@ pub(crate) fn router(caller: Arc<Caller>) -> Router {
         let messages = post(|call| produce(call, |_, _, _| Ok(()))).get(consume).head(wrong_method);
         router =
             router.route(&path("messages"), messages).route(&path("batch"), post(produce::batch));
+        router = router.route(&path("redrive"), post(redrive::redrive));
         for (verb, settling) in Settling::ALL {
             router = router.route(&path(verb), post(move |call| settle(call, settling)));
         }
@@ -60,8 +62,8 @@ pub(crate) fn router(caller: Arc<Caller>) -> Router {
 
 /// The meter of the route that `path`, which is under [`ROOT`], may be on.
 pub(crate) fn meter(path: &str) -> Option<&'static RouteMeter> {
-    static METERS: LazyLock<[(&str, RouteMeter); 6]> = LazyLock::new(|| {
-        ["/messages", "/batch", "/ack", "/nack", "/extend", ROOT].map(|end| {
+    static METERS: LazyLock<[(&str, RouteMeter); 7]> = LazyLock::new(|| {
+        ["/messages", "/batch", "/ack", "/nack", "/extend", "/redrive", ROOT].map(|end| {
             let route =
                 if end == ROOT { ROOT.to_owned() } else { format!("{ROOT}/{{topic}}{end}") };
             (end, RouteMeter::new(None, &route))

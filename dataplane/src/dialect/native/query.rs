@@ -17,6 +17,14 @@ const DEFAULT_DEMAND: Demand = Demand { max: 100, wait: Duration::from_secs(5) }
 /// A request that asks for more gets this.
 const MAX_DEMAND: Demand = Demand { max: 1000, wait: Duration::from_mins(5) };
 
+/// What a request asks for, within the limits and with the defaults.
+pub(super) fn demand(max: Option<usize>, wait: Option<Span>) -> Demand {
+    Demand {
+        max: max.unwrap_or(DEFAULT_DEMAND.max).min(MAX_DEMAND.max),
+        wait: wait.map_or(DEFAULT_DEMAND.wait, Span::get).min(MAX_DEMAND.wait),
+    }
+}
+
 /// A browser cannot add headers to a stream's request, so the query may hold what they would.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -41,10 +49,7 @@ impl Parameters {
     }
 
     pub(super) fn demand(&self) -> Demand {
-        Demand {
-            max: self.max.unwrap_or(DEFAULT_DEMAND.max).min(MAX_DEMAND.max),
-            wait: self.wait.map_or(DEFAULT_DEMAND.wait, Span::get).min(MAX_DEMAND.wait),
-        }
+        demand(self.max, self.wait)
     }
 
     /// Where to replay from, if that is asked for.

@@ -32,7 +32,7 @@ async fn a_failing_message_goes_to_the_dead_letters_unchanged(broker: Broker) {
 
     let dead = &dev.api.receive("dead", 1).await[0];
     assert_eq!((&dead["key"], &dead["base64"]), (&message["key"], &message["base64"]));
-    let headers = json!({
+    let mut headers = json!({
         "trace": "t",
         "weir-dead-letter-topic": "default/orders",
         "weir-dead-letter-subscription": format!("default/{}", tenant.name("app")),
@@ -40,6 +40,10 @@ async fn a_failing_message_goes_to_the_dead_letters_unchanged(broker: Broker) {
         "weir-dead-letter-deliveries": "2",
         "weir-dead-letter-reason": "out of stock",
     });
+    let routed = sent.expect(200)["results"][0]["metadata"].take();
+    if let Some(address) = routed.get("routingKey").or(routed.get("brokerTopic")) {
+        headers["weir-dead-letter-address"] = address.clone();
+    }
     assert_eq!(dead["headers"], headers);
     dev.process.logged("a message went to the dead letters", 1).await;
     assert_drained(&dev.api).await;

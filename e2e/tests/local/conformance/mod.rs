@@ -53,6 +53,7 @@ mod observing;
 mod positions;
 mod pushing;
 pub(crate) mod queues;
+mod redrive;
 mod replicas;
 pub(crate) mod schemas;
 mod selecting;

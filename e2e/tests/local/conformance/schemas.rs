@@ -2,7 +2,9 @@
 
 use reqwest::Method;
 use serde_json::{Value, json};
-use weir_e2e::{Broker, Response, Server, Tenant, api::route, scratch, stand_in::Registry};
+use weir_e2e::{
+    Broker, Response, Server, Tenant, api::route, eventually, scratch, stand_in::Registry,
+};
 
 use super::loopback;
 use crate::native_api::assert_problem;
@@ -156,4 +158,39 @@ async fn cloud_events_keep_their_mode_unless_another_is_asked_for(broker: Broker
         .post(&route("orders", "ack"), &json!({"receipts": [events[2]["weirreceipt"]]}))
         .await
         .expect(204);
+}
+
+#[tokio::test]
+async fn a_registry_outage_holds_up_only_the_messages_that_need_it() {
+    let (mut tenant, address) = (Broker::Kafka.tenant().await, scratch::address());
+    tenant.broker = Registry::added_to(&tenant.broker, address);
+    let registry = Registry::default();
+    let listening = registry.listen(address).await;
+    let mut dev = Server::dev(&avro_topic(&tenant, &order_schema(&[]))).await;
+    let old = Server::sidecar(&dev.project, &[]).await;
+    old.api.produce("orders", r#"{"total": 1}"#).await.expect(200);
+    let held = old.api.receive("orders", 1).await;
+    let note = json!({"name": "note", "type": "int", "default": 0});
+    dev.reload(&avro_topic(&tenant, &order_schema(&[note]))).await;
+    let new = dev.api.with_header("weir-key", "k");
+    // A batch that is refused makes `dev` look up its schemas, and publishes nothing.
+    let batch = json!({"messages": [{"key": "k", "json": {"total": 0}}, {"json": "unfit"}]});
+    new.post(&route("orders", "batch"), &batch).await.expect(400);
+
+    drop(listening);
+    new.produce("orders", r#"{"total": 2, "note": 7}"#).await.expect(200);
+    old.api.produce("orders", r#"{"total": 3}"#).await.expect(200);
+    let passing = eventually("the message whose schema is cached", async || {
+        let response = old.api.get(&route("orders", "messages")).await;
+        (response.status == 200).then(|| response.expect(200)["messages"].get(0).cloned())?
+    });
+    assert_eq!(passing.await["json"], json!({"total": 3}));
+    old.api.ack("orders", &held).await.expect(204);
+    assert_problem(&old.api.get(&route("orders", "messages")).await, 503, "registry");
+
+    let _listening = registry.listen(address).await;
+    eventually("the other", async || {
+        old.api.get(&route("orders", "messages")).await.text.contains("note")
+    })
+    .await;
 }

@@ -2,16 +2,17 @@
 
 use std::{collections::BTreeMap, num::NonZeroUsize};
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use k8s_openapi::jiff::Timestamp;
+use reqwest::Method;
+use serde::Deserialize;
 use serde_json::{Value, json};
 use weir_crds::Span;
 
-use super::{Sidecar, Target};
+use super::{Problem, Sidecar, TIMEOUT, Target};
 use crate::cli::{block_on, complain, count};
 
 const PAGE: usize = 100;
-const HEADER_PREFIX: &str = "weir-dead-letter-";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -28,6 +29,15 @@ struct Letters {
     /// Send them to this Topic, and not to the one that each came from
     #[arg(long, value_name = "TOPIC")]
     to: Option<String>,
+    /// Deliver each only to the Subscription and client id that failed it
+    #[arg(long, conflicts_with = "to")]
+    only_failed: bool,
+    /// Send them with this routing key (RabbitMQ) or topic (MQTT, Solace), and not with their own
+    #[arg(long, value_name = "ADDRESS")]
+    address: Option<String>,
+    /// Send them even if they would not reach the Subscription that failed them
+    #[arg(long)]
+    unchecked: bool,
     /// Stop after this many
     #[arg(short = 'n', long, value_name = "NUMBER")]
     count: Option<NonZeroUsize>,
@@ -36,64 +46,65 @@ struct Letters {
     idle: Span,
 }
 
+/// What the sidecar did in one call.
+#[derive(Deserialize)]
+struct Round {
+    sent: usize,
+    kept: Vec<Value>,
+}
+
 pub(crate) fn run(Args { letters, target }: Args) -> anyhow::Result<()> {
-    let (sidecar, mut sent) = (target.connect()?, 0);
-    let result = block_on(letters.send_back(&sidecar, &mut sent));
+    let (sidecar, mut sent, mut kept) = (target.connect()?, 0, BTreeMap::new());
+    let result = block_on(async {
+        let result = letters.send_back(&sidecar, &mut sent, &mut kept).await;
+        // Their leases may have expired, which gives them back as well.
+        let _ =
+            sidecar.settle(&letters.topic, "nack", &Vec::from_iter(kept.values().cloned())).await;
+        result
+    });
     complain(format_args!("sent {} back", count(sent, "message")));
-    result
+    result?;
+    let mut failures = kept.iter().filter_map(|(id, letter)| Some((id, letter["error"].as_str()?)));
+    let Some((id, cause)) = failures.next() else { return Ok(()) };
+    let left = count(failures.count() + 1, "message");
+    bail!("left {left} in {}, such as {id}: {cause}", letters.topic)
 }
 
 impl Letters {
-    /// A letter is acknowledged only once its copy is confirmed. One that died after the start is
-    /// left, since a message that fails again would otherwise go round for ever.
-    async fn send_back(&self, sidecar: &Sidecar, sent: &mut usize) -> anyhow::Result<()> {
+    /// One that was dead-lettered after the start is kept, since a message that fails again would
+    /// otherwise go round for ever. Kept ones stay leased until the end, so that others come.
+    async fn send_back(
+        &self,
+        sidecar: &Sidecar,
+        sent: &mut usize,
+        kept: &mut BTreeMap<String, Value>,
+    ) -> anyhow::Result<()> {
         let (started, limit) = (Timestamp::now(), self.count.map_or(usize::MAX, usize::from));
-        let is_new = |letter: &Value| {
-            let time = letter["timestamp"].as_str().and_then(|time| time.parse::<Timestamp>().ok());
-            time.is_some_and(|time| time > started)
-        };
-        let (mut left_alone, mut last_sent) = (Vec::new(), tokio::time::Instant::now());
+        let mut last_sent = tokio::time::Instant::now();
         while *sent < limit
             && let Some(wait) = self.idle.get().checked_sub(last_sent.elapsed())
         {
-            let query = [("max", PAGE.min(limit - *sent).to_string()), ("body", "base64".into())];
-            let mut by_origin: BTreeMap<String, Vec<Value>> = BTreeMap::new();
-            for raw in sidecar.poll(&self.topic, wait, &query).await?.messages {
-                let letter: Value = serde_json::from_str(raw.get())?;
-                if is_new(&letter) {
-                    left_alone.push(json!({"receipt": letter["receipt"]}));
-                    continue;
-                }
-                let origin = self
-                    .to
-                    .as_deref()
-                    .or(letter["headers"][format!("{HEADER_PREFIX}topic")].as_str());
-                let origin = origin.with_context(|| {
-                    format!(
-                        "the message {} does not say where it came from; give --to",
-                        letter["id"]
-                    )
-                })?;
-                by_origin.entry(origin.to_owned()).or_default().push(letter);
-            }
-            for (origin, letters) in by_origin {
-                sidecar.publish(&origin, letters.iter().map(revived).collect()).await?;
-                *sent += letters.len();
-                sidecar.settle(&self.topic, "ack", &letters).await?;
-                last_sent = tokio::time::Instant::now();
+            let body = json!({
+                "max": PAGE.min(limit - *sent), "wait": format!("{}ms", wait.as_millis()),
+                "before": started.as_millisecond(), "to": self.to, "address": self.address,
+                "onlyFailed": self.only_failed, "unchecked": self.unchecked,
+            });
+            let request = sidecar.request(Method::POST, &self.topic, "redrive")?;
+            let answer = sidecar.send(request.timeout(TIMEOUT + wait).json(&body)).await;
+            let is_too_old = |error: &anyhow::Error| {
+                error.downcast_ref().is_some_and(|it: &Problem| it.detail.contains("is no route"))
+            };
+            let answer = match answer {
+                Err(error) if is_too_old(&error) => Err(error).context("upgrade the sidecar"),
+                answer => answer,
+            };
+            let round: Round = serde_json::from_str(&answer?)?;
+            let id = |letter: &Value| letter["id"].as_str().unwrap_or_default().to_owned();
+            kept.extend(round.kept.into_iter().map(|letter| (id(&letter), letter)));
+            if round.sent > 0 {
+                (*sent, last_sent) = (*sent + round.sent, tokio::time::Instant::now());
             }
         }
-        // Their leases may have expired, which gives them back as well.
-        let _ = sidecar.settle(&self.topic, "nack", &left_alone).await;
         Ok(())
     }
-}
-
-/// The message as it was before it died, as a line of a batch.
-fn revived(letter: &Value) -> String {
-    let mut message = letter.clone();
-    if let Some(headers) = message.get_mut("headers").and_then(Value::as_object_mut) {
-        headers.retain(|name, _| !name.starts_with(HEADER_PREFIX));
-    }
-    format!("{message}\n")
 }
