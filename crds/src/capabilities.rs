@@ -22,9 +22,9 @@ pub enum Capability {
     Replay,
     /// Several sidecars can reach it.
     Replicas,
-    /// A message that is acknowledged stays so while an earlier one is not.
+    /// A message that is acknowledged stays so while an earlier one is not. Every broker has it.
     SingleAcks,
-    /// It stores how often a message has failed.
+    /// It stores how often a message has failed. Every broker has it.
     LastingFailureCounts,
     /// Topic names have levels, and a Topic covers those beneath its own.
     TopicLevels,
@@ -40,14 +40,18 @@ impl BrokerType {
         match capability {
             Capability::Replay => matches!(self, Self::Embedded | Self::Kafka),
             Capability::Replicas => !matches!(self, Self::Embedded),
-            Capability::SingleAcks | Capability::LastingFailureCounts => {
-                !matches!(self, Self::Mqtt)
-            }
+            Capability::SingleAcks | Capability::LastingFailureCounts => true,
             Capability::TopicLevels => matches!(self, Self::Mqtt | Self::Solace),
         }
     }
 
-    /// How many unsettled messages of one `consume` entry a replica holds before the flow stops.
+    /// Whether any replica can take any message of a backlog, those that waited for a retry too. On
+    /// the others a message stays with the replica that holds its partition or its session.
+    pub const fn shares_backlog(self) -> bool {
+        matches!(self, Self::RabbitMq | Self::Solace)
+    }
+
+    /// The default of `prefetch`: how many messages of one `consume` entry a replica holds at most.
     ///
     /// A queue pushes so many whatever their size, so its number is the smaller.
     pub const fn max_unsettled(self) -> u16 {
@@ -80,22 +84,23 @@ mod tests {
         format!("| {title} | {} |\n", BrokerType::ALL.map(cell).join(" | "))
     }
 
+    fn yes_or_no(can: bool) -> String {
+        if can { "yes" } else { "no" }.into()
+    }
+
     #[test]
     fn the_manual_shows_this_table() {
         let mut table = row("", |broker| broker.to_string()) + "|---|---|---|---|---|---|\n";
         for (capability, title) in [
             (Capability::Replay, "Replay, and reading what came before the `consume` entry"),
             (Capability::Replicas, "Several replicas"),
-            (
-                Capability::SingleAcks,
-                "An ack holds through a restart though an earlier one is open",
-            ),
-            (Capability::LastingFailureCounts, "`deliveryCount` holds through a restart"),
             (Capability::TopicLevels, "`/` in `topicName`"),
         ] {
-            table += &row(title, |broker| if broker.can(capability) { "yes" } else { "no" }.into());
+            table += &row(title, |broker| yes_or_no(broker.can(capability)));
         }
-        table += &row("Unsettled messages a replica", |broker| broker.max_unsettled().to_string());
+        let title = "Any replica can take any message of a backlog, or any retry";
+        table += &row(title, |broker| yes_or_no(broker.shares_backlog()));
+        table += &row("The default `prefetch`", |broker| broker.max_unsettled().to_string());
         let manual = include_str!("../../docs/brokers/README.md");
         assert!(manual.contains(&table), "docs/brokers/README.md should hold:\n{table}");
     }

@@ -31,6 +31,12 @@ pub(crate) trait Source: Send {
         true
     }
 
+    /// Whether it should stay open while nobody polls: the broker would drop messages otherwise, and
+    /// no other replica wants its share. It gives an event when this changes.
+    fn is_needed_when_idle(&self) -> bool {
+        false
+    }
+
     /// Notes that a message is consumed. Messages are settled in any order, parked ones too.
     fn settle(&mut self, tag: Tag);
 

@@ -44,6 +44,14 @@ impl Mosquitto {
         self.process = serve(&self.home).await;
     }
 
+    /// Restarts it with the line of its configuration that starts with `name` set to `value`.
+    pub async fn reconfigure(&mut self, name: &str, value: &str) {
+        let before = fs::read_to_string(self.home.folder.path().join("mosquitto.conf")).unwrap();
+        let others: Vec<_> = before.lines().filter(|line| !line.starts_with(name)).collect();
+        self.home.write("mosquitto.conf", &format!("{name} {value}\n{}\n", others.join("\n")));
+        self.restart().await;
+    }
+
     pub(super) fn spec(&self, tls: bool) -> String {
         let scheme = if tls { "mqtts" } else { "mqtt" };
         format!(r#"mqtt: {{url: "{scheme}://{}"}}"#, self.listeners[usize::from(tls)])

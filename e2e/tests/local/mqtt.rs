@@ -1,5 +1,7 @@
 //! What is particular to MQTT, as Mosquitto's own clients see it.
 
+mod holding;
+
 use std::time::Duration;
 
 use serde_json::json;

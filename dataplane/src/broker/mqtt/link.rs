@@ -15,12 +15,12 @@ use rumqttc::v5::mqttbytes::{
     Error as PacketError, QoS,
     v5::{
         ConnAck, Connect, ConnectProperties, ConnectReturnCode, Disconnect, DisconnectReasonCode,
-        Filter, LastWill, Login, Packet, PingReq, PubAck, PubAckReason, Publish, Subscribe,
-        SubscribeReasonCode, Unsubscribe,
+        Filter, LastWill, Login, Packet, PingReq, PubAck, PubAckReason, Publish, RetainForwardRule,
+        Subscribe, SubscribeReasonCode, Unsubscribe,
     },
 };
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::{mpsc, oneshot, watch},
     time::{Instant, timeout},
 };
 use tokio_util::codec::Framed;
@@ -57,6 +57,16 @@ impl Hello {
     }
 }
 
+/// How a connection takes the messages that arrive.
+pub(super) enum Reception {
+    /// It leaves their acknowledgement to its owner.
+    Manual,
+    /// The same, and it reads nothing while this is set.
+    Pausable(watch::Receiver<bool>),
+    /// It acknowledges each at once.
+    Acknowledging,
+}
+
 /// The way to a connection's task, which ends with the last clone. Requests are sent in order, and
 /// each fails within a deadline.
 #[derive(Clone)]
@@ -80,6 +90,15 @@ impl Link {
         hello: Hello,
         receive: impl FnMut(Publish) + Send + 'static,
     ) -> Result<Self, NetError> {
+        Self::open_with(entrance, hello, Reception::Manual, receive).await
+    }
+
+    pub(super) async fn open_with(
+        entrance: &Entrance,
+        hello: Hello,
+        reception: Reception,
+        receive: impl FnMut(Publish) + Send + 'static,
+    ) -> Result<Self, NetError> {
         let (socket, accepted) = net::connect(entrance, |s| log_in(s, entrance, hello)).await?;
         let granted = accepted.properties.as_ref();
         let facts = Arc::new(Facts {
@@ -100,7 +119,8 @@ impl Link {
         let (requests, mut queue) = mpsc::channel(QUEUED_REQUESTS);
         let link = Self { requests, facts: Arc::clone(&facts) };
         tokio::spawn(async move {
-            let cause = driver.run(&mut queue, receive).await.err().unwrap_or("closed".into());
+            let ended = driver.run(&mut queue, reception, receive).await;
+            let cause = ended.err().unwrap_or("closed".into());
             facts.ended.get_or_init(|| NetError::unreachable(&facts.server, cause));
         });
         Ok(link)
@@ -121,7 +141,13 @@ impl Link {
         self.facts.max_packet_size
     }
 
-    fn failure(&self) -> NetError {
+    /// Ends the connection, with `error` as the reason.
+    pub(super) async fn fail(&self, error: NetError) {
+        self.facts.ended.get_or_init(|| error);
+        self.close().await;
+    }
+
+    pub(super) fn failure(&self) -> NetError {
         let late = || NetError::unreachable(&self.facts.server, "no answer in time");
         self.facts.ended.get().cloned().unwrap_or_else(late)
     }
@@ -151,23 +177,78 @@ impl Link {
 
     /// Publishes at QoS 1, and waits until the broker has accepted it.
     pub async fn publish(&self, publish: Publish) -> Result<(), NetError> {
-        let topic = String::from_utf8_lossy(&publish.topic).into_owned();
-        match self.ask(Packet::Publish(Publish { qos: QoS::AtLeastOnce, ..publish })).await?.await?
-        {
-            Packet::PubAck(PubAck {
-                reason: PubAckReason::Success | PubAckReason::NoMatchingSubscribers,
-                ..
-            }) => Ok(()),
-            Packet::PubAck(ack) => {
-                Err(self.refused(format_args!("publish to {topic}"), ack.reason))
+        self.start_publish(publish).await?.await
+    }
+
+    /// Publishes in order at QoS 1, and waits until the broker has accepted them all.
+    pub async fn publish_all(
+        &self,
+        messages: impl IntoIterator<Item = Publish>,
+    ) -> Result<(), NetError> {
+        let mut answers = VecDeque::new();
+        for message in messages {
+            answers.push_back(self.start_publish(message).await?);
+            let is_full = answers.len() > MAX_IN_FLIGHT.into();
+            if let Some(oldest) = answers.pop_front_if(|_| is_full) {
+                oldest.await?;
             }
-            _ => Err(self.failure()),
         }
+        for answer in answers {
+            answer.await?;
+        }
+        Ok(())
+    }
+
+    /// Queues a message at QoS 1, and gives the wait for the broker to accept it.
+    pub(super) async fn start_publish(
+        &self,
+        publish: Publish,
+    ) -> Result<impl Future<Output = Result<(), NetError>> + use<>, NetError> {
+        let (link, topic) = (self.clone(), publish.topic.clone());
+        let refused = move |link: &Self, reason: &dyn fmt::Debug| {
+            link.refused(format_args!("publish to {}", String::from_utf8_lossy(&topic)), reason)
+        };
+        // The broker would hang up.
+        if self.max_packet_size().is_some_and(|limit| publish.size() > limit as usize) {
+            return Err(refused(self, &DisconnectReasonCode::PacketTooLarge));
+        }
+        let answer =
+            self.ask(Packet::Publish(Publish { qos: QoS::AtLeastOnce, ..publish })).await?;
+        Ok(async move {
+            match answer.await? {
+                Packet::PubAck(PubAck {
+                    reason: PubAckReason::Success | PubAckReason::NoMatchingSubscribers,
+                    ..
+                }) => Ok(()),
+                Packet::PubAck(ack) => Err(refused(&link, &ack.reason)),
+                _ => Err(link.failure()),
+            }
+        })
     }
 
     /// Subscribes. A lower QoS than was asked for counts as a refusal.
     pub async fn subscribe(&self, filters: &[String], qos: QoS) -> Result<(), NetError> {
-        let all = Subscribe::new_many(filters.iter().map(|path| Filter::new(path, qos)), None);
+        self.subscribe_with(filters, qos, RetainForwardRule::OnEverySubscribe).await
+    }
+
+    /// Subscribes without the retained messages, which would come again at each subscription.
+    pub(super) async fn subscribe_to_new(
+        &self,
+        filters: &[String],
+        qos: QoS,
+    ) -> Result<(), NetError> {
+        self.subscribe_with(filters, qos, RetainForwardRule::Never).await
+    }
+
+    async fn subscribe_with(
+        &self,
+        filters: &[String],
+        qos: QoS,
+        retained: RetainForwardRule,
+    ) -> Result<(), NetError> {
+        let filter =
+            |path| Filter { retain_forward_rule: retained.clone(), ..Filter::new(path, qos) };
+        let all = Subscribe::new_many(filters.iter().map(filter), None);
         let Packet::SubAck(answer) = self.ask(Packet::Subscribe(all)).await?.await? else {
             return Err(self.failure());
         };
@@ -257,16 +338,29 @@ impl Driver {
     async fn run(
         &mut self,
         requests: &mut mpsc::Receiver<Request>,
+        reception: Reception,
         mut receive: impl FnMut(Publish),
     ) -> Result<(), Broke> {
+        let acknowledges = matches!(reception, Reception::Acknowledging);
+        let mut pause = match reception {
+            Reception::Pausable(pause) => pause,
+            _ => watch::channel(false).1,
+        };
         let period = self.keep_alive / 3;
         let mut pulse = tokio::time::interval_at(Instant::now() + period, period);
         let mut heard = Instant::now();
         loop {
+            let is_paused = *pause.borrow_and_update();
             tokio::select! {
-                packet = self.socket.next() => {
+                Ok(()) = pause.changed(), if is_paused => {}
+                packet = self.socket.next(), if !is_paused => {
                     heard = Instant::now();
                     match packet.ok_or("it hung up")?? {
+                        Packet::Publish(publish) if acknowledges && publish.qos != QoS::AtMostOnce => {
+                            let ack = Request(Packet::PubAck(PubAck::new(publish.pkid, None)), None);
+                            receive(publish);
+                            timeout(CONFIRM_TIMEOUT, self.write(ack, None)).await??;
+                        }
                         Packet::Publish(publish) => receive(publish),
                         other => self.hear(other)?,
                     }

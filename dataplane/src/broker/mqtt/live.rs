@@ -25,7 +25,7 @@ impl LiveFeed {
         let inbox = opening.inbox.clone();
         let receive = move |publish| inbox.put(codec::decode(publish), None);
         let link = Link::open(entrance, Hello::passing(client_name), receive).await?;
-        link.subscribe(&share(group, filters), QoS::AtMostOnce).await?;
+        link.subscribe_to_new(&share(group, filters), QoS::AtMostOnce).await?;
         Ok(Self(link))
     }
 }

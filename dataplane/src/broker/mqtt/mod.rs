@@ -3,16 +3,20 @@
 //! A `consume` entry is a shared subscription, whose messages wait in numbered sessions on the
 //! broker. A broker deals messages to a session whether or not anybody is connected to it, so no
 //! session may be left without an owner. Replicas agree on who holds which through the broker itself
-//! (see `roster`), and so need neither the operator nor stable names.
+//! (see `roster`), and so need neither the operator nor stable names. Each session has a `holding` place
+//! in retained messages.
 
 mod codec;
+mod holding;
 mod link;
 mod live;
+mod member;
 mod packets;
 mod roster;
 mod seat;
 mod shared;
 mod sink;
+mod window;
 
 use std::sync::Arc;
 
@@ -25,10 +29,11 @@ use weir_crds::{
 
 pub(super) use self::live::LiveFeed;
 pub use self::{
+    holding::{holding_deletion, holding_filter},
     link::{Hello, Link},
-    roster::{Board, Mark, ROSTER_ROOT, roster_filter},
+    member::prepare,
+    roster::{Board, HoldingIndex, Mark, ROSTER_ROOT, roster_filter},
     seat::{seconds, session_id, share},
-    shared::prepare,
 };
 use super::{
     Broker, Sink, Source,

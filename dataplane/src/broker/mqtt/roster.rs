@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `__weir/GROUP/members/ID` | The sessions that one replica claims. Its will clears it |
 //! | `__weir/GROUP/sessions/N` | A [`Mark`]: this session exists, and may hold messages |
+//! | `__weir/GROUP/holding/N` | A [`HoldingIndex`]: this session's holding place may have copies |
 //!
 //! A broker gives all subscribers a topic's messages in one order, so of two claims to a session the
 //! later sees the earlier before its own echo, and yields. Should that ever fail, the broker puts one
@@ -20,7 +21,10 @@ use rumqttc::v5::mqttbytes::{
     QoS,
     v5::{Publish, PublishProperties},
 };
-use serde::{Deserialize, Serialize, de::IgnoredAny};
+use serde::{
+    Deserialize, Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
 use tokio::{
     sync::watch,
     time::{Instant, timeout},
@@ -56,6 +60,17 @@ pub struct Mark {
     pub user: Option<String>,
 }
 
+/// What is known of a session's holding place. It outlasts the session.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HoldingIndex {
+    /// The name of the Topic on the broker.
+    pub topic: String,
+    /// How many slots it has.
+    pub slots: u32,
+    /// Who wrote them, or the oldest of them. They can be read only while that user exists.
+    pub user: Option<String>,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Claim {
     serial: u64,
@@ -74,6 +89,8 @@ struct Versioned<T> {
 pub struct Board {
     /// The sessions that exist.
     pub sessions: BTreeMap<u8, Mark>,
+    /// The holding places that have slots, by session.
+    pub holdings: BTreeMap<u8, HoldingIndex>,
     /// The claims of others, with the time at which each was heard.
     claims: HashMap<String, (Instant, BTreeSet<u8>)>,
     /// The serial of this member's latest claim to come back, and what others claimed just then.
@@ -111,13 +128,8 @@ impl Board {
                 }
                 Err(_) => drop(self.claims.remove(id)),
             },
-            (Some("sessions"), Some(number)) => {
-                match (number.parse(), serde_json::from_slice(&message.payload)) {
-                    (Ok(number), Ok(mark)) => drop(self.sessions.insert(number, mark)),
-                    (Ok(number), Err(_)) => drop(self.sessions.remove(&number)),
-                    (Err(_), _) => {}
-                }
-            }
+            (Some("sessions"), Some(number)) => update(&mut self.sessions, number, message),
+            (Some("holding"), Some(number)) => update(&mut self.holdings, number, message),
             _ => {}
         }
     }
@@ -135,6 +147,23 @@ impl Board {
     pub fn claimed(&self) -> BTreeSet<u8> {
         let claims = self.claims.values().filter(|(heard, _)| is_recent(*heard));
         claims.flat_map(|(_, sessions)| sessions).copied().collect()
+    }
+
+    /// Whether the session `number` or its holding place may have messages.
+    pub(super) fn exists(&self, number: u8) -> bool {
+        self.sessions.contains_key(&number) || self.holdings.contains_key(&number)
+    }
+
+    pub(super) fn has_other_members(&self) -> bool {
+        self.claims.values().any(|(heard, _)| is_recent(*heard))
+    }
+}
+
+fn update<T: DeserializeOwned>(entries: &mut BTreeMap<u8, T>, number: &str, message: &Publish) {
+    match (number.parse(), serde_json::from_slice(&message.payload)) {
+        (Ok(number), Ok(entry)) => drop(entries.insert(number, entry)),
+        (Ok(number), Err(_)) => drop(entries.remove(&number)),
+        (Err(_), _) => {}
     }
 }
 
@@ -220,6 +249,11 @@ impl Roster {
     }
 }
 
+/// The message that stores the index of a session's holding place, or deletes it.
+pub(super) fn index_message(group: &str, session: u8, index: Option<&HoldingIndex>) -> Publish {
+    retained(&format!("{ROSTER_ROOT}/{group}/holding/{session}"), index, None)
+}
+
 fn retained(topic: &str, payload: Option<&impl Serialize>, expiry: Option<u32>) -> Publish {
     let payload = payload.map(|entry| Versioned { version: VERSION, entry });
     let payload = payload.and_then(|payload| serde_json::to_vec(&payload).ok()).unwrap_or_default();
@@ -235,6 +269,7 @@ mod tests {
     fn the_stored_form_of_a_roster_does_not_change() {
         let mark = Mark { topic: "t".into(), filters: vec!["t/#".into()], user: Some("u".into()) };
         let claim = Claim { serial: 7, sessions: [2].into() };
+        let index = HoldingIndex { topic: "t".into(), slots: 5, user: Some("u".into()) };
         let mut board = Board::default();
         for (message, stored) in [
             (
@@ -245,10 +280,15 @@ mod tests {
                 retained("__weir/g/members/m", Some(&claim), None),
                 r#"{"version":1,"serial":7,"sessions":[2]}"#,
             ),
+            (
+                index_message("g", 3, Some(&index)),
+                r#"{"version":1,"topic":"t","slots":5,"user":"u"}"#,
+            ),
         ] {
             assert_eq!(message.payload, stored);
             board.hear(&message, None);
         }
         assert_eq!((&board.sessions[&2], board.claimed(), board.newer), (&mark, [2].into(), None));
+        assert_eq!(board.holdings[&3], index);
     }
 }

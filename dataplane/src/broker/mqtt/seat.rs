@@ -1,12 +1,16 @@
 //! One lasting session of a group, while this replica is connected to it.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use parking_lot::Mutex;
 use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
+use tokio::{sync::watch, time::Instant};
 use weir_crds::{resources::SessionExpiry, sidecar::MqttConnection};
 
-use super::{Hello, Link, codec};
+use super::{Hello, Link, codec, link::Reception, window::Window};
 use crate::{broker::queue::Inbox, net::NetError};
 
 /// The client id of a group's session.
@@ -27,47 +31,29 @@ pub fn seconds(expiry: SessionExpiry) -> u32 {
     }
 }
 
-/// What it takes to acknowledge a message: its session, and its rank among that one's messages.
-pub(super) struct Ack {
-    pub(super) session: u8,
-    rank: u64,
-}
-
-/// The messages that are not yet acknowledged to the broker, which wants that done in order.
-#[derive(Default)]
-struct Line {
-    /// The packet id of each, and whether it is settled.
-    waiting: VecDeque<(u16, bool)>,
-    /// The rank of the first.
-    head: u64,
-}
-
-impl Line {
-    fn join(&mut self, packet_id: u16) -> u64 {
-        self.waiting.push_back((packet_id, false));
-        self.arrivals() - 1
-    }
-
-    fn arrivals(&self) -> u64 {
-        self.head + self.waiting.len() as u64
-    }
-
-    /// Gives the packet ids that may now be acknowledged.
-    fn settle(&mut self, rank: u64) -> Vec<u16> {
-        let index = rank.checked_sub(self.head).and_then(|index| usize::try_from(index).ok());
-        if let Some((_, is_settled)) = index.and_then(|index| self.waiting.get_mut(index)) {
-            *is_settled = true;
-        }
-        let count = self.waiting.iter().take_while(|(_, is_settled)| *is_settled).count();
-        self.head += count as u64;
-        self.waiting.drain(..count).map(|(packet_id, _)| packet_id).collect()
-    }
+/// What it takes to acknowledge a message, or to remove or reread a copy.
+#[derive(Clone, Copy)]
+pub(super) enum Ack {
+    /// A message of a session, by its rank in the [`Window`].
+    Message { session: u8, rank: u64 },
+    /// A copy in a session's holding place.
+    Copy { session: u8, slot: u32 },
 }
 
 #[derive(Clone)]
 pub(super) struct Seat {
     pub(super) link: Link,
-    line: Arc<Mutex<Line>>,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    window: Mutex<Window>,
+    /// The messages below this rank have had their acknowledgements sent.
+    acknowledged: watch::Sender<u64>,
+    /// Set while the socket is not read, so that large messages wait on the broker.
+    is_paused: watch::Sender<bool>,
+    /// Set once new messages are left for the session's next holder.
+    is_stopped: AtomicBool,
 }
 
 impl Seat {
@@ -85,43 +71,66 @@ impl Seat {
             window: Some(window),
             will_clear: None,
         };
-        let line = Arc::<Mutex<Line>>::default();
-        let arrivals = Arc::clone(&line);
+        let shared = Arc::new(Shared {
+            window: Mutex::new(Window::new(window)),
+            acknowledged: watch::Sender::default(),
+            is_paused: watch::Sender::default(),
+            is_stopped: false.into(),
+        });
+        let (seat, reception) =
+            (Arc::clone(&shared), Reception::Pausable(shared.is_paused.subscribe()));
         let receive = move |message: Publish| {
-            let Some(inbox) = &inbox else { return };
-            let rank = (message.qos != QoS::AtMostOnce).then(|| arrivals.lock().join(message.pkid));
-            inbox.put(codec::decode(message), rank.map(|rank| Ack { session, rank }));
+            let is_kept = message.qos != QoS::AtMostOnce;
+            let Some(inbox) = inbox.as_ref().filter(|_| !is_kept || !seat.is_stopped.load(Relaxed))
+            else {
+                return;
+            };
+            let rank = is_kept.then(|| seat.window.lock().push(message.pkid, Instant::now()));
+            inbox.put(codec::decode(message), rank.map(|rank| Ack::Message { session, rank }));
+            if inbox.move_excess() {
+                seat.is_paused.send_replace(true);
+            }
         };
-        Ok(Self { link: Link::open(&settings.entrance, hello, receive).await?, line })
+        let link = Link::open_with(&settings.entrance, hello, reception, receive).await?;
+        Ok(Self { link, shared })
     }
 
-    pub(super) async fn acknowledge(&self, ack: Ack) -> Result<(), NetError> {
-        let due = self.line.lock().settle(ack.rank);
+    /// Acknowledges as many of `ranks`, and of earlier ones, as the order of arrival allows.
+    pub(super) async fn acknowledge(&self, ranks: Vec<u64>) -> Result<(), NetError> {
+        let due = self.shared.window.lock().settle(ranks);
         for packet_id in due {
             self.link.acknowledge(packet_id).await?;
         }
+        self.shared.acknowledged.send_replace(self.shared.window.lock().head());
         Ok(())
+    }
+
+    /// The rank below which all must be acknowledged, for the settled messages to be.
+    pub(super) fn settled_end(&self) -> u64 {
+        self.shared.window.lock().settled_end()
+    }
+
+    /// Waits until all below `rank` have had their acknowledgements sent.
+    pub(super) async fn acknowledged_below(&self, rank: u64) {
+        let _ = self.shared.acknowledged.subscribe().wait_for(|sent| *sent >= rank).await;
+    }
+
+    /// See [`Window::take_crowded`].
+    pub(super) fn take_crowded(&self) -> Option<u64> {
+        self.shared.window.lock().take_crowded(Instant::now())
+    }
+
+    pub(super) fn resume(&self) {
+        self.shared.is_paused.send_if_modified(std::mem::take);
+    }
+
+    pub(super) fn stop(&self) {
+        self.shared.is_stopped.store(true, Relaxed);
     }
 
     /// How many messages have come, if all of them are acknowledged.
     pub(super) fn idle_after(&self) -> Option<u64> {
-        let line = self.line.lock();
-        line.waiting.is_empty().then(|| line.arrivals())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn acknowledgements_keep_the_order_of_arrival() {
-        let mut line = Line::default();
-        let [first, second, third] = [7, 3, 9].map(|packet_id| line.join(packet_id));
-        assert!(line.settle(second).is_empty());
-        assert_eq!(line.settle(first), [7, 3]);
-        let fourth = line.join(7);
-        assert!(line.settle(fourth).is_empty());
-        assert_eq!(line.settle(third), [9, 7]);
+        let window = self.shared.window.lock();
+        (window.head() == window.arrivals()).then(|| window.arrivals())
     }
 }

@@ -1,6 +1,12 @@
 //! Where a feed puts what its broker pushes.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -16,12 +22,14 @@ pub(super) struct Shared<A> {
     pub(super) for_source: Notify,
     /// The feed may have something to do.
     pub(super) for_driver: Notify,
+    pub(super) is_needed_when_idle: AtomicBool,
 }
 
 impl<A> Inbox<A> {
     pub(super) fn new(custody: Custody<A>) -> Self {
         let (for_source, for_driver) = (Notify::new(), Notify::new());
-        Self(Arc::new(Shared { custody: Mutex::new(custody), for_source, for_driver }))
+        let (custody, is_needed_when_idle) = (Mutex::new(custody), false.into());
+        Self(Arc::new(Shared { custody, for_source, for_driver, is_needed_when_idle }))
     }
 
     /// Takes a message of the entry's queue. One with no `ack` is gone from the broker already, and
@@ -56,6 +64,32 @@ impl<A> Inbox<A> {
     pub(in crate::broker) fn move_out(&self, is_blocking: impl Fn(&A) -> bool) {
         if self.0.custody.lock().move_out(is_blocking) {
             self.wake();
+        }
+    }
+
+    /// If more has come than the budget allows, has what the session has not taken moved to the
+    /// holding place. It gives whether the feed should stop reading until that is done.
+    pub(in crate::broker) fn move_excess(&self) -> bool {
+        let mut custody = self.0.custody.lock();
+        let was_writing = custody.is_writing();
+        let is_moving = custody.move_excess();
+        if is_moving && !was_writing {
+            self.wake();
+        }
+        is_moving
+    }
+
+    /// Waits until messages are to be moved, which takes a feed that has been started.
+    pub(in crate::broker) async fn has_messages_to_move(&self) {
+        while !self.0.custody.lock().is_writing() {
+            self.0.for_driver.notified().await;
+        }
+    }
+
+    /// See [`Source::is_needed_when_idle`](crate::broker::Source::is_needed_when_idle).
+    pub(in crate::broker) fn set_needed_when_idle(&self, is_needed: bool) {
+        if self.0.is_needed_when_idle.swap(is_needed, Relaxed) != is_needed {
+            self.0.for_source.notify_one();
         }
     }
 

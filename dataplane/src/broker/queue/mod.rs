@@ -57,7 +57,7 @@ pub(super) fn too_large(limit: impl fmt::Display, setting: &str) -> Error {
 /// The error of a holding place called `name` that the broker does not let this sidecar use.
 pub(super) fn no_holding_place(name: &str, cause: impl fmt::Display) -> Error {
     ErrorKind::Unavailable.because(format!(
-        "the holding queue {name} cannot be used ({cause}), so waiting messages stay with one replica \
+        "the holding place {name} cannot be used ({cause}), so waiting messages stay with one replica \
          and count against the broker's limits; upgrade the operator or run weir apply, and see the \
          Subscription's status"
     ))

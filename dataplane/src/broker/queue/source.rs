@@ -1,6 +1,6 @@
 //! A [`Source`] made of a broker's [`Feed`], which runs in a task of its own.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use async_trait::async_trait;
 use futures::{FutureExt, future::BoxFuture};
@@ -31,6 +31,8 @@ pub(in crate::broker) struct Opening<A> {
     pub(in crate::broker) inbox: Inbox<A>,
     /// The most unacknowledged messages that the entry may have.
     pub(in crate::broker) window: u16,
+    /// The size of the messages that the source before it got last.
+    pub(in crate::broker) usual_size: Option<usize>,
 }
 
 impl<A: Send + 'static> Opening<A> {
@@ -40,8 +42,9 @@ impl<A: Send + 'static> Opening<A> {
         consumer: &Consumer,
     ) -> Self {
         let (memory, budget) = (memories.of(&consumer.group), Budget::of_process().clone());
-        let inbox = Inbox::new(Custody::new(Terms::of(consumer), memory, budget));
-        Self { inbox, window: consumer.max_prefetch(broker) }
+        let usual_size = memory.lock().usual_size;
+        let inbox = Inbox::new(Custody::new(Terms::of(consumer, broker), memory, budget));
+        Self { inbox, window: consumer.max_prefetch(broker), usual_size }
     }
 
     pub(in crate::broker) fn start(self, feed: impl Feed<Ack = A>) -> Box<dyn Source> {
@@ -53,6 +56,7 @@ impl<A: Send + 'static> Opening<A> {
             task: Some(tokio::spawn(driver.run(requests))),
             trusted_until,
             is_in_doubt: false,
+            is_needed_when_idle: false,
             opened: None,
         })
     }
@@ -65,6 +69,8 @@ struct QueueSource<A> {
     trusted_until: watch::Receiver<Instant>,
     /// Whether the session waits to hear that it still owns its share.
     is_in_doubt: bool,
+    /// As the session was last told.
+    is_needed_when_idle: bool,
     /// When it gave its first event.
     opened: Option<Instant>,
 }
@@ -91,6 +97,10 @@ impl<A: Send + 'static> Source for QueueSource<A> {
                 self.is_in_doubt = false;
                 return Event::Health(Ok(()));
             }
+            if shared.is_needed_when_idle.load(Relaxed) != self.is_needed_when_idle {
+                self.is_needed_when_idle = !self.is_needed_when_idle;
+                return Event::Health(Ok(()));
+            }
             // The messages of a feed that has ended may be with another replica by now.
             let is_running = self.task.as_ref().is_some_and(|task| !task.is_finished());
             if is_running && let Some(event) = shared.custody.lock().take_event() {
@@ -114,6 +124,10 @@ impl<A: Send + 'static> Source for QueueSource<A> {
         let is_trusted = self.is_trusted();
         self.is_in_doubt |= !is_trusted;
         is_trusted && self.task.as_ref().is_some_and(|task| !task.is_finished())
+    }
+
+    fn is_needed_when_idle(&self) -> bool {
+        self.is_needed_when_idle
     }
 
     fn settle(&mut self, tag: Tag) {

@@ -43,7 +43,7 @@ use crate::{
 
 /// A session that holds no lease gives its share back after this long without a poll.
 const IDLE: Duration = Duration::from_secs(10);
-/// How long an idle session stays for late acks.
+/// How long an idle session stays for late acks, and keeps a source that is needed when idle.
 const LINGER: Duration = Duration::from_hours(1);
 /// The deadline of each step of closing.
 const CLOSING: Duration = Duration::from_secs(4);
@@ -104,7 +104,7 @@ impl Actor {
         }
     }
 
-    /// Serves `commands` until the session ends. `companion` runs while it has a source.
+    /// Serves `commands` until the session ends. `companion` runs while it has a source that is used.
     pub(super) async fn run(
         mut self,
         mut commands: mpsc::Receiver<Command>,
@@ -129,6 +129,7 @@ impl Actor {
             }
             timer.as_mut().reset(if has_more { now } else { self.next_timer(now) });
             let is_open = self.dispatcher.source().is_some() || self.opening.is_some();
+            let is_in_use = is_open && now < self.last_used + IDLE;
             tokio::select! {
                 Some(command) = commands.recv() => self.on_command(command),
                 event = next_event(self.dispatcher.source(), credit) => self.on_event(event),
@@ -143,7 +144,7 @@ impl Actor {
                 },
                 confirmed = finished(&mut self.closing) => self.dispatcher.confirm(&confirmed),
                 Ok(()) = plans.changed() => plans.mark_changed(),
-                never = &mut companion, if is_open => match never {},
+                never = &mut companion, if is_in_use => match never {},
                 () = &mut timer => {}
                 () = &mut retired => {}
                 () = &mut closed => break,
@@ -221,8 +222,11 @@ impl Actor {
     fn manage_source(&mut self, now: Instant) {
         self.reopen_at.take_if(|at| *at <= now);
         if self.last_used + IDLE <= now {
-            if self.dispatcher.source().is_some() {
-                let starved = !self.has_delivered && self.dispatcher.usage().available > 0;
+            let starved = !self.has_delivered && self.dispatcher.usage().available > 0;
+            if let Some(source) = self.dispatcher.source() {
+                if source.is_needed_when_idle() && now < self.last_used + LINGER {
+                    return;
+                }
                 self.signals.starved.store(starved, Ordering::Relaxed);
             }
             return self.close_source();

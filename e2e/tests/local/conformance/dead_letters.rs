@@ -8,8 +8,8 @@ use super::{assert_drained, publish, settle};
 on_every_broker!(
     a_failing_message_goes_to_the_dead_letters_unchanged,
     an_expired_lease_counts_as_a_failure,
+    failures_stay_counted_through_a_restart,
 );
-on_counters!(failures_stay_counted_through_a_restart);
 
 /// `app` consumes `orders` with the dead-letter topic `dead`, which only `undertaker` has a grant
 /// for.

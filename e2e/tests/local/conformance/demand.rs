@@ -3,7 +3,6 @@
 use std::{slice, time::Duration};
 
 use serde_json::{Value, json};
-use weir_crds::Capability;
 use weir_e2e::{Broker, api::texts, eventually};
 
 use super::{
@@ -22,7 +21,7 @@ on_queues!(slow_workers_on_two_replicas_both_get_jobs);
 on_servers!(a_replica_that_joins_does_not_get_a_leased_message);
 
 /// A poll that waits this long outlasts the 10 s after which a replica gives its share back.
-pub(super) const PAUSE: Duration = Duration::from_secs(12);
+pub(crate) const PAUSE: Duration = Duration::from_secs(12);
 
 async fn prefetch_caps_what_a_replica_holds(broker: Broker) {
     let dev = loopback(broker, "prefetch: 3, ackTimeout: 1h").await;
@@ -86,7 +85,7 @@ async fn a_worker_that_pauses_gets_every_message_once(broker: Broker) {
 async fn slow_workers_on_two_replicas_both_get_jobs(broker: Broker) {
     let replicas = two_replicas(broker).await;
     // MQTT deals messages out as they are published, to the replicas that are there.
-    if !broker.declared().can(Capability::SingleAcks) {
+    if !broker.declared().shares_backlog() {
         for replica in &replicas {
             replica.api.poll("orders", 1, Duration::ZERO).await;
         }

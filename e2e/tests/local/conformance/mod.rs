@@ -41,11 +41,9 @@ brokers_where!($ on_queues, |broker: BrokerType| !broker.can(Capability::Replay)
     [rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
 brokers_where!($ on_servers, |broker: BrokerType| broker.can(Capability::Replicas),
     [kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
-brokers_where!($ on_counters, |broker: BrokerType| broker.can(Capability::LastingFailureCounts),
-    [embedded: Embedded, kafka: Kafka, rabbitmq: RabbitMq, solace: Solace]);
 
 pub(crate) mod dead_letters;
-mod demand;
+pub(crate) mod demand;
 mod guests;
 mod leases;
 mod messages;

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use serde_json::json;
-use weir_crds::Capability;
 use weir_e2e::{Broker, Server, api::texts, eventually, within};
 
 use super::{assert_drained, loopback, publish, settle};
@@ -31,15 +30,7 @@ async fn after_a_kill_the_unacknowledged_come_again(broker: Broker) {
         ["0", "2", "4", "6", "8"].iter().all(|text| texts(&again).contains(text))
     })
     .await;
-    if broker.declared().can(Capability::SingleAcks) {
-        assert_eq!(texts(&again), ["0", "2", "4", "6", "8"]);
-    } else {
-        // All that followed the first unacknowledged one come with it.
-        if again.len() < 10 {
-            again.extend(dev.api.receive("orders", 10 - again.len()).await);
-        }
-        assert_eq!(texts(&again), ["0", "1", "2", "3", "4", "5", "6", "7", "8", "9"]);
-    }
+    assert_eq!(texts(&again), ["0", "2", "4", "6", "8"]);
     dev.api.ack("orders", &again).await.expect(204);
     assert_drained(&dev.api).await;
 }

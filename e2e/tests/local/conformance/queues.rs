@@ -3,7 +3,6 @@
 use std::{cell::Cell, collections::BTreeSet, fs, time::Duration};
 
 use serde_json::{Value, json};
-use weir_crds::Capability;
 use weir_e2e::{
     Api, Broker, Project, Server, Tenant,
     api::{route, texts},
@@ -210,13 +209,12 @@ async fn a_backlog_of_large_messages_arrives_whole_and_in_order(broker: Broker) 
         let api = dev.api.with_header("weir-key", &number.to_string());
         api.produce("orders", "x".repeat(1 << 20)).await.expect(200);
     }
-    let has_single_acks = broker.declared().can(Capability::SingleAcks);
     let mut failed = 0;
-    for number in usize::from(has_single_acks)..45 {
-        // The first keeps failing, which holds up no other where acks may overtake it.
+    for number in 1..45 {
+        // The first keeps failing, which holds up no other.
         let polled = loop {
             let polled = dev.api.receive("orders", 1).await;
-            if !has_single_acks || polled[0]["key"] != "0" {
+            if polled[0]["key"] != "0" {
                 break polled;
             }
             failed += 1;

@@ -89,6 +89,6 @@ async fn a_dead_letter_keeps_its_address_and_stays_if_that_leads_nowhere(broker:
     // The broker would still confirm it, since `audit` takes everything.
     dev.reload(&manifests(&tenant, &reading("sent"), &reading(any))).await;
     redrive(&dev, "--idle 5s").await.exited(1).says("sent 0 messages").says("would not reach");
-    redrive(&dev, &format!("--idle 1m --address {}", address("sent"))).await.exited(0);
+    redrive(&dev, &format!("--idle 1m --address {}", address("sent"))).await.ok();
     assert_eq!(take(&app, "ack").await["text"], "x");
 }

@@ -7,10 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use weir_crds::{desired, resources::Qos, sidecar::Entrance};
-use weir_dataplane::mqtt::{roster_filter, share};
+use weir_dataplane::mqtt::{holding_filter, roster_filter, share};
 
-use super::{Action, Draft, control};
+use super::{Action, Draft, Survey, control, placeholders};
 use crate::provision::{Owner, Verb, inventory::USER, sequence::Setback};
+
+pub(super) const SEND: &str = "publishClientSend";
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Acl {
@@ -25,6 +27,25 @@ pub(super) struct Security {
     /// The roles of each user.
     users: BTreeMap<String, BTreeSet<String>>,
     roles: BTreeMap<String, BTreeSet<Acl>>,
+}
+
+impl Security {
+    pub(super) fn has_role(&self, name: &str) -> bool {
+        self.roles.contains_key(name)
+    }
+
+    pub(super) fn placeholders(&self) -> impl Iterator<Item = &str> {
+        self.users.keys().map(String::as_str).filter(|name| self.is_placeholder(name))
+    }
+
+    fn is_placeholder(&self, user: &str) -> bool {
+        self.users.get(user).is_some_and(|roles| roles.contains(placeholders::ROLE))
+    }
+
+    /// The roles of a user that exists, and is no placeholder.
+    fn roles_of(&self, user: &str) -> Option<&BTreeSet<String>> {
+        self.users.get(user).filter(|_| !self.is_placeholder(user))
+    }
 }
 
 pub(super) async fn read(entrance: &Entrance) -> Result<Security, Setback> {
@@ -44,7 +65,6 @@ pub(super) async fn read(entrance: &Entrance) -> Result<Security, Setback> {
 
 /// The least that the client's sidecars need, with all else denied whatever the broker's defaults.
 fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
-    const SEND: &str = "publishClientSend";
     const RECEIVE: &str = "publishClientReceive";
     const SUBSCRIBE: &str = "subscribeLiteral";
     let mut allowed: Vec<_> = client.produce.iter().map(|to| (SEND, to.name.clone())).collect();
@@ -56,6 +76,8 @@ fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
         if consumer.qos != Qos::None {
             allowed
                 .extend([SEND, RECEIVE, SUBSCRIBE].map(|to| (to, roster_filter(&consumer.group))));
+            let holding = holding_filter(&consumer.group);
+            allowed.extend([SEND, RECEIVE, "subscribePattern"].map(|to| (to, holding.clone())));
         }
     }
     let acl = |acltype: &str, topic, allow: bool| Acl {
@@ -77,10 +99,12 @@ pub(super) fn grant(
     let wanted = wanted_acls(client);
     for login in &client.logins {
         let user = &login.username;
-        let roles = security.users.get(user);
+        let roles = security.roles_of(user);
         let command = if roles.is_some() { "setClientPassword" } else { "createClient" };
         let command = json!({"command": command, "username": user, "password": login.password});
-        draft.put_user(owner, login, roles.is_some(), Action::Control(vec![command]));
+        let placeholder = security.is_placeholder(user).then(|| placeholders::deletion(user));
+        let commands = placeholder.into_iter().chain([command]).collect();
+        draft.put_user(owner, login, roles.is_some(), Action::Control(commands));
 
         let found = security.roles.get(user);
         if let (Some(_), Err(failure)) = (found, draft.check_adoption(owner, USER, user)) {
@@ -124,11 +148,25 @@ pub(super) fn revoke(
     client: &desired::Client,
 ) {
     draft.remove_users(owner, client, |name| {
-        let user =
-            security.users.get(name).map(|_| json!({"command": "deleteClient", "username": name}));
-        let role =
-            security.roles.get(name).map(|_| json!({"command": "deleteRole", "rolename": name}));
-        let commands: Vec<_> = user.into_iter().chain(role).collect();
-        (!commands.is_empty()).then_some(Action::Control(commands))
+        let (has_user, has_role) = (security.roles_of(name).is_some(), security.has_role(name));
+        (has_user || has_role).then(|| Action::DeleteUser {
+            name: name.to_owned(),
+            has_user,
+            has_role,
+        })
     });
+}
+
+/// `owner` may be any Subscription, since the one that a placeholder came from may be gone.
+pub(super) fn remove_placeholders(
+    draft: &mut Draft<'_>,
+    security: &Security,
+    survey: &Survey,
+    owner: &Owner,
+) {
+    let names = placeholders::unneeded(security, survey);
+    if !names.is_empty() {
+        let summary = format!("delete the placeholders of the former users {names:?}");
+        draft.write(owner, Verb::Delete, summary, Action::RemovePlaceholders);
+    }
 }

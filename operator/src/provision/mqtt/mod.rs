@@ -3,6 +3,7 @@
 
 mod access;
 mod control;
+mod placeholders;
 mod sessions;
 
 use std::{
@@ -13,10 +14,10 @@ use std::{
 
 use parking_lot::Mutex;
 use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
-use serde_json::Value;
-use weir_crds::sidecar::{Consumer, Login, MqttConnection};
+use serde_json::{Value, json};
+use weir_crds::sidecar::{Consumer, Entrance, Login, MqttConnection};
 use weir_dataplane::{
-    mqtt::{Board, Hello, Link, ROSTER_ROOT, prepare},
+    mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion, prepare},
     net::NetError,
 };
 
@@ -43,7 +44,20 @@ pub(super) enum Action {
     /// Opens a consumer's sessions as the user that its sidecars are.
     Open(Box<Consumer>, Option<Login>),
     /// Takes over a group's sessions, each with its filters.
-    Retire { group: String, sessions: Vec<(u8, Vec<String>)>, fate: Fate },
+    Retire {
+        group: String,
+        sessions: Vec<(u8, Vec<String>)>,
+        fate: Fate,
+        /// The holding places to delete.
+        holdings: BTreeMap<u8, HoldingIndex>,
+    },
+    /// Deletes a user and the role of the same name, as far as they exist.
+    DeleteUser {
+        name: String,
+        has_user: bool,
+        has_role: bool,
+    },
+    RemovePlaceholders,
     /// Stands for a write that must not be made.
     Refuse(NetError),
 }
@@ -57,6 +71,23 @@ struct Survey {
 }
 
 impl Survey {
+    /// Unless it `is_needed`, this only logs in.
+    async fn take(entrance: &Entrance, is_needed: bool) -> Result<Self, BrokerError> {
+        let survey = Arc::<Mutex<Self>>::default();
+        let heard = Arc::clone(&survey);
+        let receive = move |message| heard.lock().hear(&message);
+        let link = Link::open(entrance, Hello::passing(CLIENT_NAME), receive).await?;
+        if is_needed {
+            // The copies in holding places are a level deeper.
+            link.subscribe(&[format!("{ROSTER_ROOT}/+/+/+")], QoS::AtMostOnce).await?;
+            // Other brokers have no such topic, and may refuse it.
+            let _ = link.subscribe(&[UPTIME.to_owned()], QoS::AtMostOnce).await;
+            link.round_trip().await?;
+        }
+        link.close().await;
+        Ok(std::mem::take(&mut survey.lock()))
+    }
+
     fn hear(&mut self, message: &Publish) {
         if let Some(group) = Board::group_of(message) {
             self.rosters.entry(group.to_owned()).or_default().hear(message, None);
@@ -74,21 +105,6 @@ impl Mqtt {
         Self(settings.clone())
     }
 
-    async fn survey(&self, is_needed: bool) -> Result<Survey, BrokerError> {
-        let survey = Arc::<Mutex<Survey>>::default();
-        let heard = Arc::clone(&survey);
-        let receive = move |message| heard.lock().hear(&message);
-        let link = Link::open(&self.0.entrance, Hello::passing(CLIENT_NAME), receive).await?;
-        if is_needed {
-            link.subscribe(&[format!("{ROSTER_ROOT}/#")], QoS::AtMostOnce).await?;
-            // Other brokers have no such topic, and may refuse it.
-            let _ = link.subscribe(&[UPTIME.to_owned()], QoS::AtMostOnce).await;
-            link.round_trip().await?;
-        }
-        link.close().await;
-        Ok(std::mem::take(&mut survey.lock()))
-    }
-
     async fn carry_out(&self, action: Action) -> Result<(), Setback> {
         match action {
             Action::Control(commands) => control::run(&self.0.entrance, commands).await.map(drop),
@@ -97,12 +113,27 @@ impl Mqtt {
                 settings.entrance.login = login;
                 Ok(prepare(&settings, &consumer, CLIENT_NAME).await?)
             }
-            Action::Retire { group, sessions, fate } => {
+            Action::Retire { group, sessions, fate, holdings } => {
                 for (number, filters) in sessions {
                     sessions::take_over(&self.0, &group, number, &filters, fate).await?;
                 }
+                for (number, index) in holdings {
+                    let deletion = || holding_deletion(&group, number, &index);
+                    placeholders::publish(&self.0.entrance, deletion).await?;
+                }
                 Ok(())
             }
+            Action::DeleteUser { name, has_user, has_role } => {
+                if has_user {
+                    placeholders::delete_user(&self.0.entrance, &name).await?;
+                }
+                if has_role {
+                    let command = json!({"command": "deleteRole", "rolename": name});
+                    control::run(&self.0.entrance, vec![command]).await?;
+                }
+                Ok(())
+            }
+            Action::RemovePlaceholders => placeholders::remove_unneeded(&self.0.entrance).await,
             Action::Refuse(cause) => Err(cause.into()),
         }
     }
@@ -113,7 +144,8 @@ impl Driver for Mqtt {
 
     async fn compare(&self, draft: &mut Draft<'_>) -> Result<(), BrokerError> {
         let (clients, doomed) = (draft.clients(), draft.doomed_topics());
-        let survey = self.survey(!clients.is_empty() || !doomed.is_empty()).await?;
+        let survey =
+            Survey::take(&self.0.entrance, !clients.is_empty() || !doomed.is_empty()).await?;
         for (owner, topic) in draft.topics() {
             draft.own(&owner, TOPIC, &topic.name, "");
         }
@@ -122,6 +154,7 @@ impl Driver for Mqtt {
         }
         let has_users = clients.iter().any(|(owner, client)| draft.has_users(owner, client));
         let security = if has_users { Some(access::read(&self.0.entrance).await) } else { None };
+        let first = clients.first().map(|(owner, _)| owner.clone());
         for (owner, client) in clients {
             let security = security.as_ref().filter(|_| draft.has_users(&owner, client));
             let security = match security.map(Result::as_ref).transpose() {
@@ -137,6 +170,9 @@ impl Driver for Mqtt {
             sessions::open(draft, &survey, &owner, client);
             security.inspect(|security| access::revoke(draft, security, &owner, client));
             sessions::close(draft, &survey, &owner, client);
+        }
+        if let (Some(owner), Some(Ok(security))) = (first, &security) {
+            access::remove_placeholders(draft, security, &survey, &owner);
         }
         Ok(())
     }

@@ -3,9 +3,12 @@
 //! A session cannot be looked at without putting its holder out. So a plan goes by the group's
 //! roster, and by the inventory for what Weir last did to it.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use weir_crds::{
@@ -147,7 +150,8 @@ fn retirement(group: &str, roster: &Board, fate: Fate) -> Action {
         return Action::Refuse(newer);
     }
     let sessions = roster.sessions.iter().map(|(number, mark)| (*number, mark.filters.clone()));
-    Action::Retire { group: group.to_owned(), sessions: sessions.collect(), fate }
+    let holdings = if fate == Fate::Delete { roster.holdings.clone() } else { BTreeMap::new() };
+    Action::Retire { group: group.to_owned(), sessions: sessions.collect(), fate, holdings }
 }
 
 pub(super) fn delete_topic(
@@ -159,7 +163,10 @@ pub(super) fn delete_topic(
     if detail(draft, owner, TOPIC, &topic.name) == CLOSED {
         return;
     }
-    let reads_it = |roster: &Board| roster.sessions.values().any(|mark| mark.topic == topic.name);
+    let reads_it = |roster: &Board| {
+        roster.sessions.values().any(|mark| mark.topic == topic.name)
+            || roster.holdings.values().any(|index| index.topic == topic.name)
+    };
     let mut groups = survey.rosters.iter().filter(|(_, roster)| reads_it(roster)).peekable();
     while let Some((group, roster)) = groups.next() {
         draft.own(owner, TOPIC, &topic.name, "");

@@ -17,6 +17,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use weir_crds::{
+    BrokerType,
     resources::{Ordering, Qos},
     sidecar::Consumer,
 };
@@ -43,6 +44,9 @@ use crate::{
 /// How often [`Custody::tick`] is called.
 pub(super) const TICK: Duration = Duration::from_millis(100);
 
+/// How many bytes over the budget are kept of messages that the broker does not have.
+const MAX_EXCESS: usize = 8 << 20;
+
 /// A queue moves between replicas as one.
 const LANE: i32 = 0;
 
@@ -51,14 +55,17 @@ pub(super) struct Terms {
     group: String,
     is_ordered: bool,
     has_holding_place: bool,
+    /// Whether a copy that is reread may go to another replica.
+    shares_copies: bool,
 }
 
 impl Terms {
-    pub(super) fn of(consumer: &Consumer) -> Self {
+    pub(super) fn of(consumer: &Consumer, broker: BrokerType) -> Self {
         Self {
             group: consumer.group.clone(),
             is_ordered: consumer.ordering == Ordering::Key,
             has_holding_place: consumer.qos != Qos::None,
+            shares_copies: consumer.ordering != Ordering::Key && broker.shares_backlog(),
         }
     }
 }
@@ -114,7 +121,9 @@ impl<A> Custody<A> {
     }
 
     pub(super) fn put(&mut self, opened: Opened, ack: Option<A>) {
-        if ack.is_none() && !self.gauge.has_bytes_left() {
+        // An excess is on its way to the holding place, if there is one.
+        let excess = if self.terms.has_holding_place { MAX_EXCESS } else { 0 };
+        if ack.is_none() && !self.gauge.has_bytes_left() && self.gauge.report() > excess {
             let group = &self.terms.group;
             return tracing::warn!(
                 group,
@@ -242,6 +251,22 @@ impl<A> Custody<A> {
         self.requeue_fresh(count);
         self.write_where(blocks);
         self.writes.count() > before
+    }
+
+    pub(super) fn is_writing(&self) -> bool {
+        self.writes.count() > 0
+    }
+
+    /// Whether it is over its budget, and writes are under way that will change that.
+    pub(super) fn move_excess(&mut self) -> bool {
+        if self.gauge.has_bytes_left() {
+            return false;
+        }
+        if !self.is_writing() && self.writes.is_working() {
+            self.requeue_fresh(usize::MAX);
+            self.write_where(|one| one.stage == Stage::Queued && one.location.copy().is_none());
+        }
+        self.is_writing()
     }
 
     pub(super) fn renew_within(&mut self, limit: Duration) {

@@ -82,6 +82,11 @@ impl<A> Writes<A> {
         self.needed.len() + self.open.len()
     }
 
+    /// Whether no write has failed lately.
+    pub(super) fn is_working(&self) -> bool {
+        self.retry_at.is_none()
+    }
+
     /// Whether a copy that this source wrote has yet to come back.
     pub(super) fn expects_copies(&self) -> bool {
         !self.awaited.is_empty()
@@ -171,7 +176,7 @@ impl<A> Custody<A> {
                 replaces: message.location.copy(),
                 failures: message.attempts.failures,
                 due: message.attempts.due_millis(),
-                claimed_until: if is_kept && !self.terms.is_ordered {
+                claimed_until: if is_kept && self.terms.shares_copies {
                     now_millis() + claim
                 } else {
                     0
@@ -253,7 +258,7 @@ impl<A> Custody<A> {
         if let Location::Holding { copy, ack: None } = copy {
             self.writes.awaited.insert(copy);
         }
-        (message.since, message.is_claimed) = (Instant::now(), !self.terms.is_ordered);
+        (message.since, message.is_claimed) = (Instant::now(), self.terms.shares_copies);
         let (before, stage) = (std::mem::replace(&mut message.location, copy), message.stage);
         self.discard(before);
         if stage != Stage::Given {

@@ -1,0 +1,189 @@
+//! The task of one holding place.
+//!
+//! A slot is written before the index counts it, and deleted after the index has dropped it. A crash
+//! can thus leave a slot beyond the count, but its original has not been acknowledged.
+
+use std::{collections::BTreeSet, ops::Range};
+
+use tokio::{
+    sync::{mpsc, watch},
+    time::Instant,
+};
+
+use super::{BACKLOG_LIMIT, Connected, Request, Status, format::Topics, slots::Slots};
+use crate::{
+    broker::{
+        mqtt::{
+            roster::{HoldingIndex, index_message},
+            seat::Ack,
+        },
+        queue::{held::Held, no_holding_place},
+    },
+    error::Result,
+    net::NetError,
+};
+
+/// How many slots are read at once.
+pub(super) const PAGE: u16 = 100;
+/// The same, while their messages are kept in order to be written again.
+const REWRITTEN_PAGE: u16 = 8;
+/// It leaves room for as many waiting messages as a session has, beside a whole backlog.
+const MAX_COPIES: usize = 5 * BACKLOG_LIMIT / 2;
+const MAX_TRIMMED: u32 = 5000;
+
+pub(super) struct Task {
+    connected: Connected,
+    topics: Topics,
+    slots: Slots,
+    /// The slots that were found at the start, and have not been read yet.
+    unlisted: Range<u32>,
+    /// As it is on the broker.
+    index: HoldingIndex,
+    user: Option<String>,
+    status: watch::Sender<Status>,
+}
+
+impl Task {
+    pub(super) fn new(
+        connected: Connected,
+        found: Option<HoldingIndex>,
+        own: HoldingIndex,
+    ) -> (Self, watch::Receiver<Status>) {
+        let (user, index) = (own.user.clone(), found.unwrap_or(own));
+        let (topics, slots) =
+            (Topics::new(&connected.group, connected.session), Slots::new(index.slots));
+        let (status, watched) = watch::channel(Status { used: slots.used(), ..Status::default() });
+        (Self { connected, topics, slots, unlisted: 0..index.slots, index, user, status }, watched)
+    }
+
+    pub(super) async fn run(mut self, mut requests: mpsc::Receiver<Request>) {
+        loop {
+            let (used, is_listed) = (self.slots.used(), self.unlisted.is_empty());
+            self.status.send_modify(|status| (status.used, status.is_listed) = (used, is_listed));
+            let done = tokio::select! {
+                request = requests.recv() => match request {
+                    Some(request) => self.serve(request).await,
+                    None => return,
+                },
+                () = std::future::ready(()), if !is_listed => self.list_page().await,
+            };
+            if let Err(error) = done {
+                return self.connected.link.fail(error).await;
+            }
+        }
+    }
+
+    async fn serve(&mut self, request: Request) -> Result<(), NetError> {
+        match request {
+            Request::Store(copies, reply) => drop(reply.send(self.store(copies).await?)),
+            Request::Remove(slots, reply) => {
+                self.free(slots).await?;
+                let _ = reply.send(());
+            }
+            Request::Read(slots) => {
+                for page in slots.chunks(PAGE.into()) {
+                    self.read(page.iter().copied().collect(), false).await?;
+                }
+            }
+            Request::Trim => {
+                let trimmed = self.slots.trim(MAX_TRIMMED);
+                self.write_index().await?;
+                let deletions = trimmed.map(|slot| self.topics.deletion(slot));
+                self.connected.link.publish_all(Vec::from_iter(deletions)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Mosquitto withholds a retained message once its writer may no longer publish it. So what
+    /// another user wrote is written again, after which that user can be deleted.
+    async fn list_page(&mut self) -> Result<(), NetError> {
+        let rewrites = self.index.user != self.user;
+        let size = if rewrites { REWRITTEN_PAGE } else { PAGE };
+        let page = self.unlisted.by_ref().take(size.into()).collect();
+        self.read(page, rewrites).await?;
+        self.write_index().await
+    }
+
+    async fn read(&mut self, slots: BTreeSet<u32>, rewrites: bool) -> Result<(), NetError> {
+        let Connected { link, reader, group, .. } = &mut self.connected;
+        let page = reader.read(link, slots, rewrites).await?;
+        let mut again = page.messages.unwrap_or_default();
+        for message in &mut again {
+            (message.dup, message.retain) = (false, true);
+        }
+        link.publish_all(again).await?;
+        if !page.absent.is_empty() {
+            tracing::warn!(
+                group,
+                count = page.absent.len(),
+                "messages were skipped, since the broker removed them while they waited; raise the \
+                 Topic's retention, and the broker's limits on retained messages"
+            );
+        }
+        page.free.into_iter().for_each(|slot| self.slots.release(slot));
+        self.free(page.absent.into_iter().collect()).await
+    }
+
+    async fn free(&mut self, slots: Vec<u32>) -> Result<(), NetError> {
+        let messages = Vec::from_iter(slots.iter().map(|slot| self.topics.free(*slot)));
+        self.connected.link.publish_all(messages).await?;
+        slots.into_iter().for_each(|slot| self.slots.release(slot));
+        Ok(())
+    }
+
+    async fn store(&mut self, copies: Vec<Held>) -> Result<Vec<Result<()>>, NetError> {
+        let Connected { link, group, expiry, .. } = &self.connected;
+        let name = super::holding_filter(group);
+        if self.slots.used() >= MAX_COPIES {
+            self.note_failure();
+            return Ok(vec![Err(no_holding_place(&name, "it is full")); copies.len()]);
+        }
+        let mut sent = Vec::with_capacity(copies.len());
+        for held in copies {
+            let slot = self.slots.take();
+            sent.push((
+                slot,
+                link.start_publish(self.topics.copy(slot, &held, *expiry)).await,
+                held,
+            ));
+        }
+        let (mut results, mut stored, mut refused) = (Vec::new(), Vec::new(), Vec::new());
+        for (slot, answer, held) in sent {
+            match async { answer?.await }.await {
+                Ok(()) => {
+                    stored.push((slot, held));
+                    results.push(Ok(()));
+                }
+                Err(NetError::Refused(reason)) => {
+                    refused.push(slot);
+                    results.push(Err(no_holding_place(&name, reason)));
+                    self.note_failure();
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        self.free(refused).await?;
+        self.write_index().await?;
+        let Connected { inbox, session, .. } = &self.connected;
+        for (slot, held) in stored {
+            inbox.put_held(held, Ack::Copy { session: *session, slot });
+        }
+        Ok(results)
+    }
+
+    fn note_failure(&self) {
+        self.status.send_modify(|status| status.failed_at = Some(Instant::now()));
+    }
+
+    async fn write_index(&mut self) -> Result<(), NetError> {
+        let user = if self.unlisted.is_empty() { &self.user } else { &self.index.user };
+        if (self.slots.count(), user) == (self.index.slots, &self.index.user) {
+            return Ok(());
+        }
+        (self.index.slots, self.index.user) = (self.slots.count(), user.clone());
+        let Connected { link, group, session, .. } = &self.connected;
+        let index = Some(&self.index).filter(|index| index.slots > 0);
+        link.publish(index_message(group, *session, index)).await
+    }
+}
