@@ -123,6 +123,15 @@ spec:
                       - None
                       - Key
                       type: string
+                    prefetch:
+                      description: |-
+                        The most messages that one replica holds, leased or fetched ahead. Below this limit it
+                        fetches about what its callers are taking. By default 2000 on a log, and 500 on a queue.
+                      format: int32
+                      maximum: 10000.0
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
                     push:
                       description: Deliver by `POST`, in place of being polled.
                       nullable: true
@@ -260,6 +269,42 @@ spec:
                             type: string
                           maxItems: 100
                           type: array
+                      type: object
+                    retry:
+                      description: |-
+                        How long a failed message waits before it comes again. By default the first retry comes at
+                        once, and later ones back off from 1s to 1m. A nack's own `delay` takes precedence, and so do
+                        `push.backoff` and `push.maxBackoff` where they differ from their defaults.
+                      nullable: true
+                      properties:
+                        backoff:
+                          default: 1s
+                          description: >-
+                            The wait before the first retry that is not immediate. It doubles with each
+                            further failure.
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
+                        immediate:
+                          default: 1
+                          description: How many retries come at once, before the backoff starts.
+                          format: int32
+                          maximum: 100.0
+                          minimum: 0.0
+                          type: integer
+                        jitterPercent:
+                          default: 20
+                          description: |-
+                            Each wait is shortened at random by up to this percentage, so that messages which failed
+                            together are not all retried together.
+                          format: int32
+                          maximum: 100.0
+                          minimum: 0.0
+                          type: integer
+                        maxBackoff:
+                          default: 1m
+                          description: The longest that `backoff` grows to, up to 12h.
+                          pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
+                          type: string
                       type: object
                     solace:
                       description: Settings that apply when the Broker is Solace. Other brokers pass over them.

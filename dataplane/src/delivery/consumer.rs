@@ -51,16 +51,32 @@ struct State {
 }
 
 impl State {
-    fn replan(&mut self, plan: Plan) {
+    fn replan(&mut self, plan: Plan, shared: &Arc<Shared>) {
         if self.plan.is_same(&plan) {
             return;
         }
         let earlier = std::mem::replace(&mut self.plan, Arc::new(plan));
         if earlier.has_same_source(&self.plan) {
             self.session.as_ref().inspect(|session| session.replan(Arc::clone(&self.plan)));
-        } else {
-            self.session.take().inspect(Session::retire);
+        } else if let Some(session) = self.session.take() {
+            session.retire();
+            // Where the source makes the subscription, new filters must not wait for a poll.
+            if earlier.spec.settings != self.plan.spec.settings {
+                self.open_session(shared);
+                self.session.as_ref().inspect(|session| session.subscribe());
+            }
         }
+    }
+
+    fn open_session(&mut self, shared: &Arc<Shared>) {
+        let (lifeline, for_lifeline) = (self.lifeline.clone(), Arc::clone(shared));
+        let companion = async move {
+            match lifeline {
+                Some(lifeline) => lifeline.hold(&for_lifeline).await,
+                None => std::future::pending().await,
+            }
+        };
+        self.session = shared.sessions.open(Arc::clone(&self.plan), companion);
     }
 }
 
@@ -108,7 +124,7 @@ impl Consumer {
         } else if let Some(mut fan_out) = state.fan_out.take() {
             fan_out.revoke();
         }
-        state.replan(plan);
+        state.replan(plan, &self.shared);
     }
 
     pub(super) fn replan_named(&self, plan: Plan, lifeline: Lifeline) {
@@ -116,7 +132,7 @@ impl Consumer {
         if state.lifeline.replace(lifeline.clone()) != Some(lifeline) {
             state.session.take().inspect(Session::retire);
         }
-        state.replan(plan);
+        state.replan(plan, &self.shared);
     }
 
     pub(super) fn revoke(&self) {
@@ -270,14 +286,7 @@ impl Consumer {
         }
         state.session.take_if(|session| session.is_over());
         if state.session.is_none() {
-            let (lifeline, shared) = (state.lifeline.clone(), Arc::clone(&self.shared));
-            let companion = async move {
-                match lifeline {
-                    Some(lifeline) => lifeline.hold(&shared).await,
-                    None => std::future::pending().await,
-                }
-            };
-            state.session = self.shared.sessions.open(Arc::clone(&state.plan), companion);
+            state.open_session(&self.shared);
         }
         Ok(state.session.clone().map(|session| (session, Arc::clone(&state.plan))))
     }

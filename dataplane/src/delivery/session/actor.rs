@@ -286,6 +286,7 @@ impl Actor {
                     self.open_source();
                 }
             }
+            Command::Subscribe => self.open_source(),
             Command::Settle(settlement) => {
                 self.dispatcher.expire(now, at_fault);
                 self.settle(settlement, now);

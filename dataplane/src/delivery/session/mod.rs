@@ -42,6 +42,7 @@ enum Command {
     Leave(u64),
     /// A replay has sent these messages.
     Pass(Passed),
+    Subscribe,
 }
 
 /// The receipts or leases that settled nothing, by their indexes.
@@ -137,6 +138,11 @@ impl Session {
     /// Goes on under `plan`, which must read from the same source.
     pub(super) fn replan(&self, plan: Arc<Plan>) {
         self.plans.send_replace(plan);
+    }
+
+    /// Opens the source without a poll.
+    pub(super) fn subscribe(&self) {
+        let _ = self.commands.try_send(Command::Subscribe);
     }
 
     pub(super) fn retire(&self) {

@@ -90,13 +90,14 @@ fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
     allowed.into_iter().map(|(to, topic)| acl(to, topic, true)).chain(denied).collect()
 }
 
+/// Gives whether that disconnects a user.
 pub(super) fn grant(
     draft: &mut Draft<'_>,
     security: &Security,
     owner: &Owner,
     client: &desired::Client,
-) {
-    let wanted = wanted_acls(client);
+) -> bool {
+    let (wanted, mut disconnects) = (wanted_acls(client), false);
     for login in &client.logins {
         let user = &login.username;
         let roles = security.roles_of(user);
@@ -131,8 +132,10 @@ pub(super) fn grant(
         if !commands.is_empty() {
             let summary = format!("let user {user} {}", describe(client));
             draft.write(owner, verb, summary, Action::Control(commands));
+            disconnects |= roles.is_some();
         }
     }
+    disconnects
 }
 
 fn describe(client: &desired::Client) -> String {

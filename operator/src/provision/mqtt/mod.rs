@@ -166,8 +166,8 @@ impl Driver for Mqtt {
             };
             // A session gets messages only while its user may, so it changes hands before that ends.
             sessions::park(draft, &survey, &owner);
-            security.inspect(|security| access::grant(draft, security, &owner, client));
-            sessions::open(draft, &survey, &owner, client);
+            let disconnects = security.is_some_and(|it| access::grant(draft, it, &owner, client));
+            sessions::open(draft, &survey, &owner, client, disconnects);
             security.inspect(|security| access::revoke(draft, security, &owner, client));
             sessions::close(draft, &survey, &owner, client);
         }

@@ -50,21 +50,27 @@ fn detail<'a>(draft: &Draft<'a>, owner: &Owner, kind: &'static str, name: &str) 
     draft.recorded(owner, kind).find(|entry| entry.name == name).map_or("", |entry| &entry.detail)
 }
 
+/// If the plan `disconnects` the client's sidecars, their sessions count as unattended.
 pub(super) fn open(
     draft: &mut Draft<'_>,
     survey: &Survey,
     owner: &Owner,
     client: &desired::Client,
+    disconnects: bool,
 ) {
     for consumer in client.queues() {
         let group = &consumer.group;
         let known = detail(draft, owner, QUEUE, group);
         draft.own(owner, QUEUE, group, known);
-        let roster = survey.rosters.get(group);
+        let filters = consumer.settings.mqtt.filters(&consumer.source.name);
+        let is_outdated =
+            |roster: &&Board| roster.sessions.get(&0).is_some_and(|mark| mark.filters != filters);
+        let roster =
+            survey.rosters.get(group).filter(|roster| !disconnects || !is_outdated(roster));
         if roster.is_some_and(|roster| is_ready(roster, consumer, client, is_open(known, survey))) {
             continue;
         }
-        let filters = consumer.settings.mqtt.filters(&consumer.source.name).join(", ");
+        let filters = filters.join(", ");
         let summary = format!("subscribe session {} to {filters}", session_id(group, 0));
         let started = survey.started.map(|at| format!(" {at}")).unwrap_or_default();
         let receipt = draft.entry(QUEUE, group, &format!("{OPEN}{started}"));
