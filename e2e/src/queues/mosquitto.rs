@@ -70,10 +70,18 @@ impl Mosquitto {
         process::run(self.command(program, login, args), "").await
     }
 
-    /// Runs a command of the security plugin as the administrator, and gives all that it printed.
-    pub async fn security(&self, args: &str) -> String {
-        let output = self.client("mosquitto_ctrl", ADMIN, &format!("dynsec {args}")).await;
-        output.stdout + &output.stderr
+    /// Runs a command of the security plugin as the administrator.
+    pub async fn security(&self, args: &str) {
+        let _ = self.client("mosquitto_ctrl", ADMIN, &format!("dynsec {args}")).await;
+    }
+
+    /// The JSON of one of the security plugin's `clients` or `roles`. It is read from the plugin's
+    /// file, since `mosquitto_ctrl` prints whichever client's answer comes first.
+    pub fn secured(&self, list: &str, name: &str) -> Option<String> {
+        let file = fs::read(self.home.folder.path().join("security.json")).unwrap();
+        let all: serde_json::Value = serde_json::from_slice(&file).unwrap();
+        let mut entries = all[list].as_array().unwrap().iter();
+        entries.find(|it| it["username"] == name || it["rolename"] == name).map(ToString::to_string)
     }
 
     /// Makes a user that may publish and subscribe to all beneath `topic`.

@@ -107,7 +107,7 @@ async fn users_roles_and_filters_are_repaired_changed_and_removed() {
     mosquitto.security(&format!("addRoleACL {user} subscribePattern $SYS/# allow")).await;
     mosquitto.security(&format!("deleteClient {user}")).await;
     assert!(apply(&project, &t.loopback("")).await.contains(&format!("create user {user}")));
-    assert!(!mosquitto.security(&format!("getRole {user}")).await.contains("$SYS"));
+    assert!(!mosquitto.secured("roles", &user).unwrap().contains("$SYS"));
 
     let sidecar = Server::sidecar(&project, &[]).await;
     publish(&sidecar.api, ["under the old filter"]).await;
@@ -117,10 +117,20 @@ async fn users_roles_and_filters_are_repaired_changed_and_removed() {
     assert_eq!(texts(&sidecar.api.receive("orders", 1).await), ["under the old filter"]);
 
     apply(&project, &t.manifests(&[])).await;
-    for listing in ["listClients", "listRoles"] {
-        let listed = mosquitto.security(listing).await;
-        assert!(listed.contains("admin") && !listed.contains(&user), "{listed}");
+    for list in ["clients", "roles"] {
+        assert!(mosquitto.secured(list, "admin").is_some());
+        assert_eq!(mosquitto.secured(list, &user), None);
     }
+}
+
+#[tokio::test]
+async fn provisioners_at_once_do_not_take_each_others_answers() {
+    let provision = async |_| {
+        let (_, t, project) = setup().await;
+        apply(&project, &t.loopback("")).await;
+        apply(&project, &t.manifests(&[])).await;
+    };
+    futures::future::join_all((0..8).map(provision)).await;
 }
 
 #[tokio::test]

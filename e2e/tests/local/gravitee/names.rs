@@ -73,7 +73,7 @@ async fn groups_and_queues_have_gravitees_names(broker: Broker) {
         }
         Broker::Mqtt => {
             let mosquitto = Mosquitto::shared().await;
-            let role = mosquitto.security(&format!("getRole {}", own_name(&t, "app", "1"))).await;
+            let role = mosquitto.secured("roles", &own_name(&t, "app", "1")).unwrap();
             for identifier in identifiers {
                 assert_has(&role, &[&format!("$share/{identifier}/{}", t.name("orders"))]);
             }

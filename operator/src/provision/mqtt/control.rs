@@ -19,20 +19,30 @@ const REMEDY: &str = "managed access needs Mosquitto's dynamic security plugin a
                       on another broker, set accessControl: Unmanaged";
 
 /// Runs `commands` in order, and gives the `data` of each answer.
-pub(super) async fn run(entrance: &Entrance, commands: Vec<Value>) -> Result<Vec<Value>, Setback> {
+pub(super) async fn run(
+    entrance: &Entrance,
+    mut commands: Vec<Value>,
+) -> Result<Vec<Value>, Setback> {
     let refused = |cause: &dyn std::fmt::Display| Setback::Refused(format!("{cause}; {REMEDY}"));
     let (sender, mut answers) = mpsc::channel(1);
-    let receive = move |message: Publish| drop(sender.try_send(message.payload));
+    // Mosquitto 2.0 sends each answer to every subscriber, and so to other provisioners too.
+    let correlation = json!(format!("{:x}", fastrand::u64(..)));
+    commands.iter_mut().for_each(|command| command["correlationData"] = correlation.clone());
+    let receive = move |message: Publish| {
+        let is_own = |all: &Vec<Value>| all.iter().any(|one| one["correlationData"] == correlation);
+        if let Some(responses) = responses(&message.payload).filter(is_own) {
+            let _ = sender.try_send(responses);
+        }
+    };
     let link = Link::open(entrance, Hello::passing(CLIENT_NAME), receive).await?;
     link.subscribe(&[ANSWERS.to_owned()], QoS::AtMostOnce).await.map_err(|e| refused(&e))?;
     let payload = json!({"commands": commands}).to_string();
     let request = Publish::new(COMMANDS, QoS::AtLeastOnce, payload, None);
     link.publish(request).await.map_err(|error| refused(&error))?;
-    // The plugin answers only the client that asked.
     let answer = tokio::time::timeout(ANSWER_TIMEOUT, answers.recv()).await.ok().flatten();
     link.close().await;
 
-    let Some(responses) = answer.and_then(|payload| responses(&payload)) else {
+    let Some(responses) = answer else {
         return Err(refused(&"the broker does not answer security commands"));
     };
     responses.into_iter().map(data).collect()
