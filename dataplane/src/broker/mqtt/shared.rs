@@ -6,10 +6,7 @@ use futures::{FutureExt, TryFutureExt, future::try_join_all};
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use weir_crds::{
-    resources::Ordering,
-    sidecar::{Consumer, MqttConnection},
-};
+use weir_crds::sidecar::{Consumer, MqttConnection};
 
 use super::{
     holding::{Holding, holding_filter},
@@ -46,9 +43,7 @@ impl SharedFeed {
         opening: &Opening<Ack>,
     ) -> Result<Self> {
         let (group, inbox) = (consumer.group.clone(), opening.inbox.clone());
-        if consumer.ordering == Ordering::Key {
-            inbox.start_listing();
-        }
+        inbox.start_listing();
         let member = Member::join(settings, consumer, client_name, Some(opening)).await?;
         let (connections, leaving) = (Arc::clone(&member.connections), CancellationToken::new());
         let (started, has_started) = oneshot::channel();

@@ -18,7 +18,7 @@ pub(in crate::broker) type Stored = BoxFuture<'static, Vec<Result<()>>>;
 ///
 /// A feed with a holding place gives each copy there to `Inbox::put_held`: those that it finds at
 /// the start, those that it stores itself, and those of [`Feed::reread`]. A copy is with one replica
-/// at a time. Under key order all are with the active replica, whose feed calls
+/// at a time. Under key order, and on MQTT, they stay with one replica, whose feed calls
 /// `Inbox::start_listing` when it opens, and `Inbox::end_listing` once it has given them all.
 pub(in crate::broker) trait Feed: Send + 'static {
     /// What it needs to acknowledge a message, or to remove or reread a copy.

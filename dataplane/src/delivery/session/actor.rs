@@ -79,8 +79,9 @@ pub(super) struct Actor {
 impl Actor {
     pub(super) fn new(plan: Arc<Plan>, signals: Arc<Signals>, account: Account) -> Self {
         let (now, rules) = (Instant::now(), plan.rules());
-        let limit = plan.spec.max_prefetch(plan.broker.broker_type()).into();
-        let is_exclusive = rules.keeps_log || plan.spec.ordering == Order::Key;
+        let broker = plan.broker.broker_type();
+        let limit = plan.spec.max_prefetch(broker).into();
+        let is_exclusive = !broker.shares_backlog() || plan.spec.ordering == Order::Key;
         Self {
             lease_gauge: Share::new(Arc::clone(&plan.meter.leases), 0),
             plan,

@@ -138,14 +138,14 @@ async fn waiting_messages_outlast_their_user_and_go_with_their_topic() {
     leave_waiting(&mut Server::sidecar(&project, &[]).await, "1").await;
 
     apply(&project, &t.manifests(std::slice::from_ref(&topic))).await;
-    assert!(mosquitto.security(&format!("getClient {user}")).await.contains("weir:placeholder"));
+    assert!(mosquitto.secured("clients", &user).unwrap().contains("weir:placeholder"));
     apply(&project, &reading("heir")).await;
     let mut heir = Server::sidecar(&project, &[]).await;
     let polled = heir.api.receive("orders", 1).await;
     assert_eq!((texts(&polled), &polled[0]["deliveryCount"]), (vec!["1"], &json!(2)));
     eventually("the placeholder to go", async || {
         project.run("apply", &[]).await.ok();
-        !mosquitto.security("listClients").await.contains(&user)
+        mosquitto.secured("clients", &user).is_none()
     })
     .await;
     heir.process.kill();
@@ -155,7 +155,7 @@ async fn waiting_messages_outlast_their_user_and_go_with_their_topic() {
     leave_waiting(&mut heir, "2").await;
     assert!(slots(mosquitto, &group).await.contains("/slots/"));
     apply(&project, &t.manifests(&[])).await;
-    assert!(!mosquitto.security("listClients").await.contains(&own_name(&t, "heir", "1")));
+    assert_eq!(mosquitto.secured("clients", &own_name(&t, "heir", "1")), None);
     // Its writer's name is back, so the broker would show what is left.
     apply(&project, &reading("heir")).await;
     assert_eq!(slots(mosquitto, &group).await, "");

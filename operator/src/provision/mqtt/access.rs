@@ -27,6 +27,8 @@ pub(super) struct Security {
     /// The roles of each user.
     users: BTreeMap<String, BTreeSet<String>>,
     roles: BTreeMap<String, BTreeSet<Acl>>,
+    /// Of the users that have one.
+    descriptions: BTreeMap<String, String>,
 }
 
 impl Security {
@@ -34,11 +36,7 @@ impl Security {
         self.roles.contains_key(name)
     }
 
-    pub(super) fn placeholders(&self) -> impl Iterator<Item = &str> {
-        self.users.keys().map(String::as_str).filter(|name| self.is_placeholder(name))
-    }
-
-    fn is_placeholder(&self, user: &str) -> bool {
+    pub(super) fn is_placeholder(&self, user: &str) -> bool {
         self.users.get(user).is_some_and(|roles| roles.contains(placeholders::ROLE))
     }
 
@@ -60,7 +58,13 @@ pub(super) async fn read(entrance: &Entrance) -> Result<Security, Setback> {
     let roles = items("roles").map(|role| {
         (text(&role["rolename"]), BTreeSet::deserialize(&role["acls"]).unwrap_or_default())
     });
-    Ok(Security { users: users.collect(), roles: roles.collect() })
+    let descriptions = items("clients")
+        .filter_map(|user| Some((text(&user["username"]), text(user.get("textdescription")?))));
+    Ok(Security {
+        users: users.collect(),
+        roles: roles.collect(),
+        descriptions: descriptions.collect(),
+    })
 }
 
 /// The least that the client's sidecars need, with all else denied whatever the broker's defaults.
@@ -160,16 +164,22 @@ pub(super) fn revoke(
     });
 }
 
-/// `owner` may be any Subscription, since the one that a placeholder came from may be gone.
+/// Removes the placeholders that the client's groups needed, once they no longer do.
 pub(super) fn remove_placeholders(
     draft: &mut Draft<'_>,
     security: &Security,
     survey: &Survey,
     owner: &Owner,
+    client: &desired::Client,
 ) {
-    let names = placeholders::unneeded(security, survey);
-    if !names.is_empty() {
-        let summary = format!("delete the placeholders of the former users {names:?}");
-        draft.write(owner, Verb::Delete, summary, Action::RemovePlaceholders);
+    for (name, groups) in &security.descriptions {
+        let is_own = |group| client.queues().any(|consumer| consumer.group == group);
+        if security.is_placeholder(name)
+            && groups.split(' ').any(is_own)
+            && placeholders::groups_needing(survey, name).is_empty()
+        {
+            let summary = format!("delete the placeholder of the former user {name}");
+            draft.write(owner, Verb::Delete, summary, Action::ReviewPlaceholder(name.clone()));
+        }
     }
 }

@@ -17,7 +17,7 @@ use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::{Value, json};
 use weir_crds::sidecar::{Consumer, Entrance, Login, MqttConnection};
 use weir_dataplane::{
-    mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion, prepare},
+    mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, prepare},
     net::NetError,
 };
 
@@ -52,12 +52,9 @@ pub(super) enum Action {
         holdings: BTreeMap<u8, HoldingIndex>,
     },
     /// Deletes a user and the role of the same name, as far as they exist.
-    DeleteUser {
-        name: String,
-        has_user: bool,
-        has_role: bool,
-    },
-    RemovePlaceholders,
+    DeleteUser { name: String, has_user: bool, has_role: bool },
+    /// Deletes a placeholder, unless it is still needed.
+    ReviewPlaceholder(String),
     /// Stands for a write that must not be made.
     Refuse(NetError),
 }
@@ -118,8 +115,7 @@ impl Mqtt {
                     sessions::take_over(&self.0, &group, number, &filters, fate).await?;
                 }
                 for (number, index) in holdings {
-                    let deletion = || holding_deletion(&group, number, &index);
-                    placeholders::publish(&self.0.entrance, deletion).await?;
+                    placeholders::delete_holding(&self.0.entrance, &group, number, &index).await?;
                 }
                 Ok(())
             }
@@ -133,7 +129,7 @@ impl Mqtt {
                 }
                 Ok(())
             }
-            Action::RemovePlaceholders => placeholders::remove_unneeded(&self.0.entrance).await,
+            Action::ReviewPlaceholder(name) => placeholders::review(&self.0.entrance, &name).await,
             Action::Refuse(cause) => Err(cause.into()),
         }
     }
@@ -154,7 +150,6 @@ impl Driver for Mqtt {
         }
         let has_users = clients.iter().any(|(owner, client)| draft.has_users(owner, client));
         let security = if has_users { Some(access::read(&self.0.entrance).await) } else { None };
-        let first = clients.first().map(|(owner, _)| owner.clone());
         for (owner, client) in clients {
             let security = security.as_ref().filter(|_| draft.has_users(&owner, client));
             let security = match security.map(Result::as_ref).transpose() {
@@ -168,11 +163,11 @@ impl Driver for Mqtt {
             sessions::park(draft, &survey, &owner);
             let disconnects = security.is_some_and(|it| access::grant(draft, it, &owner, client));
             sessions::open(draft, &survey, &owner, client, disconnects);
-            security.inspect(|security| access::revoke(draft, security, &owner, client));
+            if let Some(security) = security {
+                access::revoke(draft, security, &owner, client);
+                access::remove_placeholders(draft, security, &survey, &owner, client);
+            }
             sessions::close(draft, &survey, &owner, client);
-        }
-        if let (Some(owner), Some(Ok(security))) = (first, &security) {
-            access::remove_placeholders(draft, security, &survey, &owner);
         }
         Ok(())
     }

@@ -5,17 +5,16 @@
 //! stays until a sidecar has written the copies again under its own user, or they are deleted.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use rumqttc::v5::mqttbytes::v5::Publish;
 use serde_json::{Value, json};
 use weir_crds::sidecar::{Entrance, Login};
 use weir_dataplane::{
-    mqtt::{Hello, Link, ROSTER_ROOT},
+    mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion},
     net::NetError,
 };
 
 use super::{
     CLIENT_NAME, Survey,
-    access::{self, SEND, Security},
+    access::{self, SEND},
     control,
 };
 use crate::provision::sequence::Setback;
@@ -23,37 +22,47 @@ use crate::provision::sequence::Setback;
 /// The role of every placeholder. It is stored, so it never changes.
 pub(super) const ROLE: &str = "weir:placeholder";
 
-/// The placeholders that no holding place needs.
-pub(super) fn unneeded<'a>(security: &'a Security, survey: &Survey) -> Vec<&'a str> {
-    let indexes = survey.rosters.values().flat_map(|roster| roster.holdings.values());
-    let writers: Vec<_> = indexes.filter_map(|index| index.user.as_deref()).collect();
-    security.placeholders().filter(|name| !writers.contains(name)).collect()
-}
-
-pub(super) async fn remove_unneeded(admin: &Entrance) -> Result<(), Setback> {
-    let (security, survey) = (access::read(admin).await?, Survey::take(admin, true).await?);
-    let commands: Vec<_> = unneeded(&security, &survey).into_iter().map(deletion).collect();
-    if !commands.is_empty() {
-        control::run(admin, commands).await?;
-    }
-    Ok(())
+/// The groups whose holding places have copies that the user `name` wrote.
+pub(super) fn groups_needing<'a>(survey: &'a Survey, name: &str) -> Vec<&'a str> {
+    let is_needed =
+        |roster: &Board| roster.holdings.values().any(|index| index.user.as_deref() == Some(name));
+    survey
+        .rosters
+        .iter()
+        .filter(|(_, roster)| is_needed(roster))
+        .map(|(group, _)| &**group)
+        .collect()
 }
 
 /// Deletes a user. Only once it is disconnected can it be known whether it has left copies.
 pub(super) async fn delete_user(admin: &Entrance, name: &str) -> Result<(), Setback> {
     let disable = json!({"command": "disableClient", "username": name});
     with_role(admin, [deletion(name), creation(name), disable]).await?;
-    remove_unneeded(admin).await
+    review(admin, name).await
 }
 
-/// Publishes `messages` to Weir's own topics. Mosquitto's admin may not, so a user is made for it.
-pub(super) async fn publish<M: Iterator<Item = Publish>>(
+/// If `name` is a placeholder, deletes it or else lists in its description the groups that need it.
+pub(super) async fn review(admin: &Entrance, name: &str) -> Result<(), Setback> {
+    if !access::read(admin).await?.is_placeholder(name) {
+        return Ok(());
+    }
+    let groups = groups_needing(&Survey::take(admin, true).await?, name).join(" ");
+    let describe = json!({"command": "modifyClient", "username": name, "textdescription": groups});
+    let command = if groups.is_empty() { deletion(name) } else { describe };
+    control::run(admin, vec![command]).await.map(drop)
+}
+
+/// Deletes a session's holding place, and its writer if that is a placeholder. Mosquitto's admin may
+/// not publish, so there a user is made for the purpose.
+pub(super) async fn delete_holding(
     admin: &Entrance,
-    messages: impl Fn() -> M,
+    group: &str,
+    session: u8,
+    index: &HoldingIndex,
 ) -> Result<(), Setback> {
     let publish_as = async |entrance: &Entrance| {
         let link = Link::open(entrance, Hello::passing(CLIENT_NAME), drop).await?;
-        link.publish_all(messages()).await?;
+        link.publish_all(holding_deletion(group, session, index)).await?;
         link.close().await;
         Ok(())
     };
@@ -64,23 +73,32 @@ pub(super) async fn publish<M: Iterator<Item = Publish>>(
     let mut secret = [0; 24];
     getrandom::fill(&mut secret).map_err(|error| Setback::Refused(error.to_string()))?;
     let login = Login {
-        username: format!("{CLIENT_NAME}:{:x}", fastrand::u64(..)),
+        username: format!("{CLIENT_NAME}:{group}"),
         password: BASE64_STANDARD.encode(secret).into(),
     };
     let mut create = creation(&login.username);
     create["password"] = json!(login.password);
+    // An earlier attempt may have left it.
+    review(admin, &login.username).await?;
     with_role(admin, [create]).await?;
+    let removal = deletion(&login.username);
     let published = publish_as(&Entrance { login: Some(login), ..admin.clone() }).await;
-    remove_unneeded(admin).await?;
-    Ok(published?)
+    control::run(admin, vec![removal]).await?;
+    published?;
+    match &index.user {
+        Some(writer) => review(admin, writer).await,
+        None => Ok(()),
+    }
 }
 
 /// Runs `commands` once [`ROLE`] exists.
 async fn with_role<const N: usize>(admin: &Entrance, commands: [Value; N]) -> Result<(), Setback> {
-    if !access::read(admin).await?.has_role(ROLE) {
-        let acl = json!({"acltype": SEND, "topic": format!("{ROSTER_ROOT}/#"), "allow": true});
-        let create = json!({"command": "createRole", "rolename": ROLE, "acls": [acl]});
-        control::run(admin, vec![create]).await?;
+    let acl = json!({"acltype": SEND, "topic": format!("{ROSTER_ROOT}/#"), "allow": true});
+    let create = json!({"command": "createRole", "rolename": ROLE, "acls": [acl]});
+    if let Err(refusal) = control::run(admin, vec![create]).await
+        && !access::read(admin).await?.has_role(ROLE)
+    {
+        return Err(refusal);
     }
     control::run(admin, commands.into()).await.map(drop)
 }

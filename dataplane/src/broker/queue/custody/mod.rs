@@ -53,19 +53,19 @@ const LANE: i32 = 0;
 /// What a `consume` entry asks of its custody.
 pub(super) struct Terms {
     group: String,
+    /// Whether one replica has all copies, and gives them in their order.
     is_ordered: bool,
+    has_key_order: bool,
     has_holding_place: bool,
-    /// Whether a copy that is reread may go to another replica.
-    shares_copies: bool,
 }
 
 impl Terms {
     pub(super) fn of(consumer: &Consumer, broker: BrokerType) -> Self {
         Self {
             group: consumer.group.clone(),
-            is_ordered: consumer.ordering == Ordering::Key,
+            is_ordered: consumer.ordering == Ordering::Key || !broker.shares_backlog(),
+            has_key_order: consumer.ordering == Ordering::Key,
             has_holding_place: consumer.qos != Qos::None,
-            shares_copies: consumer.ordering != Ordering::Key && broker.shares_backlog(),
         }
     }
 }

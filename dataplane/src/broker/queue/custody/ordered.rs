@@ -1,9 +1,9 @@
-//! The held messages of an entry with key order, which one replica has all of.
+//! Held messages that one replica has to itself: with key order, and on MQTT.
 //!
 //! A copy keeps its number for life. The session gets messages by their numbers, and so gets all that
 //! was held before anything from the queue.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::{
     Custody,
@@ -24,6 +24,8 @@ const PATIENCE_TICKS: u32 = 100;
 pub(super) struct Ordered<A> {
     /// The copies that are not in memory.
     unloaded: BTreeMap<i64, Unloaded<A>>,
+    /// The new numbers of the copies that came after their turn.
+    renumbered: HashMap<u64, i64>,
     /// The session has had every message with a lower number.
     cursor: i64,
     is_listing: bool,
@@ -44,9 +46,18 @@ struct Unloaded<A> {
 
 impl<A> Default for Ordered<A> {
     fn default() -> Self {
-        let (unloaded, fetched, gone) = Default::default();
+        let (unloaded, renumbered, fetched, gone) = Default::default();
         let cursor = i64::MIN;
-        Self { unloaded, cursor, is_listing: false, wanted: 0, quiet_ticks: 0, fetched, gone }
+        Self {
+            unloaded,
+            renumbered,
+            cursor,
+            is_listing: false,
+            wanted: 0,
+            quiet_ticks: 0,
+            fetched,
+            gone,
+        }
     }
 }
 
@@ -61,6 +72,10 @@ impl<A> Ordered<A> {
         let Unloaded { copy, ack, is_wanted } = self.unloaded.remove(&number)?;
         self.wanted -= usize::from(is_wanted);
         Some(Location::Holding { copy, ack })
+    }
+
+    pub(super) fn forget(&mut self, copy: u64) {
+        self.renumbered.remove(&copy);
     }
 
     pub(super) fn take_acks(&mut self) -> impl Iterator<Item = A> {
@@ -108,7 +123,7 @@ impl<A> Custody<A> {
     }
 
     pub(super) fn put_ordered(&mut self, note: &Note, mut message: Loaded<A>) {
-        let number = note.sequence;
+        let mut number = self.ordered.renumbered.get(&note.copy).copied().unwrap_or(note.sequence);
         self.ordered.quiet_ticks = 0;
         let unloaded =
             self.ordered.unloaded.get(&number).map(|known| (known.copy, known.is_wanted));
@@ -127,9 +142,10 @@ impl<A> Custody<A> {
         let rival = rival.or(unloaded.map(|(copy, _)| Some(copy)));
         let is_successor = rival.is_some_and(|copy| copy.is_some() && copy == note.replaces);
         if number < self.ordered.cursor || (rival.is_some() && !is_successor) {
-            // Its turn has passed, as when a broker stores a copy long after it was sent.
-            self.admit(Loaded { is_stored: false, ..message });
-            return;
+            // Its turn has passed, as when it is from the holding place of a replica that has left.
+            number = self.next_number;
+            self.ordered.renumbered.insert(note.copy, number);
+            message.is_stored = false;
         }
         self.settle(number);
         self.next_number = self.next_number.max(number.saturating_add(1));

@@ -83,12 +83,8 @@ struct World {
 }
 
 fn open(is_ordered: bool) -> Custody<usize> {
-    let terms = Terms {
-        group: "g".into(),
-        is_ordered,
-        has_holding_place: true,
-        shares_copies: !is_ordered,
-    };
+    let terms =
+        Terms { group: "g".into(), is_ordered, has_key_order: is_ordered, has_holding_place: true };
     let mut custody = Custody::new(terms, Arc::default(), Budget::new(1 << 20));
     custody.set_listing(is_ordered);
     custody.renew_within(Duration::from_secs(6));
@@ -281,8 +277,8 @@ async fn messages_that_no_broker_keeps_stay_for_the_next_source() {
         let terms = Terms {
             group: "g".into(),
             is_ordered: false,
+            has_key_order: false,
             has_holding_place: false,
-            shares_copies: true,
         };
         Custody::<()>::new(terms, Arc::clone(&memory), budget.clone())
     };
@@ -304,12 +300,8 @@ async fn messages_that_no_broker_keeps_stay_for_the_next_source() {
 #[tokio::test(start_paused = true)]
 async fn a_burst_over_the_budget_stops_the_flow_and_leaves_the_session_room() {
     let budget = Budget::new(1 << 20);
-    let terms = Terms {
-        group: "g".into(),
-        is_ordered: true,
-        has_holding_place: true,
-        shares_copies: false,
-    };
+    let terms =
+        Terms { group: "g".into(), is_ordered: true, has_key_order: true, has_holding_place: true };
     let (mut custody, session) =
         (Custody::new(terms, Arc::default(), budget.clone()), budget.account());
     for number in 0..20 {

@@ -200,7 +200,7 @@ impl<A> Custody<A> {
 
     pub(super) fn tick_unordered(&mut self) {
         let (now, is_idle) = (Instant::now(), self.gauge.lately() == 0);
-        if self.terms.has_holding_place && self.terms.shares_copies {
+        if self.terms.has_holding_place {
             let limit = self.renewal_age().map_or(UNTAKEN_LIMIT, |age| age.min(UNTAKEN_LIMIT));
             let untaken = self.unordered.fresh.iter().take_while(|m| now - m.since > limit).count();
             self.requeue_fresh(untaken);
@@ -229,8 +229,7 @@ impl<A> Custody<A> {
             }
         }
         // Copies that are given back come again before the ones that this source has written.
-        let is_time = is_idle || now - copies.shared > SHARING_PAUSE;
-        if self.terms.shares_copies && is_time && !self.writes.expects_copies() {
+        if (is_idle || now - copies.shared > SHARING_PAUSE) && !self.writes.expects_copies() {
             copies.shared = now;
             self.rereads.extend(copies.take_due(usize::MAX));
         }

@@ -129,6 +129,7 @@ impl<A> Custody<A> {
 
     /// Lets go of a message at `location`.
     pub(super) fn discard(&mut self, location: Location<A>) {
+        location.copy().inspect(|copy| self.ordered.forget(*copy));
         match location {
             Location::Nowhere => {}
             Location::Queue(ack) | Location::Holding { ack: Some(ack), .. } => self.acks.push(ack),
@@ -160,7 +161,7 @@ impl<A> Custody<A> {
         if !self.writes.open.is_empty() || self.writes.needed.is_empty() {
             return Vec::new();
         }
-        if self.terms.is_ordered {
+        if self.terms.has_key_order {
             self.keep_key_order();
         }
         let (mut copies, mut room) = (Vec::new(), MAX_BATCH);
@@ -176,7 +177,7 @@ impl<A> Custody<A> {
                 replaces: message.location.copy(),
                 failures: message.attempts.failures,
                 due: message.attempts.due_millis(),
-                claimed_until: if is_kept && self.terms.shares_copies {
+                claimed_until: if is_kept && !self.terms.is_ordered {
                     now_millis() + claim
                 } else {
                     0
@@ -230,7 +231,7 @@ impl<A> Custody<A> {
                 );
             }
             if let Some(message) = self.loaded.get_mut(&number) {
-                let key = message.key().filter(|_| self.terms.is_ordered);
+                let key = message.key().filter(|_| self.terms.has_key_order);
                 if result.is_ok() && key.as_ref().is_none_or(|key| !failed_keys.contains(key)) {
                     self.adopt_copy(number, copy, write.is_kept);
                     continue;
@@ -258,7 +259,7 @@ impl<A> Custody<A> {
         if let Location::Holding { copy, ack: None } = copy {
             self.writes.awaited.insert(copy);
         }
-        (message.since, message.is_claimed) = (Instant::now(), self.terms.shares_copies);
+        (message.since, message.is_claimed) = (Instant::now(), !self.terms.is_ordered);
         let (before, stage) = (std::mem::replace(&mut message.location, copy), message.stage);
         self.discard(before);
         if stage != Stage::Given {
