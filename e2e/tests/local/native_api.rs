@@ -147,5 +147,6 @@ async fn the_embedded_log_drops_what_retention_has_passed_and_says_so() {
     dev.reload(&keeping("retention: 1h")).await;
     publish(&dev.api, ["new"]).await;
     assert_eq!(texts(&dev.api.receive("orders", 1).await), ["new"]);
-    dev.process.logged("1 messages expired before they were consumed", 1).await;
+    dev.process.logged("expired before they were consumed", 1).await;
+    assert!(dev.process.log().contains("0..0"), "the log does not name the offsets");
 }

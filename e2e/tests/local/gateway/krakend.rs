@@ -207,7 +207,9 @@ async fn one_request_moves_one_message() {
     // Only the message that could not be decoded is still there.
     dev.restart().await;
     dev.api.produce("orders", "last").await.expect(200);
-    let left = dev.api.receive("orders", 2).await;
+    let mut left = dev.api.receive("orders", 2).await;
+    // Its delay outlasts the restart, so it may come second.
+    left.sort_by_key(|message| message["metadata"]["offset"].as_u64());
     assert_eq!(weir_e2e::api::texts(&left), ["no JSON", "last"]);
     assert_eq!(left[0]["headers"], json!({"x-a": "first"}));
 }
