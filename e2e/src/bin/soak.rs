@@ -5,20 +5,27 @@ use std::{
     time::{Duration, Instant},
 };
 
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 use weir_e2e::{
     Broker,
-    ledger::{self, Footprint, Report, Size},
+    ledger::{
+        faults::{self, Footprint},
+        ordinary_life::{self, Settings},
+    },
 };
 
-/// Runs the ledger test on several brokers side by side, and prints a table of what it found.
+/// Runs the ledger test on several brokers side by side, first under faults and then through
+/// ordinary life, and prints a table of what each found.
 #[derive(Parser)]
 #[command(bin_name = "e2e/run soak")]
 struct Args {
     /// The brokers to run on; by default all
     #[arg(ignore_case = true)]
     brokers: Vec<Broker>,
-    /// How many messages each must confirm
+    /// Run this mix alone
+    #[arg(long)]
+    only: Option<Mix>,
+    /// How many messages each must confirm under faults
     #[arg(long, default_value_t = 1_000_000)]
     messages: usize,
     /// How many faults each gets
@@ -27,53 +34,116 @@ struct Args {
     /// The longest that a replica or a connection is kept away
     #[arg(long, default_value = "15s", value_parser = humantime::parse_duration)]
     longest_outage: Duration,
-    /// Begin no fault after this long, and audit what has run by then
+    /// How many rounds of ordinary life each gets, under each of its settings
+    #[arg(long, default_value_t = 5)]
+    rounds: usize,
+    /// How many messages gather behind the failing key in each round
+    #[arg(long, default_value_t = 3_000)]
+    hot_messages: usize,
+    /// Begin no fault or round this long after its mix began, and audit what has run by then
     #[arg(long, value_parser = humantime::parse_duration)]
     time_limit: Option<Duration>,
-    /// What decides the schedule of faults
-    #[arg(long, default_value_t = 1)]
-    seed: u64,
+    /// What decides the schedules; by default a new one
+    #[arg(long)]
+    seed: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Mix {
+    Faults,
+    OrdinaryLife,
 }
 
 fn main() -> ExitCode {
-    let Args { mut brokers, messages, faults, longest_outage, time_limit, seed } = Args::parse();
-    if brokers.is_empty() {
-        brokers = <Broker as clap::ValueEnum>::value_variants().to_vec();
+    let args = Args::parse();
+    let Args { messages, faults, longest_outage, rounds, hot_messages, .. } = args;
+    let brokers = if args.brokers.is_empty() { Broker::value_variants() } else { &args.brokers };
+    let time_limit = args.time_limit.unwrap_or(Duration::MAX);
+    let seed = args.seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
+    println!("To repeat this schedule, give --seed {seed}");
+    let mut failures = 0;
+    if args.only != Some(Mix::OrdinaryLife) {
+        let size = faults::Size { messages, faults, longest_outage, time_limit, kafka_nodes: 3 };
+        print_head(
+            "Confirmed | Faults | Lost | Duplicated | Again after a 204 | Dead-lettered | Of them \
+             healthy | Unconfirmed | Memory, MB | Tasks | Descriptors",
+        );
+        failures += side_by_side(brokers.iter().copied(), |broker| with_faults(broker, size, seed));
     }
-    let time_limit = time_limit.unwrap_or(Duration::MAX);
-    let size = Size { messages, faults, longest_outage, time_limit, kafka_nodes: 3 };
-    println!(
-        "| Broker | Confirmed | Faults | Lost | Duplicated | Of them after a 204 | Dead-lettered \
-         | Unconfirmed | Memory, MB | Tasks | Descriptors | Minutes |\n|---|{}",
-        "--:|".repeat(11)
-    );
-    let runs =
-        brokers.into_iter().map(|broker| std::thread::spawn(move || soak(broker, size, seed)));
-    let failures = runs.collect::<Vec<_>>().into_iter().filter_map(|run| run.join().err()).count();
+    if args.only != Some(Mix::Faults) {
+        let size = ordinary_life::Size { rounds, hot_messages, time_limit };
+        print_head(
+            "Settings | Confirmed | Rounds | Duplicated | Again after a 204 | Leased twice | \
+             Dead-lettered | Expired | Unconfirmed",
+        );
+        let runs = brokers.iter().flat_map(|&it| Settings::of(it).iter().map(move |&of| (it, of)));
+        failures += side_by_side(runs, |(broker, of)| in_ordinary_life(broker, of, size, seed));
+    }
     if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
+fn print_head(columns: &str) {
+    let rules = "--:|".repeat(columns.split('|').count() + 1);
+    println!("\n| Broker | {columns} | Minutes |\n|---|{rules}");
+}
+
+/// Gives each of `runs` a thread, prints the row that it ends with, and gives how many failed.
+fn side_by_side<T: Send>(runs: impl Iterator<Item = T>, run: impl Fn(T) -> String + Sync) -> usize {
+    let timed = &|input| {
+        let (began, row) = (Instant::now(), run(input));
+        println!("| {row} | {:.0} |", began.elapsed().as_secs_f64() / 60.0);
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = runs.map(|input| scope.spawn(move || timed(input))).collect();
+        threads.into_iter().filter_map(|thread| thread.join().err()).count()
+    })
+}
+
+fn cells(counts: &[usize]) -> String {
+    counts.iter().map(usize::to_string).collect::<Vec<_>>().join(" | ")
+}
+
 #[tokio::main(flavor = "current_thread")]
-async fn soak(broker: Broker, size: Size, seed: u64) {
-    let began = Instant::now();
-    let Report { faults, audit, first, most, last } = ledger::run(broker, size, seed).await;
-    let counts = [
+async fn with_faults(broker: Broker, size: faults::Size, seed: u64) -> String {
+    let faults::Report { faults, audit, first, most, last } = faults::run(broker, size, seed).await;
+    let counts = cells(&[
         audit.confirmed,
         faults,
         audit.lost.len(),
         audit.duplicated,
-        audit.duplicated_after_ack,
+        audit.repeated_after_ack.len(),
         audit.dead_lettered,
+        audit.healthy_dead_letters.len(),
         audit.unconfirmed,
-    ];
+    ]);
     let course =
         |of: fn(Footprint) -> f64| format!("{:.0}, {:.0}, {:.0}", of(first), of(most), of(last));
-    println!(
-        "| {broker:?} | {} | {} | {} | {} | {:.0} |",
-        counts.map(|count| count.to_string()).join(" | "),
+    format!(
+        "{broker:?} | {counts} | {} | {} | {}",
         course(|held| held.megabytes),
         course(|held| held.tasks),
         course(|held| held.descriptors),
-        began.elapsed().as_secs_f64() / 60.0,
-    );
+    )
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn in_ordinary_life(
+    broker: Broker,
+    settings: Settings,
+    size: ordinary_life::Size,
+    seed: u64,
+) -> String {
+    let ordinary_life::Report { rounds, audit } =
+        ordinary_life::run(broker, settings, size, seed).await;
+    let counts = cells(&[
+        audit.confirmed,
+        rounds,
+        audit.duplicated,
+        audit.repeated_after_ack.len(),
+        audit.leased_twice.len(),
+        audit.dead_lettered,
+        audit.expired,
+        audit.unconfirmed,
+    ]);
+    format!("{broker:?} | {settings:?} | {counts}")
 }

@@ -1,6 +1,10 @@
 //! A consumer that polls one replica, and settles through any.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use fastrand::Rng;
@@ -10,9 +14,24 @@ use serde_json::json;
 
 use super::{
     book::{Answer, Delivery},
-    load::{DEAD, NUMBER, RETRY, Shared},
+    load::{NUMBER, RETRY, Shared},
+    stream::DEAD,
 };
 use crate::{Api, api::route};
+
+/// How many messages a slow consumer polls at once, and how long it takes for each.
+pub(super) const SLOW_POLL: (usize, Duration) = (10, Duration::from_secs(1));
+
+/// How the consumers of a topic work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Pace {
+    /// They settle each poll at once.
+    #[default]
+    Fast,
+    /// They acknowledge a poll's messages in turn.
+    Slow,
+    Paused,
+}
 
 #[derive(Deserialize)]
 struct Polled<'a> {
@@ -34,51 +53,86 @@ impl Message<'_> {
     }
 }
 
-pub(super) async fn consume(shared: Arc<Shared>, home: Api, topic: &str, mut random: Rng) {
-    let poll = route(topic, "messages?max=250&wait=1s&body=base64");
-    loop {
-        let Some((200, text)) = shared.send(home.request(Method::GET, &poll)).await else {
+/// Runs until `home` is no longer among the replicas.
+pub(super) async fn consume(shared: Arc<Shared>, home: Api, topic: &'static str, random: Rng) {
+    let mut consumer = Consumer { shared, home, topic, random };
+    while consumer.shared.has_replica(&consumer.home) {
+        let pace = consumer.shared.pace(topic);
+        if pace == Pace::Paused || consumer.poll(pace).await.is_none() {
             tokio::time::sleep(RETRY).await;
-            continue;
-        };
+        }
+    }
+}
+
+struct Consumer {
+    shared: Arc<Shared>,
+    home: Api,
+    topic: &'static str,
+    random: Rng,
+}
+
+impl Consumer {
+    /// Polls once and settles what came. It gives nothing if the poll failed.
+    async fn poll(&mut self, pace: Pace) -> Option<()> {
+        let _open = (pace == Pace::Slow).then(|| self.shared.slow_polls.token());
+        let max = if pace == Pace::Slow { SLOW_POLL.0 } else { 250 };
+        let path = route(self.topic, &format!("messages?max={max}&wait=1s&body=base64"));
+        let asked = Instant::now();
+        let answer = self.shared.send(self.home.request(Method::GET, &path)).await;
+        let (_, text) = answer.filter(|(status, _)| *status == 200)?;
+        let (received, is_dead_letter) = (Instant::now(), self.topic == DEAD);
         let polled: Polled<'_> = serde_json::from_str(&text).unwrap();
         let (mut taken, mut failed) = (Vec::new(), Vec::new());
         for message in &polled.messages {
             let body = &BASE64_STANDARD.decode(message.base64).unwrap();
-            let (number, key, is_dead_letter) = (message.number(), message.key, topic == DEAD);
-            match shared.book().delivered(&Delivery { number, key, body, is_dead_letter }) {
+            let (number, key) = (message.number(), message.key);
+            let delivery = Delivery { number, key, body, is_dead_letter, asked, received };
+            match self.shared.book().delivered(&delivery) {
                 Answer::Ack => taken.push(message),
                 Answer::Nack => failed.push(message),
                 Answer::Ignore => {}
             }
         }
-        // Any replica must take a receipt. Should that one be away, the polled one is asked.
-        let replicas = [random.choice(&shared.replicas).unwrap(), &home];
-        if settle(&shared, replicas, &route(topic, "ack"), &taken).await {
-            for message in taken {
-                shared.book().acknowledged(message.number());
+        if pace == Pace::Slow {
+            self.settle("nack", &failed).await;
+            for one in taken.chunks(1) {
+                tokio::time::sleep(SLOW_POLL.1).await;
+                self.take(one).await;
+            }
+            self.shared.note_slow_poll(taken.len());
+        } else {
+            self.take(&taken).await;
+            self.settle("nack", &failed).await;
+        }
+        Some(())
+    }
+
+    async fn take(&mut self, messages: &[&Message<'_>]) {
+        for message in messages {
+            self.shared.book().taken(message.number());
+        }
+        // A message may be dead-lettered twice, and the book cannot tell the two apart.
+        if self.settle("ack", messages).await && self.topic != DEAD {
+            for message in messages {
+                self.shared.book().acknowledged(message.number(), Instant::now());
             }
         }
-        settle(&shared, replicas, &route(topic, "nack"), &failed).await;
     }
-}
 
-/// Whether there were `messages`, and one of `replicas` settled them all.
-async fn settle(
-    shared: &Shared,
-    replicas: [&Api; 2],
-    path: &str,
-    messages: &[&Message<'_>],
-) -> bool {
-    if messages.is_empty() {
-        return false;
-    }
-    let receipts: Vec<_> = messages.iter().map(|message| message.receipt).collect();
-    let body = json!({"receipts": receipts});
-    for api in replicas {
-        if let Some((status, _)) = shared.send(api.request(Method::POST, path).json(&body)).await {
-            return status == 204;
+    /// Whether there were `messages`, and a replica settled them all.
+    async fn settle(&mut self, action: &str, messages: &[&Message<'_>]) -> bool {
+        if messages.is_empty() {
+            return false;
         }
+        let receipts: Vec<_> = messages.iter().map(|message| message.receipt).collect();
+        let (path, body) = (route(self.topic, action), json!({"receipts": receipts}));
+        // Any replica must take a receipt. Should that one be away, the polled one is asked.
+        for api in [&self.shared.any_replica(&mut self.random), &self.home] {
+            let request = api.request(Method::POST, &path).json(&body);
+            if let Some((status, _)) = self.shared.send(request).await {
+                return status == 204;
+            }
+        }
+        false
     }
-    false
 }

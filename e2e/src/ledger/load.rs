@@ -1,7 +1,7 @@
 //! Producers and consumers that keep a book, and the resources that they need.
 
 use std::{
-    collections::VecDeque,
+    collections::{HashMap, VecDeque},
     sync::{
         Arc, Mutex, MutexGuard,
         atomic::{AtomicUsize, Ordering},
@@ -12,38 +12,50 @@ use std::{
 use fastrand::Rng;
 use reqwest::RequestBuilder;
 use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    book::{Audit, Book},
-    consumer::consume,
-    producer::produce,
+    Audit,
+    book::Book,
+    consumer::{Pace, SLOW_POLL, consume},
+    producer::Producer,
+    stream::{DEAD, ORDERED, Stream, UNORDERED},
 };
 use crate::{Api, wait::PATIENCE};
 
-pub(super) const UNORDERED: &str = "unordered";
-pub(super) const ORDERED: &str = "ordered";
-pub(super) const DEAD: &str = "dead";
 /// The header that holds a message's number.
 pub(super) const NUMBER: &str = "number";
 /// The pause after a request that failed.
 pub(super) const RETRY: Duration = Duration::from_millis(100);
 
-const PRODUCERS: u8 = 8;
+const PRODUCERS: usize = 8;
 /// Producers slow down past this, so that no broker is asked to keep more than it is set up for.
 const MAX_BACKLOG: usize = 20_000;
 const ERRORS_KEPT: usize = 12;
 
 /// Running producers and consumers. They stop on drop.
 pub struct Load {
-    shared: Arc<Shared>,
-    producers: JoinSet<()>,
-    consumers: JoinSet<()>,
+    pub(super) shared: Arc<Shared>,
+    tasks: Mutex<Tasks>,
 }
 
+struct Tasks {
+    producers: JoinSet<()>,
+    consumers: JoinSet<()>,
+    /// How many producers have been made.
+    made: u8,
+    random: Rng,
+}
+
+#[derive(Default)]
 pub(super) struct Shared {
-    pub(super) replicas: Vec<Api>,
     pub(super) finishing: CancellationToken,
+    /// The polls that slow consumers have not finished.
+    pub(super) slow_polls: TaskTracker,
+    /// How many they have finished that were full.
+    full_slow_polls: AtomicUsize,
+    replicas: Mutex<Vec<Api>>,
+    paces: Mutex<HashMap<&'static str, Pace>>,
     book: Mutex<Book>,
     /// Producers go at full speed until so many messages are confirmed.
     quota: AtomicUsize,
@@ -67,33 +79,55 @@ impl Load {
 
     /// Starts a trickle of messages through `replicas`.
     pub fn start(replicas: Vec<Api>, seed: u64) -> Self {
-        let shared = Arc::new(Shared {
-            replicas,
-            finishing: CancellationToken::new(),
-            book: Mutex::default(),
-            quota: AtomicUsize::new(0),
-            latest_errors: Mutex::default(),
-        });
-        let mut random = Rng::with_seed(seed);
-        let (mut producers, mut consumers) = (JoinSet::new(), JoinSet::new());
-        for producer in 0..PRODUCERS {
-            producers.spawn(produce(Arc::clone(&shared), producer, random.fork()));
+        let load = Self::idle(seed);
+        for stream in [Stream::Ordered, Stream::Unordered].into_iter().cycle().take(PRODUCERS) {
+            load.spawn_producer(load.producer(stream).run());
         }
-        for replica in &shared.replicas {
-            for topic in Self::TOPICS {
-                consumers.spawn(consume(
-                    Arc::clone(&shared),
-                    replica.clone(),
-                    topic,
-                    random.fork(),
-                ));
-            }
+        for replica in replicas {
+            load.add_replica(replica, &Self::TOPICS);
         }
-        Self { shared, producers, consumers }
+        load
+    }
+
+    /// A load with no replica, producer or consumer yet.
+    pub(super) fn idle(seed: u64) -> Self {
+        let (producers, consumers, random) = (JoinSet::new(), JoinSet::new(), Rng::with_seed(seed));
+        let tasks = Mutex::new(Tasks { producers, consumers, made: 0, random });
+        Self { shared: Arc::default(), tasks }
+    }
+
+    /// A producer with keys of its own.
+    pub(super) fn producer(&self, stream: Stream) -> Producer {
+        let mut tasks = self.tasks();
+        tasks.made += 1;
+        Producer::new(Arc::clone(&self.shared), stream, tasks.made - 1, tasks.random.fork())
+    }
+
+    pub(super) fn spawn_producer(&self, producing: impl Future<Output = ()> + Send + 'static) {
+        self.tasks().producers.spawn(producing);
+    }
+
+    /// Sends requests to `replica` too, and starts a consumer of each of `topics` on it.
+    pub(super) fn add_replica(&self, replica: Api, topics: &[&'static str]) {
+        let (mut tasks, mut replicas) = (self.tasks(), self.shared.replicas.lock().unwrap());
+        for topic in topics {
+            let (shared, random) = (Arc::clone(&self.shared), tasks.random.fork());
+            tasks.consumers.spawn(consume(shared, replica.clone(), topic, random));
+        }
+        replicas.push(replica);
+    }
+
+    /// Begins no more requests to `replica`. Its consumers end after their present polls.
+    pub(super) fn remove_replica(&self, replica: &Api) {
+        self.shared.replicas.lock().unwrap().retain(|other| other.url() != replica.url());
+    }
+
+    pub(super) fn set_pace(&self, topics: &[&'static str], pace: Pace) {
+        self.shared.paces.lock().unwrap().extend(topics.iter().map(|topic| (*topic, pace)));
     }
 
     /// Has `count` more messages sent at full speed, and waits until `awaited` of them are confirmed.
-    pub async fn rush(&mut self, count: usize, awaited: usize) {
+    pub async fn rush(&self, count: usize, awaited: usize) {
         let before = self.shared.book().confirmed();
         self.shared.quota.store(before + count, Ordering::Relaxed);
         self.confirm(before + awaited).await;
@@ -101,42 +135,55 @@ impl Load {
 
     /// Waits until the last rush is over, and consumers have taken as many messages as were
     /// confirmed when it began to wait. They are then at work again.
-    pub async fn recover(&mut self) {
+    pub async fn recover(&self) {
         let confirmed = self.shared.book().confirmed();
         let quota = self.shared.quota.load(Ordering::Relaxed);
         self.confirm(quota.max(confirmed + 1)).await;
         let behind = |book: &Book| confirmed.saturating_sub(book.confirmed() - book.outstanding());
         let recovered = self.run_down(PATIENCE, behind).await;
-        assert!(recovered, "consumers get nothing more. {}", self.errors());
+        assert!(recovered, "consumers get nothing more. {}", self.shared.errors());
+    }
+
+    /// Waits until consumers have taken every message of `stream` that is confirmed by now. It fails
+    /// on a stall.
+    pub(super) async fn catch_up(&self, stream: Stream) {
+        let end = self.shared.book().entries.len();
+        let left = |book: &Book| book.outstanding_in(stream).range(..end).count();
+        if !self.run_down(PATIENCE, left).await {
+            let (book, errors) = (self.shared.book(), self.shared.errors());
+            let first: Vec<_> = book.outstanding_in(stream).iter().take(20).collect();
+            panic!("{} messages of {stream:?} do not come: {first:?}. {errors}", left(&book));
+        }
     }
 
     /// What has become of the messages so far. Those on their way count as lost.
     pub(super) fn audit(&self) -> Audit {
-        self.shared.book().audit()
+        Audit::of(&self.shared.book())
     }
 
     /// Stops producing, and waits for the confirmed messages until none has come for `patience`.
-    pub async fn finish(mut self, patience: Duration) -> Audit {
+    pub async fn finish(self, patience: Duration) -> Audit {
         self.shared.finishing.cancel();
-        std::mem::take(&mut self.producers).join_all().await;
+        let producers = std::mem::take(&mut self.tasks().producers);
+        producers.join_all().await;
         if !self.run_down(patience, Book::outstanding).await {
-            eprintln!("Messages are missing. {}", self.errors());
+            eprintln!("Messages are missing. {}", self.shared.errors());
         }
         self.audit()
     }
 
-    async fn confirm(&mut self, total: usize) {
+    async fn confirm(&self, total: usize) {
         let confirmed =
             self.run_down(PATIENCE, |book| total.saturating_sub(book.confirmed())).await;
-        assert!(confirmed, "nothing more is confirmed. {}", self.errors());
+        assert!(confirmed, "nothing more is confirmed. {}", self.shared.errors());
     }
 
     /// Waits until `left` is 0. It gives up once that has not fallen for `patience`.
-    async fn run_down(&mut self, patience: Duration, left: impl Fn(&Book) -> usize) -> bool {
+    async fn run_down(&self, patience: Duration, left: impl Fn(&Book) -> usize) -> bool {
         let (mut least, mut since) = (usize::MAX, Instant::now());
         while least > 0 && since.elapsed() < patience {
-            let ended = self.producers.try_join_next().or_else(|| self.consumers.try_join_next());
-            assert!(ended.is_none(), "a producer or a consumer failed: {ended:?}");
+            let ended = self.tasks().try_join_next();
+            assert!(ended.is_none_or(|it| it.is_ok()), "a producer or a consumer failed");
             tokio::time::sleep(Duration::from_millis(10)).await;
             let left = left(&self.shared.book());
             if left < least {
@@ -146,14 +193,45 @@ impl Load {
         least == 0
     }
 
-    fn errors(&self) -> String {
-        format!("The latest errors: {:#?}", self.shared.latest_errors.lock().unwrap())
+    fn tasks(&self) -> MutexGuard<'_, Tasks> {
+        self.tasks.lock().unwrap()
+    }
+}
+
+impl Tasks {
+    fn try_join_next(&mut self) -> Option<Result<(), tokio::task::JoinError>> {
+        self.producers.try_join_next().or_else(|| self.consumers.try_join_next())
     }
 }
 
 impl Shared {
     pub(super) fn book(&self) -> MutexGuard<'_, Book> {
         self.book.lock().unwrap()
+    }
+
+    pub(super) fn any_replica(&self, random: &mut Rng) -> Api {
+        random.choice(&*self.replicas.lock().unwrap()).unwrap().clone()
+    }
+
+    pub(super) fn has_replica(&self, replica: &Api) -> bool {
+        self.replicas.lock().unwrap().iter().any(|other| other.url() == replica.url())
+    }
+
+    pub(super) fn pace(&self, topic: &str) -> Pace {
+        self.paces.lock().unwrap().get(topic).copied().unwrap_or_default()
+    }
+
+    /// Notes that a slow consumer has worked through a poll of `count` messages.
+    pub(super) fn note_slow_poll(&self, count: usize) {
+        self.full_slow_polls.fetch_add(usize::from(count == SLOW_POLL.0), Ordering::Relaxed);
+    }
+
+    pub(super) fn full_slow_polls(&self) -> usize {
+        self.full_slow_polls.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn errors(&self) -> String {
+        format!("The latest errors: {:#?}", self.latest_errors.lock().unwrap())
     }
 
     pub(super) fn wants_more(&self) -> bool {

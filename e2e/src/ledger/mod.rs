@@ -1,94 +1,35 @@
 //! The ledger test: a [`Load`] keeps a book of every message while a seeded schedule injects
-//! faults, and the book is then audited. `docs/durability.md` has the method.
+//! [`faults`] or goes through [`ordinary_life`], and the book is then audited.
+//! `docs/durability.md` has the method.
 
-mod backing;
-mod bed;
+mod application;
+mod audit;
 mod book;
 mod consumer;
-mod footprint;
+pub mod faults;
 mod load;
+pub mod ordinary_life;
 mod producer;
+mod stream;
 
-use std::time::{Duration, Instant};
+pub use self::{audit::Audit, load::Load};
+use crate::{Project, Server, eventually};
 
-use fastrand::Rng;
-
-use self::bed::Bed;
-pub use self::{book::Audit, footprint::Footprint, load::Load};
-use crate::{Broker, eventually, wait::PATIENCE};
-
-/// How much a run does.
-#[derive(Clone, Copy, Debug)]
-pub struct Size {
-    /// At least so many are confirmed.
-    pub messages: usize,
-    /// They come in rounds, each of which has every sort once.
-    pub faults: usize,
-    /// The longest that a replica or a connection is kept away.
-    pub longest_outage: Duration,
-    /// No fault begins after this, even if messages and faults are left.
-    pub time_limit: Duration,
-    /// Each holds a replica of every partition.
-    pub kafka_nodes: usize,
+/// A broker that has just started may not take changes yet.
+async fn apply(project: &Project) {
+    eventually("weir apply to succeed", async || {
+        let output = project.run("apply", &[]).await;
+        if output.code == Some(0) { Ok(()) } else { Err(output.stdout + &output.stderr) }
+    })
+    .await;
 }
 
-/// What a run found.
-#[derive(Debug)]
-pub struct Report {
-    /// How many were injected.
-    pub faults: usize,
-    /// What became of the messages.
-    pub audit: Audit,
-    /// One replica's, under load before the first fault.
-    pub first: Footprint,
-    /// The most of each figure, of those taken after each fault.
-    pub most: Footprint,
-    /// At rest after the run.
-    pub last: Footprint,
+fn assert_sound(replica: &mut Server) {
+    replica.process.assert_running();
+    assert_no_panic(replica);
 }
 
-/// Runs the ledger test on a broker of its own, and tells each fault on standard error.
-///
-/// It panics, showing every process's log, if a promise is broken, if traffic does not come back
-/// after a fault, or if a sidecar ends, panics or leaks. The `seed` decides the schedule, and not
-/// the timing.
-pub async fn run(broker: Broker, size: Size, seed: u64) -> Report {
-    let mut bed = Bed::start(broker, &size).await;
-    let (mut load, mut random) = (Load::start(bed.apis(), seed), Rng::with_seed(seed));
-    let (began, share) = (Instant::now(), size.messages.div_ceil(size.faults + 1));
-    load.rush(share, share).await;
-    load.recover().await;
-    let first = bed.footprint().await;
-
-    let (mut most, mut round, mut faults) = (first, Vec::new(), 0);
-    while faults < size.faults && began.elapsed() < size.time_limit {
-        faults += 1;
-        if round.is_empty() {
-            round = bed.faults();
-            random.shuffle(&mut round);
-        }
-        // Most outages are short, and some outlast the leases and the brokers' own timeouts.
-        let outage = size.longest_outage.mul_f64(random.f64().powi(3).max(0.02));
-        let fault = round.pop().unwrap();
-        load.rush(share, random.usize(..=share / 2)).await;
-        eprintln!("{broker:?}, {:.0?}: fault {faults}, {fault:?} ({outage:.1?})", began.elapsed());
-        bed.suffer(fault, outage, &mut random).await;
-        load.recover().await;
-        let (held, Audit { duplicated, duplicated_after_ack, .. }) =
-            (bed.footprint().await, load.audit());
-        eprintln!(
-            "{broker:?}: {duplicated} duplicated, {duplicated_after_ack} after a 204; {held:.0?}"
-        );
-        most = most.max(held);
-    }
-
-    let audit = load.finish(PATIENCE).await;
-    assert_eq!(audit.verdict(), Ok(()), "{broker:?} with the seed {seed}");
-    assert!(most.fits_a_pod(), "{most:?}");
-    let what = format!("tasks and descriptors to be back to {first:?}");
-    let last = eventually(&what, async || {
-        let now = bed.footprint().await;
-        if now.is_back_to(first) { Ok(now) } else { Err(now) }
-    });
-    Report { last: last.await, faults, audit, first, most }
+fn assert_no_panic(replica: &Server) {
+    let log = replica.process.log();
+    assert_eq!(log.lines().find(|line| line.contains("panicked")), None);
 }

@@ -1,6 +1,9 @@
 //! A producer that sends single messages and batches, one request at a time.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use fastrand::Rng;
@@ -8,38 +11,81 @@ use reqwest::{Method, RequestBuilder};
 use serde_json::Value;
 
 use super::{
-    book::{Key, Outcome, body},
-    load::{NUMBER, ORDERED, RETRY, Shared, UNORDERED},
+    book::{Outcome, body},
+    load::{NUMBER, RETRY, Shared},
+    stream::{Key, Stream},
 };
-use crate::{Api, api::route};
+use crate::{Api, api::route, eventually};
 
-const KEYS: u8 = 64;
+/// The most messages in one request.
+const MAX_BATCH: usize = 250;
 /// The pause between requests once the quota is met. It keeps a long fault from meeting silence.
 const TRICKLE: Duration = Duration::from_millis(250);
 
-pub(super) async fn produce(shared: Arc<Shared>, producer: u8, mut random: Rng) {
-    let ordered = producer.is_multiple_of(2);
-    while !shared.finishing.is_cancelled() {
-        let is_rushing = shared.wants_more();
-        let count = match random.u8(..4) {
-            0 if is_rushing => random.usize(6..=250),
-            0 | 1 => random.usize(2..=5),
-            _ => 1,
-        };
-        let keys = (0..count).map(|_| Key { ordered, producer, index: random.u8(..KEYS) });
-        let messages: Vec<_> = keys.map(|key| (shared.book().enter(key), key)).collect();
-        let api = random.choice(&shared.replicas).unwrap();
-        let answer =
-            shared.send(request(api, if ordered { ORDERED } else { UNORDERED }, &messages));
-        let outcomes = outcomes(answer.await, count);
+pub(super) struct Producer {
+    shared: Arc<Shared>,
+    stream: Stream,
+    id: u8,
+    random: Rng,
+}
+
+impl Producer {
+    pub(super) fn new(shared: Arc<Shared>, stream: Stream, id: u8, random: Rng) -> Self {
+        Self { shared, stream, id, random }
+    }
+
+    /// Sends at full speed while the load wants more, and otherwise a trickle, until it finishes.
+    pub(super) async fn run(mut self) {
+        while !self.shared.finishing.is_cancelled() {
+            let is_rushing = self.shared.wants_more();
+            let count = match self.random.u8(..4) {
+                0 if is_rushing => self.random.usize(6..=MAX_BATCH),
+                0 | 1 => self.random.usize(2..=5),
+                _ => 1,
+            };
+            let confirmed = self.send(count).await;
+            if !is_rushing {
+                tokio::time::sleep(TRICKLE).await;
+            } else if confirmed == 0 {
+                tokio::time::sleep(RETRY).await;
+            }
+        }
+    }
+
+    /// Sends a trickle until the load finishes, except while `max_backlog` messages are outstanding.
+    pub(super) async fn trickle(mut self, max_backlog: usize) {
+        while !self.shared.finishing.is_cancelled() {
+            let backlog = self.shared.book().outstanding_in(self.stream).len();
+            // What has expired stays outstanding.
+            if backlog < max_backlog || self.stream == Stream::Expiring {
+                let count = self.random.usize(1..=5);
+                self.send(count).await;
+            }
+            tokio::time::sleep(2 * TRICKLE).await;
+        }
+    }
+
+    /// Sends batches until `count` messages are confirmed.
+    pub(super) async fn burst(&mut self, mut count: usize) {
+        eventually("a burst to be confirmed", async || {
+            count -= self.send(count.min(MAX_BATCH)).await;
+            if count == 0 { Ok(()) } else { Err(self.shared.errors()) }
+        })
+        .await;
+    }
+
+    /// Sends one request, and gives how many of its messages were confirmed.
+    async fn send(&mut self, count: usize) -> usize {
+        let Self { shared, stream, id, random } = self;
+        let key = |_| Key { stream: *stream, producer: *id, index: random.u8(..stream.keys()) };
+        let enter = |key| (shared.book().enter(key, Instant::now()), key);
+        let messages: Vec<_> = (0..count).map(key).map(enter).collect();
+        let request = request(&shared.any_replica(random), stream.topic(), &messages);
+        let outcomes = outcomes(shared.send(request).await, count);
         for ((number, _), outcome) in messages.iter().zip(&outcomes) {
             shared.book().answered(*number, *outcome);
         }
-        if !is_rushing {
-            tokio::time::sleep(TRICKLE).await;
-        } else if !outcomes.contains(&Outcome::Confirmed) {
-            tokio::time::sleep(RETRY).await;
-        }
+        outcomes.iter().filter(|outcome| **outcome == Outcome::Confirmed).count()
     }
 }
 
@@ -75,6 +121,7 @@ fn outcomes(answer: Option<(u16, String)>, count: usize) -> Vec<Outcome> {
 }
 
 fn failure(problem: &Value) -> Outcome {
+    assert_ne!(problem["status"], 413, "every message fits its topic: {problem}");
     // RabbitMQ's refusals say so where it may have kept the message.
     let is_doubtful = problem["detail"].as_str().unwrap().contains(" may ");
     if problem["status"] == 504 || is_doubtful { Outcome::Unknown } else { Outcome::Refused }

@@ -37,7 +37,7 @@ impl Shop {
     }
 
     /// Asks for a new password, and waits until the operator has made its user.
-    async fn begin_rotation(&mut self) {
+    async fn begin_rotation(&self) {
         self.load.rush(SHARE, SHARE / 4).await;
         self.namespace.annotate(APP, "weir.dev/rotate", Some("once")).await;
         self.namespace
@@ -45,12 +45,12 @@ impl Shop {
             .await;
     }
 
-    async fn end_rotation(&mut self) {
+    async fn end_rotation(&self) {
         self.namespace.until(APP, "to be rotated", is_rotated).await;
         self.load.recover().await;
     }
 
-    async fn lose_a_sidecar(&mut self) {
+    async fn lose_a_sidecar(&self) {
         let status = self.pods[0].sidecar_status().await;
         self.load.rush(SHARE, SHARE / 4).await;
         Pod::kill(&status).await;
@@ -70,19 +70,19 @@ async fn no_confirmed_message_is_lost_to_a_rotation_in_which_the_operator_is_kil
     let servers = join_all(sorts.map(|sort| QueueBroker::start(sort, NODE))).await;
     let mut brokers: Vec<_> = servers.iter().map(|server| server.manifests(None)).collect();
     brokers.push(managed(cluster.kafka().await));
-    let mut shops = join_all(brokers.iter().map(|broker| Shop::open(&cluster, broker))).await;
+    let shops = join_all(brokers.iter().map(|broker| Shop::open(&cluster, broker))).await;
 
-    join_all(shops.iter_mut().map(Shop::begin_rotation)).await;
+    join_all(shops.iter().map(Shop::begin_rotation)).await;
     let leader = format!("/api/v1/namespaces/{HOME}/pods/{}", cluster.leader().await.unwrap());
     Pod::kill(&cluster.kube.get(&leader).await.unwrap()["status"]["containerStatuses"][0]).await;
-    join_all(shops.iter_mut().map(Shop::end_rotation)).await;
-    join_all(shops.iter_mut().map(Shop::lose_a_sidecar)).await;
+    join_all(shops.iter().map(Shop::end_rotation)).await;
+    join_all(shops.iter().map(Shop::lose_a_sidecar)).await;
 
-    let audits = shops.into_iter().map(async |Shop { load, namespace, .. }| {
-        let broker = namespace.get("brokers/main").await["status"]["type"].take();
-        let audit = load.finish(Duration::from_mins(2)).await;
-        eprintln!("{broker}: {audit:?}");
-        assert_eq!(audit.verdict(), Ok(()), "{broker}");
+    let audits = shops.into_iter().zip(sorts.into_iter().chain([Broker::Kafka]));
+    let audits = audits.map(async |(shop, broker)| {
+        let audit = shop.load.finish(Duration::from_mins(2)).await;
+        eprintln!("{broker:?}: {audit:?}");
+        assert_eq!(audit.verdict(broker), Ok(()), "{broker:?}");
     });
     join_all(audits).await;
 }

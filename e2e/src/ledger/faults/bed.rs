@@ -6,11 +6,12 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 use tokio::time::sleep;
 
-use super::{Load, Size, backing::Backing, footprint::Footprint};
+use super::{Size, backing::Backing, footprint::Footprint};
 use crate::{
     Api, Broker, Project, Server, Tenant,
     disk::Disk,
     eventually,
+    ledger::{Load, apply, assert_no_panic, assert_sound},
     relay::{Flow, Relay},
 };
 
@@ -187,26 +188,7 @@ impl Bed {
     }
 }
 
-/// A broker that has just started may not take changes yet.
-async fn apply(project: &Project) {
-    eventually("weir apply to succeed", async || {
-        let output = project.run("apply", &[]).await;
-        if output.code == Some(0) { Ok(()) } else { Err(output.stdout + &output.stderr) }
-    })
-    .await;
-}
-
 async fn restart(replica: &mut Server) {
     assert_no_panic(replica);
     replica.restart().await;
-}
-
-fn assert_sound(replica: &mut Server) {
-    replica.process.assert_running();
-    assert_no_panic(replica);
-}
-
-fn assert_no_panic(replica: &Server) {
-    let log = replica.process.log();
-    assert_eq!(log.lines().find(|line| line.contains("panicked")), None);
 }
