@@ -94,12 +94,12 @@ impl Consumer {
             }
         }
         if pace == Pace::Slow {
+            self.shared.note_slow_poll(taken.len());
             self.settle("nack", &failed).await;
             for one in taken.chunks(1) {
                 tokio::time::sleep(SLOW_POLL.1).await;
                 self.take(one).await;
             }
-            self.shared.note_slow_poll(taken.len());
         } else {
             self.take(&taken).await;
             self.settle("nack", &failed).await;

@@ -52,7 +52,7 @@ pub(super) struct Shared {
     pub(super) finishing: CancellationToken,
     /// The polls that slow consumers have not finished.
     pub(super) slow_polls: TaskTracker,
-    /// How many they have finished that were full.
+    /// How many they have begun that were full.
     full_slow_polls: AtomicUsize,
     replicas: Mutex<Vec<Api>>,
     paces: Mutex<HashMap<&'static str, Pace>>,
@@ -221,7 +221,7 @@ impl Shared {
         self.paces.lock().unwrap().get(topic).copied().unwrap_or_default()
     }
 
-    /// Notes that a slow consumer has worked through a poll of `count` messages.
+    /// Notes that a slow consumer begins on a poll of `count` messages.
     pub(super) fn note_slow_poll(&self, count: usize) {
         self.full_slow_polls.fetch_add(usize::from(count == SLOW_POLL.0), Ordering::Relaxed);
     }

@@ -24,6 +24,8 @@ public class SolaceLike implements ActiveMQServerMessagePlugin {
 
   private final Map<String, String> passwords = new ConcurrentHashMap<>();
   private final Map<String, Set<String>> subscriptions = new ConcurrentHashMap<>();
+  /** The seconds for which a queue keeps a message, where that is limited. */
+  private final Map<String, Long> lifetimes = new ConcurrentHashMap<>();
   private ActiveMQServer server;
 
   public static void main(String[] args) throws Exception {
@@ -71,7 +73,7 @@ public class SolaceLike implements ActiveMQServerMessagePlugin {
         } else {
           server.updateQueue(queue);
         }
-        return "done";
+        break;
       case "unqueue":
         server.destroyQueue(name, null, false, true);
         break;
@@ -86,6 +88,7 @@ public class SolaceLike implements ActiveMQServerMessagePlugin {
     switch (words[0]) {
       case "user" -> passwords.put(words[1], words[2]);
       case "unuser" -> passwords.remove(words[1]);
+      case "queue" -> lifetimes.compute(words[1], (q, old) -> words.length > 3 ? Long.valueOf(words[3]) : null);
       case "subscribe" -> subscriptions.computeIfAbsent(words[1], q -> ConcurrentHashMap.newKeySet()).add(words[2]);
       case "unsubscribe" -> subscriptions.get(words[1]).remove(words[2]);
       case "unqueue" -> subscriptions.remove(words[1]);
@@ -101,14 +104,24 @@ public class SolaceLike implements ActiveMQServerMessagePlugin {
   public void beforeMessageRoute(Message message, RoutingContext context, boolean direct, boolean unique) {
     var topic = message.getAddress().replaceFirst("^topic://", "");
     context.setReusable(false);
+    limitLifetime(message, topic.replaceFirst("^queue://", ""));
     subscriptions.forEach((name, topics) -> {
       // Artemis routes its own notifications under a lock, where looking for a queue would deadlock.
       var isWanted = topics.stream().anyMatch(subscription -> matches(subscription, topic));
       var queue = isWanted ? server.locateQueue(name) : null;
       if (queue != null) {
         context.addQueue(queue.getAddress(), queue);
+        limitLifetime(message, name);
       }
     });
+  }
+
+  /** Artemis has one expiry for a message in all its queues. Weir gives a topic's queues the same. */
+  private void limitLifetime(Message message, String queue) {
+    var seconds = lifetimes.get(queue);
+    if (seconds != null) {
+      message.setExpiration(System.currentTimeMillis() + seconds * 1000);
+    }
   }
 
   private class Passwords implements ActiveMQSecurityManager {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use weir_e2e::{Api, Broker, Kafka, Project, Server, process::Usage, within};
+use weir_e2e::{Api, Broker, Kafka, Project, Server, eventually, process::Usage, within};
 
 const MESSAGE_BYTES: usize = 10_000;
 const RELEASE_CODE_MEGABYTES: f64 = 22.0;
@@ -91,7 +91,13 @@ async fn a_compressed_burst_reaches_a_hundred_waiting_consumers() {
 async fn many_replays_read_a_compressed_backlog() {
     let bed = Bed::start().await;
     bed.write(6000).await;
-    let page = || bed.sidecar.api.get("/v1/topics/orders/messages?cursor=0:0&max=5");
+    // So many logins at once can keep a small broker from answering in time.
+    let page = || {
+        eventually("a page", async || {
+            let response = bed.sidecar.api.get("/v1/topics/orders/messages?cursor=0:0&max=5").await;
+            if response.status == 503 { Err(response) } else { Ok(response) }
+        })
+    };
     for response in join_all((0..10).map(|_| page())).await {
         assert_eq!(response.expect(200)["messages"][0]["id"], "0-0");
     }

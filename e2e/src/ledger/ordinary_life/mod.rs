@@ -142,10 +142,14 @@ impl Workers<'_> {
             Episode::SlowWorkers => {
                 let before = shared.full_slow_polls();
                 load.set_pace(&WORKED, Pace::Slow);
-                eventually("a worker to be slow", async || !shared.slow_polls.is_empty()).await;
-                self.burst().await;
-                let what = "a slow worker to finish a full poll";
-                eventually(what, async || shared.full_slow_polls() > before).await;
+                eventually("a slow worker to get a full poll", async || {
+                    let backlog = shared.book().outstanding_in(Stream::Unordered).len();
+                    if backlog < BURST {
+                        self.burst().await;
+                    }
+                    shared.full_slow_polls() > before
+                })
+                .await;
                 load.set_pace(&WORKED, Pace::Fast);
                 eventually("slow workers to finish", async || shared.slow_polls.is_empty()).await;
             }

@@ -119,7 +119,13 @@ impl Model {
                 let order = if object["enabled"] == true { "user" } else { "unuser" };
                 self.order(&[order, user, text("password")]);
             }
-            ["queues", queue] => drop(self.order(&["queue", queue, text("accessType")])),
+            ["queues", queue] => {
+                let expires = object["respectTtlEnabled"] == true && object["maxTtl"] != 0;
+                let lifetime = expires.then(|| object["maxTtl"].to_string());
+                let mut order = vec!["queue", queue, text("accessType")];
+                order.extend(lifetime.as_deref());
+                self.order(&order);
+            }
             ["queues", queue, _, topic] => drop(self.order(&["subscribe", queue, topic])),
             _ => {}
         }
