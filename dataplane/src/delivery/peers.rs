@@ -82,6 +82,11 @@ pub(super) struct Peers {
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
+/// An error that a replica answered with. That one logs the cause, such as its broker's absence.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct PeerFailure(String);
+
 impl Peers {
     pub(super) fn new(address: Option<SocketAddr>) -> Self {
         let mut connector = HttpConnector::new();
@@ -145,7 +150,11 @@ impl Peers {
                 let detail = format!(
                     "the replica at {replica}, which holds the lease, did not confirm ({cause}); retry"
                 );
-                (cause.to_string(), Err(ErrorKind::OutcomeUnknown.because(detail)))
+                let result = Err(ErrorKind::OutcomeUnknown.because(detail));
+                if cause.is::<PeerFailure>() {
+                    return result;
+                }
+                (cause.to_string(), result)
             }
         };
         tracing::warn!(
@@ -177,7 +186,7 @@ impl Peers {
             StatusCode::OK => Ok(Some(serde_json::from_slice(&body)?)),
             // Something else has its address now.
             StatusCode::NOT_FOUND => Ok(None),
-            _ => Err(String::from_utf8_lossy(&body).into()),
+            _ => Err(PeerFailure(String::from_utf8_lossy(&body).into()).into()),
         }
     }
 }

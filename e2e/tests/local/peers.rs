@@ -2,9 +2,13 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use nix::sys::signal::Signal;
 use reqwest::Method;
 use serde_json::{Value, json};
-use weir_e2e::{Api, Broker, Project, Response, Server, Tenant, api::client_trusting, wire::Wire};
+use weir_e2e::{
+    Api, Broker, Project, Response, Server, Tenant, api::client_trusting, queues::QueueBroker,
+    scratch, wire::Wire,
+};
 
 use crate::{conformance::publish, native_api::assert_problem};
 
@@ -59,6 +63,21 @@ async fn after_a_rollout_a_receipt_alone_settles_nothing() {
     holder.process.kill();
     assert_problem(&other.api.ack("orders", &held[1..]).await, 409, "cannot be reached");
     other.process.logged("the replica that holds a lease cannot be reached", 1).await;
+}
+
+#[tokio::test]
+async fn a_replica_whose_broker_is_away_is_not_logged_as_unreachable() {
+    let mut broker = QueueBroker::start(Broker::Mqtt, scratch::host()).await;
+    let project = Project::new(&broker.tenant().loopback("ackTimeout: 1h"));
+    project.run("apply", &[]).await.ok();
+    let (holder, other) =
+        (Server::sidecar(&project, &[]).await, Server::sidecar(&project, &[]).await);
+    publish(&holder.api, ["one"]).await;
+    let held = holder.api.receive("orders", 1).await;
+    let QueueBroker::Mqtt(mosquitto) = &mut broker else { unreachable!() };
+    mosquitto.process.signal(Signal::SIGSTOP);
+    assert_problem(&other.api.ack("orders", &held).await, 504, "the broker did not confirm");
+    assert!(!other.process.log().contains("cannot be reached"));
 }
 
 #[tokio::test]
