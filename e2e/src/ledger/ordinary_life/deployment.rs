@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, net::SocketAddr};
 
-use super::Settings;
+use super::{Settings, Size};
 use crate::{
     Broker, Project, Server,
     ledger::{
@@ -27,10 +27,11 @@ impl Deployment {
     pub(super) async fn start(
         broker: Broker,
         settings: Settings,
+        size: Size,
         application: SocketAddr,
         load: &Load,
     ) -> Self {
-        let (tenant, own_broker) = settings.prepare(broker).await;
+        let (tenant, own_broker) = settings.prepare(broker, size).await;
         let project = Project::new(&settings.manifests(broker, &tenant, application));
         let (replicas, is_embedded) = (VecDeque::new(), broker == Broker::Embedded);
         let mut this = Self { replicas, is_embedded, project, _own_broker: own_broker };

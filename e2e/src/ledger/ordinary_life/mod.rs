@@ -70,7 +70,7 @@ enum Episode {
 pub async fn run(broker: Broker, settings: Settings, size: Size, seed: u64) -> Report {
     let (load, mut random, address) = (Load::idle(seed), Rng::with_seed(seed), scratch::address());
     let application = Application::listen(address, Arc::clone(&load.shared)).await;
-    let deployment = Deployment::start(broker, settings, address, &load).await;
+    let deployment = Deployment::start(broker, settings, size, address, &load).await;
     for stream in [Stream::Unordered, Stream::BesideHot, Stream::Pushed, Stream::Expiring] {
         load.spawn_producer(load.producer(stream).trickle(MAX_BACKLOG));
     }

@@ -6,6 +6,7 @@ use reqwest::Method;
 use serde_json::json;
 use weir_crds::Capability;
 
+use super::Size;
 use crate::{
     Broker, Tenant,
     ledger::stream::{DEAD, EXPIRING, KEYED, PUSHED, RETENTION, UNORDERED},
@@ -15,6 +16,7 @@ use crate::{
 
 /// Shorter than a slow worker takes for one poll.
 const ACK_TIMEOUT: &str = "ackTimeout: 8s";
+const TIMEOUT_MILLIS_PER_MESSAGE: usize = 20;
 
 /// A set of settings that Weir must work under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +26,9 @@ pub enum Settings {
     /// `prefetch: 50`, and the broker's: `max.message.bytes` of 24,000 on Kafka, a policy with
     /// `delivery-limit: 1` on RabbitMQ, and `max_inflight_messages 5` on Mosquitto.
     Restrictive,
-    /// RabbitMQ's `consumer_timeout` of 3 s. Each sidecar loses a channel before it knows of that, so
-    /// this cannot go with a delivery limit of 1.
+    /// RabbitMQ's `consumer_timeout` at 6 s, or at 20 ms for each message of the hot key if that is
+    /// more. Each sidecar loses a channel before it knows of that, so this cannot go with a delivery
+    /// limit of 1.
     ShortConsumerTimeout,
 }
 
@@ -44,7 +47,7 @@ impl Settings {
     }
 
     /// Gives a corner of `broker`, and the server too if these settings need one of their own.
-    pub(super) async fn prepare(self, broker: Broker) -> (Tenant, Option<QueueBroker>) {
+    pub(super) async fn prepare(self, broker: Broker, size: Size) -> (Tenant, Option<QueueBroker>) {
         if broker != Broker::Mqtt && self != Self::ShortConsumerTimeout {
             let tenant = broker.tenant().await;
             if (broker, self) == (Broker::RabbitMq, Self::Restrictive) {
@@ -61,9 +64,13 @@ impl Settings {
                 }
             }
             QueueBroker::RabbitMq(rabbit) => {
-                let settings = "application:set_env(rabbit, consumer_timeout, 3000), \
-                                application:set_env(rabbit, channel_tick_interval, 200).";
-                rabbit.control(&["eval", settings]).await;
+                // A sidecar reads every waiting message again within a third of the timeout.
+                let millis = (TIMEOUT_MILLIS_PER_MESSAGE * size.hot_messages).max(6_000);
+                let settings = format!(
+                    "application:set_env(rabbit, consumer_timeout, {millis}), \
+                     application:set_env(rabbit, channel_tick_interval, 200)."
+                );
+                rabbit.control(&["eval", &settings]).await;
             }
             QueueBroker::Solace(_) => panic!("Solace has no {self:?}"),
         }
