@@ -6,6 +6,8 @@ mod import;
 mod local;
 mod manifest;
 mod provision;
+#[cfg(test)]
+mod released_api;
 mod terminal;
 
 use std::process::ExitCode;
