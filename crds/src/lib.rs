@@ -1,29 +1,34 @@
-//! Weir's resources, and what they ask of brokers and sidecars. Nothing here does I/O.
+//! Weir's resources, and what they require of brokers and sidecars. This crate does no I/O.
 //!
-//! [`resolve()`] turns a set of [`Resources`] into the [`desired`] state of each broker and the
-//! [`sidecar`] configuration of each workload. The operator and `weir dev` both go through it.
+//! Each module uses only those listed before it:
+//!
+//! | Module | Contains |
+//! |---|---|
+//! | [`expr`] | CEL expressions, templates and message schemas |
+//! | [`resources`] | the four custom resources and their validation |
+//! | [`config`] | what a sidecar must serve, and what a broker must hold |
+//! | [`mod@resolve`] | the pure function from [`Resources`] to that configuration |
 
-mod capabilities;
-pub mod desired;
-pub mod expression;
-mod fault;
-mod id;
-pub mod made;
-mod resolve;
+pub mod config;
+pub mod expr;
+mod released;
+pub mod resolve;
 pub mod resources;
-pub mod schema;
-mod sensitive;
-pub mod sidecar;
-mod size;
-mod span;
-pub mod template;
 
-pub use capabilities::{BrokerType, Capability};
-pub use fault::{Fault, Reason, did_you_mean};
-pub use id::{Id, Kind};
-pub use resolve::{
-    Host, Labels, Resolution, Resources, RootKey, SecretData, Workload, exposure_of, resolve,
+pub use self::{
+    config::names::RootKey,
+    expr::suggest::did_you_mean,
+    resolve::{Host, Labels, Resolution, Resources, SecretData, Workload, exposure_of, resolve},
+    resources::{
+        brokers::capabilities::{BrokerType, Capability},
+        common::{
+            duration::Span,
+            fault::{Fault, Reason},
+            id::{Id, Kind},
+            sensitive::Sensitive,
+            size::Size,
+        },
+    },
 };
-pub use sensitive::Sensitive;
-pub use size::Size;
-pub use span::Span;
+#[doc(hidden)]
+pub use released::*;

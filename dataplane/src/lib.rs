@@ -1,31 +1,32 @@
 //! Weir's data plane: message brokers over plain HTTP.
 //!
-//! A request crosses four layers, and each knows only the next: `server` (listeners), `dialect`
-//! (wire formats), `delivery` (grants, leases, QoS) and `broker`. [`Sidecar`] puts them together.
+//! Each module uses only those listed before it, and [`Sidecar`] puts them together:
+//!
+//! | Module | Contains |
+//! |---|---|
+//! | [`runtime`] | errors, messages, limits, telemetry, TLS and the HTTP client |
+//! | [`broker`] | the traits that a broker implements, and a client for each broker |
+//! | `delivery` | grants, leases, sessions, retries, dead letters and schemas |
+//! | `http` | bodies, content types, CloudEvents, and the trait that a dialect implements |
+//! | `gateway` | route templates, calls to backends, and merging their responses |
+//! | `dialects` | the HTTP APIs, push delivery and the API documents |
+//! | `server` | listeners, routing, authentication, CORS and rate limits |
 
-mod broker;
+pub mod broker;
 mod delivery;
-mod dialect;
-mod error;
-#[cfg(test)]
-mod fuzz;
-mod json;
-mod kept;
-mod limits;
-mod message;
-pub mod net;
-mod operator;
-mod outbound;
-pub mod process;
-mod rate;
-pub mod registry;
+mod dialects;
+mod gateway;
+mod http;
+mod released;
+pub mod runtime;
 mod server;
 mod sidecar;
-mod task;
-pub mod telemetry;
 
-pub use broker::{embedded, kafka, mqtt, rabbitmq};
-pub use limits::Limits;
-pub use operator::Operator;
-pub use server::admin::DRAIN_PATH;
-pub use sidecar::{Addresses, ListenArgs, Sidecar};
+pub use self::{
+    delivery::operator::Operator,
+    runtime::limits::Limits,
+    server::admin::DRAIN_PATH,
+    sidecar::{Addresses, ListenArgs, Sidecar},
+};
+#[doc(hidden)]
+pub use released::*;

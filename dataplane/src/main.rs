@@ -1,6 +1,6 @@
 //! `weir-sidecar`: serves a workload's topics over HTTP.
 
-mod feed;
+mod config_source;
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -12,7 +12,8 @@ use anyhow::{Context, ensure};
 use clap::Parser;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use weir_dataplane::{
-    Addresses, DRAIN_PATH, Limits, ListenArgs, Sidecar, process, telemetry::Telemetry,
+    Addresses, DRAIN_PATH, Limits, ListenArgs, Sidecar,
+    runtime::{process, telemetry::Telemetry},
 };
 
 /// Serves a workload's topics over HTTP. In a cluster the operator injects and configures it;
@@ -34,7 +35,7 @@ struct Args {
     #[arg(long, env = "WEIR_ADVERTISE", value_name = "IP")]
     advertise: Option<IpAddr>,
     #[command(flatten)]
-    operator: feed::Operator,
+    operator: config_source::Operator,
     #[command(flatten)]
     limits: Limits,
     #[command(subcommand)]
@@ -71,7 +72,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     tracing::info!(%listen, %admin, "listening");
     let fed = async {
         match config {
-            Some(path) => feed::follow_file(&path, &sidecar).await,
+            Some(path) => config_source::follow_file(&path, &sidecar).await,
             None => operator.follow(&sidecar).await,
         }
     };

@@ -7,13 +7,13 @@ use std::{
     time::Instant,
 };
 
-use weir_crds::sidecar::Config;
+use weir_crds::config::sidecar::Config;
 
 use crate::{
     Operator,
     broker::embedded::Log,
     delivery::Hub,
-    dialect::Pushers,
+    dialects::Pushers,
     server::{DEFAULT_EXPOSE, Listener, Ports, admin},
 };
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::subscriptions::Resolved;
 use crate::{
     Id,
-    sidecar::{DeadLetterOrigin, Destination},
+    config::sidecar::{DeadLetterOrigin, Destination},
 };
 
 pub(super) fn link(subscriptions: &mut BTreeMap<Id, Resolved>) {

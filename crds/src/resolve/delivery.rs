@@ -1,10 +1,13 @@
 //! The parts of a `consume` entry that are the same on every broker: pushing and fan-out.
 
-use super::{Resources, gravitee, names};
+use super::{Resources, compat::gravitee};
 use crate::{
-    Fault, Id, Sensitive, Span, desired,
+    Fault, Id, Sensitive, Span,
+    config::{
+        desired, names,
+        sidecar::{Consumer, FanOut, Login, OAuth2, Push},
+    },
     resources::{Consume, Subscription},
-    sidecar::{Consumer, FanOut, Login, OAuth2, Push},
 };
 
 /// The settings of `entry.push`. `field` is the entry's.

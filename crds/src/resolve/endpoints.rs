@@ -9,11 +9,11 @@ use super::{
 };
 use crate::{
     Fault, Id, Kind, Reason,
+    config::sidecar,
+    expr::template::RoutePath,
     resources::{
         ApiEndpoint, ApiEndpointSpec, Dialect, Exposure, Route, SubscriptionSpec, exposed_name,
     },
-    sidecar,
-    template::RoutePath,
 };
 
 const MAX_SERVICE_NAME: usize = 63;
@@ -69,7 +69,8 @@ pub(super) fn resolve(
             }
         }
 
-        let keys = super::made::keys(resources, id, spec).filter(|_| spec.dialect.manages_topics());
+        let keys = super::dynamic::grants::keys(resources, id, spec)
+            .filter(|_| spec.dialect.manages_topics());
         callers.extend(
             keys.filter_map(|(key, _)| {
                 Some((key.clone(), &resources.subscriptions.get(key)?.spec))

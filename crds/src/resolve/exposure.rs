@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::{Faults, Resources, input::oldest_first};
 use crate::{
     Fault, Id, Kind, Reason,
+    config::sidecar::{Exposed, Login, Proofs, ServerTls, TlsIdentity},
     resources::{ApiEndpointSpec, CredentialSecret, Credentials, EndpointTls},
-    sidecar::{Exposed, Login, Proofs, ServerTls, TlsIdentity},
 };
 
 /// The credentials of the Subscription `id`, less any whose Secret is missing.

@@ -46,7 +46,7 @@ impl Resources {
         }))
     }
 
-    pub(super) fn secret(&self, id: &Id, field: &str) -> Result<&SecretData, Fault> {
+    pub(crate) fn secret(&self, id: &Id, field: &str) -> Result<&SecretData, Fault> {
         self.secrets.get(id).ok_or_else(|| {
             Fault::new(
                 Reason::SecretNotFound,

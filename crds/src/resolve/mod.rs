@@ -4,18 +4,15 @@
 //! and a Broker whose admin Secret is missing goes on serving the users that it has.
 
 mod brokers;
-mod connections;
+mod compat;
 mod dead_letters;
 mod delivery;
+pub mod dynamic;
 mod endpoints;
 mod exposure;
-mod gravitee;
 mod input;
-mod made;
-pub(crate) mod names;
 mod pem;
 mod schemas;
-mod settings;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
@@ -23,12 +20,15 @@ mod topics;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use self::dynamic::grants;
 pub use self::{
     endpoints::exposure_of,
     input::{Host, Labels, Resources, SecretData, Workload},
-    names::RootKey,
 };
-use crate::{Fault, Id, Kind, desired, sidecar};
+use crate::{
+    Fault, Id, Kind, RootKey,
+    config::{desired, sidecar},
+};
 
 /// Works out what `resources` mean. The same input always gives the same result, so every replica
 /// of the operator agrees without talking to the others.
@@ -36,10 +36,10 @@ pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
     let mut faults = Faults::default();
     let brokers = brokers::resolve(resources, host, &mut faults);
     let topics = topics::resolve(resources, &brokers, &mut faults);
-    let resources = &*made::with_grants(resources, &topics);
+    let resources = &*grants::with_grants(resources, &topics);
     let subscriptions = subscriptions::resolve(resources, &brokers, &topics, key, &mut faults);
     let mut endpoints = endpoints::resolve(resources, host, &subscriptions, &mut faults);
-    let cataloguer = made::Cataloguer {
+    let cataloguer = grants::Cataloguer {
         resources,
         host,
         brokers: &brokers,
@@ -114,7 +114,7 @@ impl Resolution {
     pub fn grants_digest(&self, id: &Id) -> Option<String> {
         let mut waiting = self.endpoints.iter().filter(|endpoint| endpoint.catalog.is_some());
         let is_awaited = waiting.any(|endpoint| endpoint.subscriptions.contains(id));
-        self.subscription(id).filter(|_| is_awaited).map(made::digest)
+        self.subscription(id).filter(|_| is_awaited).map(grants::digest)
     }
 
     /// What the sidecar of `workload` must serve. It holds no other workload's credentials.

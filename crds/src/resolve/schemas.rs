@@ -3,10 +3,12 @@
 use super::Resources;
 use crate::{
     Fault, Id, Reason,
-    desired::Registration,
+    config::{
+        desired::Registration,
+        sidecar::{Destination, Login, Registry, Schemas},
+    },
+    expr::schema::{Part, Schema},
     resources::{BrokerSpec, TopicSchemas},
-    schema::{Part, Schema},
-    sidecar::{Destination, Login, Registry, Schemas},
 };
 
 /// A Broker's registry, as the operator and as sidecars reach it.

@@ -3,14 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    Faults, Resources, RootKey, brokers, delivery, gravitee,
+    Faults, Resources, RootKey,
+    brokers::{self, settings},
+    compat::gravitee,
+    delivery,
     input::{is_deleting, not_found, oldest_first},
-    names, settings, topics,
+    topics,
 };
 use crate::{
-    Capability, Fault, Id, Kind, Reason, desired,
+    Capability, Fault, Id, Kind, Reason,
+    config::{
+        desired, names,
+        sidecar::{self, Consumer, DeadLetters, Destination},
+    },
     resources::{Access, Consume, Subscription},
-    sidecar::{self, Consumer, DeadLetters, Destination},
 };
 
 const DEFAULT_MAX_DELIVERIES: u32 = 5;

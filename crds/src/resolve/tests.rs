@@ -3,7 +3,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::{Reason, sidecar::Connection};
+use crate::{Reason, config::sidecar::Connection};
 
 /// Resources that are added one by one, each a second younger than the one before.
 #[derive(Default)]

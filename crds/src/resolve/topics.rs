@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Faults, Resources, brokers,
+    Faults, Resources,
+    brokers::{self, settings},
     input::{is_deleting, not_found, oldest_first},
-    settings,
 };
 use crate::{
-    Fault, Id, Kind, Reason, Span, desired,
+    Fault, Id, Kind, Reason, Span,
+    config::{desired, sidecar::Destination},
     resources::{Topic, is_reserved},
-    sidecar::Destination,
 };
 
 const MAX_NAME: usize = 249;
@@ -18,7 +18,7 @@ const MAX_NAME: usize = 249;
 pub(super) struct Resolved {
     pub(super) destination: Destination,
     pub(super) desired: desired::Topic,
-    pub(super) schemas: Option<crate::sidecar::Schemas>,
+    pub(super) schemas: Option<crate::config::sidecar::Schemas>,
 }
 
 pub(super) fn resolve(

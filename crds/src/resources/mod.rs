@@ -4,26 +4,11 @@
 //! Checks that a schema cannot state live in [`Validate`].
 
 mod api_endpoint;
-mod axual;
-mod backend;
-mod broker;
-mod cdap;
-mod clients;
+pub(crate) mod brokers;
+pub(crate) mod common;
 mod credentials;
-mod dmaap;
-mod endpoint_checks;
-mod gravitee;
-mod mqtt;
-mod protection;
-mod provisioning;
-mod push;
-mod rabbitmq;
-mod retry;
-mod route;
+mod dialects;
 mod schemas;
-mod selector;
-mod solace;
-mod status;
 mod subscription;
 mod topic;
 
@@ -34,11 +19,15 @@ use kube::CustomResourceExt;
 use serde_json::json;
 
 pub use self::{
-    api_endpoint::*, backend::*, broker::*, cdap::*, clients::*, credentials::*, dmaap::*, mqtt::*,
-    protection::*, provisioning::*, push::*, rabbitmq::*, route::*, schemas::*, selector::*,
-    solace::*, status::*, subscription::*, topic::*,
+    api_endpoint::*,
+    brokers::*,
+    common::{selector::*, status::*},
+    credentials::*,
+    dialects::*,
+    schemas::*,
+    subscription::*,
+    topic::*,
 };
-pub use self::{axual::*, gravitee::*, retry::*};
 use crate::Fault;
 
 /// The annotation that, with the value `true`, stops Weir from acting on a resource.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{HTTP_URL_PATTERN, NAME_PATTERN};
 use crate::{
     Fault,
-    schema::{Part, Schema},
+    expr::schema::{Part, Schema},
 };
 
 /// What the messages of a topic must look like.

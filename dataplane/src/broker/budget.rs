@@ -8,7 +8,7 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
-use crate::limits;
+use crate::runtime::limits;
 
 /// A limit in bytes, after decompression. Clones share it.
 #[derive(Clone)]

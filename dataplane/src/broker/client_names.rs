@@ -1,6 +1,6 @@
 //! What a broker's administrator sees connections called.
 
-use weir_crds::{Id, sidecar::ClientNaming};
+use weir_crds::{Id, config::sidecar::ClientNaming};
 
 /// The names of one Subscription's connections.
 pub(super) struct ClientNames {

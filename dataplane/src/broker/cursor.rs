@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, ops::Range, str::FromStr};
 
-use crate::message::Place;
+use crate::runtime::message::Place;
 
 /// The next offset to read in each partition. It prints as `0:17,1:4`, and also reads a message's
 /// id, such as `0-16`, as the place after that message.

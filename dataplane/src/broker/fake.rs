@@ -16,11 +16,11 @@ use tokio::{
 };
 use weir_crds::{
     BrokerType,
-    sidecar::{Consumer, Destination},
+    config::sidecar::{Consumer, Destination},
 };
 
 use super::{Arrival, Attempts, Broker, Credit, Event, Sink, Source, Tag};
-use crate::{
+use crate::runtime::{
     error::{Error, ErrorKind, Result},
     message::{Message, Place, Record},
 };

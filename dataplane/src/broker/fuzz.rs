@@ -6,7 +6,7 @@ use super::{
     Cursor,
     offsets::{Checkpoint, Stamp, Tracker},
 };
-use crate::fuzz::{run, run_text};
+use crate::runtime::fuzz::{run, run_text};
 
 #[test]
 fn a_cursor_is_read_as_it_prints() {

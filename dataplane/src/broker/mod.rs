@@ -26,7 +26,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use weir_crds::{
     BrokerType,
-    sidecar::{Consumer, Destination},
+    config::sidecar::{Consumer, Destination},
 };
 
 pub(crate) use self::{
@@ -35,7 +35,7 @@ pub(crate) use self::{
     pool::Pool,
     source::{Arrival, Attempts, Credit, Event, Identity, Room, Source, Tag},
 };
-use crate::{
+use crate::runtime::{
     error::{Error, ErrorKind, Result},
     message::{Message, Place, Record},
 };

@@ -7,7 +7,7 @@ use std::{
 
 use weir_crds::{
     Id,
-    sidecar::{self, ClientNaming, Connection},
+    config::sidecar::{self, ClientNaming, Connection},
 };
 
 use super::{Broker, client_names::ClientNames, embedded, kafka, mqtt, rabbitmq, solace};

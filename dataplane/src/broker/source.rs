@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::Cursor;
-use crate::{
+use crate::runtime::{
     error::{Error, Result},
     message::{Record, now_millis},
 };

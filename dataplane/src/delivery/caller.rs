@@ -8,7 +8,7 @@ use std::{
 use weir_crds::{Id, did_you_mean};
 
 use super::{Consumer, Producer};
-use crate::error::{Error, ErrorKind, Result};
+use crate::runtime::error::{Error, ErrorKind, Result};
 
 type Declared = BTreeMap<String, BTreeSet<String>>;
 

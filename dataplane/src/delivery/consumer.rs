@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use weir_crds::{
     Id,
+    config::sidecar,
     resources::{Qos, StartFrom},
-    sidecar,
 };
 
 use super::{
@@ -21,8 +21,10 @@ use super::{
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Cursor},
-    error::{Error, ErrorKind, Result},
-    message::{Record, now_millis},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::{Record, now_millis},
+    },
 };
 
 /// How long a poll waits at least, if those before it were too short and too rare ever to get
@@ -164,11 +166,11 @@ impl Consumer {
         self.plan().spec.push.clone()
     }
 
-    pub(crate) fn value_schema(&self) -> Option<weir_crds::schema::Schema> {
+    pub(crate) fn value_schema(&self) -> Option<weir_crds::expr::schema::Schema> {
         self.plan().codec.as_ref()?.declared.clone()
     }
 
-    pub(crate) fn avro(&self, part: weir_crds::schema::Part) -> Option<super::AvroSubject> {
+    pub(crate) fn avro(&self, part: weir_crds::expr::schema::Part) -> Option<super::AvroSubject> {
         super::AvroSubject::of(self.plan().codec.as_ref(), part)
     }
 

@@ -3,7 +3,7 @@
 use weir_crds::Id;
 
 use super::{dispatch::DeadLetter, plan::Plan, producer::unconfirmed};
-use crate::{
+use crate::runtime::{
     error::{ErrorKind, Result},
     message::{Header, Message, Place, Via},
 };

@@ -4,14 +4,14 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 use weir_crds::{
+    config::sidecar::{self, Denial, Request},
     resources::{MAX_CLIENT_ID, StartFrom},
-    sidecar::{self, Denial, Request},
 };
 
 use super::{Consumer, Shared, plan::Plan};
 use crate::{
     broker::CONFIRM_TIMEOUT,
-    error::{ErrorKind, Result},
+    runtime::error::{ErrorKind, Result},
 };
 
 /// How long after its admission a consumer may still be missing from the configuration.
@@ -147,7 +147,7 @@ impl Shared {
     }
 }
 
-impl From<Denial> for crate::error::Error {
+impl From<Denial> for crate::runtime::error::Error {
     fn from(denial: Denial) -> Self {
         match denial {
             Denial::Forbidden(cause) => ErrorKind::Forbidden.because(cause),

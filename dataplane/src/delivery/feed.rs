@@ -14,8 +14,10 @@ use super::{
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Cursor, Replay, Room, Seek},
-    error::{ErrorKind, Result},
-    message::Record,
+    runtime::{
+        error::{ErrorKind, Result},
+        message::Record,
+    },
 };
 
 /// Where a [`Feed`] reads.

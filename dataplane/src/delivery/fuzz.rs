@@ -3,7 +3,7 @@
 use weir_crds::Id;
 
 use super::receipt::{Receipt, Signer};
-use crate::fuzz::run_text;
+use crate::runtime::fuzz::run_text;
 
 #[test]
 fn only_what_was_signed_is_a_receipt() {

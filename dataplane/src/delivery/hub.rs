@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use weir_crds::{Id, expression::Expression, resources::FILTER_VARIABLES, sidecar};
+use weir_crds::{Id, config::sidecar, expr::Expression, resources::FILTER_VARIABLES};
 
 use super::{
     Consumer, Edition, Grants, PeerRequest, Producer, Provisioning, Shared,
@@ -23,9 +23,11 @@ use super::{
 use crate::{
     Operator,
     broker::{Broker, Budget, Pool, embedded::Log},
-    error::{ErrorKind, Result},
-    json,
-    telemetry::metrics::sidecar::ConsumerMeter,
+    runtime::{
+        error::{ErrorKind, Result},
+        json,
+        telemetry::metrics::sidecar::ConsumerMeter,
+    },
 };
 
 /// The state that outlives a change of configuration.

@@ -20,8 +20,10 @@ use super::{
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Replay, Room, Seek},
-    error::{Error, ErrorKind, Result},
-    message::{Header, Message, Record},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::{Header, Message, Record},
+    },
 };
 
 /// The header that makes a record a note, and says what sort it is. This is a stored format.

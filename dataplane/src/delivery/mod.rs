@@ -15,6 +15,7 @@ mod feed;
 mod fuzz;
 mod hub;
 mod journal;
+pub(crate) mod operator;
 mod peers;
 mod places;
 mod plan;
@@ -53,7 +54,7 @@ pub(crate) use self::{
 pub(crate) use crate::broker::{Cursor, Seek};
 use crate::{
     Operator,
-    error::{Error, ErrorKind},
+    runtime::error::{Error, ErrorKind},
 };
 
 /// The longest reason that a failure keeps.

@@ -20,9 +20,11 @@ use weir_crds::{Id, resources::MAX_ACK_TIMEOUT};
 use super::{MAX_REASON_BYTES, Refusal, Verdict, receipt::Signer, session::Refused};
 use crate::{
     broker::CONFIRM_TIMEOUT,
-    error::{ErrorKind, Result},
-    limits,
-    message::now_millis,
+    runtime::{
+        error::{ErrorKind, Result},
+        limits,
+        message::now_millis,
+    },
 };
 
 /// Takes a [`PeerRequest`] on the admin port, and answers with a [`PeerAnswer`].

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 use weir_crds::Id;
 
-use crate::{
+use crate::runtime::{
     error::{ErrorKind, Result},
     limits::{self, Limits},
 };

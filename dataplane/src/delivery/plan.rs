@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use weir_crds::{
     Id,
-    expression::{Expression, Value},
+    config::sidecar,
+    expr::{Expression, Value},
     resources::Ordering,
-    sidecar,
 };
 
 use super::{
@@ -20,9 +20,11 @@ use super::{
 };
 use crate::{
     broker::Broker,
-    error::Result,
-    message::{Header, Record},
-    telemetry::metrics::sidecar::ConsumerMeter,
+    runtime::{
+        error::Result,
+        message::{Header, Record},
+        telemetry::metrics::sidecar::ConsumerMeter,
+    },
 };
 
 /// Says why a message is delivered as it is on the broker, or in spite of the filter.

@@ -8,7 +8,10 @@ use tokio::{
 };
 
 use super::{Consumer, Cursor, slow};
-use crate::{broker::CONFIRM_TIMEOUT, error::Result, message::Place};
+use crate::{
+    broker::CONFIRM_TIMEOUT,
+    runtime::{error::Result, message::Place},
+};
 
 /// Asking for a position may take a client and a thread of its own.
 static ASKERS: Semaphore = Semaphore::const_new(16);

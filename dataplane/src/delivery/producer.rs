@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use arc_swap::ArcSwapOption;
 use tracing::Instrument;
-use weir_crds::{BrokerType, Capability, Id, sidecar::Destination};
+use weir_crds::{BrokerType, Capability, Id, config::sidecar::Destination};
 
 use super::{
     journal::{NOTE, Note, poses_as_note},
@@ -13,9 +13,11 @@ use super::{
 };
 use crate::{
     broker::{Broker, CONFIRM_TIMEOUT, Sink},
-    error::{Error, ErrorKind, Result},
-    message::{Message, Place},
-    telemetry::metrics::sidecar::ProducerMeter,
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::{Message, Place},
+        telemetry::metrics::sidecar::ProducerMeter,
+    },
 };
 
 /// The longest routing key.
@@ -49,11 +51,11 @@ impl Producer {
         self.route.store(None);
     }
 
-    pub(crate) fn value_schema(&self) -> Option<weir_crds::schema::Schema> {
+    pub(crate) fn value_schema(&self) -> Option<weir_crds::expr::schema::Schema> {
         self.route.load().as_ref()?.1.as_ref()?.declared.clone()
     }
 
-    pub(crate) fn avro(&self, part: weir_crds::schema::Part) -> Option<super::AvroSubject> {
+    pub(crate) fn avro(&self, part: weir_crds::expr::schema::Part) -> Option<super::AvroSubject> {
         super::AvroSubject::of(self.route.load().as_ref()?.1.as_ref(), part)
     }
 

@@ -5,11 +5,11 @@ use std::{sync::Arc, time::Duration};
 use tokio::{sync::watch, time::timeout};
 use weir_crds::{
     Id,
-    sidecar::{Catalog, Change, Config, Denial, Endpoint, Request},
+    config::sidecar::{Catalog, Change, Config, Denial, Endpoint, Request},
 };
 
 use super::{Caller, Consumer, Grants, Shared};
-use crate::{broker::CONFIRM_TIMEOUT, error::Result};
+use crate::{broker::CONFIRM_TIMEOUT, runtime::error::Result};
 
 /// How long a change that is stored may take to reach the brokers and this sidecar.
 const EFFECT_TIMEOUT: Duration = Duration::from_secs(30);

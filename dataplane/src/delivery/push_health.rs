@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use super::Delivery;
-use crate::message::now_millis;
+use crate::runtime::message::now_millis;
 
 /// How many different messages must fail in a row to put the fault on the application.
 const OUTAGE_STREAK: usize = 2;

@@ -5,13 +5,13 @@
 
 use std::{slice, sync::Arc};
 
-use weir_crds::{BrokerType, Id, sidecar::DeadLetterOrigin};
+use weir_crds::{BrokerType, Id, config::sidecar::DeadLetterOrigin};
 
 use super::{
     Caller, Consumer, Delivery, Demand, Producer, Verdict, Wanted,
     dead_letter::{self, Provenance},
 };
-use crate::{
+use crate::runtime::{
     error::{Error, ErrorKind, Result},
     message::{Header, Message},
 };

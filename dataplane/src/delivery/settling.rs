@@ -6,7 +6,7 @@ use futures::future::join_all;
 use tracing::Instrument;
 
 use super::{Consumer, PeerRequest, Refusal, Verdict, receipt::Receipt, session::Refused, spans};
-use crate::{error::Result, message::now_millis};
+use crate::runtime::{error::Result, message::now_millis};
 
 impl Consumer {
     pub(super) fn made(&self, receipt: &str) -> bool {

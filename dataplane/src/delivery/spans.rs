@@ -4,7 +4,7 @@
 use tracing::Span;
 
 use super::{Consumer, Delivery, Verdict, plan::Plan};
-use crate::{
+use crate::runtime::{
     error::Error,
     message::{Header, Message, Place},
     telemetry::traces::{self, TraceContext},

@@ -3,10 +3,10 @@
 use bytes::Bytes;
 use weir_crds::{
     Id,
-    expression::{Expression, Value, from_json, map},
+    expr::{Expression, Value, from_json, map},
 };
 
-use crate::message::{Message, Record};
+use crate::runtime::message::{Message, Record};
 
 pub(crate) fn subscription(id: &Id) -> Value {
     map([("name", id.name.as_str().into()), ("namespace", id.namespace.as_str().into())])
@@ -26,7 +26,7 @@ pub(crate) fn message(
     if let Some(body) = &message.body {
         fields.push(("contentLength", Value::Int(body.len().try_into().unwrap_or(i64::MAX))));
         if reader.mentions("json")
-            && let Ok(json) = crate::json::parse(body)
+            && let Ok(json) = crate::runtime::json::parse(body)
         {
             fields.push(("json", from_json(json)));
         }

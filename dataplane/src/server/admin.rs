@@ -27,8 +27,10 @@ use tower::ServiceExt;
 
 use crate::{
     delivery::{Hub, PEER_PATH, PEER_SIGNATURE},
-    error::{ErrorKind, Result},
-    telemetry::metrics::{self, sidecar::CONFIG_AGE},
+    runtime::{
+        error::{ErrorKind, Result},
+        telemetry::metrics::{self, sidecar::CONFIG_AGE},
+    },
 };
 
 /// Where a `POST` from the sidecar's own machine or pod makes it drain.

@@ -36,10 +36,13 @@ use super::{
     tls::{self, Certificates, Session},
 };
 use crate::{
-    dialect::{Weir, frame::Dialect},
-    error::ErrorKind,
-    limits,
-    telemetry::metrics::{Share, sidecar::CONNECTIONS},
+    dialects::Weir,
+    http::dialect::Dialect,
+    runtime::{
+        error::ErrorKind,
+        limits,
+        telemetry::metrics::{Share, sidecar::CONNECTIONS},
+    },
 };
 
 /// So many connections over the limit are told so at a time. Further ones wait in the kernel's queue.

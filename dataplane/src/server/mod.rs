@@ -4,17 +4,17 @@
 //! caller's [`identity`] and the [`rates`] checked.
 
 pub(crate) mod admin;
-mod browser;
+mod api_docs;
+mod auth;
 mod cors;
-mod documents;
-mod exchange;
-mod identity;
 mod lingering;
 mod listener;
+mod origin_check;
+mod port_router;
 mod ports;
-mod rates;
-mod site;
-mod table;
+mod rate_limit;
+mod request_telemetry;
+mod route_table;
 mod target;
 mod tls;
 

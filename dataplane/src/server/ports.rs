@@ -5,19 +5,19 @@ use std::{io, net::SocketAddr, sync::Arc};
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::{net::TcpListener, sync::watch};
-use weir_crds::{resources::EXPOSED_PORT, sidecar::Config};
+use weir_crds::{config::sidecar::Config, resources::EXPOSED_PORT};
 
 use super::{
     Listener,
-    browser::Hosts,
-    identity::Gates,
-    site::{Home, Site},
+    auth::Gates,
+    origin_check::Hosts,
+    port_router::{Home, Site},
     target::Builder,
     tls::Certificates,
 };
 use crate::{
     delivery::{Grants, Provisioning},
-    kept::Kept,
+    runtime::reload_cache::Kept,
 };
 
 /// Where exposed endpoints are served unless another address is named. It is opened only once
@@ -99,5 +99,7 @@ fn listen(
     site: &Arc<ArcSwap<Site>>,
 ) -> Listener {
     let site = Arc::clone(site);
-    Listener::serve(socket, tls, move |request, peer| super::exchange::serve(&site, request, peer))
+    Listener::serve(socket, tls, move |request, peer| {
+        super::request_telemetry::serve(&site, request, peer)
+    })
 }

@@ -7,27 +7,30 @@ use http::{HeaderValue, Method, header, request::Parts};
 use ipnet::IpNet;
 use tokio::{sync::watch, time::Instant};
 use weir_crds::{
+    config::sidecar::Endpoint,
+    expr::schema::{Validator, compile_json},
     resources::{Route, parse_network},
-    schema::{Validator, compile_json},
-    sidecar::Endpoint,
 };
 
 use super::{
     Peer,
+    auth::{self, Admission, Door, Gate, Gates, Roster},
     cors::Cors,
-    identity::{self, Admission, Door, Gate, Gates, Roster},
-    rates::Rates,
-    table::{Placeholders, Table},
+    rate_limit::Rates,
+    route_table::{Placeholders, Table},
 };
 use crate::{
     delivery::{Caller, Grants, Provisioning},
-    dialect::{
-        self, body,
-        frame::{AnyHandler, Dialect, Mount, Protection, Routing, Setup, Visit},
+    dialects,
+    http::{
+        body,
+        dialect::{AnyHandler, Dialect, Mount, Protection, Routing, Setup, Visit},
     },
-    error::{ErrorKind, Result},
-    kept::Kept,
-    telemetry::metrics::sidecar::RouteMeter,
+    runtime::{
+        error::{ErrorKind, Result},
+        reload_cache::Kept,
+        telemetry::metrics::sidecar::RouteMeter,
+    },
 };
 
 /// What the targets of one ApiEndpoint share.
@@ -105,14 +108,14 @@ impl Target {
                 return self.door.challenge(dialect.refuse(error, &Request::new(()).into_parts().0));
             }
         };
-        response.map(|body| identity::until_lost(body, standing))
+        response.map(|body| auth::until_lost(body, standing))
     }
 }
 
 async fn validate(schema: &Validator, head: &mut Parts, body: Body) -> Result<body::Whole> {
     let whole = body::read(&head.headers, body).await?;
     body::forget_coding(&mut head.headers);
-    let json = crate::json::parse(&whole.bytes).map_err(|error| {
+    let json = crate::runtime::json::parse(&whole.bytes).map_err(|error| {
         ErrorKind::BadInput
             .because(format!("the body is not JSON that this route can check: {error}"))
     })?;
@@ -175,7 +178,7 @@ impl<'a> Builder<'a> {
     /// Adds the targets of `endpoint` to `table`.
     pub(super) fn endpoint(&mut self, endpoint: &Endpoint, table: &mut Table) -> Arc<Served> {
         let Endpoint { id, settings, .. } = endpoint;
-        let dialect = dialect::of(endpoint);
+        let dialect = dialects::of(endpoint);
         let (all, each) = (settings.rate_limit.as_ref(), settings.caller_rate_limit.as_ref());
         let served = Arc::new(Served {
             routing: dialect.routing(),
@@ -205,7 +208,7 @@ impl<'a> Builder<'a> {
                     Door::Guarded(gate)
                 },
             );
-            table.listings.extend(super::documents::Listing::new(endpoint, route, &door, &served));
+            table.listings.extend(super::api_docs::Listing::new(endpoint, route, &door, &served));
             if let Err(cause) = self.mount(&name, endpoint, &served, route, &door, table) {
                 // Each of several endpoints of one dialect brings the same health check.
                 if route.is_some() {

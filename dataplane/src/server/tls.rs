@@ -17,8 +17,8 @@ use rustls::{
 use tokio::{net::TcpStream, time::Instant};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use weir_crds::{
+    config::sidecar::{Endpoint, TlsIdentity},
     resources::Subject,
-    sidecar::{Endpoint, TlsIdentity},
 };
 use x509_parser::objects::{oid_registry, oid2abbrev};
 

@@ -3,7 +3,7 @@
 use std::{process::ExitCode, sync::Arc};
 
 use futures::future::join_all;
-use weir_crds::desired;
+use weir_crds::config::desired;
 
 use super::{
     Input, block_on,

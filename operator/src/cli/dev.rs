@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use weir_crds::Span;
-use weir_dataplane::{Limits, ListenArgs, telemetry::Telemetry};
+use weir_dataplane::{Limits, ListenArgs, runtime::telemetry::Telemetry};
 
 use super::{Input, block_on};
 use crate::local::{DataFolder, dev};

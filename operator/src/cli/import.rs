@@ -6,7 +6,7 @@ use clap::ValueHint;
 
 use super::{complain, print};
 use crate::{
-    import,
+    import::krakend,
     manifest::{FileLimits, Foreign},
 };
 
@@ -18,14 +18,14 @@ pub(crate) enum Product {
         #[arg(value_hint = ValueHint::FilePath)]
         file: PathBuf,
         #[command(flatten)]
-        options: import::Options,
+        options: krakend::Options,
         #[command(flatten)]
         limits: FileLimits,
     },
 }
 
 pub(super) fn run(Product::Krakend { file, options, limits }: &Product) -> anyhow::Result<()> {
-    let imported = import::krakend(&Foreign::read(file, *limits)?, options)?;
+    let imported = krakend::krakend(&Foreign::read(file, *limits)?, options)?;
     imported.notes.iter().for_each(complain);
     Ok(print(imported.manifests.trim_end())?)
 }

@@ -69,12 +69,13 @@ pub(crate) enum Command {
 impl Command {
     /// Runs the command to its end.
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
-        weir_dataplane::process::init();
+        weir_dataplane::runtime::process::init();
         match self {
             Self::Init(args) => init::run(&args)?,
             Self::Dev(args) => dev::run(args)?,
             Self::Operator(args) => {
-                let _telemetry = weir_dataplane::telemetry::Telemetry::start("weir-operator");
+                let _telemetry =
+                    weir_dataplane::runtime::telemetry::Telemetry::start("weir-operator");
                 block_on(cluster::run(*args))?;
             }
             Self::Check(args) => return check::run(&args),

@@ -3,8 +3,8 @@
 use std::process::ExitCode;
 
 use futures::future::join_all;
-use weir_crds::{RootKey, desired};
-use weir_dataplane::embedded::Log;
+use weir_crds::{RootKey, config::desired};
+use weir_dataplane::broker::embedded::Log;
 
 use super::{
     Input, block_on,

@@ -1,7 +1,7 @@
 //! `weir render`
 
 use anyhow::bail;
-use weir_crds::sidecar::Connection;
+use weir_crds::config::sidecar::Connection;
 
 use super::{Input, print};
 use crate::local::{DataFolder, Declared};

@@ -13,7 +13,7 @@ use anyhow::Context as _;
 use axum::{Router, extract::State, http::StatusCode, routing::get};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
-use weir_dataplane::telemetry::metrics;
+use weir_dataplane::runtime::telemetry::metrics;
 
 /// Whether this replica's view of the cluster can be trusted.
 #[derive(Clone)]

@@ -3,9 +3,9 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use weir_dataplane::telemetry::metrics::{Gauge, Metric};
+use weir_dataplane::runtime::telemetry::metrics::{Gauge, Metric};
 
-use super::{kinds::Declared, view::Snapshot};
+use super::{index::Snapshot, kinds::Declared};
 use weir_crds::resources::{ApiEndpoint, Broker, Subscription, Topic};
 
 pub(super) static LEADER: Metric<Gauge, 0> =

@@ -3,19 +3,20 @@
 //! Every replica keeps a [`view`] of the cluster and [`serve`]s from it. The one that wins the
 //! [`election`] also [`lead`]s: it alone changes brokers and writes to resources.
 
+mod admission;
 mod api;
 mod args;
 mod backoff;
+mod config_server;
 mod election;
 mod health;
+mod index;
 mod keys;
 mod kinds;
-mod lead;
+mod leader;
 mod metrics;
 mod names;
-mod serve;
-mod trust;
-mod view;
+mod server;
 mod watch;
 
 use std::sync::Arc;
@@ -25,7 +26,7 @@ use futures::FutureExt as _;
 use kube::Client;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use weir_dataplane::process::shutdown_signal;
+use weir_dataplane::runtime::process::shutdown_signal;
 
 pub(crate) use self::args::Args;
 use self::{election::Election, health::Health, keys::Keys, watch::Watcher};
@@ -50,7 +51,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         result = &mut replica => result,
         () = shutdown_signal() => {
             stop.cancel();
-            tokio::time::timeout(serve::DRAIN_TIME, &mut replica).await.unwrap_or(Ok(()))
+            tokio::time::timeout(server::DRAIN_TIME, &mut replica).await.unwrap_or(Ok(()))
         }
     };
     drop(replica);
@@ -71,17 +72,17 @@ async fn replica(
     tasks.spawn(Arc::clone(&keys).guard(watcher.clone(), args.namespace.clone()));
 
     tracing::info!("waiting for the first listing of Weir's resources and their Secrets");
-    let view = view::start(&watcher, &args.watch_namespaces, keys.root(), &mut tasks).await?;
+    let view = index::start(&watcher, &args.watch_namespaces, keys.root(), &mut tasks).await?;
     let host = names::service_host(&args.namespace);
-    let injector = serve::Injector::new(&args.sidecar, &host, keys.authority());
+    let injector = admission::inject::Injector::new(&args.sidecar, &host, keys.authority());
     let gateway = injector.gateway();
-    let server = serve::Server::bind(args, &client, &keys, &view, injector, stop).await?;
-    trust::publish(&watcher, &args.namespace, keys.authority(), &mut tasks).await;
+    let server = server::Server::bind(args, &client, &keys, &view, injector, stop).await?;
+    admission::ca_bundle::publish(&watcher, &args.namespace, keys.authority(), &mut tasks).await;
     health.started();
     tracing::info!(address = %args.listen, "serving webhooks and configuration streams");
 
     let lead = election
-        .whenever_elected(|| lead::run(args, client.clone(), view.clone(), gateway.clone()));
+        .whenever_elected(|| leader::run(args, client.clone(), view.clone(), gateway.clone()));
     tokio::select! {
         result = server.run() => result,
         Some(result) = stop.run_until_cancelled(lead) => result,

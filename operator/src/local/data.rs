@@ -12,8 +12,8 @@ use anyhow::{Context, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
-use weir_crds::{RootKey, desired};
-use weir_dataplane::embedded::Log;
+use weir_crds::{RootKey, config::desired};
+use weir_dataplane::broker::embedded::Log;
 
 use super::{Declared, Ledger, unblock};
 

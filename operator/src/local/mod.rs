@@ -2,7 +2,7 @@
 
 mod data;
 pub(crate) mod dev;
-mod ledger;
+mod state;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,16 +13,21 @@ use std::{
 use anyhow::{Context, bail};
 use kube::{Resource, ResourceExt};
 use weir_crds::{
-    Host, Id, Kind, Resolution, RootKey, Workload, desired, did_you_mean,
-    made::{Edit, Made},
-    resolve,
-    resources::PAUSED_ANNOTATION,
-    resources::Subscription,
-    sidecar::{self, Connection, Denial},
+    Host, Id, Kind, Resolution, RootKey, Workload,
+    config::{
+        desired,
+        sidecar::{self, Connection, Denial},
+    },
+    did_you_mean,
+    resolve::{
+        self,
+        dynamic::{Edit, Made},
+    },
+    resources::{PAUSED_ANNOTATION, Subscription},
 };
-use weir_dataplane::embedded::Log;
+use weir_dataplane::broker::embedded::Log;
 
-pub(crate) use self::{data::DataFolder, ledger::Ledger};
+pub(crate) use self::{data::DataFolder, state::Ledger};
 use crate::{
     manifest::{Finding, Manifests, Severity, Sources},
     provision::{BrokerError, Failure, Goal, Inventory, Outcome, Owner, Provisioner},

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tracing::Instrument;
-use weir_dataplane::telemetry::traces;
+use weir_dataplane::runtime::telemetry::traces;
 
 use super::{BrokerError, Change, Failure, Failures, Goal, Inventory, Provisioner};
 

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use weir_crds::{
     Span,
+    config::sidecar::Consumer,
     resources::{Qos, StartFrom},
-    sidecar::Consumer,
 };
-use weir_dataplane::embedded::{Log, topic_key};
+use weir_dataplane::broker::embedded::{Log, topic_key};
 
 use super::{BrokerError, Draft, Driver, Failure, Verb, inventory::TOPIC};
 

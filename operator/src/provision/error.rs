@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use weir_crds::Fault;
-use weir_dataplane::net::NetError;
+use weir_dataplane::runtime::net::NetError;
 
 use super::Owner;
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use weir_crds::{Fault, Id, Kind, Reason, resources::Owned, sidecar::Login};
+use weir_crds::{Fault, Id, Kind, Reason, config::sidecar::Login, resources::Owned};
 
 /// A resource that causes things to exist on a broker. It prints as `Topic shop/orders`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -5,8 +5,11 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
-use weir_crds::{Id, desired, sidecar::Consumer};
-use weir_dataplane::telemetry::metrics::{Gauge, Metric};
+use weir_crds::{
+    Id,
+    config::{desired, sidecar::Consumer},
+};
+use weir_dataplane::runtime::telemetry::metrics::{Gauge, Metric};
 
 use super::Provisioner;
 

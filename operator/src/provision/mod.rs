@@ -24,31 +24,31 @@ mod error;
 mod inventory;
 mod kafka;
 mod lag;
-mod meter;
+mod metrics;
 mod mqtt;
 mod plan;
 mod rabbitmq;
 mod rest;
 mod schemas;
-mod sequence;
+mod sequential;
 mod solace;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use futures::future::BoxFuture;
 use tracing::Instrument;
-use weir_crds::{
+use weir_crds::config::{
     desired,
     sidecar::{Connection, Consumer},
 };
-use weir_dataplane::{embedded::Log, telemetry::traces};
+use weir_dataplane::{broker::embedded::Log, runtime::telemetry::traces};
 
 pub(crate) use self::{
     converge::Outcome,
     error::{BrokerError, Failure, Failures},
     inventory::{Inventory, Owner},
     lag::LagWatch,
-    meter::Meter,
+    metrics::Meter,
     plan::{Change, Plan, Verb},
 };
 use self::{kafka::Kafka, mqtt::Mqtt, plan::Draft, rabbitmq::RabbitMq, solace::Solace};

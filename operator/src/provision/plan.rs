@@ -5,7 +5,8 @@ use std::{collections::BTreeSet, sync::Arc};
 use futures::future::BoxFuture;
 use serde::Serialize;
 use weir_crds::{
-    Fault, Id, Kind, Reason, desired,
+    Fault, Id, Kind, Reason,
+    config::desired,
     resources::{DeletionPolicy, Owned},
 };
 
@@ -293,7 +294,7 @@ impl<'a, A> Draft<'a, A> {
 mod tests {
     use std::collections::BTreeMap;
 
-    use weir_crds::sidecar::Connection;
+    use weir_crds::config::sidecar::Connection;
 
     use super::*;
     use crate::provision::BrokerError;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::{Method, StatusCode, redirect};
 use serde_json::Value;
-use weir_crds::sidecar::{Entrance, Login};
-use weir_dataplane::net::{NetError, tls_config};
+use weir_crds::config::sidecar::{Entrance, Login};
+use weir_dataplane::runtime::net::{NetError, tls_config};
 
 use super::BrokerError;
 

@@ -2,10 +2,10 @@
 
 use futures::{FutureExt, StreamExt, future::BoxFuture};
 use serde::{Deserialize, de::IgnoredAny};
-use weir_crds::{Fault, Reason, desired::Registration, schema};
+use weir_crds::{Fault, Reason, config::desired::Registration, expr::schema};
 use weir_dataplane::{
-    embedded::{Log, topic_key},
-    registry::{Client, RegistryError, subject_path},
+    broker::embedded::{Log, topic_key},
+    runtime::schema_registry::{Client, RegistryError, subject_path},
 };
 
 use super::{Change, Draft, Failure, Verb};
@@ -91,7 +91,8 @@ async fn in_log(
     subject: String,
     wanted: &Registration,
 ) -> Result<Option<Register>, Failure> {
-    let retry = |error: weir_dataplane::embedded::LogError| Failure::Retry(error.to_string());
+    let retry =
+        |error: weir_dataplane::broker::embedded::LogError| Failure::Retry(error.to_string());
     let known = log.schemas(&subject).await.map_err(retry)?;
     if known.iter().any(|(_, text)| *text == wanted.schema) {
         return Ok(None);

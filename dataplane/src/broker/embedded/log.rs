@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     broker::offsets::Checkpoint,
-    message::{Message, now_millis},
+    runtime::message::{Message, now_millis},
 };
 
 const CACHE_BYTES: usize = 8 << 20;

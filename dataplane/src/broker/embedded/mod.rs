@@ -13,12 +13,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use weir_crds::{
     Id,
-    sidecar::{Consumer, Destination},
+    config::sidecar::{Consumer, Destination},
 };
 
 pub use self::log::{Log, LogError, TopicInfo};
 use super::{Broker, Cursor, Replay, Seek, Sink, Source, offsets::Volatile};
-use crate::{
+use crate::runtime::{
     error::{Error, ErrorKind, Result},
     message::{Message, Place},
 };

@@ -7,8 +7,7 @@ use async_trait::async_trait;
 use super::{Log, store, tail::Tail};
 use crate::{
     broker::{Cursor, Replay, Room, Seek},
-    error::Result,
-    message::Record,
+    runtime::{error::Result, message::Record},
 };
 
 struct LogReplay {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::{FutureExt, TryFutureExt, future::BoxFuture};
 use tokio::sync::{OwnedMutexGuard, watch};
-use weir_crds::sidecar::Consumer;
+use weir_crds::config::sidecar::Consumer;
 
 use super::{
     Log, LogError, store,
@@ -17,9 +17,7 @@ use crate::{
         Arrival, Attempts, Credit, Cursor, Event, Room, Source, Tag,
         offsets::{Checkpoint, Stamp, Tracker, VolatileGroup, warn_of_skipped},
     },
-    error::Result,
-    message::Record,
-    task::finished,
+    runtime::{error::Result, message::Record, task::finished},
 };
 
 pub(super) struct LogSource {

@@ -7,7 +7,7 @@ use redb::{ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
 use crate::{
     broker::{Room, offsets::Checkpoint},
-    message::{Header, Message, Place, Record},
+    runtime::message::{Header, Message, Place, Record},
 };
 
 pub(super) const FORMAT: u32 = 1;

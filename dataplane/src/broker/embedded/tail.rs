@@ -6,7 +6,10 @@ use futures::{FutureExt, future::BoxFuture};
 use tokio::sync::watch;
 
 use super::{Log, LogError, store};
-use crate::{broker::Room, message::Record, task::finished};
+use crate::{
+    broker::Room,
+    runtime::{message::Record, task::finished},
+};
 
 pub(super) type Pending<T> = Option<BoxFuture<'static, Result<T, LogError>>>;
 

@@ -13,7 +13,7 @@ use redb::{Database, ReadableDatabase, WriteTransaction};
 use tokio::sync::oneshot;
 
 use super::{LogError, store};
-use crate::message::now_millis;
+use crate::runtime::message::now_millis;
 
 const QUEUE: usize = 4096;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);

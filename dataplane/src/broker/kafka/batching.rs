@@ -21,8 +21,10 @@ use super::{
 };
 use crate::{
     broker::Sink,
-    error::{ErrorKind, Result},
-    message::{Message, Place},
+    runtime::{
+        error::{ErrorKind, Result},
+        message::{Message, Place},
+    },
 };
 
 /// librdkafka's default.
@@ -256,7 +258,7 @@ fn pick_innocent(messages: &[Message], outcomes: &mut [Outcome], packing: Packin
     picked
 }
 
-fn not_stored(cause: &str) -> crate::error::Error {
+fn not_stored(cause: &str) -> crate::runtime::error::Error {
     ErrorKind::Unavailable
         .because(format!("the message was not stored, since {cause}; send it again"))
 }

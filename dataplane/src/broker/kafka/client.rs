@@ -18,12 +18,14 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode},
 };
 use serde::Deserialize;
-use weir_crds::{resources::SaslMechanism, sidecar::KafkaConnection};
+use weir_crds::{config::sidecar::KafkaConnection, resources::SaslMechanism};
 
 use crate::{
     broker::CONNECT_TIMEOUT,
-    error::{Error, ErrorKind, Result},
-    telemetry::metrics::{Counter, Share, sidecar::BrokerMeter},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        telemetry::metrics::{Counter, Share, sidecar::BrokerMeter},
+    },
 };
 
 /// The settings that reach the cluster and log in, for any sort of client.

@@ -9,7 +9,7 @@ use rdkafka::{
     producer::FutureRecord,
 };
 
-use crate::message::{CONTENT_TYPE, Header, Message, Place, Record, now_millis};
+use crate::runtime::message::{CONTENT_TYPE, Header, Message, Place, Record, now_millis};
 
 pub(super) fn encode<'a>(topic: &'a str, message: &'a Message) -> FutureRecord<'a, [u8], [u8]> {
     let mut record = FutureRecord::to(topic);

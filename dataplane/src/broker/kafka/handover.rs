@@ -10,7 +10,7 @@ use std::{collections::BTreeMap, time::Duration};
 use tokio::{task::JoinHandle, time::Instant};
 
 use super::starts::Start;
-use crate::{error::Result, task::finished};
+use crate::runtime::{error::Result, task::finished};
 
 /// It outlasts a rebalance that waits for a dead member, during which nobody can commit.
 pub(super) const HOLD_TIMEOUT: Duration = Duration::from_secs(15);

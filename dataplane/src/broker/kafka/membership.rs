@@ -28,7 +28,7 @@ use super::{
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, offsets::Checkpoint},
-    error::{Error, ErrorKind, Result},
+    runtime::error::{Error, ErrorKind, Result},
 };
 
 /// How long the group waits for a member that has fallen silent.

@@ -21,14 +21,14 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use rdkafka::{ClientConfig, consumer::Consumer as _};
-use weir_crds::sidecar::{Consumer, Destination, KafkaConnection};
+use weir_crds::config::sidecar::{Consumer, Destination, KafkaConnection};
 
 pub use self::client::client_config;
 use super::{
     Broker, CONNECT_TIMEOUT, Cursor, Replay, Seek, Sink, Source, client_names::ClientNames,
     offsets::Volatile,
 };
-use crate::error::Result;
+use crate::runtime::error::Result;
 
 /// One Subscription's clients: producers that all of its topics share, and a consumer for each
 /// open source.

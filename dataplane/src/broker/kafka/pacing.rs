@@ -18,7 +18,7 @@ use tokio::{
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::sink::{Outcome, SharedProducer, TopicSink};
-use crate::{error::Result, message::Message};
+use crate::runtime::{error::Result, message::Message};
 
 /// librdkafka's limit.
 const MAX_IN_FLIGHT: usize = 5;

@@ -21,7 +21,7 @@ use tokio::{
     time::Instant,
 };
 
-use crate::{limits, process};
+use crate::runtime::{limits, process};
 
 const TAILS_PER_PARTITION: usize = 2;
 /// What librdkafka keeps beside each fetched message, about.

@@ -27,8 +27,10 @@ use crate::{
         Cursor,
         offsets::{Checkpoint, Stamp, Tracker},
     },
-    error::{ErrorKind, Result},
-    task::finished,
+    runtime::{
+        error::{ErrorKind, Result},
+        task::finished,
+    },
 };
 
 /// In base64, this stays within the 4,096 characters that Kafka takes by default.

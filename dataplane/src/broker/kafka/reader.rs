@@ -10,7 +10,10 @@ use super::{
     membership::Member,
     permits::{SharedTopic, Tail, Turn},
 };
-use crate::{broker::offsets::warn_of_skipped, error::Result, task::finished};
+use crate::{
+    broker::offsets::warn_of_skipped,
+    runtime::{error::Result, task::finished},
+};
 
 /// Pausing throws away what was fetched, so it waits until no message has been wanted for this long.
 const PAUSE_AFTER: Duration = Duration::from_secs(1);

@@ -16,7 +16,7 @@ use tokio::{
     task::spawn_blocking,
 };
 use tokio_util::task::AbortOnDropHandle;
-use weir_crds::sidecar::Consumer;
+use weir_crds::config::sidecar::Consumer;
 
 use super::{
     codec,
@@ -25,8 +25,7 @@ use super::{
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, CONNECT_TIMEOUT, Cursor, Replay, Room, Seek},
-    error::Result,
-    message::Record,
+    runtime::{error::Result, message::Record},
 };
 
 pub(super) struct TopicReplay {

@@ -20,9 +20,7 @@ use super::{
 };
 use crate::{
     broker::{Event, Tag},
-    error::Result,
-    message::Record,
-    task::finished,
+    runtime::{error::Result, message::Record, task::finished},
 };
 
 const CLOSE_AFTER: Duration = Duration::from_secs(10);

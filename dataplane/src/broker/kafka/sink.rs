@@ -26,8 +26,10 @@ use super::{
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, unconfirmed},
-    error::{Error, ErrorKind, Result},
-    message::{Message, Place},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::{Message, Place},
+    },
 };
 
 type Producer = Detached<FutureProducer<Watch>>;

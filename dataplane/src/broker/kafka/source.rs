@@ -13,7 +13,7 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode as Code},
 };
 use tokio::task::spawn_blocking;
-use weir_crds::sidecar::Consumer;
+use weir_crds::config::sidecar::Consumer;
 
 use super::{
     client::refused,
@@ -28,9 +28,7 @@ use super::{
 };
 use crate::{
     broker::{Arrival, Attempts, Credit, Cursor, Event, Room, Source, Tag, offsets::Checkpoint},
-    error::Result,
-    message::Record,
-    task::finished,
+    runtime::{error::Result, message::Record, task::finished},
 };
 
 /// How many settled messages it passes over before it lets other tasks run.

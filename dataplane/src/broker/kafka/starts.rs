@@ -4,14 +4,14 @@
 use std::{collections::HashMap, time::Duration};
 
 use weir_crds::{
+    config::sidecar::Consumer,
     resources::{Qos, StartFrom},
-    sidecar::Consumer,
 };
 
 use super::membership::Member;
 use crate::{
     broker::offsets::{Checkpoint, Tracker, Volatile, VolatileGroup},
-    error::Result,
+    runtime::error::Result,
 };
 
 /// A partition without a leader must not hold up the others for longer.

@@ -9,7 +9,10 @@ use tokio::{
 };
 
 use super::{client::refused, membership::Member};
-use crate::{broker::CONNECT_TIMEOUT, error::Result, task::finished};
+use crate::{
+    broker::CONNECT_TIMEOUT,
+    runtime::{error::Result, task::finished},
+};
 
 /// librdkafka goes on at its old offsets in a topic that is made anew, and may say nothing.
 const ID_INTERVAL: Duration = Duration::from_secs(2);

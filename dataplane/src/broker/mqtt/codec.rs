@@ -6,12 +6,14 @@ use rumqttc::v5::mqttbytes::{
     QoS,
     v5::{Publish, PublishProperties},
 };
-use weir_crds::{Span, sidecar::Destination};
+use weir_crds::{Span, config::sidecar::Destination};
 
 use crate::{
     broker::queue::envelope::{Binding, Envelope, Opened},
-    error::{ErrorKind, Result},
-    message::{Message, Via},
+    runtime::{
+        error::{ErrorKind, Result},
+        message::{Message, Via},
+    },
 };
 
 const ID: &str = "weir-id";

@@ -24,12 +24,12 @@ use tokio::{
     time::{Instant, timeout},
 };
 use tokio_util::codec::Framed;
-use weir_crds::sidecar::{Entrance, Server};
+use weir_crds::config::sidecar::{Entrance, Server};
 
 use super::packets::Packets;
 use crate::{
     broker::CONFIRM_TIMEOUT,
-    net::{self, NetError, Socket},
+    runtime::net::{self, NetError, Socket},
 };
 
 const KEEP_ALIVE_SECONDS: u16 = 30;

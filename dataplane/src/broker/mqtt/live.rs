@@ -4,12 +4,12 @@ use std::convert::Infallible;
 
 use futures::FutureExt;
 use rumqttc::v5::mqttbytes::QoS;
-use weir_crds::sidecar::Entrance;
+use weir_crds::config::sidecar::Entrance;
 
 use super::{Hello, Link, codec, share};
 use crate::{
     broker::queue::{Confirmation, Feed, Opening},
-    error::{Error, Result},
+    runtime::error::{Error, Result},
 };
 
 pub(in crate::broker) struct LiveFeed(Link);

@@ -20,8 +20,8 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use weir_crds::{
     Span,
+    config::sidecar::{Consumer, MqttConnection},
     resources::Ordering,
-    sidecar::{Consumer, MqttConnection},
 };
 
 use super::{
@@ -31,7 +31,7 @@ use super::{
 };
 use crate::{
     broker::queue::{Inbox, Opening, no_holding_place},
-    net::NetError,
+    runtime::net::NetError,
 };
 
 /// The most messages, and about the most bytes, that the broker may send ahead while there is a

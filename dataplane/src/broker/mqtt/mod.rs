@@ -23,8 +23,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use weir_crds::{
     BrokerType,
+    config::sidecar::{Consumer, Destination, MqttConnection},
     resources::Qos,
-    sidecar::{Consumer, Destination, MqttConnection},
 };
 
 pub(super) use self::live::LiveFeed;
@@ -39,7 +39,7 @@ use super::{
     Broker, Sink, Source,
     queue::{Memories, Opening, Redial},
 };
-use crate::error::Result;
+use crate::runtime::error::Result;
 
 /// One Subscription's connection for publishing. Each source has its own.
 pub(super) struct Mqtt {

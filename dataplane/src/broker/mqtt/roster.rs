@@ -29,10 +29,10 @@ use tokio::{
     sync::watch,
     time::{Instant, timeout},
 };
-use weir_crds::sidecar::Entrance;
+use weir_crds::config::sidecar::Entrance;
 
 use super::{Hello, Link};
-use crate::{broker::CONFIRM_TIMEOUT, net::NetError};
+use crate::{broker::CONFIRM_TIMEOUT, runtime::net::NetError};
 
 /// The level above all rosters. No Topic may have this name.
 pub const ROSTER_ROOT: &str = "__weir";

@@ -8,10 +8,10 @@ use std::sync::{
 use parking_lot::Mutex;
 use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use tokio::{sync::watch, time::Instant};
-use weir_crds::{resources::SessionExpiry, sidecar::MqttConnection};
+use weir_crds::{config::sidecar::MqttConnection, resources::SessionExpiry};
 
 use super::{Hello, Link, codec, link::Reception, window::Window};
-use crate::{broker::queue::Inbox, net::NetError};
+use crate::{broker::queue::Inbox, runtime::net::NetError};
 
 /// The client id of a group's session.
 pub fn session_id(group: &str, number: u8) -> String {

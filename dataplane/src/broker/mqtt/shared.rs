@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use weir_crds::{
+    config::sidecar::{Consumer, MqttConnection},
     resources::Ordering,
-    sidecar::{Consumer, MqttConnection},
 };
 
 use super::{
@@ -21,8 +21,10 @@ use crate::{
         queue::{Confirmation, Demand, Feed, Inbox, Opening, Stored, held::Held, no_holding_place},
         unconfirmed,
     },
-    error::{Error, ErrorKind, Result},
-    net::NetError,
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        net::NetError,
+    },
 };
 
 /// How long an opening waits for its first session. A long holding place is read after that.

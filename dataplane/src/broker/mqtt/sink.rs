@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use rumqttc::v5::mqttbytes::v5::{Packet, PubAck, PubAckReason};
-use weir_crds::sidecar::Destination;
+use weir_crds::config::sidecar::Destination;
 
 use super::{Hello, Link, Mqtt, codec, packets::TOO_LARGE};
 use crate::{
@@ -13,8 +13,10 @@ use crate::{
         queue::{too_large, unroutable},
         unconfirmed,
     },
-    error::{ErrorKind, Result},
-    message::{Message, Place, Via},
+    runtime::{
+        error::{ErrorKind, Result},
+        message::{Message, Place, Via},
+    },
 };
 
 pub(super) struct TopicSink {

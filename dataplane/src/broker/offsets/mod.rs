@@ -69,12 +69,15 @@ pub(crate) type VolatileGroup = Arc<Mutex<HashMap<i32, Checkpoint>>>;
 
 impl Volatile {
     /// Where `consumer` keeps its position, unless the broker does.
-    pub(crate) fn of(&self, consumer: &weir_crds::sidecar::Consumer) -> Option<VolatileGroup> {
+    pub(crate) fn of(
+        &self,
+        consumer: &weir_crds::config::sidecar::Consumer,
+    ) -> Option<VolatileGroup> {
         (consumer.qos == weir_crds::resources::Qos::None).then(|| self.slot(consumer))
     }
 
     /// A place in memory for the position of `consumer`.
-    pub(crate) fn slot(&self, consumer: &weir_crds::sidecar::Consumer) -> VolatileGroup {
+    pub(crate) fn slot(&self, consumer: &weir_crds::config::sidecar::Consumer) -> VolatileGroup {
         let (mut groups, key) =
             (self.0.lock(), (consumer.group.clone(), consumer.source.name.clone()));
         if groups.len() >= MAX_GROUPS && !groups.contains_key(&key) {

@@ -8,7 +8,7 @@ use super::{
     note::{self, Encoder, Note},
     runs::{Runs, State},
 };
-use crate::{broker::Attempts, message::now_millis};
+use crate::{broker::Attempts, runtime::message::now_millis};
 
 /// With more runs than this, a `weir1:` note would not fit on Kafka, and is not tried.
 const FIRST_FORMAT_RUNS: usize = 1500;

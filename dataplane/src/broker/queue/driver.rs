@@ -14,8 +14,10 @@ use super::{
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, unconfirmed},
-    error::{Error, ErrorKind, Result},
-    task::finished,
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        task::finished,
+    },
 };
 
 /// Shorter than a commit may take, so that a stuck holding place fails no acknowledgement.

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::{
     broker::Identity,
-    message::{CONTENT_TYPE, Header, Message, Place, Record, Via, now_millis},
+    runtime::message::{CONTENT_TYPE, Header, Message, Place, Record, Via, now_millis},
 };
 
 const KEY: &str = "weir-key";

@@ -5,7 +5,7 @@ use std::{future::ready, time::Duration};
 use futures::{FutureExt, future::BoxFuture};
 
 use super::held::Held;
-use crate::error::{Error, ErrorKind, Result};
+use crate::runtime::error::{Error, ErrorKind, Result};
 
 /// Asks the broker something, and ends once it has answered. It does nothing unless it is polled.
 pub(in crate::broker) type Confirmation = BoxFuture<'static, Result<()>>;

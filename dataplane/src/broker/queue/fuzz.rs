@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::envelope::{AMQP_EVENT_PREFIXES, Binding};
-use crate::{
+use crate::runtime::{
     fuzz::run_text,
     message::{Header, Message, Via},
 };

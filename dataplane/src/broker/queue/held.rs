@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     broker::Identity,
-    message::{Header, Message, Place, Record, Via},
+    runtime::message::{Header, Message, Place, Record, Via},
 };
 
 const VERSION: u8 = 1;

@@ -28,7 +28,7 @@ mod source;
 
 use std::fmt;
 
-use weir_crds::sidecar::Destination;
+use weir_crds::config::sidecar::Destination;
 
 pub(super) use self::{
     feed::{Confirmation, Demand, Feed, Stored, Wanted},
@@ -37,7 +37,7 @@ pub(super) use self::{
     redial::Redial,
     source::Opening,
 };
-use crate::error::{Error, ErrorKind};
+use crate::runtime::error::{Error, ErrorKind};
 
 /// The error of a message that the broker dropped for want of a taker.
 pub(super) fn unroutable(Destination { topic, .. }: &Destination) -> Error {

@@ -9,7 +9,7 @@ use tokio::{
     task::JoinHandle,
     time::{Instant, timeout},
 };
-use weir_crds::{BrokerType, sidecar::Consumer};
+use weir_crds::{BrokerType, config::sidecar::Consumer};
 
 use super::{
     Feed, Inbox, Memories,
@@ -18,9 +18,11 @@ use super::{
 };
 use crate::{
     broker::{Attempts, Budget, CONFIRM_TIMEOUT, Credit, Event, Source, Tag},
-    error::{Error, Result},
-    message::Record,
-    task::finished,
+    runtime::{
+        error::{Error, Result},
+        message::Record,
+        task::finished,
+    },
 };
 
 /// A feed that breaks sooner than this is not opened again at once.

@@ -13,8 +13,10 @@ use crate::{
         envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
         held::Held,
     },
-    error::{ErrorKind, Result},
-    message::{Message, Via, now_millis},
+    runtime::{
+        error::{ErrorKind, Result},
+        message::{Message, Via, now_millis},
+    },
 };
 
 /// Counts every return to the queue, so it would contradict `deliveryCount`.

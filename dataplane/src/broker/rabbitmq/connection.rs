@@ -14,10 +14,10 @@ use lapin::{
     uri::{AMQPUri, SASLMechanism},
 };
 use parking_lot::Mutex;
-use weir_crds::sidecar::RabbitMqConnection;
+use weir_crds::config::sidecar::RabbitMqConnection;
 
 use super::repair::Repaired;
-use crate::net::{self, NetError, Socket};
+use crate::runtime::net::{self, NetError, Socket};
 
 /// A peer that has vanished is noticed after two of these.
 const HEARTBEAT_SECONDS: u16 = 15;

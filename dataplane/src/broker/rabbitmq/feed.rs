@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, TryFutureExt, future::try_join};
 use tokio::time::{Instant, timeout};
-use weir_crds::{resources::Ordering, sidecar::Consumer};
+use weir_crds::{config::sidecar::Consumer, resources::Ordering};
 
 use super::{
     Client, codec,
@@ -16,7 +16,7 @@ use crate::{
         CONFIRM_TIMEOUT,
         queue::{Confirmation, Demand, Feed, Inbox, Opening, Stored, Wanted, held::Held},
     },
-    error::{Error, Result},
+    runtime::error::{Error, Result},
 };
 
 /// A consumer that has had no message for this long has none on its way.

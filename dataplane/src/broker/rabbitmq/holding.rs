@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     broker::queue::{Inbox, Stored, Wanted, held::Held, no_holding_place},
-    error::{Error, ErrorKind, Result},
+    runtime::error::{Error, ErrorKind, Result},
 };
 
 /// How often a holding queue that is missing or forbidden is tried again.

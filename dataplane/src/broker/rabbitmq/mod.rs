@@ -16,8 +16,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use weir_crds::{
     BrokerType,
+    config::sidecar::{Consumer, Destination, RabbitMqConnection},
     resources::Qos,
-    sidecar::{Consumer, Destination, RabbitMqConnection},
 };
 
 pub use self::connection::connect;
@@ -29,7 +29,7 @@ use super::{
     client_names::ClientNames,
     queue::{Memories, Opening, Redial},
 };
-use crate::error::Result;
+use crate::runtime::error::Result;
 
 pub(super) struct RabbitMq {
     client: Arc<Client>,

@@ -23,7 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{codec::Encoded, connection::refusal};
 use crate::{
     broker::{queue::too_large, unconfirmed},
-    error::{Error, ErrorKind, Result},
+    runtime::error::{Error, ErrorKind, Result},
 };
 
 /// How many requests publish at once. Each channel is a process on the broker.

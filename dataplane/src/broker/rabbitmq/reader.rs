@@ -23,7 +23,7 @@ use tokio::time::Instant;
 
 use crate::{
     broker::queue::Confirmation,
-    error::{Error, ErrorKind, Result},
+    runtime::error::{Error, ErrorKind, Result},
 };
 
 /// What it takes to acknowledge a delivery.

@@ -16,7 +16,7 @@ use lapin::types::parsing::parse_value;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::io::poll_read_buf;
 
-use crate::net::Socket;
+use crate::runtime::net::Socket;
 
 const METHOD: u8 = 1;
 const HEADER: u8 = 2;
@@ -239,7 +239,7 @@ mod tests {
     use lapin::protocol::basic::parse_properties;
 
     use super::*;
-    use crate::fuzz::run;
+    use crate::runtime::fuzz::run;
 
     /// A content type, headers of which one is nested, and a correlation id.
     const SOUND: &[u8] = b"\0\x3c\0\0\0\0\0\0\0\0\0\x01\xa4\0\x03a/b\

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use weir_crds::sidecar::Destination;
+use weir_crds::config::sidecar::Destination;
 
 use super::{
     RabbitMq, codec,
@@ -11,8 +11,10 @@ use super::{
 };
 use crate::{
     broker::{Sink, queue::unroutable},
-    error::{Error, ErrorKind, Result},
-    message::{Message, Place, Via},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::{Message, Place, Via},
+    },
 };
 
 pub(super) struct ExchangeSink {

@@ -8,7 +8,7 @@ use lapin::{
     options::{BasicConsumeOptions, QueueBindOptions, QueueDeclareOptions},
     types::{AMQPValue, FieldTable, ShortString},
 };
-use weir_crds::sidecar::Consumer;
+use weir_crds::config::sidecar::Consumer;
 
 use super::{
     codec,
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     broker::queue::{Confirmation, Feed, Inbox},
-    error::{Error, Result},
+    runtime::error::{Error, Result},
 };
 
 pub(super) struct TransientFeed {

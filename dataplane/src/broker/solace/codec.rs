@@ -14,7 +14,7 @@ use crate::{
         envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
         held::Held,
     },
-    message::{Message, Via, now_millis},
+    runtime::message::{Message, Via, now_millis},
 };
 
 const BINDING: Binding = Binding { event_prefixes: AMQP_EVENT_PREFIXES, is_reserved: |_| false };

@@ -15,10 +15,10 @@ use fe2o3_amqp::{
 };
 use tokio::sync::Mutex;
 use uuid::Uuid;
-use weir_crds::sidecar::Entrance;
+use weir_crds::config::sidecar::Entrance;
 
 use super::codec::QUEUE_PREFIX;
-use crate::{
+use crate::runtime::{
     error::{Error, ErrorKind, Result},
     net::{self, NetError},
 };

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, future::OptionFuture};
 use tokio::time::Instant;
-use weir_crds::{resources::Ordering, sidecar::Consumer};
+use weir_crds::{config::sidecar::Consumer, resources::Ordering};
 
 use super::{
     codec::{self, Entry},
@@ -16,7 +16,7 @@ use crate::{
     broker::queue::{
         Confirmation, Demand, Feed, Inbox, Opening, Stored, held::Held, no_holding_place,
     },
-    error::{Error, ErrorKind, Result},
+    runtime::error::{Error, ErrorKind, Result},
 };
 
 /// How often a holding queue that is missing or forbidden is tried again.

@@ -29,7 +29,7 @@ use crate::{
         queue::{Inbox, Stored, no_holding_place},
         unconfirmed,
     },
-    error::{Error, Result},
+    runtime::error::{Error, Result},
 };
 
 /// How often a replica that stands by sends a marker.

@@ -15,8 +15,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use weir_crds::{
     BrokerType,
+    config::sidecar::{Consumer, Destination, Entrance, SolaceConnection},
     resources::Qos,
-    sidecar::{Consumer, Destination, Entrance, SolaceConnection},
 };
 
 use self::connection::Connection;
@@ -25,7 +25,7 @@ use super::{
     mqtt::LiveFeed,
     queue::{Memories, Opening, Redial},
 };
-use crate::error::{ErrorKind, Result};
+use crate::runtime::error::{ErrorKind, Result};
 
 /// One Subscription's connection for publishing. Each source has its own, since Solace gives
 /// unsettled messages back only when a connection ends.

@@ -9,7 +9,7 @@ use super::{
     codec::Incoming,
     connection::{Connection, failed},
 };
-use crate::error::Result;
+use crate::runtime::error::Result;
 
 /// Credit cannot be taken back safely, so it is given in small parts.
 const MAX_CREDIT: u32 = 100;

@@ -16,7 +16,7 @@ use tokio::{
     sync::{Mutex, Semaphore},
     time::timeout,
 };
-use weir_crds::{resources::DeliveryMode, sidecar::Destination};
+use weir_crds::{config::sidecar::Destination, resources::DeliveryMode};
 
 use super::{
     Solace,
@@ -25,8 +25,10 @@ use super::{
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Sink, queue::too_large, unconfirmed},
-    error::{Error, ErrorKind, Result},
-    message::{Message, Place, Via},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::{Message, Place, Via},
+    },
 };
 
 /// How many direct messages may wait for the link.

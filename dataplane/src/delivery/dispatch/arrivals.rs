@@ -15,7 +15,7 @@ use super::{
 use crate::{
     broker::{Arrival, Source, Tag},
     delivery::plan::Fate,
-    message::Record,
+    runtime::message::Record,
 };
 
 impl Dispatcher {

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::{
     broker::{Attempts, Identity, Tag},
-    message::Record,
+    runtime::message::Record,
 };
 
 /// What a message in memory takes beyond its own bytes, about.

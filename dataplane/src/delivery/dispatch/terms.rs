@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 use weir_crds::resources::Retry;
 
-use crate::{broker::Tag, message::Record};
+use crate::{broker::Tag, runtime::message::Record};
 
 /// What a client says about a leased message. Replicas pass it to each other as JSON.
 #[derive(Clone, Debug, Serialize, Deserialize)]

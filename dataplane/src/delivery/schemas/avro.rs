@@ -34,7 +34,7 @@ pub(super) struct Codec {
 impl Codec {
     pub(super) fn new(text: &str) -> Result<Self, String> {
         apache_avro::util::max_allocation_bytes(MAX_ALLOCATION);
-        let schema = weir_crds::schema::compile_avro(text)?;
+        let schema = weir_crds::expr::schema::compile_avro(text)?;
         let resolved = ResolvedSchema::new(&schema).map_err(|error| error.to_string())?;
         let named =
             resolved.get_names().iter().map(|(name, schema)| (name.clone(), (*schema).clone()));

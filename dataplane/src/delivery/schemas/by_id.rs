@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde_json::Value;
-use weir_crds::schema::Part;
+use weir_crds::expr::schema::Part;
 
 use super::{Codec, Form, Undecoded, frame};
-use crate::error::{ErrorKind, Result};
+use crate::runtime::error::{ErrorKind, Result};
 
 /// The Avro schemas that one part of a Topic's messages has, or has had.
 pub(crate) struct AvroSubject {
@@ -53,7 +53,7 @@ impl AvroSubject {
         }
     }
 
-    fn unknown(&self, what: &str) -> crate::error::Error {
+    fn unknown(&self, what: &str) -> crate::runtime::error::Error {
         ErrorKind::NotFound.because(format!(
             "{what} is not registered for the {} of this topic; use the Topic's, or change that",
             self.part.name()

@@ -7,13 +7,15 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use weir_crds::{schema::Part, sidecar};
+use weir_crds::{config::sidecar, expr::schema::Part};
 
 use super::avro;
 use crate::{
     broker::embedded::{Log, topic_key},
-    error::{Error, ErrorKind, Result},
-    registry::{Client, RegistryError},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        schema_registry::{Client, RegistryError},
+    },
 };
 
 const MAX_WRITERS: usize = 256;

@@ -11,16 +11,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde_json::Value;
 use weir_crds::{
-    schema::{self, Part, Schema},
-    sidecar,
+    config::sidecar,
+    expr::schema::{self, Part, Schema},
 };
 
 pub(crate) use self::by_id::AvroSubject;
 use self::catalog::{Catalog, Current};
 use crate::{
     broker::embedded::Log,
-    error::{Error, ErrorKind, Result},
-    message::{CONTENT_TYPE, Header, Message},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::{CONTENT_TYPE, Header, Message},
+    },
 };
 
 /// The first byte of Confluent's framing. No JSON starts with it.
@@ -116,7 +118,7 @@ impl Codec {
         // A key is usually a bare word, so as a key that stands for a JSON string.
         let as_word = || str::from_utf8(sent).ok().filter(|_| part == Part::Key).map(Value::from);
         let parsed = || {
-            let parsed = crate::json::parse::<Value>(sent);
+            let parsed = crate::runtime::json::parse::<Value>(sent);
             parsed.or_else(|error| {
                 as_word()
                     .ok_or_else(|| unfit(format!("it is not JSON that can be checked: {error}")))

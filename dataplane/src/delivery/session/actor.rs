@@ -36,9 +36,11 @@ use crate::{
         position::Passed,
         slow,
     },
-    error::{Error, Result},
-    task::finished,
-    telemetry::metrics::Share,
+    runtime::{
+        error::{Error, Result},
+        task::finished,
+        telemetry::metrics::Share,
+    },
 };
 
 /// A session that holds no lease gives its share back after this long without a poll.

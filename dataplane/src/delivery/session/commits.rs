@@ -9,8 +9,10 @@ use super::{Batch, Refused, Reply};
 use crate::{
     broker::{CONFIRM_TIMEOUT, Source},
     delivery::dispatch::Dispatcher,
-    error::{Error, ErrorKind, Result},
-    task::finished,
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        task::finished,
+    },
 };
 
 /// How long a change that nobody waits for may stay uncommitted, and the pause after a failure.

@@ -14,9 +14,11 @@ use crate::{
         plan::{Fate, Plan},
         position::Passed,
     },
-    error::{Error, Result},
-    message::Record,
-    task::finished,
+    runtime::{
+        error::{Error, Result},
+        message::Record,
+        task::finished,
+    },
 };
 
 /// How many messages are decoded or filtered before other tasks get the thread.

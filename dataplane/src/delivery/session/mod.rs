@@ -26,7 +26,7 @@ use self::actor::Actor;
 use super::{Refusal, Verdict, dispatch::Handout, plan::Plan, position::Passed};
 use crate::{
     broker::{Budget, Cursor},
-    error::Result,
+    runtime::error::Result,
 };
 
 const COMMAND_QUEUE: usize = 256;

@@ -9,8 +9,10 @@ use super::{Batch, MAX_POLL_BYTES, Poll, actor::Actor, commits::AfterCommit};
 use crate::{
     broker::{CONFIRM_TIMEOUT, Room},
     delivery::{Verdict, slow},
-    error::{Error, ErrorKind},
-    limits,
+    runtime::{
+        error::{Error, ErrorKind},
+        limits,
+    },
 };
 
 /// No poll is answered as empty until the broker has had this long to send what it has.

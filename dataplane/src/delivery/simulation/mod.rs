@@ -10,7 +10,7 @@ use std::{
 };
 
 use serde_json::{Value, json};
-use weir_crds::{Id, sidecar};
+use weir_crds::{Id, config::sidecar};
 
 use super::{
     Consumer, Delivery, Demand, Refusal, Shared, Verdict, journal::Spares, peers::Peers,
@@ -21,9 +21,7 @@ use crate::{
         Broker, Budget,
         fake::{Fake, Model},
     },
-    error::Result,
-    message::Message,
-    telemetry::metrics::sidecar::ConsumerMeter,
+    runtime::{error::Result, message::Message, telemetry::metrics::sidecar::ConsumerMeter},
 };
 
 const LOG: Model = Model::Log { partitions: 3 };

@@ -8,7 +8,7 @@ use std::{
 
 use weir_crds::{
     Id,
-    sidecar::{Config, Destination, Subscription},
+    config::sidecar::{Config, Destination, Subscription},
 };
 
 use weir_dataplane::Addresses;

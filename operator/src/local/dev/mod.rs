@@ -4,9 +4,9 @@
 //! it, and the loop here gives the sidecar its configuration once they have had their turn.
 
 mod banner;
-mod desk;
-mod keeper;
+mod broker_worker;
 mod reload;
+mod requests;
 
 use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
 
@@ -16,9 +16,9 @@ use tokio::{
     time::Instant,
 };
 use weir_crds::Id;
-use weir_dataplane::{ListenArgs, Sidecar, process::shutdown_signal};
+use weir_dataplane::{ListenArgs, Sidecar, runtime::process::shutdown_signal};
 
-use self::keeper::{Job, Keeper, Report, Shared};
+use self::broker_worker::{Job, Keeper, Report, Shared};
 use super::{DataFolder, Declared, unblock};
 use crate::manifest::Sources;
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use weir_crds::{desired, resources::Owned};
+use weir_crds::{config::desired, resources::Owned};
 
 use super::{
     Action, Kafka, READ_TIMEOUT,
@@ -183,7 +183,7 @@ fn name_of(mechanism: Mechanism) -> &'static str {
 mod tests {
     use weir_crds::{
         Id,
-        sidecar::{Connection, Login},
+        config::sidecar::{Connection, Login},
     };
 
     use super::*;

@@ -1,6 +1,6 @@
 //! How far groups are from the ends of their topics.
 
-use weir_crds::sidecar::Consumer;
+use weir_crds::config::sidecar::Consumer;
 
 use super::{
     Kafka, READ_TIMEOUT,

@@ -6,10 +6,10 @@
 mod access;
 mod admin;
 mod apply;
+mod connection_error;
 mod lag;
 mod positions;
 mod topics;
-mod trouble;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -21,13 +21,13 @@ use rdkafka::{
 };
 use weir_crds::{
     Sensitive,
+    config::sidecar::{Consumer, KafkaConnection},
     resources::SaslMechanism,
-    sidecar::{Consumer, KafkaConnection},
 };
 
 use self::{
     admin::{Acl, Mechanism, NewTopic, Refusal, Reply, Session},
-    trouble::{Trouble, unreachable},
+    connection_error::{Trouble, unreachable},
 };
 use super::{BrokerError, Draft, Driver, Failure};
 
@@ -78,7 +78,7 @@ pub(super) enum Action {
 
 impl Kafka {
     pub(super) async fn connect(connection: &KafkaConnection) -> Result<Self, BrokerError> {
-        let mut config = weir_dataplane::kafka::client_config(connection);
+        let mut config = weir_dataplane::broker::kafka::client_config(connection);
         config.set("client.id", "weir-provisioner").set_log_level(RDKafkaLogLevel::Info);
         let config = Arc::new(config);
         let settings = Arc::clone(&config);

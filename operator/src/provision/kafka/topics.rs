@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rdkafka::error::RDKafkaErrorCode as Code;
-use weir_crds::{Fault, Reason, desired};
+use weir_crds::{Fault, Reason, config::desired};
 
 use super::{
     Action, Kafka, READ_TIMEOUT,

@@ -6,11 +6,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use weir_crds::{desired, resources::Qos, sidecar::Entrance};
-use weir_dataplane::mqtt::{holding_filter, roster_filter, share};
+use weir_crds::{
+    config::{desired, sidecar::Entrance},
+    resources::Qos,
+};
+use weir_dataplane::broker::mqtt::{holding_filter, roster_filter, share};
 
 use super::{Action, Draft, Survey, control, placeholders};
-use crate::provision::{Owner, Verb, inventory::USER, sequence::Setback};
+use crate::provision::{Owner, Verb, inventory::USER, sequential::Setback};
 
 pub(super) const SEND: &str = "publishClientSend";
 

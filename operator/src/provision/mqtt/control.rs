@@ -5,11 +5,11 @@ use std::time::Duration;
 use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
-use weir_crds::sidecar::Entrance;
-use weir_dataplane::mqtt::{Hello, Link};
+use weir_crds::config::sidecar::Entrance;
+use weir_dataplane::broker::mqtt::{Hello, Link};
 
 use super::CLIENT_NAME;
-use crate::provision::sequence::Setback;
+use crate::provision::sequential::Setback;
 
 const COMMANDS: &str = "$CONTROL/dynamic-security/v1";
 const ANSWERS: &str = "$CONTROL/dynamic-security/v1/response";

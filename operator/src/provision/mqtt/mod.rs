@@ -15,17 +15,17 @@ use std::{
 use parking_lot::Mutex;
 use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::{Value, json};
-use weir_crds::sidecar::{Consumer, Entrance, Login, MqttConnection};
+use weir_crds::config::sidecar::{Consumer, Entrance, Login, MqttConnection};
 use weir_dataplane::{
-    mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion, prepare},
-    net::NetError,
+    broker::mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion, prepare},
+    runtime::net::NetError,
 };
 
 use self::sessions::Fate;
 use super::{
     BrokerError, Driver, Failure,
     inventory::TOPIC,
-    sequence::{Setback, Write, in_turn},
+    sequential::{Setback, Write, in_turn},
 };
 
 const CLIENT_NAME: &str = "weir-provisioner";

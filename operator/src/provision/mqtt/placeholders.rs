@@ -7,10 +7,10 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use rumqttc::v5::mqttbytes::v5::Publish;
 use serde_json::{Value, json};
-use weir_crds::sidecar::{Entrance, Login};
+use weir_crds::config::sidecar::{Entrance, Login};
 use weir_dataplane::{
-    mqtt::{Hello, Link, ROSTER_ROOT},
-    net::NetError,
+    broker::mqtt::{Hello, Link, ROSTER_ROOT},
+    runtime::net::NetError,
 };
 
 use super::{
@@ -18,7 +18,7 @@ use super::{
     access::{self, SEND, Security},
     control,
 };
-use crate::provision::sequence::Setback;
+use crate::provision::sequential::Setback;
 
 /// The role of every placeholder. It is stored, so it never changes.
 pub(super) const ROLE: &str = "weir:placeholder";

@@ -11,13 +11,13 @@ use std::{
     },
 };
 
-use weir_crds::{
+use weir_crds::config::{
     desired,
     sidecar::{Consumer, MqttConnection},
 };
 use weir_dataplane::{
-    mqtt::{Board, Hello, Link, seconds, session_id, share},
-    net::NetError,
+    broker::mqtt::{Board, Hello, Link, seconds, session_id, share},
+    runtime::net::NetError,
 };
 
 use super::{Action, Draft, Survey};
@@ -37,7 +37,7 @@ const START_TOLERANCE: u64 = 15;
 
 /// What becomes of a session that the provisioner's own user takes over.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::provision) enum Fate {
+pub(super) enum Fate {
     /// It goes on collecting messages.
     Park,
     /// It collects no more, and is deleted if it is empty.

@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 
 use reqwest::Method;
 use serde_json::json;
-use weir_crds::{desired, resources::Qos, sidecar::Consumer};
+use weir_crds::{
+    config::{desired, sidecar::Consumer},
+    resources::Qos,
+};
 
 use super::{
     Draft, RabbitMq,
@@ -14,7 +17,7 @@ use crate::provision::{
     Failure, Owner, Verb,
     inventory::USER,
     rest::{Call, escape},
-    sequence::{consume_field, stalled},
+    sequential::{consume_field, stalled},
 };
 
 pub(super) fn compare(

@@ -2,14 +2,14 @@
 
 use reqwest::Method;
 use serde_json::json;
-use weir_crds::{desired, sidecar::Consumer};
+use weir_crds::config::{desired, sidecar::Consumer};
 
 use super::{
     Draft, RabbitMq, holding,
     queues::{self, ORIGIN},
     state::{Exchange, State},
 };
-use crate::provision::{Failure, Verb, inventory::TOPIC, rest::Call, sequence::stalled};
+use crate::provision::{Failure, Verb, inventory::TOPIC, rest::Call, sequential::stalled};
 
 pub(super) fn compare(rabbit: &RabbitMq, draft: &mut Draft<'_>, state: &State) {
     for (owner, topic) in draft.topics() {

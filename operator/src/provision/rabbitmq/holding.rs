@@ -6,9 +6,8 @@
 use reqwest::Method;
 use serde_json::json;
 use weir_crds::{
-    desired,
+    config::{desired, sidecar::Consumer},
     resources::{Binding, QueueType},
-    sidecar::Consumer,
 };
 
 use super::{Draft, RabbitMq, policies, queues, state::State};

@@ -16,7 +16,7 @@ use lapin::{options::QueueDeclareOptions, types::FieldTable};
 use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
-use weir_crds::{
+use weir_crds::config::{
     desired,
     sidecar::{Consumer, Login, RabbitMqConnection},
 };
@@ -25,7 +25,7 @@ use self::state::State;
 use super::{
     BrokerError, Driver, Failure, Owner,
     rest::{Call, Rest, escape},
-    sequence::{Setback, Write, in_turn},
+    sequential::{Setback, Write, in_turn},
 };
 
 const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -103,8 +103,10 @@ impl RabbitMq {
     async fn reach(&self) -> Result<(), BrokerError> {
         let mut amqp = self.amqp.lock().await;
         if !amqp.as_ref().is_some_and(|open| open.status().connected()) {
-            *amqp =
-                Some(weir_dataplane::rabbitmq::connect(&self.settings, "weir-provisioner").await?);
+            *amqp = Some(
+                weir_dataplane::broker::rabbitmq::connect(&self.settings, "weir-provisioner")
+                    .await?,
+            );
         }
         Ok(())
     }

@@ -3,9 +3,8 @@
 use reqwest::Method;
 use serde_json::{Value, json};
 use weir_crds::{
-    desired,
+    config::{desired, sidecar::Consumer},
     resources::{Binding, Ordering, Qos, QueueType},
-    sidecar::Consumer,
 };
 
 use super::{Draft, Load, RabbitMq, holding, policies, state::State};
@@ -13,7 +12,7 @@ use crate::provision::{
     Failure, Owner, Verb,
     inventory::{BINDING, QUEUE},
     rest::Call,
-    sequence::{consume_field, stalled},
+    sequential::{consume_field, stalled},
 };
 
 /// The argument that marks a queue as Weir's, and names its exchange. No other queue is deleted.

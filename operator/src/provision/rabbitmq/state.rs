@@ -8,7 +8,7 @@ use serde_json::Value;
 use weir_crds::resources::Binding;
 
 use super::{Draft, RabbitMq};
-use crate::provision::{rest::escape, sequence::Setback};
+use crate::provision::{rest::escape, sequential::Setback};
 
 #[derive(Deserialize)]
 pub(super) struct Exchange {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use reqwest::Method;
 use serde_json::{Value, json};
-use weir_crds::{Id, desired, resources::Qos};
+use weir_crds::{Id, config::desired, resources::Qos};
 
 use super::{
     Draft, Solace,
@@ -14,7 +14,7 @@ use crate::provision::{
     Owner, Verb,
     inventory::{PROFILE, USER},
     rest::{Call, escape},
-    sequence::Setback,
+    sequential::Setback,
 };
 
 /// At most 32 characters: the start of the Subscription's name, and a hash of the whole.

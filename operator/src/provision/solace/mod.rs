@@ -9,14 +9,14 @@ mod semp;
 
 use std::sync::atomic::AtomicBool;
 
-use weir_crds::sidecar::SolaceConnection;
+use weir_crds::config::sidecar::SolaceConnection;
 
 use self::semp::Semp;
 use super::{
     BrokerError, Driver, Failure,
     inventory::TOPIC,
     rest::Call,
-    sequence::{Setback, Write, in_turn},
+    sequential::{Setback, Write, in_turn},
 };
 
 type Draft<'a> = super::Draft<'a, Write<Call>>;

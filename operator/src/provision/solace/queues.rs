@@ -4,7 +4,10 @@ use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
 
 use reqwest::Method;
 use serde_json::{Value, json};
-use weir_crds::{desired, resources::Ordering, sidecar::Consumer};
+use weir_crds::{
+    config::{desired, sidecar::Consumer},
+    resources::Ordering,
+};
 
 use super::{
     Draft, Solace,
@@ -14,7 +17,7 @@ use crate::provision::{
     Owner, Verb,
     inventory::{QUEUE, QUEUE_SETTING, SUBSCRIPTION, TOPIC, USER},
     rest::Call,
-    sequence::Setback,
+    sequential::Setback,
 };
 
 /// A queue has no field for a remark. So one that Weir makes subscribes to this followed by its

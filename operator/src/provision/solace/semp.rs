@@ -8,12 +8,12 @@ use tokio::{
     sync::Mutex,
     time::{Instant, sleep_until},
 };
-use weir_crds::sidecar::SolaceConnection;
+use weir_crds::config::sidecar::SolaceConnection;
 
 use crate::provision::{
     BrokerError,
     rest::{Call, Rest, escape},
-    sequence::Setback,
+    sequential::Setback,
 };
 
 // The `code` of an error, which comes with HTTP 400 whatever it is.

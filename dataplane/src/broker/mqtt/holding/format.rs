@@ -14,7 +14,7 @@ use rumqttc::v5::mqttbytes::{
     QoS,
     v5::{Publish, PublishProperties},
 };
-use weir_crds::sidecar::Consumer;
+use weir_crds::config::sidecar::Consumer;
 
 use crate::broker::{
     mqtt::roster::{HoldingIndex, ROSTER_ROOT, index_message},

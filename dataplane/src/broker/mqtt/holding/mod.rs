@@ -14,7 +14,7 @@ use tokio::{
     sync::{mpsc, oneshot, watch},
     time::Instant,
 };
-use weir_crds::sidecar::Entrance;
+use weir_crds::config::sidecar::Entrance;
 
 pub use self::format::{holding_deletion, holding_filter};
 use self::{format::Topics, reading::Reader, task::Task};
@@ -26,8 +26,7 @@ use super::{
 };
 use crate::{
     broker::queue::{Inbox, held::Held},
-    error::Result,
-    net::NetError,
+    runtime::{error::Result, net::NetError},
 };
 
 /// With so many copies, messages are no longer moved here only to empty their session.

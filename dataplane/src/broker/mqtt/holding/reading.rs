@@ -11,7 +11,7 @@ use crate::{
         mqtt::{Link, seat::Ack},
         queue::Inbox,
     },
-    net::NetError,
+    runtime::net::NetError,
 };
 
 /// How long a broker may stay silent before a message counts as absent. MQTT does not mark the end

@@ -19,8 +19,7 @@ use crate::{
         },
         queue::{held::Held, no_holding_place},
     },
-    error::Result,
-    net::NetError,
+    runtime::{error::Result, net::NetError},
 };
 
 /// How many slots are read at once.

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 use super::demand::{Charge, Gauge};
 use crate::{
     broker::{Attempts, Identity, queue::envelope::Opened},
-    message::Record,
+    runtime::message::Record,
 };
 
 pub(super) struct Loaded<A> {

@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use weir_crds::{
     BrokerType,
+    config::sidecar::Consumer,
     resources::{Ordering, Qos},
-    sidecar::Consumer,
 };
 
 pub(super) use self::writes::Checkpoint;
@@ -38,7 +38,7 @@ use super::{
 };
 use crate::{
     broker::{Arrival, Attempts, Budget, Credit, Event, Tag},
-    message::now_millis,
+    runtime::message::now_millis,
 };
 
 /// How often [`Custody::tick`] is called.

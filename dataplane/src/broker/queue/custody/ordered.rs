@@ -15,7 +15,7 @@ use crate::{
         Event, Tag,
         queue::{Demand, Wanted, held::Note},
     },
-    message::Record,
+    runtime::message::Record,
 };
 
 /// After so many ticks in which no copy came, those that were asked for count as expired.

@@ -5,8 +5,10 @@ use std::collections::{BTreeSet, HashMap};
 use super::*;
 use crate::{
     broker::{Identity, Room},
-    error::ErrorKind,
-    message::{Message, Place, Record, Via},
+    runtime::{
+        error::ErrorKind,
+        message::{Message, Place, Record, Via},
+    },
 };
 
 const COUNT: usize = 120;
@@ -74,7 +76,7 @@ struct World {
     broker: Broker,
     custody: Custody<usize>,
     /// The outcomes of the batch that is being written.
-    results: Vec<crate::error::Result<()>>,
+    results: Vec<crate::runtime::error::Result<()>>,
     /// What the session has, by tag: the message, and whether it is parked.
     session: BTreeMap<i64, (usize, bool)>,
     fetching: BTreeSet<i64>,

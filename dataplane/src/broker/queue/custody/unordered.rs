@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     broker::queue::{Demand, Wanted, held::Note},
-    message::now_millis,
+    runtime::message::now_millis,
 };
 
 /// A message that the session does not take for this long is offered to other replicas.

@@ -20,8 +20,10 @@ use crate::{
         Room,
         queue::held::{Held, Note},
     },
-    error::{ErrorKind, Result},
-    message::now_millis,
+    runtime::{
+        error::{ErrorKind, Result},
+        message::now_millis,
+    },
 };
 
 /// For how long a source looks out for a copy that it has written.

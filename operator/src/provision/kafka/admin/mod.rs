@@ -23,7 +23,7 @@ pub(super) use self::{
     offsets::{Edge, Groups, Partition},
     topics::{Layout, NewTopic, Setting, Settings},
 };
-use super::trouble::Trouble;
+use super::connection_error::Trouble;
 
 /// The longest that one call may take.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);

@@ -1,0 +1,5 @@
+//! The output of the resolver: each sidecar's configuration, and each broker's desired state.
+
+pub mod desired;
+pub(crate) mod names;
+pub mod sidecar;

@@ -1,0 +1,261 @@
+//! What a sidecar must serve. The operator streams it as JSON, one document a line.
+//!
+//! This is a stored format: sidecars outlive operator upgrades, and keep their last configuration
+//! in a file. Add only fields that have a default and that an older sidecar may safely ignore;
+//! anything else raises [`VERSION`].
+
+mod brokers;
+mod catalog;
+mod dead_letters;
+mod delivery;
+mod endpoints;
+mod requests;
+mod server;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    brokers::*, catalog::*, dead_letters::*, delivery::*, endpoints::*, requests::*, server::*,
+};
+pub use crate::resources::common::denial::Denial;
+use crate::{
+    Id, Sensitive, Span,
+    resources::{Ordering, Qos, Retry, SaslMechanism, StartFrom, is_default},
+};
+
+/// The newest version of the format.
+pub const VERSION: u32 = 1;
+
+/// The path of the configuration stream on the operator. A sidecar adds `?version=`, and presents
+/// its token as a bearer token. Empty lines in the stream are heartbeats.
+pub const STREAM_PATH: &str = "/v1/config";
+
+/// The longest that the stream stays silent. A sidecar reconnects after three times as long.
+pub const HEARTBEAT: Span = Span::seconds(10);
+
+/// Everything that one sidecar serves.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Config {
+    /// The version of the format.
+    pub version: u32,
+    /// The clients that the sidecar acts for.
+    #[serde(default)]
+    pub subscriptions: Vec<Subscription>,
+    /// Those of them that only callers of exposed endpoints act as, and the workload itself does not.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub guests: BTreeSet<Id>,
+    /// Routes to serve. Where two claim one path, the earlier has it.
+    #[serde(default)]
+    pub endpoints: Vec<Endpoint>,
+    /// The Topics of the clients' own namespaces, granted or not, by namespace. They tell a
+    /// missing grant from a misspelt name.
+    #[serde(default)]
+    pub declared_topics: BTreeMap<String, BTreeSet<String>>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            version: VERSION,
+            subscriptions: Vec::new(),
+            guests: BTreeSet::new(),
+            endpoints: Vec::new(),
+            declared_topics: BTreeMap::new(),
+        }
+    }
+}
+
+impl Config {
+    /// The consumers that callers may name beside the entry of `subscription` for `topic`.
+    pub fn fan_out(&self, subscription: &Id, topic: &Id) -> Option<&FanOut> {
+        let own = self.subscriptions.iter().find(|own| own.id == *subscription)?;
+        own.fan_out.iter().find(|fan_out| fan_out.topic == *topic)
+    }
+
+    /// The endpoint `id`, about which only a sidecar that serves it may ask.
+    pub fn endpoint(&self, id: &Id) -> Result<&Endpoint, Denial> {
+        let found = self.endpoints.iter().find(|endpoint| endpoint.id == *id);
+        found.ok_or_else(|| Denial::Forbidden(format!("ApiEndpoint {id} is not served here")))
+    }
+}
+
+/// One client and its grants.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Subscription {
+    /// The Subscription resource.
+    pub id: Id,
+    /// Signs the client's receipts. All of its replicas have the same one.
+    pub receipt_key: Sensitive,
+    /// How the client reaches each of its Brokers, by `namespace/name`.
+    pub connections: BTreeMap<String, Connection>,
+    /// What its connections are called.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub client_naming: ClientNaming,
+    /// What it may write to.
+    pub produce: Vec<Destination>,
+    /// What it reads.
+    pub consume: Vec<Consumer>,
+    /// The schemas of those of its Topics that have any.
+    pub schemas: Vec<Schemas>,
+    /// One for each `consume` entry beside which callers may name consumers.
+    pub fan_out: Vec<FanOut>,
+}
+
+/// How to reach a broker and log in.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Connection {
+    /// A Kafka cluster.
+    Kafka(KafkaConnection),
+    /// A virtual host of RabbitMQ.
+    #[serde(rename = "rabbitmq")]
+    RabbitMq(RabbitMqConnection),
+    /// An MQTT 5 broker.
+    Mqtt(MqttConnection),
+    /// A message VPN of Solace.
+    Solace(SolaceConnection),
+    /// The log of the `weir dev` process that the sidecar runs in.
+    Embedded,
+}
+
+impl Connection {
+    /// The same, as the user `login`.
+    pub(crate) fn with_login(mut self, login: Option<Login>) -> Self {
+        match &mut self {
+            Self::Kafka(kafka) => kafka.login = login,
+            Self::RabbitMq(RabbitMqConnection { entrance, .. })
+            | Self::Mqtt(MqttConnection { entrance, .. })
+            | Self::Solace(SolaceConnection { entrance, .. }) => entrance.login = login,
+            Self::Embedded => {}
+        }
+        self
+    }
+}
+
+/// How to reach Kafka.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct KafkaConnection {
+    /// Nodes, as `host:port`.
+    pub bootstrap_servers: Vec<String>,
+    /// How `login` is presented.
+    pub sasl_mechanism: SaslMechanism,
+    /// Absent on a listener without SASL.
+    pub login: Option<Login>,
+    /// Absent on a listener without TLS.
+    pub tls: Option<Tls>,
+}
+
+/// A broker user.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Login {
+    /// Its name.
+    pub username: String,
+    /// Its password.
+    pub password: Sensitive,
+}
+
+/// The PEM texts for a TLS connection.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Tls {
+    /// The authorities to trust; the system's if absent.
+    pub ca: Option<String>,
+    /// What to present for mutual TLS.
+    pub identity: Option<TlsIdentity>,
+}
+
+/// A certificate and its key, in PEM.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TlsIdentity {
+    /// The certificate, then its chain.
+    pub certificate: String,
+    /// The private key.
+    pub key: Sensitive,
+}
+
+/// A Topic, and where it is.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Destination {
+    /// The Topic resource.
+    pub topic: Id,
+    /// The Broker resource.
+    pub broker: Id,
+    /// The topic's name on the broker.
+    pub name: String,
+    /// What its spec says for this sort of broker.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub settings: TopicSettings,
+}
+
+/// One `consume` entry of a Subscription.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Consumer {
+    /// What is read.
+    pub source: Destination,
+    /// The consumer group or queue that holds the position.
+    pub group: String,
+    /// What the entry says for this sort of broker.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub settings: ConsumeSettings,
+    /// Where to begin while no position is stored.
+    pub start_from: StartFrom,
+    /// When a message counts as consumed.
+    pub qos: Qos,
+    /// How long a lease lasts.
+    pub ack_timeout: Span,
+    /// Which messages wait for each other.
+    pub ordering: Ordering,
+    /// What becomes of messages that cannot be delivered.
+    pub dead_letters: Option<DeadLetters>,
+    /// When failed messages come again, if the entry says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<Retry>,
+    /// The most messages that a replica holds, if the entry says.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub prefetch: Option<u16>,
+    /// The CEL expression that picks its messages.
+    pub filter: Option<String>,
+    /// Where its messages are posted, if they are not polled.
+    pub push: Option<Push>,
+    /// The entries whose dead letters it reads.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub origins: Vec<DeadLetterOrigin>,
+}
+
+impl Consumer {
+    /// The retry policy in force. Without `retry`, a push backs off from its first failure.
+    pub fn retry_policy(&self) -> Retry {
+        let usual = Retry::default();
+        let Some(push) = &self.push else { return self.retry.unwrap_or(usual) };
+        let mut retry = self.retry.unwrap_or(Retry { immediate: 0, ..usual });
+        if push.backoff != usual.backoff {
+            (retry.immediate, retry.backoff) = (0, push.backoff);
+            retry.max_backoff = retry.max_backoff.max(push.backoff);
+        }
+        if push.max_backoff != usual.max_backoff {
+            retry.max_backoff = push.max_backoff;
+        }
+        retry
+    }
+
+    /// The most messages that a replica holds on a `broker`, leased or fetched ahead.
+    pub fn max_prefetch(&self, broker: crate::BrokerType) -> u16 {
+        self.prefetch.unwrap_or(broker.max_unsettled()).max(1)
+    }
+}
+
+/// When a message is given up, and where it goes then.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DeadLetters {
+    /// The number of failed deliveries at which it is given up.
+    pub max_deliveries: u32,
+    /// Where it goes.
+    pub to: Destination,
+}

@@ -1,0 +1,94 @@
+//! Groups and queues under the names that Gravitee gave them.
+//!
+//! Each such name ends in the UUID of a subscription, which callers cannot choose. A UUID belongs to
+//! one Subscription on a Broker, and no other gets a name that ends in it. So whatever a caller puts
+//! before it, the name is its own Subscription's.
+
+use std::collections::BTreeMap;
+
+use crate::{
+    BrokerType, Fault, Id, Reason,
+    resolve::{Resources, brokers, input::oldest_first},
+    resources::Qos,
+};
+
+const UUID_LENGTH: usize = 36;
+
+/// What the names of one `consume` entry are made of.
+pub(in crate::resolve) struct Names {
+    pub(crate) prefix: &'static str,
+    pub(crate) id: String,
+}
+
+/// The Subscription that has each UUID, by Broker.
+pub(in crate::resolve) struct Holders(BTreeMap<(Id, String), Id>);
+
+impl Holders {
+    pub(crate) fn of(resources: &Resources, brokers: &BTreeMap<Id, brokers::Resolved<'_>>) -> Self {
+        let mut holders = BTreeMap::new();
+        for (id, subscription) in oldest_first(&resources.subscriptions) {
+            let Some(gravitee) = &subscription.spec.gravitee else { continue };
+            let topics = subscription.spec.consume.iter();
+            let topics = topics.map(|entry| Id::parse(&entry.topic, &id.namespace));
+            for broker in topics.filter_map(|topic| Some(resources.topics.get(&topic)?.broker())) {
+                let prefix = brokers.get(&broker).map(|one| one.prefix_for(&broker, &id.namespace));
+                if prefix.is_some_and(|prefix| prefix.is_empty()) {
+                    let claim = (broker, gravitee.subscription_id.clone());
+                    holders.entry(claim).or_insert_with(|| id.clone());
+                }
+            }
+        }
+        Self(holders)
+    }
+
+    /// The names for an entry of `subscription` at `qos`, if `uuid` is its own on `broker`.
+    pub(crate) fn names(
+        &self,
+        subscription: &Id,
+        uuid: &str,
+        (broker, sort): (&Id, BrokerType),
+        qos: Qos,
+    ) -> Result<Names, Fault> {
+        const FIELD: &str = "spec.gravitee.subscriptionId";
+        match self.0.get(&(broker.clone(), uuid.to_owned())) {
+            Some(holder) if holder == subscription => {}
+            Some(holder) if holder.namespace == subscription.namespace => {
+                let message = format!("the older Subscription {holder} has this id; correct it");
+                return Err(Fault::new(Reason::Conflict, FIELD, message));
+            }
+            _ => {
+                let message = format!(
+                    "Gravitee's names lack the guestPrefix of Broker {broker}, or this id is \
+                     another namespace's there; remove this"
+                );
+                return Err(Fault::invalid(FIELD, message));
+            }
+        }
+        let prefix = match (sort, qos) {
+            (BrokerType::Embedded | BrokerType::Kafka | BrokerType::Mqtt, _) => "",
+            (BrokerType::Solace, Qos::None) => "gravitee-gio-gateway-",
+            (BrokerType::RabbitMq | BrokerType::Solace, _) => "gravitee/gio-gateway/",
+        };
+        Ok(Names { prefix, id: uuid.to_owned() })
+    }
+
+    /// Refuses `subscription` a `group` that another's callers could name.
+    pub(in crate::resolve) fn check(
+        &self,
+        subscription: &Id,
+        broker: &Id,
+        group: &str,
+        field: &str,
+    ) -> Result<(), Fault> {
+        let end = group.get(group.len().saturating_sub(UUID_LENGTH)..).unwrap_or_default();
+        match self.0.get(&(broker.clone(), end.to_owned())) {
+            Some(holder) if holder != subscription => {
+                let message = format!(
+                    "{group:?} ends in the Gravitee id of another Subscription; name another group"
+                );
+                Err(Fault::new(Reason::Conflict, field, message))
+            }
+            _ => Ok(()),
+        }
+    }
+}

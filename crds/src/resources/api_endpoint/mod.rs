@@ -1,0 +1,257 @@
+//! The `ApiEndpoint` resource.
+
+mod backend;
+mod protection;
+mod provisioning;
+mod route;
+mod validation;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+pub use self::{backend::*, protection::*, provisioning::*, route::*};
+use super::{EndpointTls, Jwt, NAME_PATTERN, Progress, Selector, is_default, schemas::any_object};
+
+/// Where the native API lives.
+pub const NATIVE_PATH: &str = "/v1/topics";
+
+/// The port of exposed endpoints, on pods and on Services.
+pub const EXPOSED_PORT: u16 = 7421;
+
+/// Which pods serve the routes, for whom, and what each route does.
+#[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "weir.dev",
+    version = "v1",
+    kind = "ApiEndpoint",
+    namespaced,
+    category = "weir",
+    status = "ApiEndpointStatus",
+    derive = "PartialEq",
+    doc = "An HTTP API of your own in front of topics and HTTP services.",
+    printcolumn = r#"{"name": "URL", "type": "string", "jsonPath": ".status.url"}"#,
+    printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
+    printcolumn = r#"{"name": "Status", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#,
+    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
+)]
+#[serde(rename_all = "camelCase")]
+pub struct ApiEndpointSpec {
+    /// The pods of this namespace whose sidecars serve it. Without it the endpoint gets a gateway
+    /// Deployment of its own. `weir dev` serves every ApiEndpoint.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod_selector: Option<Selector>,
+    /// How many pods its gateway Deployment has. Without it that starts with one, and may be scaled
+    /// by others.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub replicas: Option<i32>,
+    /// The Subscriptions of this namespace that may call it. A call has its caller's grants and no
+    /// more.
+    #[schemars(length(min = 1, max = 1000), inner(length(max = 253), regex(pattern = NAME_PATTERN)))]
+    pub subscriptions: Vec<String>,
+    /// `Pod`, the default, is port 7420 on loopback, for the pod's own containers. `Cluster` is port
+    /// 7421 with a Service, where callers prove who they are. A gateway is always `Cluster`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exposure: Option<Exposure>,
+    /// Whose manners it has. `Weir`, the default, `Gravitee` and `KrakenD` serve `routes`. `Axual`,
+    /// `DMaaP` and `CDAP` serve that product's whole API.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dialect: Dialect,
+    /// What the paths of a product's whole API start with, such as `/messaging`; nothing by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 256), regex(pattern = r"^(/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*/?$"))]
+    pub base_path: Option<String>,
+    /// Lets callers create topics, ACLs and keys over REST, which are stored as resources.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provisioning: Option<super::Provisioning>,
+    /// One of `subscriptions`, as which callers act who bring no credential. A wrong credential is
+    /// refused all the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub anonymous: Option<String>,
+    /// Serve it over TLS only.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<EndpointTls>,
+    /// Which JSON Web Tokens are valid.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jwt: Option<Jwt>,
+    /// Which web pages of other origins may call it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cors: Option<Cors>,
+    /// A limit on all of its calls together, in each pod.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
+    /// A limit on all the calls of each caller, in each pod.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caller_rate_limit: Option<CallerRateLimit>,
+    /// The networks, such as `10.0.0.0/8`, whose `X-Forwarded-For` and `X-Real-IP` are believed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100), inner(length(max = 64)))]
+    pub trusted_proxies: Vec<String>,
+    /// Lets a placeholder start within a segment, as in `/report.{format}`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mid_segment_placeholders: bool,
+    /// Settings of the dialect `KrakenD`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub krakend: Option<KrakendSettings>,
+    /// Settings of the dialect `DMaaP`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dmaap: Option<super::DmaapSettings>,
+    /// Settings of the dialect `CDAP`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cdap: Option<super::CdapSettings>,
+    /// Settings of the dialect `Gravitee`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gravitee: Option<super::GraviteeSettings>,
+    /// Settings of the dialect `Axual`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub axual: Option<super::AxualSettings>,
+    /// The routes. With none, the dialect `Weir` offers the native API.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1000))]
+    pub routes: Vec<Route>,
+}
+
+/// Who can reach an endpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Exposure {
+    /// The containers of the pod that serves it.
+    Pod,
+    /// Whoever reaches its Service.
+    Cluster,
+}
+
+/// The product whose manners an endpoint has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Dialect {
+    /// Weir's own.
+    #[default]
+    Weir,
+    /// That of Gravitee's message APIs.
+    Gravitee,
+    /// The whole API of Axual's REST Proxy.
+    Axual,
+    /// The KrakenD gateway's.
+    KrakenD,
+    /// That of ONAP's Message Router.
+    DMaaP,
+    /// That of CDAP's messaging service.
+    CDAP,
+}
+
+impl Dialect {
+    /// Whether it offers a product's whole API beneath `basePath`, and no routes.
+    pub(crate) fn is_whole_api(self) -> bool {
+        matches!(self, Self::Axual | Self::DMaaP | Self::CDAP)
+    }
+
+    /// Whether it has calls that list and create topics.
+    pub(crate) fn manages_topics(self) -> bool {
+        matches!(self, Self::DMaaP | Self::CDAP)
+    }
+}
+
+/// The switches of KrakenD's router.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct KrakendSettings {
+    /// Send the text of an error as the body, which is otherwise empty.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub return_error_message: bool,
+    /// Redirect a path that matches with a final slash added or removed. True by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub redirect_trailing_slash: Option<bool>,
+    /// Redirect a path that matches without its `//` and `..`, or in another case. True by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub redirect_fixed_path: Option<bool>,
+    /// Answer 405, not 404, for a path that has routes for other methods. True by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub method_not_allowed: Option<bool>,
+    /// The JSON body of a 404.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub not_found_body: Option<Value>,
+    /// The JSON body of a 405.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub method_not_allowed_body: Option<Value>,
+    /// Answer `{"message":"pong"}` to anybody under `/__debug/`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub debug_endpoint: bool,
+}
+
+/// Whether the routes can be served, and where.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ApiEndpointStatus {
+    /// The conditions.
+    #[serde(flatten)]
+    pub progress: Progress,
+    /// Where callers in the cluster reach an exposed endpoint.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
+    /// The last 500 topics that callers deleted, so that one which is made again gets the next
+    /// generation.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deleted_topics: Vec<super::DeletedTopic>,
+}
+
+impl ApiEndpointSpec {
+    /// The names of the Secrets that the spec uses, all in its own namespace.
+    pub fn secret_names(&self) -> impl Iterator<Item = &str> {
+        let tls = self.tls.iter().flat_map(EndpointTls::secret_names);
+        tls.chain(self.key_set_names())
+    }
+
+    /// The names of the Secrets that hold keys for tokens.
+    pub fn key_set_names(&self) -> impl Iterator<Item = &str> {
+        let routes = self.routes.iter().filter_map(|route| route.jwt.as_ref());
+        self.jwt.iter().chain(routes).filter_map(|jwt| jwt.jwks_secret_name.as_deref())
+    }
+
+    /// `basePath`, with no final slash.
+    pub fn base_path(&self) -> &str {
+        self.base_path.as_deref().unwrap_or_default().trim_end_matches('/')
+    }
+
+    /// The paths beneath which it offers a whole API.
+    pub(crate) fn base_paths(&self, exposure: Exposure) -> Vec<String> {
+        // A pod has the native API anyway, so there an endpoint only adds its protection.
+        let adds = exposure == Exposure::Cluster
+            || self.cors.is_some()
+            || self.rate_limit.is_some()
+            || self.caller_rate_limit.is_some();
+        let beneath =
+            |paths: &[&str]| paths.iter().map(|p| [self.base_path(), p].concat()).collect();
+        match self.dialect {
+            Dialect::DMaaP => beneath(&["/events", "/topics", "/apiKeys", "/dmaap/v1"]),
+            Dialect::CDAP => beneath(&["/v1/namespaces", "/v3/namespaces"]),
+            Dialect::Weir if self.routes.is_empty() && adds => vec![NATIVE_PATH.to_owned()],
+            Dialect::Axual => {
+                super::AXUAL_ROOTS.map(|root| format!("{}/{root}", self.base_path())).into()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// The first field that is set and has a meaning only on an exposed endpoint.
+    pub(crate) fn field_for_exposure(&self) -> Option<String> {
+        let own = [
+            ("replicas", self.replicas.is_some()),
+            ("anonymous", self.anonymous.is_some()),
+            ("tls", self.tls.is_some()),
+            ("jwt", self.jwt.is_some()),
+        ];
+        let own = own.into_iter().find(|(_, is_set)| *is_set).map(|(name, _)| name.to_owned());
+        let route = self.routes.iter().position(|route| route.jwt.is_some());
+        own.or_else(|| Some(format!("routes[{}].jwt", route?)))
+    }
+}
+
+/// The name of the Service of the exposed ApiEndpoint `name`, and of its gateway's Deployment and
+/// service account.
+pub fn exposed_name(name: &str) -> String {
+    format!("weir-{name}")
+}

@@ -1,0 +1,227 @@
+//! The routes of an ApiEndpoint.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::{
+    Span,
+    resources::{
+        Backend, CallerRateLimit, FlatmapStep, HEADER_NAME_PATTERN, Jwt, RateLimit, is_default,
+        schemas::any_object,
+    },
+};
+
+/// One method and path, and what a call to it does.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "(has(self.produce) ? 1 : 0) + (has(self.consume) ? 1 : 0) + (has(self.backends) ? 1 : 0) == 1",
+    "message": "set exactly one of produce, consume and backends",
+}]))]
+pub struct Route {
+    /// The path, such as `/orders/{region}`. A `{placeholder}` matches one segment. A final `/*`
+    /// matches the rest, which is appended to each `urlPattern`; `/{*name}` gives it a name instead.
+    #[schemars(length(max = 1024), regex(pattern = "^/"))]
+    pub path: String,
+    /// The HTTP method. By default it is `POST` to produce, and otherwise `GET`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub method: Option<Method>,
+    /// What it is for, as the OpenAPI document tells it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 2048))]
+    pub description: Option<String>,
+    /// Admit only callers with a token. What this leaves out is as in the endpoint's `jwt`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jwt: Option<Jwt>,
+    /// A limit on all calls of the route together, in each pod.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
+    /// A limit on each caller's calls of the route, in each pod.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub caller_rate_limit: Option<CallerRateLimit>,
+    /// A JSON Schema that the request's body must fit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub request_schema: Option<Value>,
+    /// Publish the request's body as one message.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub produce: Option<ProduceRoute>,
+    /// Poll or stream a topic. `POST` to `ack`, `nack` and `extend` below the path settles messages.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub consume: Option<ConsumeRoute>,
+    /// How long the whole call may take; with backends, 2s by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
+    /// Let clients and caches keep a complete answer this long. Weir itself keeps nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cache_ttl: Option<Span>,
+    /// Send this many copies of each backend's request, and take the first success.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 16))]
+    pub concurrent_calls: Option<i32>,
+    /// The request's headers that reach the backends, or `*` for all. None do by default.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100), inner(length(max = 256), regex(pattern = HEADER_NAME_PATTERN)))]
+    pub input_headers: Vec<String>,
+    /// The query parameters that reach the backends, or `*` for all. None do by default.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100), inner(length(max = 256)))]
+    pub input_query_strings: Vec<String>,
+    /// How the answer is written; `json` by default. `no-op` streams one backend's as it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub output_encoding: Option<OutputEncoding>,
+    /// Call the backends one after another, so that `{resp0_owner.id}` can use an earlier answer.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub sequential: bool,
+    /// Steps that reshape the merged answer.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100))]
+    pub flatmap: Vec<FlatmapStep>,
+    /// Data to add to the answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub static_data: Option<StaticData>,
+    /// What to call. Their answers are merged into one object.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(min = 1, max = 32))]
+    pub backends: Vec<Backend>,
+}
+
+/// An HTTP method.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "UPPERCASE")]
+#[expect(missing_docs, reason = "each variant is the name of its method")]
+pub enum Method {
+    Get,
+    Post,
+    Put,
+    Patch,
+    Delete,
+}
+
+impl Method {
+    /// The method as HTTP spells it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Get => "GET",
+            Self::Post => "POST",
+            Self::Put => "PUT",
+            Self::Patch => "PATCH",
+            Self::Delete => "DELETE",
+        }
+    }
+}
+
+/// Where and what to publish. In its templates `{name}` stands for a placeholder of the path, and
+/// `{#…}` for a CEL expression over `request`, `message` and `subscription`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ProduceRoute {
+    /// A template of the Topic, as the callers' Subscriptions name it. It needs a grant.
+    #[schemars(length(min = 1, max = 1024))]
+    pub topic: String,
+    /// A template of the message's key. Without it the caller's `Weir-Key` header is the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub key: Option<String>,
+    /// A template of the routing key, in place of the Topic's. Brokers that have none pass over it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub routing_key: Option<String>,
+    /// Templates of headers for the message. They replace any that the caller gave.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
+}
+
+/// What to read.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ConsumeRoute {
+    /// A template of the Topic, as the callers' Subscriptions name it. It needs a grant.
+    #[schemars(length(min = 1, max = 1024))]
+    pub topic: String,
+    /// In the dialect `Gravitee`, a template of a routing key, which may have `*` and `#`. Each key
+    /// gets a consumer of its own, with those of the `consume` entry's messages that match it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub routing_key: Option<String>,
+}
+
+/// How a route writes its answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum OutputEncoding {
+    /// A JSON object.
+    #[default]
+    Json,
+    /// The same as `json`.
+    FastJson,
+    /// The list under `collection`.
+    JsonCollection,
+    /// XML.
+    Xml,
+    /// YAML.
+    Yaml,
+    /// JSON, XML or YAML, as `Accept` asks.
+    Negotiate,
+    /// The text under `content`.
+    String,
+    /// The backend's own status, headers and body.
+    NoOp,
+}
+
+/// Fixed data for an answer.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct StaticData {
+    /// Its keys replace those of the answer. Where it applies, a failure of all backends is a 200.
+    #[schemars(schema_with = "any_object")]
+    pub data: Value,
+    /// When it applies: `Always` by default, on `Success` or when `Errored`, or if the answer is
+    /// `Complete` or `Incomplete`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub when: StaticWhen,
+}
+
+/// When static data applies.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum StaticWhen {
+    /// Whatever happened.
+    #[default]
+    Always,
+    /// If no backend failed.
+    Success,
+    /// If any did.
+    Errored,
+    /// If every backend gave its data.
+    Complete,
+    /// If any did not.
+    Incomplete,
+}
+
+impl Route {
+    /// The method, with its default filled in.
+    pub fn method(&self) -> Method {
+        self.method.unwrap_or(if self.produce.is_some() { Method::Post } else { Method::Get })
+    }
+
+    /// Whether a backend's answer is passed on as it is.
+    pub fn is_no_op(&self) -> bool {
+        self.output_encoding == Some(OutputEncoding::NoOp)
+    }
+
+    /// Each topic that it uses: the path of its field, its verb, and its template.
+    pub(crate) fn topics(&self) -> impl Iterator<Item = (String, &'static str, &str)> {
+        let backends = self.backends.iter().enumerate();
+        let backends = backends.map(|(at, b)| (format!("backends[{at}]."), &b.produce, &b.consume));
+        let all = [(String::new(), &self.produce, &self.consume)].into_iter().chain(backends);
+        all.filter_map(|(field, produce, consume)| {
+            let produced = produce.as_ref().map(|to| ("produce", &to.topic));
+            let (verb, topic) = produced.or(consume.as_ref().map(|of| ("consume", &of.topic)))?;
+            Some((format!("{field}{verb}.topic"), verb, topic.as_str()))
+        })
+    }
+}

@@ -1,0 +1,222 @@
+//! The `Broker` resource.
+
+pub(crate) mod capabilities;
+mod mqtt;
+mod rabbitmq;
+mod solace;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub use self::{mqtt::*, rabbitmq::*, solace::*};
+use super::{NAME_PATTERN, Progress, Selector, Validate};
+use crate::{BrokerType, Fault};
+
+/// Where the broker is, how Weir logs in to it, and who may use it.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "weir.dev",
+    version = "v1",
+    kind = "Broker",
+    namespaced,
+    category = "weir",
+    status = "BrokerStatus",
+    derive = "PartialEq",
+    doc = "A message broker that exists already, and that Weir keeps topics and users on.",
+    printcolumn = r#"{"name": "Type", "type": "string", "jsonPath": ".status.type"}"#,
+    printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
+    printcolumn = r#"{"name": "Status", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#,
+    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
+)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {
+        "rule": "[has(self.kafka), has(self.rabbitmq), has(self.mqtt), has(self.solace), has(self.embedded)].exists_one(set, set)",
+        "message": "set exactly one of kafka, rabbitmq, mqtt, solace and embedded",
+    },
+    {
+        "rule": "has(self.kafka) == has(oldSelf.kafka) && has(self.rabbitmq) == has(oldSelf.rabbitmq) && has(self.mqtt) == has(oldSelf.mqtt) && has(self.solace) == has(oldSelf.solace) && has(self.embedded) == has(oldSelf.embedded)",
+        "message": "a Broker's type cannot change; make a new Broker",
+    },
+    {
+        "rule": "!has(self.accessControl) || self.accessControl != 'Managed' || has(self.adminSecretName)",
+        "message": "accessControl: Managed needs adminSecretName, to create users with",
+    },
+    {
+        "rule": "!has(self.clientSecretName) || !has(self.adminSecretName) || (has(self.accessControl) && self.accessControl == 'Unmanaged')",
+        "message": "with adminSecretName, sidecars get users of their own; remove clientSecretName, or set accessControl: Unmanaged",
+    },
+    {
+        "rule": "!has(self.embedded) || !(has(self.tls) || has(self.adminSecretName) || has(self.clientSecretName))",
+        "message": "the embedded log has no connection to secure; remove tls, adminSecretName and clientSecretName",
+    },
+]))]
+pub struct BrokerSpec {
+    /// An Apache Kafka cluster.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kafka: Option<KafkaBroker>,
+    /// A virtual host of RabbitMQ.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rabbitmq: Option<RabbitMqBroker>,
+    /// An MQTT 5 broker. `Managed` access needs Mosquitto with its dynamic security plugin.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mqtt: Option<MqttBroker>,
+    /// A message VPN of Solace. Weir has been tested on stand-ins only, never on a real one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub solace: Option<SolaceBroker>,
+    /// A durable log in the data folder of `weir dev`. It has no settings, and works only there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub embedded: Option<EmbeddedBroker>,
+    /// Connect over TLS. `tls: {}` trusts the system's certificate authorities.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<BrokerTls>,
+    /// A Secret of this namespace with the `username` and `password` that Weir creates topics and
+    /// users with. They never leave the operator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub admin_secret_name: Option<String>,
+    /// A Secret of this namespace with the `username` and `password` that all sidecars share when
+    /// `accessControl` is `Unmanaged`. Without `adminSecretName`, topics are created with it too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub client_secret_name: Option<String>,
+    /// `Managed` gives each Subscription a broker user that reaches only its topics, and is the
+    /// default when `adminSecretName` is set. With `Unmanaged`, sidecars log in with
+    /// `clientSecretName`, or not at all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access_control: Option<AccessControl>,
+    /// The registry that gives the Avro schemas of this Broker's Topics their ids.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub schema_registry: Option<super::SchemaRegistry>,
+    /// The other namespaces whose Topics may use this Broker, by their labels. `{}` admits all.
+    /// By default only the Broker's own namespace may.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allowed_namespaces: Option<Selector>,
+    /// What the topic and group names of other namespaces must start with, so that they cannot
+    /// reach what others keep on the broker. `{namespace}` stands for theirs; `""` lifts the rule.
+    #[serde(default = "default_guest_prefix")]
+    #[schemars(length(max = 100), regex(pattern = r"^([A-Za-z0-9._-]|\{namespace\})*$"))]
+    pub guest_prefix: String,
+}
+
+fn default_guest_prefix() -> String {
+    "{namespace}.".to_owned()
+}
+
+/// How to reach a Kafka cluster.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct KafkaBroker {
+    /// Some of the cluster's nodes, each as `host:port`.
+    #[schemars(
+        length(min = 1, max = 32),
+        inner(
+            length(max = 260),
+            regex(pattern = r"^([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$")
+        )
+    )]
+    pub bootstrap_servers: Vec<String>,
+    /// How a username and password are presented: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`.
+    /// The users that Weir creates always use SCRAM, with SHA-512 unless SHA-256 is named here.
+    #[serde(default)]
+    pub sasl_mechanism: SaslMechanism,
+}
+
+/// A SASL mechanism of Kafka.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum SaslMechanism {
+    /// A challenge and response, with SHA-512.
+    #[default]
+    #[serde(rename = "SCRAM-SHA-512")]
+    ScramSha512,
+    /// A challenge and response, with SHA-256.
+    #[serde(rename = "SCRAM-SHA-256")]
+    ScramSha256,
+    /// The password as it is. Use it only over TLS.
+    #[serde(rename = "PLAIN")]
+    Plain,
+}
+
+/// The embedded log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct EmbeddedBroker {}
+
+/// TLS between Weir and a broker.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct BrokerTls {
+    /// A Secret of this namespace with `ca.crt` to trust and, for mutual TLS, `tls.crt` and
+    /// `tls.key` to present. Sidecars present the same certificate as the operator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub secret_name: Option<String>,
+}
+
+/// Who keeps the broker's users and permissions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+// kube would put the line above in place of an optional field's own description.
+#[schemars(description = "")]
+pub enum AccessControl {
+    /// Weir does.
+    Managed,
+    /// Somebody else does.
+    Unmanaged,
+}
+
+/// What the operator has seen of the broker.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct BrokerStatus {
+    /// The conditions.
+    #[serde(flatten)]
+    pub progress: Progress,
+    /// Which broker it is, such as `Kafka`.
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub broker_type: Option<String>,
+}
+
+impl BrokerSpec {
+    /// Which sort of broker it is.
+    pub fn broker_type(&self) -> BrokerType {
+        match self {
+            Self { kafka: Some(_), .. } => BrokerType::Kafka,
+            Self { rabbitmq: Some(_), .. } => BrokerType::RabbitMq,
+            Self { mqtt: Some(_), .. } => BrokerType::Mqtt,
+            Self { solace: Some(_), .. } => BrokerType::Solace,
+            _ => BrokerType::Embedded,
+        }
+    }
+
+    /// The names of the Secrets that the spec uses, all in its own namespace.
+    pub fn secret_names(&self) -> impl Iterator<Item = &str> {
+        let tls = self.tls.as_ref().and_then(|tls| tls.secret_name.as_deref());
+        [self.admin_secret_name.as_deref(), self.client_secret_name.as_deref(), tls]
+            .into_iter()
+            .flatten()
+            .chain(self.schema_registry.iter().flat_map(super::SchemaRegistry::secret_names))
+    }
+
+    pub(crate) fn is_managed(&self) -> bool {
+        self.admin_secret_name.is_some() && self.access_control != Some(AccessControl::Unmanaged)
+    }
+}
+
+impl Validate for Broker {
+    fn validate(&self) -> Vec<Fault> {
+        let servers = self.spec.kafka.iter().flat_map(|kafka| &kafka.bootstrap_servers);
+        servers
+            .enumerate()
+            .filter(|(_, server)| !has_port(server))
+            .map(|(index, server)| {
+                Fault::invalid(
+                    format!("spec.kafka.bootstrapServers[{index}]"),
+                    format!("{server:?} needs a port from 1 to 65535, as in kafka:9092"),
+                )
+            })
+            .collect()
+    }
+}
+
+fn has_port(server: &str) -> bool {
+    server.rsplit_once(':').is_some_and(|(_, port)| port.parse::<std::num::NonZeroU16>().is_ok())
+}

@@ -1,0 +1,68 @@
+//! The fields for installations that move from Axual's REST Proxy.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Fault, Span, resources::MAX_ACK_TIMEOUT};
+
+/// The first segments of the API's paths, below `basePath`.
+pub(in crate::resources) const AXUAL_ROOTS: [&str; 3] = ["stream", "topic", "schema"];
+
+/// How the proxy's names map to Weir's.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AxualSettings {
+    /// The namespace that each environment stands for. Without any, the only environment is called
+    /// as the endpoint's own namespace.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub environments: BTreeMap<String, String>,
+    /// What a stream's Topic, or else its topic on the broker, is called, such as
+    /// `acme-main-{environment}-{topic}`. It is `{topic}` by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 100), regex(pattern = r"^([A-Za-z0-9._-]|\{(environment|topic)\})+$"))]
+    pub topic_pattern: Option<String>,
+    /// What an application's group is called, such as `acme-main-{environment}-{group}`. It is
+    /// `{group}` by default. If that is the `group` of the caller's `consume` entry, the application
+    /// reads there. Any other name is a client id of that entry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 100), regex(pattern = r"^([A-Za-z0-9._-]|\{(environment|group)\})+$"))]
+    pub group_pattern: Option<String>,
+    /// What answers call the cluster; the endpoint's name by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub cluster: Option<String>,
+    /// How long the producer or consumer of a UUID outlasts its last call; 6m by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idle_timeout: Option<Span>,
+    /// How many producers, and how many consumers, each Subscription may have in a pod; 1000 by
+    /// default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 100_000))]
+    pub max_instances: Option<i32>,
+}
+
+impl AxualSettings {
+    /// `idleTimeout`, with its default filled in.
+    pub fn idle(&self) -> Span {
+        self.idle_timeout.unwrap_or(Span::seconds(6 * 60))
+    }
+
+    /// The first fault, with its field below `spec`.
+    pub(in crate::resources) fn check(&self) -> Result<(), Fault> {
+        if self.idle().get().is_zero() || self.idle() > MAX_ACK_TIMEOUT {
+            let message = format!("give 1ms to {MAX_ACK_TIMEOUT}");
+            return Err(Fault::invalid("axual.idleTimeout", message));
+        }
+        for (field, pattern, placeholder) in [
+            ("axual.topicPattern", &self.topic_pattern, "{topic}"),
+            ("axual.groupPattern", &self.group_pattern, "{group}"),
+        ] {
+            if pattern.as_ref().is_some_and(|pattern| !pattern.contains(placeholder)) {
+                return Err(Fault::invalid(field, format!("put {placeholder} in the pattern")));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,172 @@
+//! The fields for installations that move from Gravitee.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Fault, Span,
+    resources::{ApiEndpointSpec, Method, Route, is_default},
+};
+
+const MAX_LIMIT_DURATION: Span = Span::seconds(3600);
+const MIN_HEARTBEAT: Span = Span::seconds(2);
+
+/// The entrypoints of a Gravitee message API. Their QoS is that of the caller's `consume` entry.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct GraviteeSettings {
+    /// Which of `HttpGet`, `HttpPost`, `Sse` and `WebSocket` are served. By default all are.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 4))]
+    pub entrypoints: Vec<Entrypoint>,
+    /// Settings of `HttpGet`, which reads a `consume` route a page at a time.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub http_get: HttpGetEntrypoint,
+    /// Settings of `HttpPost`, which publishes to a `produce` route.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub http_post: HttpPostEntrypoint,
+    /// Settings of `Sse`, which streams a `consume` route.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub sse: SseEntrypoint,
+    /// Settings of `WebSocket`, which uses the `produce` and the `consume` route of one path.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub websocket: WebSocketEntrypoint,
+    /// Send ids and cursors in base64. True by default. Both forms are always taken.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encode_message_id: Option<bool>,
+}
+
+/// A way into a message API.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Entrypoint {
+    /// A page of messages for a `GET`.
+    HttpGet,
+    /// One message from a `POST`.
+    HttpPost,
+    /// Server-sent events.
+    Sse,
+    /// Bare messages in both directions.
+    WebSocket,
+}
+
+/// How a page is filled and written.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct HttpGetEntrypoint {
+    /// The most messages of a page, which `?limit=` can lower; 500 by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 2000))]
+    pub messages_limit_count: Option<i32>,
+    /// How long a page waits to be filled; 5s by default, and 1h at most, which `0s` stands for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub messages_limit_duration: Option<Span>,
+    /// Give each item its `headers`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub headers_in_payload: bool,
+    /// Give each item its `metadata`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub metadata_in_payload: bool,
+}
+
+/// What a posted message is made of.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct HttpPostEntrypoint {
+    /// Give the message all headers of the request, but for its credentials.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub request_headers_to_message: bool,
+}
+
+/// What a stream of events holds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct SseEntrypoint {
+    /// The silence after which a comment is sent; 5s by default, and 2s to 1h.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub heartbeat_interval: Option<Span>,
+    /// Send a message's headers as comments of its event.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub headers_as_comment: bool,
+    /// Send its metadata likewise.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub metadata_as_comment: bool,
+}
+
+/// The directions of a WebSocket.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct WebSocketEntrypoint {
+    /// Publish the frames that come. True by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub publisher: Option<bool>,
+    /// Send the messages that are consumed. True by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subscriber: Option<bool>,
+}
+
+/// What a client was on Gravitee.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct GraviteeSubscription {
+    /// The UUID of its subscription there. Its groups, queues, shares and connections get the names
+    /// that Gravitee gave them, and so keep their positions. No guest of a Broker may do that,
+    /// unless its `guestPrefix` is empty.
+    #[schemars(regex(pattern = r"^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$"))]
+    pub subscription_id: String,
+}
+
+impl HttpGetEntrypoint {
+    /// How long a page waits, with its default filled in.
+    pub fn duration(&self) -> Span {
+        let given = self.messages_limit_duration.unwrap_or(Span::seconds(5));
+        if given.get().is_zero() { MAX_LIMIT_DURATION } else { given }
+    }
+}
+
+impl SseEntrypoint {
+    /// The longest silence, with its default filled in.
+    pub fn heartbeat(&self) -> Span {
+        self.heartbeat_interval.unwrap_or(Span::seconds(5))
+    }
+}
+
+impl GraviteeSettings {
+    /// Whether `entrypoint` is served.
+    pub fn serves(&self, entrypoint: Entrypoint) -> bool {
+        self.entrypoints.is_empty() || self.entrypoints.contains(&entrypoint)
+    }
+
+    /// Whether a WebSocket publishes to `route`.
+    pub fn publishes_frames_to(&self, route: &Route) -> bool {
+        self.serves(Entrypoint::WebSocket)
+            && self.websocket.publisher != Some(false)
+            && route.produce.is_some()
+            && route.method() == Method::Post
+    }
+
+    /// The first fault of an endpoint that has these settings, with its field below `spec`.
+    pub(in crate::resources) fn check(&self, spec: &ApiEndpointSpec) -> Result<(), Fault> {
+        if self.http_get.duration() > MAX_LIMIT_DURATION {
+            let message = format!("give {MAX_LIMIT_DURATION} at most");
+            return Err(Fault::invalid("gravitee.httpGet.messagesLimitDuration", message));
+        }
+        if !(MIN_HEARTBEAT..=MAX_LIMIT_DURATION).contains(&self.sse.heartbeat()) {
+            let message = format!("give {MIN_HEARTBEAT} to {MAX_LIMIT_DURATION}");
+            return Err(Fault::invalid("gravitee.sse.heartbeatInterval", message));
+        }
+        let is_guarded = |route: &Route| {
+            route.jwt.is_some()
+                || route.request_schema.is_some()
+                || route.rate_limit.is_some()
+                || route.caller_rate_limit.is_some()
+        };
+        let mut routes = spec.routes.iter();
+        match routes.position(|route| self.publishes_frames_to(route) && is_guarded(route)) {
+            Some(at) => Err(Fault::invalid(
+                format!("routes[{at}]"),
+                "a WebSocket's frames would not pass this route's jwt, requestSchema and limits; \
+                 set gravitee.websocket.publisher to false",
+            )),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The AsyncAPI document. Its operations are the caller's: it sends what it produces.
+
+use serde_json::{Map, Value, json};
+use weir_crds::{expr::template::RoutePath, resources::NATIVE_PATH};
+
+use super::{Components, Offer, Use, info, uses};
+
+pub(super) fn document(offer: &Offer<'_>) -> Value {
+    let mut api = Builder::default();
+    for (name, used) in offer.native.map(uses).unwrap_or_default().into_values() {
+        let path = format!("{NATIVE_PATH}/{name}/messages");
+        api.add(&name.replace('/', "_"), &path, ("POST", "GET"), used);
+    }
+    for (index, own) in offer.routes.iter().enumerate() {
+        let used = match (&own.route.produce, &own.route.consume) {
+            (Some(to), _) => Use { consumes: false, ..own.use_of(&to.topic) },
+            (_, Some(of)) => Use { produces: false, ..own.use_of(&of.topic) },
+            _ => continue,
+        };
+        // No topic's name has an upper-case letter.
+        let method = own.route.method().as_str();
+        api.add(&format!("Route{index}"), &own.route.path, (method, method), used);
+    }
+    json!({
+        "asyncapi": "3.0.0",
+        "info": info(),
+        "channels": api.channels,
+        "operations": api.operations,
+        "components": {"schemas": api.components.0},
+    })
+}
+
+#[derive(Default)]
+struct Builder {
+    channels: Map<String, Value>,
+    operations: Map<String, Value>,
+    components: Components,
+}
+
+impl Builder {
+    fn add(&mut self, name: &str, path: &str, (sending, receiving): (&str, &str), used: Use) {
+        if !used.produces && !used.consumes {
+            return;
+        }
+        let message = match used.body {
+            Some(schema) => {
+                json!({"contentType": "application/json", "payload": self.components.add(name, schema)})
+            }
+            None => json!({"description": "Any bytes."}),
+        };
+        let placeholders = RoutePath::parse(path).unwrap_or_default().placeholders.into_iter();
+        let parameters: Map<_, _> = placeholders
+            .filter(|name| name != RoutePath::REST)
+            .map(|name| (name, json!({})))
+            .collect();
+        let address = path.replace("{*", "{");
+        let channel =
+            json!({"address": address, "parameters": parameters, "messages": {"message": message}});
+        self.channels.insert(name.to_owned(), channel);
+        for (action, method, is_allowed) in
+            [("send", sending, used.produces), ("receive", receiving, used.consumes)]
+        {
+            if is_allowed {
+                let channel = json!({"$ref": format!("#/channels/{name}")});
+                let operation = json!({"action": action, "channel": channel, "bindings": {"http": {"method": method}}});
+                self.operations.insert(format!("{action}.{name}"), operation);
+            }
+        }
+    }
+}

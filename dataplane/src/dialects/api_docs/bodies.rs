@@ -1,0 +1,169 @@
+//! The JSON Schemas of what travels over HTTP.
+
+use serde_json::{Map, Value, json};
+use weir_crds::{Span, expr::schema::Schema};
+
+/// What a body must look like to fit a Topic's `schema`.
+pub(super) fn json_schema(schema: &Schema) -> Value {
+    match schema {
+        Schema::Json(text) => serde_json::from_str(text).unwrap_or_else(|_| json!({})),
+        Schema::Avro(text) => {
+            let mut named = Map::new();
+            let mut schema = from_avro(&serde_json::from_str(text).unwrap_or_default(), &mut named);
+            if !named.is_empty() {
+                schema = json!({"allOf": [schema], "$defs": named});
+            }
+            schema
+        }
+    }
+}
+
+/// Named types go to `named`, under their last name.
+fn from_avro(avro: &Value, named: &mut Map<String, Value>) -> Value {
+    let reference = |name: &str| json!({"$ref": format!("#/$defs/{}", last_name(name))});
+    let bytes = json!({"type": "string", "pattern": "^[\\x00-\\xff]*$"});
+    let kind = if avro.is_object() { &avro["type"] } else { avro };
+    if let Value::Array(members) = kind {
+        return json!({"anyOf": members.iter().map(|member| from_avro(member, named)).collect::<Vec<_>>()});
+    }
+    let defined = match kind.as_str() {
+        None if kind.is_object() => return from_avro(kind, named),
+        None => return json!({}),
+        Some(plain @ ("null" | "boolean" | "string")) => return json!({"type": plain}),
+        Some("int") => return json!({"type": "integer", "minimum": i32::MIN, "maximum": i32::MAX}),
+        Some("long") => return json!({"type": "integer", "minimum": i64::MIN, "maximum": i64::MAX}),
+        Some("float" | "double") => return json!({"type": "number"}),
+        Some("bytes") => return bytes,
+        Some("array") => return json!({"type": "array", "items": from_avro(&avro["items"], named)}),
+        Some("map") => {
+            return json!({"type": "object", "additionalProperties": from_avro(&avro["values"], named)});
+        }
+        Some("enum") => json!({"enum": avro["symbols"]}),
+        Some("fixed") => {
+            json!({"allOf": [bytes], "minLength": avro["size"], "maxLength": avro["size"]})
+        }
+        Some("record") => {
+            let fields = avro["fields"].as_array().into_iter().flatten();
+            let required = fields.clone().filter(|field| field.get("default").is_none());
+            let required: Vec<_> = required.map(|field| &field["name"]).collect();
+            let name = |field: &Value| field["name"].as_str().unwrap_or_default().to_owned();
+            let fields: Map<_, _> =
+                fields.map(|field| (name(field), from_avro(&field["type"], named))).collect();
+            json!({"type": "object", "properties": fields, "required": required, "additionalProperties": false})
+        }
+        Some(name) => return reference(name),
+    };
+    let name = avro["name"].as_str().unwrap_or_default();
+    named.insert(last_name(name).to_owned(), defined);
+    reference(name)
+}
+
+fn last_name(name: &str) -> &str {
+    name.rsplit('.').next().unwrap_or(name)
+}
+
+/// Makes the references within a schema hold at `place` in a larger document.
+pub(super) fn relocate(schema: &mut Value, place: &str) {
+    match schema {
+        Value::Array(items) => items.iter_mut().for_each(|item| relocate(item, place)),
+        Value::Object(fields) => {
+            // Either would make the references relative to something else.
+            fields.retain(|name, value| {
+                !(matches!(name.as_str(), "$id" | "$schema") && value.is_string())
+            });
+            for (name, value) in fields {
+                match (name.as_str(), &*value) {
+                    ("$ref", Value::String(to)) if to == "#" || to.starts_with("#/") => {
+                        *value = format!("{place}{}", &to[1..]).into();
+                    }
+                    _ => relocate(value, place),
+                }
+            }
+        }
+        _ => {}
+    }
+}
+
+pub(super) fn span() -> Value {
+    json!({"type": "string", "pattern": Span::PATTERN, "examples": ["30s"]})
+}
+
+fn nullable(kind: &str) -> Value {
+    json!({"type": [kind, "null"]})
+}
+
+fn base64() -> Value {
+    let pattern =
+        "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/][AQgw]==|[A-Za-z0-9+/]{2}[AEIMQUYcgkosw048]=)?$";
+    json!({"type": "string", "pattern": pattern})
+}
+
+/// A message in a batch. `body` is the schema of its topic's bodies.
+pub(super) fn incoming(body: Option<&Value>) -> Value {
+    let names = json!({"pattern": "^[^\\x00]+$"});
+    let or_null = |schema: Value| json!({"anyOf": [schema, {"type": "null"}]});
+    let mut properties = json!({
+        "key": nullable("string"),
+        "keyBase64": or_null(base64()),
+        "headers": {"type": ["object", "null"], "propertyNames": names, "additionalProperties": nullable("string")},
+        "headersBase64": {"type": ["object", "null"], "propertyNames": names, "additionalProperties": base64()},
+        "json": body.cloned().unwrap_or_else(|| json!({})),
+    });
+    let mut pairs = vec![["key", "keyBase64"]];
+    if body.is_none() {
+        (properties["text"], properties["base64"]) = (nullable("string"), or_null(base64()));
+        pairs.extend([["json", "text"], ["json", "base64"], ["text", "base64"]]);
+    }
+    // Only `json` can be null and still be a body.
+    let given = |name: &str| if name == "json" { json!({}) } else { json!({"type": "string"}) };
+    let both =
+        |[a, b]: [&str; 2]| json!({"required": [a, b], "properties": {a: given(a), b: given(b)}});
+    let pairs: Vec<_> = pairs.into_iter().map(both).collect();
+    json!({
+        "description": "With no body, it is a tombstone.",
+        "type": "object",
+        "properties": properties,
+        "additionalProperties": false,
+        "not": {"anyOf": pairs},
+    })
+}
+
+/// A consumed message. Its body may be older than the topic's schema, so that is only described.
+pub(super) fn outgoing() -> Value {
+    let text = json!({"type": "string"});
+    json!({
+        "type": "object",
+        "required": ["id", "headers", "timestamp", "deliveryCount", "metadata"],
+        "properties": {
+            "id": text,
+            "key": text,
+            "keyBase64": base64(),
+            "headers": {"type": "object", "additionalProperties": nullable("string")},
+            "headersBase64": {"type": "object", "additionalProperties": base64()},
+            "json": {"description": "The body, as the topic's schema was when it was written."},
+            "text": text,
+            "base64": base64(),
+            "receipt": text,
+            "timestamp": {"type": "string", "format": "date-time"},
+            "deliveryCount": {"type": "integer", "minimum": 1},
+            "metadata": {"type": "object"},
+        },
+    })
+}
+
+pub(super) fn stored() -> Value {
+    let properties = json!({"id": {"type": "string"}, "metadata": {"type": "object"}});
+    json!({"type": "object", "required": ["id", "metadata"], "properties": properties})
+}
+
+pub(super) fn problem() -> Value {
+    let text = json!({"type": "string"});
+    let properties =
+        json!({"type": text, "title": text, "status": {"type": "integer"}, "detail": text});
+    json!({"type": "object", "required": ["type", "title", "status", "detail"], "properties": properties})
+}
+
+/// An object with a list of `items` as its field `name`.
+pub(super) fn list_of(name: &str, items: &Value) -> Value {
+    json!({"type": "object", "required": [name], "properties": {name: {"type": "array", "items": items}}})
+}

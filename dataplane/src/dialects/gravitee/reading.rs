@@ -1,0 +1,216 @@
+//! Reading the topics of a route for a client that sends no acknowledgements.
+//!
+//! Without a last event id it reads as its identifier's consumer, and shares the work. With one it
+//! replays the log from there by itself. Only that leaves no gap: the connection that it has lost
+//! may look alive for a while, and go on taking the consumer's messages.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::try_join_all;
+use tokio::time::Instant;
+use weir_crds::{
+    expr::template::Template,
+    resources::{Entrypoint, GraviteeSettings, Qos, Route},
+};
+
+use super::{Call, event_id, failure::Failure, item::Item};
+use crate::{
+    delivery::{Consumer, Cursor, Delivery, Demand, Feed, Origin, Seek, Verdict},
+    gateway::template::TopicTemplate,
+    runtime::{
+        error::Result,
+        message::{Message, Place, Via},
+    },
+};
+
+/// How long one of several topics is waited on before the next has its turn. Waiting on all at once
+/// could take more messages than were asked for.
+const TURN: Duration = Duration::from_millis(50);
+
+/// What a `consume` route reads.
+pub(super) struct Sources {
+    topics: TopicTemplate,
+    routing_key: Option<Template>,
+}
+
+/// How a client wants to read.
+pub(super) struct Manner<'a> {
+    pub(super) entrypoint: Entrypoint,
+    pub(super) settings: Option<&'a GraviteeSettings>,
+    pub(super) last_id: Option<&'a str>,
+    /// The most messages that it holds unconfirmed.
+    pub(super) window: usize,
+}
+
+/// When it is dropped, whatever it has not confirmed comes again at `AtLeastOnce`.
+pub(super) struct Reading {
+    topics: Vec<Topic>,
+    turn: usize,
+    routing_key: Option<String>,
+    encodes_ids: bool,
+}
+
+struct Topic {
+    consumer: Arc<Consumer>,
+    name: Arc<str>,
+    feed: Feed,
+    /// After all that has been read. Absent at the levels of QoS that have no ids.
+    cursor: Option<Cursor>,
+    /// Where its replay began, if it is one.
+    resumed_at: Option<Cursor>,
+    unconfirmed: Vec<String>,
+}
+
+impl Sources {
+    pub(super) fn of(route: &Route, home: &str) -> Result<Option<Self>, String> {
+        let Some(consume) = &route.consume else { return Ok(None) };
+        let routing_key = consume.routing_key.as_deref().map(Template::parse).transpose()?;
+        Ok(Some(Self { topics: TopicTemplate::new(&consume.topic, home)?, routing_key }))
+    }
+
+    /// Fails unless every topic can be read now. It takes no message yet.
+    pub(super) async fn open(&self, call: &Call, manner: Manner<'_>) -> Result<Reading, Failure> {
+        let last_id = manner.last_id.filter(|id| !id.is_empty()).map(event_id::read).transpose()?;
+        let routing_key = self.routing_key.as_ref().map(|key| call.scope().routing_key(key));
+        let routing_key = routing_key.transpose().map_err(Failure::of_override)?;
+        // What a reader passes over is consumed, so each key needs a consumer of its own.
+        let client = match (&routing_key, &call.client.named) {
+            (Some(key), named) => Some(format!("{key} {}", named.as_deref().unwrap_or_default())),
+            (None, named) => named.clone(),
+        };
+        let mut entries = Vec::new();
+        for topic in call.topics(&self.topics, &Message::default())? {
+            let entry = call.visit.caller.consumer(call.wanted(&topic))?;
+            check_qos(manner.entrypoint, entry)?;
+            entries.push(entry);
+        }
+        let topics = entries.into_iter().map(async |entry| {
+            let consumer = entry.polled_as(client.as_deref()).await?;
+            let name = consumer.name_on_broker();
+            let given = last_id.as_ref().map(|all| all.get(&name).cloned().unwrap_or_default());
+            Topic::open(consumer, name, given, manner.window).await
+        });
+        Ok(Reading {
+            topics: try_join_all(topics).await?,
+            turn: 0,
+            routing_key,
+            encodes_ids: manner.settings.is_none_or(|own| own.encode_message_id != Some(false)),
+        })
+    }
+}
+
+/// Gravitee's table. The two strict levels rest on the last event id, and so on a log.
+fn check_qos(entrypoint: Entrypoint, consumer: &Consumer) -> Result<(), Failure> {
+    let qos = consumer.qos();
+    let fits = match (entrypoint, qos) {
+        (Entrypoint::HttpGet, Qos::None) => false,
+        (_, Qos::None | Qos::Auto) => true,
+        (Entrypoint::HttpGet | Entrypoint::Sse, _) => consumer.keeps_log(),
+        (Entrypoint::HttpPost | Entrypoint::WebSocket, _) => false,
+    };
+    fits.then_some(()).ok_or_else(|| {
+        Failure::incompatible_qos(format!(
+            "{entrypoint:?} cannot read {} at qos: {qos:?}; set qos: Auto in the Subscription {}",
+            consumer.topic, consumer.subscription
+        ))
+    })
+}
+
+impl Topic {
+    async fn open(
+        consumer: Arc<Consumer>,
+        name: String,
+        given: Option<Cursor>,
+        window: usize,
+    ) -> Result<Self> {
+        let (mut cursor, mut origin) = (None, Origin::Live(None));
+        if matches!(consumer.qos(), Qos::AtLeastOnce | Qos::AtMostOnce) {
+            // An id names every partition from the first, or resuming would skip the quiet ones.
+            let mut start = consumer.position().await?;
+            if let Some(mut given) = given {
+                given.narrow(&start);
+                given.complete(&start);
+                (start, origin) = (given.clone(), Origin::Replay(Seek::From(given)));
+            }
+            cursor = Some(start);
+        }
+        let resumed_at = cursor.clone().filter(|_| matches!(origin, Origin::Replay(_)));
+        if resumed_at.is_none() {
+            consumer.poll(Demand { max: 0, wait: Duration::ZERO }).await?;
+        }
+        let feed = Feed::new(Arc::clone(&consumer), origin, window);
+        Ok(Self { consumer, name: name.into(), feed, cursor, resumed_at, unconfirmed: Vec::new() })
+    }
+}
+
+impl Reading {
+    /// Whether the sidecar is stopping.
+    pub(super) fn is_over(&self) -> bool {
+        self.topics.iter().any(|topic| topic.feed.is_over())
+    }
+
+    /// Where to resume after all that has been read.
+    pub(super) fn last_id(&self) -> Option<String> {
+        let cursors = self.topics.iter().filter_map(|one| Some((&*one.name, one.cursor.as_ref()?)));
+        Some(event_id::write(cursors, self.encodes_ids)).filter(|id| !id.is_empty())
+    }
+
+    /// Up to `max` messages as soon as there are any, or none at `deadline`.
+    pub(super) async fn next(&mut self, max: usize, deadline: Instant) -> Result<Vec<Item>> {
+        loop {
+            let left = deadline.saturating_duration_since(Instant::now());
+            let wait = if self.topics.len() == 1 { left } else { left.min(TURN) };
+            self.turn = (self.turn + 1) % self.topics.len();
+            let deliveries = self.topics[self.turn].feed.next(Demand { max, wait }).await?;
+            let items: Vec<_> = deliveries.into_iter().filter_map(|one| self.admit(one)).collect();
+            let Topic { feed, cursor, resumed_at, .. } = &mut self.topics[self.turn];
+            // A replay has also passed what the filter turned down.
+            if resumed_at.is_some() && !feed.is_over() {
+                *cursor = Some(feed.cursor().clone());
+            }
+            if !items.is_empty() || Instant::now() >= deadline || self.is_over() {
+                return Ok(items);
+            }
+        }
+    }
+
+    fn admit(&mut self, Delivery { record, receipt, cursor, .. }: Delivery) -> Option<Item> {
+        let topic = &mut self.topics[self.turn];
+        topic.unconfirmed.extend(receipt);
+        if topic.resumed_at.is_some() {
+            topic.cursor = cursor;
+        } else if let Some(cursor) = &mut topic.cursor {
+            cursor.pass(&record.place);
+        }
+        let topic = Arc::clone(&topic.name);
+        let is_wanted = match (&self.routing_key, &record.place) {
+            (Some(pattern), Place::Queue { via: Via::RoutingKey(key), .. }) => {
+                weir_crds::config::sidecar::routing_key_matches(pattern, key)
+            }
+            _ => true,
+        };
+        is_wanted.then(|| Item { id: self.last_id(), topic, record })
+    }
+
+    /// Keeps the last `count` messages from coming again for `time`.
+    pub(super) async fn hold(&mut self, count: usize, time: Duration) -> Result<()> {
+        let Topic { consumer, unconfirmed, .. } = &self.topics[self.turn];
+        let newest = &unconfirmed[unconfirmed.len().saturating_sub(count)..];
+        if !newest.is_empty() {
+            consumer.settle(newest, &Verdict::Extend(Some(time))).await?;
+        }
+        Ok(())
+    }
+
+    /// Consumes all that has been read, once the connection has taken it.
+    pub(super) async fn confirm(&mut self) -> Result<()> {
+        for Topic { consumer, cursor, resumed_at, unconfirmed, .. } in &mut self.topics {
+            if let Some((from, to)) = resumed_at.as_ref().zip(cursor.as_ref()) {
+                consumer.pass(from, to).await;
+            } else if !unconfirmed.is_empty() {
+                consumer.settle(&std::mem::take(unconfirmed), &Verdict::Ack).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! The entrypoint webhook: what `push` sends in this dialect, and what it makes of the answer.
+
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use crate::{http::envelope, runtime::message::Message};
+
+/// These describe one connection or request, so a message must not set them for another.
+const OF_A_REQUEST: [&str; 13] = [
+    "accept-encoding",
+    "authorization",
+    "connection",
+    "content-length",
+    "cookie",
+    "expect",
+    "host",
+    "keep-alive",
+    "proxy-authorization",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// The message's headers under their own names, as far as HTTP can carry them.
+pub(crate) fn headers(message: &Message) -> HeaderMap {
+    let carried = |name: &str, value: &[u8]| -> Option<(HeaderName, HeaderValue)> {
+        let name = HeaderName::try_from(name).ok()?;
+        Some((name, envelope::plain(value)?))
+            .filter(|(name, _)| !OF_A_REQUEST.contains(&name.as_str()))
+    };
+    let mut headers = HeaderMap::new();
+    for header in &message.headers {
+        if let Some((name, value)) =
+            carried(&header.name, header.value.as_deref().unwrap_or_default())
+        {
+            let _ = headers.try_append(name, value);
+        }
+    }
+    headers
+}
+
+/// Whether an answer says that the message itself is unwanted, so that it is not tried again.
+pub(in crate::dialects) fn is_final(status: StatusCode) -> bool {
+    status.is_client_error() || status.is_redirection()
+}

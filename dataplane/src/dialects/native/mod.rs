@@ -1,0 +1,127 @@
+//! Weir's own API.
+
+mod consume;
+mod problem;
+mod produce;
+mod query;
+mod redrive;
+mod routes;
+mod settle;
+mod sse;
+mod streaming;
+mod topics;
+mod websocket;
+mod wire;
+
+use std::sync::{Arc, LazyLock};
+
+use axum::{
+    RequestPartsExt, Router,
+    body::Body,
+    extract::{FromRequest, Path, Request},
+    response::Response,
+    routing::{get, post},
+};
+use http::{Method, Uri, request::Parts};
+
+pub(crate) use self::{
+    consume::consume,
+    problem::Problem,
+    produce::produce,
+    settle::{Settling, settle},
+};
+use crate::{
+    delivery::{Caller, Wanted},
+    http::{
+        body::{self, Whole},
+        dialect::Visit,
+    },
+    runtime::{
+        error::{ErrorKind, Result},
+        telemetry::metrics::sidecar::RouteMeter,
+    },
+};
+
+pub(crate) const ROOT: &str = weir_crds::resources::NATIVE_PATH;
+
+type Answer = Result<Response, Problem>;
+
+/// The API for `caller`, or for the caller of a request's [`Visit`] if it has one.
+pub(crate) fn router(caller: Arc<Caller>) -> Router {
+    let mut router = Router::new().route(ROOT, get(topics::list));
+    for topic in ["{first}", "{first}/{second}"] {
+        let path = |last| format!("{ROOT}/{topic}/{last}");
+        // A HEAD would take messages and show none, so `get` alone will not do.
+        let messages = post(|call| produce(call, |_, _, _| Ok(()))).get(consume).head(wrong_method);
+        router =
+            router.route(&path("messages"), messages).route(&path("batch"), post(produce::batch));
+        router = router.route(&path("redrive"), post(redrive::redrive));
+        for (verb, settling) in Settling::ALL {
+            router = router.route(&path(verb), post(move |call| settle(call, settling)));
+        }
+    }
+    router.method_not_allowed_fallback(wrong_method).fallback(no_route).with_state(caller)
+}
+
+/// The meter of the route that `path`, which is under [`ROOT`], may be on.
+pub(crate) fn meter(path: &str) -> Option<&'static RouteMeter> {
+    static METERS: LazyLock<[(&str, RouteMeter); 7]> = LazyLock::new(|| {
+        ["/messages", "/batch", "/ack", "/nack", "/extend", "/redrive", ROOT].map(|end| {
+            let route =
+                if end == ROOT { ROOT.to_owned() } else { format!("{ROOT}/{{topic}}{end}") };
+            (end, RouteMeter::new(None, &route))
+        })
+    });
+    METERS.iter().find(|(end, _)| path.ends_with(end)).map(|(_, meter)| meter)
+}
+
+async fn wrong_method(method: Method) -> Problem {
+    Problem::wrong_method(&method)
+}
+
+async fn no_route(uri: Uri) -> Problem {
+    let cause = format!("there is no route {:?}; GET {ROOT} lists what may be used", uri.path());
+    ErrorKind::NotFound.because(cause).into()
+}
+
+fn acting(extensions: &http::Extensions, own: &Arc<Caller>) -> Arc<Caller> {
+    Arc::clone(extensions.get::<Visit>().map_or(own, |visit| &visit.caller))
+}
+
+/// A request about one topic.
+pub(crate) struct Call {
+    caller: Arc<Caller>,
+    topic: String,
+    head: Parts,
+    /// Behind a lock only so that a call can be borrowed across an await.
+    body: parking_lot::Mutex<Body>,
+}
+
+impl Call {
+    pub(crate) fn new(caller: Arc<Caller>, topic: String, request: Request) -> Self {
+        let (head, body) = request.into_parts();
+        Self { caller, topic, head, body: body.into() }
+    }
+
+    fn wanted(&self) -> Wanted<'_> {
+        crate::http::dialect::wanted(&self.head.headers, &self.topic)
+    }
+
+    async fn body(&self) -> Result<Whole> {
+        let body = std::mem::take(&mut *self.body.lock());
+        body::read(&self.head.headers, body).await
+    }
+}
+
+impl FromRequest<Arc<Caller>> for Call {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, caller: &Arc<Caller>) -> Result<Self, Problem> {
+        let mut call = Self::new(acting(request.extensions(), caller), String::new(), request);
+        let Path(segments) = call.head.extract::<Path<Vec<String>>>().await.map_err(|_| {
+            ErrorKind::BadInput.because("the topic's name is not UTF-8; correct the path")
+        })?;
+        call.topic = segments.join("/");
+        Ok(call)
+    }
+}

@@ -1,0 +1,158 @@
+//! The routes of ApiEndpoints, in Weir's own manners.
+
+use std::sync::Arc;
+
+use axum::{
+    body::Body,
+    extract::Request,
+    response::{IntoResponse, Response},
+};
+use http::{HeaderName, Method, request::Parts};
+use weir_crds::{Span, resources::Route};
+
+use super::{Call, Problem, Settling};
+use crate::{
+    dialects::native,
+    gateway::{
+        Failure, Manner, Outcome, Pipe,
+        template::{Publication, Scope, TopicTemplate},
+    },
+    http::{
+        body,
+        dialect::{Dialect, Handler, Mount, Protection, Setup, Visit},
+        envelope,
+    },
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::Message,
+    },
+};
+
+/// Tells whether every backend has given its part of an answer.
+const COMPLETE: HeaderName = HeaderName::from_static("weir-complete");
+
+pub(crate) struct Weir;
+
+impl Dialect for Weir {
+    fn route(&self, route: &Route, setup: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
+        let home = &setup.endpoint.id.namespace;
+        if let Some(produce) = &route.produce {
+            let publication = Publication::new(produce, home)?;
+            return Ok(vec![Mount::of(route, Produce { publication, timeout: route.timeout })]);
+        }
+        let Some(consume) = &route.consume else {
+            return Ok(vec![Mount::of(route, Pipe::new(route.clone(), Manner::Weir, setup)?)]);
+        };
+        let topic = TopicTemplate::new(&consume.topic, home)?;
+        let settles = Settling::ALL.map(|(verb, settling)| Mount {
+            method: Some(Method::POST),
+            path: format!("{}/{verb}", route.path.trim_end_matches('/')),
+            protection: Protection::Identity,
+            handler: Arc::new(Consume { topic: topic.clone(), settling: Some(settling) }),
+        });
+        Ok([Mount::of(route, Consume { topic, settling: None })]
+            .into_iter()
+            .chain(settles)
+            .collect())
+    }
+
+    fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount> {
+        let bases = setup.endpoint.base_paths.iter();
+        bases.flat_map(|base| Mount::under(base, native::router(Arc::default()))).collect()
+    }
+
+    fn refuse(&self, error: Error, _: &Parts) -> Response {
+        Problem::from(error).into_response()
+    }
+}
+
+struct Produce {
+    publication: Publication,
+    timeout: Option<Span>,
+}
+
+impl Handler for Produce {
+    async fn handle(&self, visit: Visit, request: Request) -> Response {
+        let producing = self.produce(&visit, request);
+        let Some(timeout) = self.timeout else { return producing.await.into_response() };
+        let late = |_| {
+            let cause =
+                format!("the route's timeout of {timeout} passed, so the outcome is unknown");
+            Err(ErrorKind::OutcomeUnknown.because(cause).into())
+        };
+        let answer = tokio::time::timeout_at(visit.began + timeout.get(), producing).await;
+        answer.unwrap_or_else(late).into_response()
+    }
+}
+
+impl Produce {
+    async fn produce(&self, visit: &Visit, request: Request) -> Result<Response, Problem> {
+        let (mut head, mut body) = request.into_parts();
+        let mut message = Message::default();
+        if self.publication.topic.reads_message() {
+            let bytes = body::read(&head.headers, body).await?.bytes;
+            body::forget_coding(&mut head.headers);
+            (message, body) = (envelope::open(&head.headers, bytes.clone()), Body::from(bytes));
+        }
+        let topic = self.publication.topic.fill(&Scope::new(&head, visit), &message)?;
+        let request = Request::from_parts(head, body);
+        let call = Call::new(Arc::clone(&visit.caller), topic.clone(), request);
+        native::produce(call, |head, subscription, message| {
+            let scope = Scope::new(head, visit).acting(subscription, &topic);
+            self.publication.complete(&scope, message)
+        })
+        .await
+    }
+}
+
+struct Consume {
+    topic: TopicTemplate,
+    settling: Option<Settling>,
+}
+
+impl Handler for Consume {
+    async fn handle(&self, visit: Visit, request: Request) -> Response {
+        let (mut head, body) = request.into_parts();
+        let topic = match self.topic.fill(&Scope::new(&head, &visit), &Message::default()) {
+            Ok(topic) => topic,
+            Err(error) => return Problem::from(error).into_response(),
+        };
+        let caller = Arc::clone(&visit.caller);
+        head.extensions.insert(visit);
+        let call = Call::new(caller, topic, Request::from_parts(head, body));
+        match self.settling {
+            None => native::consume(call).await,
+            Some(settling) => native::settle(call, settling).await,
+        }
+        .into_response()
+    }
+}
+
+impl Handler for Pipe {
+    async fn handle(&self, visit: Visit, request: Request) -> Response {
+        self.answer(&visit, request).await.map_err(Problem::from).into_response()
+    }
+}
+
+impl Pipe {
+    /// The answer in Weir's manners, which leaves the wording of a failure to the dialect.
+    pub(crate) async fn answer(&self, visit: &Visit, request: Request) -> Result<Response> {
+        let failure = match self.run(visit, request).await {
+            Outcome::Passed(response) => return Ok(response),
+            Outcome::Merged { response, is_complete } => {
+                let complete = [(COMPLETE, if is_complete { "true" } else { "false" })];
+                return Ok((complete, response).into_response());
+            }
+            Outcome::Failed(failures) => failures.into_iter().next(),
+        };
+        Err(match failure {
+            Some(Failure::Status(refusal)) if refusal.is_passed => return Ok(refusal.response()),
+            Some(Failure::Status(refusal)) => ErrorKind::BadGateway
+                .because(format!("a backend answered {}; see its log", refusal.status)),
+            Some(Failure::Other(error)) => error,
+            Some(Failure::Late) | None => ErrorKind::GatewayTimeout.because(
+                "no backend answered within the route's timeout, so the outcome is unknown",
+            ),
+        })
+    }
+}

@@ -1,0 +1,42 @@
+//! What both kinds of stream send.
+
+use std::time::Duration;
+
+use futures::Stream;
+
+use crate::{
+    delivery::{Delivery, Demand, Feed},
+    runtime::error::{Error, ErrorKind},
+};
+
+/// The longest that a stream stays silent. It is below the idle limits of usual proxies.
+pub(super) const HEARTBEAT: Duration = Duration::from_secs(15);
+const RETRY: Duration = Duration::from_secs(2);
+
+pub(super) enum News {
+    Messages(Vec<Delivery>),
+    Heartbeat,
+    /// The stream goes on if that may pass, and otherwise ends.
+    Trouble(Error),
+}
+
+/// Reads from `feed` only while it is polled itself. It ends when the sidecar stops.
+pub(super) fn news(feed: Feed, max: usize) -> impl Stream<Item = News> {
+    futures::stream::unfold(Some((feed, false)), move |state| async move {
+        let (mut feed, has_failed) = state.filter(|(feed, _)| !feed.is_over())?;
+        if has_failed {
+            tokio::time::sleep(RETRY).await;
+        }
+        Some(match feed.next(Demand { max, wait: HEARTBEAT }).await {
+            Ok(deliveries) if deliveries.is_empty() => (News::Heartbeat, Some((feed, false))),
+            Ok(deliveries) => (News::Messages(deliveries), Some((feed, false))),
+            Err(error) => {
+                let is_final = matches!(
+                    error.kind,
+                    ErrorKind::Forbidden | ErrorKind::BadInput | ErrorKind::LeaseLost
+                );
+                (News::Trouble(error), (!is_final).then_some((feed, true)))
+            }
+        })
+    })
+}

@@ -1,0 +1,153 @@
+//! What the dialects that manage topics share: finding a topic by the name that its callers know,
+//! and changing topics and keys.
+
+use std::{borrow::Cow, sync::Arc};
+
+use percent_encoding::percent_decode_str;
+use weir_crds::{
+    Id,
+    config::sidecar::{Catalog, Change, Denial, Endpoint, ListedTopic},
+};
+
+use crate::{
+    delivery::{Caller, Consumer, Edition, Producer, Provisioning, Wanted},
+    http::dialect::Setup,
+    runtime::error::{ErrorKind, Result},
+};
+
+/// One endpoint's topics, under one configuration.
+pub(super) struct Directory {
+    pub(crate) endpoint: Endpoint,
+    pub(super) catalog: Catalog,
+    provisioning: Provisioning,
+}
+
+/// What a request's name for a topic may stand for.
+pub(super) struct TopicName {
+    /// A declared Topic, by its own name or by its `topicName`. That comes first.
+    pub(crate) declared: Option<Id>,
+    /// A topic that was made over REST.
+    pub(crate) made: String,
+}
+
+impl Directory {
+    pub(crate) fn new(setup: &Setup<'_>) -> Self {
+        Self::of(setup.endpoint, setup.provisioning)
+    }
+
+    fn of(endpoint: &Endpoint, provisioning: &Provisioning) -> Self {
+        let mut endpoint = endpoint.clone();
+        let catalog = endpoint.catalog.take().unwrap_or_default();
+        Self { endpoint, catalog, provisioning: provisioning.clone() }
+    }
+
+    /// The configuration that is served now, which may be newer than this one's.
+    pub(super) fn latest(&self) -> Result<Arc<Edition>> {
+        let gone = || ErrorKind::Unavailable.because("this endpoint is no longer served");
+        self.provisioning.latest().ok_or_else(gone)
+    }
+
+    /// The same endpoint's, in a later configuration.
+    pub(super) fn renew(&self, edition: &Edition) -> Result<Self> {
+        Ok(Self::of(edition.endpoint(&self.endpoint.id)?, &self.provisioning))
+    }
+
+    /// The decoded segments of `path` beneath `basePath`, with none for a final slash.
+    pub(crate) fn segments<'a>(&self, path: &'a str) -> Result<Vec<Cow<'a, str>>> {
+        let path = path.strip_prefix(self.endpoint.settings.base_path()).unwrap_or(path);
+        let segments = path.strip_suffix('/').unwrap_or(path).split('/').skip(1);
+        let decoded = segments.map(|segment| percent_decode_str(segment).decode_utf8());
+        let decoded: Result<_, _> = decoded.collect();
+        decoded.map_err(|_| ErrorKind::BadInput.because("the path is not UTF-8; correct it"))
+    }
+
+    /// The topics that `caller` is shown: all that were made here, and the declared ones that it has
+    /// a grant for.
+    pub(crate) fn topics<'a>(
+        &'a self,
+        caller: &'a Caller,
+    ) -> impl Iterator<Item = &'a ListedTopic> {
+        self.catalog.topics.iter().filter(|topic| is_shown(topic, caller))
+    }
+
+    /// One of [`Directory::topics`]. The error is `NotFound` only if the name is free.
+    pub(crate) fn find(&self, caller: &Caller, name: &TopicName) -> Result<&ListedTopic> {
+        let declared = name.declared.as_ref().and_then(|id| {
+            let topics = self.catalog.topics.iter().filter(|topic| topic.origin.is_none());
+            let mut topics = topics.filter(|topic| topic.id.namespace == id.namespace);
+            let by_name = topics.clone().find(|topic| topic.id == *id);
+            by_name.or_else(|| topics.find(|topic| topic.topic_name == id.name))
+        });
+        let made = &name.made;
+        match declared.or_else(|| Some(self.catalog.made(made)?.0)) {
+            Some(topic) if is_shown(topic, caller) => Ok(topic),
+            None if name.declared.as_ref().is_none_or(|id| !caller.knows_of(id)) => {
+                Err(ErrorKind::NotFound.because(format!("there is no topic {made:?}; create it")))
+            }
+            _ => Err(ErrorKind::Forbidden.because(format!(
+                "this caller has no grant for the topic {made:?}; add it to its Subscription"
+            ))),
+        }
+    }
+
+    /// The name in a [`Change`] of a topic, unless that is declared and so not to be changed here.
+    pub(super) fn changeable(&self, caller: &Caller, name: &TopicName) -> Result<String> {
+        let topic = self.find(caller, name)?;
+        topic.origin.as_ref().map(|origin| origin.name.clone()).ok_or_else(|| {
+            let id = &topic.id;
+            ErrorKind::Forbidden.because(format!("the Topic {id} is declared; change its manifest"))
+        })
+    }
+
+    /// Returns once `change` can be used.
+    pub(crate) async fn change(&self, by: &Caller, change: Change) -> Result<Arc<Edition>, Denial> {
+        let nobody = || Denial::Forbidden("this caller acts as no Subscription".to_owned());
+        let subscription = by.clients().keys().next().ok_or_else(nobody)?;
+        self.provisioning.change(&self.endpoint, subscription, change).await
+    }
+
+    /// The consumer of `entry` that callers know as `id`, in its place on the broker.
+    pub(crate) async fn client(&self, entry: &Consumer, id: &str) -> Result<Arc<Consumer>> {
+        self.provisioning.placed_client(&self.endpoint.id, entry, id).await
+    }
+}
+
+fn is_shown(topic: &ListedTopic, caller: &Caller) -> bool {
+    topic.origin.is_some() || producer(caller, topic).is_ok() || consumer(caller, topic).is_ok()
+}
+
+/// The name by which a list shows a declared Topic: its own, unless its clients know it by a
+/// `topicName` that no resource could have.
+pub(super) fn listed_name<'a>(topic: &'a ListedTopic, home: &str) -> Cow<'a, str> {
+    let is_foreign = topic.topic_name.contains(|c: char| c.is_ascii_uppercase() || c == '_');
+    match &topic.origin {
+        Some(origin) => Cow::from(&origin.name),
+        None if topic.id.namespace != home => topic.id.to_string().into(),
+        None => Cow::from(if is_foreign { &topic.topic_name } else { &topic.id.name }),
+    }
+}
+
+pub(crate) fn producer<'a>(caller: &'a Caller, topic: &ListedTopic) -> Result<&'a Arc<Producer>> {
+    grant(caller, topic, "write to", |wanted| caller.producer(wanted))
+}
+
+pub(crate) fn consumer<'a>(caller: &'a Caller, topic: &ListedTopic) -> Result<&'a Arc<Consumer>> {
+    grant(caller, topic, "read", |wanted| caller.consumer(wanted))
+}
+
+/// These APIs cannot name a Subscription, so of several the first that has the grant is taken.
+fn grant<T>(
+    caller: &Caller,
+    topic: &ListedTopic,
+    verb: &str,
+    find: impl Fn(Wanted<'_>) -> Result<T>,
+) -> Result<T> {
+    let id = topic.id.to_string();
+    let as_one = |own: &Id| find(Wanted { topic: &id, subscription: Some(&own.to_string()) }).ok();
+    caller.clients().keys().find_map(as_one).ok_or_else(|| {
+        ErrorKind::Forbidden.because(match &topic.origin {
+            Some(origin) => format!("this caller may not {verb} {:?}; ask its owner", origin.name),
+            None => format!("this caller may not {verb} {id}; add the Topic to its Subscription"),
+        })
+    })
+}

@@ -1,0 +1,201 @@
+//! One backend of a route, with its breaker, its rate limit and its concurrent copies.
+
+use std::sync::Arc;
+
+use axum::{body::Body, response::Response};
+use bytes::Bytes;
+use futures::{FutureExt, future::select_ok};
+use tokio::time::Instant;
+use weir_crds::resources::{self, Route};
+
+use super::{
+    Failure, Manner, Refusal,
+    breaker::{Breaker, Trial},
+    by,
+    data::{self, Node, Object},
+    forward::Forward,
+    service::Service,
+    template::{Publication, Scope, TopicTemplate},
+    topic::{self, Lease},
+};
+use crate::{
+    http::{body, budget::Held, dialect::Setup},
+    runtime::{
+        error::ErrorKind,
+        telemetry::metrics::{Counter, sidecar::BACKEND_FAILURES},
+        token_bucket::Bucket,
+    },
+};
+
+pub(super) struct Backend {
+    spec: Arc<resources::Backend>,
+    manner: Manner,
+    kind: Kind,
+    copies: u32,
+    /// Whether a failing status is the route's own.
+    passes_status: bool,
+    breaker: Option<Arc<Breaker>>,
+    bucket: Option<Arc<Bucket>>,
+    failures: Arc<Counter>,
+}
+
+enum Kind {
+    Http(Box<Service>),
+    Produce(Publication, Forward),
+    Consume(TopicTemplate),
+}
+
+/// What a backend is called with.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub(super) scope: Scope<'a>,
+    pub(super) body: &'a Bytes,
+    pub(super) deadline: Instant,
+}
+
+/// What one backend adds to an answer.
+#[derive(Default)]
+pub(super) struct Piece {
+    pub(super) data: Option<Object>,
+    pub(super) is_complete: bool,
+    /// The bytes that it was read from.
+    pub(super) size: usize,
+    pub(super) held: Option<Held>,
+    pub(super) lease: Option<Lease>,
+}
+
+impl Backend {
+    pub(super) fn new(
+        route: &Route,
+        index: usize,
+        manner: Manner,
+        setup: &mut Setup<'_>,
+    ) -> Result<Self, String> {
+        let spec = route.backends.get(index).ok_or("it has no such backend")?;
+        let (id, forward) = (&setup.endpoint.id, Forward::new(route, spec, manner));
+        let kind = match (&spec.produce, &spec.consume) {
+            (Some(produce), _) => Kind::Produce(Publication::new(produce, &id.namespace)?, forward),
+            (_, Some(consume)) => Kind::Consume(TopicTemplate::new(&consume.topic, &id.namespace)?),
+            _ => Kind::Http(Service::new(route, spec, forward, manner, setup.kept)?.into()),
+        };
+        let name = format!("backend {index} of {} {} in {id}", route.method().as_str(), route.path);
+        let breaker = spec.circuit_breaker.map(|settings| {
+            setup.kept.get((&name, &spec.hosts, settings), || Breaker::new(name.clone(), settings))
+        });
+        Ok(Self {
+            spec: spec.clone().into(),
+            manner,
+            kind,
+            copies: route.concurrent_calls.map_or(1, i32::unsigned_abs),
+            passes_status: spec.pass_error_status
+                && index == 0
+                && (route.sequential || route.backends.len() == 1),
+            breaker,
+            failures: BACKEND_FAILURES.series([&id.to_string(), &route.path, &index.to_string()]),
+            bucket: spec
+                .rate_limit
+                .map(|limit| setup.kept.get((&name, limit), || Bucket::new(&limit))),
+        })
+    }
+
+    /// Streams `body` to the backend and its answer back, which breaks off at `deadline`.
+    pub(super) async fn pass(
+        &self,
+        scope: Scope<'_>,
+        body: Body,
+        deadline: Instant,
+    ) -> Result<Response, Failure> {
+        let Kind::Http(service) = &self.kind else {
+            return Err(Failure::of_backend("no-op needs a backend with hosts"));
+        };
+        let response = self.guarded(by(deadline, service.pass(scope, body))).await?;
+        let late = |()| ErrorKind::GatewayTimeout.because("the route's timeout has passed");
+        Ok(response
+            .map(|body| body::until(body, Box::pin(tokio::time::sleep_until(deadline)).map(late))))
+    }
+
+    /// The first copy to succeed cancels the others. If none does, the last failure stands.
+    pub(super) async fn call(&self, call: Call<'_>) -> Result<Piece, Failure> {
+        let copies = (0..self.copies.max(1)).map(|_| Box::pin(self.guarded(self.attempt(call))));
+        match (select_ok(copies).await, &self.spec.error_details) {
+            (Ok((piece, _cancelled)), _) => Ok(piece),
+            (Err(Failure::Status(refusal)), Some(name)) => Ok(details(name, &refusal)),
+            (Err(Failure::Status(mut refusal)), None) => {
+                refusal.is_passed = self.passes_status;
+                Err(Failure::Status(refusal))
+            }
+            (Err(failure), _) => Err(failure),
+        }
+    }
+
+    async fn attempt(&self, call: Call<'_>) -> Result<Piece, Failure> {
+        match &self.kind {
+            Kind::Http(service) => {
+                let (bytes, held) = by(call.deadline, service.fetch(call)).await?;
+                Ok(Piece { held: Some(held), ..self.read(bytes).await? })
+            }
+            Kind::Produce(publication, forward) => {
+                by(call.deadline, topic::publish(publication, forward, call)).await?;
+                Ok(Piece { is_complete: true, ..Piece::default() })
+            }
+            Kind::Consume(topic) => {
+                let (bytes, lease) = topic::take(topic, call).await?;
+                let piece = self.read(bytes).await;
+                if let (Err(Failure::Other(error)), Some(lease)) = (&piece, &lease) {
+                    lease.refuse(error).await;
+                }
+                Ok(Piece { lease, ..piece? })
+            }
+        }
+    }
+
+    async fn read(&self, bytes: Bytes) -> Result<Piece, Failure> {
+        let (spec, manner, size) = (Arc::clone(&self.spec), self.manner, bytes.len());
+        let read = move || data::decode(&bytes, &spec, manner).map(|data| data::shape(data, &spec));
+        let data = data::sparing_the_thread(size, read).await?.map_err(Failure::of_backend)?;
+        Ok(Piece { data: Some(data), is_complete: true, size, ..Piece::default() })
+    }
+
+    async fn guarded<T>(
+        &self,
+        call: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let open =
+            || Failure::of_backend("it kept failing, so its circuit breaker is open; retry later");
+        let trial =
+            self.breaker.as_ref().map(|breaker| breaker.admit().ok_or_else(open)).transpose()?;
+        if self.bucket.as_ref().is_some_and(|bucket| bucket.take().is_err()) {
+            return Err(Failure::of_backend("it is over its rate limit; retry later"));
+        }
+        let result = call.await;
+        match &result {
+            Ok(_) => trial.into_iter().for_each(Trial::succeed),
+            Err(Failure::Status(_)) if self.spec.error_details.is_some() => {
+                trial.into_iter().for_each(Trial::succeed);
+            }
+            Err(Failure::Late) if self.spec.consume.is_some() => {}
+            // No caller can open the breaker for the others with a request that never leaves.
+            Err(Failure::Other(error))
+                if !matches!(error.kind, ErrorKind::BadGateway | ErrorKind::Unavailable) => {}
+            Err(_) => {
+                self.failures.inc();
+                trial.into_iter().for_each(Trial::fail);
+            }
+        }
+        result
+    }
+}
+
+fn details(name: &str, Refusal { status, content_type, body, .. }: &Refusal) -> Piece {
+    let text = |bytes: &[u8]| Node::Text(String::from_utf8_lossy(bytes).into_owned());
+    let mut details =
+        Object::from([("http_status_code".into(), Node::Raw(status.as_str().to_owned().into()))]);
+    if !body.is_empty() {
+        details.insert("http_body".into(), text(body));
+        details.extend(
+            content_type.as_ref().map(|kind| ("http_body_encoding".into(), text(kind.as_bytes()))),
+        );
+    }
+    let data = Object::from([(format!("error_{name}"), Node::Object(details))]);
+    Piece { data: Some(data), size: body.len(), ..Piece::default() }
+}

@@ -1,0 +1,77 @@
+//! The data in answers: read, shaped and written again, with every digit of its numbers.
+
+mod flatmap;
+mod format;
+#[cfg(test)]
+mod fuzz;
+mod node;
+mod shape;
+mod xml;
+mod yaml;
+
+use bytes::Bytes;
+use weir_crds::resources::{Backend, BackendEncoding};
+
+pub(super) use self::{
+    flatmap::flatmap,
+    format::Format,
+    node::{Node, Object},
+    shape::{shape, text_at},
+};
+use super::{Failure, Manner};
+use crate::runtime::limits;
+
+/// The key of an answer that is a list.
+const COLLECTION: &str = "collection";
+/// The key of an answer that is a text or a scalar.
+const CONTENT: &str = "content";
+/// Work on more bytes than this would hold other requests up.
+const MAX_INLINE_BYTES: usize = 64 << 10;
+
+pub(super) fn decode(bytes: &Bytes, spec: &Backend, manner: Manner) -> Result<Object, String> {
+    let under = |key: &str, node| Object::from([(key.to_owned(), node)]);
+    let encoding = spec.encoding.unwrap_or_default();
+    match encoding {
+        BackendEncoding::String | BackendEncoding::NoOp => {
+            Ok(under(CONTENT, Node::Text(String::from_utf8_lossy(bytes).into_owned())))
+        }
+        _ if manner.accepts_empty() && bytes.trim_ascii().is_empty() => Ok(Object::new()),
+        BackendEncoding::Xml => xml::read(bytes),
+        BackendEncoding::Json | BackendEncoding::Safejson => {
+            let (node, takes_any) = (Node::parse(bytes)?, encoding == BackendEncoding::Safejson);
+            match node.first_byte() {
+                Some(b'{') if takes_any || !spec.is_collection => Ok(node.into_object()),
+                Some(b'[') if takes_any || spec.is_collection => Ok(under(COLLECTION, node)),
+                _ if takes_any => Ok(under(CONTENT, node)),
+                _ if spec.is_collection => {
+                    Err("its answer is no JSON list, as isCollection says".to_owned())
+                }
+                _ => Err("its answer is no JSON object; see isCollection and encoding".to_owned()),
+            }
+        }
+    }
+}
+
+/// The levels and the values that an answer may have, which bound its stack and its memory.
+fn bounds() -> (usize, usize) {
+    (limits::get().max_nesting, limits::get().max_backend_values)
+}
+
+fn too_intricate() -> String {
+    let (depth, values) = bounds();
+    format!(
+        "its answer is over {depth} levels deep, or has over {values} values; see --max-nesting \
+         and --max-backend-values"
+    )
+}
+
+/// Does `work` on `bytes` of data, on another thread if that is much.
+pub(super) async fn sparing_the_thread<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Failure> {
+    if bytes <= MAX_INLINE_BYTES {
+        return Ok(work());
+    }
+    tokio::task::spawn_blocking(work).await.map_err(Failure::of_backend)
+}

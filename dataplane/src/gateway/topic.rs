@@ -1,0 +1,87 @@
+//! Topics as backends: one call moves one message.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::header;
+use tokio::time::Instant;
+
+use super::{
+    Failure,
+    backend::Call,
+    forward::Forward,
+    template::{Publication, TopicTemplate},
+};
+use crate::{
+    delivery::{Consumer, Demand, Verdict, Wanted},
+    runtime::{
+        error::{Error, ErrorKind},
+        message::{Header, Message},
+    },
+};
+
+/// Keeps a message that cannot be decoded from being all that callers get.
+const UNREADABLE_DELAY: Duration = Duration::from_secs(30);
+
+pub(super) async fn publish(
+    publication: &Publication,
+    forward: &Forward,
+    call: Call<'_>,
+) -> Result<(), Failure> {
+    let Call { scope, body, .. } = call;
+    let passed = forward.headers(&scope.head.headers, true);
+    let headers = passed.keys().filter(|name| **name != header::AUTHORIZATION).filter_map(|name| {
+        Some(Header::new(name.to_string(), Bytes::copy_from_slice(passed.get(name)?.as_bytes())))
+    });
+    let mut message =
+        Message { headers: headers.collect(), body: Some(body.clone()), ..Message::default() };
+    let topic = publication.topic.fill(&scope, &message)?;
+    let producer = scope.visit.caller.producer(Wanted { topic: &topic, subscription: None })?;
+    publication.complete(&scope.acting(&producer.subscription, &topic), &mut message)?;
+    producer.publish_one(message).await?;
+    Ok(())
+}
+
+/// Waits for one message until the deadline, and gives its body.
+pub(super) async fn take(
+    topic: &TopicTemplate,
+    call: Call<'_>,
+) -> Result<(Bytes, Option<Lease>), Failure> {
+    let topic = topic.fill(&call.scope, &Message::default())?;
+    let consumer =
+        call.scope.visit.caller.consumer(Wanted { topic: &topic, subscription: None })?;
+    if consumer.is_pushed() {
+        return Err(ErrorKind::Forbidden
+            .because("this topic's messages are pushed; remove push")
+            .into());
+    }
+    let wait = call.deadline.saturating_duration_since(Instant::now());
+    let delivery = consumer.poll(Demand { max: 1, wait }).await?.pop().ok_or(Failure::Late)?;
+    let lease = delivery.receipt.map(|receipt| Lease { consumer: Arc::clone(consumer), receipt });
+    Ok((delivery.record.message.body.clone().unwrap_or_default(), lease))
+}
+
+/// A message that is taken and not yet settled. If settling fails, or is left out, it comes again.
+pub(super) struct Lease {
+    consumer: Arc<Consumer>,
+    receipt: String,
+}
+
+impl Lease {
+    pub(super) async fn acknowledge(&self) {
+        self.settle(Verdict::Ack).await;
+    }
+
+    pub(super) async fn refuse(&self, error: &Error) {
+        self.settle(Verdict::Nack {
+            delay: UNREADABLE_DELAY,
+            backoff: true,
+            reason: Some((*error.detail).into()),
+        })
+        .await;
+    }
+
+    async fn settle(&self, verdict: Verdict) {
+        let _ = self.consumer.settle(std::slice::from_ref(&self.receipt), &verdict).await;
+    }
+}

@@ -1,0 +1,39 @@
+//! What a request's `Accept` asks for.
+
+use http::{
+    HeaderMap, HeaderName,
+    header::{ACCEPT, ACCEPT_ENCODING},
+};
+
+/// The media ranges that it takes, in lower case, the most wanted first.
+pub(crate) fn ranges(headers: &HeaderMap) -> Vec<String> {
+    wanted_in(headers, &ACCEPT)
+}
+
+/// Whether its `Accept-Encoding` takes gzip.
+pub(crate) fn gzip(headers: &HeaderMap) -> bool {
+    wanted_in(headers, &ACCEPT_ENCODING).iter().any(|coding| coding == "gzip")
+}
+
+fn wanted_in(headers: &HeaderMap, name: &HeaderName) -> Vec<String> {
+    let lines = headers.get_all(name).iter().filter_map(|line| line.to_str().ok());
+    let ranges = lines.flat_map(|line| line.split(',')).filter_map(|range| {
+        let mut parts = range.split(';').map(str::trim);
+        let name = parts.next().filter(|name| !name.is_empty())?.to_ascii_lowercase();
+        let weight = parts.find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1_f32);
+        (weight > 0.0).then_some((weight, name))
+    });
+    let mut ranges: Vec<_> = ranges.collect();
+    ranges.sort_by(|(a, _), (b, _)| b.total_cmp(a));
+    ranges.into_iter().map(|(_, name)| name).collect()
+}
+
+/// Whether it asks for `media_type` by name.
+pub(crate) fn names(headers: &HeaderMap, media_type: &str) -> bool {
+    ranges(headers).iter().any(|range| range == media_type)
+}
+
+/// Whether it takes JSON, by name or with all else.
+pub(crate) fn json(headers: &HeaderMap) -> bool {
+    ranges(headers).iter().any(|range| range == "application/json" || range == "*/*")
+}

@@ -1,0 +1,68 @@
+//! The bytes that all requests together may hold.
+
+use std::sync::LazyLock;
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::runtime::{
+    error::{Error, ErrorKind, Result},
+    limits,
+};
+
+/// Larger bodies leave an eighth of the budget alone, so that they hold up no acknowledgement and
+/// no ordinary message.
+const SMALL: usize = 64 << 10;
+/// About what one message of a batch takes besides its bytes, until it is confirmed.
+const MESSAGE_BYTES: usize = 512;
+
+static BUDGET: LazyLock<Semaphore> =
+    LazyLock::new(|| Semaphore::new(limits::get().total_body_bytes()));
+
+/// A part of the budget, until it is dropped.
+#[derive(Default)]
+pub(crate) struct Held(Option<SemaphorePermit<'static>>);
+
+impl Held {
+    pub(crate) fn new(bytes: usize) -> Result<Self> {
+        let mut held = Self::default();
+        held.grow(bytes).map(|()| held)
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.0.as_ref().map_or(0, SemaphorePermit::num_permits)
+    }
+
+    /// Fails unless it could grow by `bytes` now.
+    pub(super) fn check_room(&self, bytes: usize) -> Result<()> {
+        let spared = if self.bytes() + bytes > SMALL { reserve() } else { 0 };
+        if bytes + spared <= BUDGET.available_permits() { Ok(()) } else { Err(used_up()) }
+    }
+
+    pub(crate) fn grow(&mut self, bytes: usize) -> Result<()> {
+        self.check_room(bytes)?;
+        let more = bytes.try_into().ok().and_then(|bytes| BUDGET.try_acquire_many(bytes).ok());
+        let more = more.ok_or_else(used_up)?;
+        match &mut self.0 {
+            Some(held) => held.merge(more),
+            None => self.0 = Some(more),
+        }
+        Ok(())
+    }
+
+    /// Counts the messages that a body was split into, but never for more than an idle sidecar has.
+    pub(crate) fn add_messages(&mut self, count: usize) -> Result<()> {
+        let most = (limits::get().total_body_bytes() - 2 * reserve()).saturating_sub(self.bytes());
+        self.grow(count.saturating_mul(MESSAGE_BYTES).min(most))
+    }
+}
+
+fn reserve() -> usize {
+    limits::get().total_body_bytes() / 8
+}
+
+fn used_up() -> Error {
+    ErrorKind::SlowDown.because(
+        "too many bytes are on their way through the sidecar; slow down, or raise \
+         --max-total-body-size",
+    )
+}

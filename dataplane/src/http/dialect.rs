@@ -1,0 +1,232 @@
+//! What a dialect gives the server, and what it gets from it.
+//!
+//! The server finds a request's [`Mount`], and sees to CORS, identity, rate limits and the request's
+//! schema. Then it calls the mount's [`Handler`], or has the [`Dialect`] word the refusal.
+
+use std::{net::IpAddr, sync::Arc};
+
+use axum::{Router, extract::Request, response::Response};
+use futures::future::BoxFuture;
+use http::{Method, request::Parts};
+use serde_json::Value;
+use tokio::time::Instant;
+use tower::ServiceExt;
+use weir_crds::{config::sidecar::Endpoint, resources::Route};
+
+use crate::{
+    delivery::{Caller, Provisioning, Wanted},
+    runtime::{
+        error::{Error, Result},
+        reload_cache::Kept,
+    },
+};
+use weir_crds::resources;
+
+/// The manners of one ApiEndpoint.
+pub(crate) trait Dialect: Send + Sync {
+    /// What serves one of the endpoint's routes, or why it cannot be served.
+    fn route(&self, _route: &Route, _setup: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
+        Err("its dialect serves a whole API, and no routes".to_owned())
+    }
+
+    /// What the endpoint serves besides its routes, such as a whole API under its `base_paths`.
+    fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount>;
+
+    /// The answer to a request that is turned away before any handler has it.
+    fn refuse(&self, error: Error, head: &Parts) -> Response;
+
+    /// Takes a credential out of a place that only this dialect knows, so that it is not passed on.
+    /// The server looks in the usual places if there is none.
+    fn take_credential(&self, _head: &mut Parts) -> Result<Option<Credential>> {
+        Ok(None)
+    }
+
+    /// Whether `Authorization` and `X-Api-Key` may be meant for somebody else. They then count only
+    /// if the endpoint has callers with that kind of credential.
+    fn shares_credential_headers(&self) -> bool {
+        false
+    }
+
+    fn routing(&self) -> Routing {
+        Routing::default()
+    }
+}
+
+/// What routes are built with.
+pub(crate) struct Setup<'a> {
+    pub(crate) endpoint: &'a Endpoint,
+    pub(crate) kept: &'a mut Kept,
+    pub(crate) provisioning: &'a Provisioning,
+}
+
+/// How paths are matched.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Routing {
+    /// Match the decoded path, in which `%2F` separates segments, and refuse placeholders that hold
+    /// `%`, `?` or `#`.
+    pub(crate) decodes_path: bool,
+    pub(crate) redirects: Redirects,
+    /// Answer a wrong method as if the path had no route.
+    pub(crate) hides_methods: bool,
+}
+
+/// Which near misses are sent on to the path that they miss.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Redirects {
+    /// Those with a final slash too many or too few.
+    pub(crate) trailing_slash: bool,
+    /// Those with `//`, `..` or another case.
+    pub(crate) fixed_path: bool,
+}
+
+/// What a caller presents, besides a certificate.
+pub(crate) enum Credential {
+    ApiKey(Vec<u8>),
+    /// A user name, a colon and a password.
+    Login(Vec<u8>),
+    Token(String),
+    /// An HMAC-SHA1 of `text`, made with the secret of the key `key_id`.
+    Signature {
+        key_id: String,
+        text: String,
+        tag: Vec<u8>,
+    },
+}
+
+/// A handler at a method and path.
+pub(crate) struct Mount {
+    /// Any method if absent. Mounts that name one come first.
+    pub(crate) method: Option<Method>,
+    /// Written as a route's path is.
+    pub(crate) path: String,
+    pub(crate) protection: Protection,
+    pub(crate) handler: Arc<dyn AnyHandler>,
+}
+
+/// What stands before a mount.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Protection {
+    /// Identity, rate limits, and the route's schema.
+    Full,
+    /// Identity alone, as for acknowledgements.
+    Identity,
+    /// Nothing. The caller acts as no Subscription.
+    None,
+}
+
+impl Mount {
+    /// The main mount of `route`.
+    pub(crate) fn of(route: &Route, handler: impl Handler + 'static) -> Self {
+        let (method, path) = (Some(http_method(route.method())), route.path.clone());
+        Self { method, path, protection: Protection::Full, handler: Arc::new(handler) }
+    }
+
+    /// Mounts for `base` and all beneath it. An axum [`Router`] sees the whole path.
+    pub(crate) fn under(base: &str, handler: impl Handler + 'static) -> Vec<Self> {
+        let (base, handler) = (base.trim_end_matches('/'), Arc::new(handler));
+        let paths = [base.to_owned(), format!("{base}/*")].into_iter().filter(|p| !p.is_empty());
+        let mount = |path| Self {
+            method: None,
+            path,
+            protection: Protection::Full,
+            handler: Arc::clone(&handler) as _,
+        };
+        paths.map(mount).collect()
+    }
+}
+
+/// Serves the requests that the server has admitted.
+pub(crate) trait Handler: Send + Sync {
+    fn handle(&self, visit: Visit, request: Request) -> impl Future<Output = Response> + Send;
+}
+
+/// A [`Handler`] of any type.
+// Not `async_trait`: its lifetime bounds keep rustc from caching that these large futures are `Send`,
+// which made this crate take half as long again to build.
+pub(crate) trait AnyHandler: Send + Sync {
+    fn call(&self, visit: Visit, request: Request) -> BoxFuture<'_, Response>;
+}
+
+impl<H: Handler> AnyHandler for H {
+    fn call(&self, visit: Visit, request: Request) -> BoxFuture<'_, Response> {
+        Box::pin(self.handle(visit, request))
+    }
+}
+
+impl<H: Handler> Handler for Arc<H> {
+    fn handle(&self, visit: Visit, request: Request) -> impl Future<Output = Response> + Send {
+        H::handle(self, visit, request)
+    }
+}
+
+/// Its handlers find the [`Visit`] among the request's extensions.
+impl Handler for Router {
+    async fn handle(&self, visit: Visit, mut request: Request) -> Response {
+        request.extensions_mut().insert(visit);
+        let Ok(response) = self.clone().oneshot(request).await;
+        response
+    }
+}
+
+/// What the server has found out about a request.
+#[derive(Clone)]
+pub(crate) struct Visit {
+    pub(crate) caller: Arc<Caller>,
+    /// The path's placeholders by their names, decoded.
+    pub(crate) placeholders: Vec<(Arc<str>, Vec<u8>)>,
+    /// Those of the caller's token.
+    pub(crate) claims: Option<Arc<Value>>,
+    /// The caller's own, if trusted proxies tell it.
+    pub(crate) address: IpAddr,
+    pub(crate) began: Instant,
+    /// Absent on the pod's own port.
+    pub(crate) standing: Option<Arc<dyn Standing>>,
+}
+
+/// A caller's admission, which may be withdrawn.
+pub(crate) trait Standing: Send + Sync {
+    /// Waits until the credential would no longer be admitted, and tells why. The server ends polls
+    /// and response bodies then; a handler that takes the connection over must do so itself.
+    fn lost(self: Arc<Self>) -> BoxFuture<'static, Error>;
+}
+
+impl Visit {
+    pub(crate) fn placeholder(&self, name: &str) -> Option<&[u8]> {
+        self.placeholders.iter().find(|(known, _)| **known == *name).map(|(_, value)| &**value)
+    }
+
+    /// As [`Standing::lost`], but for every caller.
+    pub(crate) fn revoked(&self) -> BoxFuture<'static, Error> {
+        self.standing.clone().map_or_else(|| Box::pin(std::future::pending()) as _, Standing::lost)
+    }
+}
+
+/// `topic`, for the Subscription that a request picks with `Weir-Subscription`.
+pub(crate) fn wanted<'a>(headers: &'a http::HeaderMap, topic: &'a str) -> Wanted<'a> {
+    let named = headers.get(const { http::HeaderName::from_static("weir-subscription") });
+    Wanted { topic, subscription: named.map(|name| name.to_str().unwrap_or("?")) }
+}
+
+/// The claim called `name`, or else the one at that dotted path.
+pub(crate) fn claim<'a>(claims: &'a Value, name: &str) -> Option<&'a Value> {
+    claims.get(name).or_else(|| name.split('.').try_fold(claims, Value::get))
+}
+
+/// A claim as it goes in a header or a URL. The items of a list are joined by commas.
+pub(crate) fn claim_text(claim: &Value) -> String {
+    match claim {
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(claim_text).collect::<Vec<_>>().join(","),
+        other => other.to_string(),
+    }
+}
+
+pub(crate) fn http_method(method: resources::Method) -> Method {
+    match method {
+        resources::Method::Get => Method::GET,
+        resources::Method::Post => Method::POST,
+        resources::Method::Put => Method::PUT,
+        resources::Method::Patch => Method::PATCH,
+        resources::Method::Delete => Method::DELETE,
+    }
+}

@@ -1,0 +1,77 @@
+//! One message as an HTTP body with headers: the form in which it is produced, and pushed.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
+
+use super::cloud_events::PREFIX as EVENT_PREFIX;
+use crate::runtime::message::{CONTENT_TYPE, Header, Message};
+
+const KEY: &str = "weir-key";
+const HEADER_PREFIX: &str = "weir-header-";
+/// Servers refuse much longer heads, which would make a message fail for its headers alone.
+const MAX_PLAIN_BYTES: usize = 4096;
+
+/// What the HTTP binding of CloudEvents percent-encodes in attributes.
+const ATTRIBUTE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
+
+pub(crate) fn open(headers: &HeaderMap, body: Bytes) -> Message {
+    let mut message = Message { body: Some(body), ..Message::default() };
+    for (name, value) in headers {
+        let (name, value) = (name.as_str(), value.as_bytes());
+        let own = || Bytes::copy_from_slice(value);
+        if name == CONTENT_TYPE {
+            message.headers.push(Header::new(CONTENT_TYPE, own()));
+        } else if name == KEY {
+            message.key = Some(own());
+        } else if let Some(name) = name.strip_prefix(HEADER_PREFIX).filter(|n| !n.is_empty()) {
+            message.headers.push(Header::new(name.to_owned(), own()));
+        } else if name.starts_with(EVENT_PREFIX) {
+            let value: Vec<u8> = percent_decode(value).collect();
+            message.headers.push(Header::new(name.to_owned(), value));
+        }
+    }
+    message
+}
+
+/// The headers that carry `message`. What HTTP cannot carry as it is goes in base64: the key as
+/// `Weir-Key-Base64`, and each such header as `Weir-Encoded-Header: NAME:VALUE`.
+pub(crate) fn seal(message: &Message) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    let mut add = |name: Option<HeaderName>, value: Option<HeaderValue>| {
+        name.zip(value).is_some_and(|(name, value)| headers.try_append(name, value).is_ok())
+    };
+    let named = |name: &str| HeaderName::try_from(name).ok();
+    if let Some(key) = &message.key
+        && !add(named(KEY), plain(key))
+    {
+        add(named("weir-key-base64"), STANDARD.encode(key).try_into().ok());
+    }
+    if message.body.is_none() {
+        add(named("weir-tombstone"), Some(HeaderValue::from_static("true")));
+    }
+    for Header { name, value } in &message.headers {
+        let value = value.as_deref().unwrap_or_default();
+        let added = if name.eq_ignore_ascii_case(CONTENT_TYPE) {
+            add(Some(header::CONTENT_TYPE), plain(value))
+        } else if name.starts_with(EVENT_PREFIX) {
+            add(named(name), percent_encode(value, ATTRIBUTE).to_string().try_into().ok())
+        } else {
+            add(named(&format!("{HEADER_PREFIX}{name}")), plain(value))
+        };
+        if !added {
+            let pair = format!("{}:{}", STANDARD.encode(name.as_bytes()), STANDARD.encode(value));
+            add(named("weir-encoded-header"), pair.try_into().ok());
+        }
+    }
+    headers
+}
+
+/// `bytes` as a header's value, if they would arrive the same.
+pub(crate) fn plain(bytes: &[u8]) -> Option<HeaderValue> {
+    let is_safe = bytes.len() <= MAX_PLAIN_BYTES
+        && bytes.trim_ascii() == bytes
+        && str::from_utf8(bytes).is_ok();
+    is_safe.then(|| HeaderValue::from_bytes(bytes).ok()).flatten()
+}

@@ -1,0 +1,11 @@
+//! Paths from earlier releases, kept so that other crates still compile. New code does not use them.
+
+pub use crate::{
+    broker::{embedded, kafka, rabbitmq},
+    runtime::{net, process, schema_registry as registry, telemetry},
+};
+
+#[doc(hidden)]
+pub mod mqtt {
+    pub use crate::broker::mqtt::*;
+}

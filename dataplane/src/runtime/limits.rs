@@ -1,0 +1,149 @@
+//! The limits that a user can move. They hold for the whole process, whose memory they protect.
+
+use std::{fmt::Display, str::FromStr, sync::OnceLock};
+
+use clap::{Args, Command, FromArgMatches};
+use weir_crds::{Size, Span};
+
+static IN_FORCE: OnceLock<Limits> = OnceLock::new();
+
+/// The flags that bound what callers can make a sidecar hold.
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Limits")]
+pub struct Limits {
+    /// The largest request body, WebSocket message or backend's answer, before and after gzip
+    #[arg(long, env = "WEIR_MAX_BODY_SIZE", value_name = "SIZE", default_value = "8Mi")]
+    #[arg(value_parser = between(Size(1 << 10), Size(1 << 30)))]
+    pub(crate) max_body_size: Size,
+    /// All bodies under way together; never less than twice --max-body-size
+    #[arg(long, env = "WEIR_MAX_TOTAL_BODY_SIZE", value_name = "SIZE", default_value = "32Mi")]
+    #[arg(value_parser = between(Size(1 << 10), Size(3 << 30)))]
+    max_total_body_size: Size,
+    /// All fetched messages together, after decompression
+    #[arg(long, env = "WEIR_MAX_PREFETCH_SIZE", value_name = "SIZE", default_value = "32Mi")]
+    #[arg(value_parser = between(Size(1 << 20), Size(3 << 30)))]
+    pub(crate) max_prefetch_size: Size,
+    /// The largest request line and headers
+    #[arg(long, env = "WEIR_MAX_HEADER_SIZE", value_name = "SIZE", default_value = "64Ki")]
+    #[arg(value_parser = between(Size(8 << 10), Size(1 << 20)))]
+    pub(crate) max_header_size: Size,
+    /// The most messages or receipts in a request; DMaaP and CDAP take ten times as many
+    #[arg(long, env = "WEIR_MAX_BATCH_MESSAGES", value_name = "COUNT", default_value = "10000")]
+    #[arg(value_parser = count())]
+    pub(crate) max_batch_messages: usize,
+    /// The deepest nesting of JSON or XML that Weir looks into
+    #[arg(long, env = "WEIR_MAX_NESTING", value_name = "COUNT", default_value = "64")]
+    #[arg(value_parser = between(8_usize, 120))]
+    pub(crate) max_nesting: usize,
+    /// The most values in JSON that Weir looks into, and the most headers in a batch
+    #[arg(long, env = "WEIR_MAX_JSON_VALUES", value_name = "COUNT", default_value = "100000")]
+    #[arg(value_parser = count())]
+    pub(crate) max_json_values: usize,
+    /// The most values in a backend's answer
+    #[arg(long, env = "WEIR_MAX_BACKEND_VALUES", value_name = "COUNT", default_value = "500000")]
+    #[arg(value_parser = count())]
+    pub(crate) max_backend_values: usize,
+    /// The most connections on each port
+    #[arg(long, env = "WEIR_MAX_CONNECTIONS", value_name = "COUNT", default_value = "4096")]
+    #[arg(value_parser = count())]
+    pub(crate) max_connections: usize,
+    /// The most open event streams and WebSockets
+    #[arg(long, env = "WEIR_MAX_STREAMS", value_name = "COUNT", default_value = "2048")]
+    #[arg(value_parser = count())]
+    pub(crate) max_streams: usize,
+    /// The most replays under way
+    #[arg(long, env = "WEIR_MAX_REPLAYS", value_name = "COUNT", default_value = "32")]
+    #[arg(value_parser = count())]
+    pub(crate) max_replays: usize,
+    /// The most polls and streams that wait on one consumer
+    #[arg(long, env = "WEIR_MAX_WAITING_POLLS", value_name = "COUNT", default_value = "2048")]
+    #[arg(value_parser = count())]
+    pub(crate) max_waiting_polls: usize,
+    /// How long a caller may take over a body, or over the first request of a connection
+    #[arg(long, env = "WEIR_SEND_TIMEOUT", value_name = "TIME", default_value = "30s")]
+    #[arg(value_parser = time())]
+    pub(crate) send_timeout: Span,
+    /// How long a connection may take to bring its next request, or to read on; keep it above your clients' own
+    #[arg(long, env = "WEIR_IDLE_TIMEOUT", value_name = "TIME", default_value = "10m")]
+    #[arg(value_parser = time())]
+    pub(crate) idle_timeout: Span,
+    /// How long after its start, or after the last one, a sidecar takes unsigned requests from replicas of release 0.1
+    #[arg(long, env = "WEIR_UNSIGNED_PEER_WINDOW", value_name = "TIME", default_value = "1h")]
+    #[arg(value_parser = between(Span::seconds(0), Span::seconds(30 * 86_400)))]
+    pub(crate) unsigned_peer_window: Span,
+}
+
+/// The limits in force, which are the defaults unless others were enforced before. It takes no lock.
+pub(crate) fn get() -> &'static Limits {
+    #[expect(clippy::expect_used, reason = "the defaults are constants")]
+    IN_FORCE.get_or_init(|| Limits::of_flag(None).expect("the defaults are within their ranges"))
+}
+
+impl Limits {
+    /// Puts them in force. Call it once, before a [`Sidecar`](crate::Sidecar) starts.
+    pub fn enforce(self) {
+        let _ = IN_FORCE.set(self);
+    }
+
+    /// Each flag without its dashes, and its variable.
+    pub fn variables() -> Vec<(String, String)> {
+        let names = |flag: &clap::Arg| {
+            Some((flag.get_long()?.to_owned(), flag.get_env()?.to_str()?.to_owned()))
+        };
+        Self::augment_args(Command::default()).get_arguments().filter_map(names).collect()
+    }
+
+    /// Fails with the cause unless `flag` takes `value`.
+    pub fn check(flag: &str, value: &str) -> Result<(), String> {
+        Self::of_flag(Some(format!("--{flag}={value}"))).map(drop).map_err(|error| {
+            std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string)
+        })
+    }
+
+    /// The defaults but for `flag`, whatever this process has in its environment.
+    fn of_flag(flag: Option<String>) -> Result<Self, clap::Error> {
+        let command = Self::augment_args(Command::default()).mut_args(|flag| flag.env(None));
+        Self::from_arg_matches(&command.no_binary_name(true).try_get_matches_from(flag)?)
+    }
+
+    /// Any one request fits in it, packed and unpacked.
+    pub(crate) fn total_body_bytes(&self) -> usize {
+        self.max_total_body_size.0.max(2 * self.max_body_size.0)
+    }
+}
+
+fn between<T>(least: T, most: T) -> impl Fn(&str) -> Result<T, String> + Clone
+where
+    T: FromStr<Err: Display> + Display + Ord + Copy,
+{
+    move |text| match text.trim().parse() {
+        Ok(value) if (least..=most).contains(&value) => Ok(value),
+        Ok(_) => Err(format!("give {least} to {most}")),
+        Err(error) => Err(error.to_string()),
+    }
+}
+
+fn count() -> impl Fn(&str) -> Result<usize, String> + Clone {
+    between(1, 100_000_000)
+}
+
+fn time() -> impl Fn(&str) -> Result<Span, String> + Clone {
+    between(Span::seconds(1), Span::seconds(86_400))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_has_every_flag_with_its_default() {
+        let manual = include_str!("../../../docs/limits.md");
+        for flag in Limits::augment_args(Command::default()).get_arguments() {
+            let (name, default) =
+                (flag.get_long().unwrap(), flag.get_default_values()[0].display());
+            assert!(manual.contains(&format!("| `--{name}` | `{default}` |")), "{name}");
+            let variable = format!("WEIR_{}", name.to_uppercase().replace('-', "_"));
+            assert_eq!(flag.get_env().unwrap(), &*variable);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Serving `/v1/openapi.json` and `/v1/asyncapi.json`. Each has just what would admit its caller.
+
+use std::sync::Arc;
+
+use axum::response::Response;
+use http::request::Parts;
+use weir_crds::{
+    config::sidecar::Endpoint,
+    resources::{self, NATIVE_PATH, Route},
+};
+
+use super::{Peer, auth::Door, target::Served};
+use crate::{
+    delivery::Caller,
+    dialects::api_docs::{Document, Offer, OwnRoute},
+};
+
+/// A route, or the native API, with the door that leads to it.
+pub(super) struct Listing {
+    route: Option<Route>,
+    home: String,
+    is_native: bool,
+    door: Door,
+    served: Arc<Served>,
+}
+
+impl Listing {
+    /// With no `route`, there is one only if the endpoint offers the native API.
+    pub(super) fn new(
+        endpoint: &Endpoint,
+        route: Option<&Route>,
+        door: &Door,
+        served: &Arc<Served>,
+    ) -> Option<Self> {
+        (route.is_some() || endpoint.base_paths.iter().any(|base| base == NATIVE_PATH)).then(|| {
+            Self {
+                route: route.cloned(),
+                home: endpoint.id.namespace.clone(),
+                is_native: endpoint.settings.dialect == resources::Dialect::Weir,
+                door: door.clone(),
+                served: Arc::clone(served),
+            }
+        })
+    }
+}
+
+/// `own` is the caller on the pod's own port. Elsewhere, one whom nothing admits is refused.
+pub(super) async fn serve(
+    document: Document,
+    listings: &[Listing],
+    own: Option<&Caller>,
+    head: &Parts,
+    peer: &Peer,
+) -> Response {
+    let (mut admitted, mut refusal) = (Vec::new(), None);
+    for listing in listings {
+        let dialect = &*listing.served.dialect;
+        match listing.door.admit(&mut head.clone(), peer, dialect).await {
+            Ok(admission) => admitted.push((listing, admission.caller)),
+            Err(error) => refusal = refusal.or(Some((listing, error))),
+        }
+    }
+    if let Some((listing, error)) = refusal.filter(|_| admitted.is_empty() && own.is_none()) {
+        return listing.door.challenge(listing.served.dialect.refuse(error, head));
+    }
+    let exposed = admitted.iter().find(|(listing, _)| listing.route.is_none());
+    let routes = admitted.iter().filter_map(|(Listing { route, home, is_native, .. }, caller)| {
+        Some(OwnRoute { route: route.as_ref()?, home, caller, is_native: *is_native })
+    });
+    let native = own.or(exposed.map(|(_, caller)| &**caller));
+    document.respond(&Offer { native, routes: routes.collect(), needs_credentials: own.is_none() })
+}

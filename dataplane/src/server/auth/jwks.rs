@@ -1,0 +1,210 @@
+//! JSON Web Key Sets, given or fetched.
+
+use std::{sync::Arc, time::Duration};
+
+use arc_swap::ArcSwapOption;
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use ring::{
+    hmac,
+    signature::{self, RsaPublicKeyComponents, UnparsedPublicKey},
+};
+use serde_json::Value;
+use tokio::{sync::Mutex, time::Instant};
+use weir_crds::{
+    Span,
+    config::sidecar::Endpoint,
+    resources::{Algorithm, Jwt},
+};
+
+use crate::runtime::{
+    error::{ErrorKind, Result},
+    http_client,
+    reload_cache::Kept,
+};
+
+const DEFAULT_REFRESH: Duration = Duration::from_mins(15);
+/// The least time between two fetches, however many unknown key ids come.
+const FETCH_PAUSE: Duration = Duration::from_secs(2);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_SET_BYTES: usize = 1 << 20;
+
+pub(super) enum KeySet {
+    Given(Arc<[Key]>),
+    Fetched(Remote),
+}
+
+pub(super) struct Remote {
+    url: String,
+    ca: Option<String>,
+    refresh: Duration,
+    known: ArcSwapOption<(Arc<[Key]>, Instant)>,
+    /// When the last fetch ended. It is held during one.
+    tried: Mutex<Option<Instant>>,
+}
+
+impl KeySet {
+    pub(super) fn of(spec: &Jwt, endpoint: &Endpoint, kept: &mut Kept) -> Arc<Self> {
+        if let Some(url) = &spec.jwks_url {
+            return kept.get((url, &spec.jwks_ca, spec.jwks_refresh), || {
+                Self::Fetched(Remote {
+                    url: url.clone(),
+                    ca: spec.jwks_ca.clone(),
+                    refresh: spec.jwks_refresh.map_or(DEFAULT_REFRESH, Span::get),
+                    known: None.into(),
+                    tried: None.into(),
+                })
+            });
+        }
+        let secret = || endpoint.exposed.as_ref()?.key_sets.get(spec.jwks_secret_name.as_ref()?);
+        let text = spec.jwks.as_ref().map(Value::to_string);
+        let text = text.as_deref().or_else(|| Some(secret()?.expose())).unwrap_or_default();
+        kept.get(text, || {
+            Self::Given(read(text.as_bytes()).unwrap_or_else(|cause| {
+                tracing::error!(endpoint = %endpoint.id, "no token will be valid: {cause}");
+                Arc::default()
+            }))
+        })
+    }
+
+    /// The keys for a token that names `id`. While their source is away, the last ones stand.
+    pub(super) async fn current(&self, id: Option<&str>) -> Result<Arc<[Key]>> {
+        let remote = match self {
+            Self::Given(keys) => return Ok(Arc::clone(keys)),
+            Self::Fetched(remote) => remote,
+        };
+        let known = remote.known.load_full();
+        let fitting = known.filter(|known| known.0.iter().any(|key| key.goes_by(id)));
+        match fitting {
+            Some(known) if known.1.elapsed() < remote.refresh => {}
+            // One caller waits for the news, and the others go on with what there is.
+            Some(_) => {
+                if let Ok(mut tried) = remote.tried.try_lock() {
+                    remote.update(&mut tried).await;
+                }
+            }
+            None => remote.update(&mut *remote.tried.lock().await).await,
+        }
+        remote.known.load_full().map(|known| Arc::clone(&known.0)).ok_or_else(|| {
+            ErrorKind::Unavailable.because("the keys for tokens cannot be fetched; retry later")
+        })
+    }
+}
+
+impl Remote {
+    async fn update(&self, tried: &mut Option<Instant>) {
+        if tried.is_some_and(|at| at.elapsed() < FETCH_PAUSE) {
+            return;
+        }
+        // Set before too, so that callers who hang up cannot start one fetch after another.
+        *tried = Some(Instant::now());
+        match self.fetch().await {
+            Ok(keys) => self.known.store(Some(Arc::new((keys, Instant::now())))),
+            Err(cause) => {
+                tracing::warn!("cannot fetch the keys for tokens: {cause}; check jwksUrl");
+            }
+        }
+        *tried = Some(Instant::now());
+    }
+
+    async fn fetch(&self) -> Result<Arc<[Key]>, String> {
+        let (url, ca) = (self.url.clone(), self.ca.clone());
+        let client = tokio::task::spawn_blocking(move || http_client::client(&url, ca.as_deref()));
+        let client = client.await.map_err(|error| error.to_string())??;
+        let response = client.get(&self.url).timeout(FETCH_TIMEOUT).send().await;
+        let response = response
+            .and_then(reqwest::Response::error_for_status)
+            .map_err(http_client::describe)?;
+        read(&http_client::read(response, MAX_SET_BYTES).await?)
+    }
+}
+
+fn read(set: &[u8]) -> Result<Arc<[Key]>, String> {
+    let set: Value = serde_json::from_slice(set).map_err(|_| "the key set is not JSON")?;
+    let keys = set["keys"].as_array().ok_or("the key set has no list called keys")?;
+    Ok(keys.iter().filter_map(Key::read).collect())
+}
+
+pub(super) struct Key {
+    id: Option<String>,
+    algorithm: Option<Algorithm>,
+    material: Material,
+}
+
+enum Material {
+    Secret(Vec<u8>),
+    Rsa(RsaPublicKeyComponents<Vec<u8>>),
+    /// With the one algorithm of its curve.
+    Point(Algorithm, UnparsedPublicKey<Vec<u8>>),
+}
+
+impl Key {
+    /// Gives nothing for a key that is not for signatures, or is of a kind that is not supported.
+    fn read(jwk: &Value) -> Option<Self> {
+        let bytes =
+            |name: &str| URL_SAFE_NO_PAD.decode(jwk[name].as_str()?.trim_end_matches('=')).ok();
+        // Some issuers write a sign byte.
+        let number = |name| Some(bytes(name)?.into_iter().skip_while(|byte| *byte == 0).collect());
+        let point = |algorithm, curve: &'static signature::EcdsaVerificationAlgorithm| {
+            let uncompressed = [vec![4], bytes("x")?, bytes("y")?].concat();
+            Some(Material::Point(algorithm, UnparsedPublicKey::new(curve, uncompressed)))
+        };
+        let material = match (jwk["kty"].as_str()?, jwk["crv"].as_str()) {
+            ("oct", _) => Material::Secret(bytes("k").filter(|secret| !secret.is_empty())?),
+            ("RSA", _) => {
+                Material::Rsa(RsaPublicKeyComponents { n: number("n")?, e: number("e")? })
+            }
+            ("EC", Some("P-256")) => point(Algorithm::ES256, &signature::ECDSA_P256_SHA256_FIXED)?,
+            ("EC", Some("P-384")) => point(Algorithm::ES384, &signature::ECDSA_P384_SHA384_FIXED)?,
+            ("OKP", Some("Ed25519")) => Material::Point(
+                Algorithm::EdDSA,
+                UnparsedPublicKey::new(&signature::ED25519, bytes("x")?),
+            ),
+            _ => return None,
+        };
+        let algorithm = serde_json::from_value(jwk["alg"].clone()).ok()?;
+        let id = jwk["kid"].as_str().map(str::to_owned);
+        jwk.get("use").is_none_or(|purpose| purpose == "sig").then_some(Self {
+            id,
+            algorithm,
+            material,
+        })
+    }
+
+    pub(super) fn goes_by(&self, id: Option<&str>) -> bool {
+        self.id.as_deref().zip(id).is_none_or(|(own, named)| own == named)
+    }
+
+    /// A key is used only with algorithms of its own kind, whatever a token says.
+    pub(super) fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
+        use Algorithm::{HS256, HS384, HS512, PS256, PS384, PS512, RS256, RS384, RS512};
+        if self.algorithm.is_some_and(|own| own != algorithm) {
+            return false;
+        }
+        match &self.material {
+            Material::Secret(secret) => {
+                let digest = match algorithm {
+                    HS256 => hmac::HMAC_SHA256,
+                    HS384 => hmac::HMAC_SHA384,
+                    HS512 => hmac::HMAC_SHA512,
+                    _ => return false,
+                };
+                hmac::verify(&hmac::Key::new(digest, secret), message, signature).is_ok()
+            }
+            Material::Rsa(key) => {
+                let scheme = match algorithm {
+                    RS256 => &signature::RSA_PKCS1_2048_8192_SHA256,
+                    RS384 => &signature::RSA_PKCS1_2048_8192_SHA384,
+                    RS512 => &signature::RSA_PKCS1_2048_8192_SHA512,
+                    PS256 => &signature::RSA_PSS_2048_8192_SHA256,
+                    PS384 => &signature::RSA_PSS_2048_8192_SHA384,
+                    PS512 => &signature::RSA_PSS_2048_8192_SHA512,
+                    _ => return false,
+                };
+                key.verify(scheme, message, signature).is_ok()
+            }
+            Material::Point(own, key) => {
+                *own == algorithm && key.verify(message, signature).is_ok()
+            }
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Keeping web pages away from a port that asks for no credentials.
+
+use std::net::IpAddr;
+
+use http::{header, request::Parts};
+
+use crate::runtime::error::{Error, ErrorKind, Result};
+
+/// The names by which the pod's own port may be called. A page can make a name of its own resolve
+/// to loopback, and is then of the same origin; it can do so with none of these.
+#[derive(Clone)]
+pub(super) struct Hosts {
+    /// Off loopback, other containers call it by a name without dots.
+    takes_bare_names: bool,
+    names: Vec<String>,
+}
+
+impl Hosts {
+    pub(super) fn new(listening: IpAddr, names: Vec<String>) -> Self {
+        Self { takes_bare_names: !listening.is_loopback(), names }
+    }
+
+    pub(super) fn check(&self, head: &Parts) -> Result<()> {
+        let Some(authority) = authority(head) else { return Ok(()) };
+        let authority = str::from_utf8(authority).unwrap_or("?.?");
+        let name = authority.split(':').next().unwrap_or_default().trim_end_matches('.');
+        let is_known = authority.starts_with('[')
+            || name.parse::<IpAddr>().is_ok()
+            || name.rsplit('.').next().is_some_and(|last| last.eq_ignore_ascii_case("localhost"))
+            || (self.takes_bare_names && !name.contains('.'))
+            || self.names.iter().any(|known| known.eq_ignore_ascii_case(name));
+        is_known.then_some(()).ok_or_else(|| {
+            ErrorKind::Forbidden.because(format!(
+                "the Host {name:?} is not this port's; call it as localhost or by its address, or \
+                 start it with --allow-host"
+            ))
+        })
+    }
+}
+
+fn authority(head: &Parts) -> Option<&[u8]> {
+    let host = head.headers.get(header::HOST).map(http::HeaderValue::as_bytes);
+    host.or_else(|| Some(head.uri.authority()?.as_str().as_bytes()))
+}
+
+/// Whether a page of another origin has made the request.
+pub(super) fn is_foreign(head: &Parts) -> bool {
+    const FETCH_SITE: http::HeaderName = http::HeaderName::from_static("sec-fetch-site");
+    let Some(origin) = head.headers.get(header::ORIGIN) else {
+        // An image or a link brings no Origin, and its GET would take messages.
+        return head
+            .headers
+            .get(FETCH_SITE)
+            .is_some_and(|site| site != "same-origin" && site != "none");
+    };
+    let origin = origin.as_bytes();
+    let host = origin.strip_prefix(b"http://").or_else(|| origin.strip_prefix(b"https://"));
+    !host.zip(authority(head)).is_some_and(|(theirs, ours)| theirs.eq_ignore_ascii_case(ours))
+}
+
+pub(super) fn refusal() -> Error {
+    ErrorKind::Forbidden.because(
+        "a page of another origin may not make this request; allow its Origin in spec.cors of an \
+         ApiEndpoint",
+    )
+}

@@ -1,0 +1,75 @@
+//! The rate limits of an endpoint or a route.
+
+use std::{sync::Arc, time::Duration};
+
+use http::request::Parts;
+use weir_crds::resources::{CallerKey, CallerRateLimit, RateLimit};
+
+use crate::{
+    http::dialect::Visit,
+    runtime::{
+        error::{Error, ErrorKind},
+        reload_cache::Kept,
+        token_bucket::{Bucket, Buckets},
+    },
+};
+
+/// A refusal, and how long to wait before trying again.
+type Checked = Result<(), (Error, Duration)>;
+
+#[derive(Clone)]
+pub(super) struct Rates {
+    all: Option<Arc<Bucket>>,
+    each: Option<(Arc<Buckets>, CallerRateLimit)>,
+}
+
+impl Rates {
+    /// The buckets of `owner` keep their level for as long as their settings stay.
+    pub(super) fn new(
+        owner: &str,
+        all: Option<&RateLimit>,
+        each: Option<&CallerRateLimit>,
+        kept: &mut Kept,
+    ) -> Self {
+        Self {
+            all: all.map(|limit| kept.get((owner, limit), || Bucket::new(limit))),
+            each: each
+                .map(|spec| (kept.get((owner, spec), || Buckets::new(&spec.limit)), spec.clone())),
+        }
+    }
+
+    /// Callers' own limits come first, so that one who is over them uses up nothing of the others'.
+    pub(super) fn check(levels: [&Self; 2], visit: &Visit, head: &Parts) -> Checked {
+        levels.iter().try_for_each(|level| level.check_caller(visit, head))?;
+        let mut shared = levels.iter().filter_map(|level| level.all.as_ref());
+        shared.try_for_each(|bucket| bucket.take()).map_err(|wait| {
+            (
+                ErrorKind::Overloaded
+                    .because("its callers are over this route's rate limit; retry later"),
+                wait,
+            )
+        })
+    }
+
+    fn check_caller(&self, visit: &Visit, head: &Parts) -> Checked {
+        let Some((buckets, CallerRateLimit { by, name, .. })) = &self.each else { return Ok(()) };
+        let name = name.as_deref().unwrap_or_default();
+        let named = |value: Option<&[u8]>| {
+            value.filter(|value| !value.is_empty()).map(|value| buckets.take(value)).ok_or_else(
+                || {
+                    let cause = format!("the rate limit tells callers apart by {name}; send it");
+                    (ErrorKind::SlowDown.because(cause), Duration::ZERO)
+                },
+            )
+        };
+        let taken = match by {
+            CallerKey::Subscription => buckets.take(visit.caller.clients().keys().next()),
+            CallerKey::Address => buckets.take(visit.address),
+            CallerKey::Header => named(head.headers.get(name).map(http::HeaderValue::as_bytes))?,
+            CallerKey::Placeholder => named(visit.placeholder(name))?,
+        };
+        taken.map_err(|wait| {
+            (ErrorKind::SlowDown.because("this caller is over its rate limit; slow down"), wait)
+        })
+    }
+}

@@ -1,0 +1,122 @@
+//! This replica's view of the cluster: watches fill a [`Mirror`], and each change of it is resolved
+//! into a [`Snapshot`] that everything else reads.
+
+mod cache;
+mod pods;
+mod secrets;
+mod snapshot;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Context as _;
+use tokio::{sync::watch, time::Instant};
+use weir_crds::RootKey;
+
+use self::secrets::Secrets;
+pub(super) use self::{
+    cache::Mirror,
+    pods::{PodSummary, Pods},
+    snapshot::Snapshot,
+};
+use super::{Tasks, health::Health, watch::Watcher};
+
+/// How long all other changes wait for a newly named Secret to be read.
+const SECRET_PATIENCE: Duration = Duration::from_secs(2);
+/// The least time between two snapshots, in which a burst of changes gathers.
+const PAUSE: Duration = Duration::from_millis(25);
+
+/// A reader's place in the sequence of snapshots. Readers skip those that they are too slow for.
+#[derive(Clone)]
+pub(super) struct View {
+    pub(super) mirror: Mirror,
+    pub(super) pods: watch::Receiver<Pods>,
+    pub(super) health: Health,
+    snapshots: watch::Receiver<Arc<Snapshot>>,
+}
+
+impl View {
+    /// The newest snapshot.
+    pub(super) fn latest(&mut self) -> Arc<Snapshot> {
+        Arc::clone(&self.snapshots.borrow_and_update())
+    }
+
+    /// A snapshot that shows every write that this replica has made so far.
+    pub(super) async fn fresh(&mut self) -> Arc<Snapshot> {
+        let revision = self.mirror.revision();
+        while self.snapshots.borrow().revision < revision {
+            self.changed().await;
+        }
+        self.latest()
+    }
+
+    /// Waits for a snapshot that this reader has not had.
+    pub(super) async fn changed(&mut self) {
+        if self.snapshots.changed().await.is_err() {
+            // The resolver has crashed, which is about to end the process.
+            std::future::pending::<()>().await;
+        }
+    }
+}
+
+/// Starts to watch `namespaces`, or all of them if there are none. It returns only once everything
+/// has been listed, since acting on half a picture would take grants away.
+pub(super) async fn start(
+    watcher: &Watcher,
+    namespaces: &[String],
+    key: RootKey,
+    tasks: &mut Tasks,
+) -> anyhow::Result<View> {
+    let scopes: Vec<_> = match namespaces {
+        [] => vec![None],
+        named => named.iter().cloned().map(Some).collect(),
+    };
+    let mirror = Mirror::default();
+    let pods = watch::Sender::new(Pods::new());
+    for scope in &scopes {
+        mirror.follow(watcher, scope.as_deref(), tasks).await;
+        pods::follow(&pods, watcher, scope.as_deref(), tasks).await;
+    }
+
+    let mut resolver =
+        Resolver { secrets: Secrets::new(watcher.clone()), mirror: mirror.clone(), key };
+    let (sender, snapshots) = watch::channel(resolver.snapshot(None).await?);
+    tasks.spawn(resolver.run(sender));
+    Ok(View { mirror, pods: pods.subscribe(), health: watcher.health.clone(), snapshots })
+}
+
+struct Resolver {
+    mirror: Mirror,
+    secrets: Secrets,
+    key: RootKey,
+}
+
+impl Resolver {
+    async fn run(mut self, snapshots: watch::Sender<Arc<Snapshot>>) -> anyhow::Result<()> {
+        loop {
+            let previous = Arc::clone(&snapshots.borrow());
+            tokio::select! {
+                () = self.mirror.passed(previous.revision) => {}
+                () = self.secrets.changed() => {}
+            }
+            let started = Instant::now();
+            snapshots.send_replace(self.snapshot(Some(previous)).await?);
+            // Readers do about as much for each snapshot, so this bounds their share of a core too.
+            tokio::time::sleep((started.elapsed() * 4).clamp(PAUSE, PAUSE * 20)).await;
+        }
+    }
+
+    async fn snapshot(&mut self, previous: Option<Arc<Snapshot>>) -> anyhow::Result<Arc<Snapshot>> {
+        let patience = if previous.is_some() { SECRET_PATIENCE } else { Duration::MAX };
+        let (revision, mut resources) = self.mirror.copy();
+        let deleted = self.secrets.fill(&mut resources, patience).await;
+        let key = self.key.clone();
+        let resolve = move || {
+            let snapshot = Snapshot::new(revision, resources, &deleted, &key);
+            Arc::new(match previous {
+                Some(previous) => snapshot.following(&previous),
+                None => snapshot,
+            })
+        };
+        tokio::task::spawn_blocking(resolve).await.context("resolving the resources crashed")
+    }
+}

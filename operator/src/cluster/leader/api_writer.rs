@@ -1,0 +1,171 @@
+//! The leader's writes to the cluster.
+//!
+//! Each names the version of the object that it was worked out from, and fails with
+//! [`ApiError::Conflict`] if that is no longer the latest.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use k8s_openapi::api::core::v1::ObjectReference;
+use kube::{
+    Api, Client, ResourceExt as _,
+    api::{Patch, PatchParams},
+    runtime::events::{Event, EventType, Recorder, Reporter},
+};
+use serde_json::json;
+use tokio::sync::Semaphore;
+use weir_crds::{Id, resources::Owned};
+
+use crate::cluster::{
+    api::{ApiError, call},
+    index::Mirror,
+    kinds::{Declared, Provisioned},
+    names,
+};
+
+/// The most calls that the leader has open at once, however many resources arrive.
+pub(super) const CONCURRENT_WRITES: usize = 16;
+const CONFLICT_RETRIES: usize = 5;
+/// The API server's limit.
+const MAX_NOTE_BYTES: usize = 1024;
+
+#[derive(Clone)]
+pub(super) struct Writer {
+    client: Client,
+    mirror: Mirror,
+    reporter: Reporter,
+    permits: Arc<Semaphore>,
+}
+
+impl Writer {
+    pub(super) fn new(client: Client, mirror: Mirror, replica: &str) -> Self {
+        let reporter =
+            Reporter { controller: names::OPERATOR.to_owned(), instance: Some(replica.to_owned()) };
+        Self { client, mirror, reporter, permits: Arc::new(Semaphore::new(CONCURRENT_WRITES)) }
+    }
+
+    /// The newest known version of a resource, unless it is gone or another has taken its name.
+    pub(super) fn latest<K: Declared>(&self, id: &Id, uid: Option<&str>) -> Option<Arc<K>> {
+        self.mirror.get::<K>(id).filter(|object| object.meta().uid.as_deref() == uid)
+    }
+
+    pub(super) async fn set_status<K: Declared>(
+        &self,
+        object: &K,
+        status: &K::Status,
+    ) -> Result<Arc<K>, ApiError> {
+        let operations = json!([
+            {"op": "replace", "path": "/metadata/resourceVersion", "value": object.resource_version()},
+            {"op": "add", "path": "/status", "value": status},
+        ]);
+        let operations = serde_json::from_value(operations)
+            .map_err(|error| ApiError::Failed(Box::new(kube::Error::SerdeError(error))))?;
+        let (api, patch) = (self.api(object), Patch::<()>::Json(operations));
+        self.send(api.patch_status(&object.name_any(), &params(), &patch)).await
+    }
+
+    pub(super) async fn set_finalizer<K: Declared>(
+        &self,
+        object: &K,
+        held: bool,
+    ) -> Result<Arc<K>, ApiError> {
+        let others = object.finalizers().iter().filter(|name| *name != names::FINALIZER);
+        let finalizers: Vec<_> =
+            others.map(String::as_str).chain(held.then_some(names::FINALIZER)).collect();
+        let metadata =
+            json!({"resourceVersion": object.resource_version(), "finalizers": finalizers});
+        let (api, patch) = (self.api(object), Patch::Merge(json!({"metadata": metadata})));
+        self.send(api.patch(&object.name_any(), &params(), &patch)).await
+    }
+
+    /// Makes `entries` the resource's inventory on `broker`. On success they are stored, and a
+    /// resource that has to remove them cannot go away before it has.
+    pub(super) async fn record<K: Provisioned>(
+        &self,
+        id: &Id,
+        uid: Option<&str>,
+        broker: &Id,
+        entries: BTreeSet<Owned>,
+    ) -> Result<(), ApiError> {
+        let broker = broker.to_string();
+        for _ in 0..CONFLICT_RETRIES {
+            let Some(object) = self.latest::<K>(id, uid) else {
+                return if entries.is_empty() { Ok(()) } else { Err(ApiError::Gone) };
+            };
+            match self.try_record(Arc::clone(&object), &broker, &entries).await {
+                Err(ApiError::Conflict) => self.send(self.api(&*object).get(&id.name)).await?,
+                result => return result,
+            };
+        }
+        Err(ApiError::Conflict)
+    }
+
+    async fn try_record<K: Provisioned>(
+        &self,
+        mut object: Arc<K>,
+        broker: &str,
+        entries: &BTreeSet<Owned>,
+    ) -> Result<(), ApiError> {
+        let elsewhere = object.inventory().iter().filter(|entry| entry.broker != broker);
+        let inventory: BTreeSet<&Owned> = elsewhere.chain(entries).collect();
+        if !inventory.iter().copied().eq(object.inventory()) {
+            let mut status = object.status_or_default();
+            *K::inventory_mut(&mut status) = inventory.into_iter().cloned().collect();
+            object = self.set_status(&*object, &status).await?;
+        }
+        // The inventory goes first, since the scribe drops a finalizer that has none to guard.
+        let unguarded = object.cleans_up() && !entries.is_empty() && !object.has_finalizer();
+        if unguarded && !object.is_deleting() {
+            self.set_finalizer(&*object, true).await?;
+        }
+        Ok(())
+    }
+
+    /// Logs a notice and publishes it as an Event. One that cannot be published is not retried.
+    pub(super) async fn announce(&self, about: &ObjectReference, notice: Notice) {
+        let Notice { severity, reason, mut message } = notice;
+        let ObjectReference { kind, namespace, name, .. } = about;
+        tracing::info!(kind, namespace, name, reason, "{message}");
+        message.truncate(message.floor_char_boundary(MAX_NOTE_BYTES));
+        let action = "Reconcile".to_owned();
+        let event = Event { type_: severity, reason, note: Some(message), action, secondary: None };
+        // A lasting Recorder would fold this into an earlier Event, and show that one's message.
+        let recorder = Recorder::new(self.client.clone(), self.reporter.clone());
+        let _permit = self.permits.acquire().await;
+        if let Err(error) = call(recorder.publish(&event, about)).await {
+            tracing::debug!(kind, namespace, name, "cannot publish an Event: {error}");
+        }
+    }
+
+    fn api<K: Declared>(&self, object: &K) -> Api<K> {
+        Api::namespaced(self.client.clone(), &Id::of(object).namespace)
+    }
+
+    async fn send<K: Declared>(
+        &self,
+        request: impl Future<Output = kube::Result<K>>,
+    ) -> Result<Arc<K>, ApiError> {
+        let _permit = self.permits.acquire().await;
+        Ok(self.mirror.learn(call(request).await?))
+    }
+}
+
+/// Something that people should hear of.
+pub(super) struct Notice {
+    pub(super) severity: EventType,
+    pub(super) reason: String,
+    pub(super) message: String,
+}
+
+impl Notice {
+    pub(super) fn warning(reason: &str, message: impl Into<String>) -> Self {
+        Self { severity: EventType::Warning, reason: reason.to_owned(), message: message.into() }
+    }
+
+    pub(super) fn normal(reason: &str, message: impl Into<String>) -> Self {
+        Self { severity: EventType::Normal, ..Self::warning(reason, message) }
+    }
+}
+
+fn params() -> PatchParams {
+    PatchParams { field_manager: Some(names::OPERATOR.to_owned()), ..PatchParams::default() }
+}

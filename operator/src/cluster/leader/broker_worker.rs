@@ -1,0 +1,216 @@
+//! Brings one broker to its goal, and keeps it there.
+//!
+//! A pass covers, in one batch, the resources whose asks have changed since the last. On a jittered
+//! timer it covers all of them, which repairs drift. A stalled resource waits for one of those two;
+//! other failures are retried with backoff.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::{FutureExt as _, StreamExt as _};
+use tokio::time::Instant;
+use weir_crds::{
+    Id, Kind,
+    config::{desired, sidecar::Connection},
+    resources::{Owned, Subscription, Topic},
+};
+
+use super::{
+    api_writer::{CONCURRENT_WRITES, Writer},
+    report::{Ask, Finding, Findings, Report, Reports, asks},
+};
+use crate::{
+    cluster::{
+        backoff::{Backoff, jittered},
+        index::{Snapshot, View},
+        kinds::Provisioned,
+    },
+    provision::{
+        BrokerError, Failure, Failures, Goal, Inventory, LagWatch, Meter, Owner, Provisioner,
+    },
+};
+
+type Asks = BTreeMap<Owner, Ask>;
+
+pub(super) struct Worker {
+    id: Id,
+    admin: Connection,
+    writer: Writer,
+    drift_interval: Duration,
+    provisioner: Option<(Provisioner, LagWatch)>,
+    /// Absent until the broker has been read, and while it cannot be.
+    findings: Option<Findings>,
+    next_full_pass: Instant,
+    next_retry: Option<Instant>,
+    backoff: Backoff,
+}
+
+/// Why a pass ended early.
+enum Interruption {
+    Broker(BrokerError),
+    /// These resources could not record what was about to be made for them.
+    Unrecorded(Failures),
+}
+
+impl From<BrokerError> for Interruption {
+    fn from(error: BrokerError) -> Self {
+        Self::Broker(error)
+    }
+}
+
+impl Worker {
+    pub(super) fn new(broker: &desired::Broker, writer: Writer, drift_interval: Duration) -> Self {
+        Self {
+            id: broker.id.clone(),
+            admin: broker.admin.clone(),
+            writer,
+            drift_interval,
+            provisioner: None,
+            findings: None,
+            next_full_pass: Instant::now(),
+            next_retry: None,
+            backoff: Backoff::default(),
+        }
+    }
+
+    /// Works until it is dropped, which is safe at any point.
+    pub(super) async fn run(mut self, mut view: View, reports: Reports) {
+        let mut meter = Meter::new(&self.id);
+        loop {
+            let snapshot = view.fresh().await;
+            let ours = |broker: &&desired::Broker| broker.admin == self.admin;
+            let Some(broker) = snapshot.resolution.brokers().get(&self.id).filter(ours) else {
+                // This worker is about to be replaced.
+                view.changed().await;
+                continue;
+            };
+            if let Some(outcome) = self.step(&snapshot, broker, &mut meter).await {
+                reports.file(&self.id, Report { admin: self.admin.clone(), outcome });
+            }
+            drop(snapshot);
+            let wake = self.next_retry.unwrap_or(self.next_full_pass).min(self.next_full_pass);
+            let _ = tokio::time::timeout_at(wake, view.changed()).await;
+        }
+    }
+
+    /// Makes a pass if one is due, and plans the next.
+    async fn step(
+        &mut self,
+        snapshot: &Snapshot,
+        broker: &desired::Broker,
+        meter: &mut Meter,
+    ) -> Option<Result<Findings, BrokerError>> {
+        let now = Instant::now();
+        let full = now >= self.next_full_pass;
+        let retry = self.next_retry.take_if(|at| now >= *at).is_some();
+        let mut due = asks(snapshot, broker);
+        let mut findings = if full { Findings::new() } else { self.findings.take()? };
+        findings.retain(|owner, finding| {
+            due.get(owner) == Some(&finding.ask) && !(retry && wants_retry(finding))
+        });
+        due.retain(|owner, _| !findings.contains_key(owner));
+        if !full && due.is_empty() {
+            self.findings = Some(findings);
+            return None;
+        }
+
+        let mut failures = match meter.observe(self.pass(snapshot, broker, &due)).await {
+            Ok(failures) => failures,
+            Err(error) => {
+                let wait = self.backoff.next_wait().min(self.drift_interval);
+                tracing::warn!(broker = %self.id, ?wait, "{error}");
+                (self.findings, self.next_retry) = (None, None);
+                self.next_full_pass = Instant::now() + wait;
+                return Some(Err(error));
+            }
+        };
+        for (owner, ask) in due {
+            let failure = failures.remove(&owner);
+            findings.insert(owner, Arc::new(Finding { ask, failure }));
+        }
+        if full {
+            self.next_full_pass = Instant::now() + jittered(self.drift_interval);
+        }
+        if findings.values().any(|finding| wants_retry(finding)) {
+            self.next_retry.get_or_insert_with(|| Instant::now() + self.backoff.next_wait());
+        } else {
+            (self.backoff, self.next_retry) = (Backoff::default(), None);
+        }
+        self.findings = Some(findings.clone());
+        Some(Ok(findings))
+    }
+
+    /// Converges the resources in `due`, and leaves the others alone.
+    async fn pass(
+        &mut self,
+        snapshot: &Snapshot,
+        broker: &desired::Broker,
+        due: &Asks,
+    ) -> Result<Failures, BrokerError> {
+        let (provisioner, lag) = match &self.provisioner {
+            Some(connected) => connected,
+            None => self.provisioner.insert(Provisioner::connect(&self.admin).await?.watched()),
+        };
+        lag.follow(broker);
+        let provisioner = provisioner.clone();
+        let mut due = due.clone();
+        let mut failures = Failures::new();
+        loop {
+            let everyone = (broker.topics.keys().map(Owner::topic))
+                .chain(broker.clients.keys().map(Owner::subscription));
+            let paused: BTreeSet<_> = everyone.filter(|owner| !due.contains_key(owner)).collect();
+            let recorded: Inventory =
+                due.keys().map(|owner| (owner.clone(), self.recorded(snapshot, owner))).collect();
+            let goal = Goal { desired: broker, recorded: &recorded, paused: &paused };
+            match provisioner.converge(goal, |inventory| self.record(&due, inventory)).await {
+                Ok(outcome) => return Ok(failures.into_iter().chain(outcome.failures).collect()),
+                Err(Interruption::Broker(error)) => return Err(error),
+                Err(Interruption::Unrecorded(unrecorded)) => {
+                    due.retain(|owner, _| !unrecorded.contains_key(owner));
+                    failures.extend(unrecorded);
+                }
+            }
+        }
+    }
+
+    fn recorded(&self, snapshot: &Snapshot, owner: &Owner) -> BTreeSet<Owned> {
+        match owner.kind {
+            Kind::Topic => self.recorded_of::<Topic>(snapshot, &owner.id),
+            _ => self.recorded_of::<Subscription>(snapshot, &owner.id),
+        }
+    }
+
+    /// An interrupted pass may have recorded more than `snapshot` shows.
+    fn recorded_of<K: Provisioned>(&self, snapshot: &Snapshot, id: &Id) -> BTreeSet<Owned> {
+        let Some(seen) = K::all(&snapshot.resources).get(id) else { return BTreeSet::new() };
+        let latest = self.writer.latest(id, seen.meta().uid.as_deref());
+        latest.as_ref().unwrap_or(seen).inventory().iter().cloned().collect()
+    }
+
+    async fn record(&self, due: &Asks, mut inventory: Inventory) -> Result<(), Interruption> {
+        let writes = due.iter().map(|(owner, ask)| {
+            let entries = inventory.remove(owner).unwrap_or_default();
+            let (writer, id, uid) = (&self.writer, &owner.id, ask.uid.as_deref());
+            let write = async move {
+                let result = match owner.kind {
+                    Kind::Topic => writer.record::<Topic>(id, uid, &self.id, entries).await,
+                    _ => writer.record::<Subscription>(id, uid, &self.id, entries).await,
+                };
+                let message = format!("cannot write status.inventory: {}", result.err()?);
+                Some((owner.clone(), Failure::Retry(message)))
+            };
+            write.boxed()
+        });
+        let writes = futures::stream::iter(writes.collect::<Vec<_>>());
+        let results: Vec<_> = writes.buffer_unordered(CONCURRENT_WRITES).collect().await;
+        let unrecorded: Failures = results.into_iter().flatten().collect();
+        if unrecorded.is_empty() { Ok(()) } else { Err(Interruption::Unrecorded(unrecorded)) }
+    }
+}
+
+fn wants_retry(finding: &Finding) -> bool {
+    matches!(finding.failure, Some(Failure::Retry(_)))
+}

@@ -1,0 +1,45 @@
+//! Reports pods that ask for a sidecar and have none. Nothing can add one to a pod that exists.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use k8s_openapi::api::core::v1::ObjectReference;
+use tokio::{sync::watch, time::Instant};
+
+use super::api_writer::{Notice, Writer};
+use crate::cluster::{index::Pods, names};
+
+/// Events expire after an hour.
+const REMINDER: Duration = Duration::from_mins(45);
+
+/// Runs until it is dropped.
+pub(super) async fn report(mut pods: watch::Receiver<Pods>, writer: Writer) -> anyhow::Result<()> {
+    let mut reported = BTreeSet::new();
+    let mut reminders = tokio::time::interval_at(Instant::now() + REMINDER, REMINDER);
+    loop {
+        let lacking: BTreeSet<_> = (pods.borrow_and_update().iter())
+            .filter(|(_, pod)| !pod.has_sidecar)
+            .map(|(id, pod)| (id.clone(), pod.uid.clone()))
+            .collect();
+        for (id, uid) in lacking.difference(&reported) {
+            let pod = ObjectReference {
+                api_version: Some("v1".to_owned()),
+                kind: Some("Pod".to_owned()),
+                namespace: Some(id.namespace.clone()),
+                name: Some(id.name.clone()),
+                uid: Some(uid.clone()),
+                ..ObjectReference::default()
+            };
+            let message = format!(
+                "this pod is labelled {} but has no sidecar: it got the label late, or was created \
+                 while Weir was not installed; replace the pod",
+                names::INJECT_LABEL
+            );
+            writer.announce(&pod, Notice::warning("SidecarMissing", message)).await;
+        }
+        reported = lacking;
+        tokio::select! {
+            result = pods.changed() => result?,
+            _ = reminders.tick() => reported.clear(),
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! What only the leader does.
+//!
+//! A [`worker`] for each Broker brings it to its goal and files a [`report`]. The [`judge`] turns
+//! the snapshot and the reports into what each resource should say, and the [`scribe`] writes
+//! whatever differs. All of it may be dropped at any point: the next leader reads on from status.
+
+mod api_writer;
+mod broker_worker;
+mod exposure;
+mod missing_sidecars;
+mod readiness;
+mod report;
+mod status;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use anyhow::Context as _;
+use kube::Client;
+use tokio::task::{AbortHandle, JoinSet};
+use weir_crds::{Id, config::sidecar::Connection};
+use weir_dataplane::runtime::telemetry::metrics::Share;
+
+use self::{api_writer::Writer, broker_worker::Worker, report::Reports};
+use super::{Args, Tasks, first_failure, index::View, kinds::Declared as _, metrics::LEADER};
+
+/// Leads until it is dropped. `gateway` is the spec of a gateway's pod.
+pub(super) async fn run(
+    args: &Args,
+    client: Client,
+    view: View,
+    gateway: serde_json::Value,
+) -> anyhow::Result<()> {
+    let _leading = Share::new(LEADER.series([]), 1);
+    let writer = Writer::new(client.clone(), view.mirror.clone(), &args.replica);
+    let reports = Reports::default();
+    let mut tasks = Tasks::new();
+    let (sightings, sighted) = tokio::sync::watch::channel(exposure::Sightings::new());
+    let keeper = exposure::Keeper { client, pod: gateway };
+    tasks.spawn(keeper.run(view.clone(), sightings));
+    tasks.spawn(status::writer::run(
+        view.clone(),
+        reports.clone(),
+        sighted,
+        writer.clone(),
+        args.rotation_grace,
+    ));
+    tasks.spawn(missing_sidecars::report(view.pods.clone(), writer.clone()));
+    tasks.spawn(supervise(view, reports, writer, args.drift_interval));
+    first_failure(&mut tasks).await
+}
+
+/// Keeps one worker for each Broker that can be logged in to and is not paused. A change of address
+/// or credentials replaces the worker, so it does not wait for calls that are bound to fail.
+async fn supervise(
+    mut view: View,
+    reports: Reports,
+    writer: Writer,
+    drift_interval: Duration,
+) -> anyhow::Result<()> {
+    let mut tasks = JoinSet::new();
+    let mut workers: BTreeMap<Id, (Connection, AbortHandle)> = BTreeMap::new();
+    loop {
+        let snapshot = view.latest();
+        let active = |id: &Id| snapshot.resources.brokers.get(id).is_some_and(|b| !b.is_paused());
+        let wanted = snapshot.resolution.brokers();
+        workers.retain(|id, (admin, task)| {
+            let keep = active(id) && wanted.get(id).is_some_and(|broker| broker.admin == *admin);
+            if !keep {
+                task.abort();
+                reports.withdraw(id);
+            }
+            keep
+        });
+        for (id, broker) in wanted.iter().filter(|(id, _)| active(id)) {
+            workers.entry(id.clone()).or_insert_with(|| {
+                let worker = Worker::new(broker, writer.clone(), drift_interval);
+                (broker.admin.clone(), tasks.spawn(worker.run(view.clone(), reports.clone())))
+            });
+        }
+        drop(snapshot);
+
+        tokio::select! {
+            () = view.changed() => {}
+            Some(Err(error)) = tasks.join_next() => if error.is_panic() {
+                return Err(error).context("the worker of a Broker crashed");
+            }
+        }
+    }
+}

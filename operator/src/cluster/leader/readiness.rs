@@ -1,0 +1,167 @@
+//! The states that a resource can be in, and the one place where they become conditions.
+
+use k8s_openapi::{
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+    jiff::Timestamp,
+};
+use weir_crds::{
+    Fault, Reason,
+    resources::{PAUSED_ANNOTATION, Progress},
+};
+
+use super::api_writer::Notice;
+use crate::{cluster::names, provision::Failure};
+
+const READY: &str = "Ready";
+const FAULTS_SHOWN: usize = 3;
+
+/// What a resource should say of itself.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Verdict {
+    state: State,
+    reason: String,
+    message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    Ready,
+    /// It goes on by itself, when something else appears or a retry succeeds.
+    Reconciling,
+    /// Only a change of the spec helps.
+    Stalled,
+    Paused,
+}
+
+impl Verdict {
+    fn new(state: State, reason: &(impl ToString + ?Sized), message: impl Into<String>) -> Self {
+        Self { state, reason: reason.to_string(), message: message.into() }
+    }
+
+    pub(super) fn ready(message: impl Into<String>) -> Self {
+        Self::new(State::Ready, READY, message)
+    }
+
+    pub(super) fn waiting(reason: &str, message: impl Into<String>) -> Self {
+        Self::new(State::Reconciling, reason, message)
+    }
+
+    /// Waits for a resource that reports its own trouble.
+    pub(super) fn depending(message: impl Into<String>) -> Self {
+        Self::new(State::Reconciling, &Reason::DependencyNotReady, message)
+    }
+
+    pub(super) fn paused() -> Self {
+        let message = format!("paused; remove the annotation {PAUSED_ANNOTATION} to go on");
+        Self::new(State::Paused, "Paused", message)
+    }
+
+    /// Stalled if any of `faults` needs a change of the spec, and waiting otherwise.
+    pub(super) fn of_faults(faults: &[Fault]) -> Option<Self> {
+        let mut faults: Vec<_> = faults.iter().collect();
+        faults.sort_by_key(|fault| fault.reason.is_waiting());
+        let reason = faults.first()?.reason;
+        let mut lines: Vec<_> = faults.iter().take(FAULTS_SHOWN).map(ToString::to_string).collect();
+        if faults.len() > FAULTS_SHOWN {
+            lines.push(format!("and {} more", faults.len() - FAULTS_SHOWN));
+        }
+        let state = if reason.is_waiting() { State::Reconciling } else { State::Stalled };
+        Some(Self::new(state, &reason, lines.join(" | ")))
+    }
+
+    pub(super) fn of_failure(failure: &Failure) -> Self {
+        match failure {
+            Failure::Stalled(fault) => Self::new(State::Stalled, &fault.reason, fault.to_string()),
+            Failure::Retry(cause) => Self::waiting("ProvisioningFailed", cause),
+        }
+    }
+
+    /// The same trouble, told as what holds up a deletion.
+    pub(super) fn holding_up_deletion(mut self) -> Self {
+        self.message = format!(
+            "deletion waits: {}. To skip the clean-up, remove the finalizer {}",
+            self.message.trim_end_matches('.'),
+            names::FINALIZER
+        );
+        self
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        self.state == State::Ready
+    }
+
+    /// Writes the conditions into `progress`, which stays equal if it said the same before. Returns
+    /// the Event that the change deserves.
+    pub(super) fn apply(&self, progress: &mut Progress, generation: Option<i64>) -> Option<Notice> {
+        let (ready, abnormal) = match self.state {
+            State::Ready => ("True", None),
+            State::Reconciling => ("False", Some("Reconciling")),
+            State::Stalled => ("False", Some("Stalled")),
+            State::Paused => ("Unknown", None),
+        };
+        let before = std::mem::take(&mut progress.conditions);
+        let earlier = |type_: &str| before.iter().find(|condition| condition.type_ == type_);
+        for (type_, status) in [(READY, ready)].into_iter().chain(abnormal.map(|t| (t, "True"))) {
+            let since = earlier(type_).filter(|condition| condition.status == status);
+            progress.conditions.push(Condition {
+                type_: type_.to_owned(),
+                status: status.to_owned(),
+                reason: self.reason.clone(),
+                message: self.message.clone(),
+                observed_generation: generation,
+                last_transition_time: since
+                    .map_or_else(|| Time(Timestamp::now()), |c| c.last_transition_time.clone()),
+            });
+        }
+        progress.observed_generation = generation;
+        self.notice(earlier(READY), generation)
+    }
+
+    /// Trouble is announced where it starts, and so is its end. A resource that is ready at once, or
+    /// only follows another, gets no Event: there may be thousands.
+    fn notice(&self, before: Option<&Condition>, generation: Option<i64>) -> Option<Notice> {
+        let follows = |reason: &str| reason == Reason::DependencyNotReady.to_string();
+        let same_reason = before.is_some_and(|before| before.reason == self.reason);
+        match self.state {
+            State::Ready => before
+                .filter(|before| !same_reason && !follows(&before.reason))
+                .map(|_| Notice::normal(&self.reason, &self.message)),
+            State::Paused => (!same_reason).then(|| Notice::normal(&self.reason, &self.message)),
+            State::Reconciling | State::Stalled => {
+                let known =
+                    same_reason && before.is_some_and(|c| c.observed_generation == generation);
+                (!known && !follows(&self.reason))
+                    .then(|| Notice::warning(&self.reason, &self.message))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn states(progress: &Progress) -> Vec<(&str, &str)> {
+        progress.conditions.iter().map(|c| (c.type_.as_str(), c.status.as_str())).collect()
+    }
+
+    #[test]
+    fn the_same_verdict_twice_is_no_change_and_no_event() {
+        let (mut progress, verdict) = (Progress::default(), Verdict::waiting("NotFound", "no"));
+        assert!(verdict.apply(&mut progress, Some(1)).is_some());
+        let first = progress.clone();
+        assert!(verdict.apply(&mut progress, Some(1)).is_none());
+        assert_eq!(progress, first);
+    }
+
+    #[test]
+    fn a_stall_outranks_a_wait_and_goes_with_its_cause() {
+        let faults = [Reason::NotFound, Reason::Invalid].map(|r| Fault::new(r, "spec", "cause"));
+        let mut progress = Progress::default();
+        Verdict::of_faults(&faults).unwrap().apply(&mut progress, Some(1));
+        assert_eq!(states(&progress), [("Ready", "False"), ("Stalled", "True")]);
+        assert!(Verdict::ready("fine").apply(&mut progress, Some(2)).is_some());
+        assert_eq!(states(&progress), [("Ready", "True")]);
+        assert_eq!(progress.observed_generation, Some(2));
+    }
+}

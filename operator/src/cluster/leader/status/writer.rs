@@ -1,0 +1,178 @@
+//! Writes the judge's rulings: only where they differ from what is stored, a bounded number at a
+//! time, and with a backoff for each resource whose write fails.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::{FutureExt as _, StreamExt as _, future::BoxFuture};
+use kube::ResourceExt as _;
+use tokio::time::Instant;
+use weir_crds::{Id, resources::Subscription};
+
+use super::builder::{Judge, Ruling};
+use crate::{
+    cluster::{
+        api::ApiError,
+        backoff::Backoff,
+        index::{Snapshot, View},
+        kinds::Declared,
+        leader::{
+            api_writer::{CONCURRENT_WRITES, Writer},
+            report::Reports,
+        },
+        metrics::Census,
+    },
+    provision::Owner,
+};
+
+/// Runs until it is dropped.
+pub(in crate::cluster::leader) async fn run(
+    mut view: View,
+    reports: Reports,
+    mut sightings: tokio::sync::watch::Receiver<crate::cluster::leader::exposure::Sightings>,
+    writer: Writer,
+    rotation_grace: Duration,
+) -> anyhow::Result<()> {
+    let mut reports = reports.subscribe();
+    let mut scribe =
+        Scribe { writer, rotation_grace, graces: BTreeMap::new(), setbacks: BTreeMap::new() };
+    let mut census = Census::default();
+    loop {
+        // The reports come first, so that the snapshot has the inventories that they rest on.
+        let filed = reports.borrow_and_update().clone();
+        let sighted = sightings.borrow_and_update().clone();
+        let snapshot = view.fresh().await;
+        census.take(&snapshot);
+        let now = Instant::now();
+        let edits = scribe.edits(&snapshot, &Judge::new(&snapshot, &filed, &sighted), now);
+        let expiry = next_expiry(&snapshot).map(|wait| now + wait);
+        drop((snapshot, filed, sighted));
+        scribe.write(edits, now).await;
+
+        let timers = scribe.graces.values().chain(scribe.setbacks.values().map(|s| &s.until));
+        let wake = timers.copied().chain(expiry).filter(|at| *at > now).min();
+        tokio::select! {
+            () = view.changed() => {}
+            result = reports.changed() => result?,
+            result = sightings.changed() => result?,
+            () = tokio::time::sleep_until(wake.unwrap_or(now)), if wake.is_some() => {}
+        }
+    }
+}
+
+struct Scribe {
+    writer: Writer,
+    rotation_grace: Duration,
+    /// When each rotation may remove its old user. A new leader starts the wait again.
+    graces: BTreeMap<(Id, i32), Instant>,
+    setbacks: BTreeMap<Owner, Setback>,
+}
+
+/// The writes that one resource needs.
+struct Edit {
+    owner: Owner,
+    version: Option<String>,
+    write: BoxFuture<'static, Result<(), ApiError>>,
+}
+
+/// A failed write. It is tried again after a wait, or as soon as the resource changes.
+struct Setback {
+    version: Option<String>,
+    until: Instant,
+    backoff: Backoff,
+}
+
+impl Scribe {
+    fn edits(&mut self, snapshot: &Snapshot, judge: &Judge<'_>, now: Instant) -> Vec<Edit> {
+        let resources = &snapshot.resources;
+        let graces = resources.subscriptions.values().filter_map(|subscription| {
+            let key = grace_key(subscription)?;
+            let ends = self.graces.get(&key).copied().unwrap_or(now + self.rotation_grace);
+            Some((key, ends))
+        });
+        self.graces = graces.collect();
+        let grace_is_over = |subscription: &Subscription| {
+            grace_key(subscription).is_some_and(|key| self.graces.get(&key) <= Some(&now))
+        };
+
+        let brokers = resources.brokers.values().map(|r| self.edit(r, judge.broker(r)));
+        let topics = resources.topics.values().map(|r| self.edit(r, judge.topic(r)));
+        let subscriptions = (resources.subscriptions.values())
+            .map(|r| self.edit(r, judge.subscription(r, grace_is_over(r))));
+        let endpoints = resources.endpoints.values().map(|r| self.edit(r, judge.endpoint(r)));
+        brokers.chain(topics).chain(subscriptions).chain(endpoints).flatten().collect()
+    }
+
+    fn edit<K: Declared>(&self, resource: &Arc<K>, ruling: Ruling<K>) -> Option<Edit> {
+        let released = resource.is_deleting() && !resource.has_finalizer();
+        let stored = resource.has_finalizer() == ruling.finalizer
+            && resource.status() == Some(&ruling.status);
+        (!released && !stored).then(|| Edit {
+            owner: resource.owner(),
+            version: resource.resource_version(),
+            write: store(self.writer.clone(), Arc::clone(resource), ruling).boxed(),
+        })
+    }
+
+    async fn write(&mut self, edits: Vec<Edit>, now: Instant) {
+        let mut earlier = std::mem::take(&mut self.setbacks);
+        let mut writes = Vec::new();
+        for Edit { owner, version, write } in edits {
+            match earlier.remove(&owner).filter(|setback| setback.version == version) {
+                Some(setback) if setback.until > now => drop(self.setbacks.insert(owner, setback)),
+                setback => {
+                    let backoff = setback.map(|setback| setback.backoff).unwrap_or_default();
+                    writes.push(async move { (write.await, owner, version, backoff) });
+                }
+            }
+        }
+        let mut results = futures::stream::iter(writes).buffer_unordered(CONCURRENT_WRITES);
+        while let Some((result, owner, version, mut backoff)) = results.next().await {
+            let Err(error) = result else { continue };
+            let wait = backoff.next_wait();
+            if !matches!(error, ApiError::Conflict | ApiError::Gone) {
+                tracing::warn!(?wait, "cannot update {owner}: {error}");
+            }
+            self.setbacks.insert(owner, Setback { version, until: Instant::now() + wait, backoff });
+        }
+    }
+}
+
+/// How long it is until a consumer that a caller has named is due to expire.
+fn next_expiry(snapshot: &Snapshot) -> Option<Duration> {
+    let now = k8s_openapi::jiff::Timestamp::now();
+    let waits = snapshot.resources.subscriptions.values().flat_map(|subscription| {
+        let clients = subscription.status.iter().flat_map(|status| &status.clients);
+        let due = clients
+            .filter(|client| !client.expired)
+            .map(|client| subscription.client_expiry(client));
+        due.map(|due| Duration::try_from(due.duration_since(now)).unwrap_or_default())
+    });
+    // The bounds keep a paused Subscription from making this spin, and the sum from overflowing.
+    waits.min().map(|wait| wait.clamp(Duration::from_secs(1), Duration::from_hours(1)))
+}
+
+/// Names the rotation of `subscription`, while that waits for sidecars to leave the old user.
+fn grace_key(subscription: &Subscription) -> Option<(Id, i32)> {
+    let rotation = subscription.status.as_ref()?.rotation.as_ref()?;
+    (rotation.oldest < rotation.active).then(|| (Id::of(subscription), rotation.active))
+}
+
+/// The finalizer goes first, so that a resource which says `Ready` is guarded.
+async fn store<K: Declared>(
+    writer: Writer,
+    mut resource: Arc<K>,
+    ruling: Ruling<K>,
+) -> Result<(), ApiError> {
+    let Ruling { status, finalizer, notice } = ruling;
+    if resource.has_finalizer() != finalizer {
+        resource = writer.set_finalizer(&*resource, finalizer).await?;
+    }
+    let gone = resource.is_deleting() && !finalizer;
+    if !gone && resource.status() != Some(&status) {
+        writer.set_status(&*resource, &status).await?;
+    }
+    if let Some(notice) = notice {
+        writer.announce(&resource.object_ref(&()), notice).await;
+    }
+    Ok(())
+}

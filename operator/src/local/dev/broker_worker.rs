@@ -1,0 +1,106 @@
+//! Keeps one broker as the manifests ask: at each change, after a failure, and against drift.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::{mpsc, watch};
+use weir_crds::{
+    Id,
+    config::{desired, sidecar::Connection},
+};
+use weir_dataplane::broker::embedded::Log;
+
+use crate::{
+    local::{DataFolder, Declared, connect, converge},
+    provision::{Failure, Failures, LagWatch, Meter, Provisioner},
+};
+
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LAST_RETRY: Duration = Duration::from_secs(5);
+
+/// What one broker should hold, and the manifests that say so.
+pub(super) struct Job {
+    pub(super) desired: desired::Broker,
+    pub(super) declared: Arc<Declared>,
+}
+
+/// Says that a broker is seen to hold what some manifests ask.
+pub(super) struct Report {
+    pub(super) broker: Id,
+    pub(super) declared: Arc<Declared>,
+}
+
+/// What all keepers use.
+#[derive(Clone)]
+pub(super) struct Shared {
+    pub(super) data: DataFolder,
+    pub(super) log: Log,
+    pub(super) drift_interval: Duration,
+    pub(super) reports: mpsc::Sender<Report>,
+}
+
+/// A task for one broker. Once this is dropped, it finishes the pass that it is in, and ends.
+pub(super) struct Keeper(watch::Sender<Arc<Job>>);
+
+impl Keeper {
+    pub(super) fn start(job: Job, shared: Shared) -> Self {
+        let (sender, jobs) = watch::channel(Arc::new(job));
+        tokio::spawn(keep(jobs, shared));
+        Self(sender)
+    }
+
+    pub(super) fn assign(&self, job: Job) {
+        self.0.send_replace(Arc::new(job));
+    }
+}
+
+async fn keep(mut jobs: watch::Receiver<Arc<Job>>, shared: Shared) {
+    let (mut connection, mut logged, mut retry) = (None, Vec::new(), FIRST_RETRY);
+    let mut meter = Meter::new(&jobs.borrow().desired.id);
+    loop {
+        let job = Arc::clone(&jobs.borrow_and_update());
+        let (problems, may_pass) = match meter.observe(pass(&job, &mut connection, &shared)).await {
+            Ok(failures) => {
+                let lines =
+                    failures.iter().map(|(owner, failure)| job.declared.explain(owner, failure));
+                (
+                    lines.collect(),
+                    failures.values().any(|failure| matches!(failure, Failure::Retry(_))),
+                )
+            }
+            Err(error) => (vec![format!("Broker {}: {error:#}", job.desired.id)], true),
+        };
+        for problem in problems.iter().filter(|problem| !logged.contains(*problem)) {
+            tracing::error!("{problem}");
+        }
+        logged = problems;
+        if logged.is_empty() {
+            let report =
+                Report { broker: job.desired.id.clone(), declared: Arc::clone(&job.declared) };
+            // Nobody listens during shutdown.
+            let _ = shared.reports.send(report).await;
+        }
+
+        let pause = if may_pass { retry } else { shared.drift_interval };
+        retry = if may_pass { LAST_RETRY.min(retry * 2) } else { FIRST_RETRY };
+        let jittered = pause.mul_f64(0.75 + fastrand::f64() / 2.0);
+        if let Ok(Err(_dropped)) = tokio::time::timeout(jittered, jobs.changed()).await {
+            return;
+        }
+    }
+}
+
+async fn pass(
+    job: &Job,
+    connection: &mut Option<(Connection, (Provisioner, LagWatch))>,
+    shared: &Shared,
+) -> anyhow::Result<Failures> {
+    let Job { desired, declared } = job;
+    let current = match connection.take().filter(|(admin, _)| *admin == desired.admin) {
+        Some(current) => current,
+        None => (desired.admin.clone(), connect(desired, Some(&shared.log)).await?.watched()),
+    };
+    let (_, (provisioner, lag)) = connection.insert(current);
+    let outcome = converge(provisioner, desired, &declared.paused, &shared.data).await?;
+    lag.follow(desired);
+    Ok(outcome.failures)
+}

@@ -1,0 +1,85 @@
+//! What the sidecar of `weir dev` asks for. The ledger keeps it, in place of a cluster's status.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use k8s_openapi::jiff::Timestamp;
+use tokio::sync::{Notify, watch};
+use weir_crds::{
+    Id,
+    config::sidecar::{Change, Denial, Request},
+    resources::StartFrom,
+};
+use weir_dataplane::Operator;
+
+use crate::local::{DataFolder, Declared, Ledger};
+
+pub(super) struct Desk {
+    pub(super) data: DataFolder,
+    pub(super) declared: watch::Receiver<Arc<Declared>>,
+    /// Told when the ledger has something that the resolution does not.
+    pub(super) news: Arc<Notify>,
+}
+
+#[async_trait]
+impl Operator for Desk {
+    async fn ask(&self, request: Request) -> Result<(), Denial> {
+        match request {
+            Request::Client { subscription, topic, id, start_from } => {
+                self.admit_client(subscription, topic, (id, start_from)).await
+            }
+            Request::Provision { endpoint, caller, change } => {
+                self.provision(endpoint, caller, change).await
+            }
+        }
+    }
+}
+
+impl Desk {
+    async fn admit_client(
+        &self,
+        subscription: Id,
+        topic: Id,
+        (id, start_from): (String, Option<StartFrom>),
+    ) -> Result<(), Denial> {
+        let resource = self.declared.borrow().subscriptions().get(&subscription).cloned();
+        let resource =
+            resource.ok_or_else(|| Denial::Forbidden(format!("{subscription} is gone")))?;
+        self.store(move |ledger| {
+            let clients = ledger.clients_mut(&subscription);
+            let before = clients.len();
+            resource
+                .admit_client(clients, &topic, (&id, start_from), Timestamp::now())
+                .map(|()| clients.len() > before)
+        })
+        .await
+    }
+
+    async fn provision(&self, endpoint: Id, caller: Id, change: Change) -> Result<(), Denial> {
+        let declared = Arc::clone(&self.declared.borrow());
+        self.store(move |ledger| {
+            let (config, made) = (declared.sidecar_config(), ledger.made_mut(&endpoint));
+            let edit = made.decide(config.endpoint(&endpoint)?, &caller, change)?;
+            declared.check_free(&edit)?;
+            made.apply(edit);
+            Ok(true)
+        })
+        .await
+    }
+
+    /// `change` tells whether it has made news. It takes effect even if its caller goes away.
+    async fn store(
+        &self,
+        change: impl FnOnce(&mut Ledger) -> Result<bool, Denial> + Send + 'static,
+    ) -> Result<(), Denial> {
+        let (data, news) = (self.data.clone(), Arc::clone(&self.news));
+        let later = |error: anyhow::Error| Denial::Later(format!("{error:#}"));
+        let storing = tokio::spawn(async move {
+            if data.update(change).await.map_err(later)?? {
+                news.notify_one();
+            }
+            Ok(())
+        });
+        storing.await.map_err(|error| later(error.into()))?
+    }
+}

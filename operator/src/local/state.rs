@@ -1,0 +1,162 @@
+//! What a cluster keeps in status and finalizers, for manifests that have neither.
+//!
+//! In a cluster, deleting a Topic is an event. Here it shows only as a Topic that was declared and
+//! no longer is, so the ledger remembers which ones had `deletionPolicy: Delete`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use k8s_openapi::jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use weir_crds::{
+    Id, Kind,
+    config::{
+        desired,
+        sidecar::{Connection, TopicSettings},
+    },
+    resolve::dynamic::Made,
+    resources::{DeletionPolicy, KafkaTopic, NamedClient, Owned},
+};
+
+use super::Declared;
+use crate::provision::{Inventory, Owner};
+
+/// It is a stored format. All maps are by `namespace/name`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    brokers: BTreeMap<String, Record>,
+    /// The consumers that callers have named, for each Subscription.
+    clients: BTreeMap<String, Vec<NamedClient>>,
+    /// What callers have made over REST, for each ApiEndpoint. It outlasts the endpoint.
+    #[serde(default)]
+    made: BTreeMap<String, Made>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Record {
+    /// Where the Broker pointed when `deletable` was declared.
+    addresses: BTreeSet<String>,
+    /// The topics that go with their resource, by their name on the broker.
+    deletable: BTreeMap<String, Id>,
+    inventory: Vec<(Owner, BTreeSet<Owned>)>,
+}
+
+impl Ledger {
+    /// What Weir has put on `broker`.
+    pub(crate) fn inventory(&self, broker: &Id) -> Inventory {
+        let record = self.brokers.get(&broker.to_string());
+        record.into_iter().flat_map(|record| record.inventory.iter().cloned()).collect()
+    }
+
+    pub(super) fn clients(&self, subscription: &Id) -> &[NamedClient] {
+        self.clients.get(&subscription.to_string()).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn clients_mut(&mut self, subscription: &Id) -> &mut Vec<NamedClient> {
+        self.clients.entry(subscription.to_string()).or_default()
+    }
+
+    pub(super) fn made(&self) -> impl Iterator<Item = &Made> {
+        self.made.values()
+    }
+
+    pub(super) fn made_mut(&mut self, endpoint: &Id) -> &mut Made {
+        self.made.entry(endpoint.to_string()).or_default()
+    }
+
+    pub(super) fn has_clients(&self) -> bool {
+        !self.clients.is_empty()
+    }
+
+    /// Does for every Subscription what `Subscription::expire_clients` says, and tells whether that
+    /// changed anything.
+    pub(super) fn expire_clients(&mut self, declared: &Declared, provisioned: bool) -> bool {
+        let before = self.clients.clone();
+        self.clients.retain(|id, clients| {
+            let subscription = declared.subscriptions().get(&Id::parse(id, ""));
+            subscription.inspect(|s| s.expire_clients(clients, provisioned, Timestamp::now()));
+            subscription.is_some() && !clients.is_empty()
+        });
+        self.clients != before
+    }
+
+    pub(super) fn record(&mut self, broker: &Id, inventory: Inventory) {
+        self.brokers.entry(broker.to_string()).or_default().inventory =
+            inventory.into_iter().collect();
+    }
+
+    /// Notes the deletion policies that are declared now, and gives what each broker should hold.
+    /// A Topic that is no longer declared is among them, as one that is being deleted.
+    pub(crate) fn declare(&mut self, declared: &Declared) -> Vec<desired::Broker> {
+        let brokers = declared.resolution.brokers().values();
+        let topics: Vec<_> = brokers.clone().flat_map(|broker| &broker.topics).collect();
+        // One that was made over REST may be out of effect, and has not been deleted for that.
+        let made = self.made().flat_map(|made| &made.topics).map(Id::of);
+        let ids: BTreeSet<_> = topics.iter().map(|(id, _)| (*id).clone()).chain(made).collect();
+        let names: BTreeSet<_> = topics.iter().map(|(_, topic)| &topic.name).collect();
+        // A Topic that was renamed or moved is not deleted. Two Brokers may be one cluster.
+        for record in self.brokers.values_mut() {
+            record.deletable.retain(|name, id| !ids.contains(id) && !names.contains(name));
+        }
+        let active = brokers.filter(|broker| !declared.is_broker_paused(&broker.id));
+        let goals = active.map(|broker| {
+            self.brokers.entry(broker.id.to_string()).or_default().declare(broker, &declared.paused)
+        });
+        goals.collect()
+    }
+}
+
+impl Record {
+    fn declare(&mut self, broker: &desired::Broker, paused: &BTreeSet<Owner>) -> desired::Broker {
+        // A Broker that now points elsewhere may hold somebody else's topic of the same name.
+        let addresses = addresses(&broker.admin);
+        if addresses != self.addresses {
+            self.addresses = addresses;
+            self.deletable.clear();
+        }
+
+        let mut goal = broker.clone();
+        let mut doomed: BTreeMap<_, _> =
+            std::mem::take(&mut self.deletable).into_iter().map(|(name, id)| (id, name)).collect();
+        for (Owner { id, .. }, _) in self.inventory.iter().filter(|(o, _)| o.kind == Kind::Topic) {
+            goal.topics.entry(id.clone()).or_insert_with(|| removed_topic(doomed.remove(id)));
+        }
+        for (id, topic) in &goal.topics {
+            if topic.deletion_policy == DeletionPolicy::Delete
+                && !paused.contains(&Owner::topic(id))
+            {
+                self.deletable.insert(topic.name.clone(), id.clone());
+            }
+        }
+        goal
+    }
+}
+
+/// A Topic that is no longer declared. Only one that goes with its data needs its name.
+fn removed_topic(doomed: Option<String>) -> desired::Topic {
+    desired::Topic {
+        deletion_policy: if doomed.is_some() {
+            DeletionPolicy::Delete
+        } else {
+            DeletionPolicy::Retain
+        },
+        name: doomed.unwrap_or_default(),
+        retention: None,
+        registrations: Vec::new(),
+        kafka: KafkaTopic::default(),
+        settings: TopicSettings::default(),
+        deleting: true,
+    }
+}
+
+fn addresses(connection: &Connection) -> BTreeSet<String> {
+    match connection {
+        Connection::Kafka(kafka) => kafka.bootstrap_servers.iter().cloned().collect(),
+        Connection::RabbitMq(rabbit) => {
+            [format!("{} {}", rabbit.management_url, rabbit.vhost)].into()
+        }
+        Connection::Mqtt(mqtt) => [mqtt.entrance.server.to_string()].into(),
+        Connection::Solace(solace) => [format!("{} {}", solace.semp_url, solace.vpn)].into(),
+        Connection::Embedded => BTreeSet::new(),
+    }
+}
