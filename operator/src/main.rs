@@ -3,6 +3,8 @@
 mod cli;
 mod cluster;
 mod import;
+#[cfg(test)]
+mod layers;
 mod local;
 mod manifest;
 mod provision;

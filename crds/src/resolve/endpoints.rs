@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Faults, Host, Resources, Workload, exposure,
+    Faults, Host, Resources, Workload, compat, exposure,
     input::{is_deleting, not_found, oldest_first},
     subscriptions,
 };
@@ -172,7 +172,7 @@ fn check_grants(
     // A computed topic is checked on each call.
     let fixed = route.topics().filter(|(.., topic)| !topic.contains('{') && !callers.is_empty());
     let mut fixed = fixed.flat_map(|(inner, verb, list)| {
-        let takes_list = dialect == Dialect::Gravitee && route.backends.is_empty();
+        let takes_list = compat::takes_topic_list(dialect, route);
         let topics = list.split(move |c| c == ',' && takes_list);
         topics.map(move |topic| (inner.clone(), verb, topic.trim()))
     });

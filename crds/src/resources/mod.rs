@@ -76,3 +76,7 @@ fn with_unobserved_status(mut definition: CustomResourceDefinition) -> CustomRes
     }
     definition
 }
+
+fn ensure(holds: bool, field: &str, message: &str) -> Result<(), Fault> {
+    holds.then_some(()).ok_or_else(|| Fault::invalid(field, message))
+}

@@ -1,13 +1,11 @@
 //! The `Topic` resource.
 
-use std::collections::BTreeMap;
-
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress, RabbitMqTopic, SolaceTopic,
+    KafkaTopic, NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress, RabbitMqTopic, SolaceTopic,
     TOPIC_NAME_PATTERN, Validate,
 };
 use crate::{Fault, Id, Span};
@@ -108,54 +106,6 @@ pub enum DeletionPolicy {
     Retain,
     /// It is removed.
     Delete,
-}
-
-/// A topic's settings on Kafka.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct KafkaTopic {
-    /// The number of partitions, which is the most replicas that can consume at once. It can grow,
-    /// which moves keys between partitions, but never shrink. By default it is the broker's.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1, max = 100_000))]
-    pub partitions: Option<i32>,
-    /// How many nodes keep each partition. It is set when the topic is created, and a topic that
-    /// has fewer is `Stalled`. By default it is the broker's.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1, max = 32_767))]
-    pub replicas: Option<i32>,
-    /// Kafka's topic settings, such as `cleanup.policy: compact`. One that is taken out returns to
-    /// the broker's default; those never named here are left alone.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub config: BTreeMap<String, Setting>,
-}
-
-/// The value of a broker's setting. Unlike `IntOrString`, it holds numbers past 32 bits.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(untagged)]
-pub enum Setting {
-    /// A number.
-    Number(serde_json::Number),
-    /// Anything else.
-    Text(String),
-}
-
-impl JsonSchema for Setting {
-    fn schema_name() -> std::borrow::Cow<'static, str> {
-        "Setting".into()
-    }
-
-    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
-        schemars::json_schema!({"x-kubernetes-int-or-string": true})
-    }
-}
-
-impl std::fmt::Display for Setting {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Number(number) => number.fmt(f),
-            Self::Text(text) => text.fmt(f),
-        }
-    }
 }
 
 /// Consent for one other namespace.

@@ -11,13 +11,12 @@ use weir_crds::{
 };
 
 use super::{
-    Shared,
+    Shared, consumer_spans,
     dispatch::Handout,
     fan_out::{FanOut, Lifeline},
     plan::Plan,
     receipt::Receipt,
     session::{Reader, Session},
-    spans,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Cursor},
@@ -303,7 +302,7 @@ impl Consumer {
         };
         let deliveries: Vec<_> = handouts.into_iter().map(delivery).collect();
         if plan.spec.push.is_none() {
-            spans::received(plan, &deliveries);
+            consumer_spans::received(plan, &deliveries);
         }
         deliveries
     }

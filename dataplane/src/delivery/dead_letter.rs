@@ -2,7 +2,7 @@
 
 use weir_crds::Id;
 
-use super::{dispatch::DeadLetter, plan::Plan, producer::unconfirmed};
+use super::{dispatch::DeadLetter, outlet::unconfirmed, plan::Plan};
 use crate::runtime::{
     error::{ErrorKind, Result},
     message::{Header, Message, Place, Via},

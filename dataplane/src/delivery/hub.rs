@@ -12,10 +12,10 @@ use weir_crds::{Id, config::sidecar, expr::Expression, resources::FILTER_VARIABL
 
 use super::{
     Consumer, Edition, Grants, PeerRequest, Producer, Provisioning, Shared,
-    journal::Spares,
+    log_reader::Spares,
+    outlet::Outlet,
     peers::{PeerAnswer, Peers},
     plan::Plan,
-    producer::Outlet,
     receipt::Signer,
     schemas::Codec,
     session::Sessions,

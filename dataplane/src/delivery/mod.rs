@@ -7,6 +7,7 @@
 
 mod caller;
 mod consumer;
+mod consumer_spans;
 mod dead_letter;
 mod dispatch;
 mod fan_out;
@@ -14,8 +15,10 @@ mod feed;
 #[cfg(test)]
 mod fuzz;
 mod hub;
-mod journal;
+mod log_reader;
+mod note;
 pub(crate) mod operator;
+mod outlet;
 mod peers;
 mod places;
 mod plan;
@@ -43,7 +46,8 @@ pub(crate) use self::{
     dispatch::{Refusal, Verdict},
     feed::{Feed, Origin},
     hub::Hub,
-    journal::{Entry, Note, Opening},
+    log_reader::LogReader,
+    note::Note,
     peers::{PEER_PATH, PeerRequest, SIGNATURE as PEER_SIGNATURE},
     places::Seat,
     producer::Producer,
@@ -51,7 +55,7 @@ pub(crate) use self::{
     redrive::Redrive,
     schemas::AvroSubject,
 };
-pub(crate) use crate::broker::{Cursor, Seek};
+pub(crate) use crate::broker::{CONFIRM_TIMEOUT, Cursor, Seek};
 use crate::{
     Operator,
     runtime::error::{Error, ErrorKind},
@@ -64,7 +68,7 @@ pub(crate) const MAX_REASON_BYTES: usize = 1024;
 struct Shared {
     sessions: session::Sessions,
     peers: peers::Peers,
-    spares: journal::Spares,
+    spares: log_reader::Spares,
     operator: OnceLock<Arc<dyn Operator>>,
 }
 

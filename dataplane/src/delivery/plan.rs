@@ -12,8 +12,8 @@ use weir_crds::{
 use super::{
     dead_letter::{self, RECIPIENT},
     dispatch::Rules,
-    journal::NOTE,
-    producer::Outlet,
+    note::NOTE,
+    outlet::Outlet,
     receipt::Signer,
     schemas::{Codec, Undecoded},
     variables,

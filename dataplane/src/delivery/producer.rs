@@ -4,24 +4,19 @@ use std::{sync::Arc, time::Instant};
 
 use arc_swap::ArcSwapOption;
 use tracing::Instrument;
-use weir_crds::{BrokerType, Capability, Id, config::sidecar::Destination};
+use weir_crds::{BrokerType, Id, config::sidecar::Destination};
 
 use super::{
-    journal::{NOTE, Note, poses_as_note},
+    note::{NOTE, Note, poses_as_note},
+    outlet::{Outlet, unconfirmed},
     schemas::Codec,
     spans,
 };
-use crate::{
-    broker::{Broker, CONFIRM_TIMEOUT, Sink},
-    runtime::{
-        error::{Error, ErrorKind, Result},
-        message::{Message, Place},
-        telemetry::metrics::sidecar::ProducerMeter,
-    },
+use crate::runtime::{
+    error::{ErrorKind, Result},
+    message::{Message, Place},
+    telemetry::metrics::sidecar::ProducerMeter,
 };
-
-/// The longest routing key.
-const MAX_ADDRESS_BYTES: usize = 255;
 
 /// One `produce` entry. It stays the same object through changes of its settings, so that a
 /// connection which holds it for long follows them.
@@ -143,54 +138,4 @@ impl Producer {
     pub(crate) async fn publish_one(&self, message: Message) -> Result<Place> {
         self.publish(&mut [message]).await?.pop().ok_or_else(unconfirmed)?
     }
-}
-
-/// A topic on its broker, which takes messages as they are.
-pub(super) struct Outlet {
-    pub(super) broker: Arc<dyn Broker>,
-    to: Destination,
-    sink: Box<dyn Sink>,
-}
-
-impl Outlet {
-    pub(super) fn new(to: &Destination, broker: Arc<dyn Broker>) -> Self {
-        Self { sink: Arc::clone(&broker).sink(to), broker, to: to.clone() }
-    }
-
-    /// Aims `messages` at `address`, and gives the outlet to send them through if that is another.
-    fn address(&self, address: &str, messages: &mut [Message]) -> Result<Option<Self>> {
-        let name = &self.to.name;
-        if !self.broker.broker_type().can(Capability::TopicLevels)
-            && address.len() <= MAX_ADDRESS_BYTES
-        {
-            messages.iter_mut().for_each(|message| message.routing_key = Some(address.into()));
-            return Ok(None);
-        }
-        let is_plain = !address.contains(|c: char| c.is_control() || matches!(c, '+' | '#'));
-        match address.strip_prefix(name).filter(|_| is_plain && address.len() <= MAX_ADDRESS_BYTES)
-        {
-            Some("") => Ok(None),
-            Some(levels) if levels.starts_with('/') => {
-                let to = Destination { name: address.to_owned(), ..self.to.clone() };
-                Ok(Some(Self::new(&to, Arc::clone(&self.broker))))
-            }
-            _ => Err(ErrorKind::BadInput.because(format!(
-                "{address:?} is no address in the topic {name:?}; give at most {MAX_ADDRESS_BYTES} \
-                 bytes, and on MQTT and Solace that name or a topic beneath it"
-            ))),
-        }
-    }
-
-    pub(super) async fn send(&self, messages: &[Message]) -> Vec<Result<Place>> {
-        let sent = tokio::time::timeout(CONFIRM_TIMEOUT, self.sink.publish(messages)).await;
-        let sent = sent.unwrap_or_else(|_| Err(unconfirmed()));
-        sent.unwrap_or_else(|error| vec![Err(error); messages.len()])
-    }
-}
-
-pub(super) fn unconfirmed() -> Error {
-    ErrorKind::OutcomeUnknown.because(format!(
-        "the broker did not confirm the message within {CONFIRM_TIMEOUT:?}, so the outcome is \
-         unknown; send it again if a duplicate is better than a loss"
-    ))
 }

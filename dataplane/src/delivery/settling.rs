@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use futures::future::join_all;
 use tracing::Instrument;
 
-use super::{Consumer, PeerRequest, Refusal, Verdict, receipt::Receipt, session::Refused, spans};
+use super::{
+    Consumer, PeerRequest, Refusal, Verdict, consumer_spans, receipt::Receipt, session::Refused,
+    spans,
+};
 use crate::runtime::{error::Result, message::now_millis};
 
 impl Consumer {
@@ -17,7 +20,7 @@ impl Consumer {
     /// that settled nothing. An ack or a nack is durable when this returns, and repeating an ack is
     /// harmless.
     pub(crate) async fn settle(&self, receipts: &[String], verdict: &Verdict) -> Result<Refused> {
-        let span = spans::settle(&self.plan(), verdict, receipts.len());
+        let span = consumer_spans::settle(&self.plan(), verdict, receipts.len());
         let settling = self.settle_at(receipts, verdict, |at| at != self.shared.peers.address);
         settling.instrument(span.clone()).await.inspect_err(|error| spans::fail(&span, error))
     }

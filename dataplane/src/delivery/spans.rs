@@ -3,7 +3,6 @@
 
 use tracing::Span;
 
-use super::{Consumer, Delivery, Verdict, plan::Plan};
 use crate::runtime::{
     error::Error,
     message::{Header, Message, Place},
@@ -22,7 +21,7 @@ pub(super) struct Destination<'a> {
 }
 
 impl Destination<'_> {
-    fn span(self, kind: &str, operation: &str, name: &str, count: usize) -> Span {
+    pub(super) fn span(self, kind: &str, operation: &str, name: &str, count: usize) -> Span {
         traces::span(|| {
             tracing::info_span!(
                 "messaging",
@@ -40,14 +39,7 @@ impl Destination<'_> {
     }
 }
 
-impl Plan {
-    fn destination(&self) -> Destination<'_> {
-        let (name, group) = (&self.spec.source.name, Some(&*self.spec.group));
-        Destination { system: self.broker.system(), name, group }
-    }
-}
-
-fn context_of(message: &Message) -> Option<TraceContext> {
+pub(super) fn context_of(message: &Message) -> Option<TraceContext> {
     TraceContext::read(|name| message.header(name).map(|value| &**value))
 }
 
@@ -67,42 +59,6 @@ pub(super) fn send(to: Destination<'_>, messages: &mut [Message]) -> Span {
     span
 }
 
-/// Notes that `deliveries` are handed to a client. The wait for them is in the request's span.
-pub(super) fn received(plan: &Plan, deliveries: &[Delivery]) {
-    if let [first, ..] = deliveries {
-        let span = plan.destination().span("client", "receive", "receive", deliveries.len());
-        link(&span, deliveries.iter().map(|delivery| &delivery.record.message));
-        if deliveries.len() == 1 {
-            name_message(&span, &first.record.place);
-        }
-    }
-}
-
-pub(super) fn settle(plan: &Plan, verdict: &Verdict, count: usize) -> Span {
-    let name = match verdict {
-        Verdict::Ack => "ack",
-        Verdict::Nack { .. } | Verdict::Reject { .. } | Verdict::Return { .. } => "nack",
-        Verdict::Extend(_) => "extend",
-    };
-    plan.destination().span("client", "settle", name, count)
-}
-
-impl Consumer {
-    /// The span of pushing `delivery`, which goes on with its producer's trace, and the context to
-    /// give the application.
-    pub(crate) fn process_span(&self, delivery: &Delivery) -> (Span, Option<TraceContext>) {
-        let span = self.plan().destination().span("consumer", "process", "process", 1);
-        name_message(&span, &delivery.record.place);
-        let made_in = context_of(&delivery.record.message);
-        if let Some(context) = &made_in {
-            context.adopt(&span);
-            context.clone().link_from(&span);
-        }
-        let context = span.in_scope(TraceContext::current).or(made_in);
-        (span, context)
-    }
-}
-
 pub(super) fn name_message(span: &Span, place: &Place) {
     span.record("messaging.message.id", tracing::field::display(place));
 }
@@ -113,7 +69,7 @@ pub(super) fn fail(span: &Span, error: &Error) {
     }
 }
 
-fn link<'a>(span: &Span, messages: impl Iterator<Item = &'a Message>) {
+pub(super) fn link<'a>(span: &Span, messages: impl Iterator<Item = &'a Message>) {
     if !span.is_disabled() {
         for context in messages.filter_map(context_of).take(MAX_LINKS) {
             context.link_from(span);

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use weir_crds::resources::{Backend, KrakendSettings, Route};
 
 use crate::{
-    gateway::{Failure, KRAKEND_VERSION, Manner, Outcome, Pipe},
+    gateway::{Failure, GatewayOptions, Outcome, Pipe},
     http::dialect::{Dialect, Handler, Mount, Protection, Redirects, Routing, Setup, Visit},
     runtime::{
         error::{Error, ErrorKind},
@@ -20,11 +20,31 @@ use crate::{
     },
 };
 
+/// The KrakenD release that this dialect imitates, as its headers spell it.
+const KRAKEND_VERSION: &str = "Version 2.13";
+
+const OPTIONS: GatewayOptions = GatewayOptions {
+    is_success: |status| matches!(status, StatusCode::OK | StatusCode::CREATED),
+    max_redirects: 10,
+    user_agent: "KrakenD Version 2.13",
+    // KrakenD gives concurrent calls 75% of the timeout, and a merge 85%.
+    time_for_backends: |timeout, route| match route.concurrent_calls {
+        Some(2..) => timeout * 75 / 100,
+        _ if route.backends.len() > 1 => timeout * 85 / 100,
+        _ => timeout,
+    },
+    merges_by_arrival: true,
+    accepts_empty: false,
+    rewrites_json: true,
+    forwards_body_headers: false,
+    knows_media_type_aliases: false,
+};
+
 const VERSION: HeaderName = HeaderName::from_static("x-krakend");
 const COMPLETED: HeaderName = HeaderName::from_static("x-krakend-completed");
 
 #[derive(Clone)]
-pub(crate) struct KrakenD(pub(crate) Arc<KrakendSettings>);
+pub(super) struct KrakenD(pub(crate) Arc<KrakendSettings>);
 
 impl Dialect for KrakenD {
     /// A route that produces or consumes is one with that as its only backend.
@@ -34,7 +54,7 @@ impl Dialect for KrakenD {
             let (produce, consume) = (route.produce.clone(), route.consume.clone());
             piped.backends.push(Backend { produce, consume, ..Backend::default() });
         }
-        let pipe = Pipe::new(piped, Manner::KrakenD, setup)?;
+        let pipe = Pipe::new(piped, &OPTIONS, setup)?;
         Ok(vec![Mount::of(route, Piped { dialect: self.clone(), pipe })])
     }
 
@@ -141,6 +161,25 @@ impl Handler for Piped {
             Outcome::Passed(response) => signed(response, false),
             Outcome::Merged { response, is_complete } => signed(response, is_complete),
             Outcome::Failed(failures) => signed(self.dialect.failure(&failures), false),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn only_krakend_keeps_a_share_of_the_timeout_back() {
+        for (backends, calls, share) in [(1, 1, 100), (2, 1, 85), (1, 2, 75), (2, 2, 75)] {
+            let backends = vec![Backend::default(); backends];
+            let route = Route { backends, concurrent_calls: Some(calls), ..Route::default() };
+            let seconds = |options: &'static GatewayOptions| {
+                (options.time_for_backends)(Duration::from_secs(100), &route).as_secs()
+            };
+            assert_eq!((seconds(&OPTIONS), seconds(&GatewayOptions::WEIR)), (share, 100));
         }
     }
 }

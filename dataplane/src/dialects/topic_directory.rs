@@ -17,7 +17,7 @@ use crate::{
 
 /// One endpoint's topics, under one configuration.
 pub(super) struct Directory {
-    pub(crate) endpoint: Endpoint,
+    pub(super) endpoint: Endpoint,
     pub(super) catalog: Catalog,
     provisioning: Provisioning,
 }
@@ -25,13 +25,13 @@ pub(super) struct Directory {
 /// What a request's name for a topic may stand for.
 pub(super) struct TopicName {
     /// A declared Topic, by its own name or by its `topicName`. That comes first.
-    pub(crate) declared: Option<Id>,
+    pub(super) declared: Option<Id>,
     /// A topic that was made over REST.
-    pub(crate) made: String,
+    pub(super) made: String,
 }
 
 impl Directory {
-    pub(crate) fn new(setup: &Setup<'_>) -> Self {
+    pub(super) fn new(setup: &Setup<'_>) -> Self {
         Self::of(setup.endpoint, setup.provisioning)
     }
 
@@ -53,7 +53,7 @@ impl Directory {
     }
 
     /// The decoded segments of `path` beneath `basePath`, with none for a final slash.
-    pub(crate) fn segments<'a>(&self, path: &'a str) -> Result<Vec<Cow<'a, str>>> {
+    pub(super) fn segments<'a>(&self, path: &'a str) -> Result<Vec<Cow<'a, str>>> {
         let path = path.strip_prefix(self.endpoint.settings.base_path()).unwrap_or(path);
         let segments = path.strip_suffix('/').unwrap_or(path).split('/').skip(1);
         let decoded = segments.map(|segment| percent_decode_str(segment).decode_utf8());
@@ -63,7 +63,7 @@ impl Directory {
 
     /// The topics that `caller` is shown: all that were made here, and the declared ones that it has
     /// a grant for.
-    pub(crate) fn topics<'a>(
+    pub(super) fn topics<'a>(
         &'a self,
         caller: &'a Caller,
     ) -> impl Iterator<Item = &'a ListedTopic> {
@@ -71,7 +71,7 @@ impl Directory {
     }
 
     /// One of [`Directory::topics`]. The error is `NotFound` only if the name is free.
-    pub(crate) fn find(&self, caller: &Caller, name: &TopicName) -> Result<&ListedTopic> {
+    pub(super) fn find(&self, caller: &Caller, name: &TopicName) -> Result<&ListedTopic> {
         let declared = name.declared.as_ref().and_then(|id| {
             let topics = self.catalog.topics.iter().filter(|topic| topic.origin.is_none());
             let mut topics = topics.filter(|topic| topic.id.namespace == id.namespace);
@@ -100,14 +100,14 @@ impl Directory {
     }
 
     /// Returns once `change` can be used.
-    pub(crate) async fn change(&self, by: &Caller, change: Change) -> Result<Arc<Edition>, Denial> {
+    pub(super) async fn change(&self, by: &Caller, change: Change) -> Result<Arc<Edition>, Denial> {
         let nobody = || Denial::Forbidden("this caller acts as no Subscription".to_owned());
         let subscription = by.clients().keys().next().ok_or_else(nobody)?;
         self.provisioning.change(&self.endpoint, subscription, change).await
     }
 
     /// The consumer of `entry` that callers know as `id`, in its place on the broker.
-    pub(crate) async fn client(&self, entry: &Consumer, id: &str) -> Result<Arc<Consumer>> {
+    pub(super) async fn client(&self, entry: &Consumer, id: &str) -> Result<Arc<Consumer>> {
         self.provisioning.placed_client(&self.endpoint.id, entry, id).await
     }
 }
@@ -127,11 +127,11 @@ pub(super) fn listed_name<'a>(topic: &'a ListedTopic, home: &str) -> Cow<'a, str
     }
 }
 
-pub(crate) fn producer<'a>(caller: &'a Caller, topic: &ListedTopic) -> Result<&'a Arc<Producer>> {
+pub(super) fn producer<'a>(caller: &'a Caller, topic: &ListedTopic) -> Result<&'a Arc<Producer>> {
     grant(caller, topic, "write to", |wanted| caller.producer(wanted))
 }
 
-pub(crate) fn consumer<'a>(caller: &'a Caller, topic: &ListedTopic) -> Result<&'a Arc<Consumer>> {
+pub(super) fn consumer<'a>(caller: &'a Caller, topic: &ListedTopic) -> Result<&'a Arc<Consumer>> {
     grant(caller, topic, "read", |wanted| caller.consumer(wanted))
 }
 

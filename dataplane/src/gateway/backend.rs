@@ -9,10 +9,10 @@ use tokio::time::Instant;
 use weir_crds::resources::{self, Route};
 
 use super::{
-    Failure, Manner, Refusal,
+    Failure, GatewayOptions,
     breaker::{Breaker, Trial},
-    by,
     data::{self, Node, Object},
+    failure::{Refusal, by},
     forward::Forward,
     service::Service,
     template::{Publication, Scope, TopicTemplate},
@@ -29,7 +29,7 @@ use crate::{
 
 pub(super) struct Backend {
     spec: Arc<resources::Backend>,
-    manner: Manner,
+    options: &'static GatewayOptions,
     kind: Kind,
     copies: u32,
     /// Whether a failing status is the route's own.
@@ -68,15 +68,15 @@ impl Backend {
     pub(super) fn new(
         route: &Route,
         index: usize,
-        manner: Manner,
+        options: &'static GatewayOptions,
         setup: &mut Setup<'_>,
     ) -> Result<Self, String> {
         let spec = route.backends.get(index).ok_or("it has no such backend")?;
-        let (id, forward) = (&setup.endpoint.id, Forward::new(route, spec, manner));
+        let (id, forward) = (&setup.endpoint.id, Forward::new(route, spec, options));
         let kind = match (&spec.produce, &spec.consume) {
             (Some(produce), _) => Kind::Produce(Publication::new(produce, &id.namespace)?, forward),
             (_, Some(consume)) => Kind::Consume(TopicTemplate::new(&consume.topic, &id.namespace)?),
-            _ => Kind::Http(Service::new(route, spec, forward, manner, setup.kept)?.into()),
+            _ => Kind::Http(Service::new(route, spec, forward, options, setup.kept)?.into()),
         };
         let name = format!("backend {index} of {} {} in {id}", route.method().as_str(), route.path);
         let breaker = spec.circuit_breaker.map(|settings| {
@@ -84,7 +84,7 @@ impl Backend {
         });
         Ok(Self {
             spec: spec.clone().into(),
-            manner,
+            options,
             kind,
             copies: route.concurrent_calls.map_or(1, i32::unsigned_abs),
             passes_status: spec.pass_error_status
@@ -150,8 +150,9 @@ impl Backend {
     }
 
     async fn read(&self, bytes: Bytes) -> Result<Piece, Failure> {
-        let (spec, manner, size) = (Arc::clone(&self.spec), self.manner, bytes.len());
-        let read = move || data::decode(&bytes, &spec, manner).map(|data| data::shape(data, &spec));
+        let (spec, options, size) = (Arc::clone(&self.spec), self.options, bytes.len());
+        let read =
+            move || data::decode(&bytes, &spec, options).map(|data| data::shape(data, &spec));
         let data = data::sparing_the_thread(size, read).await?.map_err(Failure::of_backend)?;
         Ok(Piece { data: Some(data), is_complete: true, size, ..Piece::default() })
     }

@@ -3,14 +3,14 @@
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use weir_crds::resources::{Backend, Route};
 
-use super::{Manner, template::Scope};
+use super::{GatewayOptions, template::Scope};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const FORWARDED_VIA: HeaderName = HeaderName::from_static("x-forwarded-via");
 
 pub(super) struct Forward {
-    manner: Manner,
+    options: &'static GatewayOptions,
     headers: Names,
     query: Names,
 }
@@ -36,25 +36,25 @@ fn has(list: &[String], name: &str) -> bool {
 }
 
 impl Forward {
-    pub(super) fn new(route: &Route, backend: &Backend, manner: Manner) -> Self {
+    pub(super) fn new(route: &Route, backend: &Backend, options: &'static GatewayOptions) -> Self {
         let lower = |names: &[String]| names.iter().map(|name| name.to_lowercase()).collect();
         let mut headers =
             Names { route: lower(&route.input_headers), backend: lower(&backend.input_headers) };
-        if manner == Manner::KrakenD && headers.route.is_empty() {
+        if !options.forwards_body_headers && headers.route.is_empty() {
             headers.route.push(header::CONTENT_TYPE.to_string());
         }
         let query = Names {
             route: route.input_query_strings.clone(),
             backend: backend.input_query_strings.clone(),
         };
-        Self { manner, headers, query }
+        Self { options, headers, query }
     }
 
     /// Those of the caller's headers that pass. In Weir's manner, a body keeps what describes it.
     pub(super) fn headers(&self, given: &HeaderMap, has_body: bool) -> HeaderMap {
         let describes_body = |name: &HeaderName| {
             has_body
-                && self.manner == Manner::Weir
+                && self.options.forwards_body_headers
                 && [header::CONTENT_TYPE, header::CONTENT_ENCODING].contains(name)
         };
         let stays = |name: &HeaderName| {
@@ -74,7 +74,7 @@ impl Forward {
     pub(super) fn introduce(&self, scope: &Scope<'_>, headers: &mut HeaderMap) {
         let host = scope.head.headers.get(header::HOST).cloned();
         let host = host.or_else(|| scope.head.uri.authority()?.as_str().try_into().ok());
-        let own = self.manner.user_agent();
+        let own = HeaderValue::from_static(self.options.user_agent);
         let via = if headers.contains_key(header::USER_AGENT) {
             Some(own)
         } else {

@@ -3,7 +3,7 @@
 use weir_crds::resources::{Route, StaticWhen};
 
 use super::{
-    Failure, Manner,
+    Failure, GatewayOptions,
     backend::Piece,
     data::{self, Node, Object},
     topic::Lease,
@@ -49,10 +49,13 @@ impl<'a> Merge<'a> {
     }
 
     /// A route that was to publish succeeds only if the broker has confirmed it, whatever else did.
-    pub(super) fn finish(mut self, manner: Manner) -> Result<Merged, Vec<Failure>> {
+    pub(super) fn finish(
+        mut self,
+        options: &'static GatewayOptions,
+    ) -> Result<Merged, Vec<Failure>> {
         let has_failed = !self.failures.is_empty();
         let is_whole =
-            |piece: &Piece| piece.is_complete && (piece.data.is_some() || manner.accepts_empty());
+            |piece: &Piece| piece.is_complete && (piece.data.is_some() || options.accepts_empty);
         let is_complete = !has_failed && self.pieces.iter().all(is_whole);
         let fixed = self.route.static_data.as_ref().filter(|fixed| match fixed.when {
             StaticWhen::Always => true,
@@ -91,7 +94,7 @@ impl<'a> Merge<'a> {
                 .append(&mut Node::Raw(fixed.data.to_string().into()).into_object());
         }
         let has_data = data.as_ref().is_some_and(|data| !data.is_empty());
-        let is_complete = is_complete && (has_data || manner.accepts_empty());
+        let is_complete = is_complete && (has_data || options.accepts_empty);
         Ok(Merged { data, is_complete, size, leases, _held: held })
     }
 }

@@ -1,4 +1,4 @@
-//! Routes that call backends: one engine, which each dialect drives in its own [`Manner`].
+//! Routes that call backends: one engine, which each dialect drives in its own [`GatewayOptions`].
 //!
 //! A [`Pipe`] has each [`backend`] called, which is an HTTP [`service`] or a [`topic`]. Their
 //! answers are decoded, shaped, merged and encoded as [`data`].
@@ -6,8 +6,10 @@
 mod backend;
 mod breaker;
 mod data;
+mod failure;
 mod forward;
 mod merge;
+mod pipeline;
 mod profile;
 mod service;
 pub(crate) mod template;
@@ -15,192 +17,8 @@ mod topic;
 mod transport;
 mod url;
 
-use std::time::Duration;
-
-use axum::{body::Body, extract::Request, response::Response};
-use bytes::Bytes;
-use futures::{StreamExt, stream::FuturesUnordered};
-use http::{HeaderValue, StatusCode, header, request::Parts};
-use tokio::time::{Instant, timeout_at};
-use weir_crds::{Span, resources::Route};
-
-pub(crate) use self::profile::{KRAKEND_VERSION, Manner};
-use self::{
-    backend::{Backend, Call},
-    merge::Merge,
-    template::Scope,
+pub(crate) use self::{
+    failure::Failure,
+    pipeline::{Outcome, Pipe},
+    profile::GatewayOptions,
 };
-use crate::{
-    http::{
-        body,
-        dialect::{Setup, Visit},
-    },
-    runtime::error::{Error, ErrorKind},
-};
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// What came of a call to a route.
-pub(crate) enum Outcome {
-    /// A backend's own answer, under `no-op`.
-    Passed(Response),
-    Merged {
-        response: Response,
-        is_complete: bool,
-    },
-    /// There is nothing to answer with. The failure that matters most is the first.
-    Failed(Vec<Failure>),
-}
-
-/// Why a backend gave no data.
-pub(crate) enum Failure {
-    Status(Box<Refusal>),
-    /// Its time ran out.
-    Late,
-    Other(Error),
-}
-
-/// An answer whose status is no success.
-pub(crate) struct Refusal {
-    pub(crate) status: StatusCode,
-    content_type: Option<HeaderValue>,
-    body: Bytes,
-    /// The method, the pattern and the URL, as KrakenD names a call.
-    pub(crate) call: String,
-    /// Whether the route's caller is to get this status.
-    pub(crate) is_passed: bool,
-}
-
-impl Refusal {
-    /// Its status, content type and body.
-    pub(crate) fn response(&self) -> Response {
-        let mut response = Response::new(Body::from(self.body.clone()));
-        *response.status_mut() = self.status;
-        response
-            .headers_mut()
-            .extend(self.content_type.clone().map(|kind| (header::CONTENT_TYPE, kind)));
-        response
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Other(error)
-    }
-}
-
-impl Failure {
-    fn of_backend(cause: impl std::fmt::Display) -> Self {
-        ErrorKind::BadGateway.because(format!("a backend failed: {cause}")).into()
-    }
-}
-
-/// All that a route with backends does.
-pub(crate) struct Pipe {
-    route: Route,
-    manner: Manner,
-    backends: Vec<Backend>,
-}
-
-impl Pipe {
-    pub(crate) fn new(route: Route, manner: Manner, setup: &mut Setup<'_>) -> Result<Self, String> {
-        let indexes = 0..route.backends.len();
-        let backends = indexes.map(|index| Backend::new(&route, index, manner, setup));
-        Ok(Self { backends: backends.collect::<Result<_, _>>()?, route, manner })
-    }
-
-    pub(crate) async fn run(&self, visit: &Visit, request: Request) -> Outcome {
-        let (head, body) = request.into_parts();
-        let timeout = self.route.timeout.map_or(DEFAULT_TIMEOUT, Span::get);
-        let outcome = match &*self.backends {
-            [only] if self.route.is_no_op() => {
-                let passed = only.pass(Scope::new(&head, visit), body, visit.began + timeout);
-                passed.await.map(Outcome::Passed)
-            }
-            // Boxed, so that the future of `no-op` stays small.
-            _ => Box::pin(self.merge(visit, &head, body, timeout)).await,
-        };
-        outcome.unwrap_or_else(|failure| Outcome::Failed(vec![failure]))
-    }
-
-    async fn merge(
-        &self,
-        visit: &Visit,
-        head: &Parts,
-        body: Body,
-        timeout: Duration,
-    ) -> Result<Outcome, Failure> {
-        // The body goes on in whatever coding it has.
-        let whole = timeout_at(visit.began + timeout, body::read_as_sent(body)).await;
-        let whole = whole.map_err(|_| {
-            ErrorKind::BadInput.because(format!("the body took over {timeout:?}; send it sooner"))
-        })??;
-        let time = self.manner.time_for_backends(timeout, &self.route);
-        let call = Call {
-            scope: Scope::new(head, visit),
-            body: &whole.bytes,
-            deadline: visit.began + time,
-        };
-        let mut merge = Merge::new(&self.route);
-        if self.route.sequential {
-            self.call_in_turn(call, &mut merge).await;
-        } else {
-            self.call_at_once(call, &mut merge).await;
-        }
-        let mut merged = match merge.finish(self.manner) {
-            Ok(merged) => merged,
-            Err(failures) => return Ok(Outcome::Failed(failures)),
-        };
-
-        let format = data::Format::of(&self.route, &head.headers, self.manner);
-        let (data, manner) = (merged.data.take(), self.manner);
-        let text =
-            data::sparing_the_thread(merged.size, move || format.write(data, manner)).await?;
-        let mut response = Response::new(Body::from(text));
-        let headers = response.headers_mut();
-        format.describe(&self.route, headers);
-        if let Some(ttl) =
-            self.route.cache_ttl.filter(|ttl| merged.is_complete && !ttl.get().is_zero())
-        {
-            let control = HeaderValue::try_from(format!("public, max-age={}", ttl.get().as_secs()));
-            headers.extend(control.ok().map(|control| (header::CACHE_CONTROL, control)));
-        }
-        futures::future::join_all(merged.leases.iter().map(topic::Lease::acknowledge)).await;
-        Ok(Outcome::Merged { response, is_complete: merged.is_complete })
-    }
-
-    async fn call_at_once(&self, call: Call<'_>, merge: &mut Merge<'_>) {
-        let calls = self.backends.iter().enumerate();
-        let calls = calls.map(|(index, backend)| async move { (index, backend.call(call).await) });
-        let mut results: Vec<_> = calls.collect::<FuturesUnordered<_>>().collect().await;
-        if !self.manner.merges_by_arrival() {
-            results.sort_by_key(|(index, _)| *index);
-        }
-        for (index, result) in results {
-            merge.add(index, result);
-        }
-    }
-
-    async fn call_in_turn(&self, call: Call<'_>, merge: &mut Merge<'_>) {
-        let mut earlier: Vec<data::Object> = Vec::new();
-        for (index, backend) in self.backends.iter().enumerate() {
-            let answers = |index: usize, path: &str| data::text_at(earlier.get(index)?, path);
-            let mut scope = call.scope;
-            scope.answers = &answers;
-            let result = backend.call(Call { scope, ..call }).await;
-            let piece = result.as_ref().ok().filter(|piece| piece.is_complete);
-            let data = piece.map(|piece| piece.data.clone().unwrap_or_default());
-            merge.add(index, result);
-            let Some(data) = data else { break };
-            earlier.push(data);
-        }
-    }
-}
-
-/// The result of `call`, unless `deadline` comes first.
-async fn by<T>(
-    deadline: Instant,
-    call: impl Future<Output = Result<T, Failure>>,
-) -> Result<T, Failure> {
-    timeout_at(deadline, call).await.unwrap_or(Err(Failure::Late))
-}

@@ -16,8 +16,9 @@ use http_body_util::BodyExt;
 use weir_crds::resources::{Backend, Route};
 
 use super::{
-    Failure, Manner, Refusal,
+    Failure, GatewayOptions,
     backend::Call,
+    failure::Refusal,
     forward::{Forward, remove_hop_by_hop},
     template::Scope,
     transport::Transport,
@@ -38,7 +39,7 @@ pub(super) struct Service {
     method: Method,
     takes_body: bool,
     forward: Forward,
-    manner: Manner,
+    options: &'static GatewayOptions,
     transport: Arc<Transport>,
 }
 
@@ -55,7 +56,7 @@ impl Service {
         route: &Route,
         spec: &Backend,
         forward: Forward,
-        manner: Manner,
+        options: &'static GatewayOptions,
         kept: &mut Kept,
     ) -> Result<Self, String> {
         let hosts =
@@ -68,7 +69,7 @@ impl Service {
             takes_body: method != Method::GET || route.backends.len() == 1,
             method,
             forward,
-            manner,
+            options,
             transport: kept.get(&spec.ca, || Transport::new(spec.ca.clone())),
         })
     }
@@ -90,7 +91,7 @@ impl Service {
         head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
         let uri = head.uri.clone();
         let (answer, body) = self.send(head, body.clone().into(), Some(body)).await?.into_parts();
-        if self.manner.is_success(answer.status) {
+        if (self.options.is_success)(answer.status) {
             return read(&answer.headers, body, body::max_bytes()).await;
         }
         let body = read(&answer.headers, body, MAX_REFUSAL_BYTES).await;
@@ -130,10 +131,10 @@ impl Service {
         mut body: Body,
         mut again: Option<Bytes>,
     ) -> Result<Response, Failure> {
-        if self.manner.max_redirects() == 0 {
+        if self.options.max_redirects == 0 {
             return self.transport.send(head.with(body)).await;
         }
-        for _ in 0..self.manner.max_redirects() {
+        for _ in 0..self.options.max_redirects {
             let response = self.transport.send(head.clone().with(body)).await?;
             match response.status() {
                 _ if !response.headers().contains_key(header::LOCATION) => return Ok(response),

@@ -47,6 +47,11 @@ pub(crate) trait Dialect: Send + Sync {
         false
     }
 
+    /// The claims in which a token's client id is looked for, unless `jwt.clientIdClaim` is set.
+    fn client_id_claims(&self) -> &'static [&'static str] {
+        &["azp", "client_id", "sub"]
+    }
+
     fn routing(&self) -> Routing {
         Routing::default()
     }

@@ -9,7 +9,7 @@ use weir_crds::{
     resources::{self, NATIVE_PATH, Route},
 };
 
-use super::{Peer, auth::Door, target::Served};
+use super::{Peer, auth::Door, endpoint::Served};
 use crate::{
     delivery::Caller,
     dialects::api_docs::{Document, Offer, OwnRoute},

@@ -6,7 +6,9 @@
 pub(crate) mod admin;
 mod api_docs;
 mod auth;
+mod builder;
 mod cors;
+mod endpoint;
 mod lingering;
 mod listener;
 mod origin_check;

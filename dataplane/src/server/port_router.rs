@@ -8,10 +8,12 @@ use tower::ServiceExt;
 use weir_crds::config::sidecar::Endpoint;
 
 use super::{
-    Peer, api_docs, cors,
+    Peer, api_docs,
+    builder::Builder,
+    cors,
+    endpoint::Served,
     origin_check::{self, Hosts},
     route_table::{Lookup, Table},
-    target::{Builder, Served},
 };
 use crate::{
     delivery::Caller,

@@ -10,9 +10,9 @@ use weir_crds::{config::sidecar::Config, resources::EXPOSED_PORT};
 use super::{
     Listener,
     auth::Gates,
+    builder::Builder,
     origin_check::Hosts,
     port_router::{Home, Site},
-    target::Builder,
     tls::Certificates,
 };
 use crate::{

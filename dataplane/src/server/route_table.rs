@@ -6,7 +6,10 @@ use http::Method;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use weir_crds::expr::template::RoutePath;
 
-use super::target::{Served, Target};
+use super::{
+    endpoint::Served,
+    target::{Placeholders, Target},
+};
 
 /// What a route's path can hold only percent-encoded.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
@@ -27,8 +30,6 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'=')
     .remove(b':')
     .remove(b'@');
-
-pub(super) type Placeholders = Vec<(Arc<str>, Vec<u8>)>;
 
 /// Paths without a wildcard come first, and then those with the most segments before it. One router
 /// cannot hold them all, since it refuses a wildcard beside a placeholder.

@@ -25,7 +25,7 @@ pub(crate) enum Product {
 }
 
 pub(super) fn run(Product::Krakend { file, options, limits }: &Product) -> anyhow::Result<()> {
-    let imported = krakend::krakend(&Foreign::read(file, *limits)?, options)?;
+    let imported = krakend::import(&Foreign::read(file, *limits)?, options)?;
     imported.notes.iter().for_each(complain);
     Ok(print(imported.manifests.trim_end())?)
 }

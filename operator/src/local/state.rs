@@ -9,10 +9,7 @@ use k8s_openapi::jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use weir_crds::{
     Id, Kind,
-    config::{
-        desired,
-        sidecar::{Connection, TopicSettings},
-    },
+    config::{desired, sidecar::TopicSettings},
     resolve::dynamic::Made,
     resources::{DeletionPolicy, KafkaTopic, NamedClient, Owned},
 };
@@ -109,7 +106,7 @@ impl Ledger {
 impl Record {
     fn declare(&mut self, broker: &desired::Broker, paused: &BTreeSet<Owner>) -> desired::Broker {
         // A Broker that now points elsewhere may hold somebody else's topic of the same name.
-        let addresses = addresses(&broker.admin);
+        let addresses = broker.admin.addresses();
         if addresses != self.addresses {
             self.addresses = addresses;
             self.deletable.clear();
@@ -146,17 +143,5 @@ fn removed_topic(doomed: Option<String>) -> desired::Topic {
         kafka: KafkaTopic::default(),
         settings: TopicSettings::default(),
         deleting: true,
-    }
-}
-
-fn addresses(connection: &Connection) -> BTreeSet<String> {
-    match connection {
-        Connection::Kafka(kafka) => kafka.bootstrap_servers.iter().cloned().collect(),
-        Connection::RabbitMq(rabbit) => {
-            [format!("{} {}", rabbit.management_url, rabbit.vhost)].into()
-        }
-        Connection::Mqtt(mqtt) => [mqtt.entrance.server.to_string()].into(),
-        Connection::Solace(solace) => [format!("{} {}", solace.semp_url, solace.vpn)].into(),
-        Connection::Embedded => BTreeSet::new(),
     }
 }

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ConsumeSettings, Destination};
-use crate::{BrokerType, Id, resources::ExchangeType};
+use super::{ConsumeSettings, Destination, brokers::rabbitmq};
+use crate::{BrokerType, Id};
 
 /// A `consume` entry whose dead letters go to a topic.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,21 +27,12 @@ impl DeadLetterOrigin {
         address: &str,
         header: impl Fn(&str) -> Option<&'a [u8]>,
     ) -> bool {
-        let (Self { source, settings, .. }, exchange) = (self, &self.source.settings.rabbitmq);
+        let Self { source, settings, .. } = self;
         match broker {
             BrokerType::Embedded | BrokerType::Kafka => true,
-            BrokerType::RabbitMq => match exchange.exchange_type {
-                ExchangeType::Fanout => true,
-                ExchangeType::Headers => {
-                    let mut wanted = settings.rabbitmq.headers.iter();
-                    wanted.all(|(name, value)| header(name) == Some(value.as_bytes()))
-                }
-                kind => settings.rabbitmq.bindings(&source.name, exchange).iter().any(|binding| {
-                    binding.key == address
-                        || (kind == ExchangeType::Topic
-                            && routing_key_matches(&binding.key, address))
-                }),
-            },
+            BrokerType::RabbitMq => {
+                rabbitmq::routes_to(&settings.rabbitmq, source, address, header)
+            }
             BrokerType::Mqtt => settings
                 .mqtt
                 .filters(&source.name)
@@ -53,22 +44,6 @@ impl DeadLetterOrigin {
             }
         }
     }
-}
-
-/// Whether a binding with `pattern` takes `key`. `*` stands for one word, and `#` for any number.
-pub fn routing_key_matches(pattern: &str, key: &str) -> bool {
-    let words: Vec<_> = key.split('.').collect();
-    // For each count of words, whether the pattern so far matches that many.
-    let mut matched: Vec<_> = (0..=words.len()).map(|count| count == 0).collect();
-    for part in pattern.split('.') {
-        let after = |count: usize| match (part, count.checked_sub(1)) {
-            ("#", _) => matched[..=count].contains(&true),
-            (_, Some(last)) => matched[last] && (part == "*" || part == words[last]),
-            (_, None) => false,
-        };
-        matched = (0..=words.len()).map(after).collect();
-    }
-    matched[words.len()]
 }
 
 /// Whether an MQTT filter or a Solace subscription takes `topic`. No spec can mix their wildcards.
@@ -92,7 +67,7 @@ fn topic_matches(filter: &str, topic: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{rabbitmq::routing_key_matches, *};
 
     #[test]
     fn a_routing_key_matches_as_on_a_topic_exchange() {

@@ -22,7 +22,7 @@ pub use self::{
 pub use crate::resources::common::denial::Denial;
 use crate::{
     Id, Sensitive, Span,
-    resources::{Ordering, Qos, Retry, SaslMechanism, StartFrom, is_default},
+    resources::{Ordering, Qos, Retry, StartFrom, is_default},
 };
 
 /// The newest version of the format.
@@ -103,51 +103,6 @@ pub struct Subscription {
     pub schemas: Vec<Schemas>,
     /// One for each `consume` entry beside which callers may name consumers.
     pub fan_out: Vec<FanOut>,
-}
-
-/// How to reach a broker and log in.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Connection {
-    /// A Kafka cluster.
-    Kafka(KafkaConnection),
-    /// A virtual host of RabbitMQ.
-    #[serde(rename = "rabbitmq")]
-    RabbitMq(RabbitMqConnection),
-    /// An MQTT 5 broker.
-    Mqtt(MqttConnection),
-    /// A message VPN of Solace.
-    Solace(SolaceConnection),
-    /// The log of the `weir dev` process that the sidecar runs in.
-    Embedded,
-}
-
-impl Connection {
-    /// The same, as the user `login`.
-    pub(crate) fn with_login(mut self, login: Option<Login>) -> Self {
-        match &mut self {
-            Self::Kafka(kafka) => kafka.login = login,
-            Self::RabbitMq(RabbitMqConnection { entrance, .. })
-            | Self::Mqtt(MqttConnection { entrance, .. })
-            | Self::Solace(SolaceConnection { entrance, .. }) => entrance.login = login,
-            Self::Embedded => {}
-        }
-        self
-    }
-}
-
-/// How to reach Kafka.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct KafkaConnection {
-    /// Nodes, as `host:port`.
-    pub bootstrap_servers: Vec<String>,
-    /// How `login` is presented.
-    pub sasl_mechanism: SaslMechanism,
-    /// Absent on a listener without SASL.
-    pub login: Option<Login>,
-    /// Absent on a listener without TLS.
-    pub tls: Option<Tls>,
 }
 
 /// A broker user.

@@ -1,10 +1,16 @@
 //! Brokers: their Secrets become connections.
 
-mod connections;
-mod settings;
+mod checks;
+mod kafka;
+mod mqtt;
+mod rabbitmq;
+pub(super) mod settings;
+mod solace;
+mod urls;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use self::urls::Urls;
 use super::{Faults, Host, Resources};
 use crate::{
     Fault, Id, Kind, Reason,
@@ -12,7 +18,7 @@ use crate::{
         desired,
         sidecar::{Connection, Login, Tls, TlsIdentity},
     },
-    resources::{BrokerSpec, BrokerTls, SaslMechanism},
+    resources::{BrokerSpec, BrokerTls},
 };
 
 /// A Broker that sidecars can connect to.
@@ -67,10 +73,28 @@ fn for_clients<'a>(
     let tls = spec.tls.as_ref().map(|tls| secrets.tls(tls)).transpose()?;
     Ok(Resolved {
         spec,
-        connection: connections::of(spec, tls)?,
+        connection: connection_of(spec, tls)?,
         shared_login: secrets.login(spec.client_secret_name.as_deref(), "spec.clientSecretName")?,
         registries: None,
         admin: None,
+    })
+}
+
+/// The connection that `spec` describes, with no login yet.
+fn connection_of(spec: &BrokerSpec, tls: Option<Tls>) -> Result<Connection, Fault> {
+    let urls = Urls { tls };
+    Ok(match spec {
+        BrokerSpec { kafka: Some(spec), .. } => {
+            Connection::Kafka(kafka::connection(spec, urls.tls))
+        }
+        BrokerSpec { rabbitmq: Some(spec), .. } => {
+            Connection::RabbitMq(rabbitmq::connection(spec, &urls)?)
+        }
+        BrokerSpec { mqtt: Some(spec), .. } => Connection::Mqtt(mqtt::connection(spec, &urls)?),
+        BrokerSpec { solace: Some(spec), .. } => {
+            Connection::Solace(solace::connection(spec, &urls)?)
+        }
+        _ => Connection::Embedded,
     })
 }
 
@@ -89,12 +113,8 @@ impl Resolved<'_> {
 
     /// The `generated` user of a Subscription, as it is called on this broker.
     pub(super) fn managed_login(&self, mut generated: Login) -> Login {
-        // RabbitMQ's users span its virtual hosts, each of which is a Broker with its own passwords.
-        if let Connection::RabbitMq(rabbitmq) = &self.connection
-            && rabbitmq.vhost != "/"
-        {
-            generated.username =
-                format!("{}@{}", generated.username, rabbitmq.vhost.replace(':', "_"));
+        if let Connection::RabbitMq(connection) = &self.connection {
+            rabbitmq::qualify_username(connection, &mut generated.username);
         }
         generated
     }
@@ -107,12 +127,10 @@ impl Resolved<'_> {
     /// How a sidecar connects.
     pub(super) fn client_connection(&self, login: Option<Login>) -> Connection {
         let mut connection = self.connection(login);
-        // Kafka can create only SCRAM users.
-        if let Connection::Kafka(kafka) = &mut connection
+        if let Connection::Kafka(connection) = &mut connection
             && self.spec.is_managed()
-            && kafka.sasl_mechanism == SaslMechanism::Plain
         {
-            kafka.sasl_mechanism = SaslMechanism::ScramSha512;
+            kafka::use_managed_user(connection);
         }
         connection
     }

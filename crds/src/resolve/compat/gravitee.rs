@@ -16,15 +16,18 @@ const UUID_LENGTH: usize = 36;
 
 /// What the names of one `consume` entry are made of.
 pub(in crate::resolve) struct Names {
-    pub(crate) prefix: &'static str,
-    pub(crate) id: String,
+    pub(in crate::resolve) prefix: &'static str,
+    pub(in crate::resolve) id: String,
 }
 
 /// The Subscription that has each UUID, by Broker.
 pub(in crate::resolve) struct Holders(BTreeMap<(Id, String), Id>);
 
 impl Holders {
-    pub(crate) fn of(resources: &Resources, brokers: &BTreeMap<Id, brokers::Resolved<'_>>) -> Self {
+    pub(in crate::resolve) fn of(
+        resources: &Resources,
+        brokers: &BTreeMap<Id, brokers::Resolved<'_>>,
+    ) -> Self {
         let mut holders = BTreeMap::new();
         for (id, subscription) in oldest_first(&resources.subscriptions) {
             let Some(gravitee) = &subscription.spec.gravitee else { continue };
@@ -42,7 +45,7 @@ impl Holders {
     }
 
     /// The names for an entry of `subscription` at `qos`, if `uuid` is its own on `broker`.
-    pub(crate) fn names(
+    pub(in crate::resolve) fn names(
         &self,
         subscription: &Id,
         uuid: &str,

@@ -10,12 +10,13 @@ use std::{
 };
 
 use crate::{
-    Capability, Fault, Id, Kind, Reason,
+    Fault, Id, Kind,
     config::sidecar::{self, Catalog, ListedTopic},
-    resolve::{Faults, Host, Resources, brokers, input::is_deleting, subscriptions, topics},
+    resolve::{
+        Faults, Host, Resources, brokers, compat, input::is_deleting, subscriptions, topics,
+    },
     resources::{
-        Access, ApiEndpointSpec, Consume, Dialect, KeyOrigin, Produce, StartFrom, SubscriptionSpec,
-        TopicOrigin,
+        Access, ApiEndpointSpec, Consume, KeyOrigin, Produce, SubscriptionSpec, TopicOrigin,
     },
 };
 
@@ -68,9 +69,7 @@ pub(in crate::resolve) fn with_grants<'a>(
         }
         let anonymous = spec.anonymous.as_ref().map(|name| Id::new(&id.namespace, name));
         let anonymous = anonymous.and_then(|id| resources.subscriptions.get(&id));
-        // A group of the Message Router starts at the end of its topic.
-        let start_from =
-            if spec.dialect == Dialect::DMaaP { StartFrom::Latest } else { StartFrom::Earliest };
+        let start_from = compat::start_from(spec.dialect);
         let declared = spec.subscriptions.iter().map(|name| Id::new(&id.namespace, name));
         for caller in declared.chain(keys(resources, id, spec).map(|(key, _)| key.clone())) {
             let Some(resource) = granted.to_mut().subscriptions.get_mut(&caller) else { continue };
@@ -127,7 +126,7 @@ impl<'a> Entries<'a> {
 pub(in crate::resolve) struct Cataloguer<'a> {
     pub(in crate::resolve) resources: &'a Resources,
     pub(in crate::resolve) host: Host,
-    pub(crate) brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
+    pub(in crate::resolve) brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
     pub(in crate::resolve) topics: &'a Topics,
     pub(in crate::resolve) subscriptions: &'a BTreeMap<Id, subscriptions::Resolved>,
 }
@@ -153,13 +152,9 @@ impl Cataloguer<'_> {
         let (id, field) = (provisioning.broker(home), "spec.provisioning.brokerRef");
         topics::check_consent(home, &id, self.resources)
             .map_err(|fault| Fault { field: field.to_owned(), ..fault })?;
-        match self.brokers.get(&id).map(|broker| broker.spec.broker_type()) {
-            Some(sort) if spec.dialect == Dialect::CDAP && !sort.can(Capability::Replay) => {
-                let message = format!("CDAP reads a log, which {sort} does not keep; use Kafka");
-                Err(Fault::new(Reason::Unsupported, field, message))
-            }
-            _ => Ok(()),
-        }
+        self.brokers.get(&id).map_or(Ok(()), |broker| {
+            compat::check_broker(spec.dialect, broker.spec.broker_type(), field)
+        })
     }
 
     fn catalog(&self, endpoint: &sidecar::Endpoint) -> Catalog {

@@ -9,13 +9,13 @@ use std::collections::BTreeMap;
 use kube::{Resource, ResourceExt};
 use serde::{Deserialize, Serialize};
 
+use super::compat;
 use crate::{
     Id, Span,
     config::sidecar::{Change, Denial, Endpoint, NewTopic},
     resources::{
-        Access, DeletedTopic, DeletionPolicy, Dialect, ENDPOINT_LABEL, KafkaTopic, KeyOrigin,
-        Properties, Provisioning, Setting, Subscription, SubscriptionSpec, Topic, TopicOrigin,
-        TopicSpec,
+        Access, DeletedTopic, DeletionPolicy, ENDPOINT_LABEL, KafkaTopic, KeyOrigin, Properties,
+        Provisioning, Subscription, SubscriptionSpec, Topic, TopicOrigin, TopicSpec,
     },
 };
 
@@ -152,11 +152,6 @@ impl Case<'_> {
 
         let deleted = self.made.deleted.iter().find(|deleted| deleted.name == name);
         let generation = deleted.map_or(1, |deleted| deleted.generation.saturating_add(1));
-        // CDAP's ids hold a message's time, which one clock should give.
-        let is_timed = self.endpoint.settings.dialect == Dialect::CDAP;
-        let config = is_timed.then(|| {
-            ("message.timestamp.type".to_owned(), Setting::Text("LogAppendTime".to_owned()))
-        });
         let resource_name = topic_resource_name(&self.endpoint.id.name, &name, generation);
         let spec = TopicSpec {
             broker_ref: self.limits.broker_ref.clone(),
@@ -168,7 +163,7 @@ impl Case<'_> {
             kafka: Some(KafkaTopic {
                 partitions,
                 replicas: None,
-                config: config.into_iter().collect(),
+                config: compat::kafka_config(self.endpoint.settings.dialect),
             }),
             rabbitmq: None,
             solace: None,

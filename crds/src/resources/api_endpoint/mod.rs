@@ -9,10 +9,11 @@ mod validation;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 pub use self::{backend::*, protection::*, provisioning::*, route::*};
-use super::{EndpointTls, Jwt, NAME_PATTERN, Progress, Selector, is_default, schemas::any_object};
+use super::{
+    Dialect, EndpointTls, Jwt, KrakendSettings, NAME_PATTERN, Progress, Selector, is_default,
+};
 
 /// Where the native API lives.
 pub const NATIVE_PATH: &str = "/v1/topics";
@@ -123,65 +124,6 @@ pub enum Exposure {
     Cluster,
 }
 
-/// The product whose manners an endpoint has.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum Dialect {
-    /// Weir's own.
-    #[default]
-    Weir,
-    /// That of Gravitee's message APIs.
-    Gravitee,
-    /// The whole API of Axual's REST Proxy.
-    Axual,
-    /// The KrakenD gateway's.
-    KrakenD,
-    /// That of ONAP's Message Router.
-    DMaaP,
-    /// That of CDAP's messaging service.
-    CDAP,
-}
-
-impl Dialect {
-    /// Whether it offers a product's whole API beneath `basePath`, and no routes.
-    pub(crate) fn is_whole_api(self) -> bool {
-        matches!(self, Self::Axual | Self::DMaaP | Self::CDAP)
-    }
-
-    /// Whether it has calls that list and create topics.
-    pub(crate) fn manages_topics(self) -> bool {
-        matches!(self, Self::DMaaP | Self::CDAP)
-    }
-}
-
-/// The switches of KrakenD's router.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct KrakendSettings {
-    /// Send the text of an error as the body, which is otherwise empty.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub return_error_message: bool,
-    /// Redirect a path that matches with a final slash added or removed. True by default.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub redirect_trailing_slash: Option<bool>,
-    /// Redirect a path that matches without its `//` and `..`, or in another case. True by default.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub redirect_fixed_path: Option<bool>,
-    /// Answer 405, not 404, for a path that has routes for other methods. True by default.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub method_not_allowed: Option<bool>,
-    /// The JSON body of a 404.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(schema_with = "any_object")]
-    pub not_found_body: Option<Value>,
-    /// The JSON body of a 405.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(schema_with = "any_object")]
-    pub method_not_allowed_body: Option<Value>,
-    /// Answer `{"message":"pong"}` to anybody under `/__debug/`.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub debug_endpoint: bool,
-}
-
 /// Whether the routes can be served, and where.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -223,17 +165,10 @@ impl ApiEndpointSpec {
             || self.cors.is_some()
             || self.rate_limit.is_some()
             || self.caller_rate_limit.is_some();
-        let beneath =
-            |paths: &[&str]| paths.iter().map(|p| [self.base_path(), p].concat()).collect();
-        match self.dialect {
-            Dialect::DMaaP => beneath(&["/events", "/topics", "/apiKeys", "/dmaap/v1"]),
-            Dialect::CDAP => beneath(&["/v1/namespaces", "/v3/namespaces"]),
-            Dialect::Weir if self.routes.is_empty() && adds => vec![NATIVE_PATH.to_owned()],
-            Dialect::Axual => {
-                super::AXUAL_ROOTS.map(|root| format!("{}/{root}", self.base_path())).into()
-            }
-            _ => Vec::new(),
+        if self.dialect == Dialect::Weir && self.routes.is_empty() && adds {
+            return vec![NATIVE_PATH.to_owned()];
         }
+        self.dialect.api_roots().iter().map(|root| [self.base_path(), root].concat()).collect()
     }
 
     /// The first field that is set and has a meaning only on an exposed endpoint.

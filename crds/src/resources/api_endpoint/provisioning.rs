@@ -68,7 +68,7 @@ impl Provisioning {
     }
 
     /// What the schema cannot state. `endpoint` is the one that has these settings.
-    pub(in crate::resources) fn check(&self, endpoint: &ApiEndpoint) -> Result<(), Fault> {
+    pub(super) fn check(&self, endpoint: &ApiEndpoint) -> Result<(), Fault> {
         let count = |limit: i32| usize::try_from(limit).unwrap_or_default();
         let (name, spec) = (Id::of(endpoint).name, &endpoint.spec);
         let (field, cause) = if !spec.dialect.manages_topics() {

@@ -11,7 +11,7 @@ use crate::{
     resources::{
         ApiEndpoint, ApiEndpointSpec, Backend, BackendEncoding, CallerKey, CallerRateLimit,
         Dialect, Exposure, FlatmapOp, FlatmapStep, Jwt, ProduceRoute, RateLimit, Route, Validate,
-        parse_network, url_fault,
+        dialects, ensure, parse_network, url_fault,
     },
 };
 
@@ -19,10 +19,6 @@ use crate::{
 const LONGEST: Span = Span::seconds(366 * 86_400);
 
 type Checked = Result<(), Fault>;
-
-fn ensure(holds: bool, field: &str, message: &str) -> Checked {
-    holds.then_some(()).ok_or_else(|| Fault::invalid(field, message))
-}
 
 /// Makes the field of a fault relative to what holds `parent`.
 fn within(parent: &str, checked: Checked) -> Checked {
@@ -57,21 +53,7 @@ fn endpoint(spec: &ApiEndpointSpec) -> Checked {
     }
     let is_listed = spec.anonymous.as_ref().is_none_or(|name| spec.subscriptions.contains(name));
     ensure(is_listed, "anonymous", "name one of spec.subscriptions")?;
-    let fits = spec.krakend.is_none() || spec.dialect == Dialect::KrakenD;
-    ensure(fits, "krakend", "these settings need dialect: KrakenD")?;
-    whole_api(spec)?;
-    let is_gravitee = spec.dialect == Dialect::Gravitee;
-    ensure(
-        is_gravitee || spec.gravitee.is_none(),
-        "gravitee",
-        "these settings need dialect: Gravitee",
-    )?;
-    if is_gravitee {
-        spec.gravitee.clone().unwrap_or_default().check(spec)?;
-    }
-    let is_axual = spec.dialect == Dialect::Axual;
-    ensure(is_axual || spec.axual.is_none(), "axual", "these settings need dialect: Axual")?;
-    spec.axual.iter().try_for_each(crate::resources::AxualSettings::check)?;
+    dialects::check_settings(spec)?;
     for (at, network) in spec.trusted_proxies.iter().enumerate() {
         let message = "write an address, or a network such as 10.0.0.0/8";
         ensure(parse_network(network).is_some(), &format!("trustedProxies[{at}]"), message)?;
@@ -90,21 +72,6 @@ fn endpoint(spec: &ApiEndpointSpec) -> Checked {
     }
     spec.jwt.iter().try_for_each(|settings| within("jwt", jwt(settings)))?;
     limits(spec.rate_limit.as_ref(), spec.caller_rate_limit.as_ref(), &[])
-}
-
-fn whole_api(spec: &ApiEndpointSpec) -> Checked {
-    let is_whole = spec.dialect.is_whole_api();
-    let message = "this dialect serves a whole API; put routes in an ApiEndpoint of their own";
-    ensure(!is_whole || spec.routes.is_empty(), "routes", message)?;
-    let message = "this is for a dialect that serves a whole API; write it in each route's path";
-    ensure(is_whole || spec.base_path.is_none(), "basePath", message)?;
-    let fits = spec.dmaap.is_none() || spec.dialect == Dialect::DMaaP;
-    ensure(fits, "dmaap", "these settings need dialect: DMaaP")?;
-    let fits = spec.cdap.is_none() || spec.dialect == Dialect::CDAP;
-    ensure(fits, "cdap", "these settings need dialect: CDAP")?;
-    let creates = spec.dmaap.as_ref().is_some_and(|dmaap| dmaap.create_on_publish);
-    let message = "say in spec.provisioning where new topics go";
-    ensure(!creates || spec.provisioning.is_some(), "dmaap.createOnPublish", message)
 }
 
 fn jwt(jwt: &Jwt) -> Checked {

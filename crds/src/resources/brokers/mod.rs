@@ -1,6 +1,7 @@
 //! The `Broker` resource.
 
 pub(crate) mod capabilities;
+mod kafka;
 mod mqtt;
 mod rabbitmq;
 mod solace;
@@ -9,7 +10,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::{mqtt::*, rabbitmq::*, solace::*};
+pub use self::{kafka::*, mqtt::*, rabbitmq::*, solace::*};
 use super::{NAME_PATTERN, Progress, Selector, Validate};
 use crate::{BrokerType, Fault};
 
@@ -104,40 +105,6 @@ fn default_guest_prefix() -> String {
     "{namespace}.".to_owned()
 }
 
-/// How to reach a Kafka cluster.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct KafkaBroker {
-    /// Some of the cluster's nodes, each as `host:port`.
-    #[schemars(
-        length(min = 1, max = 32),
-        inner(
-            length(max = 260),
-            regex(pattern = r"^([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$")
-        )
-    )]
-    pub bootstrap_servers: Vec<String>,
-    /// How a username and password are presented: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`.
-    /// The users that Weir creates always use SCRAM, with SHA-512 unless SHA-256 is named here.
-    #[serde(default)]
-    pub sasl_mechanism: SaslMechanism,
-}
-
-/// A SASL mechanism of Kafka.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
-pub enum SaslMechanism {
-    /// A challenge and response, with SHA-512.
-    #[default]
-    #[serde(rename = "SCRAM-SHA-512")]
-    ScramSha512,
-    /// A challenge and response, with SHA-256.
-    #[serde(rename = "SCRAM-SHA-256")]
-    ScramSha256,
-    /// The password as it is. Use it only over TLS.
-    #[serde(rename = "PLAIN")]
-    Plain,
-}
-
 /// The embedded log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct EmbeddedBroker {}
@@ -203,20 +170,6 @@ impl BrokerSpec {
 
 impl Validate for Broker {
     fn validate(&self) -> Vec<Fault> {
-        let servers = self.spec.kafka.iter().flat_map(|kafka| &kafka.bootstrap_servers);
-        servers
-            .enumerate()
-            .filter(|(_, server)| !has_port(server))
-            .map(|(index, server)| {
-                Fault::invalid(
-                    format!("spec.kafka.bootstrapServers[{index}]"),
-                    format!("{server:?} needs a port from 1 to 65535, as in kafka:9092"),
-                )
-            })
-            .collect()
+        self.spec.kafka.iter().flat_map(KafkaBroker::faults).collect()
     }
-}
-
-fn has_port(server: &str) -> bool {
-    server.rsplit_once(':').is_some_and(|(_, port)| port.parse::<std::num::NonZeroU16>().is_ok())
 }

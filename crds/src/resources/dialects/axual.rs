@@ -7,9 +7,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Fault, Span, resources::MAX_ACK_TIMEOUT};
 
-/// The first segments of the API's paths, below `basePath`.
-pub(in crate::resources) const AXUAL_ROOTS: [&str; 3] = ["stream", "topic", "schema"];
-
 /// How the proxy's names map to Weir's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -50,7 +47,7 @@ impl AxualSettings {
     }
 
     /// The first fault, with its field below `spec`.
-    pub(in crate::resources) fn check(&self) -> Result<(), Fault> {
+    pub(super) fn check(&self) -> Result<(), Fault> {
         if self.idle().get().is_zero() || self.idle() > MAX_ACK_TIMEOUT {
             let message = format!("give 1ms to {MAX_ACK_TIMEOUT}");
             return Err(Fault::invalid("axual.idleTimeout", message));

@@ -3,7 +3,10 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Span, resources::is_default};
+use crate::{
+    Fault, Span,
+    resources::{ApiEndpointSpec, ensure, is_default},
+};
 
 /// The switches of the Message Router.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -47,5 +50,13 @@ impl Default for DmaapSettings {
             max_empty_polls_per_minute: default_max_empty_polls(),
             signature_leeway: default_signature_leeway(),
         }
+    }
+}
+
+impl DmaapSettings {
+    pub(super) fn check(&self, spec: &ApiEndpointSpec) -> Result<(), Fault> {
+        let message = "say in spec.provisioning where new topics go";
+        let is_valid = !self.create_on_publish || spec.provisioning.is_some();
+        ensure(is_valid, "dmaap.createOnPublish", message)
     }
 }

@@ -144,7 +144,7 @@ impl GraviteeSettings {
     }
 
     /// The first fault of an endpoint that has these settings, with its field below `spec`.
-    pub(in crate::resources) fn check(&self, spec: &ApiEndpointSpec) -> Result<(), Fault> {
+    pub(super) fn check(&self, spec: &ApiEndpointSpec) -> Result<(), Fault> {
         if self.http_get.duration() > MAX_LIMIT_DURATION {
             let message = format!("give {MAX_LIMIT_DURATION} at most");
             return Err(Fault::invalid("gravitee.httpGet.messagesLimitDuration", message));

@@ -99,13 +99,13 @@ pub enum CloudEventsMode {
 }
 
 impl Push {
-    pub(in crate::resources) fn secret_names(&self) -> impl Iterator<Item = &str> {
+    pub(super) fn secret_names(&self) -> impl Iterator<Item = &str> {
         let client = self.oauth2.iter().map(|oauth2| oauth2.secret_name.as_str());
         client.chain(self.headers_secret_name.as_deref())
     }
 
     /// The first field at fault, and the cause.
-    pub(in crate::resources) fn fault(&self, ack_timeout: Span) -> Option<(&'static str, String)> {
+    pub(super) fn fault(&self, ack_timeout: Span) -> Option<(&'static str, String)> {
         if let Some(cause) = crate::resources::url_fault(&self.url) {
             return Some(("push.url", cause));
         }

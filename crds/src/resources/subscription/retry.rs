@@ -46,7 +46,7 @@ impl Retry {
     }
 
     /// The first field at fault, and the cause.
-    pub(in crate::resources) fn fault(&self) -> Option<(&'static str, String)> {
+    pub(super) fn fault(&self) -> Option<(&'static str, String)> {
         if self.backoff.get().is_zero() || self.backoff > self.max_backoff {
             let cause =
                 format!("give more than 0s, and at most the maxBackoff of {}", self.max_backoff);

@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use weir_crds::{Id, config::sidecar};
 
 use super::{
-    Consumer, Delivery, Demand, Refusal, Shared, Verdict, journal::Spares, peers::Peers,
-    plan::Plan, producer::Outlet, receipt::Signer, session::Sessions,
+    Consumer, Delivery, Demand, Refusal, Shared, Verdict, log_reader::Spares, outlet::Outlet,
+    peers::Peers, plan::Plan, receipt::Signer, session::Sessions,
 };
 use crate::{
     broker::{

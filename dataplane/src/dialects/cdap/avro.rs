@@ -5,8 +5,8 @@ use bytes::{Buf, Bytes};
 
 use super::{
     ids::MessageId,
-    marks::Stamp,
-    wire::{Encoding, Flavor, Publication, Query, Rollback, no_pointer},
+    marks::{Rollback, Stamp},
+    wire::{Encoding, Flavor, Publication, Query, no_pointer},
 };
 use crate::{
     http::body::{max_messages, too_many_messages},

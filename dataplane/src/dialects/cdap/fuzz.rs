@@ -5,13 +5,14 @@ use bytes::Bytes;
 use super::{
     avro::Binary,
     ids::MessageId,
+    journal::Entry,
     json::Json,
     marks::{self, Mark},
     transaction::Transaction,
     wire::{Encoding, Flavor},
 };
 use crate::{
-    delivery::{Entry, Note},
+    delivery::Note,
     runtime::{
         fuzz::{run, run_text},
         message::{Place, Record},

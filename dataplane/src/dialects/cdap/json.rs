@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 
 use super::{
     ids::MessageId,
-    marks::Stamp,
-    wire::{Encoding, Flavor, Publication, Query, Rollback, no_pointer},
+    marks::{Rollback, Stamp},
+    wire::{Encoding, Flavor, Publication, Query, no_pointer},
 };
 use crate::{
     http::body::{max_messages, too_many_messages},

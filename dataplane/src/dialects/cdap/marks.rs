@@ -16,9 +16,9 @@ use std::{
 
 use bytes::Bytes;
 
-use super::wire::Rollback;
+use super::journal::Entry;
 use crate::{
-    delivery::{Entry, Note},
+    delivery::Note,
     runtime::{
         error::{ErrorKind, Result},
         message::{Header, Message, now_millis},
@@ -58,6 +58,12 @@ impl Stamp {
     }
 }
 
+/// What a transactional publish answers, and what a rollback sends.
+pub(super) struct Rollback {
+    pub(super) pointer: i64,
+    pub(super) stamps: RangeInclusive<Stamp>,
+}
+
 /// What a record is to this dialect.
 pub(super) enum Mark {
     Message { pointer: i64, stamp: Stamp },
@@ -69,13 +75,13 @@ impl Mark {
     /// Nothing for a message of no transaction, and for another dialect's note. It fails on a newer
     /// format, since passing that over could show a message that was rolled back.
     pub(super) fn of(entry: &Entry) -> Result<Option<Self>> {
-        let text = entry.note().or_else(|| entry.record.message.header(TRANSACTION));
+        let text = entry.record.note().or_else(|| entry.record.message.header(TRANSACTION));
         let text = text.and_then(|text| str::from_utf8(text).ok()?.strip_prefix("cdap/"));
         let Some((version, rest)) = text.and_then(|text| text.split_once(' ')) else {
             return Ok(None);
         };
         match version.parse::<u32>() {
-            Ok(VERSION) => Ok(Self::parse(rest, entry.note().is_some())),
+            Ok(VERSION) => Ok(Self::parse(rest, entry.record.note().is_some())),
             Ok(newer) if newer > VERSION => Err(ErrorKind::Unavailable.because(format!(
                 "the record at offset {} has the format {newer}, and this Weir knows only \
                  {VERSION}; upgrade Weir",

@@ -4,10 +4,12 @@
 //! All state is in the topic, as [`marks`] says, so every replica gives the same answers.
 
 mod avro;
+mod encoding;
 mod failure;
 #[cfg(test)]
 mod fuzz;
 mod ids;
+mod journal;
 mod json;
 mod marks;
 mod poll;

@@ -10,15 +10,16 @@ use tokio::sync::OwnedMutexGuard;
 use weir_crds::config::sidecar::ListedTopic;
 
 use super::{
-    Answer, Call,
+    Answer, Call, encoding,
     ids::{MessageId, Numbering},
+    journal::{Journal, Opening},
     marks::Mark,
     rollbacks::{Index, Rollbacks},
     transaction::{Transaction, Visibility},
-    wire::{self, Flavor, Query},
+    wire::{Flavor, Query},
 };
 use crate::{
-    delivery::{Consumer, Opening},
+    delivery::Consumer,
     dialects::topic_directory,
     http::{accept, body},
     runtime::{
@@ -42,7 +43,7 @@ struct Scan {
 
 impl Call<'_> {
     pub(super) async fn poll(&self, name: &str, body: Body) -> Answer {
-        let (topic, encoding) = (self.topic(name)?, wire::encoding(&self.head.headers)?);
+        let (topic, encoding) = (self.topic(name)?, encoding::of(&self.head.headers)?);
         let consumer = topic_directory::consumer(&self.visit.caller, topic)?;
         let whole = body::read(&self.head.headers, body).await?;
         let scan =
@@ -116,7 +117,7 @@ impl Scan {
         rollbacks: Option<OwnedMutexGuard<Index>>,
         page: &mut Page,
     ) -> Result<Option<i64>> {
-        let mut journal = consumer.journal(opening).await?;
+        let mut journal = Journal::open(consumer, opening).await?;
         while let Some(entries) = journal.page().await? {
             for entry in entries {
                 let id = page.numbering.next(entry.offset, entry.record.timestamp);
@@ -134,7 +135,7 @@ impl Scan {
                         Visibility::Visible => {}
                     }
                 }
-                let Some(message) = journal.show(entry).await? else { continue };
+                let Some(message) = journal.decode(entry).await? else { continue };
                 let payload = message.body.unwrap_or_default();
                 page.bytes += payload.len() + id.as_bytes().len();
                 page.messages.push((id, payload));

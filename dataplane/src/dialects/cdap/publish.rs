@@ -9,12 +9,14 @@ use weir_crds::config::sidecar::ListedTopic;
 use super::{
     Answer, Call,
     avro::Binary,
+    encoding,
     failure::Failure,
-    marks::{self, Mark, Stamp},
-    wire::{self, Publication, Rollback},
+    journal::{Journal, Opening},
+    marks::{self, Mark, Rollback, Stamp},
+    wire::Publication,
 };
 use crate::{
-    delivery::{Consumer, Opening, Producer},
+    delivery::{Consumer, Producer},
     dialects::topic_directory,
     http::body,
     runtime::{
@@ -22,6 +24,7 @@ use crate::{
         message::{Message, now_millis},
     },
 };
+use super::wire::no_pointer;
 
 /// A write pointer is a time in milliseconds, times this, plus a counter.
 const POINTERS_PER_MILLI: i64 = 1_000_000;
@@ -30,7 +33,7 @@ const CLOCK_LEEWAY_MILLIS: i64 = 5 * 60_000;
 
 impl Call<'_> {
     pub(super) async fn publish(&self, name: &str, body: Body) -> Answer {
-        let (topic, encoding) = (self.topic(name)?, wire::encoding(&self.head.headers)?);
+        let (topic, encoding) = (self.topic(name)?, encoding::of(&self.head.headers)?);
         let producer = topic_directory::producer(&self.visit.caller, topic)?;
         let mut whole = body::read(&self.head.headers, body).await?;
         let Publication { pointer, payloads } = encoding.read_publication(whole.bytes.clone())?;
@@ -59,13 +62,13 @@ impl Call<'_> {
     }
 
     pub(super) async fn store(&self, name: &str, body: Body) -> Answer {
-        let (topic, encoding) = (self.topic(name)?, wire::encoding(&self.head.headers)?);
+        let (topic, encoding) = (self.topic(name)?, encoding::of(&self.head.headers)?);
         let producer = topic_directory::producer(&self.visit.caller, topic)?;
         self.reader(topic)?;
         let mut whole = body::read(&self.head.headers, body).await?;
         let Publication { pointer, payloads } = encoding.read_publication(whole.bytes.clone())?;
         whole.held.add_messages(payloads.len())?;
-        let pointer = pointer.ok_or_else(wire::no_pointer)?;
+        let pointer = pointer.ok_or_else(no_pointer)?;
         if self.earliest_store(pointer) > now_millis() - CLOCK_LEEWAY_MILLIS {
             return Err(ErrorKind::BadInput
                 .because(
@@ -82,7 +85,7 @@ impl Call<'_> {
     pub(super) async fn roll_back(&self, name: &str, body: Body) -> Answer {
         let producer = topic_directory::producer(&self.visit.caller, self.topic(name)?)?;
         // CDAP's client names no content type here.
-        let encoding = wire::encoding(&self.head.headers).unwrap_or(&Binary);
+        let encoding = encoding::of(&self.head.headers).unwrap_or(&Binary);
         let whole = body::read(&self.head.headers, body).await?;
         let rollback = encoding.read_rollback(whole.bytes.clone(), self.flavor)?;
         producer.annotate([marks::rollback(&rollback)]).await?;
@@ -138,7 +141,7 @@ impl Writer<'_> {
 
     /// Publishes what has been stored under its pointer `since` a time, a page at a time.
     async fn copy_stored(&mut self, reader: &Consumer, since: i64) -> Result<()> {
-        let (mut journal, own) = (reader.journal(Opening::Time(since)).await?, self.pointer);
+        let (mut journal, own) = (Journal::open(reader, Opening::Time(since)).await?, self.pointer);
         while let Some(entries) = journal.page().await? {
             let mut payloads = Vec::new();
             for entry in entries {

@@ -12,9 +12,12 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use super::marks::{Mark, Stamp};
+use super::{
+    journal::{Journal, Opening},
+    marks::{Mark, Stamp},
+};
 use crate::{
-    delivery::{Consumer, Opening},
+    delivery::Consumer,
     runtime::error::{ErrorKind, Result},
 };
 
@@ -46,12 +49,12 @@ impl Rollbacks {
         let mut index = self.of(consumer).lock_owned().await;
         let known = index.searched.as_ref().filter(|searched| searched.start <= offset);
         let mut from = known.map_or(offset, |searched| searched.end);
-        let mut journal = consumer.journal(Opening::Offset(from)).await?;
+        let mut journal = Journal::open(consumer, Opening::Offset(from)).await?;
         if journal.start() < from {
             // The topic has been replaced by a shorter one.
             drop(journal);
             (from, index.searched) = (offset, None);
-            journal = consumer.journal(Opening::Offset(from)).await?;
+            journal = Journal::open(consumer, Opening::Offset(from)).await?;
         }
         if index.searched.as_ref().is_none_or(|searched| offset < searched.start) {
             *index = Index { searched: Some(from..from), found: BTreeMap::new() };

@@ -1,16 +1,11 @@
 //! The bodies of publishing and polling, whichever way they are encoded.
 
-use std::ops::RangeInclusive;
-
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http::{HeaderMap, header::CONTENT_TYPE};
+use http::header::CONTENT_TYPE;
 
-use super::{avro::Binary, ids::MessageId, json::Json, marks::Stamp};
-use crate::runtime::{
-    error::{Error, ErrorKind, Result},
-    message::media_type,
-};
+use super::{ids::MessageId, marks::Rollback};
+use crate::runtime::error::{Error, ErrorKind, Result};
 
 /// Whose layouts and defaults a base path has. The binary ones cannot be told apart.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,12 +20,6 @@ pub(super) enum Flavor {
 pub(super) struct Publication {
     pub(super) pointer: Option<i64>,
     pub(super) payloads: Vec<Bytes>,
-}
-
-/// What a transactional publish answers, and what a rollback sends.
-pub(super) struct Rollback {
-    pub(super) pointer: i64,
-    pub(super) stamps: RangeInclusive<Stamp>,
 }
 
 /// The body of `poll`.
@@ -54,15 +43,6 @@ pub(super) trait Encoding: Sync {
     fn respond(&self, body: Vec<u8>) -> Response {
         ([(CONTENT_TYPE, self.content_type())], body).into_response()
     }
-}
-
-/// The encoding that a request's `Content-Type` names.
-pub(super) fn encoding(headers: &HeaderMap) -> Result<&'static dyn Encoding> {
-    let named = media_type(headers.get(CONTENT_TYPE).map_or(&[], http::HeaderValue::as_bytes));
-    let mut known = [&Binary as &dyn Encoding, &Json].into_iter();
-    known.find(|one| named.eq_ignore_ascii_case(one.content_type().as_bytes())).ok_or_else(|| {
-        ErrorKind::BadInput.because("send Content-Type: avro/binary, or application/json")
-    })
 }
 
 pub(super) fn no_pointer() -> Error {

@@ -35,7 +35,7 @@ use self::{
 use crate::{
     delivery::{Seat, Wanted},
     gateway::{
-        Manner, Pipe,
+        GatewayOptions, Pipe,
         template::{RequestIds, Scope, TopicTemplate},
     },
     http::{
@@ -69,7 +69,7 @@ impl Dialect for Gravitee {
             return Ok(vec![Mount::of(route, entry(work))]);
         }
         let Some(target) = Target::of(route, home)? else {
-            let pipe = Pipe::new(route.clone(), Manner::Weir, setup)?;
+            let pipe = Pipe::new(route.clone(), &GatewayOptions::WEIR, setup)?;
             return Ok(vec![Mount::of(route, entry(Work::Call(pipe.into())))]);
         };
         let mut mounts = vec![Mount::of(route, entry(Work::Post(Arc::clone(&target))))];
@@ -97,6 +97,10 @@ impl Dialect for Gravitee {
         let key = in_header.or(query::take(head, "api-key").map(String::into_bytes));
         let token = query::take(head, "access_token").map(Credential::Token);
         Ok(token.or(key.map(Credential::ApiKey)))
+    }
+
+    fn client_id_claims(&self) -> &'static [&'static str] {
+        &["azp", "aud", "client_id"]
     }
 
     fn shares_credential_headers(&self) -> bool {

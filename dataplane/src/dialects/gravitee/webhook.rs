@@ -22,7 +22,7 @@ const OF_A_REQUEST: [&str; 13] = [
 ];
 
 /// The message's headers under their own names, as far as HTTP can carry them.
-pub(crate) fn headers(message: &Message) -> HeaderMap {
+pub(in crate::dialects) fn headers(message: &Message) -> HeaderMap {
     let carried = |name: &str, value: &[u8]| -> Option<(HeaderName, HeaderValue)> {
         let name = HeaderName::try_from(name).ok()?;
         Some((name, envelope::plain(value)?))

@@ -1,7 +1,5 @@
 //! Consuming: by a poll, or by one of the streams.
 
-use std::sync::Arc;
-
 use axum::{Json, response::IntoResponse};
 use http::{
     HeaderName,
@@ -11,21 +9,21 @@ use serde::Serialize;
 
 use super::{
     Answer, Call,
+    grants::consumer,
     query::Parameters,
     sse, websocket,
     wire::{Outgoing, View},
 };
 use crate::{
-    delivery::{Consumer, Delivery, Feed, Origin, Wanted},
+    delivery::{Delivery, Feed, Origin},
     http::{
         accept,
         cloud_events::{self, Event},
         upgrade,
     },
-    runtime::error::{ErrorKind, Result},
+    runtime::error::ErrorKind,
 };
 
-const CLIENT_ID: HeaderName = HeaderName::from_static("weir-client-id");
 const CURSOR: HeaderName = HeaderName::from_static("weir-cursor");
 /// About what an answer adds to each message.
 const FRAME_BYTES: usize = 256;
@@ -37,7 +35,7 @@ struct Page<'a> {
     cursor: Option<&'a str>,
 }
 
-pub(crate) async fn consume(call: Call) -> Answer {
+pub(super) async fn consume(call: Call) -> Answer {
     let parameters = Parameters::of(&call.head.uri)?;
     if upgrade::is_asked_for(&call.head.headers) {
         return websocket::open(call, &parameters).await;
@@ -73,23 +71,6 @@ pub(crate) async fn consume(call: Call) -> Answer {
     // Writing to a vector cannot fail.
     let _ = serde_json::to_writer(&mut page, &Page { messages, cursor: cursor.as_deref() });
     Ok((uncached, [(CONTENT_TYPE, "application/json")], page).into_response())
-}
-
-pub(super) fn wanted<'a>(call: &'a Call, parameters: &'a Parameters) -> Wanted<'a> {
-    let wanted = call.wanted();
-    Wanted { subscription: wanted.subscription.or(parameters.subscription.as_deref()), ..wanted }
-}
-
-/// The consumer that a request reads from.
-pub(super) async fn consumer(call: &Call, parameters: &Parameters) -> Result<Arc<Consumer>> {
-    let entry = call.caller.consumer(wanted(call, parameters))?;
-    if parameters.seek()?.is_some() {
-        return Ok(Arc::clone(entry));
-    }
-    let named = call.head.headers.get(CLIENT_ID).map(|id| String::from_utf8_lossy(id.as_bytes()));
-    entry
-        .polled_as(named.as_deref().or(parameters.client_id.as_deref()).filter(|id| !id.is_empty()))
-        .await
 }
 
 fn event(delivery: &Delivery, view: &View) -> Event {

@@ -1,6 +1,7 @@
 //! Weir's own API.
 
 mod consume;
+mod grants;
 mod problem;
 mod produce;
 mod query;
@@ -24,7 +25,8 @@ use axum::{
 };
 use http::{Method, Uri, request::Parts};
 
-pub(crate) use self::{
+pub(crate) use self::routes::Weir;
+use self::{
     consume::consume,
     problem::Problem,
     produce::produce,
@@ -89,7 +91,7 @@ fn acting(extensions: &http::Extensions, own: &Arc<Caller>) -> Arc<Caller> {
 }
 
 /// A request about one topic.
-pub(crate) struct Call {
+struct Call {
     caller: Arc<Caller>,
     topic: String,
     head: Parts,
@@ -98,7 +100,7 @@ pub(crate) struct Call {
 }
 
 impl Call {
-    pub(crate) fn new(caller: Arc<Caller>, topic: String, request: Request) -> Self {
+    fn new(caller: Arc<Caller>, topic: String, request: Request) -> Self {
         let (head, body) = request.into_parts();
         Self { caller, topic, head, body: body.into() }
     }

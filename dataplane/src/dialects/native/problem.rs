@@ -16,7 +16,7 @@ use serde_json::{Map, Value};
 use crate::runtime::error::{Error, ErrorKind};
 
 #[derive(Debug, Serialize)]
-pub(in crate::dialects) struct Problem {
+pub(super) struct Problem {
     #[serde(rename = "type")]
     kind: &'static str,
     title: &'static str,
@@ -47,7 +47,7 @@ impl From<Error> for Problem {
 }
 
 impl Problem {
-    pub(in crate::dialects) fn wrong_method(method: &Method) -> Self {
+    pub(super) fn wrong_method(method: &Method) -> Self {
         let cause = format!("this path does not take {method}; use another method");
         ErrorKind::WrongMethod.because(cause).into()
     }

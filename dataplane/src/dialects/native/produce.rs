@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// Publishes the body, once `adjust` has had its say. That is told the Subscription acted as.
-pub(crate) async fn produce(
+pub(super) async fn produce(
     call: Call,
     adjust: impl FnOnce(&http::request::Parts, &Id, &mut Message) -> Result<()>,
 ) -> Answer {

@@ -12,9 +12,8 @@ use weir_crds::{Span, resources::Route};
 
 use super::{Call, Problem, Settling};
 use crate::{
-    dialects::native,
     gateway::{
-        Failure, Manner, Outcome, Pipe,
+        Failure, GatewayOptions, Outcome, Pipe,
         template::{Publication, Scope, TopicTemplate},
     },
     http::{
@@ -41,7 +40,10 @@ impl Dialect for Weir {
             return Ok(vec![Mount::of(route, Produce { publication, timeout: route.timeout })]);
         }
         let Some(consume) = &route.consume else {
-            return Ok(vec![Mount::of(route, Pipe::new(route.clone(), Manner::Weir, setup)?)]);
+            return Ok(vec![Mount::of(
+                route,
+                Pipe::new(route.clone(), &GatewayOptions::WEIR, setup)?,
+            )]);
         };
         let topic = TopicTemplate::new(&consume.topic, home)?;
         let settles = Settling::ALL.map(|(verb, settling)| Mount {
@@ -58,7 +60,7 @@ impl Dialect for Weir {
 
     fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount> {
         let bases = setup.endpoint.base_paths.iter();
-        bases.flat_map(|base| Mount::under(base, native::router(Arc::default()))).collect()
+        bases.flat_map(|base| Mount::under(base, super::router(Arc::default()))).collect()
     }
 
     fn refuse(&self, error: Error, _: &Parts) -> Response {
@@ -97,7 +99,7 @@ impl Produce {
         let topic = self.publication.topic.fill(&Scope::new(&head, visit), &message)?;
         let request = Request::from_parts(head, body);
         let call = Call::new(Arc::clone(&visit.caller), topic.clone(), request);
-        native::produce(call, |head, subscription, message| {
+        super::produce(call, |head, subscription, message| {
             let scope = Scope::new(head, visit).acting(subscription, &topic);
             self.publication.complete(&scope, message)
         })
@@ -121,8 +123,8 @@ impl Handler for Consume {
         head.extensions.insert(visit);
         let call = Call::new(caller, topic, Request::from_parts(head, body));
         match self.settling {
-            None => native::consume(call).await,
-            Some(settling) => native::settle(call, settling).await,
+            None => super::consume(call).await,
+            Some(settling) => super::settle(call, settling).await,
         }
         .into_response()
     }

@@ -25,7 +25,7 @@ pub(super) enum Settling {
 }
 
 impl Settling {
-    pub(in crate::dialects) const ALL: [(&str, Self); 3] =
+    pub(super) const ALL: [(&str, Self); 3] =
         [("ack", Self::Ack), ("nack", Self::Nack), ("extend", Self::Extend)];
 }
 
@@ -87,7 +87,7 @@ impl Settlement {
     }
 }
 
-pub(crate) async fn settle(call: Call, settling: Settling) -> Answer {
+pub(super) async fn settle(call: Call, settling: Settling) -> Answer {
     let body = call.body().await?;
     let settlement: Settlement = json::parse(json::unmarked(&body.bytes)).map_err(|error| {
         ErrorKind::BadInput.because(format!(r#"{error}; send {{"receipts": ["..."]}}"#))

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, value::RawValue};
 
 use super::{
-    Answer, Call, Problem, consume, produce,
+    Answer, Call, Problem, grants, produce,
     query::Parameters,
     settle::{Settlement, Settling},
     streaming::{HEARTBEAT, News, news},
@@ -38,10 +38,10 @@ struct Rights {
 pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
     let upgrade = upgrade::accept(&mut call.head).await?;
     let (window, seek) = (parameters.demand().max, parameters.seek()?);
-    let producer = call.caller.producer(consume::wanted(&call, parameters)).cloned();
+    let producer = call.caller.producer(grants::wanted(&call, parameters)).cloned();
     let consumer = match window {
-        0 => call.caller.consumer(consume::wanted(&call, parameters)).cloned(),
-        _ => consume::consumer(&call, parameters).await,
+        0 => call.caller.consumer(grants::wanted(&call, parameters)).cloned(),
+        _ => grants::consumer(&call, parameters).await,
     };
     let reading = match &consumer {
         Ok(consumer) if window > 0 => {

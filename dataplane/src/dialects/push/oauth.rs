@@ -28,13 +28,13 @@ struct Grant {
 }
 
 impl Tokens {
-    pub(crate) fn new(settings: OAuth2, ca: Option<&str>) -> Result<Self, String> {
+    pub(super) fn new(settings: OAuth2, ca: Option<&str>) -> Result<Self, String> {
         let client = http_client::client(&settings.token_url, ca)?;
         Ok(Self { client, settings, current: Mutex::default() })
     }
 
     /// The value for `Authorization`, or why there is none.
-    pub(in crate::dialects) async fn authorization(&self) -> Result<HeaderValue, String> {
+    pub(super) async fn authorization(&self) -> Result<HeaderValue, String> {
         let mut current = self.current.lock().await;
         if let Some((value, _)) = current.as_ref().filter(|(_, until)| Instant::now() < *until) {
             return Ok(value.clone());
@@ -49,7 +49,7 @@ impl Tokens {
     }
 
     /// Drops the token, which has been refused.
-    pub(in crate::dialects) async fn forget(&self) {
+    pub(super) async fn forget(&self) {
         *self.current.lock().await = None;
     }
 

@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderValue, header};
 use weir_crds::resources::{OutputEncoding, Route};
 
-use super::{COLLECTION, CONTENT, Manner, Node, Object, xml, yaml};
+use super::{COLLECTION, CONTENT, GatewayOptions, Node, Object, xml, yaml};
 use crate::runtime::message::media_type;
 
 #[derive(Clone, Copy)]
@@ -16,26 +16,31 @@ pub(in crate::gateway) enum Format {
 }
 
 impl Format {
-    pub(in crate::gateway) fn of(route: &Route, request: &HeaderMap, manner: Manner) -> Self {
+    pub(in crate::gateway) fn of(
+        route: &Route,
+        request: &HeaderMap,
+        options: &'static GatewayOptions,
+    ) -> Self {
         match route.output_encoding.unwrap_or_default() {
             OutputEncoding::Json | OutputEncoding::FastJson | OutputEncoding::NoOp => Self::Json,
             OutputEncoding::JsonCollection => Self::Collection,
             OutputEncoding::String => Self::Text,
             OutputEncoding::Xml => Self::Xml,
             OutputEncoding::Yaml => Self::Yaml,
-            OutputEncoding::Negotiate => Self::accepted(request, manner).unwrap_or(Self::Json),
+            OutputEncoding::Negotiate => Self::accepted(request, options).unwrap_or(Self::Json),
         }
     }
 
     /// The first that `Accept` names, whatever its weight.
-    fn accepted(request: &HeaderMap, manner: Manner) -> Option<Self> {
+    fn accepted(request: &HeaderMap, options: &'static GatewayOptions) -> Option<Self> {
         let lines = request.get_all(header::ACCEPT).iter();
         let mut ranges = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
-        ranges.find_map(|range| match (&*media_type(range).to_ascii_lowercase(), manner) {
+        let aliases = options.knows_media_type_aliases;
+        ranges.find_map(|range| match (&*media_type(range).to_ascii_lowercase(), aliases) {
             (b"application/json" | b"application/*" | b"*/*", _) => Some(Self::Json),
-            (b"application/xml", _) | (b"text/xml", Manner::Weir) => Some(Self::Xml),
+            (b"application/xml", _) | (b"text/xml", true) => Some(Self::Xml),
             (b"application/x-yaml" | b"text/plain" | b"text/*", _)
-            | (b"application/yaml", Manner::Weir) => Some(Self::Yaml),
+            | (b"application/yaml", true) => Some(Self::Yaml),
             _ => None,
         })
     }
@@ -53,13 +58,17 @@ impl Format {
         }
     }
 
-    pub(in crate::gateway) fn write(self, data: Option<Object>, manner: Manner) -> Vec<u8> {
+    pub(in crate::gateway) fn write(
+        self,
+        data: Option<Object>,
+        options: &'static GatewayOptions,
+    ) -> Vec<u8> {
         let json = |node: Node| {
             let mut out = Vec::new();
-            node.write_json(manner.rewrites_json(), &mut out);
+            node.write_json(options.rewrites_json, &mut out);
             out
         };
-        let is_null = data.is_none() && !manner.accepts_empty();
+        let is_null = data.is_none() && !options.accepts_empty;
         let mut data = data.unwrap_or_default();
         match self {
             Self::Json if is_null => b"null".to_vec(),

@@ -18,7 +18,7 @@ pub(super) use self::{
     node::{Node, Object},
     shape::{shape, text_at},
 };
-use super::{Failure, Manner};
+use super::{Failure, GatewayOptions};
 use crate::runtime::limits;
 
 /// The key of an answer that is a list.
@@ -28,14 +28,18 @@ const CONTENT: &str = "content";
 /// Work on more bytes than this would hold other requests up.
 const MAX_INLINE_BYTES: usize = 64 << 10;
 
-pub(super) fn decode(bytes: &Bytes, spec: &Backend, manner: Manner) -> Result<Object, String> {
+pub(super) fn decode(
+    bytes: &Bytes,
+    spec: &Backend,
+    options: &'static GatewayOptions,
+) -> Result<Object, String> {
     let under = |key: &str, node| Object::from([(key.to_owned(), node)]);
     let encoding = spec.encoding.unwrap_or_default();
     match encoding {
         BackendEncoding::String | BackendEncoding::NoOp => {
             Ok(under(CONTENT, Node::Text(String::from_utf8_lossy(bytes).into_owned())))
         }
-        _ if manner.accepts_empty() && bytes.trim_ascii().is_empty() => Ok(Object::new()),
+        _ if options.accepts_empty && bytes.trim_ascii().is_empty() => Ok(Object::new()),
         BackendEncoding::Xml => xml::read(bytes),
         BackendEncoding::Json | BackendEncoding::Safejson => {
             let (node, takes_any) = (Node::parse(bytes)?, encoding == BackendEncoding::Safejson);

@@ -77,7 +77,7 @@ impl Node {
         }
     }
 
-    /// See [`Manner::rewrites_json`](super::Manner::rewrites_json) for `rewrite`.
+    /// See [`GatewayOptions::rewrites_json`](super::GatewayOptions::rewrites_json) for `rewrite`.
     pub(super) fn write_json(self, rewrite: bool, out: &mut Vec<u8>) {
         let separate = |index, out: &mut Vec<u8>| out.extend((index > 0).then_some(b','));
         match if rewrite { self.opened() } else { self } {

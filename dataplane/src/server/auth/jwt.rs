@@ -20,7 +20,7 @@ use weir_crds::{
 
 use super::{jwks::KeySet, unknown};
 use crate::{
-    http::dialect::{claim, claim_text},
+    http::dialect::{Dialect, claim, claim_text},
     runtime::{
         error::{ErrorKind, Result},
         reload_cache::Kept,
@@ -33,7 +33,7 @@ pub(super) struct Tokens {
     pub(super) header: HeaderName,
     spec: Jwt,
     /// Where the client id is looked for, unless the spec says.
-    id_claims: [&'static str; 3],
+    id_claims: &'static [&'static str],
     keys: Arc<KeySet>,
 }
 
@@ -46,14 +46,16 @@ struct Head {
 }
 
 impl Tokens {
-    pub(super) fn new(spec: Jwt, endpoint: &Endpoint, kept: &mut Kept) -> Self {
+    pub(super) fn new(
+        spec: Jwt,
+        endpoint: &Endpoint,
+        dialect: &dyn Dialect,
+        kept: &mut Kept,
+    ) -> Self {
         let header = spec.header.as_ref().and_then(|name| name.try_into().ok());
         Self {
             header: header.unwrap_or(AUTHORIZATION),
-            id_claims: match endpoint.settings.dialect {
-                weir_crds::resources::Dialect::Gravitee => ["azp", "aud", "client_id"],
-                _ => ["azp", "client_id", "sub"],
-            },
+            id_claims: dialect.client_id_claims(),
             keys: KeySet::of(&spec, endpoint, kept),
             spec,
         }

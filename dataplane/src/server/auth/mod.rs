@@ -61,7 +61,7 @@ impl Door {
             Self::Guarded(gate) => gate,
         };
         let own = dialect.take_credential(head)?;
-        let usual = presented::take(&mut head.headers, gate, dialect.shares_credential_headers())?;
+        let usual = headers::take(&mut head.headers, gate, dialect.shares_credential_headers())?;
         let proof = Proof { credential: own.or(usual), session: peer.tls.clone() };
         let Identity { caller, claims, .. } = gate.verify(&proof).await?;
         if let Some(tokens) = &gate.tokens {
@@ -113,6 +113,7 @@ impl Gate {
     pub(super) fn new(
         name: &str,
         endpoint: &Endpoint,
+        dialect: &dyn Dialect,
         route: Option<&Route>,
         roster: &Arc<Roster>,
         kept: &mut Kept,
@@ -125,7 +126,9 @@ impl Gate {
             name: name.to_owned(),
             roster: Arc::clone(roster),
             needs_token: own.is_some(),
-            tokens: own.or_else(|| shared.cloned()).map(|spec| Tokens::new(spec, endpoint, kept)),
+            tokens: own
+                .or_else(|| shared.cloned())
+                .map(|spec| Tokens::new(spec, endpoint, dialect, kept)),
             passes_authorization: passed.any(|name| name.eq_ignore_ascii_case("authorization")),
             later,
         }

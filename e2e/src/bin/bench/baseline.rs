@@ -24,7 +24,7 @@ use weir_e2e::{
     scratch,
 };
 
-use crate::load::{SECONDS, Sample, field, message, percentiles};
+use crate::load::{PAUSE, SECONDS, Sample, field, message, percentiles};
 
 /// A baseline that serves `POST /`.
 pub(crate) struct Handler {
@@ -182,7 +182,7 @@ fn relay(broker: &str, topic: &str) {
     while consumer.poll(Duration::from_millis(200)).is_some() {}
     let mut latencies = Vec::new();
     let round = || {
-        std::thread::sleep(crate::consuming::PAUSE);
+        std::thread::sleep(PAUSE);
         let began = Instant::now();
         send();
         consumer.iter().next().unwrap().unwrap();

@@ -2,12 +2,16 @@
 
 use std::fmt::Write;
 
-use crate::report::Bar;
-
 const LEFT: f64 = 270.0;
 /// The length of the longer bar of each pair.
 const FULL: f64 = 330.0;
 const PITCH: f64 = 46.0;
+
+/// The median rates of one work, in messages a second.
+pub(crate) struct Bar {
+    pub(crate) work: String,
+    pub(crate) rates: [(&'static str, f64); 2],
+}
 
 pub(crate) fn draw(bars: &[Bar]) -> String {
     let (mut shapes, mut top) = (String::new(), 40.0);

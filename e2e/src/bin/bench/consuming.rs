@@ -3,7 +3,7 @@
 use std::{
     io::{BufRead, BufReader, Read, Write},
     net::{SocketAddr, TcpStream},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use serde_json::Value;
@@ -16,12 +16,10 @@ use weir_e2e::{
 use crate::{
     baseline,
     kafka::Bed,
-    load::{Load, SECONDS, Sample, message, percentiles},
+    load::{Load, PAUSE, SECONDS, Sample, message, percentiles},
     report::Report,
 };
 
-/// Between single messages, so that the consumer is waiting when each is sent.
-pub(crate) const PAUSE: Duration = Duration::from_millis(2);
 /// In messages, which is 5 GB.
 const BACKLOG: f64 = 5e6;
 

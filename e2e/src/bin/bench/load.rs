@@ -1,6 +1,6 @@
 //! Making load with `wrk`, and what is measured meanwhile.
 
-use std::{fs, str::FromStr};
+use std::{fs, str::FromStr, time::Duration};
 
 use weir_e2e::{
     process::{self, Usage},
@@ -8,6 +8,8 @@ use weir_e2e::{
 };
 
 pub(crate) const SECONDS: u32 = 3;
+/// Between single messages, so that the consumer is waiting when each is sent.
+pub(crate) const PAUSE: Duration = Duration::from_millis(2);
 
 /// Ends every script. `messages` is a script's own count, if requests are not the measure.
 const SUMMARY: &str = r#"

@@ -2,15 +2,12 @@
 
 use std::path::Path;
 
-use crate::{chart, load::Sample};
+use crate::{
+    chart::{self, Bar},
+    load::Sample,
+};
 
 const ROUNDS: usize = 5;
-
-/// The median rates of one work, in messages a second.
-pub(crate) struct Bar {
-    pub(crate) work: String,
-    pub(crate) rates: [(&'static str, f64); 2],
-}
 
 pub(crate) struct Report {
     bars: Vec<Bar>,

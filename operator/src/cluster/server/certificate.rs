@@ -24,11 +24,7 @@ pub(super) struct Certificates {
 }
 
 impl Certificates {
-    pub(in crate::cluster) fn new(
-        keys: Arc<Keys>,
-        host: String,
-        lifetime: Duration,
-    ) -> anyhow::Result<Self> {
+    pub(super) fn new(keys: Arc<Keys>, host: String, lifetime: Duration) -> anyhow::Result<Self> {
         let (current, renew_at) = issue(&keys, &host, lifetime)?;
         Ok(Self { keys, host, lifetime, current, renew_at })
     }

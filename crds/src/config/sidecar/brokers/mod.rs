@@ -1,16 +1,66 @@
-//! The parts of a sidecar's configuration that only RabbitMQ, MQTT and Solace have. They are a
-//! stored format, like the rest of [`crate::config::sidecar`].
+//! The broker-specific parts of a sidecar's configuration. Like the rest, they are a stored format.
+
+mod kafka;
+mod mqtt;
+pub(super) mod rabbitmq;
+mod solace;
+
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::{kafka::*, mqtt::*, rabbitmq::*, solace::*};
 use super::{Consumer, Login, Server, Tls};
 use crate::{
     Span,
     resources::{
-        MqttConsume, RabbitMqConsume, RabbitMqTopic, SessionExpiry, SolaceConsume, SolaceTopic,
-        is_default,
+        MqttConsume, RabbitMqConsume, RabbitMqTopic, SolaceConsume, SolaceTopic, is_default,
     },
 };
+
+/// How to reach a broker and log in.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Connection {
+    /// A Kafka cluster.
+    Kafka(KafkaConnection),
+    /// A virtual host of RabbitMQ.
+    #[serde(rename = "rabbitmq")]
+    RabbitMq(RabbitMqConnection),
+    /// An MQTT 5 broker.
+    Mqtt(MqttConnection),
+    /// A message VPN of Solace.
+    Solace(SolaceConnection),
+    /// The log of the `weir dev` process that the sidecar runs in.
+    Embedded,
+}
+
+impl Connection {
+    /// The addresses that identify the broker. `weir dev` stores them, so their form cannot change.
+    pub fn addresses(&self) -> BTreeSet<String> {
+        match self {
+            Self::Kafka(kafka) => kafka.bootstrap_servers.iter().cloned().collect(),
+            Self::RabbitMq(rabbit) => {
+                [format!("{} {}", rabbit.management_url, rabbit.vhost)].into()
+            }
+            Self::Mqtt(mqtt) => [mqtt.entrance.server.to_string()].into(),
+            Self::Solace(solace) => [format!("{} {}", solace.semp_url, solace.vpn)].into(),
+            Self::Embedded => BTreeSet::new(),
+        }
+    }
+
+    /// The same, as the user `login`.
+    pub(crate) fn with_login(mut self, login: Option<Login>) -> Self {
+        match &mut self {
+            Self::Kafka(kafka) => kafka.login = login,
+            Self::RabbitMq(RabbitMqConnection { entrance, .. })
+            | Self::Mqtt(MqttConnection { entrance, .. })
+            | Self::Solace(SolaceConnection { entrance, .. }) => entrance.login = login,
+            Self::Embedded => {}
+        }
+        self
+    }
+}
 
 /// A listener, with all that it takes to be let in.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -21,47 +71,6 @@ pub struct Entrance {
     pub login: Option<Login>,
     /// What to trust and present, wherever TLS is spoken.
     pub tls: Tls,
-}
-
-/// How to reach RabbitMQ.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct RabbitMqConnection {
-    /// The AMQP listener.
-    #[serde(flatten)]
-    pub entrance: Entrance,
-    /// The virtual host.
-    pub vhost: String,
-    /// The management plugin.
-    pub management_url: String,
-}
-
-/// How to reach an MQTT broker.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct MqttConnection {
-    /// The listener.
-    #[serde(flatten)]
-    pub entrance: Entrance,
-    /// How long an unattended session lasts.
-    pub session_expiry: SessionExpiry,
-}
-
-/// How to reach Solace.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct SolaceConnection {
-    /// The AMQP listener.
-    #[serde(flatten)]
-    pub entrance: Entrance,
-    /// The MQTT listener, which takes the same login.
-    pub mqtt: Option<Server>,
-    /// The management listener.
-    pub semp_url: String,
-    /// The message VPN.
-    pub vpn: String,
-    /// The client profile of the users that Weir makes.
-    pub client_profile: String,
 }
 
 /// What a Topic's spec says for its sort of broker. The parts for other sorts are empty.
@@ -98,12 +107,6 @@ pub struct ConsumeSettings {
 }
 
 impl Consumer {
-    /// RabbitMQ's queue at `qos: None`. No name that a spec can give holds a colon, so this is
-    /// neither the durable queue of the other levels nor any exchange.
-    pub fn transient_queue(&self) -> String {
-        format!("{}:transient", self.group)
-    }
-
     /// The queue in which its messages wait for a retry, a delay or their key.
     pub fn holding_queue(&self) -> String {
         Self::holding_queue_of(&self.group)

@@ -34,9 +34,9 @@ const USERS_SHOWN: usize = 3;
 
 /// How a resource should be stored.
 pub(super) struct Ruling<K: Declared> {
-    pub(in crate::cluster::leader) status: K::Status,
-    pub(in crate::cluster::leader) finalizer: bool,
-    pub(in crate::cluster::leader) notice: Option<Notice>,
+    pub(super) status: K::Status,
+    pub(super) finalizer: bool,
+    pub(super) notice: Option<Notice>,
 }
 
 /// Whether something has been seen on a broker. `Err(None)` means that no worker has looked yet,
@@ -52,7 +52,7 @@ pub(super) struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub(in crate::cluster::leader) fn new(
+    pub(super) fn new(
         snapshot: &'a Snapshot,
         reports: &'a BTreeMap<Id, Arc<Report>>,
         sightings: &'a Sightings,
@@ -64,7 +64,7 @@ impl<'a> Judge<'a> {
         Self { snapshot, reports: current.collect(), sightings, cleanup: Cleanup::new(snapshot) }
     }
 
-    pub(in crate::cluster::leader) fn broker(&self, broker: &Broker) -> Ruling<Broker> {
+    pub(super) fn broker(&self, broker: &Broker) -> Ruling<Broker> {
         let id = Id::of(broker);
         let mut status = broker.status_or_default();
         status.broker_type = Some(broker.spec.broker_type().to_string());
@@ -82,7 +82,7 @@ impl<'a> Judge<'a> {
         format!("it is needed to clean up after {}; delete whatever uses it", users.join(", "))
     }
 
-    pub(in crate::cluster::leader) fn topic(&self, topic: &Topic) -> Ruling<Topic> {
+    pub(super) fn topic(&self, topic: &Topic) -> Ruling<Topic> {
         let (id, broker) = (Id::of(topic), topic.broker());
         let mut status = topic.status_or_default();
         let desired =
@@ -100,7 +100,7 @@ impl<'a> Judge<'a> {
     }
 
     /// `grace_is_over` tells whether a rotation may remove the user that it has left behind.
-    pub(in crate::cluster::leader) fn subscription(
+    pub(super) fn subscription(
         &self,
         subscription: &Subscription,
         grace_is_over: bool,
@@ -157,10 +157,7 @@ impl<'a> Judge<'a> {
         ruling
     }
 
-    pub(in crate::cluster::leader) fn endpoint(
-        &self,
-        endpoint: &ApiEndpoint,
-    ) -> Ruling<ApiEndpoint> {
+    pub(super) fn endpoint(&self, endpoint: &ApiEndpoint) -> Ruling<ApiEndpoint> {
         let (shape, mut status) = (Shape::of(endpoint), endpoint.status_or_default());
         let verdict = if shape.url().is_some() {
             let sighting = self.sightings.get(&Id::of(endpoint)).filter(|(seen, _)| *seen == shape);

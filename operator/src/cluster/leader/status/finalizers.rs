@@ -16,7 +16,7 @@ use crate::{
 pub(super) struct Cleanup(BTreeMap<Id, BTreeSet<Owner>>);
 
 impl Cleanup {
-    pub(in crate::cluster::leader) fn new(snapshot: &Snapshot) -> Self {
+    pub(super) fn new(snapshot: &Snapshot) -> Self {
         let mut cleanup = Self(BTreeMap::new());
         cleanup.add::<Topic>(snapshot);
         cleanup.add::<Subscription>(snapshot);

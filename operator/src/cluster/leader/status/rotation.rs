@@ -19,10 +19,7 @@ pub(super) struct Circumstances<'a> {
 }
 
 /// The step after `rotation`, if it is time for one.
-pub(in crate::cluster::leader) fn next(
-    rotation: &Rotation,
-    now: Circumstances<'_>,
-) -> Option<Rotation> {
+pub(super) fn next(rotation: &Rotation, now: Circumstances<'_>) -> Option<Rotation> {
     let mut next = rotation.clone();
     if rotation.active < rotation.newest {
         next.active = now.provisioned.then_some(rotation.newest)?;

@@ -1,0 +1,22 @@
+//! The sidecar configuration for Kafka.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    config::sidecar::{Login, Tls},
+    resources::SaslMechanism,
+};
+
+/// How to reach Kafka.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct KafkaConnection {
+    /// Nodes, as `host:port`.
+    pub bootstrap_servers: Vec<String>,
+    /// How `login` is presented.
+    pub sasl_mechanism: SaslMechanism,
+    /// Absent on a listener without SASL.
+    pub login: Option<Login>,
+    /// Absent on a listener without TLS.
+    pub tls: Option<Tls>,
+}

@@ -1,0 +1,17 @@
+//! The sidecar configuration for MQTT.
+
+use serde::{Deserialize, Serialize};
+
+use super::Entrance;
+use crate::resources::SessionExpiry;
+
+/// How to reach an MQTT broker.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct MqttConnection {
+    /// The listener.
+    #[serde(flatten)]
+    pub entrance: Entrance,
+    /// How long an unattended session lasts.
+    pub session_expiry: SessionExpiry,
+}

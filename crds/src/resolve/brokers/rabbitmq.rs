@@ -1,0 +1,74 @@
+//! Resolves and checks the fields that apply on RabbitMQ.
+
+use percent_encoding::percent_decode_str;
+
+use super::{
+    checks::unsupported,
+    urls::{Urls, management},
+};
+use crate::{
+    Fault,
+    config::sidecar::{RabbitMqConnection, Scheme},
+    resources::{ExchangeType, Qos, RabbitMqBroker, RabbitMqConsume},
+};
+
+/// The longest name in a RabbitMQ table.
+const MAX_HEADER_NAME: usize = 255;
+
+pub(super) fn connection(spec: &RabbitMqBroker, urls: &Urls) -> Result<RabbitMqConnection, Fault> {
+    let (server, path) = urls.data(Scheme::AMQP, &spec.url, "spec.rabbitmq.url")?;
+    Ok(RabbitMqConnection {
+        entrance: urls.entrance(server),
+        vhost: vhost(path)?,
+        management_url: management(&spec.management_url, "spec.rabbitmq.managementUrl")?,
+    })
+}
+
+fn vhost(path: &str) -> Result<String, Fault> {
+    match percent_decode_str(path).decode_utf8() {
+        Ok(name) if name.is_empty() => Ok("/".to_owned()),
+        Ok(name) if name.len() <= 255 && !path.contains('/') => Ok(name.into_owned()),
+        _ => Err(Fault::invalid(
+            "spec.rabbitmq.url",
+            "the path is one virtual host of at most 255 bytes; write a / in its name as %2f",
+        )),
+    }
+}
+
+/// Adds the virtual host to a generated user name. RabbitMQ's users span its virtual hosts, while
+/// each virtual host is a separate Broker with its own passwords.
+pub(super) fn qualify_username(connection: &RabbitMqConnection, username: &mut String) {
+    if connection.vhost != "/" {
+        *username = format!("{username}@{}", connection.vhost.replace(':', "_"));
+    }
+}
+
+pub(super) fn check_queue(
+    queue: &RabbitMqConsume,
+    exchange: ExchangeType,
+    qos: Qos,
+    field: &str,
+) -> Result<(), Fault> {
+    let has_wildcards = queue.routing_keys.iter().any(|key| key.contains(['*', '#']));
+    let is_matchable = |name: &String| !name.starts_with("x-") && name.len() <= MAX_HEADER_NAME;
+    let (name, message) = match exchange {
+        ExchangeType::Fanout | ExchangeType::Headers if !queue.routing_keys.is_empty() => {
+            ("routingKeys", format!("a {exchange} exchange ignores routing keys; take them out"))
+        }
+        ExchangeType::Direct if has_wildcards => {
+            ("routingKeys", "a direct exchange knows no wildcards; list whole keys".to_owned())
+        }
+        _ if exchange != ExchangeType::Headers && !queue.headers.is_empty() => {
+            ("headers", format!("a {exchange} exchange ignores headers; take them out"))
+        }
+        _ if !queue.headers.keys().all(is_matchable) => (
+            "headers",
+            "RabbitMQ matches no name that starts with x- or is over 255 bytes".to_owned(),
+        ),
+        _ if qos == Qos::None && queue.queue_type.is_some() => {
+            ("queueType", "at qos: None the queue is a transient one; take this out".to_owned())
+        }
+        _ => return Ok(()),
+    };
+    unsupported(format!("{field}.{name}"), message)
+}
