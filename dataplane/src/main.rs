@@ -27,11 +27,11 @@ struct Args {
     config: Option<PathBuf>,
     #[command(flatten)]
     callers: ListenArgs,
-    /// Where probes and other replicas call
+    /// The address of the admin port, for probes, metrics and other replicas
     #[arg(long, env = "WEIR_ADMIN", value_name = "ADDR", default_value = "127.0.0.1:7422")]
     #[arg(global = true)]
     admin: SocketAddr,
-    /// The IP address at which other replicas reach the admin port, to pass acknowledgements on
+    /// The IP address at which other replicas reach the admin port, to forward acknowledgements
     #[arg(long, env = "WEIR_ADVERTISE", value_name = "IP")]
     advertise: Option<IpAddr>,
     #[command(flatten)]
@@ -44,7 +44,7 @@ struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Make the running sidecar hand out no more messages, while produce and ack go on
+    /// Make the running sidecar stop delivering messages, while produce and ack keep working
     Drain,
 }
 
@@ -58,7 +58,7 @@ fn main() -> anyhow::Result<()> {
         Some(Command::Drain) => runtime.block_on(drain(args.admin)),
         None => runtime.block_on(serve(args)),
     };
-    // A call that is stuck on an absent broker must not keep the pod.
+    // A call that is stuck on an unreachable broker must not delay the pod's shutdown.
     runtime.shutdown_background();
     result
 }

@@ -1,4 +1,4 @@
-//! The layers, put together.
+//! Assembles the layers into a running sidecar.
 
 use std::{
     io,
@@ -52,8 +52,8 @@ pub struct Sidecar {
 }
 
 impl Sidecar {
-    /// Starts to listen; on the port 0, the system picks one. Other replicas reach the port of `admin`
-    /// at `advertise`, if that is not its own address. `log` serves the embedded Brokers.
+    /// Starts listening. For port 0, the system picks a port. Other replicas reach the `admin` port
+    /// at `advertise`, if given. `log` serves the embedded Brokers.
     pub fn start(
         callers: ListenArgs,
         admin: SocketAddr,
@@ -88,7 +88,7 @@ impl Sidecar {
         Addresses { expose: self.ports.exposed_address(), ..self.addresses }
     }
 
-    /// Names whom to ask for what only an operator can do. Only the first call counts.
+    /// Sets the operator that requests are sent to. Only the first call has an effect.
     pub fn attach(&self, operator: Arc<dyn Operator>) {
         self.admin.hub.attach(operator);
     }
@@ -118,7 +118,7 @@ impl Sidecar {
         self.admin.ready.store(true, Ordering::Relaxed);
     }
 
-    /// Finishes the requests under way, commits what is acknowledged, and gives all other messages
+    /// Finishes the requests in flight, commits what is acknowledged, and gives all other messages
     /// back to their brokers without counting a failure. Each step has a deadline.
     pub async fn shutdown(self) {
         self.admin.ready.store(false, Ordering::Relaxed);

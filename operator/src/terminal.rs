@@ -1,6 +1,6 @@
-//! Other people's text, made fit to print.
+//! Escapes untrusted text before it is printed to a terminal.
 
-/// `text` with its line ends and its codes for the terminal spelt out.
+/// `text` with its line breaks and terminal control codes escaped.
 pub(crate) fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {

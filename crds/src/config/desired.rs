@@ -1,4 +1,4 @@
-//! What a broker must hold. A provisioner compares it with what the broker does hold.
+//! The desired state of a broker, which a provisioner compares with its actual state.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,19 +11,19 @@ use crate::{
     resources::{DeletionPolicy, KafkaTopic, Qos},
 };
 
-/// Everything that the resources ask of one broker.
+/// The desired state of one broker.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Broker {
     /// The Broker resource.
     pub id: Id,
-    /// How to reach it, with the rights to provision.
+    /// The connection, with the admin credentials.
     pub admin: Connection,
     /// The topics, by their resource. No two have the same name.
     pub topics: BTreeMap<Id, Topic>,
     /// The Subscriptions that use any of the topics.
     pub clients: BTreeMap<Id, Client>,
-    /// The Subscriptions that have a fault. What they lack in `clients` may come back, so no queue of
-    /// theirs is given up.
+    /// The Subscriptions that have a fault. Their entries in `clients` may be incomplete for now,
+    /// so none of their queues is removed.
     pub faulty: BTreeSet<Id>,
 }
 
@@ -36,11 +36,11 @@ pub struct Topic {
     pub retention: Option<Duration>,
     /// The settings for Kafka.
     pub kafka: KafkaTopic,
-    /// The settings for brokers of queues.
+    /// The settings for queue-based brokers.
     pub settings: TopicSettings,
     /// The Avro schemas that must be registered for it.
     pub registrations: Vec<Registration>,
-    /// What becomes of the data when the resource goes.
+    /// What happens to the data when the resource is deleted.
     pub deletion_policy: DeletionPolicy,
     /// The resource is being deleted: apply `deletion_policy`, and nothing else.
     pub deleting: bool,
@@ -49,11 +49,11 @@ pub struct Topic {
 /// An Avro schema of a topic.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Registration {
-    /// What it is the schema of.
+    /// Whether it describes keys or values.
     pub part: crate::expr::schema::Part,
     /// Its text.
     pub schema: String,
-    /// Where it belongs; in the embedded log if absent.
+    /// The registry to register it in. `None` means the embedded log.
     pub registry: Option<super::sidecar::Registry>,
 }
 
@@ -63,22 +63,23 @@ pub struct Client {
     /// The users to keep, each with all of the rights below. There are two during a rotation, and
     /// none where access is unmanaged.
     pub logins: Vec<Login>,
-    /// The user that its sidecars are told to be, managed or not.
+    /// The user that its sidecars log in as, whether or not access is managed.
     pub active_login: Option<Login>,
     /// The topics that it writes to.
     pub produce: Vec<Destination>,
     /// The topics that it reads, with their groups.
     pub consume: Vec<Consumer>,
-    /// Consumers that callers named and no longer poll. Each goes, with its messages.
+    /// Named consumers that are no longer polled. Each is deleted with its messages.
     pub expired: Vec<Consumer>,
-    /// What the groups of the consumers that callers may name start with.
+    /// The prefixes of the groups of its named consumers.
     pub group_prefixes: Vec<String>,
-    /// What the names that Weir gives it start with, if it is a guest and they lack the `guestPrefix`.
+    /// The prefix of its generated names, if it is in another namespace than the Broker and those
+    /// names lack the `guestPrefix`. Existing users and queues with this prefix are never adopted.
     pub guarded_prefix: Option<String>,
 }
 
 impl Client {
-    /// Whether it may take over a user or a queue called `name` that Weir has not made.
+    /// Whether it may adopt an existing user or queue called `name` that Weir did not create.
     pub fn may_adopt(&self, name: &str) -> bool {
         self.guarded_prefix.as_ref().is_none_or(|prefix| !name.starts_with(prefix))
     }

@@ -14,8 +14,8 @@ const MAX_GROUP: usize = 160;
 
 /// The secret from which every generated password and key is derived.
 ///
-/// Deriving them leaves nothing to store for each Subscription, and lets every replica of the
-/// operator compute the same ones.
+/// Because they are derived, nothing is stored per Subscription, and every replica of the operator
+/// computes the same values.
 #[derive(Clone)]
 pub struct RootKey([u8; 32]);
 
@@ -38,8 +38,8 @@ impl RootKey {
         self.derive(format_args!("receipts {subscription} {uid}"))
     }
 
-    /// The id and the secret of a key that a caller made. The secret is as long as the Message
-    /// Router's own.
+    /// The id and secret of an API key that was created over REST. The secret has the same length
+    /// as the Message Router's.
     pub(crate) fn signing_key(&self, subscription: &Id, key_id: &str) -> Login {
         let secret = self.derive(format_args!("signatures {subscription} {key_id}"));
         Login { username: key_id.to_owned(), password: secret.expose()[..24].to_owned().into() }
@@ -56,7 +56,7 @@ impl fmt::Debug for RootKey {
     }
 }
 
-/// What the names of a Subscription's users and groups start with.
+/// The prefix of a Subscription's user and group names.
 pub(crate) fn prefix(subscription: &Id) -> String {
     let name = format!("{}_{}", subscription.namespace, subscription.name);
     format!("{}_", fit(name, MAX_PREFIX - 1))
@@ -68,14 +68,14 @@ pub(crate) fn group(subscription: &Id, topic: &Id) -> String {
     fit(format!("{}{topic}", prefix(subscription)), MAX_GROUP)
 }
 
-/// What the groups of the consumers that callers name start with. No other name has two `_` in a row.
+/// The prefix of the groups of named consumers. No other name contains `__`.
 pub(crate) fn client_prefix(subscription: &Id, topic: &Id) -> String {
     format!("{}__", group(subscription, topic))
 }
 
-/// The group of the consumer that callers know as `id`, which may be any text. A short and plain
-/// one stands as it is, and any other as its hash behind a `_`. Before a `suffix` there is room for
-/// more, and a `_` separates nothing.
+/// The group of the named consumer `id`, which may be any text. A short id of safe characters is
+/// used unchanged, and any other is replaced by `_` and its hash. With a `suffix`, ids may be
+/// longer and may contain `_`.
 pub(crate) fn client_group(prefix: &str, id: &str, suffix: Option<&str>) -> String {
     let (room, marks) = if suffix.is_some() { (128, "-._") } else { (28, "-.") };
     let suffix = suffix.unwrap_or_default();
@@ -85,8 +85,8 @@ pub(crate) fn client_group(prefix: &str, id: &str, suffix: Option<&str>) -> Stri
     format!("{prefix}_{}{suffix}", &blake3::hash(id.as_bytes()).to_hex()[..24])
 }
 
-/// `name` if it is short enough, or else its start and a hash of the whole. The hash is in upper
-/// case behind an `X`, so no name that was short enough can equal the result.
+/// Returns `name` if it fits `limit`, or else its start and a hash of the whole name. The hash is
+/// upper case and follows an `X`, so the result cannot equal a name that was not shortened.
 fn fit(name: String, limit: usize) -> String {
     if name.len() <= limit {
         return name;

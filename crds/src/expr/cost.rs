@@ -1,7 +1,7 @@
-//! The cost limit, which the interpreter lacks.
+//! Limits the cost of evaluating a CEL expression, which the interpreter does not do itself.
 //!
-//! The tree is rewritten so that each turn of a loop, and each value read from a variable, passes
-//! through a function that charges for it. Nothing else can repeat or grow.
+//! The syntax tree is rewritten so that each loop iteration, and each value read from a variable,
+//! passes through a function that charges for it. Nothing else can repeat or grow.
 
 use std::cell::Cell;
 
@@ -16,12 +16,12 @@ use super::suggest::did_you_mean;
 const BUDGET: usize = 500_000;
 const COST_OF_A_CALL: usize = 5;
 const MAX_NESTING: usize = 64;
-/// No source can spell it.
+/// Not a valid identifier, so no expression can call it.
 const CHARGE: &str = "@charge";
 
 const TYPES: [&str; 10] =
     ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
-/// Those whose result is no more than a few times as large as their arguments.
+/// The allowed functions. The result of each is at most a few times as large as its arguments.
 const FUNCTIONS: [&str; 22] = [
     "bool",
     "bytes",
@@ -48,7 +48,7 @@ const FUNCTIONS: [&str; 22] = [
 ];
 
 thread_local! {
-    /// What the running evaluation may still spend; nothing once it has overspent.
+    /// The remaining budget of the running evaluation, or `None` once it is exceeded.
     static LEFT: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
@@ -57,7 +57,7 @@ pub(super) fn declare(context: &mut Context<'_, '_>) {
         LEFT.set(LEFT.get().and_then(|left| left.checked_sub(COST_OF_A_CALL + weight(&value))));
         LEFT.get().map(|_| value).ok_or_else(|| ExecutionError::function_error(CHARGE, ""))
     };
-    // It fails only on a second declaration of a name.
+    // This fails only if a name is declared twice.
     let _ = context.add_function(CHARGE, charge);
 }
 
@@ -67,7 +67,7 @@ pub(super) fn within_budget(evaluate: impl FnOnce() -> ResolveResult) -> Result<
     // `||` and `&&` may have swallowed the error.
     match LEFT.get() {
         Some(_) => result.map_err(|error| error.to_string()),
-        None => Err("it went past its cost limit; make it loop less, or read less".to_owned()),
+        None => Err("it exceeded its cost limit; make it loop less, or read less".to_owned()),
     }
 }
 
@@ -81,7 +81,7 @@ fn weight(value: &Value) -> usize {
     }
 }
 
-/// Adds the charges, and refuses names that are not known.
+/// Inserts the cost charges, and rejects unknown variables and functions.
 pub(super) fn instrument(tree: &mut IdedExpr, variables: &[&str]) -> Result<(), String> {
     let variables = variables.iter().map(|name| (*name).to_owned()).collect();
     Walk { variables, depth: 0 }.value(tree)
@@ -100,7 +100,8 @@ impl Walk {
         Ok(())
     }
 
-    /// Tells whether `node` reads a variable or a part of one. Only the part is to be charged for.
+    /// Returns whether `node` reads a variable or a part of one. Only the part that is read is
+    /// charged.
     fn visit(&mut self, node: &mut IdedExpr) -> Result<bool, String> {
         self.depth += 1;
         if self.depth > MAX_NESTING {
@@ -131,7 +132,7 @@ impl Walk {
                 self.variables.extend(each.iter_var2.clone());
                 self.value(&mut each.loop_step)?;
                 self.variables.truncate(outer);
-                // A loop's turns are paid for ahead, by the weight of what it runs over.
+                // A loop is charged in advance, by the size of what it iterates over.
                 charge_for(&mut each.iter_range);
             }
             Expr::Struct(_) => return Err("it has no message types; write a map".to_owned()),

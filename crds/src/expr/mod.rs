@@ -1,4 +1,5 @@
-//! Expressions in CEL, over `request`, `message` and `subscription`.
+//! CEL expressions over `request`, `message` and `subscription`, with [`template`]s and message
+//! [`schema`]s.
 
 mod cost;
 pub mod schema;
@@ -19,7 +20,7 @@ const MAX_DEPTH: u16 = 24;
 
 static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| {
     let mut env = Env::stdlib();
-    // It fails only on a second declaration of a name.
+    // This fails only if a name is declared twice.
     let _ = env.add_extension(cel::extensions::strings);
     Arc::new(env)
 });
@@ -50,13 +51,13 @@ impl Expression {
         Ok(Self(Arc::new(Compiled { source: source.to_owned(), tree })))
     }
 
-    /// Whether the expression may read a field or variable called `name`. One that it does not
-    /// read need not be worked out for it.
+    /// Whether the expression may read a field or variable called `name`. If not, that value need
+    /// not be computed.
     pub fn mentions(&self, name: &str) -> bool {
         self.0.source.contains(name)
     }
 
-    /// The expression's value. It fails rather than go past a fixed cost, whatever the input.
+    /// Evaluates the expression. It fails if it exceeds a fixed cost, whatever the input.
     pub fn evaluate<'a>(
         &self,
         variables: impl IntoIterator<Item = (&'a str, Value)>,
@@ -92,7 +93,8 @@ impl fmt::Debug for Expression {
     }
 }
 
-/// JSON as CEL has it. Whole numbers are `int`s, so that they compare and add as people expect.
+/// Converts JSON to a CEL value. Whole numbers become `int`s, so that they compare and add as
+/// expected.
 pub fn from_json(json: serde_json::Value) -> Value {
     use serde_json::Value as Json;
     match json {
@@ -108,7 +110,7 @@ pub fn from_json(json: serde_json::Value) -> Value {
     }
 }
 
-/// A CEL map with names for keys.
+/// A CEL map with string keys.
 pub fn map<K: Into<String>>(fields: impl IntoIterator<Item = (K, Value)>) -> Value {
     let fields = fields.into_iter().map(|(name, value)| (name.into(), value));
     fields.collect::<std::collections::HashMap<String, Value>>().into()

@@ -1,4 +1,4 @@
-//! The schemas of keys and values, compiled.
+//! Compiles the Avro and JSON schemas of message keys and values.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,17 +11,18 @@ use jsonschema_graph::{Edge, Keyword, Position, SchemaGraph};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-/// As for Avro. The operator compiles every namespace's schemas, so none may take long.
+/// The same limit as for Avro. The operator compiles every namespace's schemas, so each must be
+/// quick.
 const MAX_JSON_BYTES: usize = 256 << 10;
 /// A long chain of references overflows the validator's stack.
 const MAX_TARGETS: usize = 500;
 /// The most subschemas in a row that apply to one value. The validator's stack grows by that much
 /// for each level of a body.
 const MAX_CHAIN: usize = 16;
-/// A cause may quote the whole schema.
+/// An error message may quote the whole schema.
 const MAX_CAUSE_BYTES: usize = 1024;
 
-/// A schema as text, in the form in which it travels.
+/// A schema as text, as it appears in the sidecar configuration.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Schema {
@@ -32,8 +33,8 @@ pub enum Schema {
 }
 
 impl Schema {
-    /// Why it does not compile, if it does not. Verdicts are remembered, since every change to any
-    /// resource has all of them checked again, and a large schema takes long.
+    /// The compile error, if any. Results are cached, because every change to any resource
+    /// validates all of them again, and a large schema is slow to compile.
     pub(crate) fn fault(&self) -> Option<String> {
         const MAX_VERDICTS: usize = 1 << 14;
         type Digest = (bool, [u8; 32]);
@@ -94,7 +95,7 @@ pub fn compile_json(text: &str) -> Result<Validator, String> {
         return Err(format!("it refers to more than {MAX_TARGETS} places; simplify it"));
     }
     let unusable = |error: &dyn std::fmt::Display| {
-        format!("it is no usable JSON Schema: {error}. A $ref must point within the schema")
+        format!("it is not a usable JSON Schema: {error}. A $ref must point within the schema")
     };
     if has_long_chain(&schema).map_err(|error| unusable(&error))? {
         return Err(format!(
@@ -152,7 +153,7 @@ pub fn compile_avro(text: &str) -> Result<apache_avro::Schema, String> {
         format!("it is not JSON: {error}; write even a plain type in quotes, as '\"string\"'")
     })?;
     drop_logical_types(&mut schema);
-    let invalid = |error| format!("it is no valid Avro schema: {error}");
+    let invalid = |error| format!("it is not a valid Avro schema: {error}");
     let schema = apache_avro::Schema::parse(schema).map_err(invalid)?;
     apache_avro::schema::ResolvedSchema::new(&schema).map_err(invalid)?;
     Ok(schema)

@@ -1,12 +1,12 @@
-//! Gravitee's spelling of expressions, which is taken wherever CEL is. Each rewriting here applies
-//! only to what would otherwise be an error.
+//! Accepts Gravitee's Spring EL syntax wherever CEL is accepted. Each rewrite applies only to what
+//! would otherwise be an error.
 
 use cel::{
     IdedExpr,
     common::ast::{CallExpr, Expr, LiteralValue, SelectExpr, operators},
 };
 
-/// `source` with a space for the `#` that Spring puts before variables and functions.
+/// Replaces with a space the `#` that Spring puts before variables and functions.
 pub(super) fn without_marks(source: &str) -> String {
     let (mut quote, mut escaped) = (None, false);
     let unmark = |character| {
@@ -27,7 +27,7 @@ pub(super) fn without_marks(source: &str) -> String {
 pub(super) fn rewrite(node: &mut IdedExpr) -> Result<(), String> {
     let Expr::Call(CallExpr { func_name, target, args }) = &mut node.expr else { return Ok(()) };
     match (func_name.as_str(), target.as_deref_mut(), args.as_mut_slice()) {
-        // Headers and parameters are lists there.
+        // In Gravitee, headers and parameters are lists.
         (operators::INDEX, None, [value, index]) if is_zero(index) && is_parameter(value) => {
             *node = std::mem::take(value);
         }
@@ -46,7 +46,7 @@ pub(super) fn rewrite(node: &mut IdedExpr) -> Result<(), String> {
         }
         _ => {}
     }
-    // HTTP does not keep the case of a header's name.
+    // HTTP header names are case-insensitive.
     if let Expr::Call(CallExpr { func_name, args, .. }) = &mut node.expr
         && let (operators::INDEX, [headers, name]) = (func_name.as_str(), args.as_mut_slice())
         && field_of(headers) == Some(("request", "headers"))

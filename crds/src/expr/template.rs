@@ -1,4 +1,4 @@
-//! Route paths, and the texts that a route fills in from them.
+//! Parses route paths, and the templates that a route fills in from a request.
 
 use super::Expression;
 
@@ -12,7 +12,7 @@ pub struct Template(Vec<Part>);
 /// A piece of a [`Template`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Part {
-    /// Text that stands as it is.
+    /// Literal text.
     Literal(String),
     /// The value of the path's placeholder of this name.
     Placeholder(String),
@@ -48,7 +48,7 @@ impl Template {
         Ok(Self(parts))
     }
 
-    /// The pieces, in order. No two literals are neighbours.
+    /// The parts, in order. Two literals are never adjacent.
     pub fn parts(&self) -> &[Part] {
         &self.0
     }
@@ -96,24 +96,24 @@ fn push_literal(parts: &mut Vec<Part>, text: &str) {
 fn placeholder_name(name: &str) -> Result<String, String> {
     if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c)) {
         return Err(format!(
-            "{{{name}}} is no placeholder; name one with letters, digits, _, - and ."
+            "{{{name}}} is not a placeholder; name one with letters, digits, _, - and ."
         ));
     }
     Ok(name.to_owned())
 }
 
-/// Where the value of a placeholder comes from, if the path has none of its name.
+/// Where a placeholder's value comes from, if the path has no placeholder of that name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source<'a> {
-    /// Nowhere else.
+    /// Only the path could provide it.
     Path,
     /// `{JWT.tenant}`: this claim of the caller's token.
     Claim(&'a str),
-    /// `{resp0_owner.id}`: the answer of an earlier backend.
+    /// `{resp0_owner.id}`: the response of an earlier backend.
     Answer {
-        /// Its index.
+        /// The backend's index.
         backend: usize,
-        /// The dotted path in its answer.
+        /// The dotted path within its response.
         path: &'a str,
     },
 }
@@ -135,7 +135,7 @@ pub struct RoutePath {
     /// The path with `{}` for each placeholder and `{*}` for a wildcard. Paths of one shape match
     /// the same requests.
     pub shape: String,
-    /// Their names, in order. That of a bare wildcard is [`RoutePath::REST`].
+    /// The placeholders' names, in order. An unnamed wildcard is called [`RoutePath::REST`].
     pub placeholders: Vec<String>,
     /// Whether the last of them matches the rest of the path.
     pub has_wildcard: bool,
@@ -143,7 +143,7 @@ pub struct RoutePath {
 }
 
 impl RoutePath {
-    /// The name of a wildcard that has no other.
+    /// The name of an unnamed wildcard.
     pub const REST: &str = "*";
     const MAX_PLACEHOLDERS: usize = 16;
 
@@ -181,7 +181,7 @@ impl RoutePath {
             }
         };
         if !text.chars().all(is_path_character) {
-            return Err(format!("{text:?} cannot stand in a URL's path; percent-encode it"));
+            return Err(format!("{text:?} is not allowed in a URL's path; percent-encode it"));
         }
         self.shape.push_str(&text);
         self.is_mid_segment |= !text.is_empty() && name.is_some();
@@ -190,7 +190,7 @@ impl RoutePath {
 
     fn name(&mut self, name: String, mark: &str) -> Result<(), String> {
         if self.placeholders.contains(&name) {
-            return Err(format!("{{{name}}} stands twice; rename one"));
+            return Err(format!("{{{name}}} appears twice; rename one"));
         }
         self.shape.push_str(mark);
         self.placeholders.push(name);

@@ -1,4 +1,4 @@
-//! Gives the readers of dead-letter topics what they need to send dead letters back.
+//! Gives the readers of dead-letter topics what they need for a redrive.
 
 use std::collections::BTreeMap;
 

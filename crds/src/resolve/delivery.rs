@@ -1,4 +1,4 @@
-//! The parts of a `consume` entry that are the same on every broker: pushing and fan-out.
+//! Resolves the broker-independent parts of a `consume` entry: push and named consumers.
 
 use super::{Resources, compat::gravitee};
 use crate::{
@@ -50,8 +50,8 @@ pub(super) fn push(
     }))
 }
 
-/// Adds to `client` the consumers that callers have named beside `consumer`, and gives what sidecars
-/// must know to name more.
+/// Adds the named consumers of `consumer` to `client`, and returns what sidecars need to create
+/// more.
 pub(super) fn fan_out(
     resource: &Subscription,
     entry: &Consume,

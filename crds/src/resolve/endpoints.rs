@@ -1,4 +1,5 @@
-//! ApiEndpoints: each gets its callers and its port, and each route a path that no older one has.
+//! Resolves each ApiEndpoint's callers, port and routes. If two routes conflict, the older one
+//! wins.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +19,7 @@ use crate::{
 
 const MAX_SERVICE_NAME: usize = 63;
 
-/// The endpoint as the sidecar of `workload` serves it, if it does. `is_own` tells the
+/// The endpoint as the sidecar of `workload` serves it, if it does. `is_own` selects the
 /// Subscriptions that the workload itself acts as.
 pub(super) fn served_by(
     endpoint: &sidecar::Endpoint,

@@ -1,4 +1,4 @@
-//! Exposed endpoints: their certificates, their keys, and their callers' credentials.
+//! Resolves the certificates, token keys and caller credentials of exposed endpoints.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,7 @@ use crate::{
     resources::{ApiEndpointSpec, CredentialSecret, Credentials, EndpointTls},
 };
 
-/// The credentials of the Subscription `id`, less any whose Secret is missing.
+/// The credentials of the Subscription `id`, except those whose Secret is missing.
 pub(super) fn proofs(
     resources: &Resources,
     id: &Id,
@@ -42,7 +42,8 @@ pub(super) fn proofs(
     }
 }
 
-/// Gives nothing while the endpoint lacks its certificate, so that it is never served in the clear.
+/// Returns `None` while the endpoint's certificate is missing, so that it is never served without
+/// TLS.
 pub(super) fn resolve(
     resources: &Resources,
     id: &Id,
@@ -81,7 +82,7 @@ fn server_tls(resources: &Resources, home: &str, tls: &EndpointTls) -> Result<Se
     Ok(ServerTls { identity, client_ca })
 }
 
-/// Leaves each credential to the oldest Subscription that has it.
+/// If several Subscriptions have the same credential, only the oldest keeps it.
 fn distinct(
     resources: &Resources,
     mut callers: Vec<Proofs>,

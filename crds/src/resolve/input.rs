@@ -1,4 +1,4 @@
-//! What `resolve` reads.
+//! The input of `resolve`.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -28,7 +28,7 @@ pub struct Resources {
     pub endpoints: BTreeMap<Id, Arc<ApiEndpoint>>,
     /// The labels of namespaces. One that is not listed has only `kubernetes.io/metadata.name`.
     pub namespaces: BTreeMap<String, Labels>,
-    /// Those of [`Resources::secret_ids`] that exist.
+    /// The Secrets from [`Resources::secret_ids`] that exist.
     pub secrets: BTreeMap<Id, SecretData>,
 }
 
@@ -82,7 +82,7 @@ impl Resources {
     }
 }
 
-/// The fault of naming `id`, which is not among `known` in its namespace.
+/// The fault for a reference to `id`, which is not among `known`.
 pub(super) fn not_found<K: Resource<DynamicType = ()>>(
     id: &Id,
     known: &BTreeMap<Id, Arc<K>>,
@@ -95,7 +95,7 @@ pub(super) fn not_found<K: Resource<DynamicType = ()>>(
     Fault::new(Reason::NotFound, field, message)
 }
 
-/// The resources in the order in which they get what several claim.
+/// The resources sorted by age. In a conflict, the older one wins.
 pub(super) fn oldest_first<K: Resource>(all: &BTreeMap<Id, Arc<K>>) -> Vec<(&Id, &K)> {
     let mut sorted: Vec<_> = all.iter().map(|(id, resource)| (id, &**resource)).collect();
     sorted.sort_by_key(|(_, resource)| resource.meta().creation_timestamp.clone());
@@ -115,7 +115,7 @@ pub enum Host {
     Local,
 }
 
-/// What a sidecar stands beside.
+/// The application that a sidecar serves.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Workload {
     /// A pod, as the API server describes it.

@@ -1,7 +1,7 @@
-//! From resources to what brokers must hold and what sidecars must serve.
+//! Resolves the resources into each broker's desired state and each sidecar's configuration.
 //!
-//! A fault takes away no more than it must: a Subscription with one topic missing keeps its others,
-//! and a Broker whose admin Secret is missing goes on serving the users that it has.
+//! A fault disables as little as possible: a Subscription with one missing topic keeps its other
+//! topics, and a Broker whose admin Secret is missing keeps serving its existing users.
 
 mod brokers;
 mod compat;
@@ -30,8 +30,8 @@ use crate::{
     config::{desired, sidecar},
 };
 
-/// Works out what `resources` mean. The same input always gives the same result, so every replica
-/// of the operator agrees without talking to the others.
+/// Resolves `resources`. The same input always gives the same result, so all replicas of the
+/// operator agree without talking to each other.
 pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
     let mut faults = Faults::default();
     let brokers = brokers::resolve(resources, host, &mut faults);
@@ -76,7 +76,7 @@ pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
     Resolution { brokers: desired, faults, subscriptions, endpoints, declared_topics }
 }
 
-/// What a set of resources means.
+/// The result of resolving a set of resources.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Resolution {
     brokers: BTreeMap<Id, desired::Broker>,
@@ -109,8 +109,8 @@ impl Resolution {
         self.subscriptions.get(id).map(|resolved| &resolved.config)
     }
 
-    /// What `status.observedGrants` of a Subscription must say once its brokers hold all that it
-    /// asks, if an endpoint waits for that.
+    /// The value that a Subscription's `status.observedGrants` must have once it is fully
+    /// provisioned, if an endpoint waits for that.
     pub fn grants_digest(&self, id: &Id) -> Option<String> {
         let mut waiting = self.endpoints.iter().filter(|endpoint| endpoint.catalog.is_some());
         let is_awaited = waiting.any(|endpoint| endpoint.subscriptions.contains(id));
@@ -133,7 +133,7 @@ impl Resolution {
             self.subscriptions.iter().filter(|(id, _)| is_own(id) || guests.contains(id))
         {
             let mut config = resolved.config.clone();
-            // Pushing is left to the Subscription's own pods, if it has any.
+            // If the Subscription has pods of its own, only they push.
             if guests.contains(id) && resolved.service_account.is_some() {
                 config.consume.retain(|consumer| consumer.push.is_none());
             }
@@ -163,12 +163,12 @@ impl Faults {
         self.0.entry((kind, id.clone())).or_default().push(fault);
     }
 
-    /// The value of `result`, or nothing once its fault is recorded.
+    /// Returns the value of `result`, or records its fault and returns `None`.
     fn keep<T>(&mut self, kind: Kind, id: &Id, result: Result<T, Fault>) -> Option<T> {
         result.map_err(|fault| self.add(kind, id, fault)).ok()
     }
 
-    /// Whether `resource` is valid in itself. Its faults are recorded if not.
+    /// Validates `resource` on its own, records any faults, and returns whether it is valid.
     fn admit(&mut self, kind: Kind, id: &Id, resource: &impl crate::resources::Validate) -> bool {
         let faults = resource.validate();
         let valid = faults.is_empty();

@@ -1,4 +1,4 @@
-//! A Topic's schemas, with the registry that its Broker names.
+//! Resolves a Topic's schemas and its Broker's schema registry.
 
 use super::Resources;
 use crate::{

@@ -1,4 +1,4 @@
-//! Subscriptions: each entry that has its owner's consent becomes a grant.
+//! Resolves each Subscription: an entry becomes a grant if the Topic's owner allows it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -85,7 +85,7 @@ impl Resolver<'_> {
                 grant_produce(&mut clients, destination);
             }
         }
-        // The broker must let dead letters through, but the application gets no grant for them.
+        // The broker user may write dead letters, but the application gets no grant for that topic.
         let produce: Vec<_> = clients.values().flat_map(|client| client.produce.clone()).collect();
         let (mut consume, mut fan_out) = (Vec::new(), Vec::new());
         for (index, entry) in resource.spec.consume.iter().enumerate() {
@@ -179,7 +179,7 @@ impl Resolver<'_> {
         let mut settings = sidecar::ConsumeSettings::default();
         if let Some(broker) = self.brokers.get(&source.broker) {
             settings = settings::of_consumer(broker.spec, &source, entry, field)?;
-            // A group in a log has a position for each topic, while a queue mixes all that it takes.
+            // A group in a log has a position per topic, while a queue would mix the topics.
             let is_queue = !broker.spec.broker_type().can(Capability::Replay);
             if is_queue && !self.queues.insert((source.broker.clone(), group.clone())) {
                 let message = format!("an older entry reads the queue {group:?}; name another");
@@ -237,19 +237,20 @@ impl Resolver<'_> {
             return Err(not_found(&topic_id, &self.resources.topics, field));
         }
         self.topics.get(&topic_id).map(|topic| topic.destination.clone()).ok_or_else(|| {
-            let message = format!("Topic {topic_id} has a fault of its own; mend that first");
+            let message = format!("Topic {topic_id} has a fault of its own; fix that first");
             Fault::new(Reason::DependencyNotReady, field, message)
         })
     }
 
-    /// Whether `broker` admits `namespace`, or a Topic on it does. No other has names there.
+    /// Whether `broker`, or a Topic on it, allows `namespace`. Other namespaces have no names
+    /// there.
     fn may_use(&self, namespace: &str, broker: &Id) -> bool {
         let on_it = self.resources.topics.values().filter(|topic| topic.broker() == *broker);
         topics::check_consent(namespace, broker, self.resources).is_ok()
             || on_it.flat_map(|topic| &topic.spec.grants).any(|grant| grant.namespace == namespace)
     }
 
-    /// Takes `group` for the namespace of `id`, unless it is another namespace's.
+    /// Reserves `group` for the namespace of `id`. Fails if it belongs to another namespace.
     fn claim_group(
         &mut self,
         id: &Id,

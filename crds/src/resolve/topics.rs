@@ -1,4 +1,4 @@
-//! Topics: each gets a broker, and a name there that no other has.
+//! Resolves each Topic to a Broker and a unique name on it.
 
 use std::collections::BTreeMap;
 
@@ -27,8 +27,8 @@ pub(super) fn resolve(
     faults: &mut Faults,
 ) -> BTreeMap<Id, Resolved> {
     let mut topics = oldest_first(&resources.topics);
-    // Creation times are whole seconds, and a Topic may have waited for its Broker. So one that
-    // holds its name already keeps it against any that does not.
+    // Creation times are whole seconds, and a Topic may have waited for its Broker. So a Topic that
+    // already has its name in status wins over one that does not.
     topics.sort_by_key(|(_, topic)| held_name(topic).is_none());
 
     let mut holders: BTreeMap<(Id, String), &Id> = BTreeMap::new();
@@ -87,7 +87,7 @@ fn locate(
     let broker_id = topic.broker();
     check_consent(&id.namespace, &broker_id, resources)?;
     let broker = brokers.get(&broker_id).ok_or_else(|| {
-        let message = format!("Broker {broker_id} has a fault of its own; mend that first");
+        let message = format!("Broker {broker_id} has a fault of its own; fix that first");
         Fault::new(Reason::DependencyNotReady, "spec.brokerRef", message)
     })?;
 

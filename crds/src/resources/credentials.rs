@@ -1,4 +1,4 @@
-//! How callers and exposed endpoints prove who they are.
+//! The credentials of callers, and the TLS and token settings of exposed endpoints.
 
 use std::collections::BTreeMap;
 
@@ -9,24 +9,24 @@ use serde_json::Value;
 use super::{HEADER_NAME_PATTERN, HTTP_URL_PATTERN, NAME_PATTERN, schemas::any_object};
 use crate::Span;
 
-/// The ways in which a client proves itself on exposed endpoints. Any one is enough.
+/// The ways in which a client can authenticate on exposed endpoints. Any one is enough.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Credentials {
-    /// A key, from the Secret's `apiKey`. Callers send it as `Weir-Api-Key`, as `X-Api-Key` or as a
-    /// bearer token.
+    /// An API key, from the Secret's `apiKey`. Callers send it as `Weir-Api-Key`, as `X-Api-Key` or
+    /// as a bearer token.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub api_key: Option<CredentialSecret>,
     /// Basic authentication, with the Secret's `username` and `password`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub basic: Option<CredentialSecret>,
-    /// Requests signed as the dialect `DMaaP` has it, with the Secret's `keyId` and `secret`.
+    /// Signed requests of the dialect `DMaaP`, with the Secret's `keyId` and `secret`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signature: Option<CredentialSecret>,
-    /// A token that the endpoint's `jwt` finds valid.
+    /// A token that is valid under the endpoint's `jwt` settings.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jwt: Option<JwtCredential>,
-    /// A client certificate from an authority that the endpoint's `tls` trusts.
+    /// A client certificate from a CA that the endpoint's `tls` trusts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mtls: Option<MtlsCredential>,
 }
@@ -35,21 +35,21 @@ pub struct Credentials {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CredentialSecret {
-    /// A Secret of this namespace. Changing or deleting it revokes the credential.
+    /// A Secret in this namespace. Changing or deleting it revokes the credential.
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub secret_name: String,
 }
 
-/// Whose tokens stand for a client.
+/// Which tokens authenticate a client.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct JwtCredential {
-    /// The client id in the token, or `*` for every valid token that no other Subscription takes.
+    /// The client id in the token, or `*` for every valid token that matches no other Subscription.
     #[schemars(length(min = 1, max = 512))]
     pub client_id: String,
 }
 
-/// Whose certificates stand for a client.
+/// Which certificates authenticate a client.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct MtlsCredential {
     /// The certificate's whole subject, such as `CN=billing,O=Shop`, in any order.
@@ -61,7 +61,7 @@ pub struct MtlsCredential {
 pub type Subject = Vec<(String, String)>;
 
 impl MtlsCredential {
-    /// Reads the subject, in which a backslash makes the next character plain.
+    /// Parses the subject. A backslash escapes the next character.
     pub(crate) fn attributes(&self) -> Result<Subject, String> {
         let mut parts = vec![String::new()];
         let mut characters = self.subject.chars();
@@ -74,7 +74,7 @@ impl MtlsCredential {
         }
         let attributes = parts.iter().map(|part| {
             let (name, value) = part.split_once('=').ok_or_else(|| {
-                format!("{part:?} is no attribute; write the subject as CN=billing,O=Shop")
+                format!("{part:?} is not an attribute; write the subject as CN=billing,O=Shop")
             })?;
             Ok((name.trim().to_uppercase(), value.trim().to_owned()))
         });
@@ -96,11 +96,11 @@ impl Credentials {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct EndpointTls {
-    /// A Secret of this namespace with `tls.crt` and `tls.key`. Its `ca.crt`, if it has one, is the
-    /// authority of client certificates.
+    /// A Secret in this namespace with `tls.crt` and `tls.key`. Its `ca.crt`, if present, is the CA
+    /// for client certificates.
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub secret_name: String,
-    /// A Secret whose `ca.crt` is that authority instead.
+    /// A Secret whose `ca.crt` is the CA for client certificates instead.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub client_ca_secret_name: Option<String>,
@@ -112,8 +112,8 @@ impl EndpointTls {
     }
 }
 
-/// What makes a JSON Web Token valid. It needs one of `jwks`, `jwksSecretName` and `jwksUrl`. A
-/// claim is named as it is, or by a dotted path.
+/// How a JSON Web Token is validated. Set one of `jwks`, `jwksSecretName` and `jwksUrl`. A claim
+/// can be given by its name or by a dotted path.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Jwt {
@@ -121,41 +121,42 @@ pub struct Jwt {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "any_object")]
     pub jwks: Option<Value>,
-    /// A Secret of this namespace with such a set as `jwks.json`, for keys that are secret.
+    /// A Secret in this namespace with the key set as `jwks.json`. Use it for secret keys.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub jwks_secret_name: Option<String>,
-    /// Where to fetch such a set.
+    /// The URL to fetch the key set from.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2048), regex(pattern = HTTP_URL_PATTERN))]
     pub jwks_url: Option<String>,
-    /// The authorities that `jwksUrl` is checked against, in PEM; the system's by default.
+    /// The CA certificates for `jwksUrl`, in PEM. Defaults to the system's.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 65_536))]
     pub jwks_ca: Option<String>,
-    /// How long fetched keys are kept; 15m by default. An unknown key id fetches them sooner.
+    /// How long fetched keys are cached; 15m by default. An unknown key id triggers an earlier
+    /// fetch.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jwks_refresh: Option<Span>,
-    /// The algorithms that a token may be signed with; any that fits its key by default.
+    /// The allowed signature algorithms. By default, any that fits the key.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 12))]
     pub algorithms: Vec<Algorithm>,
-    /// What `iss` must be.
+    /// The required value of `iss`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub issuer: Option<String>,
-    /// What `aud` must hold, all of them.
+    /// The audiences that `aud` must all contain.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 32), inner(length(max = 1024)))]
     pub audiences: Vec<String>,
-    /// How far clocks may differ, for `exp` and `nbf`; 1s by default.
+    /// The allowed clock skew for `exp` and `nbf`; 1s by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leeway: Option<Span>,
     /// The claim with the client id; by default the first of `azp`, `client_id` and `sub`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256))]
     pub client_id_claim: Option<String>,
-    /// Roles of which a token must have one.
+    /// A token must have at least one of these roles.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(max = 256)))]
     pub roles: Vec<String>,
@@ -178,11 +179,12 @@ pub struct Jwt {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256), regex(pattern = HEADER_NAME_PATTERN))]
     pub header: Option<String>,
-    /// A cookie that has the token where the header does not.
+    /// A cookie to read the token from if the header has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256), regex(pattern = HEADER_NAME_PATTERN))]
     pub cookie: Option<String>,
-    /// Claims by the names of request headers that they overwrite. `inputHeaders` must pass those.
+    /// Request headers to overwrite with claims: a map from header name to claim. To reach a
+    /// backend, the headers must be listed in `inputHeaders`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub claim_headers: BTreeMap<String, String>,
     /// Leave the token in the request, so that `inputHeaders` can pass it to backends.
@@ -224,7 +226,7 @@ impl Jwt {
         named.into_iter().filter(|is_set| *is_set).count()
     }
 
-    /// These settings of a route, completed by those of its endpoint.
+    /// A route's settings, with unset fields taken from its endpoint's.
     #[must_use]
     pub fn over(&self, endpoint: Option<&Self>) -> Self {
         let mut base = endpoint.cloned().unwrap_or_default();
@@ -236,7 +238,7 @@ impl Jwt {
             _ => serde_json::Map::new(),
         };
         let merged = fields(&base).into_iter().chain(fields(self)).collect();
-        // With no keys, the default admits nobody.
+        // The default has no keys, so it accepts no token.
         serde_json::from_value(Value::Object(merged)).unwrap_or_default()
     }
 }

@@ -1,7 +1,7 @@
 //! The four custom resources. Doc comments here become the descriptions in `kubectl explain`.
 //!
-//! Whatever a schema admits must deserialize, or one resource would break the watch of all.
-//! Checks that a schema cannot state live in [`Validate`].
+//! Every value that a schema allows must deserialize, or one resource would break the watch for
+//! all. Checks that a schema cannot express are in [`Validate`].
 
 mod api_endpoint;
 pub(crate) mod brokers;
@@ -42,9 +42,9 @@ const HEADER_NAME_PATTERN: &str = r"^[A-Za-z0-9!#$%&*+.^_|~-]+$";
 const TOPIC_NAME_PATTERN: &str = r"^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$";
 const NAME_ON_BROKER_PATTERN: &str = r"^[A-Za-z0-9._-]+$";
 
-/// The checks of one resource that need no other, and that its schema cannot state.
+/// The checks of a single resource that its schema cannot express.
 pub trait Validate {
-    /// Every fault found. `resolve` gives a resource that has any no effect.
+    /// Returns every fault. `resolve` ignores a resource that has any.
     fn validate(&self) -> Vec<Fault>;
 }
 
@@ -52,10 +52,10 @@ pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-/// What is wrong with an HTTP URL, beyond what its pattern tells.
+/// What is wrong with an HTTP URL that matched the schema's pattern, if anything.
 fn url_fault(url: &str) -> Option<String> {
     let error = url::Url::parse(url).err()?;
-    Some(format!("it is no URL ({error}); write one as http://127.0.0.1:8080/orders"))
+    Some(format!("it is not a URL ({error}); write one as http://127.0.0.1:8080/orders"))
 }
 
 /// The four `CustomResourceDefinition`s.
@@ -66,7 +66,7 @@ pub fn definitions() -> Vec<CustomResourceDefinition> {
         .collect()
 }
 
-/// kstatus takes a resource with no status for ready, so `helm --wait` would not wait for it.
+/// kstatus treats a resource with no status as ready, so `helm --wait` would not wait for it.
 fn with_unobserved_status(mut definition: CustomResourceDefinition) -> CustomResourceDefinition {
     let statuses = definition.spec.versions.iter_mut().filter_map(|version| {
         version.schema.as_mut()?.open_api_v3_schema.as_mut()?.properties.as_mut()?.get_mut("status")

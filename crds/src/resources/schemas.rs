@@ -47,15 +47,15 @@ pub(super) fn any_object(_: &mut SchemaGenerator) -> schemars::Schema {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SchemaRegistry {
-    /// Where it is, such as `https://registry:8081`.
+    /// The registry's URL, such as `https://registry:8081`.
     #[schemars(length(max = 1024), regex(pattern = HTTP_URL_PATTERN))]
     pub url: String,
-    /// A Secret of this namespace with a `username` and `password`, a `ca.crt` to trust, or both.
+    /// A Secret in this namespace with a `username` and `password`, a `ca.crt` to trust, or both.
     /// Schemas are registered with it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub secret_name: Option<String>,
-    /// A Secret of the same form for sidecars, which only read. Without it they get `secretName`.
+    /// A Secret of the same form for sidecars, which only read. If unset, they use `secretName`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub client_secret_name: Option<String>,

@@ -66,10 +66,10 @@ pub struct TopicSpec {
     /// Topic serves on a laptop and in production.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kafka: Option<KafkaTopic>,
-    /// Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
+    /// Settings that apply when the Broker is RabbitMQ. Other brokers ignore them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rabbitmq: Option<RabbitMqTopic>,
-    /// Settings that apply when the Broker is Solace. Other brokers pass over them.
+    /// Settings that apply when the Broker is Solace. Other brokers ignore them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub solace: Option<SolaceTopic>,
     /// On RabbitMQ and MQTT, accept a message that no queue or subscriber takes, which the broker

@@ -1,4 +1,4 @@
-//! Where the sidecar's configuration comes from: a file, or the operator's stream.
+//! The sources of the sidecar's configuration: a file, or the operator's stream.
 
 mod operator;
 
@@ -13,8 +13,8 @@ pub(crate) use self::operator::Operator;
 
 const FILE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Serves what the file holds. A fault in it is fatal at the start; later, the last good
-/// configuration stays.
+/// Serves the configuration in the file, and reloads it. An invalid file is fatal at startup;
+/// later, the last good configuration stays.
 pub(crate) async fn follow_file(path: &Path, sidecar: &Sidecar) -> anyhow::Result<Infallible> {
     let remedy = || format!("cannot use {}; write it with `weir render`", path.display());
     let mut seen = tokio::fs::read(path).await.with_context(remedy)?;

@@ -1,4 +1,4 @@
-//! The operator's stream.
+//! Follows the operator's configuration stream, and sends requests to the operator.
 
 use std::{convert::Infallible, io, path::PathBuf, sync::Arc, time::Duration};
 
@@ -40,7 +40,7 @@ pub(crate) struct Operator {
     #[arg(long = "operator-url", env = "WEIR_OPERATOR_URL", value_name = "URL")]
     #[arg(requires_all = ["ca", "token_file"])]
     url: Option<String>,
-    /// The authorities that sign the operator's certificate, as PEM text
+    /// The CA certificates that sign the operator's certificate, as PEM text
     #[arg(
         long = "operator-ca",
         env = "WEIR_OPERATOR_CA",
@@ -52,7 +52,7 @@ pub(crate) struct Operator {
     /// The service account token to present
     #[arg(long, env = "WEIR_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Where to keep the last good configuration, for a restart while the operator is away
+    /// Where to cache the last good configuration, for a restart while the operator is unreachable
     #[arg(long, env = "WEIR_CACHE_FILE", value_name = "FILE")]
     cache_file: Option<PathBuf>,
 }
@@ -102,13 +102,13 @@ impl weir_dataplane::Operator for Link {
             let answer = self.call(post, serde_json::to_string(&request)?).await?;
             anyhow::Ok(serde_json::from_slice(&read_short(answer).await?)?)
         };
-        let away = |error| Denial::Later(format!("the operator is away ({error:#}); retry"));
+        let away = |error| Denial::Later(format!("the operator is unreachable ({error:#}); retry"));
         asking.await.map_err(away)?
     }
 }
 
 impl Link {
-    /// Gives the body of a success.
+    /// Returns the body of a successful response.
     async fn call(
         &self,
         request: http::request::Builder,
@@ -137,7 +137,7 @@ impl Link {
                 sidecar.configure(&config);
                 tracing::info!("serving the last good configuration");
             }
-            Err(error) => tracing::warn!("{} is passed over: {error:#}", path.display()),
+            Err(error) => tracing::warn!("{} is ignored: {error:#}", path.display()),
         }
     }
 

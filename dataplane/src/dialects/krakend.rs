@@ -1,4 +1,4 @@
-//! Routes in the manners of the KrakenD gateway: its statuses, headers and error bodies.
+//! The KrakenD dialect: routes with KrakenD's statuses, headers and error bodies.
 
 use std::sync::Arc;
 
@@ -47,7 +47,7 @@ const COMPLETED: HeaderName = HeaderName::from_static("x-krakend-completed");
 pub(super) struct KrakenD(pub(crate) Arc<KrakendSettings>);
 
 impl Dialect for KrakenD {
-    /// A route that produces or consumes is one with that as its only backend.
+    /// A `produce` or `consume` route is served as a route with that as its only backend.
     fn route(&self, route: &Route, setup: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
         let mut piped = route.clone();
         if piped.backends.is_empty() {

@@ -1,4 +1,4 @@
-//! Wire formats. A dialect translates between HTTP and the delivery layer, and names no broker.
+//! The HTTP APIs. A dialect translates between HTTP and the delivery layer, and names no broker.
 
 pub(crate) mod api_docs;
 mod axual;
@@ -17,7 +17,7 @@ use weir_crds::{config::sidecar::Endpoint, resources};
 pub(crate) use self::{native::Weir, push::Pushers};
 use crate::http::dialect::Dialect;
 
-/// The dialect that `endpoint` speaks.
+/// The dialect of `endpoint`.
 pub(crate) fn of(endpoint: &Endpoint) -> Arc<dyn Dialect> {
     match endpoint.settings.dialect {
         resources::Dialect::Weir => Arc::new(Weir),

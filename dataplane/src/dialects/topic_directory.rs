@@ -1,5 +1,4 @@
-//! What the dialects that manage topics share: finding a topic by the name that its callers know,
-//! and changing topics and keys.
+//! Topic lookup and topic and key changes, shared by the dialects that manage topics over REST.
 
 use std::{borrow::Cow, sync::Arc};
 
@@ -22,11 +21,11 @@ pub(super) struct Directory {
     provisioning: Provisioning,
 }
 
-/// What a request's name for a topic may stand for.
+/// The possible meanings of a topic name in a request.
 pub(super) struct TopicName {
-    /// A declared Topic, by its own name or by its `topicName`. That comes first.
+    /// A declared Topic, matched by its name or its `topicName`. It takes precedence.
     pub(super) declared: Option<Id>,
-    /// A topic that was made over REST.
+    /// A topic that was created over REST.
     pub(super) made: String,
 }
 
@@ -47,12 +46,12 @@ impl Directory {
         self.provisioning.latest().ok_or_else(gone)
     }
 
-    /// The same endpoint's, in a later configuration.
+    /// This endpoint's directory under a later configuration.
     pub(super) fn renew(&self, edition: &Edition) -> Result<Self> {
         Ok(Self::of(edition.endpoint(&self.endpoint.id)?, &self.provisioning))
     }
 
-    /// The decoded segments of `path` beneath `basePath`, with none for a final slash.
+    /// The decoded segments of `path` below `basePath`. A trailing slash is ignored.
     pub(super) fn segments<'a>(&self, path: &'a str) -> Result<Vec<Cow<'a, str>>> {
         let path = path.strip_prefix(self.endpoint.settings.base_path()).unwrap_or(path);
         let segments = path.strip_suffix('/').unwrap_or(path).split('/').skip(1);
@@ -61,8 +60,8 @@ impl Directory {
         decoded.map_err(|_| ErrorKind::BadInput.because("the path is not UTF-8; correct it"))
     }
 
-    /// The topics that `caller` is shown: all that were made here, and the declared ones that it has
-    /// a grant for.
+    /// The topics that `caller` can see: all that were created through this endpoint, and the
+    /// declared ones that it has a grant for.
     pub(super) fn topics<'a>(
         &'a self,
         caller: &'a Caller,
@@ -70,7 +69,7 @@ impl Directory {
         self.catalog.topics.iter().filter(|topic| is_shown(topic, caller))
     }
 
-    /// One of [`Directory::topics`]. The error is `NotFound` only if the name is free.
+    /// Finds one of [`Directory::topics`]. The error is `NotFound` only if the name is unused.
     pub(super) fn find(&self, caller: &Caller, name: &TopicName) -> Result<&ListedTopic> {
         let declared = name.declared.as_ref().and_then(|id| {
             let topics = self.catalog.topics.iter().filter(|topic| topic.origin.is_none());
@@ -90,7 +89,8 @@ impl Directory {
         }
     }
 
-    /// The name in a [`Change`] of a topic, unless that is declared and so not to be changed here.
+    /// The topic's name for use in a [`Change`]. Fails for a declared Topic, which REST calls
+    /// cannot change.
     pub(super) fn changeable(&self, caller: &Caller, name: &TopicName) -> Result<String> {
         let topic = self.find(caller, name)?;
         topic.origin.as_ref().map(|origin| origin.name.clone()).ok_or_else(|| {
@@ -99,14 +99,14 @@ impl Directory {
         })
     }
 
-    /// Returns once `change` can be used.
+    /// Requests `change`, and returns once it has taken effect.
     pub(super) async fn change(&self, by: &Caller, change: Change) -> Result<Arc<Edition>, Denial> {
         let nobody = || Denial::Forbidden("this caller acts as no Subscription".to_owned());
         let subscription = by.clients().keys().next().ok_or_else(nobody)?;
         self.provisioning.change(&self.endpoint, subscription, change).await
     }
 
-    /// The consumer of `entry` that callers know as `id`, in its place on the broker.
+    /// The named consumer `id` of `entry`, once it is provisioned on the broker.
     pub(super) async fn client(&self, entry: &Consumer, id: &str) -> Result<Arc<Consumer>> {
         self.provisioning.placed_client(&self.endpoint.id, entry, id).await
     }
@@ -116,8 +116,8 @@ fn is_shown(topic: &ListedTopic, caller: &Caller) -> bool {
     topic.origin.is_some() || producer(caller, topic).is_ok() || consumer(caller, topic).is_ok()
 }
 
-/// The name by which a list shows a declared Topic: its own, unless its clients know it by a
-/// `topicName` that no resource could have.
+/// The name under which a topic is listed. A declared Topic uses its resource name, unless its
+/// `topicName` is not a valid resource name.
 pub(super) fn listed_name<'a>(topic: &'a ListedTopic, home: &str) -> Cow<'a, str> {
     let is_foreign = topic.topic_name.contains(|c: char| c.is_ascii_uppercase() || c == '_');
     match &topic.origin {
@@ -135,7 +135,7 @@ pub(super) fn consumer<'a>(caller: &'a Caller, topic: &ListedTopic) -> Result<&'
     grant(caller, topic, "read", |wanted| caller.consumer(wanted))
 }
 
-/// These APIs cannot name a Subscription, so of several the first that has the grant is taken.
+/// These APIs cannot name a Subscription, so the first one that has the grant is used.
 fn grant<T>(
     caller: &Caller,
     topic: &ListedTopic,

@@ -32,7 +32,7 @@ pub(super) struct Backend {
     options: &'static GatewayOptions,
     kind: Kind,
     copies: u32,
-    /// Whether a failing status is the route's own.
+    /// Whether its error status is passed to the caller.
     passes_status: bool,
     breaker: Option<Arc<Breaker>>,
     bucket: Option<Arc<Bucket>>,
@@ -53,12 +53,12 @@ pub(super) struct Call<'a> {
     pub(super) deadline: Instant,
 }
 
-/// What one backend adds to an answer.
+/// One backend's part of the response.
 #[derive(Default)]
 pub(super) struct Piece {
     pub(super) data: Option<Object>,
     pub(super) is_complete: bool,
-    /// The bytes that it was read from.
+    /// The size of the response that it was parsed from.
     pub(super) size: usize,
     pub(super) held: Option<Held>,
     pub(super) lease: Option<Lease>,
@@ -98,7 +98,7 @@ impl Backend {
         })
     }
 
-    /// Streams `body` to the backend and its answer back, which breaks off at `deadline`.
+    /// Streams `body` to the backend and streams its response back, until `deadline`.
     pub(super) async fn pass(
         &self,
         scope: Scope<'_>,
@@ -114,7 +114,7 @@ impl Backend {
             .map(|body| body::until(body, Box::pin(tokio::time::sleep_until(deadline)).map(late))))
     }
 
-    /// The first copy to succeed cancels the others. If none does, the last failure stands.
+    /// The first copy to succeed cancels the others. If all fail, the last failure is returned.
     pub(super) async fn call(&self, call: Call<'_>) -> Result<Piece, Failure> {
         let copies = (0..self.copies.max(1)).map(|_| Box::pin(self.guarded(self.attempt(call))));
         match (select_ok(copies).await, &self.spec.error_details) {
@@ -175,7 +175,8 @@ impl Backend {
                 trial.into_iter().for_each(Trial::succeed);
             }
             Err(Failure::Late) if self.spec.consume.is_some() => {}
-            // No caller can open the breaker for the others with a request that never leaves.
+            // A request that is never sent does not count, so one caller cannot open the breaker
+            // for the others.
             Err(Failure::Other(error))
                 if !matches!(error.kind, ErrorKind::BadGateway | ErrorKind::Unavailable) => {}
             Err(_) => {

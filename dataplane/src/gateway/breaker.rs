@@ -16,14 +16,14 @@ pub(super) struct Breaker {
 
 #[derive(Clone, Copy)]
 enum State {
-    /// With the failures in a row, and when their count began.
+    /// With the number of consecutive failures, and when counting began.
     Closed(u32, Instant),
-    /// Until then. After that, the next call is the probe.
+    /// Open until this time. After that, the next call is the probe.
     Open(Instant),
     Probing,
 }
 
-/// A call that was let through. One that is dropped, as when it is cancelled, does not count.
+/// A call that the breaker let through. If it is dropped, as on cancellation, it does not count.
 pub(super) struct Trial<'a> {
     breaker: &'a Breaker,
     is_probe: bool,

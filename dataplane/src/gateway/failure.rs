@@ -7,22 +7,22 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::runtime::error::{Error, ErrorKind};
 
-/// Why a backend gave no data.
+/// Why a backend returned no data.
 pub(crate) enum Failure {
     Status(Box<Refusal>),
-    /// Its time ran out.
+    /// It timed out.
     Late,
     Other(Error),
 }
 
-/// An answer whose status is no success.
+/// A backend's response with an error status.
 pub(crate) struct Refusal {
     pub(crate) status: StatusCode,
     pub(super) content_type: Option<HeaderValue>,
     pub(super) body: Bytes,
-    /// The method, the pattern and the URL, as KrakenD names a call.
+    /// The method, the route's pattern and the URL, for error messages.
     pub(crate) call: String,
-    /// Whether the route's caller is to get this status.
+    /// Whether this status is passed to the route's caller.
     pub(crate) is_passed: bool,
 }
 

@@ -1,4 +1,4 @@
-//! Which of a request's headers and query parameters reach a backend.
+//! Selects the request headers and query parameters that are forwarded to a backend.
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use weir_crds::resources::{Backend, Route};
@@ -50,7 +50,7 @@ impl Forward {
         Self { options, headers, query }
     }
 
-    /// Those of the caller's headers that pass. In Weir's manner, a body keeps what describes it.
+    /// The caller's headers that are forwarded.
     pub(super) fn headers(&self, given: &HeaderMap, has_body: bool) -> HeaderMap {
         let describes_body = |name: &HeaderName| {
             has_body
@@ -70,7 +70,7 @@ impl Forward {
         passing.map(|(name, value)| (name.clone(), value.clone())).collect()
     }
 
-    /// Adds who is calling, and for whom, in place of whatever the caller claims.
+    /// Sets the user agent and the `X-Forwarded-*` headers, replacing any that the caller sent.
     pub(super) fn introduce(&self, scope: &Scope<'_>, headers: &mut HeaderMap) {
         let host = scope.head.headers.get(header::HOST).cloned();
         let host = host.or_else(|| scope.head.uri.authority()?.as_str().try_into().ok());
@@ -91,7 +91,7 @@ impl Forward {
         }
     }
 
-    /// The parameters that pass, encoded anew and sorted by name.
+    /// The forwarded parameters, re-encoded and sorted by name.
     pub(super) fn query(&self, given: Option<&str>) -> String {
         let Some(given) = given.filter(|_| !self.query.route.is_empty()) else {
             return String::new();
@@ -104,7 +104,7 @@ impl Forward {
     }
 }
 
-/// Whether the header `name`, one of `all`, is meant for one connection only.
+/// Whether `name`, one of the headers in `all`, is a hop-by-hop header.
 fn is_hop_by_hop(name: &HeaderName, all: &HeaderMap) -> bool {
     let name = name.as_str();
     let lines = all.get_all(header::CONNECTION).iter();

@@ -1,4 +1,4 @@
-//! Putting the backends' answers together.
+//! Merges the responses of a route's backends.
 
 use weir_crds::resources::{Route, StaticWhen};
 
@@ -18,10 +18,10 @@ pub(super) struct Merge<'a> {
 }
 
 pub(super) struct Merged {
-    /// Absent if the backends only published.
+    /// `None` if the backends only published.
     pub(super) data: Option<Object>,
     pub(super) is_complete: bool,
-    /// The bytes that it was read from.
+    /// The size of the response that it was parsed from.
     pub(super) size: usize,
     pub(super) leases: Vec<Lease>,
     _held: Vec<Held>,
@@ -48,7 +48,8 @@ impl<'a> Merge<'a> {
         self.route.backends.get(index).is_some_and(|backend| backend.produce.is_some())
     }
 
-    /// A route that was to publish succeeds only if the broker has confirmed it, whatever else did.
+    /// A route that publishes succeeds only if the broker confirmed the message, whatever the other
+    /// backends did.
     pub(super) fn finish(
         mut self,
         options: &'static GatewayOptions,

@@ -1,7 +1,7 @@
-//! Routes that call backends: one engine, which each dialect drives in its own [`GatewayOptions`].
+//! The API gateway: routes that call backends. A dialect adjusts it with [`GatewayOptions`].
 //!
-//! A [`Pipe`] has each [`backend`] called, which is an HTTP [`service`] or a [`topic`]. Their
-//! answers are decoded, shaped, merged and encoded as [`data`].
+//! A [`Pipe`] calls each [`backend`], which is an HTTP [`service`] or a [`topic`]. Their responses
+//! are parsed, reshaped, merged and encoded as [`data`].
 
 mod backend;
 mod breaker;

@@ -27,19 +27,19 @@ use crate::{
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// What came of a call to a route.
+/// The result of running a route.
 pub(crate) enum Outcome {
-    /// A backend's own answer, under `no-op`.
+    /// A backend's unchanged response, under `no-op`.
     Passed(Response),
     Merged {
         response: Response,
         is_complete: bool,
     },
-    /// There is nothing to answer with. The failure that matters most is the first.
+    /// There is no data to return. The most important failure is first.
     Failed(Vec<Failure>),
 }
 
-/// All that a route with backends does.
+/// A route with its backends.
 pub(crate) struct Pipe {
     route: Route,
     options: &'static GatewayOptions,
@@ -78,7 +78,7 @@ impl Pipe {
         body: Body,
         timeout: Duration,
     ) -> Result<Outcome, Failure> {
-        // The body goes on in whatever coding it has.
+        // The body is forwarded without being decompressed.
         let whole = timeout_at(visit.began + timeout, body::read_as_sent(body)).await;
         let whole = whole.map_err(|_| {
             ErrorKind::BadInput.because(format!("the body took over {timeout:?}; send it sooner"))

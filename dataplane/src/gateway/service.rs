@@ -29,7 +29,7 @@ use crate::{
     runtime::{error::ErrorKind, reload_cache::Kept},
 };
 
-/// How much of a failing answer's body is kept.
+/// How much of an error response's body is kept.
 const MAX_REFUSAL_BYTES: usize = 64 << 10;
 
 pub(super) struct Service {
@@ -43,7 +43,7 @@ pub(super) struct Service {
     transport: Arc<Transport>,
 }
 
-/// A request less its body.
+/// A request without its body.
 #[derive(Clone)]
 struct Head {
     method: Method,
@@ -59,8 +59,10 @@ impl Service {
         options: &'static GatewayOptions,
         kept: &mut Kept,
     ) -> Result<Self, String> {
-        let hosts =
-            spec.hosts.iter().map(|host| host.parse().map_err(|_| format!("{host:?} is no host")));
+        let hosts = spec
+            .hosts
+            .iter()
+            .map(|host| host.parse().map_err(|_| format!("{host:?} is not a host")));
         let method = http_method(spec.method.unwrap_or(route.method()));
         Ok(Self {
             hosts: hosts.collect::<Result<_, _>>()?,
@@ -84,7 +86,7 @@ impl Service {
         Ok(response)
     }
 
-    /// The whole body of a successful answer, which counts against the budget of all bodies.
+    /// The whole body of a successful response. It counts against the body budget.
     pub(super) async fn fetch(&self, call: Call<'_>) -> Result<(Bytes, Held), Failure> {
         let body = if self.takes_body { call.body.clone() } else { Bytes::new() };
         let mut head = self.head(&call.scope, !body.is_empty())?;
@@ -162,7 +164,7 @@ impl Head {
         request
     }
 
-    /// Turns to where `answer` points. Credentials stay with the origin that they were meant for.
+    /// Follows the redirect in `answer`. Credentials are not sent to another origin.
     fn follow(&mut self, answer: &HeaderMap) -> Option<()> {
         let from = reqwest::Url::parse(&self.uri.to_string()).ok()?;
         let to = from.join(answer.get(header::LOCATION)?.to_str().ok()?).ok()?;
@@ -176,10 +178,10 @@ impl Head {
 }
 
 async fn read(headers: &HeaderMap, mut body: Body, limit: usize) -> Result<(Bytes, Held), Failure> {
-    let too_large = || Failure::of_backend(format_args!("its answer is over {limit} bytes"));
+    let too_large = || Failure::of_backend(format_args!("its response is over {limit} bytes"));
     let (mut bytes, mut held) = (BytesMut::new(), Held::default());
     while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|_| Failure::of_backend("its answer broke off"))?;
+        let frame = frame.map_err(|_| Failure::of_backend("its response was cut off"))?;
         let Ok(piece) = frame.into_data() else { continue };
         if bytes.len() + piece.len() > limit {
             return Err(too_large());
@@ -195,7 +197,8 @@ async fn read(headers: &HeaderMap, mut body: Body, limit: usize) -> Result<(Byte
         return Ok((bytes.freeze(), held));
     }
     let plain = body::inflate(bytes.freeze(), limit).await.ok();
-    let plain = plain.ok_or_else(|| Failure::of_backend("its answer is not gzip, as it claims"))?;
+    let plain =
+        plain.ok_or_else(|| Failure::of_backend("its response is not gzip, as it claims"))?;
     if plain.len() > limit {
         return Err(too_large());
     }

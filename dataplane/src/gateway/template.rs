@@ -1,4 +1,4 @@
-//! Filling in a route's templates from a request.
+//! Fills in a route's templates from a request.
 
 use std::{
     borrow::Cow,
@@ -26,17 +26,17 @@ use crate::{
     },
 };
 
-/// Gives the value at a dotted path in the answer of an earlier backend.
+/// Returns the value at a dotted path in an earlier backend's response.
 pub(super) type Answers<'a> = &'a (dyn Fn(usize, &str) -> Option<String> + Sync);
 
-/// The ids that a dialect has given a request, among its extensions.
+/// The ids that a dialect assigned to a request. They are stored in its extensions.
 #[derive(Clone)]
 pub(crate) struct RequestIds {
     pub(crate) request: String,
     pub(crate) transaction: String,
 }
 
-/// What a template may use. None of it is ever evaluated itself.
+/// The values that a template can use. They are data, and are never evaluated themselves.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope<'a> {
     pub(crate) head: &'a Parts,
@@ -52,7 +52,7 @@ impl<'a> Scope<'a> {
         Self { head, visit, answers: &|_, _| None, subscription, topic: "" }
     }
 
-    /// The same, once it is known as which Subscription the caller uses which topic.
+    /// This scope with the Subscription and the topic, once they are known.
     pub(crate) fn acting(self, subscription: &'a Id, topic: &'a str) -> Self {
         Self { subscription: Some(subscription), topic, ..self }
     }
@@ -118,7 +118,7 @@ impl<'a> Scope<'a> {
             Value::UInt(number) => number.to_string().into(),
             Value::Float(number) => number.to_string().into(),
             Value::Bool(truth) => truth.to_string().into(),
-            _ => return Err("its value is no text, number or truth value".to_owned()),
+            _ => return Err("its value is not text, a number or a boolean".to_owned()),
         })
     }
 
@@ -144,7 +144,7 @@ impl<'a> Scope<'a> {
     }
 }
 
-/// The topic of a route. Whatever it comes to needs a grant.
+/// The topic of a route. The caller needs a grant for whatever it evaluates to.
 #[derive(Clone)]
 pub(crate) struct TopicTemplate {
     template: Template,
@@ -166,7 +166,7 @@ impl TopicTemplate {
         Ok(Id::parse(&String::from_utf8_lossy(&name), &self.home).to_string())
     }
 
-    /// The topics between its commas, each once.
+    /// The distinct topics of a comma-separated list.
     pub(crate) fn fill_list(&self, scope: &Scope<'_>, message: &Message) -> Result<BTreeSet<Id>> {
         let list = scope.fill(&self.template, message)?;
         let list = String::from_utf8_lossy(&list);
@@ -194,7 +194,7 @@ impl Publication {
         })
     }
 
-    /// Gives `message` its key and headers. Each template sees the message as it came.
+    /// Sets the key and headers of `message`. Every template sees the original message.
     pub(crate) fn complete(&self, scope: &Scope<'_>, message: &mut Message) -> Result<()> {
         let key = self.key.as_ref().map(|key| scope.fill(key, message)).transpose()?;
         let fill = |(name, value): &(String, _)| {

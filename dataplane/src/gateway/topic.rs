@@ -1,4 +1,4 @@
-//! Topics as backends: one call moves one message.
+//! Topics as backends: each call publishes or consumes one message.
 
 use std::{sync::Arc, time::Duration};
 
@@ -20,7 +20,7 @@ use crate::{
     },
 };
 
-/// Keeps a message that cannot be decoded from being all that callers get.
+/// Stops one undecodable message from being returned to every caller.
 const UNREADABLE_DELAY: Duration = Duration::from_secs(30);
 
 pub(super) async fn publish(
@@ -42,7 +42,7 @@ pub(super) async fn publish(
     Ok(())
 }
 
-/// Waits for one message until the deadline, and gives its body.
+/// Waits for one message until the deadline, and returns its body.
 pub(super) async fn take(
     topic: &TopicTemplate,
     call: Call<'_>,
@@ -61,7 +61,7 @@ pub(super) async fn take(
     Ok((delivery.record.message.body.clone().unwrap_or_default(), lease))
 }
 
-/// A message that is taken and not yet settled. If settling fails, or is left out, it comes again.
+/// A message that is leased and not yet settled. If it is never settled, it is delivered again.
 pub(super) struct Lease {
     consumer: Arc<Consumer>,
     receipt: String,

@@ -19,14 +19,14 @@ use crate::runtime::{
     telemetry::traces::{self, TraceContext},
 };
 
-/// Below the idle limits of usual servers, so that no request meets a closing connection.
+/// Below the usual idle timeouts of servers, so that no request uses a closing connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_IDLE_PER_HOST: usize = 256;
 
 /// A pool of connections. It uses no proxy, and its callers set the deadlines.
 pub(super) struct Transport {
     plain: Client<HttpConnector, Body>,
-    /// Made when first needed, since loading the system's authorities takes time and memory.
+    /// Created on first use, because loading the system's CA certificates takes time and memory.
     secure: OnceCell<Client<HttpsConnector<HttpConnector>, Body>>,
     trust: Tls,
 }
@@ -41,7 +41,7 @@ fn parts() -> (Builder, HttpConnector) {
 }
 
 impl Transport {
-    /// It trusts the authorities in the PEM text `ca`, or else the system's.
+    /// It trusts the CA certificates in the PEM text `ca`, or else the system's.
     pub(super) fn new(ca: Option<String>) -> Self {
         let (builder, connector) = parts();
         Self {
@@ -51,7 +51,7 @@ impl Transport {
         }
     }
 
-    /// Sends `request` with the trace's context. Its span ends with the answer's head.
+    /// Sends `request` with the trace context. Its span ends when the response headers arrive.
     pub(super) async fn send(&self, mut request: Request) -> Result<Response, Failure> {
         let span = traces::span(|| open_span(&request));
         if let Some(context) = span.in_scope(TraceContext::current) {
@@ -73,9 +73,9 @@ impl Transport {
         sent.await.map(|response| response.map(Body::new)).map_err(|error| {
             let causes =
                 std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
-            // A request's body is an axum one, so such an error is its caller's doing.
+            // The request body is the caller's, so this error is the caller's fault.
             if causes.clone().any(<dyn std::error::Error>::is::<axum::Error>) {
-                return ErrorKind::BadInput.because("the body broke off; send it again").into();
+                return ErrorKind::BadInput.because("the body was cut off; send it again").into();
             }
             let cause = causes.last().map(ToString::to_string).unwrap_or_default();
             tracing::warn!("cannot call a backend: {cause}");
@@ -85,8 +85,9 @@ impl Transport {
 
     async fn secured(&self) -> Result<Client<HttpsConnector<HttpConnector>, Body>, Failure> {
         let config = tls_config(&self.trust).await;
-        let config = config
-            .map_err(|_| Failure::of_backend("there is no authority to trust; check its ca"))?;
+        let config = config.map_err(|_| {
+            Failure::of_backend("there is no CA certificate to trust; check its ca")
+        })?;
         let (builder, mut connector) = parts();
         connector.enforce_http(false);
         let secure =

@@ -1,4 +1,5 @@
-//! A backend's path and query. No value can end the part of the URL that it lands in.
+//! Builds a backend's path and query. Values are escaped so that they cannot change the URL's
+//! structure.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use weir_crds::{
@@ -31,7 +32,7 @@ impl UrlPattern {
         Ok(Self { text: text.to_owned(), template: Template::parse(text)?, wildcard })
     }
 
-    /// `passed` is a query to follow the pattern's own.
+    /// `passed` is a query to append to the pattern's own.
     pub(super) fn fill(&self, scope: &Scope<'_>, passed: &str) -> Result<String> {
         let (mut path, mut query) = (String::new(), None::<String>);
         for part in self.template.parts() {

@@ -1,16 +1,16 @@
-//! What a request's `Accept` asks for.
+//! Parses the `Accept` and `Accept-Encoding` headers.
 
 use http::{
     HeaderMap, HeaderName,
     header::{ACCEPT, ACCEPT_ENCODING},
 };
 
-/// The media ranges that it takes, in lower case, the most wanted first.
+/// The accepted media ranges in lower case, most preferred first.
 pub(crate) fn ranges(headers: &HeaderMap) -> Vec<String> {
     wanted_in(headers, &ACCEPT)
 }
 
-/// Whether its `Accept-Encoding` takes gzip.
+/// Whether `Accept-Encoding` allows gzip.
 pub(crate) fn gzip(headers: &HeaderMap) -> bool {
     wanted_in(headers, &ACCEPT_ENCODING).iter().any(|coding| coding == "gzip")
 }
@@ -28,12 +28,12 @@ fn wanted_in(headers: &HeaderMap, name: &HeaderName) -> Vec<String> {
     ranges.into_iter().map(|(_, name)| name).collect()
 }
 
-/// Whether it asks for `media_type` by name.
+/// Whether `Accept` lists `media_type` explicitly.
 pub(crate) fn names(headers: &HeaderMap, media_type: &str) -> bool {
     ranges(headers).iter().any(|range| range == media_type)
 }
 
-/// Whether it takes JSON, by name or with all else.
+/// Whether `Accept` allows JSON, explicitly or through `*/*`.
 pub(crate) fn json(headers: &HeaderMap) -> bool {
     ranges(headers).iter().any(|range| range == "application/json" || range == "*/*")
 }

@@ -1,4 +1,4 @@
-//! Reading and passing on bodies, within limits.
+//! Reads request bodies within the size, time and memory limits.
 
 use std::{
     io::{self, Read},
@@ -35,12 +35,12 @@ pub(crate) fn max_bytes() -> usize {
     limits::get().max_body_size.0
 }
 
-/// The most messages in a body of DMaaP or CDAP, whose answers do not list them.
+/// The most messages in one body for APIs whose responses do not list each message.
 pub(crate) fn max_messages() -> usize {
     10 * limits::get().max_batch_messages
 }
 
-/// Reads a request's body, and unpacks it if it came with `Content-Encoding: gzip`.
+/// Reads a request's body, and decompresses it if it has `Content-Encoding: gzip`.
 pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
     let coding = headers.get(CONTENT_ENCODING).map(|name| name.as_bytes().to_ascii_lowercase());
     let whole = match coding.as_deref() {
@@ -48,7 +48,8 @@ pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
         // Boxed, so that the future of a plain body stays small.
         Some(b"gzip" | b"x-gzip") => Box::pin(gunzip(read_as_sent(body).await?)).await?,
         Some(_) => {
-            let cause = "this Content-Encoding is not taken; send the body plain, or as gzip";
+            let cause =
+                "this Content-Encoding is not supported; send the body uncompressed, or as gzip";
             return Err(ErrorKind::BadInput.because(cause));
         }
     };
@@ -58,10 +59,10 @@ pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
     Ok(whole)
 }
 
-/// A large body holds the thread while it is taken apart. Many at once would do so back to back, and
-/// starve ordinary requests and the liveness probe, so each waits until those have had a turn.
+/// Parsing a large body blocks the thread. Many in a row would starve ordinary requests and the
+/// liveness probe, so each one yields to those first.
 async fn let_others_go_first() {
-    /// Each yield lets the runtime look at its sockets. A new connection needs a few such looks.
+    /// Each yield lets the runtime poll its sockets. A new connection needs a few such polls.
     const LOOKS: usize = 4;
     static TURN: Semaphore = Semaphore::const_new(1);
     let _turn = TURN.acquire().await;
@@ -70,14 +71,14 @@ async fn let_others_go_first() {
     }
 }
 
-/// Makes a request's headers fit the body that [`read`] gave, for whoever gets both next.
+/// Updates a request's headers to describe the decompressed body that [`read`] returned.
 pub(crate) fn forget_coding(headers: &mut HeaderMap) {
     if headers.remove(CONTENT_ENCODING).is_some() {
         headers.remove(CONTENT_LENGTH);
     }
 }
 
-/// What the gzip stream `zipped` holds, within the limits of a body.
+/// Decompresses `zipped`, within the limits of a body.
 pub(crate) async fn gunzip(zipped: Whole) -> Result<Whole> {
     let plain = inflate(zipped.bytes.clone(), max_bytes()).await.map_err(|error| {
         ErrorKind::BadInput.because(format!("the body is not gzip ({error}); compress it so"))
@@ -89,9 +90,9 @@ pub(crate) async fn gunzip(zipped: Whole) -> Result<Whole> {
     Ok(Whole { held: Held::new(plain.len())?, bytes: plain.into() })
 }
 
-/// Unpacks a gzip stream off the async threads, and stops one byte past `limit`.
+/// Decompresses a gzip stream on a blocking thread, and stops one byte past `limit`.
 pub(crate) async fn inflate(zipped: Bytes, limit: usize) -> io::Result<Vec<u8>> {
-    // What is being unpacked is not in the budget yet.
+    // Bytes that are being decompressed are not in the budget yet, so few may run at once.
     static TURNS: Semaphore = Semaphore::const_new(2);
     let turn = TURNS.acquire().await;
     let work = tokio::task::spawn_blocking(move || {
@@ -102,7 +103,7 @@ pub(crate) async fn inflate(zipped: Bytes, limit: usize) -> io::Result<Vec<u8>> 
     work.await?
 }
 
-/// Reads a body in whatever coding it has.
+/// Reads a body without decompressing it.
 pub(crate) async fn read_as_sent(body: Body) -> Result<Whole> {
     let declared = body.size_hint().lower().try_into().ok().filter(|length| *length <= max_bytes());
     let time = limits::get().send_timeout;
@@ -116,14 +117,14 @@ pub(crate) async fn read_as_sent(body: Body) -> Result<Whole> {
 }
 
 async fn collect(mut body: Body, declared: usize) -> Result<Whole> {
-    // Only what has come is held, so that declaring a length takes nothing from others.
+    // Only received bytes are counted, so declaring a large length reserves nothing.
     let mut held = Held::default();
     held.check_room(declared)?;
     // Most bodies come in one piece, which is kept without a copy.
     let (mut first, mut joined) = (Bytes::new(), BytesMut::new());
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|error| {
-            ErrorKind::BadInput.because(format!("the body broke off ({error}); send it again"))
+            ErrorKind::BadInput.because(format!("the body was cut off ({error}); send it again"))
         })?;
         let Ok(piece) = frame.into_data() else { continue };
         let earlier = held.bytes();
@@ -155,7 +156,7 @@ fn too_large() -> Error {
         .because(format!("the body is over {limit}; send less at a time, or raise --max-body-size"))
 }
 
-/// `body`, which breaks off with the error of `end` once that is ready.
+/// Wraps `body` so that it fails with the error from `end` once that future completes.
 pub(crate) fn until<F>(body: Body, end: F) -> Body
 where
     F: Future<Output = Error> + Send + Unpin + 'static,

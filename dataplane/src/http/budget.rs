@@ -1,4 +1,4 @@
-//! The bytes that all requests together may hold.
+//! The memory budget that the bodies of all requests share.
 
 use std::sync::LazyLock;
 
@@ -9,16 +9,16 @@ use crate::runtime::{
     limits,
 };
 
-/// Larger bodies leave an eighth of the budget alone, so that they hold up no acknowledgement and
-/// no ordinary message.
+/// Bodies larger than this cannot use the last eighth of the budget, which keeps acknowledgements
+/// and ordinary messages moving.
 const SMALL: usize = 64 << 10;
-/// About what one message of a batch takes besides its bytes, until it is confirmed.
+/// The approximate memory overhead of one message in a batch, until it is confirmed.
 const MESSAGE_BYTES: usize = 512;
 
 static BUDGET: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(limits::get().total_body_bytes()));
 
-/// A part of the budget, until it is dropped.
+/// A share of the budget, which is released on drop.
 #[derive(Default)]
 pub(crate) struct Held(Option<SemaphorePermit<'static>>);
 
@@ -49,7 +49,8 @@ impl Held {
         Ok(())
     }
 
-    /// Counts the messages that a body was split into, but never for more than an idle sidecar has.
+    /// Adds the overhead of the messages that a body was split into, capped at what an idle sidecar
+    /// has free.
     pub(crate) fn add_messages(&mut self, count: usize) -> Result<()> {
         let most = (limits::get().total_body_bytes() - 2 * reserve()).saturating_sub(self.bytes());
         self.grow(count.saturating_mul(MESSAGE_BYTES).min(most))
@@ -62,7 +63,7 @@ fn reserve() -> usize {
 
 fn used_up() -> Error {
     ErrorKind::SlowDown.because(
-        "too many bytes are on their way through the sidecar; slow down, or raise \
+        "too many bytes are in flight in the sidecar; slow down, or raise \
          --max-total-body-size",
     )
 }

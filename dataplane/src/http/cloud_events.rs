@@ -1,7 +1,7 @@
 //! CloudEvents. An event is kept in the mode that it came in, and converted only on request.
 //!
-//! In binary mode its attributes are the message's `ce-*` headers, which each broker respells as
-//! its binding says. In structured mode it is a JSON body of the type [`STRUCTURED`].
+//! In binary mode the attributes are the message's `ce-*` headers, which each broker renames as its
+//! protocol binding requires. In structured mode the event is a JSON body of type [`STRUCTURED`].
 
 use std::collections::BTreeMap;
 
@@ -30,7 +30,7 @@ fn attributes(message: &Message) -> impl Iterator<Item = (&str, &Bytes)> {
     headers.filter_map(|header| Some((header.name.strip_prefix(PREFIX)?, header.value.as_ref()?)))
 }
 
-/// Refuses a message that claims to be an event, and is not a whole one.
+/// Rejects a message that claims to be an event but lacks a required attribute.
 pub(crate) fn check(message: &Message) -> Result<(), String> {
     let missing = if is_structured(message) {
         let event = Event::parse(message)
@@ -70,7 +70,7 @@ impl Event {
         self.0.extend(to_raw_value(&value).ok().map(|value| (name.to_owned(), value)));
     }
 
-    /// The event that `record` is. Any other message becomes the data of a new one.
+    /// Reads `record` as an event. A message that is not an event becomes the data of a new one.
     pub(crate) fn of(record: &Record, topic: &str) -> Self {
         let message = &record.message;
         if is_structured(message)
@@ -123,7 +123,7 @@ impl serde::Serialize for Event {
     }
 }
 
-/// The message of `record`, with any required attribute that it lacks made up from its place.
+/// The message of `record`. If it is not an event, the required attributes are generated.
 fn with_attributes(record: &Record, topic: &str) -> Message {
     let mut message = record.message.clone();
     if attributes(&message).any(|(name, _)| name == REQUIRED[0]) {

@@ -1,7 +1,8 @@
-//! What a dialect gives the server, and what it gets from it.
+//! The interface between the server and a dialect.
 //!
-//! The server finds a request's [`Mount`], and sees to CORS, identity, rate limits and the request's
-//! schema. Then it calls the mount's [`Handler`], or has the [`Dialect`] word the refusal.
+//! The server finds a request's [`Mount`], and handles CORS, authentication, rate limits and the
+//! request schema. It then calls the mount's [`Handler`], or asks the [`Dialect`] to format the
+//! error.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -22,9 +23,9 @@ use crate::{
 };
 use weir_crds::resources;
 
-/// The manners of one ApiEndpoint.
+/// The HTTP API of one ApiEndpoint.
 pub(crate) trait Dialect: Send + Sync {
-    /// What serves one of the endpoint's routes, or why it cannot be served.
+    /// The mounts that serve one of the endpoint's routes, or why it cannot be served.
     fn route(&self, _route: &Route, _setup: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
         Err("its dialect serves a whole API, and no routes".to_owned())
     }
@@ -32,17 +33,17 @@ pub(crate) trait Dialect: Send + Sync {
     /// What the endpoint serves besides its routes, such as a whole API under its `base_paths`.
     fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount>;
 
-    /// The answer to a request that is turned away before any handler has it.
+    /// The response to a request that is rejected before it reaches a handler.
     fn refuse(&self, error: Error, head: &Parts) -> Response;
 
-    /// Takes a credential out of a place that only this dialect knows, so that it is not passed on.
-    /// The server looks in the usual places if there is none.
+    /// Removes and returns a credential from a dialect-specific location, so that it is not
+    /// forwarded. If there is none, the server checks the standard locations.
     fn take_credential(&self, _head: &mut Parts) -> Result<Option<Credential>> {
         Ok(None)
     }
 
-    /// Whether `Authorization` and `X-Api-Key` may be meant for somebody else. They then count only
-    /// if the endpoint has callers with that kind of credential.
+    /// Whether `Authorization` and `X-Api-Key` may be meant for another service. If so, they are
+    /// checked only if the endpoint has callers with that kind of credential.
     fn shares_credential_headers(&self) -> bool {
         false
     }
@@ -57,7 +58,7 @@ pub(crate) trait Dialect: Send + Sync {
     }
 }
 
-/// What routes are built with.
+/// What a dialect needs to build its routes.
 pub(crate) struct Setup<'a> {
     pub(crate) endpoint: &'a Endpoint,
     pub(crate) kept: &'a mut Kept,
@@ -75,16 +76,16 @@ pub(crate) struct Routing {
     pub(crate) hides_methods: bool,
 }
 
-/// Which near misses are sent on to the path that they miss.
+/// Which almost-matching paths are redirected to the matching one.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Redirects {
-    /// Those with a final slash too many or too few.
+    /// Paths with an extra or missing trailing slash.
     pub(crate) trailing_slash: bool,
-    /// Those with `//`, `..` or another case.
+    /// Paths with `//`, `..` or different case.
     pub(crate) fixed_path: bool,
 }
 
-/// What a caller presents, besides a certificate.
+/// A credential in a request, other than a client certificate.
 pub(crate) enum Credential {
     ApiKey(Vec<u8>),
     /// A user name, a colon and a password.
@@ -100,22 +101,22 @@ pub(crate) enum Credential {
 
 /// A handler at a method and path.
 pub(crate) struct Mount {
-    /// Any method if absent. Mounts that name one come first.
+    /// `None` matches any method. A mount with a specific method takes precedence.
     pub(crate) method: Option<Method>,
-    /// Written as a route's path is.
+    /// In the syntax of a route's path.
     pub(crate) path: String,
     pub(crate) protection: Protection,
     pub(crate) handler: Arc<dyn AnyHandler>,
 }
 
-/// What stands before a mount.
+/// The checks that run before a mount's handler.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Protection {
-    /// Identity, rate limits, and the route's schema.
+    /// Authentication, rate limits and the route's schema.
     Full,
-    /// Identity alone, as for acknowledgements.
+    /// Authentication only, as for acknowledgements.
     Identity,
-    /// Nothing. The caller acts as no Subscription.
+    /// No checks. The caller has no grants.
     None,
 }
 
@@ -140,7 +141,7 @@ impl Mount {
     }
 }
 
-/// Serves the requests that the server has admitted.
+/// Handles requests that passed the server's checks.
 pub(crate) trait Handler: Send + Sync {
     fn handle(&self, visit: Visit, request: Request) -> impl Future<Output = Response> + Send;
 }
@@ -173,25 +174,25 @@ impl Handler for Router {
     }
 }
 
-/// What the server has found out about a request.
+/// What the server knows about a request when it calls the handler.
 #[derive(Clone)]
 pub(crate) struct Visit {
     pub(crate) caller: Arc<Caller>,
     /// The path's placeholders by their names, decoded.
     pub(crate) placeholders: Vec<(Arc<str>, Vec<u8>)>,
-    /// Those of the caller's token.
+    /// The claims of the caller's token.
     pub(crate) claims: Option<Arc<Value>>,
-    /// The caller's own, if trusted proxies tell it.
+    /// The client's IP address, from the forwarding headers if a trusted proxy sent them.
     pub(crate) address: IpAddr,
     pub(crate) began: Instant,
-    /// Absent on the pod's own port.
+    /// `None` on the pod-local port.
     pub(crate) standing: Option<Arc<dyn Standing>>,
 }
 
-/// A caller's admission, which may be withdrawn.
+/// An authenticated caller's session, which ends if its credential is revoked or expires.
 pub(crate) trait Standing: Send + Sync {
-    /// Waits until the credential would no longer be admitted, and tells why. The server ends polls
-    /// and response bodies then; a handler that takes the connection over must do so itself.
+    /// Waits until the credential is no longer valid, and returns the reason. The server then ends
+    /// polls and response bodies; a handler that takes over the connection must do so itself.
     fn lost(self: Arc<Self>) -> BoxFuture<'static, Error>;
 }
 
@@ -200,7 +201,7 @@ impl Visit {
         self.placeholders.iter().find(|(known, _)| **known == *name).map(|(_, value)| &**value)
     }
 
-    /// As [`Standing::lost`], but for every caller.
+    /// Like [`Standing::lost`], but never completes for a caller that needed no credential.
     pub(crate) fn revoked(&self) -> BoxFuture<'static, Error> {
         self.standing.clone().map_or_else(|| Box::pin(std::future::pending()) as _, Standing::lost)
     }
@@ -217,7 +218,7 @@ pub(crate) fn claim<'a>(claims: &'a Value, name: &str) -> Option<&'a Value> {
     claims.get(name).or_else(|| name.split('.').try_fold(claims, Value::get))
 }
 
-/// A claim as it goes in a header or a URL. The items of a list are joined by commas.
+/// A claim as text for a header or a URL. The items of a list are joined by commas.
 pub(crate) fn claim_text(claim: &Value) -> String {
     match claim {
         Value::String(text) => text.clone(),

@@ -1,4 +1,4 @@
-//! One message as an HTTP body with headers: the form in which it is produced, and pushed.
+//! Maps one message to and from an HTTP body with headers, for produce and push.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use crate::runtime::message::{CONTENT_TYPE, Header, Message};
 
 const KEY: &str = "weir-key";
 const HEADER_PREFIX: &str = "weir-header-";
-/// Servers refuse much longer heads, which would make a message fail for its headers alone.
+/// Servers reject very long headers, which would make a push fail because of its headers alone.
 const MAX_PLAIN_BYTES: usize = 4096;
 
 /// What the HTTP binding of CloudEvents percent-encodes in attributes.
@@ -35,8 +35,8 @@ pub(crate) fn open(headers: &HeaderMap, body: Bytes) -> Message {
     message
 }
 
-/// The headers that carry `message`. What HTTP cannot carry as it is goes in base64: the key as
-/// `Weir-Key-Base64`, and each such header as `Weir-Encoded-Header: NAME:VALUE`.
+/// The HTTP headers that carry `message`. Values that HTTP cannot carry are sent in base64: the key
+/// as `Weir-Key-Base64`, and a header as `Weir-Encoded-Header: NAME:VALUE`.
 pub(crate) fn seal(message: &Message) -> HeaderMap {
     let mut headers = HeaderMap::new();
     let mut add = |name: Option<HeaderName>, value: Option<HeaderValue>| {
@@ -68,7 +68,7 @@ pub(crate) fn seal(message: &Message) -> HeaderMap {
     headers
 }
 
-/// `bytes` as a header's value, if they would arrive the same.
+/// `bytes` as a header value, if HTTP carries them unchanged.
 pub(crate) fn plain(bytes: &[u8]) -> Option<HeaderValue> {
     let is_safe = bytes.len() <= MAX_PLAIN_BYTES
         && bytes.trim_ascii() == bytes

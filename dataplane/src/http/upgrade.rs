@@ -1,4 +1,4 @@
-//! Turning a request into a WebSocket.
+//! Upgrades a request to a WebSocket.
 
 use axum::{RequestPartsExt, extract::WebSocketUpgrade};
 use http::{HeaderMap, header::UPGRADE, request::Parts};
@@ -10,7 +10,7 @@ pub(crate) fn is_asked_for(headers: &HeaderMap) -> bool {
     headers.get(UPGRADE).is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"))
 }
 
-/// The socket's messages have the limit of bodies.
+/// WebSocket messages have the same size limit as bodies.
 pub(crate) async fn accept(head: &mut Parts) -> Result<WebSocketUpgrade> {
     let upgrade = head.extract::<WebSocketUpgrade>().await.map_err(|refusal| {
         ErrorKind::BadInput.because(format!("the WebSocket handshake is malformed: {refusal}"))

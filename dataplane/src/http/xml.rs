@@ -1,8 +1,9 @@
-//! Writing any text into XML, so that it is read back as text.
+//! Escapes arbitrary text for XML.
 
 use std::borrow::Cow;
 
-/// What XML does not allow in a name becomes `_`, so that no key can write markup.
+/// Replaces characters that an XML name cannot contain with `_`, so that a key cannot inject
+/// markup.
 pub(crate) fn name(key: &str) -> String {
     let may_start = |c: char| {
         c.is_ascii_alphabetic() || c == '_' || (c >= 'À' && c.is_alphabetic() && is_named(c))
@@ -12,7 +13,7 @@ pub(crate) fn name(key: &str) -> String {
     if name.starts_with(may_start) { name } else { format!("_{name}") }
 }
 
-/// Whether a letter beyond Latin-1 is outside the blocks that XML keeps out of names.
+/// Whether a letter beyond Latin-1 is allowed in an XML name.
 fn is_named(letter: char) -> bool {
     !matches!(letter, '\u{300}'..='\u{36f}' | '\u{2190}'..='\u{2bff}')
 }
@@ -22,7 +23,8 @@ pub(crate) fn content(text: &str) -> String {
     quick_xml::escape::escape(characters(text)).into_owned()
 }
 
-/// `text` as an attribute's value, in which a reader would take a bare line end for a space.
+/// `text` as an attribute value. Newlines and tabs are escaped, or a parser would read them as
+/// spaces.
 pub(crate) fn attribute(text: &str) -> String {
     content(text).replace('\n', "&#10;").replace('\t', "&#9;")
 }

@@ -1,4 +1,4 @@
-//! The one vocabulary of errors. Each dialect maps it to its own statuses and bodies in one place.
+//! The error type of all layers. Each dialect maps it to its own statuses and bodies in one place.
 
 use std::borrow::Cow;
 
@@ -15,9 +15,9 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 /// What the caller can do about an [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ErrorKind {
-    /// The request is wrong in itself.
+    /// The request is invalid.
     BadInput,
-    /// The caller has not proved who it is.
+    /// The caller is not authenticated.
     Unauthenticated,
     /// The caller has no grant for it.
     Forbidden,
@@ -25,7 +25,7 @@ pub(crate) enum ErrorKind {
     NotFound,
     /// The route exists for other methods.
     WrongMethod,
-    /// A receipt no longer stands for a lease.
+    /// The lease that a receipt refers to has ended.
     LeaseLost,
     /// The request, or a message in it, is over a limit.
     TooLarge,
@@ -51,6 +51,7 @@ impl ErrorKind {
 
 impl From<tokio::task::JoinError> for Error {
     fn from(error: tokio::task::JoinError) -> Self {
-        ErrorKind::Unavailable.because(format!("a call to the broker broke off ({error}); retry"))
+        ErrorKind::Unavailable
+            .because(format!("a call to the broker was interrupted ({error}); retry"))
     }
 }

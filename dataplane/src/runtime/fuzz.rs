@@ -1,6 +1,6 @@
-//! Seeded mutation of inputs, for the `fuzz` modules that stand beside Weir's parsers.
+//! A seeded mutation fuzzer, for the `fuzz` modules beside Weir's parsers.
 //!
-//! A target is a function over bytes that asserts what must hold, and tells whether its input was
+//! A target is a function over bytes that asserts what must hold, and returns whether its input was
 //! accepted. `WEIR_FUZZ_ROUNDS` and `WEIR_FUZZ_SEED` say how many inputs each gets, and which.
 
 use fastrand::Rng;
@@ -8,7 +8,7 @@ use fastrand::Rng;
 const MAX_INPUT_BYTES: usize = 4096;
 const MAX_CORPUS: usize = 256;
 
-/// What tends to lie at the edge of a number, a length or an encoding.
+/// Byte sequences that often hit the edge cases of numbers, lengths and encodings.
 #[rustfmt::skip]
 const WORDS: &[&[u8]] = &[
     b"0", b"-1", b"2147483648", b"9223372036854775807", b"18446744073709551616", b"1e999",
@@ -44,7 +44,7 @@ pub(crate) fn run(seeds: &[impl AsRef<[u8]>], target: impl Fn(&[u8]) -> bool) {
     }
 }
 
-/// As [`run`], for a target that takes text.
+/// Like [`run`], for a target that takes text.
 pub(crate) fn run_text(seeds: &[&str], target: impl Fn(&str) -> bool) {
     run(seeds, |bytes| str::from_utf8(bytes).is_ok_and(&target));
 }

@@ -1,4 +1,4 @@
-//! HTTP calls to services that resources name.
+//! The HTTP client for URLs that resources name, such as push targets and schema registries.
 
 use std::time::Duration;
 
@@ -7,8 +7,8 @@ use reqwest::{Certificate, Client, ClientBuilder, Response, redirect::Policy};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A client for `url` that follows no redirect and uses no proxy. It trusts the authorities in the
-/// PEM text `ca`, or else the system's.
+/// A client for `url` that follows no redirects and uses no proxy. It trusts the CA certificates in
+/// the PEM text `ca`, or else the system's.
 pub(crate) fn client(url: &str, ca: Option<&str>) -> Result<Client, String> {
     builder(url, ca)?.build().map_err(describe)
 }
@@ -17,7 +17,7 @@ pub(crate) fn client(url: &str, ca: Option<&str>) -> Result<Client, String> {
 pub(crate) fn builder(url: &str, ca: Option<&str>) -> Result<ClientBuilder, String> {
     let mut builder =
         Client::builder().no_proxy().redirect(Policy::none()).connect_timeout(CONNECT_TIMEOUT);
-    // Loading the system's authorities takes time and memory, and a small image has none.
+    // Loading the system's CA certificates takes time and memory, and a minimal image has none.
     if ca.is_some() || !url.starts_with("https:") {
         let authorities = Certificate::from_pem_bundle(ca.unwrap_or_default().as_bytes());
         builder = builder.tls_certs_only(authorities.map_err(describe)?);
@@ -37,7 +37,7 @@ pub(crate) async fn read(mut response: Response, limit: usize) -> Result<Bytes, 
     let mut body = BytesMut::new();
     while let Some(piece) = response.chunk().await.map_err(describe)? {
         if body.len() + piece.len() > limit {
-            return Err(format!("its answer is over {limit} bytes"));
+            return Err(format!("its response is over {limit} bytes"));
         }
         body.extend_from_slice(&piece);
     }

@@ -1,5 +1,5 @@
-//! JSON from outside. Taken apart, it can need a hundred times the memory of its text, so it is
-//! measured first.
+//! Parses untrusted JSON. A parsed tree can need a hundred times the memory of its text, so depth
+//! and size are checked first.
 
 use serde::{Deserialize, de::Error as _};
 
@@ -7,7 +7,7 @@ use super::limits;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// As [`serde_json::from_slice`], within the limits on nesting and values.
+/// Like [`serde_json::from_slice`], within the limits on nesting and values.
 pub(crate) fn parse<'a, T: Deserialize<'a>>(text: &'a [u8]) -> serde_json::Result<T> {
     let (depth, values) = (limits::get().max_nesting, limits::get().max_json_values);
     if text.starts_with(BYTE_ORDER_MARK) {
@@ -27,7 +27,7 @@ pub(crate) fn unmarked(text: &[u8]) -> &[u8] {
     text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text)
 }
 
-/// Whether `json` keeps to both bounds. An empty list or object counts as holding one value.
+/// Whether `json` is within both limits. An empty list or object counts as holding one value.
 pub(crate) fn is_within(json: &[u8], max_depth: usize, max_values: usize) -> bool {
     // Most texts have too few bytes and brackets to need a closer look.
     if json.len() <= max_values && memchr::memchr2_iter(b'{', b'[', json).nth(max_depth).is_none() {

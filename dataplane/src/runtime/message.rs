@@ -1,4 +1,4 @@
-//! Messages, as every layer knows them.
+//! The message types that all layers share.
 
 use std::fmt;
 
@@ -14,17 +14,17 @@ pub(crate) struct Message {
     pub(crate) key: Option<Bytes>,
     /// In the order sent. A name may repeat.
     pub(crate) headers: Vec<Header>,
-    /// Absent in a tombstone.
+    /// `None` in a tombstone.
     pub(crate) body: Option<Bytes>,
-    /// What to publish it with in place of its Topic's, where the broker routes by keys. It has at
-    /// most 255 bytes, and is not stored.
+    /// Overrides the Topic's routing key, on brokers that route by key. It has at most 255 bytes,
+    /// and is not stored.
     pub(crate) routing_key: Option<std::sync::Arc<str>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
     pub(crate) name: std::borrow::Cow<'static, str>,
-    /// Kafka tells a null value from an empty one.
+    /// Kafka distinguishes a null value from an empty one.
     pub(crate) value: Option<Bytes>,
 }
 
@@ -38,7 +38,7 @@ impl Header {
 }
 
 impl Message {
-    /// The last value of the header `name`, in whatever case it is spelt.
+    /// The last value of the header `name`, ignoring case.
     pub(crate) fn header(&self, name: &str) -> Option<&Bytes> {
         self.headers.iter().rfind(|header| header.name.eq_ignore_ascii_case(name))?.value.as_ref()
     }
@@ -66,13 +66,14 @@ fn is_json(content_type: &[u8]) -> bool {
     suffix.is_some_and(|s| s.eq_ignore_ascii_case(b"/json") || s.eq_ignore_ascii_case(b"+json"))
 }
 
-/// Where a broker keeps a message. It prints as the message's id, and serializes as its metadata.
+/// A message's location on its broker. It prints as the message's id, and serializes as its
+/// metadata.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(untagged)]
 pub(crate) enum Place {
     /// In a partitioned log.
     Log { partition: i32, offset: i64 },
-    /// In queues, where it has no address but the id that it carries.
+    /// In queues, where only the id that it carries identifies it.
     Queue {
         #[serde(skip)]
         id: String,
@@ -81,7 +82,7 @@ pub(crate) enum Place {
     },
 }
 
-/// What routed a message to its queues.
+/// How a message was routed to its queues.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) enum Via {
@@ -107,14 +108,14 @@ impl fmt::Display for Place {
     }
 }
 
-/// A message as a broker gave it back.
+/// A message as it was read from a broker.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Record {
     pub(crate) message: Message,
     pub(crate) place: Place,
-    /// When it was published, in milliseconds since 1970.
+    /// When it was published, in milliseconds since the Unix epoch.
     pub(crate) timestamp: i64,
-    /// What the broker holds, where `message` is not that.
+    /// The original message, if `message` was decoded or changed.
     stored: Option<Box<Message>>,
 }
 
@@ -141,13 +142,13 @@ impl Record {
         self.stored.as_deref().unwrap_or(&self.message)
     }
 
-    /// The bytes that it takes in memory, about.
+    /// Its approximate size in memory.
     pub(crate) fn size(&self) -> usize {
         self.message.size() + self.stored.as_ref().map_or(0, |stored| stored.size())
     }
 }
 
-/// The time, as [`Record::timestamp`] counts it.
+/// The current time in the unit of [`Record::timestamp`].
 pub(crate) fn now_millis() -> i64 {
     let since_1970 = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
     since_1970.as_millis().try_into().unwrap_or(i64::MAX)

@@ -1,5 +1,5 @@
-//! Sockets and TLS for the brokers whose clients are written in Rust, their management APIs, and
-//! HTTP backends.
+//! TCP and TLS connections, for the broker clients written in Rust, the management APIs and HTTP
+//! backends.
 
 use std::{
     fmt, io,
@@ -32,10 +32,10 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(6);
 /// Why a broker cannot be used. The text names the remedy.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NetError {
-    /// It does not answer, or the connection broke.
+    /// The broker does not respond, or the connection broke.
     #[error("the broker is unreachable: {0}")]
     Unreachable(String),
-    /// It refuses the login, or what the user asked of it.
+    /// The broker rejects the login, or an operation of that user.
     #[error("the broker refused: {0}")]
     Refused(String),
     /// A certificate is unusable, or one side does not trust the other's.
@@ -44,7 +44,7 @@ pub enum NetError {
 }
 
 impl NetError {
-    /// Sorts an error of a connection to `peer` by what is at the bottom of it.
+    /// Classifies an error on a connection to `peer` by its root cause.
     pub fn of(peer: impl fmt::Display, error: &(dyn std::error::Error + 'static)) -> Self {
         let mut cause = error;
         loop {
@@ -81,7 +81,7 @@ impl From<NetError> for Error {
     }
 }
 
-/// What a client trusts and presents. Without `tls.ca`, it reads the system's authorities.
+/// Builds a TLS client configuration. Without `tls.ca`, it loads the system's CA certificates.
 pub async fn tls_config(tls: &Tls) -> Result<ClientConfig, NetError> {
     let tls = tls.clone();
     let built = tokio::task::spawn_blocking(move || build_config(&tls).map_err(NetError::tls));

@@ -1,12 +1,12 @@
-//! What Weir's programs do alike.
+//! Process setup that both programs share: the allocator, the TLS provider and signals.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
 
-/// Sets the allocator up, and chooses the cryptography behind TLS. Call it first, before any thread
-/// is started.
+/// Tunes the allocator and installs the TLS crypto provider. Call it first, before any thread
+/// starts.
 pub fn init() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     give_large_buffers_back();
@@ -14,9 +14,9 @@ pub fn init() {
     let _ = rustls::crypto::ring::default_provider().install_default();
 }
 
-/// Left to itself, glibc learns from one large body to keep all such buffers once they are freed, for
-/// each thread apart. A sidecar then holds several times its budget for good. It would also keep free
-/// memory in eight arenas for each core of the node, however large that is.
+/// By default, glibc raises its thresholds after one large allocation and then keeps such buffers
+/// after they are freed, per thread. A sidecar would hold several times its budget permanently.
+/// glibc would also keep free memory in eight arenas per core of the node.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[expect(unsafe_code, reason = "glibc's settings have no safe interface")]
 fn give_large_buffers_back() {
@@ -44,7 +44,7 @@ pub(crate) fn release_free_memory() {
     }
 }
 
-/// Ends at `SIGTERM` or `SIGINT`. It listens from the call, not from its first poll.
+/// Completes on `SIGTERM` or `SIGINT`. It listens from the call, not from its first poll.
 pub fn shutdown_signal() -> impl Future<Output = ()> {
     let listen = |kind| {
         let signal = signal(kind);

@@ -1,4 +1,4 @@
-//! State that outlives a change of configuration: buckets, breakers, keys and connections.
+//! Carries state across configuration reloads: rate limits, circuit breakers, keys and connections.
 
 use std::{
     any::{Any, TypeId},
@@ -8,12 +8,13 @@ use std::{
 
 use serde::Serialize;
 
-/// Finds again what the configuration before has made. It keeps nothing alive itself.
+/// Finds the objects that the previous configuration created. It holds only weak references.
 #[derive(Default)]
 pub(crate) struct Kept(HashMap<(TypeId, blake3::Hash), Weak<dyn Any + Send + Sync>>);
 
 impl Kept {
-    /// The `T` that is in use under `key`, or else a new one. The key must hold all that `make` reads.
+    /// The `T` in use under `key`, or else a new one. The key must include everything that `make`
+    /// reads.
     pub(crate) fn get<T: Any + Send + Sync>(
         &mut self,
         key: impl Serialize,

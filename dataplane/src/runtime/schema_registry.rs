@@ -33,7 +33,7 @@ pub struct RegistryError {
 }
 
 impl RegistryError {
-    /// Whether the registry has judged the schema itself, so that asking again cannot help.
+    /// Whether the registry rejected the schema itself, so that a retry cannot help.
     pub fn is_verdict(&self) -> bool {
         matches!(self.status, Some(StatusCode::CONFLICT | StatusCode::UNPROCESSABLE_ENTITY))
     }
@@ -76,8 +76,8 @@ impl Client {
         Ok(found.map(|found| found.schema))
     }
 
-    /// Posts `schema` to `path`, or gets `path` if there is none. It gives nothing where the
-    /// registry knows no such subject or schema.
+    /// Posts `schema` to `path`, or gets `path` if there is none. Returns `None` if the registry
+    /// knows no such subject or schema.
     pub async fn call<T: DeserializeOwned>(
         &self,
         path: &str,

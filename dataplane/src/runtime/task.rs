@@ -1,7 +1,7 @@
 //! Small tools for `select!` loops.
 
-/// Waits for the future in `slot` and empties it, or for ever if there is none. Cancelling the
-/// wait leaves the future where it is.
+/// Waits for the future in `slot` and empties the slot, or waits for ever if it is empty. It is
+/// cancel safe.
 pub(crate) async fn finished<F: Future + Unpin>(slot: &mut Option<F>) -> F::Output {
     let Some(future) = slot else { return std::future::pending().await };
     let output = future.await;

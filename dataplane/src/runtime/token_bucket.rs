@@ -1,4 +1,4 @@
-//! Token buckets. Each is one instant: that at which it will be full again.
+//! Token buckets for rate limits. A bucket's state is the instant at which it will be full again.
 
 use std::{
     collections::HashMap,
@@ -12,12 +12,12 @@ use weir_crds::{Span, resources::RateLimit};
 /// While this many callers have buckets that are not full, all further ones share one.
 const MAX_CALLERS: usize = 50_000;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-/// Keeps the sums of instants from overflowing.
+/// Prevents overflow when durations are added to instants.
 const MAX_DEPTH: Duration = Duration::from_hours(100 * 366 * 24);
 
 #[derive(Clone, Copy)]
 struct Rate {
-    /// How long one call takes to come back.
+    /// The time to refill one token.
     step: Duration,
     /// How long an empty bucket takes to fill, less one step.
     slack: Duration,
@@ -49,7 +49,7 @@ impl Bucket {
         Self(Rate::new(limit), Instant::now().into())
     }
 
-    /// Takes a call out, or tells how long it is until there is one.
+    /// Takes a token, or returns how long it is until one is available.
     pub(crate) fn take(&self) -> Result<(), Duration> {
         self.0.take(&mut self.1.lock(), Instant::now())
     }
@@ -69,7 +69,7 @@ impl Buckets {
         Self { hasher: RandomState::new(), overflow: Bucket::new(limit), callers }
     }
 
-    /// As [`Bucket::take`], from the bucket of `caller`.
+    /// Like [`Bucket::take`], from the bucket of `caller`.
     pub(crate) fn take(&self, caller: impl Hash) -> Result<(), Duration> {
         let (key, now) = (self.hasher.hash_one(caller), Instant::now());
         let (callers, swept) = &mut *self.callers.lock();

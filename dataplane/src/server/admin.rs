@@ -1,4 +1,4 @@
-//! The port for probes and for other replicas.
+//! The admin port: probes, metrics, draining and requests from other replicas.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -36,14 +36,15 @@ use crate::{
 /// Where a `POST` from the sidecar's own machine or pod makes it drain.
 pub const DRAIN_PATH: &str = "/drain";
 
-/// The bytes of replicas' requests under way. Whoever reaches the pod can send those, so they take
-/// nothing from the application's budget.
+/// Bounds the bytes of replicas' requests in flight. Anyone who reaches the pod can send those, so
+/// they do not count against the application's budget.
 static PEER_BYTES: Semaphore = Semaphore::const_new(8 << 20);
 const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Admin {
     pub(crate) hub: Hub,
-    /// It never depends on a broker: a pod must start, and stay, while one is away.
+    /// Readiness never depends on a broker: a pod must start and keep running while one is
+    /// unreachable.
     pub(crate) ready: AtomicBool,
     /// When the configuration was last known to be current; at first, when the sidecar started.
     pub(crate) confirmed: Mutex<Instant>,
@@ -130,7 +131,7 @@ async fn read(body: Body) -> Result<(Vec<u8>, SemaphorePermit<'static>)> {
     let (mut text, mut chunks) = (Vec::new(), body.into_data_stream());
     let mut held = PEER_BYTES.try_acquire_many(0).map_err(|_| full())?;
     while let Some(chunk) = chunks.next().await {
-        let chunk = chunk.map_err(|_| ErrorKind::BadInput.because("the request broke off"))?;
+        let chunk = chunk.map_err(|_| ErrorKind::BadInput.because("the request was cut off"))?;
         let length = u32::try_from(chunk.len()).map_err(|_| full())?;
         held.merge(PEER_BYTES.try_acquire_many(length).map_err(|_| full())?);
         text.extend_from_slice(&chunk);

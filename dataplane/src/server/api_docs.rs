@@ -1,4 +1,4 @@
-//! Serving `/v1/openapi.json` and `/v1/asyncapi.json`. Each has just what would admit its caller.
+//! Serves `/v1/openapi.json` and `/v1/asyncapi.json`. Each lists only what its caller may use.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::{
     dialects::api_docs::{Document, Offer, OwnRoute},
 };
 
-/// A route, or the native API, with the door that leads to it.
+/// A route, or the native API, with its authentication policy.
 pub(super) struct Listing {
     route: Option<Route>,
     home: String,
@@ -25,7 +25,7 @@ pub(super) struct Listing {
 }
 
 impl Listing {
-    /// With no `route`, there is one only if the endpoint offers the native API.
+    /// Without a `route`, returns a listing only if the endpoint serves the native API.
     pub(super) fn new(
         endpoint: &Endpoint,
         route: Option<&Route>,
@@ -44,7 +44,8 @@ impl Listing {
     }
 }
 
-/// `own` is the caller on the pod's own port. Elsewhere, one whom nothing admits is refused.
+/// `own` is the caller on the pod-local port. On the exposed port, a caller that no route accepts
+/// is rejected.
 pub(super) async fn serve(
     document: Document,
     listings: &[Listing],

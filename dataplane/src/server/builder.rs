@@ -90,7 +90,7 @@ impl<'a> Builder<'a> {
             );
             table.listings.extend(Listing::new(endpoint, route, &door, &served));
             if let Err(cause) = self.mount(&name, endpoint, &served, route, &door, table) {
-                // Each of several endpoints of one dialect brings the same health check.
+                // Several endpoints of one dialect each mount the same health check.
                 if route.is_some() {
                     tracing::warn!("ApiEndpoint {name} is not served: {cause}");
                 }

@@ -1,4 +1,4 @@
-//! Telling browsers which pages may call an endpoint.
+//! CORS: answers preflight requests, and adds the response headers.
 
 use axum::response::Response;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
@@ -21,7 +21,7 @@ pub(super) fn preflight_method(head: &Parts) -> Option<Method> {
     head.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD)?.as_bytes().try_into().ok()
 }
 
-/// Whether `list` has `item`. An empty one has everything.
+/// Whether `list` allows `item`. An empty list allows everything.
 fn admits(list: &[String], item: &str) -> bool {
     list.is_empty() || list.iter().any(|one| one == "*" || one.eq_ignore_ascii_case(item))
 }
@@ -51,7 +51,7 @@ impl Cors {
             .then(|| if allowed == "*" { HeaderValue::from_static("*") } else { value.clone() })
     }
 
-    /// A refusal has the same status, and lacks the headers that allow.
+    /// A rejected preflight has the same status, but no `Access-Control-Allow-*` headers.
     pub(super) fn preflight(&self, head: &Parts, method: &Method) -> Response {
         let spec = &self.spec;
         let mut response = Response::default();
@@ -83,7 +83,7 @@ impl Cors {
         response
     }
 
-    /// Completes the headers of an answer. What a backend said about CORS does not count.
+    /// Adds the CORS headers to a response, replacing any that a backend set.
     pub(super) fn decorate(&self, permit: Option<HeaderValue>, headers: &mut HeaderMap) {
         headers.append(header::VARY, HeaderValue::from_static("Origin"));
         headers.remove(header::ACCESS_CONTROL_ALLOW_ORIGIN);

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::{Peer, cors::Cors, rate_limit::Rates};
 use crate::http::dialect::{Dialect, Routing};
 
-/// What the targets of one ApiEndpoint share.
+/// What the routes of one ApiEndpoint share.
 pub(super) struct Served {
     pub(super) dialect: Arc<dyn Dialect>,
     pub(super) routing: Routing,
@@ -18,7 +18,7 @@ pub(super) struct Served {
 }
 
 impl Served {
-    /// The nearest address on the request's way that is no trusted proxy's.
+    /// The client's address: the nearest hop that is not a trusted proxy.
     pub(super) fn address(&self, head: &Parts, peer: &Peer) -> IpAddr {
         let is_trusted = |address: &IpAddr| self.proxies.iter().any(|net| net.contains(address));
         let mut nearest = peer.address.ip().to_canonical();

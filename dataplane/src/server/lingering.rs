@@ -1,7 +1,7 @@
-//! Lets a refusal reach a caller who is still sending.
+//! Lingering close: lets an error response reach a caller that is still sending its body.
 //!
-//! Closing a connection with unread bytes resets it, and many clients then report a broken pipe and
-//! never show the answer. So the rest of a body is read and thrown away, for a while.
+//! Closing a connection with unread bytes resets it, and many clients then report a broken pipe
+//! instead of the response. So the rest of the body is read and discarded, for a limited time.
 
 use std::{
     pin::Pin,
@@ -19,9 +19,9 @@ use tokio::runtime::Handle;
 const LINGER: Duration = Duration::from_secs(10);
 
 struct Lingering {
-    /// Absent once it has ended.
+    /// `None` once it has ended.
     rest: Option<Incoming>,
-    /// One who expects `100 Continue` sends nothing until the body is asked for.
+    /// A client that expects `100 Continue` sends nothing until the body is polled.
     is_coming: bool,
 }
 

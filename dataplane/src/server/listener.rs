@@ -1,4 +1,4 @@
-//! Accepting connections, and ending them gently.
+//! Accepts connections, and shuts them down gracefully.
 
 use std::{
     convert::Infallible,
@@ -45,12 +45,13 @@ use crate::{
     },
 };
 
-/// So many connections over the limit are told so at a time. Further ones wait in the kernel's queue.
+/// How many connections over the limit get an error response at a time. Further ones wait in the
+/// kernel's queue.
 const MAX_TURNED_AWAY: usize = 64;
 const TURNING_AWAY: Duration = Duration::from_secs(2);
 const BACKLOG: u32 = 1024;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the requests under way have when the listener stops.
+/// The grace period for requests in flight when the listener stops.
 const GRACE: Duration = Duration::from_secs(12);
 
 /// The other end of a connection.
@@ -60,7 +61,7 @@ pub(crate) struct Peer {
     pub(super) tls: Option<Arc<Session>>,
 }
 
-/// A port that is being served. Dropping it stops that too.
+/// A port that is being served. Dropping it stops the listener.
 pub(crate) struct Listener {
     stopping: CancellationToken,
     tasks: TaskTracker,
@@ -118,7 +119,7 @@ impl Listener {
         listener
     }
 
-    /// Takes no more requests, and waits a while for those under way.
+    /// Stops accepting requests, and waits a limited time for those in flight.
     pub(crate) async fn stop(&self) {
         self.stopping.cancel();
         self.tasks.close();
@@ -152,7 +153,7 @@ fn turn_away(request: Request) -> Response {
     response
 }
 
-/// Tells TLS from plain HTTP by the first byte.
+/// Serves one connection. Its first byte distinguishes TLS from plain HTTP.
 async fn greet<F>(
     stream: TcpStream,
     address: SocketAddr,
@@ -164,7 +165,8 @@ where
     F: Future<Output = Response> + Send + 'static,
 {
     let _ = stream.set_nodelay(true);
-    // The HTTP library has no deadline for writing, so the kernel ends a caller who takes nothing.
+    // The HTTP library has no write timeout, so the kernel closes the connection of a caller that
+    // stops reading.
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(&stream)
         .set_tcp_user_timeout(Some(limits::get().idle_timeout.get()));
@@ -215,8 +217,8 @@ where
     let _ = connection.await;
 }
 
-/// Ends once a connection brings no more requests, and tells whether it has brought any. The HTTP
-/// library has no deadline for the first bytes, nor for HTTP/2.
+/// Completes once a connection is idle, and returns whether it ever sent a request. The HTTP
+/// library has no timeout for the first bytes, nor for HTTP/2.
 async fn fall_silent(is_used: &AtomicBool) -> bool {
     sleep(limits::get().send_timeout.get()).await;
     let has_served = is_used.load(Ordering::Relaxed);

@@ -1,7 +1,7 @@
-//! Listeners, and what every request passes through before a dialect has it.
+//! Listeners, and the checks that every request passes before it reaches a dialect.
 //!
-//! Each of the [`ports`] serves a [`site`], whose [`table`] leads to a [`target`]. That has the
-//! caller's [`identity`] and the [`rates`] checked.
+//! Each of the [`ports`] has a [`port_router`], whose [`route_table`] leads to a [`target`]. The
+//! target runs [`auth`] and the [`rate_limit`], and then calls the dialect's handler.
 
 pub(crate) mod admin;
 mod api_docs;

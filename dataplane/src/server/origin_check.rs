@@ -1,4 +1,5 @@
-//! Keeping web pages away from a port that asks for no credentials.
+//! Blocks browser requests (CSRF and DNS rebinding) on the pod-local port, which needs no
+//! credentials.
 
 use std::net::IpAddr;
 
@@ -6,11 +7,11 @@ use http::{header, request::Parts};
 
 use crate::runtime::error::{Error, ErrorKind, Result};
 
-/// The names by which the pod's own port may be called. A page can make a name of its own resolve
-/// to loopback, and is then of the same origin; it can do so with none of these.
+/// The host names allowed on the pod-local port. A web page can make its own name resolve to
+/// loopback and so become same-origin; it cannot do that with any of these.
 #[derive(Clone)]
 pub(super) struct Hosts {
-    /// Off loopback, other containers call it by a name without dots.
+    /// When the port is not on loopback, other containers call it by a name without dots.
     takes_bare_names: bool,
     names: Vec<String>,
 }
@@ -43,11 +44,11 @@ fn authority(head: &Parts) -> Option<&[u8]> {
     host.or_else(|| Some(head.uri.authority()?.as_str().as_bytes()))
 }
 
-/// Whether a page of another origin has made the request.
+/// Whether the request comes from a page of another origin.
 pub(super) fn is_foreign(head: &Parts) -> bool {
     const FETCH_SITE: http::HeaderName = http::HeaderName::from_static("sec-fetch-site");
     let Some(origin) = head.headers.get(header::ORIGIN) else {
-        // An image or a link brings no Origin, and its GET would take messages.
+        // An image or a link sends no Origin, and its GET would consume messages.
         return head
             .headers
             .get(FETCH_SITE)

@@ -1,4 +1,4 @@
-//! All that one port serves under one configuration.
+//! Routes the requests of one port under one configuration.
 
 use std::sync::Arc;
 
@@ -25,18 +25,18 @@ use crate::{
     },
 };
 
-/// By default it has no configuration yet, and refuses every request.
+/// The default has no configuration yet, and rejects every request.
 #[derive(Default)]
 pub(super) struct Site {
     is_configured: bool,
     table: Table,
     /// Oldest first.
     endpoints: Vec<Arc<Served>>,
-    /// Present on the pod's own port.
+    /// Set on the pod-local port.
     home: Option<Home>,
 }
 
-/// What a workload has with no endpoint at all.
+/// The native API on the pod-local port, which needs no ApiEndpoint.
 pub(super) struct Home {
     caller: Arc<Caller>,
     native: Router,
@@ -108,7 +108,8 @@ impl Site {
             return cors.preflight(&head, method);
         }
         let permit = cors.and_then(|cors| cors.permit(&head, method));
-        // Elsewhere a browser withholds the answer. Here the request alone would do the harm.
+        // A browser hides a cross-origin response, but in these cases the request alone would do
+        // harm.
         let needs_permit = self.home.is_some() || head.headers.contains_key(header::UPGRADE);
         if is_foreign && needs_permit && permit.is_none() {
             return dialect.refuse(origin_check::refusal(), &head);
@@ -117,7 +118,7 @@ impl Site {
         let mut response = match lookup {
             Lookup::Found(target, placeholders) => {
                 *meter = &target.meter;
-                // An endpoint takes nothing of the native API away from the pod's own programs.
+                // An endpoint never restricts the native API for the pod's own programs.
                 let is_native = target.is_whole_api && head.uri.path().starts_with(native::ROOT);
                 let own = self.home.as_ref().filter(|_| is_native && !is_foreign);
                 target.serve(head, body, peer, placeholders, own.map(|home| &home.caller)).await
@@ -145,7 +146,7 @@ impl Site {
         response
     }
 
-    /// The endpoint in whose manners a request that matches nothing is answered.
+    /// The endpoint whose dialect formats the response to a request that matches no route.
     fn fallback(&self, path: &str) -> Option<&Served> {
         let is_native = self.home.is_some() && path.starts_with(native::ROOT);
         self.endpoints.first().filter(|_| !is_native).map(|endpoint| &**endpoint)

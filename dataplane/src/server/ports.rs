@@ -1,4 +1,4 @@
-//! The two ports that serve callers, and how a configuration reaches them.
+//! The pod-local port and the exposed port, and how they take up a new configuration.
 
 use std::{io, net::SocketAddr, sync::Arc};
 
@@ -20,8 +20,7 @@ use crate::{
     runtime::reload_cache::Kept,
 };
 
-/// Where exposed endpoints are served unless another address is named. It is opened only once
-/// there is one.
+/// The default address of exposed endpoints. It is opened only once there is such an endpoint.
 pub(crate) const DEFAULT_EXPOSE: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), EXPOSED_PORT);
 
@@ -37,7 +36,7 @@ pub(crate) struct Ports {
 }
 
 impl Ports {
-    /// Serves the pod's own port on `socket`. `names` are further ones by which it may be called.
+    /// Serves the pod-local port on `socket`. `names` are extra host names that it accepts.
     pub(crate) fn new(socket: TcpListener, names: Vec<String>) -> io::Result<Self> {
         let hosts = Hosts::new(socket.local_addr()?.ip(), names);
         let [own, exposed] = [(); 2].map(|()| Arc::new(ArcSwap::from_pointee(Site::default())));
@@ -78,14 +77,14 @@ impl Ports {
         let exposed_site = Site::new(&exposed, None, &mut builder);
 
         self.certificates.configure(&exposed);
-        // Before the sites, so that no caller is admitted by a gate that its stream cannot find.
+        // Before the routers, so that a newly accepted stream always finds its authenticator.
         self.gates.send_replace(builder.into_gates());
         self.own.store(own_site.into());
         self.exposed.store(exposed_site.into());
         kept.sweep();
     }
 
-    /// Takes no more requests, and waits a while for those under way.
+    /// Stops accepting requests, and waits a limited time for those in flight.
     pub(crate) async fn stop(&self) {
         let exposed = self.exposed_listener.lock().take();
         let exposed = futures::future::join_all(exposed.iter().map(|(one, _)| one.stop()));

@@ -14,7 +14,7 @@ use crate::{
     },
 };
 
-/// A refusal, and how long to wait before trying again.
+/// An error, and how long to wait before retrying.
 type Checked = Result<(), (Error, Duration)>;
 
 #[derive(Clone)]
@@ -24,7 +24,7 @@ pub(super) struct Rates {
 }
 
 impl Rates {
-    /// The buckets of `owner` keep their level for as long as their settings stay.
+    /// The buckets of `owner` survive a reload as long as their settings are unchanged.
     pub(super) fn new(
         owner: &str,
         all: Option<&RateLimit>,
@@ -38,7 +38,8 @@ impl Rates {
         }
     }
 
-    /// Callers' own limits come first, so that one who is over them uses up nothing of the others'.
+    /// Per-caller limits are checked first, so that a caller over its limit uses none of the shared
+    /// one.
     pub(super) fn check(levels: [&Self; 2], visit: &Visit, head: &Parts) -> Checked {
         levels.iter().try_for_each(|level| level.check_caller(visit, head))?;
         let mut shared = levels.iter().filter_map(|level| level.all.as_ref());
@@ -57,7 +58,7 @@ impl Rates {
         let named = |value: Option<&[u8]>| {
             value.filter(|value| !value.is_empty()).map(|value| buckets.take(value)).ok_or_else(
                 || {
-                    let cause = format!("the rate limit tells callers apart by {name}; send it");
+                    let cause = format!("the rate limit identifies callers by {name}; send it");
                     (ErrorKind::SlowDown.because(cause), Duration::ZERO)
                 },
             )

@@ -1,4 +1,4 @@
-//! What every request gets, whatever serves it: its ids, its span, and its place in the metrics.
+//! Gives every request its ids, its trace span and its metrics.
 
 use std::{
     sync::{Arc, LazyLock},
@@ -22,7 +22,7 @@ const MAX_ID_BYTES: usize = 128;
 
 static NO_ROUTE: LazyLock<RouteMeter> = LazyLock::new(RouteMeter::default);
 
-/// Serves a request under the configuration of the moment at which it arrives.
+/// Serves a request under the configuration that is current when it arrives.
 pub(super) fn serve(
     site: &ArcSwap<Site>,
     request: Request,

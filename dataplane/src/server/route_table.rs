@@ -1,4 +1,4 @@
-//! Finding the target of a method and path.
+//! The route table: finds the target for a method and path.
 
 use std::{borrow::Cow, cmp::Reverse, collections::BTreeMap, fmt::Write, sync::Arc};
 
@@ -11,7 +11,7 @@ use super::{
     target::{Placeholders, Target},
 };
 
-/// What a route's path can hold only percent-encoded.
+/// The characters that a route's path can contain only percent-encoded.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'/')
     .remove(b'-')
@@ -37,7 +37,7 @@ type Layers = BTreeMap<Reverse<usize>, matchit::Router<usize>>;
 
 #[derive(Default)]
 pub(super) struct Table {
-    /// What the documents describe.
+    /// The routes that the API documents describe.
     pub(super) listings: Vec<super::api_docs::Listing>,
     entries: Vec<Entry>,
     /// Indexes of entries, by method. `None` stands for any.
@@ -52,7 +52,7 @@ struct Entry {
 
 pub(super) enum Lookup<'a> {
     Found(&'a Target, Placeholders),
-    /// The request nearly matches this other path.
+    /// The request almost matches this other path, and is redirected to it.
     Moved(&'a Served, String),
     /// The path has routes for these methods only.
     OtherMethods(&'a Served, String),
@@ -97,12 +97,12 @@ impl Table {
         let index = self.entries.len();
         let names = placeholders.into_iter().map(Arc::from).collect();
         self.entries.push(Entry { shape, names, target });
-        // A wildcard also matches nothing, which is the first of these.
+        // A wildcard also matches an empty rest, which is the first of these patterns.
         let mut patterns = [pattern].into_iter().chain(whole);
         patterns.try_for_each(|one| layer.insert(one, index)).map_err(|error| error.to_string())
     }
 
-    /// Whether a route matches whose own path is written with `start`, and not only matches it.
+    /// Whether the request matches a route whose own path starts with `start`.
     pub(super) fn has_under(&self, start: &str, method: &Method, path: &str) -> bool {
         self.at(method, path).is_some_and(|(entry, _)| entry.shape.starts_with(start))
     }
@@ -155,13 +155,13 @@ impl Table {
             .or_else(|| matching(&decoded).filter(decodes))
     }
 
-    /// A path that `path` nearly is, and whose dialect redirects to it.
+    /// An almost identical path that has a route, if its dialect redirects to it.
     fn near(&self, method: &Method, path: &str) -> Option<(&Entry, String)> {
         let toggle =
             |path: &str| path.strip_suffix('/').map_or_else(|| format!("{path}/"), Into::into);
         let redirects = |entry: &Entry| entry.target.endpoint.routing.redirects;
         let reach = |path: String| {
-            // A browser would take what starts with `//` or `/\` for another host.
+            // A browser would read a location that starts with `//` or `/\` as another host.
             let is_local = !path.starts_with("//") && !path.starts_with("/\\");
             Some((self.find(method, &path).filter(|_| is_local)?.0, path))
         };

@@ -1,4 +1,5 @@
-//! A mount with all that protects it: identity, then rate limits, then the request's schema.
+//! A handler with the checks that run before it: authentication, rate limits, then the request
+//! schema.
 
 use std::sync::Arc;
 
@@ -32,14 +33,14 @@ pub(super) struct Target {
     pub(super) is_whole_api: bool,
     pub(super) meter: Arc<RouteMeter>,
     pub(super) door: Door,
-    /// Absent where no rate limit applies, not even the endpoint's.
+    /// `None` where no rate limit applies, not even the endpoint's.
     pub(super) limits: Option<Rates>,
     pub(super) schema: Option<Arc<Validator>>,
     pub(super) handler: Arc<dyn AnyHandler>,
 }
 
 impl Target {
-    /// `instead` takes the place of the caller whom the endpoint admits.
+    /// `instead` replaces the authenticated caller.
     pub(super) async fn serve(
         &self,
         mut head: Parts,
@@ -83,7 +84,8 @@ impl Target {
         let Some(standing) = visit.standing.clone() else {
             return self.handler.call(visit, Request::from_parts(head, body)).await;
         };
-        // What changes something is left to finish, so that its caller learns the outcome.
+        // A request that changes something is allowed to finish, so that its caller learns the
+        // outcome.
         let is_poll = head.method == Method::GET;
         let handling = self.handler.call(visit, Request::from_parts(head, body));
         let response = tokio::select! {

@@ -1,4 +1,4 @@
-//! TLS on the exposed port, which endpoints with and without it share.
+//! TLS on the exposed port, which TLS and plain-text endpoints share.
 
 use std::{sync::Arc, time::Duration};
 
@@ -22,14 +22,14 @@ use weir_crds::{
 };
 use x509_parser::objects::{oid_registry, oid2abbrev};
 
-/// How long a connection's certificate is not checked again, while its authority stays.
+/// How long a client certificate's verification is cached while its CA is unchanged.
 const RECHECK: Duration = Duration::from_secs(30);
 /// The first byte of a TLS connection, and of no HTTP request.
 pub(super) const HANDSHAKE: u8 = 0x16;
 
 type Failure = Box<dyn std::error::Error>;
 
-/// What new connections are secured with.
+/// The TLS configuration for new connections.
 #[derive(Default)]
 pub(crate) struct Certificates(ArcSwapOption<ServerConfig>);
 
@@ -85,7 +85,7 @@ fn certified(identity: &TlsIdentity) -> Result<CertifiedKey, Failure> {
     Ok(CertifiedKey::from_der(chain.collect::<Result<_, _>>()?, key, &provider)?)
 }
 
-/// Presents the first certificate that has the name asked for, or else the first of all.
+/// Presents the first certificate that matches the SNI name, or else the first of all.
 #[derive(Debug)]
 struct ByName(Vec<Arc<CertifiedKey>>);
 
@@ -100,14 +100,14 @@ impl ResolvesServerCert for ByName {
     }
 }
 
-/// Who vouches for client certificates.
+/// The CAs that client certificates are verified against.
 pub(super) struct Authority {
     verifier: Arc<dyn ClientCertVerifier>,
     digest: blake3::Hash,
 }
 
 impl Authority {
-    /// Gives nothing if `pem` holds no usable certificate.
+    /// Returns `None` if `pem` holds no usable certificate.
     pub(super) fn new(pem: &str) -> Option<Self> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
@@ -117,11 +117,11 @@ impl Authority {
     }
 }
 
-/// What a TLS connection's client has presented.
+/// The client certificate of a TLS connection.
 pub(crate) struct Session {
     chain: Vec<CertificateDer<'static>>,
     subject: Option<Subject>,
-    /// The authority that last vouched for it, and when.
+    /// The CA that last verified it, and when.
     trusted: Mutex<Option<(blake3::Hash, Instant)>>,
 }
 
@@ -130,8 +130,8 @@ impl Session {
         !self.chain.is_empty()
     }
 
-    /// The certificate's subject, if `authority` vouches for it now. The handshake proved only that
-    /// the authority of some endpoint of the port once did.
+    /// The certificate's subject, if `authority` verifies it now. The handshake proved only that
+    /// the CA of some endpoint on the port did at that time.
     pub(super) fn subject(&self, authority: &Authority) -> Option<&Subject> {
         let mut trusted = self.trusted.lock();
         if !trusted.is_some_and(|(by, at)| by == authority.digest && at.elapsed() < RECHECK) {

@@ -1,4 +1,4 @@
-# "6" is not a whole number; take away the quotes
+# "6" is not a whole number; remove the quotes
 apiVersion: weir.dev/v1
 kind: Topic
 metadata:

@@ -131,7 +131,7 @@ async fn a_key_is_a_subscription_and_an_acl_is_in_its_topic() {
     shop.ready("apiendpoints/elsewhere").await;
     for (endpoint, caller, cause) in [
         ("elsewhere", "app", "not served here"),
-        (&router, "stranger", "no caller"),
+        (&router, "stranger", "not a caller"),
         (&router, "app", "only its owner"),
     ] {
         let [endpoint, caller] =

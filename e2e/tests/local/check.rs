@@ -145,7 +145,7 @@ async fn folders_and_lists_are_read_and_other_kinds_passed_over() {
     let printed = project.run("check", &["--strict"]).await.ok();
     assert_eq!(
         printed,
-        "3 resources read, 1 object of other kinds passed over: 0 errors, 0 warnings\n"
+        "3 resources read, 1 object of other kinds ignored: 0 errors, 0 warnings\n"
     );
     project
         .run("check", &["-f", "absent.yaml"])

@@ -57,7 +57,7 @@ async fn a_message_is_the_same_however_it_is_sent() {
     latin1.send(b"POST /v1/topics/orders/messages HTTP/1.1\r\nWeir-Key: \xfc\r\n\r\n").await;
     latin1.response().await.expect(200);
     assert_eq!(dev.api.receive("orders", 1).await[0]["keyBase64"], "/A==");
-    for (coding, cause) in [("gzip", "is not gzip"), ("br", "plain, or as gzip")] {
+    for (coding, cause) in [("gzip", "is not gzip"), ("br", "uncompressed, or as gzip")] {
         let api = dev.api.with_header("content-encoding", coding);
         assert_problem(&api.produce("orders", BODY).await, 400, cause);
     }

@@ -1,4 +1,4 @@
-//! `weir apply`
+//! `weir apply`: provisions the brokers from manifests, once.
 
 use std::{process::ExitCode, sync::Arc};
 

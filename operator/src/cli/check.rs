@@ -1,4 +1,4 @@
-//! `weir check`
+//! `weir check`: validates manifests offline.
 
 use std::process::ExitCode;
 
@@ -14,10 +14,10 @@ use crate::manifest::{Manifests, Severity};
 pub(crate) struct Args {
     #[command(flatten)]
     files: Files,
-    /// Everything that the manifests name must be among them, Secrets too, as for `weir dev`
+    /// Require everything that the manifests refer to, including Secrets, as `weir dev` does
     #[arg(long, conflicts_with = "partial")]
     strict: bool,
-    /// Whatever the manifests name may be declared elsewhere, as for `kubectl apply`
+    /// Allow references to resources that are declared elsewhere, as `kubectl apply` does
     #[arg(long)]
     partial: bool,
 }
@@ -34,7 +34,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let errors = findings.iter().filter(|finding| finding.severity == Severity::Error).count();
     let others = match manifests.passed_over {
         0 => String::new(),
-        others => format!(", {} of other kinds passed over", count(others, "object")),
+        others => format!(", {} of other kinds ignored", count(others, "object")),
     };
     print(&format!(
         "{} read{others}: {}, {}",
@@ -45,7 +45,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     Ok(if errors == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Manifests are judged for a cluster, unless they use what only `weir dev` has.
+/// Manifests are validated for a cluster, unless they use something that only `weir dev` has.
 fn host(resources: &Resources) -> Host {
     let embedded = resources.brokers.values().any(|broker| broker.spec.embedded.is_some());
     let podless = resources.endpoints.values().any(|endpoint| {
@@ -56,8 +56,9 @@ fn host(resources: &Resources) -> Host {
 }
 
 impl Args {
-    /// A cluster waits for what is missing, and Secrets rarely stand beside the resources. But a
-    /// namespace whose Broker is here looks whole, so a name that it lacks is most likely misspelt.
+    /// A cluster waits for missing resources, and Secrets are rarely kept with the manifests. But a
+    /// namespace whose Broker is here is probably complete, so a missing name there is likely a
+    /// typo.
     fn weigh(&self, resources: &Resources, id: &Id, fault: &Fault) -> Severity {
         let whole = || resources.brokers.keys().any(|broker| broker.namespace == id.namespace);
         let misspelt = fault.reason == Reason::NotFound && !self.partial && whole();

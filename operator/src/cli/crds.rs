@@ -1,4 +1,4 @@
-//! `weir crds`
+//! `weir crds`: prints the custom resource definitions.
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use weir_crds::resources::definitions;

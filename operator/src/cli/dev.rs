@@ -1,4 +1,4 @@
-//! `weir dev`
+//! `weir dev`: its flags, and starting it.
 
 use std::net::SocketAddr;
 

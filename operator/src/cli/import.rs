@@ -1,4 +1,4 @@
-//! `weir import`
+//! `weir import`: converts another product's configuration.
 
 use std::path::PathBuf;
 
@@ -12,7 +12,7 @@ use crate::{
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Product {
-    /// Print the resources that match a KrakenD configuration, and name what does not carry over
+    /// Convert a KrakenD configuration to Weir's resources, and list what does not carry over
     Krakend {
         /// The configuration, as JSON or YAML, or - for standard input
         #[arg(value_hint = ValueHint::FilePath)]

@@ -1,4 +1,4 @@
-//! `weir init`
+//! `weir init`: writes a starter manifest.
 
 use std::{
     fs::File,
@@ -16,7 +16,7 @@ pub(crate) struct Args {
     /// The file to write, which must not exist; - prints it
     #[arg(default_value = "weir.yaml", value_hint = ValueHint::FilePath)]
     file: PathBuf,
-    /// The sort of broker to declare
+    /// The type of broker to declare
     #[arg(long, value_enum, ignore_case = true, default_value = "embedded")]
     broker: Starter,
 }

@@ -27,7 +27,7 @@ use crate::{
     manifest::{FileLimits, Sources},
 };
 
-/// How long the process waits at its end for calls to a broker that is away.
+/// How long the process waits at exit for calls to an unreachable broker.
 const LAST_CALLS: Duration = Duration::from_secs(2);
 
 /// Message brokers over plain HTTP, from declared resources.
@@ -40,11 +40,11 @@ pub(crate) enum Command {
     Dev(dev::Args),
     /// Run the controllers, webhooks and configuration server in a cluster
     Operator(Box<cluster::Args>),
-    /// Validate manifests offline, and exit with 1 on a fault
+    /// Validate manifests offline, and exit with 1 on an error
     Check(check::Args),
     /// Show what would change on the brokers, and change nothing
     Plan(plan::Args),
-    /// Make the brokers hold what the manifests ask, once
+    /// Provision the brokers from the manifests, once
     Apply(apply::Args),
     /// Print a configuration for `weir-sidecar --config`, with its broker credentials
     Render(render::Args),
@@ -54,7 +54,7 @@ pub(crate) enum Command {
     Consume(client::consume::Args),
     /// Send dead letters back to the topics that they came from
     Redrive(client::redrive::Args),
-    /// Print the resources that match another product's configuration
+    /// Convert another product's configuration to Weir's resources
     #[command(subcommand)]
     Import(import::Product),
     /// Print the custom resource definitions
@@ -67,7 +67,7 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    /// Runs the command to its end.
+    /// Runs the command to completion.
     pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
         weir_dataplane::runtime::process::init();
         match self {
@@ -119,7 +119,7 @@ impl Files {
 struct Input {
     #[command(flatten)]
     files: Files,
-    /// Where the root key, the record of what Weir made and the embedded log are kept
+    /// The folder for the root key, the record of what Weir created, and the embedded log
     #[arg(long, value_name = "DIR", env = "WEIR_DATA_DIR", default_value = ".weir")]
     #[arg(value_hint = ValueHint::DirPath)]
     data_dir: PathBuf,
@@ -135,7 +135,7 @@ fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<
     result
 }
 
-/// Prints a result. A reader that has seen enough, such as `head`, is no error.
+/// Prints a result. A closed pipe, as with `head`, is not an error.
 fn print(text: &str) -> io::Result<()> {
     match writeln!(io::stdout(), "{text}") {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
@@ -143,7 +143,7 @@ fn print(text: &str) -> io::Result<()> {
     }
 }
 
-/// Prints a fault. If that fails there is nowhere left to say so.
+/// Prints an error. A failure to print it cannot be reported.
 pub(crate) fn complain(text: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "{text}");
 }

@@ -1,4 +1,4 @@
-//! `weir plan`
+//! `weir plan`: shows what `weir apply` would change.
 
 use std::process::ExitCode;
 
@@ -43,7 +43,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let log = match data.filter(DataFolder::has_log) {
         _ if !needs_log(&goals) => None,
         Some(data) => Some(data.open_log()?),
-        // An empty log stands in for one that is not made yet.
+        // An empty log substitutes for one that does not exist yet.
         None => {
             scratch = tempfile::tempdir()?;
             Some(Log::open(scratch.path())?)

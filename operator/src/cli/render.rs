@@ -1,4 +1,4 @@
-//! `weir render`
+//! `weir render`: prints a sidecar configuration.
 
 use anyhow::bail;
 use weir_crds::config::sidecar::Connection;

@@ -39,7 +39,7 @@ pub(super) struct BrokerReport {
 
 #[derive(Serialize)]
 struct Problem {
-    /// Absent when it is the whole broker's.
+    /// `None` if the error concerns the whole broker.
     #[serde(skip_serializing_if = "Option::is_none")]
     resource: Option<Owner>,
     message: String,

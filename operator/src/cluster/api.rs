@@ -16,10 +16,10 @@ pub(super) enum ApiError {
     /// The outcome is unknown.
     #[error("the API server did not answer within {DEADLINE:?}")]
     Timeout,
-    /// It said no, and why.
+    /// The API server rejected the call, for this reason.
     #[error("the API server refused: {0}")]
     Refused(String),
-    /// It was not reached, or its answer made no sense.
+    /// The API server was unreachable, or its response was invalid.
     #[error("the call to the API server failed: {0}")]
     Failed(Box<kube::Error>),
 }

@@ -13,7 +13,7 @@ pub(crate) struct Args {
     /// A name that no other running replica has, such as the pod's
     #[arg(long, env = "WEIR_REPLICA", value_name = "NAME")]
     pub(super) replica: String,
-    /// Serve only these namespaces, in place of all
+    /// Watch only these namespaces instead of all
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pub(super) watch_namespaces: Vec<String>,
     /// The container to inject, as JSON: its image and any resources, securityContext and env
@@ -28,7 +28,7 @@ pub(crate) struct Args {
     /// About how often each broker is compared with the resources when nothing has changed
     #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = period)]
     pub(super) drift_interval: Duration,
-    /// How long a rotated password goes on working after sidecars were given the new one
+    /// How long the old password keeps working after sidecars were given the new one
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = period)]
     pub(super) rotation_grace: Duration,
     /// How long a serving certificate is valid. It is renewed halfway

@@ -1,11 +1,11 @@
-//! Waits that keep replicas, brokers and resources from retrying in step.
+//! Exponential backoff with jitter, so that replicas, brokers and resources do not retry in step.
 
 use std::time::Duration;
 
 const FIRST: Duration = Duration::from_millis(250);
 const LONGEST: Duration = Duration::from_secs(30);
 
-/// Doubling waits, without a limit on their number. Make a new one after a success.
+/// A wait that doubles with each failure, up to a limit. Create a new one after a success.
 #[derive(Debug)]
 pub(super) struct Backoff {
     next: Duration,
@@ -26,7 +26,7 @@ impl Backoff {
     }
 }
 
-/// Between three and five quarters of `period`.
+/// Between 75% and 125% of `period`.
 pub(super) fn jittered(period: Duration) -> Duration {
     period.mul_f64(0.75 + fastrand::f64() / 2.0)
 }

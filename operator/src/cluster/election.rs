@@ -1,8 +1,8 @@
-//! Choosing the one replica that writes, through a Lease.
+//! Leader election through a Lease.
 //!
-//! Every write to the Lease names the version that it replaces, so two replicas never both win. A
-//! leader that cannot renew stops before another may take over. Only the passing of time on each
-//! replica's own clock counts, so clocks need not agree.
+//! Every write to the Lease names the resource version that it replaces, so two replicas never both
+//! win. A leader that cannot renew stops before another may take over. Each replica measures only
+//! elapsed time on its own clock, so clocks need not agree.
 
 use std::time::Duration;
 
@@ -74,7 +74,7 @@ impl Election {
         }
     }
 
-    /// Returns once a term has run out.
+    /// Renews the Lease, and returns once a term ends without a renewal.
     async fn renew(&self, mut term_ends: Instant, sighting: &mut Sighting) {
         loop {
             let attempt = async {

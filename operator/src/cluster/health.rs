@@ -1,4 +1,4 @@
-//! The admin port. Neither `/healthz` nor `/readyz` depends on a broker.
+//! The operator's health probes and metrics. Neither `/healthz` nor `/readyz` depends on a broker.
 
 use std::{
     net::SocketAddr,
@@ -25,7 +25,7 @@ struct Inner {
     outages: Mutex<Vec<Weak<Outage>>>,
 }
 
-/// A watch that does not work. It ends when it is dropped.
+/// Marks a watch as broken until it is dropped.
 pub(super) struct Outage {
     watch: String,
     since: Instant,

@@ -1,7 +1,7 @@
 //! The operator's secrets: the root of all generated passwords, and its certificate authority.
 //!
-//! The first replica to start makes them. No chart owns their Secret, so they outlive upgrades and
-//! `helm uninstall`, as the pods and broker users that depend on them do.
+//! The first replica to start generates them. No chart owns their Secret, so they survive upgrades
+//! and `helm uninstall`, like the pods and broker users that depend on them.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -73,8 +73,8 @@ impl Keys {
         &self.issuer
     }
 
-    /// Puts the Secret back if it is deleted. Fails if it comes to hold other keys, so that the
-    /// process restarts and all replicas agree on them.
+    /// Restores the Secret if it is deleted. Fails if its keys change, so that the process restarts
+    /// and all replicas use the same ones.
     pub(super) async fn guard(
         self: Arc<Self>,
         watcher: Watcher,
@@ -98,7 +98,7 @@ impl Keys {
     }
 }
 
-/// The cryptography that the process has chosen.
+/// The process's TLS crypto provider.
 pub(super) fn crypto() -> anyhow::Result<Arc<CryptoProvider>> {
     CryptoProvider::get_default().cloned().context("no provider of cryptography is installed")
 }
@@ -117,8 +117,8 @@ fn generate() -> anyhow::Result<Data> {
     let mut root = vec![0; ROOT_KEY_BYTES];
     crypto()?.secure_random.fill(&mut root).ok().context("the system gives no random numbers")?;
 
-    // A pod trusts the authority that it was injected with for as long as it runs, so the authority
-    // keeps rcgen's far-off default expiry. The certificates that it signs are short-lived.
+    // A pod trusts the CA that it was injected with for as long as it runs, so the CA keeps rcgen's
+    // distant default expiry. The certificates that it signs are short-lived.
     let mut params = CertificateParams::default();
     params.distinguished_name.push(DnType::CommonName, "Weir operator authority");
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));

@@ -1,4 +1,4 @@
-//! What the four kinds have in common, so that the operator treats them alike.
+//! Traits over the four resource kinds, so that the operator can handle them generically.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -93,12 +93,12 @@ macro_rules! declared {
 
 declared!(Broker in brokers, Topic in topics, Subscription in subscriptions, ApiEndpoint in endpoints);
 
-/// A resource that puts things on brokers, and lists them in its status.
+/// A resource that creates things on brokers, and lists them in its status.
 pub(super) trait Provisioned: Declared {
     fn inventory(&self) -> &[Owned];
     fn inventory_mut(status: &mut Self::Status) -> &mut Vec<Owned>;
 
-    /// Whether its deletion takes what it lists off the brokers.
+    /// Whether deleting it removes those things from the brokers.
     fn cleans_up(&self) -> bool;
 }
 

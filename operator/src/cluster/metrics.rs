@@ -21,7 +21,7 @@ static RESOURCES: Metric<Gauge, 2> = Metric::gauge(
     "Resources, by the condition that is true of them",
 );
 
-/// Keeps the counts of resources in the output for as long as it lives.
+/// Keeps the resource counts exported for as long as it lives.
 #[derive(Default)]
 pub(super) struct Census(Vec<Arc<Gauge>>);
 

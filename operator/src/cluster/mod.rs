@@ -1,7 +1,8 @@
 //! `weir operator`: the controllers, the webhooks and the configuration server.
 //!
-//! Every replica keeps a [`view`] of the cluster and [`serve`]s from it. The one that wins the
-//! [`election`] also [`lead`]s: it alone changes brokers and writes to resources.
+//! Every replica keeps an [`index`] of the cluster, and runs the [`admission`] webhooks and the
+//! [`config_server`]. The winner of the [`election`] is also the [`leader`]: it alone changes
+//! brokers and writes conditions.
 
 mod admission;
 mod api;
@@ -39,7 +40,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let client = Client::try_default().await.context(
         "cannot find a cluster; run this in a pod, or set KUBECONFIG. `weir dev` needs neither",
     )?;
-    // Held here, so that they are shown while they are 0.
+    // Held here, so that they are exported even while they are 0.
     let _shown = [&metrics::LEADER, &metrics::STREAMS].map(|metric| metric.series([]));
     let health = Health::new(args.watch_timeout * 2);
     let election = Election::new(client.clone(), &args.namespace, &args.replica);

@@ -4,11 +4,11 @@
 pub(super) const INJECT_LABEL: &str = "weir.dev/inject";
 /// The label of a gateway's pods, whose value is the name of their ApiEndpoint.
 pub(super) const GATEWAY_LABEL: &str = "weir.dev/gateway";
-/// What the pod annotations that tune the sidecar start with.
+/// The prefix of the pod annotations that configure the sidecar.
 pub(super) const SIDECAR_ANNOTATION_PREFIX: &str = "weir.dev/sidecar-";
-/// The annotation of a Subscription whose every new value rotates the password.
+/// The Subscription annotation that rotates the password each time its value changes.
 pub(super) const ROTATE_ANNOTATION: &str = "weir.dev/rotate";
-/// Held on a resource while its deletion would leave something to do on a broker.
+/// Set on a resource whose deletion requires cleanup on a broker.
 pub(super) const FINALIZER: &str = "weir.dev/cleanup";
 
 /// The injected container.

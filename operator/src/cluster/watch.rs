@@ -1,4 +1,4 @@
-//! Watches that outlast every error.
+//! Kubernetes watches that retry after every error.
 
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
@@ -28,7 +28,7 @@ pub(super) trait Watchable:
 
 impl<K: Resource + Clone + DeserializeOwned + Debug + Send + Sync + 'static> Watchable for K {}
 
-/// News of the watched objects. The first is always a listing.
+/// An update from a watch. The first is always a listing.
 pub(super) enum Update<K> {
     /// These exist, and no others.
     Listed(Vec<K>),
@@ -114,7 +114,7 @@ struct Watch<K> {
     api: Api<K>,
     config: Config,
     events: BoxStream<'static, kube::runtime::watcher::Result<Event<K>>>,
-    /// Present until a listing has succeeded.
+    /// Set until a listing has succeeded.
     outage: Option<Arc<Outage>>,
     opened: Instant,
     backoff: Backoff,
@@ -137,7 +137,7 @@ impl<K: Watchable> Watch<K> {
     async fn try_next(&mut self) -> Result<Update<K>, String> {
         let mut listed = Vec::new();
         loop {
-            // kube limits the silence of a watch, but not that of a listing.
+            // kube has a timeout for a silent watch, but not for a listing.
             let limit = if self.outage.is_some() { PAGE_DEADLINE } else { Duration::MAX };
             let event = tokio::time::timeout(limit, self.events.next()).await;
             let event = event.ok().flatten().ok_or("the API server does not answer")?;
@@ -165,8 +165,8 @@ impl<K: Watchable> Watch<K> {
         }
     }
 
-    /// Starts over with a listing. kube would resume, but a resumed watch of a quiet cluster yields
-    /// nothing, so there would be no telling that it works again.
+    /// Restarts with a listing. kube would resume instead, but a resumed watch of a quiet cluster
+    /// yields nothing, so its recovery could not be detected.
     async fn reopen(&mut self, cause: &str) {
         if self.outage.is_none() && self.opened.elapsed() > self.watcher.timeout {
             self.backoff = Backoff::default();
@@ -180,7 +180,7 @@ impl<K: Watchable> Watch<K> {
     }
 }
 
-/// `object` without the bookkeeping of other tools, which often outweighs the rest.
+/// `object` without the metadata of other tools, which is often larger than the rest.
 pub(super) fn trimmed<K: Resource>(mut object: K) -> K {
     let meta = object.meta_mut();
     meta.managed_fields = None;

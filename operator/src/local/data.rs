@@ -17,7 +17,7 @@ use weir_dataplane::broker::embedded::Log;
 
 use super::{Declared, Ledger, unblock};
 
-/// The version of the folder's layout and of the ledger.
+/// The version of the folder's layout and of the state file.
 const VERSION: u32 = 1;
 
 const FORMAT: &str = "format";
@@ -34,12 +34,12 @@ struct Inner {
     path: PathBuf,
     key: RootKey,
     ledger: Mutex<Arc<Ledger>>,
-    /// Held while the ledger is written. The file's own lock keeps other processes out.
+    /// Held while the state file is written. A file lock keeps other processes out.
     writer: Mutex<Option<File>>,
 }
 
 impl DataFolder {
-    /// Opens the folder for this process alone, and makes it if need be.
+    /// Opens the folder exclusively, and creates it if needed.
     pub(crate) fn lock(path: &Path) -> anyhow::Result<Self> {
         Self::create(path)?;
         let lock = File::create(path.join(LOCK)).with_context(|| cannot("write to", path))?;
@@ -54,8 +54,8 @@ impl DataFolder {
         }
     }
 
-    /// Opens the folder to read, whoever else uses it. It is made if need be, so that passwords
-    /// derived now stay valid.
+    /// Opens the folder read-only, even if another process uses it. It is created if needed, so
+    /// that passwords derived now stay valid.
     pub(crate) fn share(path: &Path) -> anyhow::Result<Self> {
         Self::create(path)?;
         Self::load(path, None)
@@ -79,7 +79,7 @@ impl DataFolder {
                 write_once(path, ".gitignore", "*\n")?;
             }
             write_once(path, KEY, &(BASE64_STANDARD.encode(secret) + "\n"))?;
-            // Last, since it marks the folder as whole.
+            // Written last, because it marks the folder as complete.
             write_once(path, FORMAT, &format!("{VERSION}\n"))
         };
         create().with_context(|| cannot("make", path))
@@ -103,7 +103,7 @@ impl DataFolder {
         &self.0.key
     }
 
-    /// Whether the embedded log has been made.
+    /// Whether the embedded log exists.
     pub(crate) fn has_log(&self) -> bool {
         self.0.path.join(LOG).exists()
     }
@@ -113,12 +113,12 @@ impl DataFolder {
         Ok(Log::open(self.0.path.join(LOG))?)
     }
 
-    /// The ledger as it was last stored.
+    /// The state as it was last stored.
     pub(crate) fn ledger(&self) -> Arc<Ledger> {
         Arc::clone(&self.0.ledger.lock())
     }
 
-    /// Stores the deletion policies of `declared`, and gives what each broker should hold.
+    /// Stores the deletion policies of `declared`, and returns each broker's desired state.
     pub(crate) async fn declare(
         &self,
         declared: &Arc<Declared>,
@@ -127,7 +127,7 @@ impl DataFolder {
         self.update(move |ledger| ledger.declare(&declared)).await
     }
 
-    /// Changes the ledger. The change is on disk when this returns, or has not happened.
+    /// Changes the state atomically. The change is on disk when this returns successfully.
     pub(super) async fn update<T: Send + 'static>(
         &self,
         change: impl FnOnce(&mut Ledger) -> T + Send + 'static,
@@ -172,7 +172,7 @@ fn read(file: &Path) -> anyhow::Result<Option<String>> {
     }
 }
 
-/// A file on disk that only its owner can read, and that has no name to be found by yet.
+/// A temporary file that only its owner can read, and that is not yet under its final name.
 fn draft(folder: &Path, text: &str) -> io::Result<NamedTempFile> {
     let mut draft = NamedTempFile::new_in(folder)?;
     draft.write_all(text.as_bytes())?;

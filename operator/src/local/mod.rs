@@ -1,4 +1,5 @@
-//! Weir without a cluster: manifest files stand in for the API server, and a folder for status.
+//! Weir without a cluster: manifest files replace the API server, and a data folder replaces
+//! status.
 
 mod data;
 pub(crate) mod dev;
@@ -33,7 +34,7 @@ use crate::{
     provision::{BrokerError, Failure, Goal, Inventory, Outcome, Owner, Provisioner},
 };
 
-/// Manifests that have no fault, and what they mean.
+/// Valid manifests and their resolution.
 pub(crate) struct Declared {
     manifests: Arc<Manifests>,
     key: RootKey,
@@ -41,7 +42,7 @@ pub(crate) struct Declared {
     workload: Workload,
     /// The resources to leave alone.
     paused: BTreeSet<Owner>,
-    /// Those of the manifests, and those that stand for callers' keys.
+    /// The Subscriptions in the manifests, and those that represent callers' API keys.
     subscriptions: BTreeMap<Id, Arc<Subscription>>,
 }
 
@@ -57,8 +58,8 @@ impl fmt::Display for Refused {
 }
 
 impl Declared {
-    /// Reads `sources`, which must be whole: with no cluster, nothing that they lack can come
-    /// later. It blocks.
+    /// Reads `sources`, which must be complete: without a cluster, nothing can be added later. It
+    /// blocks.
     pub(crate) fn load(
         sources: &Sources,
         key: &RootKey,
@@ -95,7 +96,7 @@ impl Declared {
         Ok(Self { manifests: manifests.into(), key, resolution, workload, paused, subscriptions })
     }
 
-    /// The same, with the topics, keys and consumers that callers have made.
+    /// These manifests, plus the topics, keys and named consumers that callers created.
     pub(crate) fn with_callers_work(&self, ledger: &Ledger) -> Self {
         let mut resources = self.manifests.resources.clone();
         for Made { topics, keys, .. } in ledger.made() {
@@ -195,7 +196,7 @@ pub(crate) async fn connect(
     }
 }
 
-/// Brings one broker to `desired`, and keeps the record of it in `data`.
+/// Provisions one broker to `desired`, and records its inventory in `data`.
 pub(crate) async fn converge(
     provisioner: &Provisioner,
     desired: &desired::Broker,

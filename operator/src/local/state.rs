@@ -1,7 +1,7 @@
-//! What a cluster keeps in status and finalizers, for manifests that have neither.
+//! The state that `weir dev` and `weir apply` store in place of a cluster's status and finalizers.
 //!
-//! In a cluster, deleting a Topic is an event. Here it shows only as a Topic that was declared and
-//! no longer is, so the ledger remembers which ones had `deletionPolicy: Delete`.
+//! In a cluster, deleting a Topic is an event. Here the Topic just disappears from the manifests,
+//! so the state records which Topics had `deletionPolicy: Delete`.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,7 +23,7 @@ pub(crate) struct Ledger {
     brokers: BTreeMap<String, Record>,
     /// The consumers that callers have named, for each Subscription.
     clients: BTreeMap<String, Vec<NamedClient>>,
-    /// What callers have made over REST, for each ApiEndpoint. It outlasts the endpoint.
+    /// The resources created over REST, for each ApiEndpoint. They outlive the endpoint.
     #[serde(default)]
     made: BTreeMap<String, Made>,
 }
@@ -33,7 +33,7 @@ pub(crate) struct Ledger {
 struct Record {
     /// Where the Broker pointed when `deletable` was declared.
     addresses: BTreeSet<String>,
-    /// The topics that go with their resource, by their name on the broker.
+    /// The topics that are deleted with their resource, by their name on the broker.
     deletable: BTreeMap<String, Id>,
     inventory: Vec<(Owner, BTreeSet<Owned>)>,
 }
@@ -65,8 +65,8 @@ impl Ledger {
         !self.clients.is_empty()
     }
 
-    /// Does for every Subscription what `Subscription::expire_clients` says, and tells whether that
-    /// changed anything.
+    /// Runs `Subscription::expire_clients` for every Subscription, and returns whether anything
+    /// changed.
     pub(super) fn expire_clients(&mut self, declared: &Declared, provisioned: bool) -> bool {
         let before = self.clients.clone();
         self.clients.retain(|id, clients| {
@@ -82,12 +82,13 @@ impl Ledger {
             inventory.into_iter().collect();
     }
 
-    /// Notes the deletion policies that are declared now, and gives what each broker should hold.
-    /// A Topic that is no longer declared is among them, as one that is being deleted.
+    /// Records the current deletion policies, and returns each broker's desired state. A Topic that
+    /// is no longer declared is included, marked as being deleted.
     pub(crate) fn declare(&mut self, declared: &Declared) -> Vec<desired::Broker> {
         let brokers = declared.resolution.brokers().values();
         let topics: Vec<_> = brokers.clone().flat_map(|broker| &broker.topics).collect();
-        // One that was made over REST may be out of effect, and has not been deleted for that.
+        // A Topic that was created over REST may be invalid for now, which does not mean that it
+        // was deleted.
         let made = self.made().flat_map(|made| &made.topics).map(Id::of);
         let ids: BTreeSet<_> = topics.iter().map(|(id, _)| (*id).clone()).chain(made).collect();
         let names: BTreeSet<_> = topics.iter().map(|(_, topic)| &topic.name).collect();
@@ -129,7 +130,7 @@ impl Record {
     }
 }
 
-/// A Topic that is no longer declared. Only one that goes with its data needs its name.
+/// A Topic that is no longer declared. Its name is needed only if its data is deleted.
 fn removed_topic(doomed: Option<String>) -> desired::Topic {
     desired::Topic {
         deletion_policy: if doomed.is_some() {

@@ -18,7 +18,7 @@ impl fmt::Display for Place {
     }
 }
 
-/// Whether a [`Finding`] refuses the manifests.
+/// Whether a [`Finding`] makes the manifests invalid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Severity {
     Error,

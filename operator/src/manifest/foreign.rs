@@ -1,4 +1,4 @@
-//! Another product's configuration file, read with the same care as a manifest.
+//! Reads another product's configuration file, with the same limits as a manifest.
 
 use std::path::Path;
 

@@ -30,12 +30,12 @@ const KINDS: [(&str, MakeSchema); 6] = [
     }),
 ];
 
-/// The schemas of the kinds met so far. To make one takes longer than to check a usual folder.
+/// The schemas of the kinds seen so far. Building one takes longer than checking a typical folder.
 #[derive(Default)]
 pub(super) struct Kinds(BTreeMap<&'static str, Schema>);
 
 impl Kinds {
-    /// The kind of `document` and its schema, or nothing if it is somebody else's.
+    /// The kind of `document` and its schema, or `None` if Weir does not read that kind.
     pub(super) fn of<'a>(
         &mut self,
         document: &'a Node,
@@ -56,7 +56,7 @@ impl Kinds {
             KINDS.into_iter().map(|(kind, _)| kind).filter(|kind| !is_core(kind)).collect();
         let hint = did_you_mean(version, [API_VERSION]);
         match version {
-            // An encrypted Secret is no Secret until its tool has run.
+            // An encrypted Secret is unusable until its tool has decrypted it.
             "v1" if is_core(kind) && document.get("sops").is_none() => {}
             API_VERSION if own.contains(&kind) => {}
             API_VERSION => {

@@ -1,4 +1,4 @@
-//! From documents to resources.
+//! Turns YAML documents into resources.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -112,7 +112,8 @@ impl Loader {
                 format!("it is declared already at {}; keep one", first.place("metadata.name"));
             faults.push(Fault::new(Reason::Conflict, "metadata.name", message));
         } else if name.is_some() {
-            // One with faults is read too if it can be, so that its other faults show in this run.
+            // An invalid resource is still loaded if possible, so that its other faults are
+            // reported in this run.
             match add(&mut self.manifests.resources, kind, &key.1, object) {
                 Ok(()) => origin.readable = true,
                 Err(fault) if faults.is_empty() => faults.push(fault),
@@ -128,7 +129,7 @@ impl Loader {
 }
 
 fn add(resources: &mut Resources, kind: &str, id: &Id, mut object: Value) -> Result<(), Fault> {
-    // What a cluster added, such as a uid or a time of deletion, says nothing about this host.
+    // Metadata that a cluster added, such as a uid or a deletion time, does not apply here.
     if let Some(metadata) = object["metadata"].as_object_mut() {
         metadata.retain(|key, _| ["name", "labels", "annotations"].contains(&key.as_str()));
         metadata.insert("namespace".to_owned(), id.namespace.clone().into());

@@ -28,9 +28,9 @@ pub(crate) use self::{
 pub(crate) struct Manifests {
     /// All that could be read. Act on them only if [`Manifests::findings`] has no error.
     pub(crate) resources: Resources,
-    /// How many objects of other kinds were passed over.
+    /// How many objects of other kinds were ignored.
     pub(crate) passed_over: usize,
-    /// The faults of the text and against the schemas.
+    /// Syntax errors and schema violations.
     findings: Vec<Finding>,
     /// By kind and id.
     origins: BTreeMap<(String, Id), Origin>,
@@ -58,8 +58,8 @@ impl Manifests {
         self.origins.is_empty() && self.passed_over == 0 && self.findings.is_empty()
     }
 
-    /// Every fault, in the order of the files, less those that only follow from another. `weigh`
-    /// is asked about the faults of `resolution`; all others are errors.
+    /// Every fault, in file order, except those that only follow from another. `weigh` gives the
+    /// severity of the faults of `resolution`; all others are errors.
     pub(crate) fn findings(
         &self,
         resolution: &Resolution,

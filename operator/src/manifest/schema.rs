@@ -1,4 +1,4 @@
-//! Judges a manifest by a CRD's schema, as the API server does when `kubectl` creates it.
+//! Validates a manifest against a CRD's schema, as the API server does when `kubectl` creates it.
 //!
 //! A JSON Schema library would not do: the API server also refuses fields that the schema does not
 //! name, and has keywords of its own.
@@ -114,7 +114,7 @@ impl Walk<'_> {
             }
         }
         for key in schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str) {
-            // One that is only misspelt has been reported.
+            // A misspelt field has already been reported.
             if !fields.contains_key(key) && !hints.contains(&format!("{key:?}")) {
                 let about = schema["properties"][key]["description"].as_str().unwrap_or_default();
                 let message = format!("this field is required. {}", first_sentence(about));
@@ -175,7 +175,7 @@ fn wrong_type(schema: &Value, value: &Value) -> Option<String> {
         _ if fits => return None,
         Value::Bool(_) | Value::Number(_) if wanted.ends_with("text") => "; put it in quotes",
         Value::String(text) if schema["type"] == "integer" && text.parse::<i64>().is_ok() => {
-            "; take away the quotes"
+            "; remove the quotes"
         }
         _ if schema["type"] == "array" => "; put it in [brackets]",
         _ => "",
@@ -235,7 +235,7 @@ mod tests {
         assert!(!walk.faults[0].message.contains("hush"));
     }
 
-    /// A keyword that the walk passed over would have `weir check` accept what a cluster refuses.
+    /// A keyword that this validator ignored would make `weir check` accept what a cluster rejects.
     #[test]
     fn the_crds_use_only_keywords_that_are_checked() {
         const CHECKED: &str = "additionalProperties default description enum items maxItems \

@@ -1,4 +1,4 @@
-//! Finds manifest files, and turns their bytes into text. All of it blocks.
+//! Finds manifest files and decodes them as text. All of it blocks.
 
 use std::{
     collections::BTreeSet,
@@ -15,13 +15,13 @@ use super::{Finding, Place};
 
 const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 
-/// The flags that bound what one file can make a command hold.
+/// The flags that limit the memory that one file can use.
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct FileLimits {
     /// The largest file that is read
     #[arg(long, env = "WEIR_MAX_MANIFEST_SIZE", value_name = "SIZE", default_value = "32Mi")]
     max_manifest_size: Size,
-    /// The most keys and values that the aliases of one YAML document may stand for
+    /// The most keys and values that the aliases of one YAML document may expand to
     #[arg(long, env = "WEIR_MAX_ALIAS_VALUES", value_name = "COUNT", default_value = "200000")]
     pub(super) max_alias_values: usize,
 }
@@ -43,7 +43,7 @@ pub(super) struct File {
     pub(super) found: bool,
 }
 
-/// Differs whenever a file has appeared, gone or been written.
+/// Changes whenever a file is added, removed or written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Stamp(Vec<(PathBuf, Option<Version>)>);
 
@@ -102,7 +102,7 @@ impl Sources {
 /// Adds `path`, or the manifests below it in the order of their names. What cannot be listed is
 /// added as it is, so that reading it reports why.
 fn collect(path: &Path, files: &mut Vec<PathBuf>, seen: &mut BTreeSet<PathBuf>) {
-    // Links may lead to one file twice, or round in a circle.
+    // Symbolic links may lead to one file twice, or form a cycle.
     if path.canonicalize().is_ok_and(|real| !seen.insert(real)) {
         return;
     }

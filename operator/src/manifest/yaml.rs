@@ -28,7 +28,7 @@ pub(super) struct SyntaxError {
     pub(super) message: String,
 }
 
-/// The documents of `text` that are not empty. One that does not parse hides none of the others.
+/// The non-empty documents of `text`. A syntax error in one does not hide the others.
 pub(super) fn documents(text: &str, max_alias_values: usize) -> Vec<Result<Node, SyntaxError>> {
     let mut documents = Vec::new();
     for (lines_before, part) in split(text) {
@@ -138,7 +138,7 @@ impl Node {
         below.map_or(self.line, |(node, rest)| node.line_of(rest.strip_prefix('.').unwrap_or(rest)))
     }
 
-    /// The value without its null fields, which the API server takes for absent.
+    /// The value without its null fields, which the API server treats as absent.
     pub(super) fn to_json(&self) -> Value {
         match &self.content {
             Content::Scalar(value) => value.clone(),

@@ -1,4 +1,4 @@
-//! Planning and applying until the broker is seen to hold the goal.
+//! Plans and applies until the broker matches its desired state.
 
 use std::time::Duration;
 
@@ -7,16 +7,16 @@ use weir_dataplane::runtime::telemetry::traces;
 
 use super::{BrokerError, Change, Failure, Failures, Goal, Inventory, Provisioner};
 
-/// The waits before each look at the broker after the first. Kafka's nodes learn of a write a
-/// moment after its controller has confirmed it.
+/// The waits before each further read of the broker. Kafka's nodes learn of a write shortly after
+/// the controller confirms it.
 const PAUSES_MS: [u64; 8] = [10, 50, 100, 250, 500, 1000, 2000, 4000];
 
-/// How far [`Provisioner::converge`] came.
+/// The result of [`Provisioner::converge`].
 #[derive(Debug, Default)]
 pub(crate) struct Outcome {
     /// The changes made, each once.
     pub(crate) changes: Vec<Change>,
-    /// The resources that are not seen on the broker as their specs ask. All others are.
+    /// The resources that do not match their specs on the broker. All others do.
     pub(crate) failures: Failures,
 }
 

@@ -1,4 +1,4 @@
-//! The ways in which provisioning fails: for a whole broker, or for one resource.
+//! Provisioning errors: for a whole broker, or for one resource.
 
 use std::collections::BTreeMap;
 
@@ -10,10 +10,10 @@ use super::Owner;
 /// Why a broker cannot be read at all. Each is worth retrying, and its text names the remedy.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum BrokerError {
-    /// It does not answer.
+    /// The broker does not respond.
     #[error("the broker is unreachable: {0}")]
     Unreachable(String),
-    /// It refuses the login.
+    /// The broker rejects the login.
     #[error("authentication failed: {0}")]
     Authentication(String),
     /// A certificate is unusable, or one side does not trust the other's.
@@ -42,13 +42,13 @@ impl From<NetError> for BrokerError {
     }
 }
 
-/// Why one resource is not as its spec asks. The others on the broker are not held up.
+/// Why one resource could not be provisioned. The others on the broker are not affected.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Failure {
     /// The spec asks for the impossible, such as fewer partitions. Only a change of it helps.
     #[error(transparent)]
     Stalled(Fault),
-    /// The broker refused or failed a call, and may not the next time.
+    /// The broker rejected or failed a call, and a retry may succeed.
     #[error("{0}")]
     Retry(String),
 }

@@ -1,4 +1,4 @@
-//! The record of what Weir has put on brokers.
+//! The inventory: the record of what Weir has created on brokers.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -32,7 +32,7 @@ impl fmt::Display for Owner {
     }
 }
 
-/// What Weir made or set for each resource. One that is not listed owns nothing.
+/// What Weir created or set for each resource. A resource that is not listed owns nothing.
 ///
 /// A Subscription may use several brokers, while a plan returns the entries of one. To record a
 /// plan, replace only the entries whose `broker` is that one.
@@ -73,7 +73,8 @@ const KINDS: [&str; 10] = [
     QUEUE_SETTING,
 ];
 
-/// Refuses `entries` if a newer Weir wrote any. A plan would drop those, and so lose track of them.
+/// Rejects `entries` if a newer Weir wrote any of them. A plan would drop those, and so lose track
+/// of them.
 pub(super) fn check_format(entries: &BTreeSet<Owned>) -> Result<(), Fault> {
     let unknown = entries.iter().find(|entry| !KINDS.contains(&entry.kind.as_str()));
     let Some(Owned { kind, .. }) = unknown else { return Ok(()) };
@@ -81,8 +82,8 @@ pub(super) fn check_format(entries: &BTreeSet<Owned>) -> Result<(), Fault> {
     Err(Fault::new(Reason::Unsupported, "status.inventory", message))
 }
 
-/// Tells that a password has changed, since brokers do not give it back. It reveals nothing: the
-/// passwords are 256 random bits.
+/// Detects a changed password, since brokers do not return passwords. It reveals nothing, because
+/// the passwords are 256 random bits.
 pub(super) fn fingerprint(login: &Login) -> String {
     blake3::hash(login.password.expose().as_bytes()).to_hex()[..12].to_owned()
 }

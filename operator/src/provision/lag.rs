@@ -1,5 +1,5 @@
-//! Measures how far consumers are behind. It is asked of the broker and not of the sidecars, since
-//! a consumer that has stopped is the one that matters.
+//! Measures consumer lag. It asks the broker rather than the sidecars, because a stopped consumer
+//! is the one that matters.
 
 use std::{sync::Arc, time::Duration};
 
@@ -31,7 +31,7 @@ pub(crate) struct LagWatch {
 }
 
 impl Provisioner {
-    /// Itself, and a watch on its broker that follows no consumer yet.
+    /// Returns this provisioner, and a lag watch on its broker that follows no consumer yet.
     pub(crate) fn watched(self) -> (Self, LagWatch) {
         let (entries, followed) = watch::channel(Entries::default());
         let task = AbortOnDropHandle::new(tokio::spawn(run(self.clone(), followed)));

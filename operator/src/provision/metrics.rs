@@ -21,13 +21,13 @@ static DURATION: Metric<Histogram, 1> =
 static UP: Metric<Gauge, 1> =
     Metric::gauge("broker_up", ["broker"], "1 if the last pass could read the broker");
 
-/// Its series are shown until it is dropped.
+/// Its series are exported until it is dropped.
 pub(crate) struct Meter {
     broker: String,
     /// All resources were provisioned, some were not, or the broker could not be read.
     results: [Arc<Counter>; 3],
     duration: Arc<Histogram>,
-    /// Absent until a pass has ended.
+    /// `None` until a pass has ended.
     up: Option<Arc<Gauge>>,
 }
 

@@ -1,8 +1,9 @@
-//! Makes a broker hold what the resources ask of it.
+//! Provisioners: they bring a broker to the state that the resources describe.
 //!
 //! A [`Provisioner`] has two steps. [`Provisioner::plan`] reads the broker and lists the
-//! differences, and [`Plan::apply`] removes them. Ready means seen on the broker, so a caller plans
-//! again until nothing is left; [`Provisioner::converge`] is that loop.
+//! differences, and [`Plan::apply`] makes the changes. A resource is ready only once it is read
+//! back from the broker, so a caller plans again until nothing is left; [`Provisioner::converge`]
+//! is that loop.
 //!
 //! Weir removes only what an [`Inventory`] lists, and the absence of a resource is never a reason to
 //! delete data:
@@ -53,12 +54,12 @@ pub(crate) use self::{
 };
 use self::{kafka::Kafka, mqtt::Mqtt, plan::Draft, rabbitmq::RabbitMq, solace::Solace};
 
-/// What one broker should hold, and what Weir is known to have put there.
+/// One broker's desired state, and what Weir is known to have created there.
 #[derive(Clone, Copy)]
 pub(crate) struct Goal<'a> {
-    /// What the resources ask of the broker.
+    /// The desired state.
     pub(crate) desired: &'a desired::Broker,
-    /// What was last recorded. Entries of other brokers are passed over, and never returned.
+    /// The last recorded inventory. Entries of other brokers are ignored, and never returned.
     pub(crate) recorded: &'a Inventory,
     /// Resources to leave alone: they get no change and no failure.
     pub(crate) paused: &'a BTreeSet<Owner>,
@@ -97,7 +98,7 @@ impl Provisioner {
     }
 }
 
-/// What differs from broker to broker.
+/// The broker-specific part of a provisioner.
 trait Driver: Send + Sync + 'static {
     /// One write to the broker.
     type Action: Send + Sync + 'static;
@@ -113,13 +114,13 @@ trait Driver: Send + Sync + 'static {
         None
     }
 
-    /// How many messages wait for each of `consumers`, as far as the broker tells.
+    /// The lag of each of `consumers`, where the broker reports it.
     fn lags(&self, _consumers: &[&Consumer]) -> impl Future<Output = Vec<Option<i64>>> + Send {
         std::future::ready(Vec::new())
     }
 
-    /// Carries out `actions` in as few calls as it can, and gives one result for each, in order.
-    /// An action whose effect is there already succeeds.
+    /// Applies `actions` in as few calls as possible, and returns one result for each, in order. An
+    /// action whose effect already exists succeeds.
     fn apply(
         &self,
         actions: Vec<Self::Action>,

@@ -1,4 +1,4 @@
-//! The differences between a broker and its goal.
+//! A plan: the changes that would bring a broker to its desired state.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -15,20 +15,21 @@ use super::{
     inventory::{TOPIC, check_format},
 };
 
-/// What applying would change. A resource with no change and no failure is seen on the broker.
+/// What applying would change. A resource with no change and no failure matches the broker.
 pub(crate) struct Plan {
     /// The changes. A resource that has a failure has none.
     pub(crate) changes: Vec<Change>,
     /// The resources that cannot be brought to their spec now.
     pub(crate) failures: Failures,
     /// What to record **before** applying, so that a crash midway loses track of nothing: all that
-    /// is about to be made, and all that is not yet seen to be gone. With no changes it is final.
+    /// is about to be created, and all that is not yet confirmed deleted. With no changes it is
+    /// final.
     pub(crate) inventory: Inventory,
     receipts: Vec<Option<Owned>>,
     run: Run,
 }
 
-/// Carries out a plan's actions, and gives one result for each change.
+/// Carries out a plan's actions, and returns one result for each change.
 type Run = Box<dyn FnOnce() -> BoxFuture<'static, Vec<Result<(), Failure>>> + Send + Sync>;
 
 /// One difference, for people to read.
@@ -46,7 +47,7 @@ pub(crate) struct Change {
     pub(crate) destructive: bool,
 }
 
-/// The sort of a [`Change`].
+/// The kind of a [`Change`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub(crate) enum Verb {
     Create,
@@ -54,7 +55,7 @@ pub(crate) enum Verb {
     Delete,
 }
 
-/// What became of a [`Plan`].
+/// The result of applying a [`Plan`].
 pub(crate) struct Applied {
     /// The changes that the broker accepted.
     pub(crate) changes: Vec<Change>,
@@ -97,7 +98,8 @@ pub(super) struct Step<A> {
     pub(super) receipt: Option<Owned>,
 }
 
-/// A plan in the making. It holds the rules that are the same on every broker, and does no I/O.
+/// A plan under construction. It holds the rules that are the same on every broker, and does no
+/// I/O.
 pub(super) struct Draft<'a, A> {
     goal: Goal<'a>,
     broker: String,
@@ -148,7 +150,7 @@ impl<'a, A> Draft<'a, A> {
         self.active_topics().filter(|(_, topic)| !topic.deleting).collect()
     }
 
-    /// The topics that must go, with their data.
+    /// The topics to delete, with their data.
     pub(super) fn doomed_topics(&self) -> Vec<(Owner, &'a desired::Topic)> {
         self.active_topics()
             .filter(|(_, topic)| topic.deleting && topic.deletion_policy == DeletionPolicy::Delete)
@@ -220,15 +222,16 @@ impl<'a, A> Draft<'a, A> {
         self.steps.push_mut(Step { change, action, receipt: None })
     }
 
-    /// Deletes one of the [`Draft::doomed_topics`], which stays listed until it is seen to be gone.
+    /// Deletes one of the [`Draft::doomed_topics`]. It stays in the inventory until it is confirmed
+    /// gone.
     pub(super) fn delete_topic(&mut self, owner: &Owner, topic: &desired::Topic, action: A) {
         self.own(owner, TOPIC, &topic.name, "");
         let summary = format!("delete topic {} with all its messages", topic.name);
         self.step(owner, Verb::Delete, summary, action).change.destructive = true;
     }
 
-    /// Refuses a guest the `kind` called `name`, which exists and bears no mark of Weir's, unless
-    /// it is recorded for `owner`.
+    /// Stops a Subscription of another namespace from adopting the existing `kind` called `name`,
+    /// which Weir has not marked, unless it is recorded for `owner`.
     pub(super) fn check_adoption(
         &self,
         owner: &Owner,

@@ -60,14 +60,14 @@ impl Rest {
         let builder = if base.starts_with("https:") {
             builder.tls_backend_preconfigured(tls_config(&entrance.tls).await?)
         } else {
-            // So that the system's authorities are not read in vain.
+            // Avoids loading the system's CA certificates when they are not needed.
             builder.tls_certs_only([])
         };
         let client = builder.build().map_err(|error| NetError::of(&base, &error))?;
         Ok(Self { client, base, login: entrance.login.clone() })
     }
 
-    /// Gives the status and the body, which is null unless it is JSON.
+    /// Returns the status and the body, which is null unless it is JSON.
     pub(super) async fn send(&self, call: &Call) -> Result<(StatusCode, Value), BrokerError> {
         let failed = |error: reqwest::Error| NetError::of(&self.base, &error.without_url());
         let mut request = self.client.request(call.method.clone(), self.base.clone() + &call.path);

@@ -85,7 +85,8 @@ async fn in_registry(subject: String, wanted: &Registration) -> Result<Option<Re
     Ok(Some(Box::new(move || register().boxed())))
 }
 
-/// The log asks what a registry does by default: that the new schema reads what the last one wrote.
+/// The embedded log applies a registry's default rule: the new schema must read what the previous
+/// one wrote.
 async fn in_log(
     log: &Log,
     subject: String,

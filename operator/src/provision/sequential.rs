@@ -1,4 +1,4 @@
-//! For brokers that take one write at a time: RabbitMQ, MQTT and Solace.
+//! Shared helpers for brokers that are provisioned one write at a time: RabbitMQ, MQTT and Solace.
 
 use std::collections::BTreeSet;
 
@@ -24,10 +24,10 @@ pub(super) struct Write<A> {
 /// Why a call did not succeed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum Setback {
-    /// No call will, for now.
+    /// The broker is unusable for now, so every call would fail.
     #[error(transparent)]
     Broker(#[from] BrokerError),
-    /// The broker said no to this one.
+    /// The broker rejected this call.
     #[error("{0}")]
     Refused(String),
 }
@@ -89,7 +89,7 @@ impl<'a, A> Draft<'a, Write<A>> {
         let clients = &self.desired().clients;
         let is_in = |client: &desired::Client, name| client.queues().any(|q| q.group == name);
         let recorded = self.recorded(owner, QUEUE).map(|entry| entry.name.as_str());
-        // The owner first, which spares nearly every queue the search through all the others.
+        // The owner is checked first, which avoids searching the others for nearly every queue.
         let candidates = || clients.get(&owner.id).into_iter().chain(clients.values());
         recorded.filter(|name| !candidates().any(|client| is_in(client, *name))).collect()
     }

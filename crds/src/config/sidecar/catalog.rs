@@ -1,4 +1,4 @@
-//! What an endpoint tells its callers about topics and keys.
+//! The topics and API keys that an endpoint lists to its callers.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,12 +13,11 @@ use crate::{
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Catalog {
-    /// The topics that its callers have made, and those that any of them has a grant for.
+    /// The topics that callers created over REST, and those that any caller has a grant for.
     pub topics: Vec<ListedTopic>,
-    /// The keys that its callers have made, by the names of their Subscriptions.
+    /// The API keys that callers created, by the name of their Subscription.
     pub keys: BTreeMap<String, KeyOrigin>,
-    /// The callers whose grants and named consumers, as this configuration has them, have not been
-    /// seen on the brokers yet.
+    /// The callers whose grants and named consumers in this configuration are not yet provisioned.
     pub pending: BTreeSet<Id>,
 }
 
@@ -32,20 +31,20 @@ pub struct ListedTopic {
     pub topic_name: String,
     /// How long it keeps a message, if its spec says.
     pub retention: Option<Span>,
-    /// Present if this endpoint's callers made it.
+    /// Set if the topic was created through this endpoint.
     pub origin: Option<TopicOrigin>,
-    /// Whether it has been seen on its broker.
+    /// Whether it exists on its broker.
     pub is_ready: bool,
 }
 
 impl Catalog {
-    /// The topic that the endpoint's callers made as `name`.
+    /// The topic that was created through this endpoint as `name`.
     pub fn made(&self, name: &str) -> Option<(&ListedTopic, &TopicOrigin)> {
         let mut made = self.topics.iter().filter_map(|topic| Some((topic, topic.origin.as_ref()?)));
         made.find(|(_, origin)| origin.name == name)
     }
 
-    /// The name of the Subscription that stands for the key `key_id`, and the key.
+    /// The API key `key_id`, with the name of its Subscription.
     pub fn key(&self, key_id: &str) -> Option<(&String, &KeyOrigin)> {
         self.keys.iter().find(|(_, key)| key.key_id == key_id)
     }

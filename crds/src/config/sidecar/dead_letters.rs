@@ -1,4 +1,4 @@
-//! What the reader of a dead-letter topic knows of the entries that write to it.
+//! The `consume` entries that write to a dead-letter topic, which a redrive needs to know.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,9 +11,9 @@ use crate::{BrokerType, Id};
 pub struct DeadLetterOrigin {
     /// Its Subscription.
     pub subscription: Id,
-    /// What it reads.
+    /// The topics that it reads.
     pub source: Destination,
-    /// What it says for its sort of broker.
+    /// Its broker-specific settings.
     #[serde(default)]
     pub settings: ConsumeSettings,
 }
@@ -46,7 +46,8 @@ impl DeadLetterOrigin {
     }
 }
 
-/// Whether an MQTT filter or a Solace subscription takes `topic`. No spec can mix their wildcards.
+/// Whether an MQTT filter or a Solace subscription matches `topic`. A spec cannot mix their
+/// wildcards.
 fn topic_matches(filter: &str, topic: &str) -> bool {
     let mut levels = topic.split('/');
     for part in filter.split('/') {

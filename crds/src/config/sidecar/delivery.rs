@@ -1,4 +1,4 @@
-//! The settings of schemas, pushing and fan-out.
+//! The sidecar configuration for schemas, push delivery and named consumers.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -21,18 +21,18 @@ pub struct Schemas {
     pub key: Option<Schema>,
     /// The schema of bodies.
     pub value: Option<Schema>,
-    /// Where Avro schemas have their ids; in the embedded log if absent.
+    /// The registry that holds the ids of Avro schemas. `None` means the embedded log.
     pub registry: Option<Registry>,
 }
 
 /// How to reach a schema registry.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Registry {
-    /// Where it is.
+    /// The address.
     pub url: String,
     /// For Basic authentication.
     pub login: Option<Login>,
-    /// The authorities to trust, in PEM; the system's if absent.
+    /// The CA certificates to trust, in PEM. `None` means the system's.
     pub ca: Option<String>,
 }
 
@@ -40,7 +40,7 @@ pub struct Registry {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Push {
-    /// Where.
+    /// The URL to post to.
     pub url: String,
     /// How many requests are open at once.
     pub concurrency: usize,
@@ -54,12 +54,12 @@ pub struct Push {
     pub headers: BTreeMap<String, Sensitive>,
     /// The mode to convert each message to, if any.
     pub cloud_events: Option<CloudEventsMode>,
-    /// In whose manners.
+    /// The product whose webhook format is used.
     #[serde(default)]
     pub dialect: PushDialect,
     /// Where bearer tokens come from, if any are sent.
     pub oauth2: Option<OAuth2>,
-    /// The authorities to trust, in PEM; the system's if absent.
+    /// The CA certificates to trust, in PEM. `None` means the system's.
     pub ca: Option<String>,
 }
 
@@ -75,32 +75,33 @@ pub struct OAuth2 {
     pub scopes: Vec<String>,
 }
 
-/// Whose names a Subscription's connections have on brokers.
+/// How a Subscription's connections are named on brokers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum ClientNaming {
-    /// Weir's, which tell the Subscription and the pod.
+    /// After the Subscription and the pod.
     #[default]
     Weir,
-    /// Gravitee's.
+    /// As Gravitee names them.
     Gravitee,
 }
 
-/// The consumers that callers may name beside one `consume` entry.
+/// The named consumers of one `consume` entry. Each of them receives every message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FanOut {
     /// The entry's Topic.
     pub topic: Id,
-    /// What the names of their groups start with.
+    /// The prefix of their group names.
     pub prefix: String,
-    /// What they end with, where that and not their start makes them the Subscription's own.
+    /// The suffix of their group names, if the suffix rather than the prefix identifies the
+    /// Subscription.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub suffix: Option<String>,
-    /// Where those begin whose callers have said so.
+    /// The start positions that callers asked for, by client id.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub starts: BTreeMap<String, StartFrom>,
-    /// How many there may be, and how long they last.
+    /// How many there may be, and when they expire.
     pub limits: Clients,
-    /// Those that the operator has admitted.
+    /// The client ids that the operator has accepted.
     pub named: BTreeSet<String>,
 }
 

@@ -16,18 +16,19 @@ use crate::{
 pub struct Endpoint {
     /// The ApiEndpoint resource.
     pub id: Id,
-    /// Those of the sidecar's Subscriptions that may call it.
+    /// The sidecar's Subscriptions that may call it.
     pub subscriptions: Vec<Id>,
-    /// The ids that its Subscriptions had on Gravitee, by their names.
+    /// The Gravitee subscription ids, by Subscription name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub gravitee_ids: BTreeMap<String, String>,
-    /// Its routes, less any that an older endpoint holds.
+    /// Its routes, except those that conflict with an older endpoint.
     pub routes: Vec<Route>,
-    /// The paths beneath which it offers its dialect's whole API, less any that an older one holds.
+    /// The base paths of its dialect's whole API, except those that conflict with an older
+    /// endpoint.
     pub base_paths: Vec<String>,
     /// Its spec, without the routes.
     pub settings: ApiEndpointSpec,
-    /// Present if it is served on the exposed port, and not on the pod's own.
+    /// Set if it is served on the exposed port rather than the pod-local port.
     pub exposed: Option<Exposed>,
     /// Present if its dialect has calls that list and create topics.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -35,7 +36,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// The limits on what its callers make over REST, if they may make anything.
+    /// The limits on what callers may create over REST. Fails if they may create nothing.
     pub fn provisioning(&self) -> Result<&Provisioning, Denial> {
         self.settings.provisioning.as_ref().ok_or_else(|| {
             Denial::Forbidden(format!(
@@ -47,7 +48,7 @@ impl Endpoint {
     }
 }
 
-/// What an exposed endpoint needs to tell its callers apart.
+/// What an exposed endpoint needs to authenticate callers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Exposed {
@@ -59,17 +60,17 @@ pub struct Exposed {
     pub key_sets: BTreeMap<String, Sensitive>,
 }
 
-/// The PEM texts of a TLS server.
+/// A TLS server's certificates, in PEM.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ServerTls {
-    /// What it presents.
+    /// The server's certificate and key.
     pub identity: TlsIdentity,
-    /// The authorities of client certificates.
+    /// The CA certificates that client certificates are verified against.
     pub client_ca: Option<String>,
 }
 
-/// What proves that a caller is one Subscription.
+/// The credentials that authenticate a caller as one Subscription.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Proofs {

@@ -1,4 +1,4 @@
-//! What a sidecar must serve. The operator streams it as JSON, one document a line.
+//! A sidecar's configuration. The operator streams it as JSON, one document per line.
 //!
 //! This is a stored format: sidecars outlive operator upgrades, and keep their last configuration
 //! in a file. Add only fields that have a default and that an older sidecar may safely ignore;
@@ -44,14 +44,15 @@ pub struct Config {
     /// The clients that the sidecar acts for.
     #[serde(default)]
     pub subscriptions: Vec<Subscription>,
-    /// Those of them that only callers of exposed endpoints act as, and the workload itself does not.
+    /// The Subscriptions that only callers of exposed endpoints may act as, not the workload
+    /// itself.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub guests: BTreeSet<Id>,
-    /// Routes to serve. Where two claim one path, the earlier has it.
+    /// The endpoints to serve. If two claim the same path, the earlier one wins.
     #[serde(default)]
     pub endpoints: Vec<Endpoint>,
-    /// The Topics of the clients' own namespaces, granted or not, by namespace. They tell a
-    /// missing grant from a misspelt name.
+    /// All Topics in the clients' namespaces, by namespace. They let an error distinguish a missing
+    /// grant from a misspelt name.
     #[serde(default)]
     pub declared_topics: BTreeMap<String, BTreeSet<String>>,
 }
@@ -69,13 +70,13 @@ impl Default for Config {
 }
 
 impl Config {
-    /// The consumers that callers may name beside the entry of `subscription` for `topic`.
+    /// The named consumers of the `consume` entry that `subscription` has for `topic`.
     pub fn fan_out(&self, subscription: &Id, topic: &Id) -> Option<&FanOut> {
         let own = self.subscriptions.iter().find(|own| own.id == *subscription)?;
         own.fan_out.iter().find(|fan_out| fan_out.topic == *topic)
     }
 
-    /// The endpoint `id`, about which only a sidecar that serves it may ask.
+    /// The endpoint `id`. Fails unless this sidecar serves it.
     pub fn endpoint(&self, id: &Id) -> Result<&Endpoint, Denial> {
         let found = self.endpoints.iter().find(|endpoint| endpoint.id == *id);
         found.ok_or_else(|| Denial::Forbidden(format!("ApiEndpoint {id} is not served here")))
@@ -92,16 +93,16 @@ pub struct Subscription {
     pub receipt_key: Sensitive,
     /// How the client reaches each of its Brokers, by `namespace/name`.
     pub connections: BTreeMap<String, Connection>,
-    /// What its connections are called.
+    /// How its connections are named.
     #[serde(default, skip_serializing_if = "is_default")]
     pub client_naming: ClientNaming,
     /// What it may write to.
     pub produce: Vec<Destination>,
-    /// What it reads.
+    /// The topics that it reads.
     pub consume: Vec<Consumer>,
-    /// The schemas of those of its Topics that have any.
+    /// The schemas of its Topics.
     pub schemas: Vec<Schemas>,
-    /// One for each `consume` entry beside which callers may name consumers.
+    /// One for each `consume` entry that allows named consumers.
     pub fan_out: Vec<FanOut>,
 }
 
@@ -114,12 +115,12 @@ pub struct Login {
     pub password: Sensitive,
 }
 
-/// The PEM texts for a TLS connection.
+/// The certificates for a TLS connection, in PEM.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Tls {
-    /// The authorities to trust; the system's if absent.
+    /// The CA certificates to trust. `None` means the system's.
     pub ca: Option<String>,
-    /// What to present for mutual TLS.
+    /// The client certificate, for mutual TLS.
     pub identity: Option<TlsIdentity>,
 }
 
@@ -132,7 +133,7 @@ pub struct TlsIdentity {
     pub key: Sensitive,
 }
 
-/// A Topic, and where it is.
+/// A Topic, with its Broker and its name there.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Destination {
@@ -142,7 +143,7 @@ pub struct Destination {
     pub broker: Id,
     /// The topic's name on the broker.
     pub name: String,
-    /// What its spec says for this sort of broker.
+    /// Its broker-specific settings.
     #[serde(default, skip_serializing_if = "is_default")]
     pub settings: TopicSettings,
 }
@@ -151,11 +152,11 @@ pub struct Destination {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Consumer {
-    /// What is read.
+    /// The topic to read.
     pub source: Destination,
     /// The consumer group or queue that holds the position.
     pub group: String,
-    /// What the entry says for this sort of broker.
+    /// The entry's broker-specific settings.
     #[serde(default, skip_serializing_if = "is_default")]
     pub settings: ConsumeSettings,
     /// Where to begin while no position is stored.
@@ -164,17 +165,17 @@ pub struct Consumer {
     pub qos: Qos,
     /// How long a lease lasts.
     pub ack_timeout: Span,
-    /// Which messages wait for each other.
+    /// Which messages must be delivered in order.
     pub ordering: Ordering,
-    /// What becomes of messages that cannot be delivered.
+    /// The dead-letter policy, if any.
     pub dead_letters: Option<DeadLetters>,
-    /// When failed messages come again, if the entry says.
+    /// The retry policy, if the entry sets one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
-    /// The most messages that a replica holds, if the entry says.
+    /// The most messages that a replica holds, if the entry sets it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub prefetch: Option<u16>,
-    /// The CEL expression that picks its messages.
+    /// The CEL expression that selects its messages.
     pub filter: Option<String>,
     /// Where its messages are posted, if they are not polled.
     pub push: Option<Push>,
@@ -205,12 +206,12 @@ impl Consumer {
     }
 }
 
-/// When a message is given up, and where it goes then.
+/// When a message is dead-lettered, and to which topic.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DeadLetters {
-    /// The number of failed deliveries at which it is given up.
+    /// The number of failed deliveries after which it is dead-lettered.
     pub max_deliveries: u32,
-    /// Where it goes.
+    /// The dead-letter topic.
     pub to: Destination,
 }

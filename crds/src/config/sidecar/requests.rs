@@ -1,4 +1,4 @@
-//! What a sidecar may ask of the operator.
+//! The requests that a sidecar sends to the operator.
 
 use serde::{Deserialize, Serialize};
 
@@ -15,15 +15,15 @@ pub const REQUEST_PATH: &str = "/v1/requests";
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Request {
-    /// Admit a consumer that a caller has named, or keep it from expiring.
+    /// Register a named consumer, or renew it so that it does not expire.
     Client {
         /// The Subscription that it belongs to.
         subscription: Id,
         /// The Topic that it reads.
         topic: Id,
-        /// What the caller calls it.
+        /// The client id that the caller gave.
         id: String,
-        /// Where it is to begin if it is new, in place of the entry's `startFrom`.
+        /// The start position of a new consumer. It overrides the entry's `startFrom`.
         #[serde(default, rename = "startFrom", skip_serializing_if = "Option::is_none")]
         start_from: Option<crate::resources::StartFrom>,
     },
@@ -33,7 +33,7 @@ pub enum Request {
         endpoint: Id,
         /// The Subscription that the caller acts as.
         caller: Id,
-        /// What it wants.
+        /// The requested change.
         change: Change,
     },
 }
@@ -43,15 +43,15 @@ pub enum Request {
 #[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
 #[expect(missing_docs, reason = "the fields are those of the resources' `origin`")]
 pub enum Change {
-    /// Make a topic.
+    /// Create a topic.
     CreateTopic(NewTopic),
     /// Replace a topic's retention and properties.
     UpdateTopic { name: String, retention: Span, properties: Properties },
     /// Delete a topic with its messages.
     DeleteTopic { name: String },
-    /// Give another caller a way to use a topic, or take it away.
+    /// Grant or revoke another caller's access to a topic.
     SetAccess { name: String, subscription: String, access: Access, is_allowed: bool },
-    /// Make a key.
+    /// Create an API key.
     CreateKey { key_id: String, properties: Properties },
     /// Replace the properties of the caller's own key.
     UpdateKey { key_id: String, properties: Properties },
@@ -73,14 +73,14 @@ impl Change {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct NewTopic {
-    /// What callers will call it.
+    /// The name that callers use.
     pub name: String,
-    /// Whether it belongs to the caller, or is open to all of the endpoint's.
+    /// Whether it belongs to the caller. Otherwise every caller of the endpoint may use it.
     pub is_owned: bool,
     /// The broker's default if absent.
     pub partitions: Option<i32>,
     /// The endpoint's default if absent.
     pub retention: Option<Span>,
-    /// What else the caller has said about it.
+    /// Metadata from the caller.
     pub properties: Properties,
 }

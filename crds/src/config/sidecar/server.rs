@@ -11,7 +11,7 @@ pub struct Server {
     pub host: String,
     /// Its port.
     pub port: u16,
-    /// Whether it speaks TLS.
+    /// Whether it uses TLS.
     pub secure: bool,
 }
 

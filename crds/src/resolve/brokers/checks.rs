@@ -9,7 +9,7 @@ pub(super) fn unsupported<T>(
     Err(Fault::new(Reason::Unsupported, field, message))
 }
 
-/// Refuses a filter that would read what the grant does not cover.
+/// Rejects a topic filter that would match topics outside the grant.
 pub(super) fn check_reach(
     filters: &[String],
     source: &Destination,

@@ -1,4 +1,5 @@
-//! Brokers: their Secrets become connections.
+//! Resolves each Broker and its Secrets into connections. Each broker type has a file for its
+//! rules.
 
 mod checks;
 mod kafka;
@@ -29,7 +30,7 @@ pub(super) struct Resolved<'a> {
     /// What all sidecars use where access is unmanaged.
     shared_login: Option<Login>,
     pub(super) registries: Option<super::schemas::Registries>,
-    /// Absent while the admin Secret is.
+    /// `None` while the admin Secret is missing.
     admin: Option<Connection>,
 }
 
@@ -119,7 +120,7 @@ impl Resolved<'_> {
         generated
     }
 
-    /// Who a sidecar logs in as: the `own` user that Weir made for it, where access is managed.
+    /// The user that a sidecar logs in as: its `own` if access is managed, or else the shared one.
     pub(super) fn client_login(&self, own: Login) -> Option<Login> {
         if self.spec.is_managed() { Some(own) } else { self.shared_login.clone() }
     }
@@ -139,7 +140,7 @@ impl Resolved<'_> {
         self.connection.clone().with_login(login)
     }
 
-    /// What the names that `namespace` chooses must start with on the broker `id`.
+    /// The prefix that `namespace` must give its topic and group names on the broker `id`.
     pub(super) fn prefix_for(&self, id: &Id, namespace: &str) -> String {
         if id.namespace == namespace {
             return String::new();

@@ -12,7 +12,7 @@ use crate::{
     resources::{ExchangeType, Qos, RabbitMqBroker, RabbitMqConsume},
 };
 
-/// The longest name in a RabbitMQ table.
+/// The longest field name in an AMQP table.
 const MAX_HEADER_NAME: usize = 255;
 
 pub(super) fn connection(spec: &RabbitMqBroker, urls: &Urls) -> Result<RabbitMqConnection, Fault> {
@@ -53,20 +53,20 @@ pub(super) fn check_queue(
     let is_matchable = |name: &String| !name.starts_with("x-") && name.len() <= MAX_HEADER_NAME;
     let (name, message) = match exchange {
         ExchangeType::Fanout | ExchangeType::Headers if !queue.routing_keys.is_empty() => {
-            ("routingKeys", format!("a {exchange} exchange ignores routing keys; take them out"))
+            ("routingKeys", format!("a {exchange} exchange ignores routing keys; remove them"))
         }
         ExchangeType::Direct if has_wildcards => {
             ("routingKeys", "a direct exchange knows no wildcards; list whole keys".to_owned())
         }
         _ if exchange != ExchangeType::Headers && !queue.headers.is_empty() => {
-            ("headers", format!("a {exchange} exchange ignores headers; take them out"))
+            ("headers", format!("a {exchange} exchange ignores headers; remove them"))
         }
         _ if !queue.headers.keys().all(is_matchable) => (
             "headers",
             "RabbitMQ matches no name that starts with x- or is over 255 bytes".to_owned(),
         ),
         _ if qos == Qos::None && queue.queue_type.is_some() => {
-            ("queueType", "at qos: None the queue is a transient one; take this out".to_owned())
+            ("queueType", "at qos: None the queue is a transient one; remove this".to_owned())
         }
         _ => return Ok(()),
     };

@@ -1,4 +1,4 @@
-//! Picks from a spec the settings for its sort of broker, and refuses what that broker cannot do.
+//! Selects a spec's settings for its broker type, and rejects what that broker cannot do.
 
 use super::{
     checks::{check_reach, unsupported},

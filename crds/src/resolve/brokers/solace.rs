@@ -10,7 +10,7 @@ use crate::{
     resources::{BrokerSpec, Consume, Qos, SolaceBroker, SolaceConsume},
 };
 
-/// Solace takes 250 bytes, and a queue's mark of origin adds to the name.
+/// Solace allows 250 bytes, and the subscription that marks a queue as Weir's adds a prefix.
 const MAX_SOLACE_NAME: usize = 230;
 
 pub(super) fn connection(spec: &SolaceBroker, urls: &Urls) -> Result<SolaceConnection, Fault> {

@@ -1,8 +1,8 @@
-//! Groups and queues under the names that Gravitee gave them.
+//! Keeps the group and queue names that Gravitee used, so that consumers keep their positions.
 //!
-//! Each such name ends in the UUID of a subscription, which callers cannot choose. A UUID belongs to
-//! one Subscription on a Broker, and no other gets a name that ends in it. So whatever a caller puts
-//! before it, the name is its own Subscription's.
+//! Each such name ends in the UUID of a Gravitee subscription, which callers cannot choose. On a
+//! Broker, a UUID belongs to one Subscription, and no other gets a name that ends in it. So
+//! whatever prefix a caller chooses, the name belongs to its own Subscription.
 
 use std::collections::BTreeMap;
 
@@ -14,13 +14,13 @@ use crate::{
 
 const UUID_LENGTH: usize = 36;
 
-/// What the names of one `consume` entry are made of.
+/// The parts of the names of one `consume` entry.
 pub(in crate::resolve) struct Names {
     pub(in crate::resolve) prefix: &'static str,
     pub(in crate::resolve) id: String,
 }
 
-/// The Subscription that has each UUID, by Broker.
+/// The Subscription that owns each UUID, by Broker.
 pub(in crate::resolve) struct Holders(BTreeMap<(Id, String), Id>);
 
 impl Holders {
@@ -75,7 +75,7 @@ impl Holders {
         Ok(Names { prefix, id: uuid.to_owned() })
     }
 
-    /// Refuses `subscription` a `group` that another's callers could name.
+    /// Rejects a `group` that the callers of another Subscription could also name.
     pub(in crate::resolve) fn check(
         &self,
         subscription: &Id,

@@ -1,7 +1,7 @@
-//! What callers have made over REST: the grants that follow from it, and each endpoint's catalog.
+//! Derives grants and each endpoint's catalog from the topics and keys created over REST.
 //!
-//! A REST call changes no declared Subscription, so an ACL is kept in its Topic. Here it becomes
-//! entries of the callers, which then resolve like any others.
+//! A REST call never changes a declared Subscription, so an ACL is stored in its Topic. Here it is
+//! turned into `produce` and `consume` entries of the callers, which resolve like any others.
 
 use std::{
     borrow::Cow,
@@ -22,7 +22,7 @@ use crate::{
 
 type Topics = BTreeMap<Id, topics::Resolved>;
 
-/// The keys that the endpoint `id` admits.
+/// The API keys that the endpoint `id` accepts.
 pub(in crate::resolve) fn keys<'a>(
     resources: &'a Resources,
     id: &'a Id,
@@ -33,7 +33,7 @@ pub(in crate::resolve) fn keys<'a>(
     all.filter(|(_, key)| key.endpoint == id.name && spec.subscriptions.contains(&key.sponsor))
 }
 
-/// The topics in effect that the callers of the endpoint `id` have made.
+/// The valid topics that were created through the endpoint `id`.
 fn topics_of<'a>(
     resources: &'a Resources,
     resolved: &'a Topics,
@@ -45,7 +45,7 @@ fn topics_of<'a>(
     all.filter(|(_, origin)| origin.endpoint == id.name)
 }
 
-/// Those of `all` that are in the namespace of `id`.
+/// The resources of `all` that are in the same namespace as `id`.
 fn beside<'a, K>(
     all: &'a BTreeMap<Id, Arc<K>>,
     id: &'a Id,
@@ -56,7 +56,7 @@ fn beside<'a, K>(
         .map(|(id, one)| (id, &**one))
 }
 
-/// `resources`, with the entries that callers have through what was made over REST.
+/// `resources`, with entries added for the topics and keys that were created over REST.
 pub(in crate::resolve) fn with_grants<'a>(
     resources: &'a Resources,
     resolved: &Topics,
@@ -90,7 +90,7 @@ pub(in crate::resolve) fn with_grants<'a>(
     granted
 }
 
-/// Adds to a Subscription the entries that it has none for.
+/// Adds entries to a Subscription, unless it already has one for the topic.
 struct Entries<'a> {
     spec: &'a mut SubscriptionSpec,
     home: &'a str,
@@ -113,7 +113,7 @@ impl<'a> Entries<'a> {
         }
     }
 
-    /// Gives a key what its caller could have by leaving the key out, with positions of its own.
+    /// Gives an API key the grants of anonymous callers, with its own positions.
     fn inherit(&mut self, anonymous: &SubscriptionSpec) {
         self.spec.produce.extend_from_slice(&anonymous.produce);
         for entry in &anonymous.consume {
@@ -122,7 +122,7 @@ impl<'a> Entries<'a> {
     }
 }
 
-/// Gives their catalogs to the endpoints that have one.
+/// Builds the catalog of each endpoint whose dialect manages topics.
 pub(in crate::resolve) struct Cataloguer<'a> {
     pub(in crate::resolve) resources: &'a Resources,
     pub(in crate::resolve) host: Host,
@@ -145,7 +145,7 @@ impl Cataloguer<'_> {
         }
     }
 
-    /// Whether the Topics that callers would make could take effect.
+    /// Fails if the Topics that callers create could not be provisioned.
     fn check_broker(&self, endpoint: &sidecar::Endpoint) -> Result<(), Fault> {
         let (home, spec) = (&endpoint.id.namespace, &endpoint.settings);
         let Some(provisioning) = &spec.provisioning else { return Ok(()) };
@@ -187,7 +187,7 @@ impl Cataloguer<'_> {
         })
     }
 
-    /// Outside a cluster there is no status, and whoever serves the configuration knows.
+    /// Outside a cluster there is no status; `weir dev` tracks this itself.
     fn is_pending(&self, caller: &sidecar::Subscription) -> bool {
         let status = self.resources.subscriptions.get(&caller.id).and_then(|s| s.status.as_ref());
         let observed = status.and_then(|status| status.observed_grants.as_ref());

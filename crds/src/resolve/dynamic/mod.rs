@@ -1,6 +1,7 @@
-//! What a [`Change`] over REST does to the resources that its endpoint has made.
+//! Dynamic resources: the topics and API keys that callers create over REST.
 //!
-//! The operator and `weir dev` both decide here, and differ only in where they store the [`Edit`].
+//! The operator and `weir dev` both turn a [`Change`] into an [`Edit`] here, and differ only in
+//! where they store it.
 
 pub(super) mod grants;
 
@@ -21,23 +22,23 @@ use crate::{
 
 /// The longest name that a caller may give a topic.
 const MAX_NAME: usize = 400;
-/// The most of it that the name of its resource shows.
+/// How much of that name appears in the name of its Topic resource.
 const SHOWN_NAME: usize = 100;
 const MAX_PROPERTY_BYTES: usize = 4096;
 const REMEMBERED_DELETIONS: usize = 500;
 
-/// All that the callers of one endpoint have made. `weir dev` stores it as it is.
+/// Everything that was created through one endpoint. `weir dev` stores it in this form.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Made {
-    /// The Topics, those that are being deleted included.
+    /// The Topics, including those that are being deleted.
     pub topics: Vec<Topic>,
-    /// The Subscriptions that stand for keys, likewise.
+    /// The Subscriptions that represent API keys, including those that are being deleted.
     pub keys: Vec<Subscription>,
-    /// The topics that were deleted last, oldest first.
+    /// The most recently deleted topics, oldest first.
     pub deleted: Vec<DeletedTopic>,
 }
 
-/// What must be stored.
+/// A change to the stored resources.
 #[derive(Debug)]
 pub enum Edit {
     /// Create this Topic, or replace the one that it was read from.
@@ -51,12 +52,12 @@ pub enum Edit {
 }
 
 impl Made {
-    /// What `change` comes to when `caller` asks it of `endpoint`. Nothing that the request says is
-    /// trusted, except which of the endpoint's callers made it.
+    /// Checks that `caller` may make `change` through `endpoint`, and returns the edit to store.
+    /// Nothing in the request is trusted, except which of the endpoint's callers sent it.
     pub fn decide(&self, endpoint: &Endpoint, caller: &Id, change: Change) -> Result<Edit, Denial> {
         let limits = endpoint.provisioning()?;
         if !endpoint.subscriptions.contains(caller) {
-            return Err(Denial::Forbidden(format!("{caller} is no caller of {}", endpoint.id)));
+            return Err(Denial::Forbidden(format!("{caller} is not a caller of {}", endpoint.id)));
         }
         let case = Case { made: self, endpoint, limits, caller: &caller.name };
         match change {
@@ -82,7 +83,7 @@ impl Made {
         }
     }
 
-    /// Stores `edit` here.
+    /// Applies `edit` to this copy.
     pub fn apply(&mut self, edit: Edit) {
         fn remove<K: Resource>(all: &mut Vec<K>, one: &K) {
             all.retain(|other| other.meta().name != one.meta().name);
@@ -120,7 +121,11 @@ impl Case<'_> {
     }
 
     fn own_topic(&self, name: &str) -> Result<(&Topic, TopicOrigin), Denial> {
-        let missing = || Denial::Missing(format!("no topic {name:?} was made here; see the list"));
+        let missing = || {
+            Denial::Missing(format!(
+                "no topic {name:?} was created through this endpoint; see the list"
+            ))
+        };
         let (topic, origin) = self.topic(name).ok_or_else(missing)?;
         if !origin.obeys(self.caller) {
             return Err(Denial::Forbidden(format!("only its owner may change the topic {name:?}")));
@@ -155,7 +160,8 @@ impl Case<'_> {
         let resource_name = topic_resource_name(&self.endpoint.id.name, &name, generation);
         let spec = TopicSpec {
             broker_ref: self.limits.broker_ref.clone(),
-            // It follows from the resource's, so no caller can adopt a topic of its own choice.
+            // The name on the broker derives from the resource's, so a caller cannot adopt an
+            // existing topic.
             topic_name: None,
             retention: Some(self.retention(retention)?),
             schema: None,
@@ -208,9 +214,11 @@ impl Case<'_> {
             Access::Consume => &mut origin.consumers,
         };
         if is_allowed && self.endpoint.subscriptions.iter().all(|id| id.name != subscription) {
-            return Err(Denial::Missing(format!("{subscription} is no caller of this endpoint")));
+            return Err(Denial::Missing(format!(
+                "{subscription} is not a caller of this endpoint"
+            )));
         }
-        // Keys come and go, so the list would otherwise grow without end.
+        // Deleted keys are pruned, or the list would grow without limit.
         let is_deleted_key = |name: &String| {
             name.starts_with(&self.key_prefix())
                 && live(&self.made.keys).all(|key| key.name_any() != *name)
@@ -221,7 +229,7 @@ impl Case<'_> {
         Ok(Edit::PutTopic(with_origin(topic, origin)))
     }
 
-    /// What the names of the Subscriptions that stand for keys start with.
+    /// The name prefix of the Subscriptions that represent API keys.
     fn key_prefix(&self) -> String {
         format!("{}.key-", self.endpoint.id.name)
     }
@@ -230,8 +238,9 @@ impl Case<'_> {
         let mut all =
             live(&self.made.keys).filter_map(|key| Some((key, key.spec.origin.as_ref()?)));
         let found = all.find(|(_, origin)| origin.key_id == key_id);
-        let (key, origin) =
-            found.ok_or_else(|| Denial::Missing(format!("no key {key_id:?} was made here")))?;
+        let (key, origin) = found.ok_or_else(|| {
+            Denial::Missing(format!("no key {key_id:?} was created through this endpoint"))
+        })?;
         if key.name_any() != self.caller {
             return Err(Denial::Forbidden("sign the request with the key that it changes".into()));
         }
@@ -259,7 +268,7 @@ impl Case<'_> {
         Ok(Edit::PutKey(self.labelled(Subscription::new(&name, spec), &self.made.keys)?))
     }
 
-    /// `new` as one of the endpoint's own, unless one of `others` has its name.
+    /// Labels `new` as belonging to the endpoint. Fails if one of `others` has its name.
     fn labelled<K: Resource>(&self, mut new: K, others: &[K]) -> Result<Box<K>, Denial> {
         if others.iter().any(|other| other.meta().name == new.meta().name) {
             return Err(Edit::name_taken(&new));
@@ -272,7 +281,7 @@ impl Case<'_> {
 }
 
 impl Edit {
-    /// Why a resource cannot be created while another has its name.
+    /// The denial for a resource whose name is already in use.
     pub fn name_taken(new: &impl Resource) -> Denial {
         let name = new.name_any();
         Denial::Forbidden(format!("another resource is called {name}; choose another name"))
@@ -304,9 +313,9 @@ fn bounded(properties: Properties) -> Result<Properties, Denial> {
     (size <= MAX_PROPERTY_BYTES).then_some(properties).ok_or_else(|| Denial::Invalid(cause()))
 }
 
-/// The endpoint's name, a dot, and as much of the topic's as Kubernetes takes. A hash follows unless
-/// that is all of it and the first generation, so a topic that is made again is a new one on the
-/// broker too.
+/// The endpoint's name, a dot, and as much of the topic's name as Kubernetes allows. A hash is
+/// appended if the name was altered or the generation is above 1, so a re-created topic is also a
+/// new topic on the broker.
 fn topic_resource_name(endpoint: &str, name: &str, generation: i32) -> String {
     let dotted = name.replacen('/', ".", 1);
     let plain = |c: char| if c.is_ascii_alphanumeric() || c == '.' { c } else { '-' };

@@ -1,4 +1,4 @@
-//! What a route calls, and how each answer is shaped.
+//! The backends that a route calls, and how their responses are reshaped.
 
 use std::collections::BTreeMap;
 
@@ -11,12 +11,12 @@ use crate::resources::{
 
 const HOST_PATTERN: &str = r"^https?://[^\s/?#@]+/?$";
 
-/// An HTTP service or a topic. Its answer goes through `target`, `allow`, `deny`, `mapping`,
+/// An HTTP service or a topic. Its response is reshaped by `target`, `allow`, `deny`, `mapping`,
 /// `flatmap` and `group`, in that order.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Backend {
-    /// Where the service is, such as `http://crm:8080`. Several take turns.
+    /// The service's base URLs, such as `http://crm:8080`. Several are called round-robin.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), inner(length(max = 300), regex(pattern = HOST_PATTERN)))]
     pub hosts: Vec<String>,
@@ -25,17 +25,18 @@ pub struct Backend {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2048), regex(pattern = "^/"))]
     pub url_pattern: Option<String>,
-    /// The method to call it with; the route's by default.
+    /// The HTTP method of the call. Defaults to the route's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<Method>,
-    /// The authorities that `https` hosts are checked against, in PEM; the system's by default.
+    /// The CA certificates for `https` hosts, in PEM. Defaults to the system's.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 65_536))]
     pub ca: Option<String>,
-    /// In place of `hosts`: publish the body, with the headers that pass. It gives no data.
+    /// Instead of `hosts`: publish the request's body and its forwarded headers. This returns no
+    /// data.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub produce: Option<ProduceRoute>,
-    /// In place of `hosts`: take one message. It is acknowledged before the caller has it.
+    /// Instead of `hosts`: consume one message. It is acknowledged before the caller receives it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consume: Option<ConsumeRoute>,
     /// Narrows the route's `inputHeaders` for this backend.
@@ -46,15 +47,15 @@ pub struct Backend {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(max = 256)))]
     pub input_query_strings: Vec<String>,
-    /// How its answer is read: `json`, the default, is an object; `safejson` puts a list under
-    /// `collection` and a scalar under `content`; `string` puts the body under `content`; `xml`; or
-    /// `no-op`, which goes with that `outputEncoding`.
+    /// How the response is parsed: `json`, the default, expects an object; `safejson` puts a list
+    /// under `collection` and a scalar under `content`; `string` puts the body under `content`;
+    /// `xml`; or `no-op`, which needs the same `outputEncoding`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub encoding: Option<BackendEncoding>,
-    /// The answer is a JSON list, and is put under `collection`.
+    /// The response is a JSON list. It is put under `collection`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_collection: bool,
-    /// The dotted path of the object that takes the answer's place.
+    /// The dotted path of the object that replaces the response.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 256))]
     pub target: Option<String>,
@@ -66,25 +67,26 @@ pub struct Backend {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256), inner(length(max = 256)))]
     pub deny: Vec<String>,
-    /// New names for top-level keys, by their old names.
+    /// Renames top-level keys: a map from old name to new name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub mapping: BTreeMap<String, String>,
-    /// Steps that reshape the answer, and that reach into lists.
+    /// Steps that reshape the response. Their paths can reach into lists.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100))]
     pub flatmap: Vec<FlatmapStep>,
-    /// The key to put the answer under.
+    /// The key to put the response under.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 256))]
     pub group: Option<String>,
-    /// With the value `stock`, a failing status and its body become data under `error_stock`.
+    /// Return an error status and its body as data. With the value `stock`, the key is
+    /// `error_stock`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 256))]
     pub error_details: Option<String>,
-    /// Answer with its failing status, if it is the only backend or the first of a sequence.
+    /// Pass its error status to the caller, if it is the only backend or the first of a sequence.
     #[serde(default, skip_serializing_if = "is_default")]
     pub pass_error_status: bool,
-    /// A limit on the calls to it from each pod. A call over it fails.
+    /// A rate limit on calls to this backend, per pod. A call over the limit fails.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
     /// Stop calling it for a while when it keeps failing.
@@ -92,7 +94,7 @@ pub struct Backend {
     pub circuit_breaker: Option<CircuitBreaker>,
 }
 
-/// How a backend's answer is read. Its `Content-Type` does not count.
+/// How a backend's response is parsed. Its `Content-Type` is ignored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum BackendEncoding {
@@ -105,11 +107,11 @@ pub enum BackendEncoding {
     String,
     /// XML.
     Xml,
-    /// Not at all.
+    /// The response is not parsed.
     NoOp,
 }
 
-/// One change to an answer.
+/// One change to a response.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct FlatmapStep {
     /// `Move` the first path to the second, `Delete` every path, or `Append` the first list to the

@@ -15,7 +15,7 @@ use super::{
     Dialect, EndpointTls, Jwt, KrakendSettings, NAME_PATTERN, Progress, Selector, is_default,
 };
 
-/// Where the native API lives.
+/// The base path of the native API.
 pub const NATIVE_PATH: &str = "/v1/topics";
 
 /// The port of exposed endpoints, on pods and on Services.
@@ -39,55 +39,57 @@ pub const EXPOSED_PORT: u16 = 7421;
 )]
 #[serde(rename_all = "camelCase")]
 pub struct ApiEndpointSpec {
-    /// The pods of this namespace whose sidecars serve it. Without it the endpoint gets a gateway
-    /// Deployment of its own. `weir dev` serves every ApiEndpoint.
+    /// Selects the pods in this namespace whose sidecars serve the endpoint. If unset, the endpoint
+    /// gets its own gateway Deployment. `weir dev` serves every ApiEndpoint.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_selector: Option<Selector>,
-    /// How many pods its gateway Deployment has. Without it that starts with one, and may be scaled
-    /// by others.
+    /// The number of pods in the gateway Deployment. If unset, it starts with one and an autoscaler
+    /// may change it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 1000))]
     pub replicas: Option<i32>,
-    /// The Subscriptions of this namespace that may call it. A call has its caller's grants and no
-    /// more.
+    /// The Subscriptions in this namespace that may call the endpoint. A request has only its
+    /// caller's grants.
     #[schemars(length(min = 1, max = 1000), inner(length(max = 253), regex(pattern = NAME_PATTERN)))]
     pub subscriptions: Vec<String>,
-    /// `Pod`, the default, is port 7420 on loopback, for the pod's own containers. `Cluster` is port
-    /// 7421 with a Service, where callers prove who they are. A gateway is always `Cluster`.
+    /// `Pod`, the default, serves on loopback port 7420, for the pod's own containers. `Cluster`
+    /// serves on port 7421 with a Service, and callers must authenticate. A gateway is always
+    /// `Cluster`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub exposure: Option<Exposure>,
-    /// Whose manners it has. `Weir`, the default, `Gravitee` and `KrakenD` serve `routes`. `Axual`,
-    /// `DMaaP` and `CDAP` serve that product's whole API.
+    /// Which product's HTTP API this endpoint imitates. `Weir`, the default, `Gravitee` and
+    /// `KrakenD` serve `routes`. `Axual`, `DMaaP` and `CDAP` serve that product's whole API.
     #[serde(default, skip_serializing_if = "is_default")]
     pub dialect: Dialect,
-    /// What the paths of a product's whole API start with, such as `/messaging`; nothing by default.
+    /// A path prefix for a product's whole API, such as `/messaging`. Empty by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256), regex(pattern = r"^(/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*/?$"))]
     pub base_path: Option<String>,
-    /// Lets callers create topics, ACLs and keys over REST, which are stored as resources.
+    /// Lets callers create topics, ACLs and API keys over REST. They are stored as resources.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub provisioning: Option<super::Provisioning>,
-    /// One of `subscriptions`, as which callers act who bring no credential. A wrong credential is
-    /// refused all the same.
+    /// The Subscription used for requests without credentials. It must be listed in
+    /// `subscriptions`. A request with a wrong credential is still rejected.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub anonymous: Option<String>,
-    /// Serve it over TLS only.
+    /// Serve the endpoint over TLS only.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<EndpointTls>,
-    /// Which JSON Web Tokens are valid.
+    /// How JSON Web Tokens are validated.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jwt: Option<Jwt>,
-    /// Which web pages of other origins may call it.
+    /// Which cross-origin browser requests are allowed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cors: Option<Cors>,
-    /// A limit on all of its calls together, in each pod.
+    /// A rate limit on all requests to the endpoint together, per pod.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
-    /// A limit on all the calls of each caller, in each pod.
+    /// A rate limit for each caller, per pod.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub caller_rate_limit: Option<CallerRateLimit>,
-    /// The networks, such as `10.0.0.0/8`, whose `X-Forwarded-For` and `X-Real-IP` are believed.
+    /// The networks, such as `10.0.0.0/8`, whose `X-Forwarded-For` and `X-Real-IP` headers are
+    /// trusted.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(max = 64)))]
     pub trusted_proxies: Vec<String>,
@@ -109,7 +111,7 @@ pub struct ApiEndpointSpec {
     /// Settings of the dialect `Axual`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub axual: Option<super::AxualSettings>,
-    /// The routes. With none, the dialect `Weir` offers the native API.
+    /// The routes. If there are none, the dialect `Weir` serves the native API.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
     pub routes: Vec<Route>,
@@ -120,7 +122,7 @@ pub struct ApiEndpointSpec {
 pub enum Exposure {
     /// The containers of the pod that serves it.
     Pod,
-    /// Whoever reaches its Service.
+    /// Any client that can reach its Service.
     Cluster,
 }
 
@@ -131,10 +133,10 @@ pub struct ApiEndpointStatus {
     /// The conditions.
     #[serde(flatten)]
     pub progress: Progress,
-    /// Where callers in the cluster reach an exposed endpoint.
+    /// The in-cluster URL of an exposed endpoint.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
-    /// The last 500 topics that callers deleted, so that one which is made again gets the next
+    /// The last 500 topics that callers deleted, so that a re-created topic gets the next
     /// generation.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub deleted_topics: Vec<super::DeletedTopic>,
@@ -153,14 +155,15 @@ impl ApiEndpointSpec {
         self.jwt.iter().chain(routes).filter_map(|jwt| jwt.jwks_secret_name.as_deref())
     }
 
-    /// `basePath`, with no final slash.
+    /// `basePath` without a trailing slash.
     pub fn base_path(&self) -> &str {
         self.base_path.as_deref().unwrap_or_default().trim_end_matches('/')
     }
 
-    /// The paths beneath which it offers a whole API.
+    /// The base paths under which it serves a whole API.
     pub(crate) fn base_paths(&self, exposure: Exposure) -> Vec<String> {
-        // A pod has the native API anyway, so there an endpoint only adds its protection.
+        // The pod-local port always has the native API, so an endpoint there only adds CORS and
+        // rate limits.
         let adds = exposure == Exposure::Cluster
             || self.cors.is_some()
             || self.rate_limit.is_some()
@@ -171,7 +174,7 @@ impl ApiEndpointSpec {
         self.dialect.api_roots().iter().map(|root| [self.base_path(), root].concat()).collect()
     }
 
-    /// The first field that is set and has a meaning only on an exposed endpoint.
+    /// The first field that is set and is valid only on an exposed endpoint.
     pub(crate) fn field_for_exposure(&self) -> Option<String> {
         let own = [
             ("replicas", self.replicas.is_some()),

@@ -8,29 +8,29 @@ use crate::{
     resources::{HEADER_NAME_PATTERN, is_default},
 };
 
-/// A bucket of calls that starts full, and fills again at a steady rate.
+/// A token bucket: it starts full, and refills at a steady rate.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct RateLimit {
     /// How many calls may be made in `every`.
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub rate: i32,
-    /// The time that `rate` is for; 1s by default.
+    /// The period that `rate` applies to; 1s by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub every: Option<Span>,
-    /// How many calls may come at once; `rate` by default.
+    /// How many calls may be made at once; `rate` by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub burst: Option<i32>,
 }
 
-/// A bucket for each caller.
+/// A token bucket for each caller.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct CallerRateLimit {
     /// The size of each bucket.
     #[serde(flatten)]
     pub limit: RateLimit,
-    /// What tells callers apart: their `Subscription` by default, their `Address`, or the `Header`
-    /// or `Placeholder` called `name`. A call that lacks it is refused.
+    /// How callers are identified: by `Subscription`, the default, by `Address`, or by the `Header`
+    /// or `Placeholder` called `name`. A request without that header or placeholder is rejected.
     #[serde(default, skip_serializing_if = "is_default")]
     pub by: CallerKey,
     /// The name of the header or placeholder.
@@ -39,7 +39,7 @@ pub struct CallerRateLimit {
     pub name: Option<String>,
 }
 
-/// What tells callers apart.
+/// How a rate limit identifies callers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum CallerKey {
     /// The Subscription that they act as.
@@ -68,7 +68,7 @@ pub struct Cors {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(max = 256), regex(pattern = HEADER_NAME_PATTERN)))]
     pub allow_headers: Vec<String>,
-    /// The headers of answers that pages may read, besides the usual ones.
+    /// The response headers that pages may read, besides the safelisted ones.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(max = 256), regex(pattern = HEADER_NAME_PATTERN)))]
     pub expose_headers: Vec<String>,
@@ -78,26 +78,26 @@ pub struct Cors {
     /// Let pages of public sites call an address of a private network.
     #[serde(default, skip_serializing_if = "is_default")]
     pub allow_private_network: bool,
-    /// How long a browser may keep the answer to a preflight.
+    /// How long a browser may cache a preflight response.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_age: Option<Span>,
-    /// The status of that answer; 204 by default.
+    /// The status of a preflight response; 204 by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 200, max = 299))]
     pub preflight_status: Option<i32>,
 }
 
-/// When a backend is left alone.
+/// Stops calls to a backend that keeps failing.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CircuitBreaker {
-    /// It opens when more calls than this fail in a row.
+    /// The breaker opens after more than this many consecutive failures.
     #[schemars(range(min = 0, max = 1_000_000))]
     pub max_errors: i32,
-    /// How often the count starts afresh; never by default.
+    /// How often the failure count is reset; never by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub interval: Option<Span>,
-    /// How long calls fail at once, before one is let through to decide; 1m by default.
+    /// How long the breaker stays open before it lets a trial call through; 1m by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub open_for: Option<Span>,
 }

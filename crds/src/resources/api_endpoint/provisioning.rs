@@ -1,4 +1,4 @@
-//! Topics, ACLs and keys that the callers of an ApiEndpoint make over REST.
+//! Topics, ACLs and API keys that the callers of an ApiEndpoint create over REST.
 
 use std::collections::BTreeMap;
 
@@ -10,8 +10,8 @@ use crate::{
     resources::{Access, ApiEndpoint, BrokerRef, NAME_PATTERN},
 };
 
-/// The label of a resource that was made over REST. Its value is the name of the ApiEndpoint, whose
-/// callers can change no resource without it.
+/// The label on a resource that was created over REST. Its value is the name of the ApiEndpoint.
+/// Callers can change only resources with this label.
 pub const ENDPOINT_LABEL: &str = "weir.dev/endpoint";
 
 /// The longest value of a label.
@@ -19,16 +19,16 @@ const MAX_ENDPOINT_NAME: usize = 63;
 /// Each caller may use each topic, and a sidecar's configuration must hold all of that.
 const MAX_GRANTS: usize = 20_000;
 
-/// What callers have said about a topic or a key. Weir only keeps it.
+/// Metadata that callers attach to a topic or an API key. Weir only stores it.
 pub type Properties = BTreeMap<String, String>;
 
-/// Where the topics go that callers create, and how many there may be.
+/// Where topics that callers create are placed, and how many there may be.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Provisioning {
     /// The Broker of new topics.
     pub broker_ref: BrokerRef,
-    /// How many topics callers may have made at one time.
+    /// The most topics created by callers that may exist at once.
     #[serde(default = "default_max_topics")]
     #[schemars(range(min = 0, max = 500))]
     pub max_topics: i32,
@@ -36,11 +36,11 @@ pub struct Provisioning {
     #[serde(default = "default_max_partitions")]
     #[schemars(range(min = 1, max = 1000))]
     pub max_partitions: i32,
-    /// How many API keys callers may have made at one time.
+    /// The most API keys created by callers that may exist at once.
     #[serde(default = "default_max_keys")]
     #[schemars(range(min = 0, max = 500))]
     pub max_keys: i32,
-    /// The `retention` of a topic whose caller names none.
+    /// The default `retention` of a new topic.
     #[serde(default = "default_retention")]
     pub retention: Span,
 }
@@ -67,7 +67,7 @@ impl Provisioning {
         Id::new(self.broker_ref.namespace.as_deref().unwrap_or(home), &self.broker_ref.name)
     }
 
-    /// What the schema cannot state. `endpoint` is the one that has these settings.
+    /// The checks that the schema cannot express. `endpoint` has these settings.
     pub(super) fn check(&self, endpoint: &ApiEndpoint) -> Result<(), Fault> {
         let count = |limit: i32| usize::try_from(limit).unwrap_or_default();
         let (name, spec) = (Id::of(endpoint).name, &endpoint.spec);
@@ -90,19 +90,19 @@ impl Provisioning {
     }
 }
 
-/// Marks a Topic that a caller made over REST, and says which of the endpoint's callers may use it.
+/// Marks a Topic that was created over REST, and lists which of the endpoint's callers may use it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct TopicOrigin {
     /// The ApiEndpoint, in this namespace.
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub endpoint: String,
-    /// What its callers call the topic.
+    /// The name that callers use for the topic.
     #[schemars(length(min = 1, max = 512))]
     pub name: String,
-    /// 1, and one more each time that a topic of this name was deleted and made again.
+    /// Starts at 1, and grows each time a topic of this name is deleted and created again.
     #[schemars(range(min = 1, max = 2_147_483_647))]
     pub generation: i32,
-    /// The Subscription that may use, change and delete it. Without one, every caller may.
+    /// The Subscription that may use, change and delete the topic. If unset, every caller may.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
     pub owner: Option<String>,
@@ -114,7 +114,7 @@ pub struct TopicOrigin {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1500), inner(length(max = 253)))]
     pub consumers: Vec<String>,
-    /// What the caller has said about it, such as a description.
+    /// Metadata from the caller, such as a description.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub properties: Properties,
 }
@@ -139,30 +139,30 @@ impl TopicOrigin {
     }
 }
 
-/// Marks a Subscription that stands for an API key which a caller made over REST. The key's secret
-/// is generated as a broker's password is.
+/// Marks a Subscription that represents an API key created over REST. The key's secret is generated
+/// in the same way as a broker password.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct KeyOrigin {
-    /// The ApiEndpoint that admits the key, in this namespace.
+    /// The ApiEndpoint that accepts the key, in this namespace.
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub endpoint: String,
-    /// What callers call the key.
+    /// The key's public id.
     #[schemars(length(min = 1, max = 64))]
     pub key_id: String,
-    /// The caller that made the key, or the key that made it. The key is admitted only while this
-    /// is among the endpoint's `subscriptions`.
+    /// The Subscription that created the key, directly or through another key. The key is accepted
+    /// only while this is listed in the endpoint's `subscriptions`.
     #[schemars(length(max = 253))]
     pub sponsor: String,
-    /// What the caller has said about it, such as a description.
+    /// Metadata from the caller, such as a description.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub properties: Properties,
 }
 
-/// A topic that was made and deleted over REST.
+/// A topic that was created and then deleted over REST.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct DeletedTopic {
-    /// What callers called it.
+    /// The name that callers used.
     pub name: String,
     /// Its last generation.
     pub generation: i32,

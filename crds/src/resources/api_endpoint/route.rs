@@ -29,20 +29,20 @@ pub struct Route {
     /// The HTTP method. By default it is `POST` to produce, and otherwise `GET`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<Method>,
-    /// What it is for, as the OpenAPI document tells it.
+    /// A description for the OpenAPI document.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2048))]
     pub description: Option<String>,
-    /// Admit only callers with a token. What this leaves out is as in the endpoint's `jwt`.
+    /// Require a valid token. Fields that are unset here are taken from the endpoint's `jwt`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jwt: Option<Jwt>,
-    /// A limit on all calls of the route together, in each pod.
+    /// A rate limit on all requests to the route together, per pod.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
-    /// A limit on each caller's calls of the route, in each pod.
+    /// A rate limit on each caller's requests to the route, per pod.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub caller_rate_limit: Option<CallerRateLimit>,
-    /// A JSON Schema that the request's body must fit.
+    /// A JSON Schema that the request body must match.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "any_object")]
     pub request_schema: Option<Value>,
@@ -55,35 +55,36 @@ pub struct Route {
     /// How long the whole call may take; with backends, 2s by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Span>,
-    /// Let clients and caches keep a complete answer this long. Weir itself keeps nothing.
+    /// How long clients and caches may keep a complete response. Weir itself caches nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cache_ttl: Option<Span>,
     /// Send this many copies of each backend's request, and take the first success.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 16))]
     pub concurrent_calls: Option<i32>,
-    /// The request's headers that reach the backends, or `*` for all. None do by default.
+    /// The request headers to forward to the backends, or `*` for all. None by default.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(max = 256), regex(pattern = HEADER_NAME_PATTERN)))]
     pub input_headers: Vec<String>,
-    /// The query parameters that reach the backends, or `*` for all. None do by default.
+    /// The query parameters to forward to the backends, or `*` for all. None by default.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100), inner(length(max = 256)))]
     pub input_query_strings: Vec<String>,
-    /// How the answer is written; `json` by default. `no-op` streams one backend's as it is.
+    /// The format of the response; `json` by default. `no-op` streams one backend's response
+    /// unchanged.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub output_encoding: Option<OutputEncoding>,
-    /// Call the backends one after another, so that `{resp0_owner.id}` can use an earlier answer.
+    /// Call the backends one after another, so that `{resp0_owner.id}` can use an earlier response.
     #[serde(default, skip_serializing_if = "is_default")]
     pub sequential: bool,
-    /// Steps that reshape the merged answer.
+    /// Steps that reshape the merged response.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 100))]
     pub flatmap: Vec<FlatmapStep>,
-    /// Data to add to the answer.
+    /// Data to add to the response.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub static_data: Option<StaticData>,
-    /// What to call. Their answers are merged into one object.
+    /// The backends to call. Their responses are merged into one object.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 32))]
     pub backends: Vec<Backend>,
@@ -121,14 +122,16 @@ impl Method {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ProduceRoute {
-    /// A template of the Topic, as the callers' Subscriptions name it. It needs a grant.
+    /// A template of the Topic's name, as written in the callers' Subscriptions. The caller needs a
+    /// grant for it.
     #[schemars(length(min = 1, max = 1024))]
     pub topic: String,
     /// A template of the message's key. Without it the caller's `Weir-Key` header is the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub key: Option<String>,
-    /// A template of the routing key, in place of the Topic's. Brokers that have none pass over it.
+    /// A template of the routing key, which overrides the Topic's. Brokers without routing keys
+    /// ignore it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub routing_key: Option<String>,
@@ -141,17 +144,18 @@ pub struct ProduceRoute {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ConsumeRoute {
-    /// A template of the Topic, as the callers' Subscriptions name it. It needs a grant.
+    /// A template of the Topic's name, as written in the callers' Subscriptions. The caller needs a
+    /// grant for it.
     #[schemars(length(min = 1, max = 1024))]
     pub topic: String,
-    /// In the dialect `Gravitee`, a template of a routing key, which may have `*` and `#`. Each key
-    /// gets a consumer of its own, with those of the `consume` entry's messages that match it.
+    /// For the dialect `Gravitee`: a template of a routing key, which may contain `*` and `#`. Each
+    /// key gets its own consumer, which receives the entry's messages that match the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub routing_key: Option<String>,
 }
 
-/// How a route writes its answer.
+/// The format of a route's response.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum OutputEncoding {
@@ -174,14 +178,15 @@ pub enum OutputEncoding {
     NoOp,
 }
 
-/// Fixed data for an answer.
+/// Fixed data to add to a response.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct StaticData {
-    /// Its keys replace those of the answer. Where it applies, a failure of all backends is a 200.
+    /// These keys replace those of the response. When they are added, the status is 200 even if
+    /// every backend failed.
     #[schemars(schema_with = "any_object")]
     pub data: Value,
-    /// When it applies: `Always` by default, on `Success` or when `Errored`, or if the answer is
-    /// `Complete` or `Incomplete`.
+    /// When the data is added: `Always`, the default, on `Success`, when `Errored`, or if the
+    /// response is `Complete` or `Incomplete`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub when: StaticWhen,
 }
@@ -189,16 +194,16 @@ pub struct StaticData {
 /// When static data applies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum StaticWhen {
-    /// Whatever happened.
+    /// In every case.
     #[default]
     Always,
     /// If no backend failed.
     Success,
-    /// If any did.
+    /// If any backend failed.
     Errored,
-    /// If every backend gave its data.
+    /// If every backend returned its data.
     Complete,
-    /// If any did not.
+    /// If any backend did not return its data.
     Incomplete,
 }
 
@@ -208,7 +213,7 @@ impl Route {
         self.method.unwrap_or(if self.produce.is_some() { Method::Post } else { Method::Get })
     }
 
-    /// Whether a backend's answer is passed on as it is.
+    /// Whether a backend's response is passed through unchanged.
     pub fn is_no_op(&self) -> bool {
         self.output_encoding == Some(OutputEncoding::NoOp)
     }

@@ -1,4 +1,4 @@
-//! What an ApiEndpoint's schema cannot state.
+//! The checks of an ApiEndpoint that its schema cannot express.
 
 use http::{HeaderName, Uri};
 
@@ -15,12 +15,12 @@ use crate::{
     },
 };
 
-/// The longest timeout, and the longest time that a rate is for.
+/// The longest timeout, and the longest period of a rate limit.
 const LONGEST: Span = Span::seconds(366 * 86_400);
 
 type Checked = Result<(), Fault>;
 
-/// Makes the field of a fault relative to what holds `parent`.
+/// Prefixes the field of a fault with `parent`.
 fn within(parent: &str, checked: Checked) -> Checked {
     checked.map_err(|fault| Fault { field: format!("{parent}.{}", fault.field), ..fault })
 }

@@ -20,8 +20,8 @@ pub struct KafkaBroker {
         )
     )]
     pub bootstrap_servers: Vec<String>,
-    /// How a username and password are presented: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`.
-    /// The users that Weir creates always use SCRAM, with SHA-512 unless SHA-256 is named here.
+    /// The SASL mechanism: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`. Users that Weir creates
+    /// always use SCRAM, with SHA-512 unless this is `SCRAM-SHA-256`.
     #[serde(default)]
     pub sasl_mechanism: SaslMechanism,
 }
@@ -36,7 +36,7 @@ pub enum SaslMechanism {
     /// A challenge and response, with SHA-256.
     #[serde(rename = "SCRAM-SHA-256")]
     ScramSha256,
-    /// The password as it is. Use it only over TLS.
+    /// Sends the password unhashed. Use it only over TLS.
     #[serde(rename = "PLAIN")]
     Plain,
 }
@@ -44,18 +44,18 @@ pub enum SaslMechanism {
 /// A topic's settings on Kafka.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct KafkaTopic {
-    /// The number of partitions, which is the most replicas that can consume at once. It can grow,
-    /// which moves keys between partitions, but never shrink. By default it is the broker's.
+    /// The number of partitions, which limits how many replicas can consume at once. It can grow,
+    /// which moves keys between partitions, but never shrink. Defaults to the broker's setting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 100_000))]
     pub partitions: Option<i32>,
-    /// How many nodes keep each partition. It is set when the topic is created, and a topic that
-    /// has fewer is `Stalled`. By default it is the broker's.
+    /// The replication factor. It applies when the topic is created; an existing topic with fewer
+    /// replicas is `Stalled`. Defaults to the broker's setting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 32_767))]
     pub replicas: Option<i32>,
-    /// Kafka's topic settings, such as `cleanup.policy: compact`. One that is taken out returns to
-    /// the broker's default; those never named here are left alone.
+    /// Kafka topic settings, such as `cleanup.policy: compact`. A setting that you remove returns
+    /// to the broker's default. Settings that were never listed here are not touched.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub config: BTreeMap<String, Setting>,
 }

@@ -14,7 +14,7 @@ pub use self::{kafka::*, mqtt::*, rabbitmq::*, solace::*};
 use super::{NAME_PATTERN, Progress, Selector, Validate};
 use crate::{BrokerType, Fault};
 
-/// Where the broker is, how Weir logs in to it, and who may use it.
+/// Where the broker is, how Weir logs in to it, and which namespaces may use it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "weir.dev",
@@ -63,39 +63,41 @@ pub struct BrokerSpec {
     /// An MQTT 5 broker. `Managed` access needs Mosquitto with its dynamic security plugin.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mqtt: Option<MqttBroker>,
-    /// A message VPN of Solace. Weir has been tested on stand-ins only, never on a real one.
+    /// A Solace message VPN. Weir has been tested only against stand-ins, never against a real
+    /// Solace broker.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub solace: Option<SolaceBroker>,
     /// A durable log in the data folder of `weir dev`. It has no settings, and works only there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub embedded: Option<EmbeddedBroker>,
-    /// Connect over TLS. `tls: {}` trusts the system's certificate authorities.
+    /// Connect over TLS. `tls: {}` trusts the system's CA certificates.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<BrokerTls>,
-    /// A Secret of this namespace with the `username` and `password` that Weir creates topics and
-    /// users with. They never leave the operator.
+    /// A Secret in this namespace with the `username` and `password` that Weir uses to create
+    /// topics and users. They never leave the operator.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub admin_secret_name: Option<String>,
-    /// A Secret of this namespace with the `username` and `password` that all sidecars share when
+    /// A Secret in this namespace with the `username` and `password` that all sidecars share when
     /// `accessControl` is `Unmanaged`. Without `adminSecretName`, topics are created with it too.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub client_secret_name: Option<String>,
-    /// `Managed` gives each Subscription a broker user that reaches only its topics, and is the
+    /// `Managed` gives each Subscription a broker user that can access only its topics. It is the
     /// default when `adminSecretName` is set. With `Unmanaged`, sidecars log in with
-    /// `clientSecretName`, or not at all.
+    /// `clientSecretName`, or without a login.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_control: Option<AccessControl>,
-    /// The registry that gives the Avro schemas of this Broker's Topics their ids.
+    /// The schema registry for the Avro schemas of this Broker's Topics.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub schema_registry: Option<super::SchemaRegistry>,
-    /// The other namespaces whose Topics may use this Broker, by their labels. `{}` admits all.
-    /// By default only the Broker's own namespace may.
+    /// A label selector for the other namespaces whose Topics may use this Broker. `{}` allows all.
+    /// By default only the Broker's own namespace may use it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub allowed_namespaces: Option<Selector>,
-    /// What the topic and group names of other namespaces must start with, so that they cannot
-    /// reach what others keep on the broker. `{namespace}` stands for theirs; `""` lifts the rule.
+    /// The prefix that other namespaces must give their topic and group names, so that they cannot
+    /// access each other's data. `{namespace}` is replaced by their namespace. `""` requires no
+    /// prefix.
     #[serde(default = "default_guest_prefix")]
     #[schemars(length(max = 100), regex(pattern = r"^([A-Za-z0-9._-]|\{namespace\})*$"))]
     pub guest_prefix: String,
@@ -113,37 +115,37 @@ pub struct EmbeddedBroker {}
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct BrokerTls {
-    /// A Secret of this namespace with `ca.crt` to trust and, for mutual TLS, `tls.crt` and
-    /// `tls.key` to present. Sidecars present the same certificate as the operator.
+    /// A Secret in this namespace with the `ca.crt` to trust and, for mutual TLS, `tls.crt` and
+    /// `tls.key`. Sidecars use the same client certificate as the operator.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub secret_name: Option<String>,
 }
 
-/// Who keeps the broker's users and permissions.
+/// Who manages the broker's users and permissions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-// kube would put the line above in place of an optional field's own description.
+// Otherwise kube replaces an optional field's own description with the line above.
 #[schemars(description = "")]
 pub enum AccessControl {
-    /// Weir does.
+    /// Weir manages them.
     Managed,
-    /// Somebody else does.
+    /// They are managed outside Weir.
     Unmanaged,
 }
 
-/// What the operator has seen of the broker.
+/// The broker's state, as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct BrokerStatus {
     /// The conditions.
     #[serde(flatten)]
     pub progress: Progress,
-    /// Which broker it is, such as `Kafka`.
+    /// The broker type, such as `Kafka`.
     #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
     pub broker_type: Option<String>,
 }
 
 impl BrokerSpec {
-    /// Which sort of broker it is.
+    /// The broker type.
     pub fn broker_type(&self) -> BrokerType {
         match self {
             Self { kafka: Some(_), .. } => BrokerType::Kafka,

@@ -20,12 +20,12 @@ pub struct MqttBroker {
     pub session_expiry: SessionExpiry,
 }
 
-/// How long an unattended session lasts.
+/// How long a session lasts while no client is connected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum SessionExpiry {
-    /// For ever.
+    /// It never expires.
     Never,
-    /// This long.
+    /// It expires after this time.
     #[serde(untagged)]
     After(Span),
 }
@@ -50,8 +50,8 @@ impl JsonSchema for SessionExpiry {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct MqttConsume {
-    /// What to subscribe to in place of the Topic's name, such as `sensors/+/heat` or `sensors/#`
-    /// for the Topic `sensors`. Each must start with that name.
+    /// Topic filters to subscribe to instead of the Topic's name, such as `sensors/+/heat` or
+    /// `sensors/#` for the Topic `sensors`. Each must start with that name.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(
         length(max = 100),

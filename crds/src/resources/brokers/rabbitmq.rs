@@ -22,12 +22,12 @@ pub struct RabbitMqBroker {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RabbitMqTopic {
-    /// How the exchange routes: `topic`, `direct`, `fanout` or `headers`. An exchange that exists
-    /// with another type is `Stalled`.
+    /// The exchange type: `topic`, `direct`, `fanout` or `headers`. If the exchange exists with
+    /// another type, the Topic is `Stalled`.
     #[serde(default)]
     pub exchange_type: ExchangeType,
-    /// What messages are published with, and what queues are bound with unless they say otherwise.
-    /// Without it the key is empty, and the queues of a `topic` exchange take everything.
+    /// The routing key for published messages, and the default binding key for queues. If unset,
+    /// the key is empty and the queues of a `topic` exchange receive every message.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 255), regex(pattern = r"^[A-Za-z0-9._:/-]+$"))]
     pub routing_key: Option<String>,
@@ -58,37 +58,37 @@ impl fmt::Display for ExchangeType {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct RabbitMqConsume {
-    /// The keys that the queue is bound with, in place of the Topic's `routingKey`. On a `topic`
-    /// exchange, `*` stands for one word and `#` for any number.
+    /// The queue's binding keys, which override the Topic's `routingKey`. On a `topic` exchange,
+    /// `*` matches one word and `#` any number.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(
         length(max = 100),
         inner(length(max = 255), regex(pattern = r"^[A-Za-z0-9._:/*#-]+$"))
     )]
     pub routing_keys: Vec<String>,
-    /// On a `headers` exchange, the values that a message must all have. Without any, the queue
-    /// takes everything.
+    /// On a `headers` exchange, the header values that a message must all have. If empty, the queue
+    /// receives every message.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
-    /// `Quorum` or `Classic`. Without it a new queue is `Quorum`, and one that exists stays as it
-    /// is. A queue that exists with the other type is `Stalled`.
+    /// `Quorum` or `Classic`. If unset, a new queue is `Quorum` and an existing queue keeps its
+    /// type. If the queue exists with the other type, the Subscription is `Stalled`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub queue_type: Option<QueueType>,
 }
 
-/// How RabbitMQ keeps a queue.
+/// A RabbitMQ queue type.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
-// kube would put the line above in place of an optional field's own description.
+// Otherwise kube replaces an optional field's own description with the line above.
 #[schemars(description = "")]
 pub enum QueueType {
-    /// On several nodes.
+    /// Replicated across several nodes.
     #[default]
     Quorum,
     /// On one node.
     Classic,
 }
 
-/// What ties a queue to an exchange.
+/// A binding of a queue to an exchange.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Binding {
     /// The exchange.

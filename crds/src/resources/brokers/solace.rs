@@ -21,7 +21,7 @@ pub struct SolaceBroker {
     #[serde(default = "default_name")]
     #[schemars(length(max = 32), regex(pattern = r"^[^*?]+$"))]
     pub vpn: String,
-    /// The client profile of the users that Weir makes. It must allow guaranteed sending and
+    /// The client profile of the users that Weir creates. It must allow guaranteed sending and
     /// receiving, and shared subscriptions for `qos: None`.
     #[serde(default = "default_name")]
     #[schemars(length(max = 32), regex(pattern = r"^#?[A-Za-z0-9_-]+$"))]
@@ -36,11 +36,13 @@ fn default_name() -> String {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SolaceTopic {
-    /// `Persistent` answers once the broker has stored a message. `Direct` answers once it is on
-    /// its way, may lose it, and refuses with 429 while 10 others wait to be sent.
+    /// With `Persistent`, a produce succeeds once the broker has stored the message. With `Direct`,
+    /// it succeeds once the message is sent, so it may be lost; the response is 429 while 10 other
+    /// messages wait to be sent.
     #[serde(default)]
     pub delivery_mode: DeliveryMode,
-    /// The largest message in bytes that the topic's queues take. By default it is the broker's.
+    /// The largest message, in bytes, that the topic's queues accept. Defaults to the broker's
+    /// setting.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1024, max = 30_000_000))]
     pub max_message_size: Option<i32>,
@@ -52,7 +54,7 @@ pub enum DeliveryMode {
     /// Stored and confirmed.
     #[default]
     Persistent,
-    /// Neither.
+    /// Neither stored nor confirmed.
     Direct,
 }
 
@@ -60,8 +62,8 @@ pub enum DeliveryMode {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SolaceConsume {
-    /// What to subscribe to in place of the Topic's name, such as `shop/*/paid` or `shop/>` for the
-    /// Topic `shop`. Each must start with that name.
+    /// Topic subscriptions to use instead of the Topic's name, such as `shop/*/paid` or `shop/>`
+    /// for the Topic `shop`. Each must start with that name.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(
         length(max = 100),
@@ -80,7 +82,8 @@ impl SolaceConsume {
         if own.is_empty() { vec![topic.into()] } else { own.clone() }
     }
 
-    /// The same as MQTT filters. A level such as `eu*` has no equal there, and `resolve` refuses it.
+    /// The subscriptions as MQTT filters. A level such as `eu*` has no equivalent, and `resolve`
+    /// rejects it.
     pub fn mqtt_filters(&self, topic: &str) -> Vec<String> {
         let translate = |smf: String| smf.replace('*', "+").replace('>', "+/#");
         self.subscriptions(topic).into_iter().map(translate).collect()

@@ -2,20 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Why a request was not granted. Each text is fit to show to the caller.
+/// Why a request was denied. Each text is safe to show to the caller.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Denial {
     /// The resources do not allow it.
     Forbidden(String),
-    /// It is wrong in itself.
+    /// The request is invalid.
     Invalid(String),
-    /// What it would make exists.
+    /// The thing to create already exists.
     Exists(String),
-    /// What it would change does not exist.
+    /// The thing to change does not exist.
     Missing(String),
-    /// They allow no more.
+    /// A limit has been reached.
     OverLimit(String),
-    /// It may be granted in a moment.
+    /// A retry may succeed.
     Later(String),
 }

@@ -1,11 +1,11 @@
-//! Lengths of time, as people write them.
+//! Durations in a human-readable form.
 
 use std::{borrow::Cow, fmt, str::FromStr, time::Duration};
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-/// A length of time such as `500ms`, `90m`, `1h30m` or `7d`.
+/// A duration such as `500ms`, `90m`, `1h30m` or `7d`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Span(Duration);
@@ -14,15 +14,16 @@ const UNITS: [(&str, u128); 5] =
     [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 
 impl Span {
-    /// What a schema admits. The digits are capped so that whatever the API server stores parses.
+    /// The pattern in the CRDs. The digits are limited so that every value the API server stores
+    /// parses.
     pub const PATTERN: &str = "^([0-9]{1,9}(ms|s|m|h|d)){1,5}$";
 
-    /// A span of whole seconds.
+    /// A duration of whole seconds.
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
     }
 
-    /// Rounded up, as brokers count it.
+    /// The number of seconds, rounded up.
     pub fn whole_seconds(self) -> u32 {
         self.0.as_millis().div_ceil(1000).try_into().unwrap_or(u32::MAX)
     }

@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{field}: {message}")]
 pub struct Fault {
-    /// What sort of fault it is.
+    /// The kind of fault.
     pub reason: Reason,
     /// The path of the field, such as `spec.consume[0].topic`.
     pub field: String,
@@ -25,10 +25,10 @@ impl Fault {
     }
 }
 
-/// The sort of a [`Fault`]. It prints as the `reason` of a status condition.
+/// The kind of a [`Fault`]. It prints as the `reason` of a status condition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
-    /// The spec is wrong in itself.
+    /// The spec is invalid on its own.
     Invalid,
     /// The spec asks for something that this broker, or this way of running Weir, cannot do.
     Unsupported,
@@ -36,8 +36,8 @@ pub enum Reason {
     Conflict,
     /// A resource of the same namespace that the spec names does not exist.
     NotFound,
-    /// A resource of another namespace does not exist, or its owner has not consented. The two
-    /// read alike, so that nobody learns what another namespace holds.
+    /// A resource in another namespace does not exist, or its owner has not granted access. The two
+    /// look the same, so that nobody learns what another namespace contains.
     NotGranted,
     /// A Secret that the spec names, or a key of it, is missing.
     SecretNotFound,

@@ -1,4 +1,4 @@
-//! How resources are told apart.
+//! The identity of a resource: its kind, namespace and name.
 
 use std::fmt;
 

@@ -53,7 +53,7 @@ impl Selector {
             && self.match_expressions.iter().all(|requirement| requirement.holds(labels))
     }
 
-    /// Whether it is plain that no object matches both selectors.
+    /// Whether it is certain that no object matches both selectors.
     pub(crate) fn excludes(&self, other: &Self) -> bool {
         self.match_labels
             .iter()

@@ -1,4 +1,4 @@
-//! What every kind reports.
+//! The status fields that the resources share.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use schemars::JsonSchema;
@@ -8,11 +8,12 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Progress {
-    /// The `metadata.generation` that the conditions describe; -1 until the operator has looked.
+    /// The `metadata.generation` that the conditions describe; -1 until the operator has seen the
+    /// resource.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// `Ready` is true once the spec has been seen on the broker. `Reconciling` is present while
-    /// the operator waits or retries, and `Stalled` when only a change of the spec can help.
+    /// `Ready` is true once the broker matches the spec. `Reconciling` is present while the
+    /// operator waits or retries, and `Stalled` when only a change to the spec can help.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -22,7 +23,7 @@ pub struct Progress {
     pub accepted_spec: Option<String>,
 }
 
-/// Something that Weir made or set on a broker. Weir removes nothing that is not recorded so.
+/// Something that Weir created or set on a broker. Weir removes only what is recorded like this.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub struct Owned {
     /// The Broker that holds it, as `namespace/name`.
@@ -31,7 +32,7 @@ pub struct Owned {
     pub kind: String,
     /// Its name on the broker.
     pub name: String,
-    /// Whatever else is needed to find it again or to tell that it changed.
+    /// Further data needed to find it again, or to detect that it changed.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub detail: String,
 }

@@ -11,26 +11,27 @@ use crate::{Fault, Span, resources::MAX_ACK_TIMEOUT};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct AxualSettings {
-    /// The namespace that each environment stands for. Without any, the only environment is called
-    /// as the endpoint's own namespace.
+    /// Maps each Axual environment to a namespace. If empty, the only environment has the name of
+    /// the endpoint's namespace.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub environments: BTreeMap<String, String>,
-    /// What a stream's Topic, or else its topic on the broker, is called, such as
+    /// The pattern of a stream's Topic name, or of its topic name on the broker, such as
     /// `acme-main-{environment}-{topic}`. It is `{topic}` by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 100), regex(pattern = r"^([A-Za-z0-9._-]|\{(environment|topic)\})+$"))]
     pub topic_pattern: Option<String>,
-    /// What an application's group is called, such as `acme-main-{environment}-{group}`. It is
-    /// `{group}` by default. If that is the `group` of the caller's `consume` entry, the application
-    /// reads there. Any other name is a client id of that entry.
+    /// The pattern of an application's group name, such as `acme-main-{environment}-{group}`. It is
+    /// `{group}` by default. If the result equals the `group` of the caller's `consume` entry, the
+    /// application reads in that group. Otherwise the result is used as a client id of that entry.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 100), regex(pattern = r"^([A-Za-z0-9._-]|\{(environment|group)\})+$"))]
     pub group_pattern: Option<String>,
-    /// What answers call the cluster; the endpoint's name by default.
+    /// The cluster name in responses. Defaults to the endpoint's name.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
     pub cluster: Option<String>,
-    /// How long the producer or consumer of a UUID outlasts its last call; 6m by default.
+    /// How long a producer or consumer instance (one UUID) lives after its last call; 6m by
+    /// default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_timeout: Option<Span>,
     /// How many producers, and how many consumers, each Subscription may have in a pod; 1000 by
@@ -46,7 +47,7 @@ impl AxualSettings {
         self.idle_timeout.unwrap_or(Span::seconds(6 * 60))
     }
 
-    /// The first fault, with its field below `spec`.
+    /// The first fault. Its field is relative to `spec`.
     pub(super) fn check(&self) -> Result<(), Fault> {
         if self.idle().get().is_zero() || self.idle() > MAX_ACK_TIMEOUT {
             let message = format!("give 1ms to {MAX_ACK_TIMEOUT}");

@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::Span;
 
-/// The switches of CDAP's messaging service.
+/// Options of CDAP's messaging service.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CdapSettings {
-    /// For a namespace of CDAP's, the namespace whose declared Topics it shows. The endpoint's own
-    /// namespace needs no entry.
+    /// Maps a CDAP namespace to the Kubernetes namespace whose declared Topics it shows. The
+    /// endpoint's own namespace needs no entry.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub namespaces: BTreeMap<String, String>,
     /// How old a write pointer may be when it is published. With `0s` a pointer may be any number,

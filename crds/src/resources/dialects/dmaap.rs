@@ -8,27 +8,28 @@ use crate::{
     resources::{ApiEndpointSpec, ensure, is_default},
 };
 
-/// The switches of the Message Router.
+/// Options of the Message Router.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct DmaapSettings {
-    /// Create a topic that does not exist when something is published to it, open to every caller.
-    /// It needs `provisioning`.
+    /// Create a missing topic on the first publish, open to every caller. This needs
+    /// `provisioning`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub create_on_publish: bool,
     /// Apply a poll's `filter`, so that its group never gets the messages which do not match.
     /// Otherwise the parameter is ignored, as ONAP's server ignores it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub filters: bool,
-    /// Give transaction ids on every topic, and not only on those made with `transactionEnabled`.
+    /// Add transaction ids on every topic, not only on those created with `transactionEnabled`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub transaction_ids: bool,
-    /// A consumer whose polls come back empty more often, over five minutes, gets 429. 0 is no limit.
+    /// A consumer with more empty polls per minute, averaged over five minutes, gets 429. 0 means
+    /// no limit.
     #[serde(default = "default_max_empty_polls")]
     #[schemars(range(min = 0, max = 1_000_000))]
     pub max_empty_polls_per_minute: i32,
     /// How far the date of a signed request may be from now. A signature covers only its date, so
-    /// whoever overhears it can use it for this long.
+    /// an eavesdropper can replay it for this long.
     #[serde(default = "default_signature_leeway")]
     pub signature_leeway: Span,
 }

@@ -31,12 +31,12 @@ pub struct GraviteeSettings {
     /// Settings of `WebSocket`, which uses the `produce` and the `consume` route of one path.
     #[serde(default, skip_serializing_if = "is_default")]
     pub websocket: WebSocketEntrypoint,
-    /// Send ids and cursors in base64. True by default. Both forms are always taken.
+    /// Send ids and cursors in base64. True by default. Both forms are always accepted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub encode_message_id: Option<bool>,
 }
 
-/// A way into a message API.
+/// An entrypoint of a Gravitee message API.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Entrypoint {
     /// A page of messages for a `GET`.
@@ -53,41 +53,41 @@ pub enum Entrypoint {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct HttpGetEntrypoint {
-    /// The most messages of a page, which `?limit=` can lower; 500 by default.
+    /// The most messages in a page; 500 by default. `?limit=` can lower it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 2000))]
     pub messages_limit_count: Option<i32>,
-    /// How long a page waits to be filled; 5s by default, and 1h at most, which `0s` stands for.
+    /// How long a request waits for its page to fill; 5s by default, and at most 1h. `0s` means 1h.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub messages_limit_duration: Option<Span>,
-    /// Give each item its `headers`.
+    /// Include each message's `headers` in the page.
     #[serde(default, skip_serializing_if = "is_default")]
     pub headers_in_payload: bool,
-    /// Give each item its `metadata`.
+    /// Include each message's `metadata` in the page.
     #[serde(default, skip_serializing_if = "is_default")]
     pub metadata_in_payload: bool,
 }
 
-/// What a posted message is made of.
+/// How a posted request becomes a message.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct HttpPostEntrypoint {
-    /// Give the message all headers of the request, but for its credentials.
+    /// Copy all request headers to the message, except credentials.
     #[serde(default, skip_serializing_if = "is_default")]
     pub request_headers_to_message: bool,
 }
 
-/// What a stream of events holds.
+/// The settings of server-sent events.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SseEntrypoint {
-    /// The silence after which a comment is sent; 5s by default, and 2s to 1h.
+    /// The idle time after which a heartbeat comment is sent, from 2s to 1h; 5s by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub heartbeat_interval: Option<Span>,
     /// Send a message's headers as comments of its event.
     #[serde(default, skip_serializing_if = "is_default")]
     pub headers_as_comment: bool,
-    /// Send its metadata likewise.
+    /// Send a message's metadata as comments of its event.
     #[serde(default, skip_serializing_if = "is_default")]
     pub metadata_as_comment: bool,
 }
@@ -95,7 +95,7 @@ pub struct SseEntrypoint {
 /// The directions of a WebSocket.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct WebSocketEntrypoint {
-    /// Publish the frames that come. True by default.
+    /// Publish incoming frames. True by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub publisher: Option<bool>,
     /// Send the messages that are consumed. True by default.
@@ -103,13 +103,13 @@ pub struct WebSocketEntrypoint {
     pub subscriber: Option<bool>,
 }
 
-/// What a client was on Gravitee.
+/// The client's former identity in Gravitee.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct GraviteeSubscription {
-    /// The UUID of its subscription there. Its groups, queues, shares and connections get the names
-    /// that Gravitee gave them, and so keep their positions. No guest of a Broker may do that,
-    /// unless its `guestPrefix` is empty.
+    /// The UUID of the client's subscription in Gravitee. Its groups, queues, shared subscriptions
+    /// and connections keep Gravitee's names, and so keep their positions. On a Broker in another
+    /// namespace this works only if the `guestPrefix` is empty.
     #[schemars(regex(pattern = r"^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$"))]
     pub subscription_id: String,
 }
@@ -123,7 +123,7 @@ impl HttpGetEntrypoint {
 }
 
 impl SseEntrypoint {
-    /// The longest silence, with its default filled in.
+    /// The heartbeat interval, with its default filled in.
     pub fn heartbeat(&self) -> Span {
         self.heartbeat_interval.unwrap_or(Span::seconds(5))
     }
@@ -143,7 +143,7 @@ impl GraviteeSettings {
             && route.method() == Method::Post
     }
 
-    /// The first fault of an endpoint that has these settings, with its field below `spec`.
+    /// The first fault of an endpoint with these settings. Its field is relative to `spec`.
     pub(super) fn check(&self, spec: &ApiEndpointSpec) -> Result<(), Fault> {
         if self.http_get.duration() > MAX_LIMIT_DURATION {
             let message = format!("give {MAX_LIMIT_DURATION} at most");

@@ -6,17 +6,18 @@ use serde_json::Value;
 
 use crate::resources::{is_default, schemas::any_object};
 
-/// The switches of KrakenD's router.
+/// Options of KrakenD's router.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct KrakendSettings {
     /// Send the text of an error as the body, which is otherwise empty.
     #[serde(default, skip_serializing_if = "is_default")]
     pub return_error_message: bool,
-    /// Redirect a path that matches with a final slash added or removed. True by default.
+    /// Redirect a path that matches once a trailing slash is added or removed. True by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub redirect_trailing_slash: Option<bool>,
-    /// Redirect a path that matches without its `//` and `..`, or in another case. True by default.
+    /// Redirect a path that matches once `//` and `..` are removed, or case is ignored. True by
+    /// default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub redirect_fixed_path: Option<bool>,
     /// Answer 405, not 404, for a path that has routes for other methods. True by default.

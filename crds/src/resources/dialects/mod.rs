@@ -13,21 +13,21 @@ pub use self::{axual::*, cdap::*, dmaap::*, gravitee::*, krakend::*};
 use super::{ApiEndpointSpec, ensure};
 use crate::Fault;
 
-/// The product whose manners an endpoint has.
+/// The product whose HTTP API an endpoint imitates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Dialect {
     /// Weir's own.
     #[default]
     Weir,
-    /// That of Gravitee's message APIs.
+    /// Gravitee's message APIs.
     Gravitee,
     /// The whole API of Axual's REST Proxy.
     Axual,
-    /// The KrakenD gateway's.
+    /// The KrakenD gateway.
     KrakenD,
-    /// That of ONAP's Message Router.
+    /// ONAP's Message Router.
     DMaaP,
-    /// That of CDAP's messaging service.
+    /// CDAP's messaging service.
     CDAP,
 }
 

@@ -1,4 +1,4 @@
-//! Consumers that callers name, each of which gets every message.
+//! Named consumers: a caller that sends `Weir-Client-Id` gets its own copy of every message.
 //!
 //! They are listed in their Subscription's status, so that all replicas agree on them. A sidecar
 //! asks for one with [`Subscription::admit_client`], and renews it the same way while it is polled.
@@ -14,17 +14,18 @@ use crate::{
     resources::{StartFrom, Subscription, common::denial::Denial},
 };
 
-/// The most bytes in a name that a caller gives.
+/// The longest client id, in bytes.
 pub const MAX_CLIENT_ID: usize = 200;
 
 /// The limits on consumers that callers name with `Weir-Client-Id`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Clients {
-    /// How many there may be. 0 turns them off.
+    /// The most named consumers. 0 disables them.
     #[serde(default = "default_max")]
     #[schemars(range(min = 0, max = 1000))]
     pub max: i32,
-    /// One that nobody has polled for this long is removed, with its position or its queue.
+    /// A named consumer that is not polled for this long is removed, with its position or its
+    /// queue.
     #[serde(default = "default_expiry")]
     pub expiry: Span,
 }
@@ -49,7 +50,7 @@ impl Clients {
         (self.expiry.get() / 10).max(Duration::from_secs(1))
     }
 
-    /// Refuses one more, where there are `count` already.
+    /// Fails if there is no room for another named consumer when `count` exist.
     pub fn check_room(self, count: usize) -> Result<(), Denial> {
         if i32::try_from(count).is_ok_and(|count| count < self.max) {
             return Ok(());
@@ -67,9 +68,9 @@ impl Clients {
 pub struct NamedClient {
     /// The Topic that it reads, as `namespace/name`.
     pub topic: String,
-    /// What the caller calls it.
+    /// The client id that the caller gave.
     pub id: String,
-    /// Where its caller has asked it to begin, in place of the entry's `startFrom`.
+    /// The start position that the caller asked for. It overrides the entry's `startFrom`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<String>", regex(pattern = "^(Earliest|Latest)$"))]
     pub start_from: Option<StartFrom>,
@@ -81,7 +82,7 @@ pub struct NamedClient {
 }
 
 impl Subscription {
-    /// A topic that was made over REST has no entry, and so the default limits.
+    /// A topic that was created over REST has no entry, so it gets the default limits.
     fn client_limits(&self, topic: &str) -> Clients {
         let home = Id::of(self).namespace;
         let mut entries = self.spec.consume.iter();
@@ -90,7 +91,7 @@ impl Subscription {
     }
 
     /// Adds or renews the consumer `id` of `topic` in `clients`, within this Subscription's limits.
-    /// The caller sees to it that the Subscription may consume `topic`.
+    /// The caller must check that the Subscription may consume `topic`.
     pub fn admit_client(
         &self,
         clients: &mut Vec<NamedClient>,
@@ -126,15 +127,15 @@ impl Subscription {
         Ok(())
     }
 
-    /// When `client` expires unless it is renewed. That is never before its time, however late in
-    /// a period of renewal it was last polled.
+    /// When `client` expires unless it is renewed. A margin ensures that it never expires early,
+    /// however late in a renewal period it was last polled.
     pub fn client_expiry(&self, client: &NamedClient) -> Timestamp {
         let limits = self.client_limits(&client.topic);
         later(&client.last_polled, limits.expiry.get().saturating_add(3 * limits.renewal()))
     }
 
-    /// Marks the `clients` whose time is up. If the brokers are `provisioned` as the list stood,
-    /// it first forgets those that were marked, since they have been removed.
+    /// Marks the `clients` that have expired. If the current list is `provisioned`, those marked
+    /// earlier are gone from the brokers, and are removed first.
     pub fn expire_clients(
         &self,
         clients: &mut Vec<NamedClient>,

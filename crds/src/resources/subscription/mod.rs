@@ -39,7 +39,7 @@ pub struct SubscriptionSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub service_account_name: Option<String>,
-    /// How callers prove on an exposed ApiEndpoint that they are this client.
+    /// The credentials that authenticate this client on an exposed ApiEndpoint.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub credentials: super::Credentials,
     /// Keep the names that Gravitee gave this client on its brokers.
@@ -53,7 +53,7 @@ pub struct SubscriptionSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
     pub consume: Vec<Consume>,
-    /// Set by Weir on a Subscription that stands for an API key which a caller made over REST.
+    /// Set by Weir on a Subscription that represents an API key created over REST.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<super::KeyOrigin>,
 }
@@ -91,13 +91,13 @@ pub struct Consume {
     /// How long the client has to acknowledge a message before it is delivered again, up to 12h.
     #[serde(default = "default_ack_timeout")]
     pub ack_timeout: Span,
-    /// How often a message is delivered before it goes to `deadLetterTopic`; 5 by default. A
-    /// delivery fails when it is refused with a nack, or when its lease expires.
+    /// How many times a message is delivered before it goes to `deadLetterTopic`; 5 by default. A
+    /// delivery fails when it is nacked, or when its lease expires.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000))]
     pub max_deliveries: Option<i32>,
-    /// The Topic that takes the messages which cannot be delivered. Naming it is enough of a grant,
-    /// though one of another namespace must grant `Produce`. Without it they are retried for ever.
+    /// The Topic for messages that cannot be delivered. It needs no `produce` entry, but a Topic in
+    /// another namespace must grant `Produce`. If unset, messages are retried for ever.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 317), regex(pattern = TOPIC_REFERENCE_PATTERN))]
     pub dead_letter_topic: Option<String>,
@@ -111,48 +111,48 @@ pub struct Consume {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 10_000))]
     pub prefetch: Option<i32>,
-    /// With `Key`, a message waits until the one before it with the same key is settled, while
-    /// other keys flow. With `None`, a message that is retried may be overtaken.
+    /// With `Key`, a message waits until the previous message with the same key is settled; other
+    /// keys are not held up. With `None`, a retried message may be overtaken.
     #[serde(default)]
     pub ordering: Ordering,
-    /// A CEL expression over `message` and `subscription`, such as `message.json.total > 100`. A
-    /// message for which it is false is acknowledged unseen. One on which it fails goes to
-    /// `deadLetterTopic`, or without that is delivered with the header `weir-error`.
+    /// A CEL expression over `message` and `subscription`, such as `message.json.total > 100`. If
+    /// it is false, the message is acknowledged without being delivered. If it fails, the message
+    /// goes to `deadLetterTopic`, or, if that is unset, is delivered with the header `weir-error`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2048))]
     pub filter: Option<String>,
-    /// Deliver by `POST`, in place of being polled.
+    /// Deliver messages by `POST` instead of waiting for polls.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub push: Option<super::Push>,
     /// The limits on consumers that callers name with `Weir-Client-Id`, each of which gets every
     /// message. By default there may be 100, and each is kept for 7 days after its last poll.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clients: Option<super::Clients>,
-    /// A consumer group or queue to take over as it stands, in place of one that Weir names. On a
-    /// borrowed Broker it must start with the `guestPrefix`.
+    /// An existing consumer group or queue to use instead of one that Weir names. On a Broker in
+    /// another namespace it must start with the `guestPrefix`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 200), regex(pattern = NAME_ON_BROKER_PATTERN))]
     pub group: Option<String>,
-    /// Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
+    /// Settings that apply when the Broker is RabbitMQ. Other brokers ignore them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rabbitmq: Option<RabbitMqConsume>,
-    /// Settings that apply when the Broker is MQTT. Other brokers pass over them.
+    /// Settings that apply when the Broker is MQTT. Other brokers ignore them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mqtt: Option<MqttConsume>,
-    /// Settings that apply when the Broker is Solace. Other brokers pass over them.
+    /// Settings that apply when the Broker is Solace. Other brokers ignore them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub solace: Option<SolaceConsume>,
 }
 
 impl Consume {
-    /// Its `qos`, except that at `Auto` Gravitee's webhook acknowledges with its answers.
+    /// Its `qos`, except that Gravitee's webhook treats `Auto` as `AtLeastOnce`.
     pub(crate) fn effective_qos(&self) -> Qos {
         let is_webhook =
             self.push.as_ref().is_some_and(|push| push.dialect == super::PushDialect::Gravitee);
         if is_webhook && self.qos == Qos::Auto { Qos::AtLeastOnce } else { self.qos }
     }
 
-    /// The entry that names `topic` and nothing else.
+    /// An entry for `topic` with the default settings.
     pub(crate) fn of(topic: String) -> Self {
         Self {
             topic,
@@ -182,7 +182,7 @@ fn default_ack_timeout() -> Span {
 /// What a `filter` may use.
 pub const FILTER_VARIABLES: &[&str] = &["message", "subscription"];
 
-/// The longest that a message may be leased or delayed at one go.
+/// The longest single lease or delay.
 pub const MAX_ACK_TIMEOUT: Span = Span::seconds(12 * 3600);
 
 /// Where a consumer with no stored position begins.
@@ -195,13 +195,13 @@ pub enum StartFrom {
     Latest,
 }
 
-/// Which messages wait for each other.
+/// Which messages must be delivered in order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub enum Ordering {
-    /// None do.
+    /// Messages are independent of each other.
     #[default]
     None,
-    /// Those with the same key.
+    /// Messages with the same key are delivered in order.
     Key,
 }
 
@@ -219,7 +219,7 @@ pub enum Qos {
     None,
 }
 
-/// What the operator has seen of the client on its brokers.
+/// The client's state on its brokers, as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SubscriptionStatus {
@@ -235,14 +235,14 @@ pub struct SubscriptionStatus {
     /// The consumers that callers have named.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub clients: Vec<super::NamedClient>,
-    /// A digest of the topics and named consumers that were last seen granted. Only the callers of
-    /// DMaaP and CDAP endpoints have one, whose grants change while their spec does not.
+    /// A digest of the topics and named consumers that were last provisioned. It is set only for
+    /// callers of DMaaP and CDAP endpoints, whose grants can change while their spec does not.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_grants: Option<String>,
-    /// How far the rotation of the client's password has come.
+    /// The progress of the client's password rotation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rotation: Option<Rotation>,
-    /// What Weir made on brokers for this Subscription.
+    /// What Weir created on brokers for this Subscription.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub inventory: Vec<Owned>,
 }
@@ -300,9 +300,9 @@ impl Validate for Subscription {
                     ),
                 );
             }
-            // No escaping keeps these from being steps in the URL of a management API.
+            // These are dot segments in the URL of a management API, even when escaped.
             if matches!(entry.group.as_deref(), Some("." | "..")) {
-                refuse("group", "brokers take this for a step in a path; name another".into());
+                refuse("group", "brokers read this as a path segment; name another".into());
             }
             let dead_letters = entry.dead_letter_topic.as_ref();
             if dead_letters.is_some_and(|to| Id::parse(to, &home) == Id::parse(&entry.topic, &home))

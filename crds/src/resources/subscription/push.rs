@@ -12,52 +12,51 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Push {
-    /// Gets each message as a `POST`, and acknowledges it with a 2xx. Redirects are not followed.
+    /// The URL that each message is posted to. A 2xx acknowledges it. Redirects are not followed.
     #[schemars(length(max = 2048), regex(pattern = HTTP_URL_PATTERN))]
     pub url: String,
     /// How many requests each sidecar has open at once.
     #[serde(default = "default_concurrency")]
     #[schemars(range(min = 1, max = 1000))]
     pub concurrency: i32,
-    /// How long a request may take. It must be below `ackTimeout`, of which it is nine tenths by
-    /// default.
+    /// How long a request may take. It must be below `ackTimeout`, and defaults to 90% of it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Span>,
-    /// The wait before a failed message is sent again. It doubles with each failure, and a longer
-    /// `Retry-After` takes its place.
+    /// The wait before a failed message is sent again. It doubles with each failure. A longer
+    /// `Retry-After` overrides it.
     #[serde(default = "default_backoff")]
     pub backoff: Span,
-    /// The longest that `backoff` grows to.
+    /// The upper limit of `backoff`.
     #[serde(default = "default_max_backoff")]
     pub max_backoff: Span,
-    /// A Secret of this namespace, each key of which is sent as a header, such as `Authorization`.
+    /// A Secret in this namespace, each key of which is sent as a header, such as `Authorization`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub headers_secret_name: Option<String>,
-    /// Send every message as a CloudEvent, in `Binary` or `Structured` mode. Without it each is
-    /// sent as it was published.
+    /// Send every message as a CloudEvent, in `Binary` or `Structured` mode. If unset, each is sent
+    /// as it was published.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cloud_events: Option<CloudEventsMode>,
-    /// `Weir` by default. `Gravitee` sends a message's headers under their own names, works at every
-    /// `qos`, and after a 3xx or 4xx sends the message to the dead letters at once.
+    /// `Weir` by default. `Gravitee` sends a message's headers under their own names, works at
+    /// every `qos`, and dead-letters the message at once after a 3xx or 4xx.
     #[serde(default, skip_serializing_if = "crate::resources::is_default")]
     pub dialect: PushDialect,
     /// Send a bearer token, which is fetched with OAuth 2's client credentials grant.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub oauth2: Option<PushOAuth2>,
-    /// The authorities to trust for `url` and `oauth2.tokenUrl`, in PEM. By default the system's.
+    /// The CA certificates for `url` and `oauth2.tokenUrl`, in PEM. Defaults to the system's.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 65_536))]
     pub ca: Option<String>,
 }
 
-/// The product in whose manners messages are posted.
+/// The product whose webhook format is used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum PushDialect {
     /// Weir's own.
     #[default]
     Weir,
-    /// Those of Gravitee's webhook.
+    /// Gravitee's webhook.
     Gravitee,
 }
 
@@ -68,7 +67,7 @@ pub struct PushOAuth2 {
     /// The token endpoint.
     #[schemars(length(max = 2048), regex(pattern = HTTP_URL_PATTERN))]
     pub token_url: String,
-    /// A Secret of this namespace, with `clientId` and `clientSecret`.
+    /// A Secret in this namespace, with `clientId` and `clientSecret`.
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub secret_name: String,
     /// The scopes to ask for.
@@ -89,7 +88,7 @@ fn default_max_backoff() -> Span {
     Span::seconds(60)
 }
 
-/// How a CloudEvent travels.
+/// The content mode of a CloudEvent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum CloudEventsMode {
     /// Its attributes are headers, and its data is the body.

@@ -17,7 +17,7 @@ pub struct Retry {
     pub immediate: i32,
     /// The wait before the first retry that is not immediate. It doubles with each further failure.
     pub backoff: Span,
-    /// The longest that `backoff` grows to, up to 12h.
+    /// The upper limit of `backoff`, at most 12h.
     pub max_backoff: Span,
     /// Each wait is shortened at random by up to this percentage, so that messages which failed
     /// together are not all retried together.

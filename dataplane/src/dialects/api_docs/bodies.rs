@@ -1,9 +1,9 @@
-//! The JSON Schemas of what travels over HTTP.
+//! The JSON Schemas of request and response bodies.
 
 use serde_json::{Map, Value, json};
 use weir_crds::{Span, expr::schema::Schema};
 
-/// What a body must look like to fit a Topic's `schema`.
+/// The JSON Schema of a body that matches a Topic's `schema`.
 pub(super) fn json_schema(schema: &Schema) -> Value {
     match schema {
         Schema::Json(text) => serde_json::from_str(text).unwrap_or_else(|_| json!({})),
@@ -62,7 +62,7 @@ fn last_name(name: &str) -> &str {
     name.rsplit('.').next().unwrap_or(name)
 }
 
-/// Makes the references within a schema hold at `place` in a larger document.
+/// Rewrites a schema's references so that they resolve at `place` in a larger document.
 pub(super) fn relocate(schema: &mut Value, place: &str) {
     match schema {
         Value::Array(items) => items.iter_mut().for_each(|item| relocate(item, place)),

@@ -1,4 +1,4 @@
-//! What a caller may use, as OpenAPI 3.1 and AsyncAPI 3.0 documents.
+//! Generates the OpenAPI 3.1 and AsyncAPI 3.0 documents for one caller.
 
 mod asyncapi;
 mod bodies;
@@ -25,10 +25,10 @@ pub(crate) enum Document {
 
 /// What one caller can reach on one port.
 pub(crate) struct Offer<'a> {
-    /// Whom the native API takes it for, if that is served to it.
+    /// The caller of the native API, if that is served to it.
     pub(crate) native: Option<&'a Caller>,
     pub(crate) routes: Vec<OwnRoute<'a>>,
-    /// Whether it has to prove who it is.
+    /// Whether it must authenticate.
     pub(crate) needs_credentials: bool,
 }
 
@@ -38,7 +38,7 @@ pub(crate) struct OwnRoute<'a> {
     /// The endpoint's namespace.
     pub(crate) home: &'a str,
     pub(crate) caller: &'a Caller,
-    /// Whether it answers as the native API does.
+    /// Whether its responses have the native API's format.
     pub(crate) is_native: bool,
 }
 
@@ -113,7 +113,7 @@ impl OwnRoute<'_> {
 struct Components(serde_json::Map<String, Value>);
 
 impl Components {
-    /// Adds a schema that stood alone, and gives a reference to it.
+    /// Adds a standalone schema, and returns a reference to it.
     fn add(&mut self, name: &str, mut schema: Value) -> Value {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || ".-".contains(c);
         let mut name: String =

@@ -1,4 +1,4 @@
-//! The consume service.
+//! Axual's consume service.
 
 use std::{sync::Arc, time::Duration};
 
@@ -24,17 +24,17 @@ use crate::{
     },
 };
 
-/// The headers are Java's integers.
+/// The headers hold Java integers.
 const MAX_NUMBER: u32 = i32::MAX.unsigned_abs();
 const MAX_WAIT: Duration = Duration::from_mins(5);
 
-/// The consumer of one UUID. Its first call's headers have set it up.
+/// The consumer of one UUID, configured by the headers of its first call.
 pub(super) struct Instance {
     key: DataType,
     value: DataType,
     commits_after_read: bool,
     start_from: Option<StartFrom>,
-    /// The receipts of the last batch, until the next call. Calls take turns by this lock.
+    /// The receipts of the last batch, kept until the next call. The lock also serializes calls.
     uncommitted: Mutex<Vec<String>>,
 }
 
@@ -71,7 +71,7 @@ impl Instance {
         let key = self.key.show(keys.as_ref(), stored.key.as_ref(), shown.key.as_ref()).await?;
         let value =
             self.value.show(values.as_ref(), stored.body.as_ref(), shown.body.as_ref()).await?;
-        // The same at every delivery, so that clients can tell a repeat.
+        // The same on every delivery, so that clients can detect a duplicate.
         let hash = blake3::hash(format!("{} {}", call.topic, record.place).as_bytes());
         let id =
             uuid::Builder::from_custom_bytes(*hash.as_bytes().first_chunk().unwrap_or(&[0; 16]));
@@ -145,7 +145,7 @@ pub(super) async fn serve(call: &Call<'_>) -> Result<Response> {
     Ok(([(CACHE_CONTROL, "no-store")], Json(answer)).into_response())
 }
 
-/// A lease that is lost is no failure here: its message comes again.
+/// A lost lease is not an error here: its message is delivered again.
 async fn settle(consumer: &Consumer, receipts: &[String], verdict: Verdict) -> Result<()> {
     if !receipts.is_empty() {
         consumer.settle(receipts, &verdict).await?;

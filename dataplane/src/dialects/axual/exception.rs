@@ -1,4 +1,4 @@
-//! Errors as `AxualRestException`. This is the one place that gives them statuses.
+//! Maps errors to statuses and `AxualRestException` bodies.
 
 use axum::{
     Json,

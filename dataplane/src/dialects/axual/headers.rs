@@ -1,4 +1,4 @@
-//! The `AXUAL-*` headers, checked.
+//! Parses and validates the `AXUAL-*` headers.
 
 use std::{ops::RangeInclusive, time::Duration};
 
@@ -8,7 +8,7 @@ use crate::runtime::error::{Error, ErrorKind, Result};
 
 const MAX_TEXT_BYTES: usize = 256;
 
-/// A header's name as the guide spells it, and what a request has for it.
+/// A header's documented name, and its value in a request.
 pub(super) struct Given<'a, T> {
     name: &'a str,
     value: Option<T>,
@@ -18,7 +18,7 @@ fn unfit(name: &str, remedy: impl std::fmt::Display) -> Error {
     ErrorKind::BadInput.because(format!("the header {name} is not valid; give {remedy}"))
 }
 
-/// One that is empty counts as absent.
+/// An empty value counts as missing.
 pub(super) fn text<'a>(headers: &'a HeaderMap, name: &'a str) -> Result<Given<'a, &'a str>> {
     let value = headers.get(name).filter(|value| !value.is_empty()).map(|value| {
         let text = value.to_str().ok().filter(|text| text.len() <= MAX_TEXT_BYTES);
@@ -28,7 +28,7 @@ pub(super) fn text<'a>(headers: &'a HeaderMap, name: &'a str) -> Result<Given<'a
 }
 
 impl<'a> Given<'a, &str> {
-    /// The meaning of one of `words`, in any case.
+    /// Maps the value to one of `words`, ignoring case.
     pub(super) fn one_of<T: Copy>(self, words: &[(&str, T)]) -> Result<Given<'a, T>> {
         let find = |text: &str| words.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
         self.read(

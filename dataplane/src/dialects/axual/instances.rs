@@ -1,4 +1,4 @@
-//! The producers or consumers that callers know by a UUID.
+//! The producer and consumer instances that callers identify by a UUID.
 
 use std::{collections::HashMap, ops::Deref, sync::Arc, time::Duration};
 
@@ -10,14 +10,14 @@ use crate::runtime::error::{ErrorKind, Result};
 
 const DEFAULT_MAX: usize = 1000;
 
-/// Each belongs to one Subscription, which can neither reach another's nor crowd it out.
+/// Instances are kept per Subscription, so one cannot use or crowd out another's.
 pub(super) struct Instances<T> {
     idle: Duration,
     max: usize,
     by_owner: Mutex<HashMap<Id, Slots<T>>>,
 }
 
-/// What tells an instance from the others of its Subscription.
+/// Identifies an instance within its Subscription.
 #[derive(PartialEq, Eq, Hash)]
 pub(super) struct Name {
     pub(super) topic: Id,
@@ -32,7 +32,7 @@ struct Slot<T> {
     last_used: Mutex<Instant>,
 }
 
-/// An instance that a call is using. It is idle only once none is.
+/// An instance that a call is using. It becomes idle when the last such call ends.
 pub(super) struct InUse<T>(Arc<Slot<T>>);
 
 impl<T> Instances<T> {
@@ -42,7 +42,7 @@ impl<T> Instances<T> {
         Self { idle, max, by_owner: Mutex::default() }
     }
 
-    /// The instance `name`, or `new` in its place if there is none or it has been idle too long.
+    /// The instance `name`. If there is none or it has expired, `new` replaces it.
     pub(super) fn get(&self, owner: &Id, name: Name, new: T) -> Result<InUse<T>> {
         let is_live = |slot: &Arc<Slot<T>>| {
             Arc::strong_count(slot) > 1 || slot.last_used.lock().elapsed() < self.idle

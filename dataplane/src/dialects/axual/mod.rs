@@ -118,7 +118,7 @@ impl<'a> Call<'a> {
     }
 }
 
-/// What the caller has sent is put in last, so it is never taken for a placeholder.
+/// The caller's value is substituted last, so it is never mistaken for a placeholder.
 fn fill(pattern: Option<&str>, environment: &str, (placeholder, value): (&str, &str)) -> String {
     pattern.unwrap_or(placeholder).replace("{environment}", environment).replace(placeholder, value)
 }

@@ -1,4 +1,4 @@
-//! The produce service.
+//! Axual's produce service.
 
 use std::{sync::Arc, time::Duration};
 
@@ -31,10 +31,10 @@ use crate::{
     },
 };
 
-/// The pause before a broker that was away is tried again.
+/// The pause before an unreachable broker is tried again.
 const RETRY: Duration = Duration::from_millis(250);
 
-/// The messages that are answered already, and still on their way.
+/// Bounds the messages that are still being sent after their response.
 static UNAWAITED: Semaphore = Semaphore::const_new(4096);
 
 #[derive(Deserialize)]
@@ -44,16 +44,16 @@ struct ProduceRequest {
     value_message: Data,
 }
 
-/// The producer of one UUID. Its first call's headers have set it up.
+/// The producer of one UUID, configured by the headers of its first call.
 pub(super) struct Instance {
-    /// What each of its messages says of its origin.
+    /// The lineage headers added to each of its messages.
     lineage: Vec<Header>,
     awaits_broker: bool,
-    /// Taken in turns, where messages must keep their order.
+    /// Held while sending, if messages must keep their order.
     order: Option<Mutex<()>>,
     delivery_time: Duration,
     linger: Duration,
-    /// When the messages that are lingering leave together.
+    /// When the lingering messages are sent together.
     departure: parking_lot::Mutex<Instant>,
 }
 
@@ -78,7 +78,7 @@ impl Instance {
         })
     }
 
-    /// Its place in the order is that of its first poll.
+    /// The send order is the order in which these futures are first polled.
     async fn send(&self, producer: &Producer, message: Message) -> Result<Place> {
         let departure = self.next_departure();
         let deadline = departure + self.delivery_time;
@@ -133,7 +133,7 @@ pub(super) async fn serve(call: &Call<'_>, body: Body) -> Result<Response> {
         instance.send(&producer, message).await?.in_log()
     } else {
         producer.check(message.clone()).await?;
-        let busy = |_| ErrorKind::SlowDown.because("too many messages are on their way; slow down");
+        let busy = |_| ErrorKind::SlowDown.because("too many messages are in flight; slow down");
         let held = (held, UNAWAITED.try_acquire().map_err(busy)?);
         let mut sending = Box::pin(traces::in_request(async move {
             if let Err(error) = instance.send(&producer, message).await {

@@ -19,7 +19,7 @@ struct SchemaRequest {
     value_schema: Option<String>,
 }
 
-/// Either grant on the stream will do.
+/// A grant to produce or to consume is enough.
 pub(super) async fn serve(call: &Call<'_>, body: Body) -> Result<Response> {
     let (caller, parts) = (&call.visit.caller, [Part::Key, Part::Value]);
     let [key, value] = match caller.producer(call.wanted()) {

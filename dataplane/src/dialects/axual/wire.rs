@@ -1,4 +1,4 @@
-//! Keys and values, as requests and answers have them.
+//! Keys and values in Axual's requests and responses.
 
 use axum::body::Body;
 use bytes::Bytes;
@@ -36,8 +36,9 @@ impl DataType {
         matches!(self, Self::Avro | Self::AvroJson)
     }
 
-    /// `stored` is on the broker, and `shown` is what other dialects see of it. What is not the
-    /// Avro that was asked for comes as a string, so that it neither is lost nor holds others up.
+    /// `stored` is the value on the broker, and `shown` is its decoded form. A value that is not
+    /// the requested Avro is returned as a string, so that it is not lost and blocks no other
+    /// message.
     pub(super) async fn show(
         self,
         avro: Option<&AvroSubject>,
@@ -70,7 +71,7 @@ pub(super) struct Data {
 }
 
 impl Data {
-    /// Its bytes on the topic. An id counts before a schema's text.
+    /// Encodes it for the topic. A schema id takes precedence over a schema's text.
     pub(super) async fn encode(
         self,
         part: Part,
@@ -107,7 +108,8 @@ pub(super) fn no_schema(part: Part, kind: ErrorKind) -> Error {
     ))
 }
 
-/// The request's body, which is a `name`. It counts against the budget while the second part lives.
+/// Parses the request's body as a `name`. It counts against the budget until the second value is
+/// dropped.
 pub(super) async fn read<T: DeserializeOwned>(
     call: &Call<'_>,
     body: Body,
@@ -115,7 +117,9 @@ pub(super) async fn read<T: DeserializeOwned>(
 ) -> Result<(T, Whole)> {
     let whole = body::read(&call.head.headers, body).await?;
     let request = crate::runtime::json::parse(crate::runtime::json::unmarked(&whole.bytes))
-        .map_err(|error| ErrorKind::BadInput.because(format!("the body is no {name}: {error}")))?;
+        .map_err(|error| {
+            ErrorKind::BadInput.because(format!("the body is not a valid {name}: {error}"))
+        })?;
     Ok((request, whole))
 }
 

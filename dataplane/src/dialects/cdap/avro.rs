@@ -1,5 +1,5 @@
-//! The bodies in Avro's binary encoding. Payloads are slices of the body, so no length in it sizes
-//! an allocation. `null` is the last branch of every union.
+//! CDAP's bodies in Avro's binary encoding. Payloads are slices of the body, so no length field can
+//! force an allocation. `null` is the last branch of every union.
 
 use bytes::{Buf, Bytes};
 
@@ -132,7 +132,7 @@ impl Datum {
         loop {
             let count = match self.long()? {
                 0 => return Ok(items),
-                // Such a block also tells its size.
+                // A block with a negative count is followed by its size.
                 count @ ..0 => self.long().map(|_| count.unsigned_abs())?,
                 count => count.unsigned_abs(),
             };

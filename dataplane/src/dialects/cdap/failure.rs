@@ -1,4 +1,4 @@
-//! Errors as CDAP words them: a status and plain text. This is the one place that gives them statuses.
+//! Maps errors to CDAP's statuses and plain-text bodies.
 
 use std::borrow::Cow;
 

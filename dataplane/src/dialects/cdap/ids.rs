@@ -1,19 +1,20 @@
-//! Message ids. They follow from the log alone, so a message has one whoever wrote it.
+//! CDAP message ids. They are derived from the log alone, so every message has one, whoever wrote
+//! it.
 //!
-//! An id's time is the latest of all times up to its message, and its sequence counts the records
-//! since the first that had this time. So ids grow with offsets even where clocks do not. And since
-//! that first record is the one which a broker finds for the time, a reader that seeks to an id's
-//! time numbers all that follows just as one that began at the start. Clients store ids, so this
-//! can never change.
+//! An id's time is the highest timestamp up to its message, and its sequence counts the records
+//! since the first one with that time. So ids grow with offsets even if clocks go backwards. A
+//! broker that seeks to that time finds that same first record, so a reader that seeks assigns the
+//! same ids as one that read from the start. Clients store ids, so this can never change.
 
 use crate::runtime::error::{ErrorKind, Result};
 
-/// A time in 8 bytes and a sequence in 2. Once the sequence is at its most, the next 8 count on.
+/// A time in 8 bytes and a sequence in 2. Once the sequence is at its maximum, the next 8 bytes
+/// continue it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct MessageId([u8; 20]);
 
 impl MessageId {
-    /// The least id of a message that is published at `time` or later.
+    /// The smallest id of a message published at `time` or later.
     pub(super) fn first_at(time: i64) -> Self {
         Self::new(time, 0)
     }
@@ -43,7 +44,7 @@ impl MessageId {
     }
 }
 
-/// Gives ids to the records from a time on. It must see each of them, notes included.
+/// Assigns ids to records, starting at some time. It must see every record, including notes.
 #[derive(Default)]
 pub(super) struct Numbering {
     /// The latest time so far, and the offset of the first record that had it.

@@ -25,7 +25,7 @@ pub(super) struct Entry {
 /// Where a [`Journal`] begins.
 #[derive(Clone, Copy)]
 pub(super) enum Opening {
-    /// At the first record whose time is this or later, in milliseconds since 1970.
+    /// At the first record whose time is this or later, in milliseconds since the Unix epoch.
     Time(i64),
     /// At this offset, or at the nearest that the topic has.
     Offset(i64),
@@ -43,7 +43,7 @@ impl Journal {
     /// Opens the topic of `consumer`, which must have one partition. Its position is unaffected.
     /// Open one journal at a time: holding one while waiting for another can deadlock.
     pub(super) async fn open(consumer: &Consumer, opening: Opening) -> Result<Self> {
-        let busy = || ErrorKind::SlowDown.because("too many polls are under way; retry later");
+        let busy = || ErrorKind::SlowDown.because("too many polls are in progress; retry later");
         let permit = timeout(CONFIRM_TIMEOUT, OPEN.acquire()).await.map_err(|_| busy())?;
         let permit = permit.map_err(|_| busy())?;
         let seek = match opening {

@@ -1,5 +1,5 @@
-//! The bodies in Avro's JSON encoding, where bytes are a string with one character for each. A
-//! union's value may also come bare, and a field that may be null may be left out.
+//! CDAP's bodies in Avro's JSON encoding, where bytes are a string with one character per byte. A
+//! union's value may also be unwrapped, and a nullable field may be omitted.
 
 use std::fmt;
 
@@ -118,7 +118,7 @@ fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     let body = crate::runtime::json::unmarked(body);
     // serde would read a struct from an array too.
     if !body.trim_ascii_start().starts_with(b"{") {
-        return Err(malformed("it is no JSON object"));
+        return Err(malformed("it is not a JSON object"));
     }
     serde_json::from_slice(body).map_err(malformed)
 }
@@ -137,7 +137,7 @@ enum Union {
 }
 
 impl Union {
-    /// An older edition of the guide quotes its numbers.
+    /// An older edition of CDAP's guide quotes its numbers.
     fn long(self) -> Result<i64> {
         match self {
             Self::Number(number) => Ok(number),
@@ -194,7 +194,7 @@ impl<'de> Visitor<'de> for UnionVisitor {
     }
 }
 
-/// Holds at most one more than a request may have, however many the body has.
+/// Keeps at most one payload more than the limit, however many the body has.
 #[derive(Default)]
 struct Payloads(Vec<Bytes>);
 

@@ -1,4 +1,5 @@
-//! What this dialect keeps in a topic. This is a stored format: each text starts with its version.
+//! The transaction markers that this dialect stores in a topic. This is a stored format: each text
+//! starts with its version.
 //!
 //! | Record | Has | With the text |
 //! |---|---|---|
@@ -29,8 +30,8 @@ const VERSION: u32 = 1;
 const TRANSACTION: &str = "weir-transaction";
 const SEQUENCES: i64 = 1 << 16;
 
-/// Names a transactional message to a rollback: a time in milliseconds and a sequence, as one
-/// number. Its publisher gives it one, since a message's id is known only to those who read it.
+/// Identifies a transactional message in a rollback: a time in milliseconds and a sequence, as one
+/// number. The publisher assigns it, because a message's id is known only when it is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Stamp(i64);
 
@@ -42,7 +43,7 @@ impl Stamp {
         Self(time.saturating_mul(SEQUENCES).saturating_add(sequence.rem_euclid(SEQUENCES)))
     }
 
-    /// One that is later than every other of this process.
+    /// A stamp later than every other in this process.
     pub(super) fn fresh() -> Self {
         static NEXT: AtomicI64 = AtomicI64::new(0);
         NEXT.fetch_max(Self::of(now_millis(), 0).0, Ordering::Relaxed);
@@ -58,13 +59,13 @@ impl Stamp {
     }
 }
 
-/// What a transactional publish answers, and what a rollback sends.
+/// The response of a transactional publish, which is also the body of a rollback.
 pub(super) struct Rollback {
     pub(super) pointer: i64,
     pub(super) stamps: RangeInclusive<Stamp>,
 }
 
-/// What a record is to this dialect.
+/// A record's role in a transaction.
 pub(super) enum Mark {
     Message { pointer: i64, stamp: Stamp },
     Stored { pointer: i64 },
@@ -72,8 +73,8 @@ pub(super) enum Mark {
 }
 
 impl Mark {
-    /// Nothing for a message of no transaction, and for another dialect's note. It fails on a newer
-    /// format, since passing that over could show a message that was rolled back.
+    /// Returns `None` for a non-transactional message, and for another dialect's note. Fails on a
+    /// newer format, because ignoring that could show a message that was rolled back.
     pub(super) fn of(entry: &Entry) -> Result<Option<Self>> {
         let text = entry.record.note().or_else(|| entry.record.message.header(TRANSACTION));
         let text = text.and_then(|text| str::from_utf8(text).ok()?.strip_prefix("cdap/"));

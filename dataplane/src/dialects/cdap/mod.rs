@@ -1,7 +1,7 @@
-//! The API of CDAP's messaging service: as its guide has it under `/v3`, and as its own client
-//! speaks it under `/v1`.
+//! The CDAP dialect: its messaging service as documented under `/v3`, and as CDAP's own client uses
+//! it under `/v1`.
 //!
-//! All state is in the topic, as [`marks`] says, so every replica gives the same answers.
+//! All state is in the topic (see [`marks`]), so every replica gives the same responses.
 
 mod avro;
 mod encoding;
@@ -123,7 +123,7 @@ impl Call<'_> {
         &self.service.directory
     }
 
-    /// The namespace whose declared Topics this one of CDAP's shows.
+    /// The Kubernetes namespace whose declared Topics this CDAP namespace shows.
     fn declared_in(&self) -> Option<&String> {
         let home = &self.directory().endpoint.id.namespace;
         let mapped = self.service.settings.namespaces.get(self.namespace);

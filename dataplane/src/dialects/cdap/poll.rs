@@ -1,4 +1,4 @@
-//! Polling: a page of the topic from an id or a time on. It never waits, and moves no position.
+//! CDAP's poll: a page of the topic from an id or a time. It never waits, and moves no position.
 
 use std::{io::Write, sync::Arc};
 
@@ -28,12 +28,12 @@ use crate::{
     },
 };
 
-/// The limit of a poll under `/v3` that names none.
+/// The default limit of a poll under `/v3`.
 const GUIDE_LIMIT: usize = 100;
-/// About the most that one answer holds. Its client polls again from the last id.
+/// The approximate size limit of one response. The client polls again from the last id.
 const MAX_BYTES: usize = 4 << 20;
 
-/// A poll that is found fit.
+/// A validated poll.
 struct Scan {
     start: MessageId,
     is_inclusive: bool,
@@ -108,8 +108,8 @@ impl Scan {
         Ok(page.messages)
     }
 
-    /// Adds to `page` until that is finished. With no `rollbacks` it stops sooner at the first
-    /// message that needs them, and gives its offset.
+    /// Fills `page`. Without `rollbacks`, it stops at the first message that needs them, and
+    /// returns its offset.
     async fn read(
         &self,
         consumer: &Consumer,

@@ -1,4 +1,4 @@
-//! Publishing, storing payloads for later, and rolling back.
+//! CDAP's publish, store and rollback calls.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use super::{
     failure::Failure,
     journal::{Journal, Opening},
     marks::{self, Mark, Rollback, Stamp},
-    wire::Publication,
+    wire::{Publication, no_pointer},
 };
 use crate::{
     delivery::{Consumer, Producer},
@@ -24,11 +24,10 @@ use crate::{
         message::{Message, now_millis},
     },
 };
-use super::wire::no_pointer;
 
 /// A write pointer is a time in milliseconds, times this, plus a counter.
 const POINTERS_PER_MILLI: i64 = 1_000_000;
-/// How far the clocks of a transaction manager, a sidecar and a broker may each be from the next.
+/// The allowed clock skew between a transaction manager, a sidecar and a broker, for each pair.
 const CLOCK_LEEWAY_MILLIS: i64 = 5 * 60_000;
 
 impl Call<'_> {
@@ -124,7 +123,7 @@ async fn send(producer: &Producer, mut messages: Vec<Message>) -> Result<()> {
 struct Writer<'a> {
     producer: &'a Producer,
     pointer: i64,
-    /// The first and the last that it has given.
+    /// The first and last stamps that it has assigned.
     stamps: Option<(Stamp, Stamp)>,
 }
 
@@ -154,8 +153,8 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// What rolls its messages back. A caller that gets an error has no such thing, so Weir then
-    /// tries to roll back whatever part was written.
+    /// Returns the rollback detail for its messages. A caller that gets an error receives none, so
+    /// Weir then tries to roll back whatever was written.
     async fn finish(self, written: Result<()>) -> Result<Rollback> {
         let nothing = Stamp::fresh();
         let (first, last) = self.stamps.unwrap_or((nothing, nothing));

@@ -1,7 +1,7 @@
-//! Which messages are rolled back.
+//! An index of the messages that were rolled back.
 //!
-//! A rollback follows its messages in the log, so a transactional poll must know what lies ahead of
-//! it. Each replica reads that once and remembers. It is only a cache: a new one finds the same.
+//! A rollback comes after its messages in the log, so a transactional poll must read ahead. Each
+//! replica does that once and caches the result. A new replica finds the same rollbacks.
 
 use std::{
     collections::BTreeMap,
@@ -21,7 +21,7 @@ use crate::{
     runtime::error::{ErrorKind, Result},
 };
 
-/// The most that are remembered of one topic.
+/// The most rollbacks that are cached per topic.
 const MAX_ROLLBACKS: usize = 100_000;
 
 type Shared = Arc<tokio::sync::Mutex<Index>>;
@@ -39,8 +39,8 @@ pub(super) struct Index {
 }
 
 impl Rollbacks {
-    /// All of the topic's from `offset` to its present end. A search that is cancelled goes on from
-    /// where it was.
+    /// The topic's rollbacks from `offset` to its current end. A cancelled search resumes where it
+    /// stopped.
     pub(super) async fn after(
         &self,
         consumer: &Arc<Consumer>,
@@ -89,7 +89,7 @@ impl Index {
         later.any(|(_, stamps)| stamps.contains(&stamp))
     }
 
-    /// Forgets what lies before `offset`, if it is full.
+    /// If the index is full, drops the entries before `offset`.
     fn make_room(&mut self, offset: i64) -> Result<()> {
         if let Some(searched) = self.searched.as_mut().filter(|_| self.found.len() > MAX_ROLLBACKS)
         {

@@ -59,7 +59,7 @@ impl Call<'_> {
                 return Err(Denial::Exists(format!("the topic {name:?} exists already")).into());
             }
             Err(error) if error.kind != ErrorKind::NotFound => return Err(error.into()),
-            // Whether one that was made here still exists is the operator's to say.
+            // Only the operator knows whether a topic created over REST still exists.
             _ => {}
         }
         let name = self.topic_name(name).made;

@@ -24,12 +24,12 @@ pub(super) struct Transaction {
     level: i32,
 }
 
-/// What a reader makes of a message that is not rolled back.
+/// How a reader treats a message that is not rolled back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Visibility {
     Visible,
     Invalid,
-    /// Its transaction may yet commit, so nothing after it is given either.
+    /// Its transaction may still commit, so no later message is returned either.
     Undecided,
 }
 
@@ -56,7 +56,7 @@ impl Transaction {
                 (7, I64) => own.write_pointer = rest.try_get_i64().ok()?,
                 (8, LIST) => own.checkpoints = pointers(rest)?,
                 (9, I32) => own.level = rest.try_get_i32().ok()?,
-                // To pass over one of these would show what must stay hidden.
+                // Ignoring one of these fields would show messages that must stay hidden.
                 (1..=4 | 7..=9, _) => return None,
                 _ => skip(rest, kind, MAX_DEPTH)?,
             }
@@ -91,7 +91,7 @@ fn pointers(rest: &mut Bytes) -> Option<Vec<i64>> {
     Some(all)
 }
 
-/// Passes over a value of the type `kind`.
+/// Skips a value of type `kind`.
 fn skip(rest: &mut Bytes, kind: u8, depth: usize) -> Option<()> {
     let depth = depth.checked_sub(1)?;
     let length = match kind {

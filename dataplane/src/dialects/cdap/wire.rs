@@ -1,4 +1,4 @@
-//! The bodies of publishing and polling, whichever way they are encoded.
+//! The bodies of CDAP's publish and poll calls, independent of their encoding.
 
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -7,12 +7,13 @@ use http::header::CONTENT_TYPE;
 use super::{ids::MessageId, marks::Rollback};
 use crate::runtime::error::{Error, ErrorKind, Result};
 
-/// Whose layouts and defaults a base path has. The binary ones cannot be told apart.
+/// Which layouts and defaults apply under a base path. The binary layouts cannot be detected from
+/// the data.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Flavor {
-    /// The published guide's, under `/v3`.
+    /// Those in CDAP's documentation, under `/v3`.
     Guide,
-    /// The real service's, under `/v1`.
+    /// Those of the real service, under `/v1`.
     Service,
 }
 

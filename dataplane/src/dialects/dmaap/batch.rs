@@ -1,4 +1,4 @@
-//! The formats in which one body carries several messages.
+//! Parses DMaaP's batch formats, in which one body carries several messages.
 
 use std::fmt;
 
@@ -19,7 +19,7 @@ use crate::{
 
 pub(super) const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
-/// Why a body gives no messages.
+/// Why a body could not be parsed into messages.
 #[derive(Debug, PartialEq)]
 pub(super) enum Unfit {
     /// It is no JSON object or array at all.
@@ -31,7 +31,7 @@ pub(super) enum Unfit {
 
 /// The messages of one body.
 pub(super) struct Batch {
-    /// The key of those that have none of their own.
+    /// The default key, for messages without their own.
     key: Option<Bytes>,
     messages: Vec<Message>,
 }

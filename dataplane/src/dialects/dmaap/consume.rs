@@ -1,4 +1,5 @@
-//! Polling. The API has no acknowledgements, so messages are consumed once their answer is sent.
+//! DMaaP's poll. The API has no acknowledgements, so messages are consumed once the response is
+//! sent.
 
 use std::{
     convert::Infallible,
@@ -38,11 +39,11 @@ use crate::{
 const DEFAULT_LIMIT: usize = 4096;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_TIMEOUT: Duration = Duration::from_mins(5);
-/// Clients give up when their timeout is over, so an empty answer comes this much sooner.
+/// Clients give up at their timeout, so an empty response is sent this much earlier.
 const MARGIN: Duration = Duration::from_millis(500);
 /// The minutes over which empty polls are counted.
 const WINDOW: i32 = 5;
-/// The connection takes an answer in such pieces, and no faster than its client reads.
+/// The response is written in chunks of this size, no faster than the client reads.
 const PIECE_BYTES: usize = 64 << 10;
 
 impl Call<'_> {
@@ -101,8 +102,8 @@ impl Call<'_> {
     }
 }
 
-/// An answer's body. Its messages are acknowledged once the connection has taken all of it, and
-/// come again if it is dropped sooner.
+/// A response body. Its messages are acknowledged once all of it is written to the connection, and
+/// are delivered again if it is dropped earlier.
 struct Handover {
     consumer: Arc<Consumer>,
     receipts: Vec<String>,
@@ -110,7 +111,7 @@ struct Handover {
 }
 
 impl Handover {
-    /// Takes messages as soon as any match, and gives their texts.
+    /// Waits until some messages match, and returns their texts.
     async fn fill(
         &mut self,
         max: usize,
@@ -128,7 +129,7 @@ impl Handover {
             let Some(filter) = filter.clone().filter(|_| !texts.is_empty()) else {
                 return Ok(texts);
             };
-            // A filter is the caller's own, and may take long.
+            // The filter comes from the caller, and may be slow.
             let sift = move || texts.into_iter().filter(|text| filter.matches(text)).collect();
             texts = tokio::task::spawn_blocking(sift).await?;
             if !texts.is_empty() || Instant::now() >= deadline {

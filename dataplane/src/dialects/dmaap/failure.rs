@@ -1,4 +1,4 @@
-//! Errors as the Message Router words them. This is the one place that gives them statuses and codes.
+//! Maps errors to the Message Router's statuses and codes.
 
 use std::fmt::Display;
 
@@ -27,7 +27,7 @@ pub(super) struct Failure {
     retry_after: u64,
 }
 
-/// The codes that differ with what was being done.
+/// The codes that depend on the operation.
 #[derive(Clone, Copy)]
 pub(super) struct Step {
     invalid: Codes,
@@ -80,7 +80,7 @@ impl Step {
         Failure::new(codes, detail)
     }
 
-    /// As [`Step::failed`], for the search for the topic `name`.
+    /// Like [`Step::failed`], for the search for the topic `name`.
     pub(super) fn not_found(self, error: Error, name: &str) -> Failure {
         match error.kind {
             ErrorKind::NotFound => {

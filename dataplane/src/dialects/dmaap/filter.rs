@@ -9,7 +9,7 @@ use crate::{
     runtime::message::now_millis,
 };
 
-/// These bound the work of reading one, which every poll does anew.
+/// These bound the cost of parsing a filter, which happens on every poll.
 const MAX_BYTES: usize = 4096;
 const MAX_REGEX_BYTES: usize = 128 << 10;
 /// Compiling a pattern takes stack for each level.

@@ -1,4 +1,4 @@
-//! The API keys that callers make.
+//! DMaaP's calls that manage API keys.
 
 use axum::{body::Body, response::Response};
 use serde::Deserialize;
@@ -20,7 +20,7 @@ use crate::{
 
 const KEY_ID_LENGTH: usize = 16;
 
-/// What a caller says about its key.
+/// The metadata that a caller gives its key.
 #[derive(Deserialize)]
 struct Aux {
     email: Option<String>,
@@ -28,7 +28,7 @@ struct Aux {
 }
 
 impl Aux {
-    /// `properties`, with what is given here in place of what they had.
+    /// `properties`, with the fields that are set here replacing theirs.
     fn over(self, mut properties: Properties) -> Properties {
         let given = [("email", self.email), ("description", self.description)];
         properties.extend(given.into_iter().filter_map(|(name, text)| Some((name.into(), text?))));
@@ -37,7 +37,10 @@ impl Aux {
 }
 
 fn find<'a>(directory: &'a Directory, key_id: &str) -> Result<&'a KeyOrigin, Failure> {
-    let missing = || ErrorKind::NotFound.because(format!("no API key {key_id:?} was made here"));
+    let missing = || {
+        ErrorKind::NotFound
+            .because(format!("no API key {key_id:?} was created through this endpoint"))
+    };
     Ok(directory.catalog.key(key_id).ok_or_else(|| Step::KEYS.failed(missing()))?.1)
 }
 
@@ -57,10 +60,10 @@ impl Call<'_> {
         Ok(json(&describe(find(self.directory(), key_id)?)))
     }
 
-    /// This is the only time that the secret is told.
+    /// This is the only response that contains the secret.
     pub(super) async fn create_key(&self, body: Body) -> Answer {
         let properties = self.json::<Aux>(body).await?.over(Properties::new());
-        // The id is public. The secret is the operator's to make.
+        // The id is public. The operator generates the secret.
         let key_id: String =
             std::iter::repeat_with(fastrand::alphanumeric).take(KEY_ID_LENGTH).collect();
         let after =
@@ -69,7 +72,7 @@ impl Call<'_> {
         let mut keys = callers.filter_map(|proofs| proofs.signature.as_ref());
         let key = keys.find(|key| key.username == key_id).ok_or_else(|| {
             ErrorKind::Unavailable
-                .because("the key is stored but not admitted; see its Subscription")
+                .because("the key is stored but not accepted; see its Subscription")
         })?;
         let mut answer = describe(find(&after, &key_id)?);
         answer["secret"] = key.password.expose().into();

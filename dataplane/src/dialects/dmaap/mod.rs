@@ -49,7 +49,7 @@ impl Dialect for Dmaap {
         let (directory, empty_polls) = (Directory::new(setup), EmptyPolls::new(&self.0, setup));
         let api = Arc::new(Service { directory, settings: self.0.clone(), empty_polls });
         let bases = setup.endpoint.base_paths.iter();
-        // The guide also writes `/topic`. All that lies deeper is left to other dialects.
+        // The documentation also uses `/topic`. Deeper paths are left to other dialects.
         let singular =
             bases.clone().filter_map(|base| base.strip_suffix("/topics")).map(|root| Mount {
                 method: None,
@@ -68,7 +68,7 @@ impl Dialect for Dmaap {
         signature::take(&mut head.headers, self.0.signature_leeway.get())
     }
 
-    /// Clients send the login of their old installation whether it is asked for or not.
+    /// Clients send their old installation's login even when none is required.
     fn shares_credential_headers(&self) -> bool {
         true
     }
@@ -80,7 +80,7 @@ struct Service {
     empty_polls: EmptyPolls,
 }
 
-/// A request that is admitted.
+/// An authenticated request.
 struct Call<'a> {
     service: &'a Service,
     visit: Visit,
@@ -162,7 +162,7 @@ impl Call<'_> {
         TopicName { declared: Some(declared), made: name.to_owned() }
     }
 
-    /// The first query parameter called `name`, in any case.
+    /// The first query parameter called `name`, ignoring case.
     fn parameter(&self, name: &str) -> Option<String> {
         let mut all = form_urlencoded::parse(self.head.uri.query()?.as_bytes());
         Some(all.find(|(given, _)| given.eq_ignore_ascii_case(name))?.1.into_owned())
@@ -179,7 +179,8 @@ fn json(value: &Value) -> Response {
     Json(value).into_response()
 }
 
-/// The Message Router calls its sentences HTML, and some of them repeat what the caller sent.
+/// The Message Router labels its plain-text responses as HTML, and some of them echo the caller's
+/// input.
 fn sentence(text: &str) -> Response {
     Html(quick_xml::escape::escape(text).into_owned()).into_response()
 }

@@ -1,4 +1,4 @@
-//! Publishing, and the ids of transactions.
+//! DMaaP's publish call, and its transaction ids.
 
 use std::sync::{
     Arc,
@@ -61,7 +61,7 @@ impl Call<'_> {
         self.service.settings.create_on_publish && topics::check_name(name).is_ok()
     }
 
-    /// The way into a topic, and this request's transaction id if the topic has them.
+    /// The topic's producer, and this request's transaction id if the topic uses them.
     fn outlet(
         &self,
         directory: &Directory,
@@ -76,7 +76,7 @@ impl Call<'_> {
         let (directory, caller) = (self.directory(), &self.visit.caller);
         let new = NewTopic { name: name.to_owned(), ..NewTopic::default() };
         let edition = match directory.change(caller, Change::CreateTopic(new)).await {
-            // Another request was first.
+            // Another request created it first.
             Err(Denial::Exists(_)) => directory.latest()?,
             changed => changed?,
         };

@@ -11,14 +11,14 @@ use crate::{
     runtime::error::{ErrorKind, Result},
 };
 
-/// The most by which a zone differs from UTC. Names such as `CST` do not say which zone they mean.
+/// The largest offset of a time zone from UTC. Names such as `CST` are ambiguous.
 const UNKNOWN_ZONE: Duration = Duration::from_hours(14);
 
 /// RFC 822, RFC 1123, RFC 850, and both asctime and `date`, each without its weekday and its zone.
 const LAYOUTS: [&str; 4] =
     ["%d %b %y %H:%M:%S", "%d %b %Y %H:%M:%S", "%d-%b-%y %H:%M:%S", "%b %d %H:%M:%S %Y"];
 
-/// Takes the signature out of `headers`, if its date is within `leeway` of now.
+/// Removes and returns the signature in `headers`. Its date must be within `leeway` of now.
 pub(super) fn take(headers: &mut HeaderMap, leeway: Duration) -> Result<Option<Credential>> {
     let mut first = |names: &[&str]| {
         let values: Vec<_> = names.iter().filter_map(|name| headers.remove(*name)).collect();
@@ -38,7 +38,7 @@ pub(super) fn take(headers: &mut HeaderMap, leeway: Duration) -> Result<Option<C
     Ok(Some(Credential::Signature { key_id: key_id.to_owned(), text, tag }))
 }
 
-/// The time that `date` names, and how far off that may be.
+/// Parses `date`, and returns the time and its uncertainty.
 fn read_date(date: &str) -> Option<(Timestamp, Duration)> {
     if let Ok(time) = date.parse() {
         return Some((time, Duration::ZERO));

@@ -1,4 +1,4 @@
-//! Topics and their ACLs.
+//! DMaaP's calls that manage topics and their ACLs.
 
 use axum::{
     body::Body,
@@ -28,7 +28,7 @@ use crate::{
 const DESCRIPTION: &str = "description";
 const TRANSACTIONS: &str = "txenabled";
 
-/// Numbers and the flag come both bare and quoted.
+/// Numbers and the flag may be quoted or unquoted.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Asked {
@@ -60,7 +60,7 @@ fn property<'a>(topic: &'a ListedTopic, name: &str) -> &'a str {
 /// A count that is absent or not above 0 asks for the default.
 fn count(given: Option<&Value>) -> Result<Option<i32>, Failure> {
     let count = given.map(|count| claim_text(count).parse::<i32>()).transpose();
-    let count = count.map_err(|_| Failure::bad_json("a count is no whole number"))?;
+    let count = count.map_err(|_| Failure::bad_json("a count is not a whole number"))?;
     Ok(count.filter(|count| *count > 0))
 }
 
@@ -112,7 +112,7 @@ impl Call<'_> {
         let (directory, caller, step) = (self.directory(), &self.visit.caller, Step::CREATE_TOPIC);
         let asked: Asked = self.json(body).await?;
         let (name, partitions) = (asked.topic_name, count(asked.partition_count.as_ref())?);
-        // How many copies keep a message safe is for the broker's owner to say.
+        // The broker's owner decides the replication factor, not the caller.
         count(asked.replication_count.as_ref())?;
         check_name(&name).map_err(|error| step.failed(error))?;
         directory.endpoint.provisioning().map_err(|denial| step.failed(denial))?;
@@ -143,7 +143,7 @@ impl Call<'_> {
         }
     }
 
-    /// Whether the caller is somebody in particular, who can own a topic.
+    /// Whether the caller is authenticated, and so can own a topic.
     fn has_proved_itself(&self) -> bool {
         let endpoint = &self.directory().endpoint;
         let is_anonymous = |id: &Id| endpoint.settings.anonymous.as_ref() == Some(&id.name);
@@ -170,11 +170,12 @@ impl Call<'_> {
         is_allowed: bool,
     ) -> Answer {
         let change = |name| {
-            // Whoever is no caller has no access, so taking it away succeeds.
+            // An unknown user has no access, so revoking it succeeds.
             let known = Users(self.directory()).subscription(user).or((!is_allowed).then_some(""));
             let subscription = known.map(str::to_owned).ok_or_else(|| {
-                ErrorKind::NotFound
-                    .because(format!("{user:?} is no API key or user of this endpoint; check it"))
+                ErrorKind::NotFound.because(format!(
+                    "{user:?} is not an API key or user of this endpoint; check it"
+                ))
             })?;
             Ok(Change::SetAccess { name, subscription, access, is_allowed })
         };
@@ -210,7 +211,7 @@ impl<'a> Users<'a> {
         self.0.endpoint.exposed.iter().flat_map(|exposed| &exposed.callers)
     }
 
-    /// A caller's API key, its user name, and the name of its Subscription, as far as it has them.
+    /// A caller's API key, user name and Subscription name, if it has them.
     fn names(proofs: &Proofs) -> impl Iterator<Item = &str> {
         let logins = proofs.signature.iter().chain(&proofs.login);
         logins.map(|login| &*login.username).chain([&*proofs.subscription.name])
@@ -230,8 +231,8 @@ impl<'a> Users<'a> {
         owner.map_or("", |owner| self.name(owner).unwrap_or(owner))
     }
 
-    /// Clients take an ACL that is not `enabled` to be open to all. Who may use a declared Topic is
-    /// in its callers' Subscriptions, and is not told.
+    /// Clients treat an ACL that is not `enabled` as open to all. Access to a declared Topic is
+    /// defined by Subscriptions, and is not disclosed.
     fn acl(self, topic: &ListedTopic, access: Access) -> Value {
         let members = topic.origin.iter().flat_map(|origin| origin.members(access));
         json!({

@@ -1,4 +1,4 @@
-//! Errors in Gravitee's words. This is the one place that gives them statuses.
+//! Maps errors to Gravitee's statuses and bodies.
 
 use std::borrow::Cow;
 
@@ -11,16 +11,17 @@ use serde_json::json;
 
 use crate::runtime::error::{Error, ErrorKind};
 
-/// Has the cause and the remedy, where the body is a text that clients may compare.
+/// This header carries the cause and the remedy, because clients may compare the body with a fixed
+/// text.
 const CAUSE: HeaderName = HeaderName::from_static("weir-error");
 const MAX_CAUSE_BYTES: usize = 1024;
 
 pub(super) struct Failure {
     status: StatusCode,
-    /// Gravitee's own words for it, if it has any.
+    /// Gravitee's own message for this error, if it has one.
     wording: Option<&'static str>,
     cause: Cow<'static, str>,
-    /// What an error among messages has as its `key`.
+    /// The `key` of an error that is sent within a stream of messages.
     pub(super) key: &'static str,
 }
 
@@ -58,7 +59,7 @@ impl Failure {
         Self { status, wording: Some(wording), ..ErrorKind::BadInput.because(cause).into() }
     }
 
-    /// The refusal of a request that no route has seen.
+    /// The error for a request that was rejected before it reached a route.
     pub(super) fn at_the_door(error: Error) -> Self {
         match error.kind {
             ErrorKind::NotFound => {

@@ -17,7 +17,7 @@ const TRANSACTION_ID: &str = "X-Gravitee-Transaction-Id";
 const CLIENT_IDENTIFIER: &str = "X-Gravitee-Client-Identifier";
 const MAX_ID_BYTES: usize = 128;
 
-/// The header `name`, or else the parameter. One that is blank counts as absent.
+/// The header `name`, or else the query parameter. A blank value counts as missing.
 fn given(head: &Parts, name: &str) -> Option<String> {
     let in_header = head.headers.get(name).map(|id| String::from_utf8_lossy(id.as_bytes()).into());
     let is_given = |id: &String| !id.trim().is_empty();
@@ -41,16 +41,16 @@ pub(super) fn headers(ids: &RequestIds) -> HeaderMap {
     both.into_iter().flatten().collect()
 }
 
-/// What tells the callers of one endpoint apart.
+/// Derives the client identifiers of one endpoint's callers.
 pub(super) struct Clients {
     /// The Subscription of the keyless plan.
     keyless: Option<String>,
     gravitee_ids: BTreeMap<String, String>,
 }
 
-/// Whose messages a caller reads.
+/// Identifies the consumer that a caller reads as.
 pub(super) struct Identifier {
-    /// What the caller has supplied, or else what it is known by.
+    /// The identifier that the caller supplied, or else the derived one.
     shown: String,
     /// The client id within its Subscription. Without one it reads as the Subscription itself.
     pub(super) named: Option<String>,
@@ -72,7 +72,7 @@ impl Clients {
             Some(id) => self.gravitee_ids.get(&id.name).unwrap_or(&id.name).clone(),
             None => String::new(),
         };
-        // Clients send back what an answer has told them.
+        // Clients send back the identifier from an earlier response.
         let supplied = given(head, CLIENT_IDENTIFIER);
         let own = supplied.as_deref().filter(|id| *id != base);
         let own = own.map(|id| id.strip_suffix(&format!("-{base}")).unwrap_or(id));

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::failure::Failure;
 use crate::runtime::message::{Message, Place, Record, Via};
 
-/// A message, or an error in the shape of one.
+/// A message, or an error in the form of a message.
 pub(super) struct Item {
     /// Where to resume after it, at the levels of QoS that can.
     pub(super) id: Option<String>,

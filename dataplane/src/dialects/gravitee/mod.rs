@@ -1,4 +1,4 @@
-//! Routes in the manners of Gravitee's message APIs.
+//! The Gravitee dialect: routes that behave like Gravitee's message APIs.
 //!
 //! A `produce` route is the entrypoint HTTP POST, and a `consume` route is HTTP GET and SSE. A
 //! WebSocket uses both routes of its path. The webhook is a form of `push`.
@@ -125,7 +125,7 @@ enum Work {
     Call(Box<Pipe>),
 }
 
-/// A request that has been admitted.
+/// An authenticated request.
 struct Call {
     visit: Visit,
     head: Parts,
@@ -149,7 +149,7 @@ impl Call {
     fn topics(&self, template: &TopicTemplate, message: &Message) -> Result<Vec<String>, Failure> {
         let topics = template.fill_list(&self.scope(), message).map_err(Failure::of_override)?;
         if !(1..=MAX_TOPICS).contains(&topics.len()) {
-            let cause = format!("the route's topic must come to 1 to {MAX_TOPICS} names");
+            let cause = format!("the route's topic must evaluate to 1 to {MAX_TOPICS} names");
             return Err(Failure::invalid_configuration(cause));
         }
         Ok(topics.iter().map(Id::to_string).collect())
@@ -174,7 +174,7 @@ impl Handler for Entry {
 }
 
 impl Entry {
-    /// The most specific of the entrypoints that are served takes the request.
+    /// The most specific enabled entrypoint handles the request.
     async fn serve(&self, call: Call, body: Body) -> Result<Response, Failure> {
         let Self { settings, work, .. } = self;
         let headers = &call.head.headers;

@@ -37,7 +37,7 @@ impl Target {
         Ok(Some(Arc::new(Self { publication, timeout: route.timeout })))
     }
 
-    /// Fails if `call` could publish nothing here, as far as that shows without a message.
+    /// Fails if it is already clear, without a message, that `call` cannot publish here.
     pub(super) fn check(&self, call: &Call) -> Result<(), Failure> {
         if !self.publication.topic.reads_message() {
             for topic in call.topics(&self.publication.topic, &Message::default())? {

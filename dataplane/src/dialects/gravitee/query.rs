@@ -1,4 +1,4 @@
-//! The parameters of a request's query.
+//! Reads a request's query parameters.
 
 use http::{Uri, request::Parts};
 
@@ -11,7 +11,7 @@ pub(super) fn get(uri: &Uri, name: &str) -> Option<String> {
     pairs(uri).find(|(own, _)| own == name).map(|(_, value)| value.into_owned())
 }
 
-/// As [`get`], and removes the parameter so that nothing further on sees it.
+/// Like [`get`], and removes the parameter so that it is not forwarded.
 pub(super) fn take(head: &mut Parts, name: &str) -> Option<String> {
     let value = get(&head.uri, name)?;
     let mut rest = form_urlencoded::Serializer::new(String::new());

@@ -1,8 +1,8 @@
 //! Reading the topics of a route for a client that sends no acknowledgements.
 //!
-//! Without a last event id it reads as its identifier's consumer, and shares the work. With one it
-//! replays the log from there by itself. Only that leaves no gap: the connection that it has lost
-//! may look alive for a while, and go on taking the consumer's messages.
+//! Without a last event id, the client reads as its identifier's consumer and shares the messages.
+//! With one, it replays the log from that point on its own. Only a replay leaves no gap, because
+//! the client's lost connection may look alive for a while and keep taking the consumer's messages.
 
 use std::{sync::Arc, time::Duration};
 
@@ -23,8 +23,8 @@ use crate::{
     },
 };
 
-/// How long one of several topics is waited on before the next has its turn. Waiting on all at once
-/// could take more messages than were asked for.
+/// How long one of several topics is polled before the next. Polling all at once could take more
+/// messages than were asked for.
 const TURN: Duration = Duration::from_millis(50);
 
 /// What a `consume` route reads.
@@ -42,7 +42,7 @@ pub(super) struct Manner<'a> {
     pub(super) window: usize,
 }
 
-/// When it is dropped, whatever it has not confirmed comes again at `AtLeastOnce`.
+/// When it is dropped at `AtLeastOnce`, unconfirmed messages are delivered again.
 pub(super) struct Reading {
     topics: Vec<Topic>,
     turn: usize,
@@ -54,7 +54,7 @@ struct Topic {
     consumer: Arc<Consumer>,
     name: Arc<str>,
     feed: Feed,
-    /// After all that has been read. Absent at the levels of QoS that have no ids.
+    /// The position after everything read so far. `None` at the QoS levels that have no ids.
     cursor: Option<Cursor>,
     /// Where its replay began, if it is one.
     resumed_at: Option<Cursor>,
@@ -73,7 +73,7 @@ impl Sources {
         let last_id = manner.last_id.filter(|id| !id.is_empty()).map(event_id::read).transpose()?;
         let routing_key = self.routing_key.as_ref().map(|key| call.scope().routing_key(key));
         let routing_key = routing_key.transpose().map_err(Failure::of_override)?;
-        // What a reader passes over is consumed, so each key needs a consumer of its own.
+        // Messages that a reader skips are consumed, so each routing key needs its own consumer.
         let client = match (&routing_key, &call.client.named) {
             (Some(key), named) => Some(format!("{key} {}", named.as_deref().unwrap_or_default())),
             (None, named) => named.clone(),
@@ -99,7 +99,8 @@ impl Sources {
     }
 }
 
-/// Gravitee's table. The two strict levels rest on the last event id, and so on a log.
+/// Gravitee's compatibility table. The two strict levels depend on the last event id, and so need a
+/// log.
 fn check_qos(entrypoint: Entrypoint, consumer: &Consumer) -> Result<(), Failure> {
     let qos = consumer.qos();
     let fits = match (entrypoint, qos) {
@@ -125,7 +126,7 @@ impl Topic {
     ) -> Result<Self> {
         let (mut cursor, mut origin) = (None, Origin::Live(None));
         if matches!(consumer.qos(), Qos::AtLeastOnce | Qos::AtMostOnce) {
-            // An id names every partition from the first, or resuming would skip the quiet ones.
+            // An id lists every partition from the start, or resuming would skip the idle ones.
             let mut start = consumer.position().await?;
             if let Some(mut given) = given {
                 given.narrow(&start);
@@ -164,7 +165,7 @@ impl Reading {
             let deliveries = self.topics[self.turn].feed.next(Demand { max, wait }).await?;
             let items: Vec<_> = deliveries.into_iter().filter_map(|one| self.admit(one)).collect();
             let Topic { feed, cursor, resumed_at, .. } = &mut self.topics[self.turn];
-            // A replay has also passed what the filter turned down.
+            // A replay has also advanced past the messages that the filter dropped.
             if resumed_at.is_some() && !feed.is_over() {
                 *cursor = Some(feed.cursor().clone());
             }
@@ -192,7 +193,7 @@ impl Reading {
         is_wanted.then(|| Item { id: self.last_id(), topic, record })
     }
 
-    /// Keeps the last `count` messages from coming again for `time`.
+    /// Extends the leases of the last `count` messages by `time`.
     pub(super) async fn hold(&mut self, count: usize, time: Duration) -> Result<()> {
         let Topic { consumer, unconfirmed, .. } = &self.topics[self.turn];
         let newest = &unconfirmed[unconfirmed.len().saturating_sub(count)..];
@@ -202,7 +203,7 @@ impl Reading {
         Ok(())
     }
 
-    /// Consumes all that has been read, once the connection has taken it.
+    /// Acknowledges everything read so far. Call it once that is written to the connection.
     pub(super) async fn confirm(&mut self) -> Result<()> {
         for Topic { consumer, cursor, resumed_at, unconfirmed, .. } in &mut self.topics {
             if let Some((from, to)) = resumed_at.as_ref().zip(cursor.as_ref()) {

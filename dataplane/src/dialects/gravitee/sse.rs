@@ -46,7 +46,7 @@ pub(super) async fn open(
             Err(error) => (event("error", &Shown::of_failure(&error.into())), None),
         })
     });
-    // At random, so that the readers of a pod that stops do not all come back at once.
+    // Randomised, so that the clients of a stopping pod do not all reconnect at once.
     let retry = format!("retry: {}\n\n", fastrand::u32(1000..30_000));
     let body = Body::from_stream(stream::iter([retry]).chain(events).map(Ok::<_, Infallible>));
     let headers = [
@@ -57,8 +57,8 @@ pub(super) async fn open(
     Ok((headers, [("x-accel-buffering", "no")], body).into_response())
 }
 
-/// The next events, or nothing once the sidecar stops. It is called when the connection has taken
-/// the last ones.
+/// The next events, or `None` once the sidecar stops. It is called after the previous ones were
+/// written.
 async fn next(reading: &mut Reading, parts: Parts, heartbeat: Duration) -> Result<Option<String>> {
     reading.confirm().await?;
     let items = reading.next(WINDOW, Instant::now() + heartbeat).await?;
@@ -68,7 +68,7 @@ async fn next(reading: &mut Reading, parts: Parts, heartbeat: Duration) -> Resul
     Ok(Some(items.iter().map(|item| event("message", &item.show(parts))).collect()))
 }
 
-/// No line break of a message can end its event or add a field.
+/// Line breaks in a message cannot end its event or inject a field.
 fn event(name: &str, item: &Shown<'_>) -> String {
     let mut event = item.id.map(|id| format!("id: {id}\n")).unwrap_or_default();
     let _ = writeln!(event, "event: {name}");

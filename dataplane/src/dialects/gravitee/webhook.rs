@@ -1,4 +1,5 @@
-//! The entrypoint webhook: what `push` sends in this dialect, and what it makes of the answer.
+//! Gravitee's webhook entrypoint: the headers that `push` sends, and how it interprets the
+//! response.
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
@@ -39,7 +40,7 @@ pub(in crate::dialects) fn headers(message: &Message) -> HeaderMap {
     headers
 }
 
-/// Whether an answer says that the message itself is unwanted, so that it is not tried again.
+/// Whether a status rejects the message itself, so that it is not retried.
 pub(in crate::dialects) fn is_final(status: StatusCode) -> bool {
     status.is_client_error() || status.is_redirection()
 }

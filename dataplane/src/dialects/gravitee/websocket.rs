@@ -26,7 +26,7 @@ use crate::{
 };
 
 const BATCH: usize = 100;
-/// The longest silence, and how long closing may take.
+/// The heartbeat interval, and the time limit for closing.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 const MAX_REASON_BYTES: usize = 123;
 

@@ -1,4 +1,4 @@
-//! Consuming: by a poll, or by one of the streams.
+//! The native API's consume call: a poll, server-sent events or a WebSocket.
 
 use axum::{Json, response::IntoResponse};
 use http::{
@@ -25,7 +25,7 @@ use crate::{
 };
 
 const CURSOR: HeaderName = HeaderName::from_static("weir-cursor");
-/// About what an answer adds to each message.
+/// The approximate JSON overhead of each message in a response.
 const FRAME_BYTES: usize = 256;
 
 #[derive(Serialize)]
@@ -65,7 +65,7 @@ pub(super) async fn consume(call: Call) -> Answer {
         );
     }
     let messages = deliveries.iter().map(|delivery| view.show(delivery)).collect();
-    // Growing a large answer step by step would copy it several times.
+    // Growing a large response step by step would copy it several times.
     let sizes = deliveries.iter().map(|delivery| delivery.record.message.size() + FRAME_BYTES);
     let mut page = Vec::with_capacity(sizes.sum());
     // Writing to a vector cannot fail.

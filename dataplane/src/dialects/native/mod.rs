@@ -53,7 +53,7 @@ pub(crate) fn router(caller: Arc<Caller>) -> Router {
     let mut router = Router::new().route(ROOT, get(topics::list));
     for topic in ["{first}", "{first}/{second}"] {
         let path = |last| format!("{ROOT}/{topic}/{last}");
-        // A HEAD would take messages and show none, so `get` alone will not do.
+        // A HEAD would consume messages without returning them, so it is rejected explicitly.
         let messages = post(|call| produce(call, |_, _, _| Ok(()))).get(consume).head(wrong_method);
         router =
             router.route(&path("messages"), messages).route(&path("batch"), post(produce::batch));
@@ -65,7 +65,7 @@ pub(crate) fn router(caller: Arc<Caller>) -> Router {
     router.method_not_allowed_fallback(wrong_method).fallback(no_route).with_state(caller)
 }
 
-/// The meter of the route that `path`, which is under [`ROOT`], may be on.
+/// The metrics of the route that `path`, which is under [`ROOT`], probably matches.
 pub(crate) fn meter(path: &str) -> Option<&'static RouteMeter> {
     static METERS: LazyLock<[(&str, RouteMeter); 7]> = LazyLock::new(|| {
         ["/messages", "/batch", "/ack", "/nack", "/extend", "/redrive", ROOT].map(|end| {

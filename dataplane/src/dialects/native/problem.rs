@@ -1,4 +1,4 @@
-//! Errors as RFC 9457 problem documents. This is the one place that gives them statuses.
+//! Maps errors to statuses and RFC 9457 problem documents.
 
 use std::borrow::Cow;
 

@@ -1,4 +1,4 @@
-//! Producing: one message as a request's body, or a batch as JSON.
+//! The native API's produce calls: one message as the request body, or a batch as JSON.
 
 use axum::{Json, response::IntoResponse};
 use bytes::Bytes;
@@ -20,7 +20,8 @@ use crate::{
     },
 };
 
-/// Publishes the body, once `adjust` has had its say. That is told the Subscription acted as.
+/// Publishes the body as one message. `adjust` may change the message first, and is given the
+/// Subscription that the caller acts as.
 pub(super) async fn produce(
     call: Call,
     adjust: impl FnOnce(&http::request::Parts, &Id, &mut Message) -> Result<()>,
@@ -53,7 +54,7 @@ pub(super) async fn batch(call: Call) -> Answer {
     publish(producer, &mut messages, |results| Json(results).into_response()).await
 }
 
-/// How many bare messages would take as much memory as these, bodies aside.
+/// The memory overhead of these messages, as a number of messages without headers.
 pub(super) fn weight(messages: &[Message]) -> usize {
     messages.len() + messages.iter().map(|message| message.headers.len()).sum::<usize>() / 2
 }
@@ -70,7 +71,8 @@ pub(super) struct Outcomes<'a> {
     results: Vec<Outcome<'a>>,
 }
 
-/// Gives `write` the results if all were confirmed, and otherwise a problem that has them.
+/// Calls `write` with the results if all were confirmed. Otherwise returns a problem that lists
+/// them.
 pub(super) async fn publish<T>(
     producer: &Producer,
     messages: &mut [Message],
@@ -84,7 +86,8 @@ pub(super) async fn publish<T>(
     });
     let results = outcomes.collect();
     let errors: Vec<_> = published.iter().filter_map(|result| result.as_ref().err()).collect();
-    // A doubt outranks a refusal, since it changes what a retry means.
+    // An unknown outcome takes precedence over a rejection, because a retry may then duplicate
+    // messages.
     let unknown = errors.iter().find(|error| error.kind == ErrorKind::OutcomeUnknown);
     let Some(Error { kind, detail }) = unknown.or(errors.first()) else {
         return Ok(write(Outcomes { results }));
@@ -139,7 +142,7 @@ fn read_lines(text: &Bytes) -> Result<Vec<Message>> {
     Ok(messages.all)
 }
 
-/// The messages of a batch so far, which are within its limits.
+/// The messages of a batch that are parsed so far, within the batch limits.
 #[derive(Default)]
 struct Gathered {
     all: Vec<Message>,
@@ -165,7 +168,7 @@ fn max_batch() -> usize {
     limits::get().max_batch_messages
 }
 
-/// A list that keeps one item more than a batch may have, however many there are.
+/// A list that keeps at most one item more than the batch limit, however many the input has.
 struct Bounded<T>(Vec<T>);
 
 impl<T> Bounded<T> {

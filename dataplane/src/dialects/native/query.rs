@@ -1,4 +1,4 @@
-//! The query of a request to consume.
+//! The query parameters of a consume request.
 
 use std::time::{Duration, SystemTime};
 
@@ -14,7 +14,7 @@ use crate::{
 };
 
 const DEFAULT_DEMAND: Demand = Demand { max: 100, wait: Duration::from_secs(5) };
-/// A request that asks for more gets this.
+/// Larger values are capped at this.
 const MAX_DEMAND: Demand = Demand { max: 1000, wait: Duration::from_mins(5) };
 
 /// What a request asks for, within the limits and with the defaults.
@@ -25,7 +25,7 @@ pub(super) fn demand(max: Option<usize>, wait: Option<Span>) -> Demand {
     }
 }
 
-/// A browser cannot add headers to a stream's request, so the query may hold what they would.
+/// A browser cannot add headers to a stream's request, so the query can carry them instead.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Parameters {
@@ -62,7 +62,7 @@ impl Parameters {
     }
 }
 
-/// Reads a time, or a length of time before now.
+/// Parses a timestamp, or a duration before now.
 fn millis(since: &str) -> Result<i64, String> {
     if let Ok(ago) = since.parse::<Span>() {
         let then = SystemTime::now().checked_sub(ago.get());
@@ -72,6 +72,8 @@ fn millis(since: &str) -> Result<i64, String> {
     // An unescaped `+` in a query arrives as a space.
     let time = since.replace(' ', "+").parse::<jiff::Timestamp>();
     time.map(jiff::Timestamp::as_millisecond).map_err(|_| {
-        format!("since={since:?} is no time; write one as 2026-01-31T12:00:00Z, or as 15m for ago")
+        format!(
+            "since={since:?} is not a time; write one as 2026-01-31T12:00:00Z, or as 15m for ago"
+        )
     })
 }

@@ -1,4 +1,4 @@
-//! Sending dead letters back.
+//! The native API's redrive call, which sends dead letters back to their topics.
 
 use axum::{Json, response::IntoResponse};
 use serde::Deserialize;

@@ -1,4 +1,4 @@
-//! The routes of ApiEndpoints, in Weir's own manners.
+//! The routes of an ApiEndpoint with the dialect `Weir`.
 
 use std::sync::Arc;
 
@@ -27,7 +27,7 @@ use crate::{
     },
 };
 
-/// Tells whether every backend has given its part of an answer.
+/// Tells whether every backend returned its data.
 const COMPLETE: HeaderName = HeaderName::from_static("weir-complete");
 
 pub(crate) struct Weir;
@@ -137,7 +137,7 @@ impl Handler for Pipe {
 }
 
 impl Pipe {
-    /// The answer in Weir's manners, which leaves the wording of a failure to the dialect.
+    /// The response in Weir's format. The dialect formats any error.
     pub(crate) async fn answer(&self, visit: &Visit, request: Request) -> Result<Response> {
         let failure = match self.run(visit, request).await {
             Outcome::Passed(response) => return Ok(response),

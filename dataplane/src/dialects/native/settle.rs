@@ -1,4 +1,4 @@
-//! Acknowledging, refusing and extending.
+//! The native API's ack, nack and extend calls.
 
 use std::collections::BTreeMap;
 

@@ -1,5 +1,5 @@
-//! Server-sent events. The next messages are taken only when the connection has taken the last, so
-//! a slow reader holds nothing but its own window.
+//! Server-sent events. The next messages are fetched only after the previous ones are written, so a
+//! slow reader holds only its own window.
 
 use std::{convert::Infallible, fmt::Write, sync::Arc};
 
@@ -22,7 +22,7 @@ pub(super) fn open(
     view: View,
 ) -> Answer {
     let seat = Seat::for_stream(Some(&consumer.subscription))?;
-    // An id that is no cursor comes from a broker that cannot seek.
+    // An id that is not a cursor comes from a broker that cannot seek.
     let last = call.head.headers.get("last-event-id").and_then(|id| id.to_str().ok());
     let last: Option<Cursor> = last.filter(|id| !id.is_empty()).and_then(|id| id.parse().ok());
     let origin = match seek {
@@ -36,7 +36,7 @@ pub(super) fn open(
     let frames =
         stream::iter(["retry: 1000\n\n".to_owned()]).chain(frames).map(Ok::<_, Infallible>);
     let headers = [(CONTENT_TYPE, "text/event-stream"), (CACHE_CONTROL, "no-store")];
-    // Asks a proxy in front, such as nginx, not to hold events back.
+    // Asks a reverse proxy, such as nginx, not to buffer events.
     Ok((headers, [("x-accel-buffering", "no")], Body::from_stream(frames)).into_response())
 }
 
@@ -52,7 +52,7 @@ fn write(news: News, view: &View) -> String {
             for delivery in &deliveries {
                 let id = delivery.cursor.as_ref().map(ToString::to_string);
                 let id = id.unwrap_or_else(|| delivery.record.place.to_string());
-                // A foreign message's id may hold anything.
+                // The id of a message from another client may contain anything.
                 let _ = writeln!(frames, "id: {}", id.escape_debug());
                 data(&mut frames, &view.show(delivery));
             }

@@ -1,4 +1,4 @@
-//! What both kinds of stream send.
+//! The events that SSE and WebSocket streams share.
 
 use std::time::Duration;
 
@@ -9,14 +9,14 @@ use crate::{
     runtime::error::{Error, ErrorKind},
 };
 
-/// The longest that a stream stays silent. It is below the idle limits of usual proxies.
+/// The heartbeat interval. It is below the usual idle timeouts of proxies.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(15);
 const RETRY: Duration = Duration::from_secs(2);
 
 pub(super) enum News {
     Messages(Vec<Delivery>),
     Heartbeat,
-    /// The stream goes on if that may pass, and otherwise ends.
+    /// The stream continues after a temporary error, and ends after any other.
     Trouble(Error),
 }
 

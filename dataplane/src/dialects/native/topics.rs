@@ -1,4 +1,4 @@
-//! The list of what a caller may use.
+//! The native API's list of the topics that a caller may use.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -18,7 +18,7 @@ pub(super) struct List {
 
 #[derive(Serialize)]
 struct Entry {
-    /// As it goes in a path.
+    /// The name as it appears in a path.
     name: String,
     subscription: String,
     access: Vec<Access>,

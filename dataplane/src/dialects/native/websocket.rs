@@ -1,7 +1,7 @@
 //! Consuming, settling and producing on one WebSocket.
 //!
-//! Each frame is a JSON object with a `type`. Neither direction has a queue to speak of: messages
-//! are taken as the connection drains, and requests are read only while few are under way.
+//! Each frame is a JSON object with a `type`. Both directions have backpressure: messages are
+//! fetched as the connection drains, and requests are read only while few are in flight.
 
 use std::{pin::pin, sync::Arc};
 
@@ -29,7 +29,7 @@ const REQUESTS_AT_ONCE: usize = 32;
 /// What the caller may do on this topic, or why not.
 struct Rights {
     consumer: Result<Arc<Consumer>>,
-    /// Taken in turns, so that messages are published in the order of their frames.
+    /// Locked while publishing, so that messages keep the order of their frames.
     producer: tokio::sync::Mutex<Result<Arc<Producer>>>,
     visit: Option<Visit>,
     _seat: Seat,
@@ -143,7 +143,7 @@ fn write(news: News, view: &View) -> Vec<Frame> {
 struct Request<'a> {
     #[serde(rename = "type")]
     kind: String,
-    /// Whatever the client wants to see again in the answer.
+    /// A value that is echoed in the response.
     #[serde(rename = "ref", borrow)]
     reference: Option<&'a RawValue>,
     #[serde(borrow)]

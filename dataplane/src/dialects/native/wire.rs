@@ -1,4 +1,4 @@
-//! Messages as JSON.
+//! The JSON form of messages in the native API.
 
 use std::{borrow::Cow, collections::BTreeMap};
 
@@ -24,7 +24,7 @@ use crate::{
 pub(super) struct Incoming<'a> {
     key: Option<String>,
     key_base64: Option<String>,
-    // Taken apart one message at a time, so that a batch's headers can be counted as they come.
+    // Parsed one message at a time, so that a batch's headers can be counted as they arrive.
     #[serde(borrow)]
     headers: Option<&'a RawValue>,
     #[serde(borrow)]
@@ -33,7 +33,7 @@ pub(super) struct Incoming<'a> {
     json: Option<&'a RawValue>,
     text: Option<String>,
     base64: Option<String>,
-    // What a consumed message has besides, so that one can be published as it is.
+    // The extra fields of a consumed message, accepted so that it can be republished unchanged.
     #[serde(rename = "id")]
     _id: Option<IgnoredAny>,
     #[serde(rename = "receipt")]
@@ -113,7 +113,7 @@ fn base64(bytes: &[u8]) -> impl Serialize {
     Text(Base64Display::new(bytes, &STANDARD))
 }
 
-/// Where a message is.
+/// The location of a published message.
 #[derive(Serialize)]
 pub(super) struct Stored<'a> {
     id: Text<&'a Place>,

@@ -11,10 +11,10 @@ use crate::runtime::http_client;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: usize = 64 << 10;
-/// For a token that tells no lifetime, or a longer one.
+/// Used when a token has no stated lifetime, or a longer one.
 const MAX_LIFETIME: Duration = Duration::from_hours(1);
 
-/// One client's token, which is fetched when it is needed and used for most of its lifetime.
+/// Caches one client's access token. It is fetched on demand and used for 90% of its lifetime.
 pub(super) struct Tokens {
     client: reqwest::Client,
     settings: OAuth2,
@@ -48,7 +48,7 @@ impl Tokens {
         Ok(value)
     }
 
-    /// Drops the token, which has been refused.
+    /// Discards the token after it was rejected.
     pub(super) async fn forget(&self) {
         *self.current.lock().await = None;
     }
@@ -68,6 +68,6 @@ impl Tokens {
             return Err(format!("it answered {}", response.status()));
         }
         let body = http_client::read(response, MAX_ANSWER_BYTES).await?;
-        serde_json::from_slice(&body).map_err(|_| "its answer has no access_token".to_owned())
+        serde_json::from_slice(&body).map_err(|_| "its response has no access_token".to_owned())
     }
 }

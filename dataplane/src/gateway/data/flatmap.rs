@@ -90,7 +90,7 @@ fn append(root: &mut Node, from: &[&str], to: &[&str]) {
     extract(root, from, &mut Path::new(), &mut |_, _| {});
 }
 
-/// With `create`, a key that is missing is added, and a scalar makes way for an object.
+/// With `create`, a missing key is added, and a scalar is replaced by an object.
 fn child<'a>(node: &'a mut Node, name: &str, create: bool) -> Option<&'a mut Node> {
     let empty = || Node::Object(Object::new());
     if create && matches!(node.open(), Node::Raw(_) | Node::Text(_)) {

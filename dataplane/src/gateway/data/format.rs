@@ -1,4 +1,4 @@
-//! The forms in which an answer is written.
+//! The output formats of a route's response.
 
 use http::{HeaderMap, HeaderValue, header};
 use weir_crds::resources::{OutputEncoding, Route};
@@ -31,7 +31,7 @@ impl Format {
         }
     }
 
-    /// The first that `Accept` names, whatever its weight.
+    /// The first format that `Accept` lists, ignoring weights.
     fn accepted(request: &HeaderMap, options: &'static GatewayOptions) -> Option<Self> {
         let lines = request.get_all(header::ACCEPT).iter();
         let mut ranges = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));

@@ -1,4 +1,4 @@
-//! Fuzzing of backends' answers: any text stays text in each format that they are written in.
+//! Fuzzes backend responses: any text must survive each output format.
 
 use bytes::Bytes;
 use serde_json::{Value, json};

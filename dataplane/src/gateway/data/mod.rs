@@ -1,4 +1,4 @@
-//! The data in answers: read, shaped and written again, with every digit of its numbers.
+//! Parses, reshapes and writes backend responses, without losing the precision of numbers.
 
 mod flatmap;
 mod format;
@@ -21,11 +21,11 @@ pub(super) use self::{
 use super::{Failure, GatewayOptions};
 use crate::runtime::limits;
 
-/// The key of an answer that is a list.
+/// The key under which a list response is put.
 const COLLECTION: &str = "collection";
-/// The key of an answer that is a text or a scalar.
+/// The key under which a text or scalar response is put.
 const CONTENT: &str = "content";
-/// Work on more bytes than this would hold other requests up.
+/// Processing more bytes than this on the async thread would delay other requests.
 const MAX_INLINE_BYTES: usize = 64 << 10;
 
 pub(super) fn decode(
@@ -48,15 +48,18 @@ pub(super) fn decode(
                 Some(b'[') if takes_any || spec.is_collection => Ok(under(COLLECTION, node)),
                 _ if takes_any => Ok(under(CONTENT, node)),
                 _ if spec.is_collection => {
-                    Err("its answer is no JSON list, as isCollection says".to_owned())
+                    Err("its response is not a JSON list, as isCollection says".to_owned())
                 }
-                _ => Err("its answer is no JSON object; see isCollection and encoding".to_owned()),
+                _ => {
+                    Err("its response is not a JSON object; see isCollection and encoding"
+                        .to_owned())
+                }
             }
         }
     }
 }
 
-/// The levels and the values that an answer may have, which bound its stack and its memory.
+/// The most nesting levels and values in a response, which bound stack and memory use.
 fn bounds() -> (usize, usize) {
     (limits::get().max_nesting, limits::get().max_backend_values)
 }
@@ -64,12 +67,12 @@ fn bounds() -> (usize, usize) {
 fn too_intricate() -> String {
     let (depth, values) = bounds();
     format!(
-        "its answer is over {depth} levels deep, or has over {values} values; see --max-nesting \
+        "its response is over {depth} levels deep, or has over {values} values; see --max-nesting \
          and --max-backend-values"
     )
 }
 
-/// Does `work` on `bytes` of data, on another thread if that is much.
+/// Runs `work`, on a blocking thread if `bytes` is large.
 pub(super) async fn sparing_the_thread<T: Send + 'static>(
     bytes: usize,
     work: impl FnOnce() -> T + Send + 'static,

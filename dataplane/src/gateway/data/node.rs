@@ -1,4 +1,4 @@
-//! JSON that is taken apart only as far as it is looked into.
+//! A JSON tree that is parsed lazily, one level at a time.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ pub(in crate::gateway) type Object = BTreeMap<String, Node>;
 
 #[derive(Clone, Debug)]
 pub(in crate::gateway) enum Node {
-    /// Valid JSON, as it was written. In an opened node it is a number, a truth value or null.
+    /// Valid JSON, unparsed. In an opened node it is a number, a boolean or null.
     Raw(Bytes),
     Text(String),
     List(Vec<Node>),
@@ -24,7 +24,7 @@ impl Node {
     pub(super) fn parse(bytes: &Bytes) -> Result<Self, String> {
         let (text, (max_depth, max_values)) = (json::unmarked(bytes), bounds());
         let raw: &RawValue = serde_json::from_slice(text)
-            .map_err(|error| format!("its answer is not JSON: {error}"))?;
+            .map_err(|error| format!("its response is not JSON: {error}"))?;
         json::is_within(text, max_depth, max_values)
             .then(|| Self::Raw(bytes.slice_ref(raw.get().as_bytes())))
             .ok_or_else(too_intricate)
@@ -34,7 +34,7 @@ impl Node {
         if let Self::Raw(json) = self { json.first().copied() } else { None }
     }
 
-    /// Takes the outermost level apart.
+    /// Parses the outermost level.
     pub(super) fn opened(self) -> Self {
         let Self::Raw(json) = &self else { return self };
         let part = |raw: &RawValue| Self::Raw(json.slice_ref(raw.get().as_bytes()));
@@ -58,7 +58,7 @@ impl Node {
         self
     }
 
-    /// What is no object counts as an empty one.
+    /// Any value that is not an object becomes an empty object.
     pub(in crate::gateway) fn into_object(self) -> Object {
         if let Self::Object(object) = self.opened() { object } else { Object::new() }
     }
@@ -77,7 +77,8 @@ impl Node {
         }
     }
 
-    /// See [`GatewayOptions::rewrites_json`](super::GatewayOptions::rewrites_json) for `rewrite`.
+    /// `rewrite` is
+    /// [`GatewayOptions::rewrites_json`](crate::gateway::GatewayOptions::rewrites_json).
     pub(super) fn write_json(self, rewrite: bool, out: &mut Vec<u8>) {
         let separate = |index, out: &mut Vec<u8>| out.extend((index > 0).then_some(b','));
         match if rewrite { self.opened() } else { self } {
@@ -117,7 +118,7 @@ fn write_string(text: &str, for_html: bool, out: &mut Vec<u8>) {
     out.extend(UNSAFE.iter().fold(json, escape).bytes());
 }
 
-/// A JSON string, in which half of a surrogate pair is replaced and is no error.
+/// A JSON string in which a lone surrogate is replaced instead of causing an error.
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Lossy(String);
 

@@ -1,4 +1,4 @@
-//! Shaping one backend's answer. A dotted path here goes through objects only.
+//! Reshapes one backend's response. Dotted paths here go through objects only.
 
 use weir_crds::resources::Backend;
 
@@ -14,7 +14,7 @@ pub(in crate::gateway) fn shape(mut data: Object, spec: &Backend) -> Object {
     for path in &spec.deny {
         take(&mut data, path);
     }
-    // All are taken out first, so that two keys can swap their names.
+    // All keys are removed first, so that two can swap names.
     let renamed =
         spec.mapping.iter().filter_map(|(old, new)| Some((new.clone(), data.remove(old)?)));
     let renamed: Vec<_> = renamed.collect();
@@ -31,7 +31,7 @@ fn take(data: &mut Object, path: &str) -> Option<Node> {
     if let Node::Object(inner) = data.get_mut(first)?.open() { take(inner, rest) } else { None }
 }
 
-/// Parents that are left empty go too.
+/// Parents that end up empty are removed too.
 fn keep(data: Object, paths: &[&str]) -> Object {
     let kept = data.into_iter().filter_map(|(name, value)| {
         if paths.contains(&name.as_str()) {
@@ -45,7 +45,7 @@ fn keep(data: Object, paths: &[&str]) -> Object {
     kept.collect()
 }
 
-/// The value at `path`, as it goes in a URL.
+/// The value at `path`, as text for a URL.
 pub(in crate::gateway) fn text_at(data: &Object, path: &str) -> Option<String> {
     let mut parts = path.split('.');
     let first = data.get(parts.next()?)?.clone();

@@ -18,9 +18,9 @@ use crate::http::xml;
 
 const TEXT: &str = "#text";
 
-/// No entity but the five of XML itself is expanded, and nothing is fetched.
+/// Only XML's five predefined entities are expanded, and nothing is fetched.
 pub(super) fn read(bytes: &[u8]) -> Result<Object, String> {
-    parse(bytes).map_err(|cause| format!("its answer is no usable XML: {cause}"))
+    parse(bytes).map_err(|cause| format!("its response is not usable XML: {cause}"))
 }
 
 fn parse(bytes: &[u8]) -> Result<Object, Box<dyn Error>> {
@@ -118,7 +118,7 @@ fn element(name: &str, node: Node, out: &mut String) {
         scalar => (Object::new(), scalar.into_text()),
     };
     let _ = write!(out, "<{name}");
-    // Keys that differ may have one name, which only one attribute can have.
+    // Different keys may map to the same XML name, which only one attribute can have.
     let mut attributes = BTreeMap::new();
     children.retain(|key, value| {
         let attribute =

@@ -1,12 +1,12 @@
-//! Data as YAML. A serializer would need numbers as floats, and so change their digits.
+//! Writes data as YAML. A serializer would convert numbers to floats, and so change their digits.
 
 use std::fmt::Write;
 
 use super::{Node, Object};
 
-/// What some readers take for a truth value or for null.
+/// Words that some parsers read as a boolean or null.
 const KEYWORDS: [&str; 9] = ["true", "false", "yes", "no", "on", "off", "y", "n", "null"];
-/// Readers look only so far for the colon of a key that has no `?` before it.
+/// Parsers limit the length of a key that has no `?` before it.
 const MAX_PLAIN_KEY: usize = 1000;
 
 pub(super) fn write(data: Object) -> String {
@@ -15,7 +15,7 @@ pub(super) fn write(data: Object) -> String {
     out
 }
 
-/// Writes an opened node from where `out` stands, and its further lines `indent` deep.
+/// Writes an opened node at the end of `out`, indenting further lines by `indent`.
 fn block(node: Node, indent: usize, out: &mut String) {
     let start_line = |index, out: &mut String| {
         out.extend(std::iter::repeat_n(' ', if index > 0 { indent } else { 0 }));
@@ -63,7 +63,7 @@ fn scalar(text: &str) -> String {
         return text.to_owned();
     }
     let quoted = serde_json::to_string(text).unwrap_or_default();
-    // JSON leaves characters as they are that YAML does not allow, or takes for the end of a line.
+    // JSON leaves some characters unescaped that YAML forbids or treats as line breaks.
     let is_unsafe =
         |c: char| c.is_control() || "\u{2028}\u{2029}\u{feff}\u{fffe}\u{ffff}".contains(c);
     quoted.chars().fold(String::new(), |mut out, c| {

@@ -1,7 +1,7 @@
 //! Sending spans over OTLP.
 //!
-//! The SDK queues a bounded number of spans, drops the rest, and sends from a thread of its own. So
-//! a collector that is away or slow costs neither requests nor memory.
+//! The SDK queues a bounded number of spans, drops the rest, and sends from its own thread. So an
+//! unreachable or slow collector costs neither requests nor memory.
 
 use std::{error::Error, time::Duration};
 
@@ -22,7 +22,7 @@ use crate::runtime::http_client;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Gives nothing unless the environment names a collector.
+/// Returns `None` unless the environment names a collector.
 pub(super) fn provider(service: &'static str) -> Result<Option<SdkTracerProvider>, Box<dyn Error>> {
     let endpoint = setting("ENDPOINT");
     let is_wanted = match variable("OTEL_TRACES_EXPORTER").as_deref() {
@@ -37,7 +37,7 @@ pub(super) fn provider(service: &'static str) -> Result<Option<SdkTracerProvider
     if !is_wanted || is_disabled {
         return Ok(None);
     }
-    // Later sources outrank earlier ones.
+    // Later sources override earlier ones.
     let resource = Resource::builder_empty()
         .with_service_name(service)
         .with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")))
@@ -63,7 +63,7 @@ fn setting(name: &str) -> Option<String> {
         .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
 }
 
-/// An exporter with a runtime of its own, so that its work stays off the thread that serves.
+/// An exporter with its own runtime, so that it does not run on the serving thread.
 #[derive(Debug)]
 struct Courier {
     exporter: SpanExporter,

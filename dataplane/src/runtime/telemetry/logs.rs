@@ -54,7 +54,8 @@ impl Lines {
         let (mut line, metadata) = (Line::default(), event.metadata());
         event.record(&mut line);
         let level = *metadata.level();
-        // Weir's own errors each follow a change, and somebody may be waiting to see one again.
+        // Weir's own errors are not rate-limited: each follows a change, and a user may be waiting
+        // for it.
         if level == Level::WARN || (level == Level::ERROR && !super::is_own(metadata)) {
             match self.repeats.lock().admit(&line, Instant::now()) {
                 None => return Ok(()),
@@ -97,7 +98,7 @@ fn colour(level: Level) -> &'static str {
     }
 }
 
-/// Text that can neither pass for another log line nor steer a terminal.
+/// Escapes text so that it cannot forge a log line or send terminal control codes.
 struct Tame<'a>(&'a str);
 
 impl fmt::Display for Tame<'_> {
@@ -150,7 +151,7 @@ impl Visit for Line {
 struct Repeats(HashMap<Line, (Instant, u64)>);
 
 impl Repeats {
-    /// Gives the number of times that `line` was left out, if it is to be logged now.
+    /// If `line` should be logged now, returns how many times it was suppressed.
     fn admit(&mut self, line: &Line, now: Instant) -> Option<u64> {
         let mut line = line.clone();
         line.fields.retain(|(name, _)| !DETAILS.contains(name));
@@ -165,7 +166,7 @@ impl Repeats {
         if self.0.len() >= MAX_REMEMBERED {
             self.0.retain(|_, (logged, _)| now < *logged + QUIET);
         }
-        // So many different warnings at once are a flood too.
+        // Many different warnings at once are also suppressed.
         if self.0.len() >= MAX_REMEMBERED {
             return None;
         }

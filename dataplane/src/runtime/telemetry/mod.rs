@@ -1,5 +1,4 @@
-//! Logs, traces and metrics, for the sidecar and the operator alike. Every layer may use this, and
-//! it uses none of them.
+//! Logs, traces and metrics, for both the sidecar and the operator.
 
 mod export;
 mod logs;
@@ -62,8 +61,8 @@ fn is_own(metadata: &Metadata<'_>) -> bool {
     metadata.target().starts_with("weir")
 }
 
-/// Admits Weir's own spans, and the lines that `WEIR_LOG` asks for. It is one filter for all layers,
-/// since filters of single layers lose the line that follows a library's `log_enabled!`.
+/// Enables Weir's own spans, and the log lines that `WEIR_LOG` selects. It is one global filter,
+/// because per-layer filters lose the line that follows a library's `log_enabled!`.
 fn filter() -> impl Layer<Registry> {
     let asked = std::env::var("WEIR_LOG").ok().filter(|text| !text.is_empty());
     let lines: Targets = asked.and_then(|text| text.parse().ok()).unwrap_or_default();

@@ -1,7 +1,7 @@
-//! Which request and which trace some work belongs to, and W3C's headers for that.
+//! Tracks the current request id and trace context, and reads and writes W3C trace headers.
 //!
-//! While no traces are exported no span is made, and the context that a caller sent is passed on as
-//! it came.
+//! If traces are not exported, no spans are created, and the caller's context is passed on
+//! unchanged.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -17,7 +17,8 @@ use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 const PARENT: &str = "traceparent";
 const STATE: &str = "tracestate";
-/// What W3C asks everybody to pass on. A longer header would weigh on every message of a batch.
+/// The size that W3C requires to be propagated. A longer header would add to every message of a
+/// batch.
 const MAX_HEADER_BYTES: usize = 512;
 
 /// Longer values of attributes are cut, since spans wait in a queue that is bounded by their number.
@@ -62,7 +63,7 @@ pub(crate) fn for_request<F: Future>(
     REQUEST.scope(Request { id, trace }, work)
 }
 
-/// Makes `work` a part of the present request, in whichever task it runs.
+/// Runs `work` as part of the current request, in whichever task it runs.
 pub(crate) fn in_request<F: Future>(work: F) -> impl Future<Output = F::Output> {
     let work = tracing::Instrument::in_current_span(work);
     match REQUEST.try_with(|request| (request.id.clone(), request.trace.clone())) {
@@ -75,12 +76,12 @@ pub(super) fn request_id() -> Option<HeaderValue> {
     REQUEST.try_with(|request| request.id.clone()).ok()
 }
 
-/// A place in a trace.
+/// A W3C trace context.
 #[derive(Clone)]
 pub(crate) struct TraceContext(Box<SpanContext>);
 
 impl TraceContext {
-    /// That of the span that is entered, or else that of the request's caller.
+    /// The context of the current span, or else that of the request's caller.
     pub(crate) fn current() -> Option<Self> {
         let entered = IS_ON.load(Ordering::Relaxed).then(|| Context::map_current(Self::of));
         entered.flatten().or_else(|| REQUEST.try_with(|request| request.trace.clone()).ok()?)
@@ -91,7 +92,7 @@ impl TraceContext {
         span.span_context().is_valid().then(|| Self(span.span_context().clone().into()))
     }
 
-    /// Gives nothing if the headers are absent or malformed.
+    /// Returns `None` if the headers are missing or malformed.
     pub(crate) fn read<'a>(header: impl Fn(&'static str) -> Option<&'a [u8]>) -> Option<Self> {
         let text =
             |name| str::from_utf8(header(name).filter(|v| v.len() <= MAX_HEADER_BYTES)?).ok();
@@ -110,7 +111,7 @@ impl TraceContext {
         written.0
     }
 
-    /// Puts it in place of whatever context `headers` have.
+    /// Writes it to `headers`, replacing any context there.
     pub(crate) fn write_http(&self, headers: &mut HeaderMap) {
         headers.remove(STATE);
         for (name, value) in self.headers() {
@@ -118,7 +119,7 @@ impl TraceContext {
         }
     }
 
-    /// Makes `span`, which has not been entered yet, its child.
+    /// Makes `span`, which must not have been entered yet, a child of this context.
     pub(crate) fn adopt(&self, span: &Span) {
         // It fails only for a span that is not exported.
         let _ = span.set_parent(self.remote());

@@ -1,4 +1,4 @@
-//! The callers of one exposed endpoint, by what proves them.
+//! Looks up the callers of one exposed endpoint by their credentials.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -15,8 +15,8 @@ use crate::{
     server::tls::{Authority, Session},
 };
 
-/// Secrets are found by their digests, which compare in constant time and tell nothing of how near
-/// a guess was.
+/// Secrets are looked up by digest. Digests compare in constant time, and do not reveal how close a
+/// guess was.
 #[derive(Default)]
 pub(in crate::server) struct Roster {
     pub(super) needs_tls: bool,
@@ -87,7 +87,8 @@ impl Roster {
         })
     }
 
-    /// The caller of a request that brings no credential of its own.
+    /// The caller of a request with no credential in its headers: by client certificate, or
+    /// anonymous.
     pub(super) fn by_connection(&self, session: Option<&Session>) -> Result<Arc<Caller>> {
         match session.filter(|session| session.has_certificate()).zip(self.authority.as_ref()) {
             Some((session, authority)) => {
@@ -97,7 +98,7 @@ impl Roster {
                 })
             }
             None => self.anonymous.clone().ok_or_else(|| {
-                unknown("say who you are: send Weir-Api-Key, Authorization or a client certificate")
+                unknown("credentials are missing: send Weir-Api-Key, Authorization or a client certificate")
             }),
         }
     }

@@ -1,4 +1,4 @@
-//! Taking credentials out of a request's headers, so that nothing further on sees them.
+//! Extracts credentials from a request's headers, and removes them so that they are not forwarded.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::{
@@ -12,7 +12,7 @@ use crate::{http::dialect::Credential, runtime::error::Result};
 const OWN_KEY: HeaderName = HeaderName::from_static("weir-api-key");
 const USUAL_KEY: HeaderName = HeaderName::from_static("x-api-key");
 
-/// With `is_shared`, a header that is not Weir's own counts only if the gate has a use for it.
+/// With `is_shared`, a standard header counts only if the endpoint has that kind of credential.
 pub(super) fn take(
     headers: &mut HeaderMap,
     gate: &Gate,
@@ -89,7 +89,7 @@ fn scheme<'a>(value: &'a str, name: &str) -> Option<&'a str> {
     given.eq_ignore_ascii_case(name).then(|| rest.trim_start())
 }
 
-/// Tells a token from an API key: it has three parts, and the first is a JSON object.
+/// Distinguishes a token from an API key: a token has three parts, and the first is a JSON object.
 fn is_token(value: &str) -> bool {
     value.starts_with('e') && value.split('.').count() == 3
 }

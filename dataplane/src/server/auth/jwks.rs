@@ -1,4 +1,4 @@
-//! JSON Web Key Sets, given or fetched.
+//! JSON Web Key Sets, inline or fetched from a URL.
 
 use std::{sync::Arc, time::Duration};
 
@@ -23,7 +23,7 @@ use crate::runtime::{
 };
 
 const DEFAULT_REFRESH: Duration = Duration::from_mins(15);
-/// The least time between two fetches, however many unknown key ids come.
+/// The minimum time between two fetches, however many unknown key ids arrive.
 const FETCH_PAUSE: Duration = Duration::from_secs(2);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_SET_BYTES: usize = 1 << 20;
@@ -38,7 +38,7 @@ pub(super) struct Remote {
     ca: Option<String>,
     refresh: Duration,
     known: ArcSwapOption<(Arc<[Key]>, Instant)>,
-    /// When the last fetch ended. It is held during one.
+    /// When the last fetch ended. The lock is held during a fetch.
     tried: Mutex<Option<Instant>>,
 }
 
@@ -66,7 +66,8 @@ impl KeySet {
         })
     }
 
-    /// The keys for a token that names `id`. While their source is away, the last ones stand.
+    /// The keys for a token with the key id `id`. While their URL is unreachable, the cached keys
+    /// are used.
     pub(super) async fn current(&self, id: Option<&str>) -> Result<Arc<[Key]>> {
         let remote = match self {
             Self::Given(keys) => return Ok(Arc::clone(keys)),
@@ -76,7 +77,7 @@ impl KeySet {
         let fitting = known.filter(|known| known.0.iter().any(|key| key.goes_by(id)));
         match fitting {
             Some(known) if known.1.elapsed() < remote.refresh => {}
-            // One caller waits for the news, and the others go on with what there is.
+            // One caller refreshes the keys, and the others use the cached ones.
             Some(_) => {
                 if let Ok(mut tried) = remote.tried.try_lock() {
                     remote.update(&mut tried).await;
@@ -95,7 +96,8 @@ impl Remote {
         if tried.is_some_and(|at| at.elapsed() < FETCH_PAUSE) {
             return;
         }
-        // Set before too, so that callers who hang up cannot start one fetch after another.
+        // Also set before the fetch, so that callers who disconnect cannot trigger repeated
+        // fetches.
         *tried = Some(Instant::now());
         match self.fetch().await {
             Ok(keys) => self.known.store(Some(Arc::new((keys, Instant::now())))),
@@ -138,7 +140,7 @@ enum Material {
 }
 
 impl Key {
-    /// Gives nothing for a key that is not for signatures, or is of a kind that is not supported.
+    /// Returns `None` for a key that is not for signatures, or whose type is not supported.
     fn read(jwk: &Value) -> Option<Self> {
         let bytes =
             |name: &str| URL_SAFE_NO_PAD.decode(jwk[name].as_str()?.trim_end_matches('=')).ok();
@@ -174,7 +176,7 @@ impl Key {
         self.id.as_deref().zip(id).is_none_or(|(own, named)| own == named)
     }
 
-    /// A key is used only with algorithms of its own kind, whatever a token says.
+    /// A key is used only with algorithms of its own type, whatever the token's header says.
     pub(super) fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
         use Algorithm::{HS256, HS384, HS512, PS256, PS384, PS512, RS256, RS384, RS512};
         if self.algorithm.is_some_and(|own| own != algorithm) {

@@ -1,4 +1,4 @@
-//! Checking JSON Web Tokens.
+//! Validates JSON Web Tokens.
 
 use std::{
     sync::Arc,
@@ -32,7 +32,7 @@ const DEFAULT_LEEWAY: Duration = Duration::from_secs(1);
 pub(super) struct Tokens {
     pub(super) header: HeaderName,
     spec: Jwt,
-    /// Where the client id is looked for, unless the spec says.
+    /// The claims that may hold the client id, unless the spec names one.
     id_claims: &'static [&'static str],
     keys: Arc<KeySet>,
 }
@@ -69,7 +69,7 @@ impl Tokens {
         self.spec.forward_token == Some(true)
     }
 
-    /// The claims of a valid token, and how long it stays so.
+    /// The claims of a valid token, and the time until it expires.
     pub(super) async fn verify(&self, token: &str) -> Result<(Value, Option<Duration>)> {
         let malformed = || unknown("the token is malformed, or its algorithm is not supported");
         let (signed, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
@@ -88,7 +88,7 @@ impl Tokens {
 
         let claims = Value::Object(decode::<Map<_, _>>(claims).ok_or_else(malformed)?);
         if issuer.as_ref().is_some_and(|issuer| claims["iss"] != **issuer) {
-            return Err(unknown("the token is of another issuer"));
+            return Err(unknown("the token is from another issuer"));
         }
         let given = &claims["aud"];
         let given = given.as_array().map_or(std::slice::from_ref(given), Vec::as_slice);
@@ -105,7 +105,7 @@ impl Tokens {
         let time = |name| {
             let time = claims
                 .get(name)
-                .map(|time| time.as_f64().ok_or("the token's times are no numbers"));
+                .map(|time| time.as_f64().ok_or("the token's exp or nbf is not a number"));
             time.transpose().map_err(unknown)
         };
         if time("nbf")?.is_some_and(|start| start > now + leeway) {
@@ -156,7 +156,7 @@ impl Tokens {
         Ok(())
     }
 
-    /// Overwrites the headers that stand for claims, so that no caller can set them itself.
+    /// Overwrites the headers that carry claims, so that a caller cannot forge them.
     pub(super) fn write_claims(&self, claims: Option<&Value>, headers: &mut HeaderMap) {
         for (header, name) in &self.spec.claim_headers {
             let Ok(header) = HeaderName::try_from(header) else { continue };
@@ -168,7 +168,7 @@ impl Tokens {
     }
 }
 
-/// Takes `name` out of `Connection`, through which a caller could have that header dropped.
+/// Removes `name` from `Connection`, through which a caller could have that header dropped.
 fn keep_past_this_hop(name: &HeaderName, headers: &mut HeaderMap) {
     let Entry::Occupied(mut lines) = headers.entry(CONNECTION) else { return };
     let is_other = |listed: &&[u8]| !listed.trim_ascii().eq_ignore_ascii_case(name.as_ref());

@@ -1,7 +1,7 @@
-//! Who a caller is.
+//! Authentication: finds the Subscription that a caller acts as.
 //!
-//! One credential decides: that in a dialect's own place, else that in a header, else the
-//! connection's certificate. Only a caller with none at all is anonymous.
+//! One credential decides, in this order: the dialect's own, one in a header, or the connection's
+//! client certificate. Only a caller with no credential at all is anonymous.
 
 mod credential_index;
 mod headers;
@@ -29,13 +29,13 @@ use crate::{
     },
 };
 
-/// The gates of one configuration, by their names.
+/// The authenticators of one configuration, by name.
 pub(super) type Gates = HashMap<String, Arc<Gate>>;
 
-/// How callers get to a target.
+/// Whether and how the callers of a route are authenticated.
 #[derive(Clone)]
 pub(super) enum Door {
-    /// Whoever comes is this caller.
+    /// No authentication: every request acts as this caller.
     Open(Arc<Caller>),
     Guarded(Arc<Gate>),
 }
@@ -47,7 +47,7 @@ pub(super) struct Admission {
 }
 
 impl Door {
-    /// Finds out who has sent `head`, and takes the credentials out of it.
+    /// Authenticates the request, and removes the credentials from `head`.
     pub(super) async fn admit(
         &self,
         head: &mut Parts,
@@ -71,7 +71,7 @@ impl Door {
         Ok(Admission { caller, claims, standing: Some(Arc::new(standing)) })
     }
 
-    /// Adds to a 401 how to do better.
+    /// Adds `WWW-Authenticate` to a 401.
     pub(super) fn challenge(&self, mut response: Response) -> Response {
         if let (Self::Guarded(gate), StatusCode::UNAUTHORIZED) = (self, response.status()) {
             let basic =
@@ -85,18 +85,18 @@ impl Door {
     }
 }
 
-/// Admits the callers of an exposed endpoint, or of one of its routes.
+/// Authenticates the callers of an exposed endpoint, or of one of its routes.
 pub(super) struct Gate {
     name: String,
     roster: Arc<Roster>,
     tokens: Option<Tokens>,
     needs_token: bool,
-    /// Whether the route passes `Authorization` on, so that it may be meant for a backend.
+    /// Whether the route forwards `Authorization`, so that it may be meant for a backend.
     passes_authorization: bool,
     later: watch::Receiver<Gates>,
 }
 
-/// All that a request has to show.
+/// The credentials that a request presented.
 struct Proof {
     credential: Option<Credential>,
     session: Option<Arc<Session>>,
@@ -149,7 +149,9 @@ impl Gate {
                 return Ok(Identity { caller, claims: Some(claims.into()), expires_in });
             }
             _ if self.needs_token => Err(unknown("this route needs a token; send one as Bearer")),
-            (Some(Credential::Token(_)), None) => Err(unknown("this endpoint takes no tokens")),
+            (Some(Credential::Token(_)), None) => {
+                Err(unknown("this endpoint does not accept tokens"))
+            }
             (Some(Credential::ApiKey(key)), _) => roster.by_api_key(key),
             (Some(Credential::Login(login)), _) => roster.by_login(login),
             (Some(Credential::Signature { key_id, text, tag }), _) => {

@@ -1,4 +1,4 @@
-//! Ending what a caller has open once its credential would no longer be admitted.
+//! Ends a caller's open polls and streams when its credential is revoked or expires.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,10 +12,10 @@ use crate::{
     runtime::error::Error,
 };
 
-/// How often a proof is checked under an unchanged configuration, since fetched keys are withdrawn
-/// and certificates expire.
+/// How often credentials are checked again under an unchanged configuration, because fetched keys
+/// can be withdrawn and certificates expire.
 const RECHECK: Duration = Duration::from_secs(30);
-/// Most waits end sooner than this, and are spared a second look at the proof.
+/// Most requests end sooner than this, and need no second check.
 const FIRST_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Admitted {
@@ -46,7 +46,7 @@ impl Admitted {
                 Ok(now) if now.caller.clients().keys().eq(self.caller.clients().keys()) => {
                     pause = now.expires_in.map_or(RECHECK, |left| left.min(RECHECK));
                 }
-                Ok(_) => return unknown("the credential now stands for another Subscription"),
+                Ok(_) => return unknown("the credential now belongs to another Subscription"),
                 Err(error) => return error,
             }
         }
@@ -59,7 +59,7 @@ impl Standing for Admitted {
     }
 }
 
-/// Breaks `body` off when `standing` is lost, if it is a stream.
+/// If `body` is a stream, aborts it when the session ends.
 pub(in crate::server) fn until_lost(body: Body, standing: Arc<dyn Standing>) -> Body {
     if body.size_hint().exact().is_some() { body } else { body::until(body, standing.lost()) }
 }

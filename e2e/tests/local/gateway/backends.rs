@@ -196,13 +196,13 @@ async fn a_bad_backend_fails_only_its_own_request() {
         (zipped(gzip(vec![b' '; 9 << 20])), "over 8388608 bytes"),
         (zipped(b"plain".to_vec()), "not gzip"),
         (backend.giving(r#"{"a":"#), "not JSON"),
-        (backend.giving("[]"), "no JSON object"),
+        (backend.giving("[]"), "not a JSON object"),
         (
             backend.giving(&format!("{}1{}", r#"{"a":"#.repeat(100_000), "}".repeat(100_000))),
             "levels deep",
         ),
         (as_xml(&"<a>".repeat(100_000)), "levels deep"),
-        (as_xml(r#"<!DOCTYPE a [<!ENTITY e "x">]><a>&e;</a>"#), "no usable XML"),
+        (as_xml(r#"<!DOCTYPE a [<!ENTITY e "x">]><a>&e;</a>"#), "not usable XML"),
         (json!({"hosts": [format!("http://{}", scratch::address())]}), "refused"),
     ];
     let routes = cases

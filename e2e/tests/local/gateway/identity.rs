@@ -35,7 +35,7 @@ fn exposed(key: &str, spec: &Value) -> String {
 async fn a_credential_makes_a_caller_one_subscription_and_a_wrong_one_nobody() {
     let mut dev = Server::dev(&exposed("k1", &json!({}))).await;
     let nobody = dev.exposed.get("/v1/topics").await;
-    assert_problem(&nobody, 401, "say who you are");
+    assert_problem(&nobody, 401, "credentials are missing");
     assert_eq!(nobody.headers.get_all("www-authenticate").iter().count(), 2);
 
     dev.reload(&exposed("k1", &json!({"anonymous": "guest"}))).await;

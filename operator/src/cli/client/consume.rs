@@ -1,4 +1,4 @@
-//! `weir consume`
+//! `weir consume`: prints the messages of a topic.
 
 use std::{io::ErrorKind, num::NonZeroUsize, time::Duration};
 
@@ -30,13 +30,13 @@ struct Reading {
     /// Stop once no message has come for this long
     #[arg(long, value_name = "TIME")]
     idle: Option<Span>,
-    /// Replay from a time, or from this long ago, and leave the Subscription's position alone
+    /// Replay from a time, or from this long ago, without moving the Subscription's position
     #[arg(long, value_name = "TIME", conflicts_with = "client_id")]
     since: Option<String>,
-    /// Read as a consumer of this name, which gets every message and takes none from others
+    /// Read as a named consumer, which gets its own copy of every message
     #[arg(long, value_name = "NAME")]
     client_id: Option<String>,
-    /// Print each whole message as a line of JSON, and not just its body
+    /// Print each whole message as a line of JSON, not just its body
     #[arg(long)]
     envelope: bool,
 }

@@ -14,7 +14,7 @@ use serde_json::{Value, json, value::RawValue};
 
 /// Longer than any call takes beyond its own wait.
 const TIMEOUT: Duration = Duration::from_secs(45);
-/// How often a call that the sidecar has refused for now is made, a second apart.
+/// How many times a temporarily rejected call is tried, one second apart.
 const ATTEMPTS: usize = 10;
 
 /// The flags that find a sidecar.
@@ -23,7 +23,7 @@ struct Target {
     /// The sidecar, or `weir dev`
     #[arg(long, env = "WEIR_URL", default_value = "http://127.0.0.1:7420")]
     url: reqwest::Url,
-    /// The Subscription to act as, where several fit
+    /// The Subscription to act as, if several match
     #[arg(long, value_name = "NAME")]
     subscription: Option<String>,
 }
@@ -33,7 +33,7 @@ struct Sidecar {
     target: Target,
 }
 
-/// An answer that is not a success.
+/// An error response.
 #[derive(Debug, Deserialize, thiserror::Error)]
 #[error("{detail}")]
 struct Problem {
@@ -73,7 +73,8 @@ impl Sidecar {
         Ok(request)
     }
 
-    /// Gives the body of a success. It repeats a call only if that is known to have done nothing.
+    /// Returns the body of a successful response. It retries only calls that are known to have had
+    /// no effect.
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<String> {
         let url = &self.target.url;
         let mut attempts = 1..;

@@ -1,4 +1,4 @@
-//! `weir produce`
+//! `weir produce`: publishes messages from an argument, a file or standard input.
 
 use std::path::PathBuf;
 
@@ -24,10 +24,10 @@ const MAX_LINE_BYTES: usize = 5 << 20;
 pub(crate) struct Args {
     /// The Topic: NAME or NAMESPACE/NAME
     topic: String,
-    /// One message. Without it, each line of the input is one, and empty lines are passed over
+    /// One message. Without it, each line of the input is a message, and empty lines are skipped
     #[arg(conflicts_with = "file")]
     message: Option<String>,
-    /// Read this file, and not standard input
+    /// Read this file instead of standard input
     #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     file: Option<PathBuf>,
     /// The key of every message
@@ -97,7 +97,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Publishes each line as soon as no other is ready to go with it, and gives their number.
+/// Publishes the lines, batching those that are already available, and returns their number.
 async fn publish(
     sidecar: &Sidecar,
     topic: &str,
@@ -128,7 +128,7 @@ async fn publish(
                     .with_context(stopped)?;
                 messages += 1;
             }
-            // Empty lines stay, so that a line's number in a refusal counts from `from`.
+            // Empty lines are kept, so that a line number in an error counts from `from`.
             batch.push('\n');
             let has_room = messages < BATCH_LINES && batch.len() < BATCH_BYTES;
             next = has_room.then(|| lines.next().now_or_never()).flatten().flatten();

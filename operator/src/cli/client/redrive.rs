@@ -1,4 +1,4 @@
-//! `weir redrive`
+//! `weir redrive`: sends dead letters back to their topics.
 
 use std::{collections::BTreeMap, num::NonZeroUsize};
 
@@ -26,13 +26,13 @@ pub(crate) struct Args {
 struct Letters {
     /// The dead-letter Topic: NAME or NAMESPACE/NAME
     topic: String,
-    /// Send them to this Topic, and not to the one that each came from
+    /// Send them to this Topic instead of the one that each came from
     #[arg(long, value_name = "TOPIC")]
     to: Option<String>,
     /// Deliver each only to the Subscription and client id that failed it
     #[arg(long, conflicts_with = "to")]
     only_failed: bool,
-    /// Send them with this routing key (RabbitMQ) or topic (MQTT, Solace), and not with their own
+    /// Send them with this routing key (RabbitMQ) or topic (MQTT, Solace) instead of their own
     #[arg(long, value_name = "ADDRESS")]
     address: Option<String>,
     /// Send them even if they would not reach the Subscription that failed them
@@ -57,7 +57,7 @@ pub(crate) fn run(Args { letters, target }: Args) -> anyhow::Result<()> {
     let (sidecar, mut sent, mut kept) = (target.connect()?, 0, BTreeMap::new());
     let result = block_on(async {
         let result = letters.send_back(&sidecar, &mut sent, &mut kept).await;
-        // Their leases may have expired, which gives them back as well.
+        // Their leases may have expired, which also returns them to the topic.
         let _ =
             sidecar.settle(&letters.topic, "nack", &Vec::from_iter(kept.values().cloned())).await;
         result
@@ -71,8 +71,8 @@ pub(crate) fn run(Args { letters, target }: Args) -> anyhow::Result<()> {
 }
 
 impl Letters {
-    /// One that was dead-lettered after the start is kept, since a message that fails again would
-    /// otherwise go round for ever. Kept ones stay leased until the end, so that others come.
+    /// Messages that were dead-lettered after the start are left in place, or one that fails again
+    /// would loop for ever. They stay leased until the end, so that the others are delivered.
     async fn send_back(
         &self,
         sidecar: &Sidecar,

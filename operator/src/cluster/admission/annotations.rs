@@ -8,7 +8,7 @@ use crate::cluster::names::SIDECAR_ANNOTATION_PREFIX as PREFIX;
 
 const LOG_LEVEL: &str = "log-level";
 const LEVELS: [&str; 5] = ["error", "warn", "info", "debug", "trace"];
-/// Each annotation's ending, with the place that it sets under `resources`.
+/// Each annotation's suffix, with the field that it sets under `resources`.
 const RESOURCES: [(&str, &str, &str); 4] = [
     ("cpu-request", "requests", "cpu"),
     ("cpu-limit", "limits", "cpu"),
@@ -16,7 +16,7 @@ const RESOURCES: [(&str, &str, &str); 4] = [
     ("memory-limit", "limits", "memory"),
 ];
 
-/// Changes `sidecar` as `annotations` ask, or names the one that makes no sense.
+/// Changes `sidecar` as `annotations` ask, or names the invalid annotation.
 pub(super) fn apply(annotations: &Value, sidecar: &mut Value) -> Result<(), String> {
     for (name, value) in annotations.as_object().into_iter().flatten() {
         let Some(setting) = name.strip_prefix(PREFIX) else { continue };

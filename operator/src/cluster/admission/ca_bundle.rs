@@ -1,5 +1,5 @@
-//! Keeps the operator's certificate authority in its webhook configurations, which the chart
-//! renders without one.
+//! Keeps the operator's CA certificate in the `caBundle` of its webhook configurations, which the
+//! chart leaves empty.
 
 use futures::StreamExt as _;
 use k8s_openapi::{
@@ -22,7 +22,8 @@ use crate::cluster::{
     watch::Watcher,
 };
 
-/// Returns once the configurations that exist hold `authority`, and leaves tasks that keep it so.
+/// Returns once the existing configurations contain `authority`, and starts tasks that keep it
+/// there.
 pub(in crate::cluster) async fn publish(
     watcher: &Watcher,
     home: &str,

@@ -1,4 +1,4 @@
-//! Adding the sidecar to a pod.
+//! Injects the sidecar into a pod.
 //!
 //! The pod stays JSON throughout, so that fields newer than this build pass through unharmed.
 
@@ -64,14 +64,14 @@ impl Injector {
     /// The spec of a gateway's pod, in which the sidecar is the only container.
     pub(in crate::cluster) fn gateway(&self) -> Value {
         let mut container = self.sidecar.clone();
-        // It serves on while the nodes learn that it is leaving its Service.
+        // It keeps serving while the nodes learn that it is leaving its Service.
         let leaving = json!({"preStop": {"exec": null, "sleep": {"seconds": 5}}});
         json_patch::merge(&mut container, &json!({"restartPolicy": null, "lifecycle": leaving}));
         json!({"containers": [container], "volumes": volumes()})
     }
 
-    /// Adds whatever `pod` lacks, so a second call changes nothing. Returns warnings for whoever
-    /// creates the pod, or the reason to refuse it.
+    /// Adds whatever `pod` lacks, so a second call changes nothing. Returns warnings for the pod's
+    /// creator, or the reason to reject it.
     pub(in crate::cluster) fn inject(&self, pod: &mut Value) -> Result<Vec<String>, String> {
         let mut sidecar = self.sidecar.clone();
         annotations::apply(&pod["metadata"]["annotations"], &mut sidecar)?;

@@ -1,4 +1,4 @@
-//! The two admission webhooks.
+//! The admission webhooks: sidecar injection, and validation of Weir's resources.
 
 mod annotations;
 pub(super) mod ca_bundle;
@@ -29,7 +29,7 @@ pub(super) async fn inject(State(injector): State<Arc<Injector>>, review: Review
     })
 }
 
-/// Refuses a resource for the faults that its schema cannot state, as `weir check` does.
+/// Rejects a resource for faults that its schema cannot express, as `weir check` does.
 pub(super) async fn validate(review: Review) -> Review {
     answer(review, |request, object, response| {
         match request.kind.kind.as_str() {
@@ -49,7 +49,7 @@ fn check<K: Declared>(object: &DynamicObject) -> Result<(), String> {
     if faults.is_empty() { Ok(()) } else { Err(faults.join(" | ")) }
 }
 
-/// Lets `decide` amend a response that admits the object, or give the reason to refuse it.
+/// Lets `decide` amend a response that admits the object, or return the reason to reject it.
 fn answer(
     Json(review): Review,
     decide: impl FnOnce(

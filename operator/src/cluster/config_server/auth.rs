@@ -1,4 +1,4 @@
-//! Finding out which pod a request comes from.
+//! Authenticates the pod that a request comes from, with a TokenReview.
 
 use axum::{
     Json,
@@ -19,13 +19,12 @@ use crate::cluster::{
     names::TOKEN_AUDIENCE,
 };
 
-/// The most callers that the API server is asked about at once, as when a replica's sidecars all
-/// move to this one.
+/// The most concurrent TokenReviews, as when all of a replica's sidecars move to this one.
 const CONCURRENT_REVIEWS: usize = 32;
 const POD_NAME: &str = "authentication.kubernetes.io/pod-name";
 const POD_UID: &str = "authentication.kubernetes.io/pod-uid";
 
-/// A pod that has proved who it is.
+/// An authenticated pod.
 pub(super) struct Caller {
     pub(super) service_account: Id,
     pub(super) pod: Id,
@@ -83,7 +82,7 @@ impl Authenticator {
         Self { client, permits: Semaphore::new(CONCURRENT_REVIEWS) }
     }
 
-    /// Nothing that the caller says counts, except for what the API server reads from its token.
+    /// Only what the API server reads from the caller's token is trusted.
     pub(super) async fn identify(&self, headers: &HeaderMap) -> Result<Caller, Refusal> {
         let authorization = headers.get(header::AUTHORIZATION).and_then(|v| v.to_str().ok());
         let token = authorization.and_then(|value| value.strip_prefix("Bearer "));
@@ -108,7 +107,7 @@ impl Authenticator {
 }
 
 fn bound_pod(status: TokenReviewStatus) -> Option<Caller> {
-    // An authenticator that knows nothing of audiences would pass a token meant for anyone.
+    // An authenticator that ignores audiences would accept a token meant for any service.
     let for_us = status.audiences?.iter().any(|audience| audience == TOKEN_AUDIENCE);
     let user = status.user.filter(|_| for_us && status.authenticated == Some(true))?;
     let (username, mut extra) = (user.username?, user.extra?);

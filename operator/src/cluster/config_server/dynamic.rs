@@ -1,4 +1,4 @@
-//! Stores the topics, ACLs and keys that callers ask for over REST.
+//! Stores the topics, ACLs and API keys that callers create over REST.
 
 use kube::{
     Api, Client, ResourceExt as _,
@@ -22,7 +22,7 @@ pub(super) const CONFLICT_RETRIES: usize = 8;
 
 pub(super) struct Registrar {
     client: Client,
-    /// One change at a time, so that this replica never passes a limit. Each other replica may add
+    /// One change at a time, so that this replica never exceeds a limit. Each other replica may add
     /// one at the same moment.
     turn: Mutex<()>,
 }
@@ -32,8 +32,8 @@ impl Registrar {
         Self { client, turn: Mutex::default() }
     }
 
-    /// Decides on what the API server holds, and not on this replica's view, which may lack the
-    /// caller's last change.
+    /// Decides from the API server's data, because this replica's cache may lack the caller's last
+    /// change.
     pub(super) async fn store(
         &self,
         endpoint: &Endpoint,
@@ -65,7 +65,8 @@ impl Registrar {
 
     async fn read(&self, endpoint: &Id) -> Result<(ApiEndpoint, Made), ApiError> {
         let (topics, keys) = tokio::try_join!(self.list(endpoint), self.list(endpoint))?;
-        // A deletion is noted first, so read last this knows of every Topic that the list lacks.
+        // A deletion is recorded before the Topic goes, so reading this last covers every Topic
+        // missing from the list.
         let stored: ApiEndpoint = call(self.api(endpoint).get(&endpoint.name)).await?;
         let deleted = stored.status_or_default().deleted_topics;
         Ok((stored, Made { topics, keys, deleted }))

@@ -1,4 +1,5 @@
-//! What sidecars ask for. Any replica stores it as a resource, and the leader goes on from there.
+//! Handles requests from sidecars. Any replica stores them in a resource, and the leader acts on
+//! that.
 
 use std::{sync::Arc, time::Duration};
 
@@ -53,8 +54,8 @@ pub(super) async fn answer(
 }
 
 impl Desk {
-    /// The configuration of `caller`, once it `has` what a request is about. One that does not come
-    /// to have it is given as it is, and the request is refused by that.
+    /// The configuration of `caller`, after waiting briefly until it `has` what the request refers
+    /// to. If it never does, it is returned anyway, and the request is then denied.
     async fn config(&self, caller: &Caller, has: impl Fn(&Config) -> bool) -> Config {
         let (mut view, deadline) = (self.view.clone(), Instant::now() + VIEW_LAG);
         loop {

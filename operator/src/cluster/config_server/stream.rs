@@ -66,9 +66,9 @@ struct Feed {
     caller: Caller,
     view: View,
     pods: watch::Receiver<Pods>,
-    /// Whether the pod has been among the watched ones. A new one may not be yet.
+    /// Whether the pod has appeared in the watch. A new pod may not have yet.
     listed: bool,
-    /// The snapshots' edition from which the configuration was last made for these labels.
+    /// The snapshot edition from which the configuration was last built for these labels.
     edition: Option<u64>,
     /// A hash of the last configuration sent, so that thousands of streams hold no copies.
     sent: Option<blake3::Hash>,

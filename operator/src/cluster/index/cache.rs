@@ -1,4 +1,4 @@
-//! A copy of Weir's resources and of the namespaces' labels.
+//! An in-memory cache of Weir's resources and of the namespaces' labels.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -20,7 +20,7 @@ use crate::cluster::{
     watch::{Update, Watcher, named, trimmed},
 };
 
-/// The resources as last heard of, from a watch or in the answer to a write.
+/// The latest known version of each resource, from a watch or from the response to a write.
 #[derive(Clone, Default)]
 pub(in crate::cluster) struct Mirror(watch::Sender<State>);
 
@@ -36,12 +36,12 @@ impl Mirror {
         K::all(&self.0.borrow().resources).get(id).cloned()
     }
 
-    /// Takes in what the API server answered to a call, without waiting for the watch to bring it.
+    /// Stores an object that the API server returned, without waiting for the watch to deliver it.
     pub(in crate::cluster) fn learn<K: Declared>(&self, object: K) -> Arc<K> {
         let object = Arc::new(trimmed(object));
         self.change(|resources| {
             let all = K::all_mut(resources);
-            // If the watch has reported the object's deletion, this news is older.
+            // If the watch has reported the object's deletion, this version is older.
             all.contains_key(&Id::of(&*object)) && put(all, Arc::clone(&object))
         });
         object
@@ -62,7 +62,7 @@ impl Mirror {
         let _ = self.0.subscribe().wait_for(|state| state.revision > revision).await;
     }
 
-    /// Lists `namespace`, or all of them, and leaves tasks that keep the copy current.
+    /// Lists `namespace`, or all namespaces, and starts tasks that keep the cache current.
     pub(super) async fn follow(
         &self,
         watcher: &Watcher,
@@ -106,7 +106,7 @@ impl Mirror {
     }
 }
 
-/// Hands the first listing to `apply`, and leaves a task that hands it the later updates.
+/// Passes the first listing to `apply`, and starts a task that passes it later updates.
 pub(super) async fn feed<K: Send + 'static>(
     mut updates: BoxStream<'static, Update<K>>,
     tasks: &mut Tasks,

@@ -1,5 +1,5 @@
-//! This replica's view of the cluster: watches fill a [`Mirror`], and each change of it is resolved
-//! into a [`Snapshot`] that everything else reads.
+//! This replica's index of the cluster: watches fill a [`Mirror`], and each change is resolved into
+//! a [`Snapshot`] that everything else reads.
 
 mod cache;
 mod pods;
@@ -22,10 +22,10 @@ use super::{Tasks, health::Health, watch::Watcher};
 
 /// How long all other changes wait for a newly named Secret to be read.
 const SECRET_PATIENCE: Duration = Duration::from_secs(2);
-/// The least time between two snapshots, in which a burst of changes gathers.
+/// The minimum time between two snapshots, so that a burst of changes is batched.
 const PAUSE: Duration = Duration::from_millis(25);
 
-/// A reader's place in the sequence of snapshots. Readers skip those that they are too slow for.
+/// A reader of the sequence of snapshots. A slow reader skips to the latest.
 #[derive(Clone)]
 pub(super) struct View {
     pub(super) mirror: Mirror,
@@ -49,7 +49,7 @@ impl View {
         self.latest()
     }
 
-    /// Waits for a snapshot that this reader has not had.
+    /// Waits for a snapshot that this reader has not seen.
     pub(super) async fn changed(&mut self) {
         if self.snapshots.changed().await.is_err() {
             // The resolver has crashed, which is about to end the process.
@@ -58,8 +58,8 @@ impl View {
     }
 }
 
-/// Starts to watch `namespaces`, or all of them if there are none. It returns only once everything
-/// has been listed, since acting on half a picture would take grants away.
+/// Starts watching `namespaces`, or all namespaces if it is empty. It returns only once everything
+/// is listed, because acting on partial data would revoke grants.
 pub(super) async fn start(
     watcher: &Watcher,
     namespaces: &[String],
@@ -100,7 +100,7 @@ impl Resolver {
             }
             let started = Instant::now();
             snapshots.send_replace(self.snapshot(Some(previous)).await?);
-            // Readers do about as much for each snapshot, so this bounds their share of a core too.
+            // Readers do about as much work per snapshot, so this also bounds their CPU use.
             tokio::time::sleep((started.elapsed() * 4).clamp(PAUSE, PAUSE * 20)).await;
         }
     }

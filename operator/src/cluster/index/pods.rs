@@ -1,4 +1,4 @@
-//! The little that the operator needs to know of the pods that ask for a sidecar.
+//! Watches the pods that ask for a sidecar, and keeps a small summary of each.
 
 use std::collections::BTreeMap;
 
@@ -44,7 +44,8 @@ struct SlimContainer {
     name: String,
 }
 
-/// Lists the pods of `namespace`, or of all, and leaves a task that keeps `pods` current.
+/// Lists the pods of `namespace`, or of all namespaces, and starts a task that keeps `pods`
+/// current.
 pub(super) async fn follow(
     pods: &watch::Sender<Pods>,
     watcher: &Watcher,

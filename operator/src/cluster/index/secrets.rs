@@ -1,4 +1,5 @@
-//! The Secrets that resources name. Each has a watch of its own, so no other is ever read.
+//! Watches the Secrets that resources name. Each has its own watch, so no other Secret is ever
+//! read.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,7 +25,7 @@ pub(super) struct Secrets {
 enum Known {
     Unread,
     Present(SecretData),
-    /// With what it held before it was deleted, if this replica saw that.
+    /// With its last contents before it was deleted, if this replica saw them.
     Absent(Option<SecretData>),
 }
 
@@ -60,7 +61,7 @@ impl Secrets {
                 let _ = known.wait_for(|known| *known != Known::Unread).await;
             }
         };
-        // One that comes late counts as missing until it does.
+        // A Secret that arrives late counts as missing until then.
         let _ = tokio::time::timeout(patience, first_reads).await;
 
         let mut deleted = BTreeMap::new();
@@ -95,7 +96,7 @@ impl Secrets {
     }
 }
 
-/// The Secrets of the specs as they are, and of the accepted ones that may stand in for them.
+/// The Secrets of the current specs, and of the accepted specs that may replace them.
 fn wanted(resources: &Resources) -> BTreeSet<Id> {
     let mut wanted: BTreeSet<Id> = resources.secret_ids().collect();
     for (id, broker) in &resources.brokers {

@@ -1,4 +1,4 @@
-//! What the cluster's resources mean at one moment.
+//! The cluster's resources and their resolution at one moment.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -9,11 +9,10 @@ use weir_crds::{
 
 use crate::{cluster::kinds::Declared, provision::Owner};
 
-/// The resources in effect, and their meaning. Every replica derives the same one.
+/// The effective resources and their resolution. Every replica derives the same snapshot.
 ///
-/// A change that is paused or refused is not in effect: the spec last accepted stands in for it. So
-/// a mistake takes nothing away from brokers or sidecars, while the withdrawal of a consent
-/// always counts.
+/// A paused or rejected change has no effect: the last accepted spec is used instead. So a mistake
+/// removes nothing from brokers or sidecars, but revoking a grant always takes effect.
 pub(in crate::cluster) struct Snapshot {
     pub(super) revision: u64,
     /// Counts the changes of `resolution`. Most snapshots differ only in some status.
@@ -67,22 +66,22 @@ impl Snapshot {
         refused.unwrap_or_else(|| self.resolution.faults_of(owner.kind, &owner.id))
     }
 
-    /// Whether the declared spec is fit to stand in for a later one.
+    /// Whether the declared spec is valid enough to be stored as the accepted one.
     pub(in crate::cluster) fn accepts(&self, resource: &impl Declared) -> bool {
         let owner = resource.owner();
         !resource.is_paused() && !self.faults(&owner).iter().any(|f| refuses(owner.kind, f))
     }
 }
 
-/// A spec that merely waits for another resource takes effect as far as it can. A Broker's cannot
-/// take effect in part, and every sidecar on it would be cut off.
+/// A spec that only waits for another resource takes effect as far as it can. A Broker's cannot
+/// take partial effect, and every sidecar on it would be disconnected.
 fn refuses(kind: Kind, fault: &Fault) -> bool {
     kind == Kind::Broker || !fault.reason.is_waiting()
 }
 
-/// Returns to their accepted specs the resources that `chosen` picks, given their names and whether
-/// they are paused. Tells whether any had another spec. Going back never brings back a consent
-/// that was withdrawn, nor `Delete`.
+/// Reverts to their accepted specs the resources that `chosen` selects, given their names and
+/// whether they are paused. Returns whether any spec changed. Reverting never restores a revoked
+/// grant, nor `Delete`.
 fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -> bool {
     let reverted = [
         revert::<Broker>(resources, &chosen, |old, new| {
@@ -115,7 +114,8 @@ fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -
             }
         }),
     ];
-    // Deleting a Broker withdraws its owner's consent, so that no guest can hold the deletion up.
+    // Deleting a Broker revokes access for other namespaces, so that they cannot block the
+    // deletion.
     for broker in resources.brokers.values_mut().filter(|broker| broker.is_deleting()) {
         Arc::make_mut(broker).spec.allowed_namespaces = None;
     }
@@ -126,7 +126,8 @@ fn withdraw<T: PartialEq>(old: &mut Option<T>, new: Option<&T>) {
     old.take_if(|old| Some(&*old) != new);
 }
 
-/// The Secrets that let callers in. Deleting one revokes it, so no copy may stand in for it.
+/// The Secrets with callers' credentials. Deleting one revokes it, so no cached copy may replace
+/// it.
 fn callers_secrets(resources: &Resources) -> impl Iterator<Item = Id> {
     let credentials = resources.subscriptions.iter().flat_map(|(id, subscription)| {
         subscription.spec.credentials.secret_names().map(|name| Id::new(&id.namespace, name))

@@ -1,6 +1,6 @@
-//! The leader's writes to the cluster.
+//! The leader's writes to the API server: status, finalizers and Events.
 //!
-//! Each names the version of the object that it was worked out from, and fails with
+//! Each write names the resource version that it was computed from, and fails with
 //! [`ApiError::Conflict`] if that is no longer the latest.
 
 use std::{collections::BTreeSet, sync::Arc};
@@ -43,7 +43,8 @@ impl Writer {
         Self { client, mirror, reporter, permits: Arc::new(Semaphore::new(CONCURRENT_WRITES)) }
     }
 
-    /// The newest known version of a resource, unless it is gone or another has taken its name.
+    /// The newest known version of a resource, unless it was deleted or replaced by one of the same
+    /// name.
     pub(super) fn latest<K: Declared>(&self, id: &Id, uid: Option<&str>) -> Option<Arc<K>> {
         self.mirror.get::<K>(id).filter(|object| object.meta().uid.as_deref() == uid)
     }
@@ -77,8 +78,8 @@ impl Writer {
         self.send(api.patch(&object.name_any(), &params(), &patch)).await
     }
 
-    /// Makes `entries` the resource's inventory on `broker`. On success they are stored, and a
-    /// resource that has to remove them cannot go away before it has.
+    /// Stores `entries` as the resource's inventory on `broker`. On success, a resource that must
+    /// remove them also has its finalizer.
     pub(super) async fn record<K: Provisioned>(
         &self,
         id: &Id,
@@ -112,7 +113,8 @@ impl Writer {
             *K::inventory_mut(&mut status) = inventory.into_iter().cloned().collect();
             object = self.set_status(&*object, &status).await?;
         }
-        // The inventory goes first, since the scribe drops a finalizer that has none to guard.
+        // The inventory is written first, because the status writer removes a finalizer that has no
+        // inventory.
         let unguarded = object.cleans_up() && !entries.is_empty() && !object.has_finalizer();
         if unguarded && !object.is_deleting() {
             self.set_finalizer(&*object, true).await?;
@@ -128,7 +130,8 @@ impl Writer {
         message.truncate(message.floor_char_boundary(MAX_NOTE_BYTES));
         let action = "Reconcile".to_owned();
         let event = Event { type_: severity, reason, note: Some(message), action, secondary: None };
-        // A lasting Recorder would fold this into an earlier Event, and show that one's message.
+        // A long-lived Recorder would merge this into an earlier Event, and show that one's
+        // message.
         let recorder = Recorder::new(self.client.clone(), self.reporter.clone());
         let _permit = self.permits.acquire().await;
         if let Err(error) = call(recorder.publish(&event, about)).await {
@@ -149,7 +152,7 @@ impl Writer {
     }
 }
 
-/// Something that people should hear of.
+/// The content of a Kubernetes Event.
 pub(super) struct Notice {
     pub(super) severity: EventType,
     pub(super) reason: String,

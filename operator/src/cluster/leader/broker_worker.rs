@@ -1,8 +1,8 @@
-//! Brings one broker to its goal, and keeps it there.
+//! The reconcile loop for one broker.
 //!
-//! A pass covers, in one batch, the resources whose asks have changed since the last. On a jittered
-//! timer it covers all of them, which repairs drift. A stalled resource waits for one of those two;
-//! other failures are retried with backoff.
+//! A pass covers, in one batch, the resources whose desired state changed since the last pass. On a
+//! jittered timer it covers all of them, which repairs drift. A stalled resource waits for one of
+//! those two; other failures are retried with backoff.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -41,7 +41,7 @@ pub(super) struct Worker {
     writer: Writer,
     drift_interval: Duration,
     provisioner: Option<(Provisioner, LagWatch)>,
-    /// Absent until the broker has been read, and while it cannot be.
+    /// `None` until the broker has been read, and while it is unreachable.
     findings: Option<Findings>,
     next_full_pass: Instant,
     next_retry: Option<Instant>,
@@ -51,7 +51,7 @@ pub(super) struct Worker {
 /// Why a pass ended early.
 enum Interruption {
     Broker(BrokerError),
-    /// These resources could not record what was about to be made for them.
+    /// These resources could not record what was about to be created for them.
     Unrecorded(Failures),
 }
 
@@ -76,7 +76,7 @@ impl Worker {
         }
     }
 
-    /// Works until it is dropped, which is safe at any point.
+    /// Runs until it is dropped, which is safe at any point.
     pub(super) async fn run(mut self, mut view: View, reports: Reports) {
         let mut meter = Meter::new(&self.id);
         loop {
@@ -96,7 +96,7 @@ impl Worker {
         }
     }
 
-    /// Makes a pass if one is due, and plans the next.
+    /// Runs a pass if one is due, and schedules the next.
     async fn step(
         &mut self,
         snapshot: &Snapshot,

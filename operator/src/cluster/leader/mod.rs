@@ -1,8 +1,8 @@
-//! What only the leader does.
+//! The controllers that only the leader runs.
 //!
-//! A [`worker`] for each Broker brings it to its goal and files a [`report`]. The [`judge`] turns
-//! the snapshot and the reports into what each resource should say, and the [`scribe`] writes
-//! whatever differs. All of it may be dropped at any point: the next leader reads on from status.
+//! A [`broker_worker`] for each Broker provisions it and publishes a [`report`]. [`status`] turns
+//! the snapshot and the reports into each resource's status, and writes what differs. All of it is
+//! cancel safe: the next leader continues from the stored status.
 
 mod api_writer;
 mod broker_worker;
@@ -49,8 +49,8 @@ pub(super) async fn run(
     first_failure(&mut tasks).await
 }
 
-/// Keeps one worker for each Broker that can be logged in to and is not paused. A change of address
-/// or credentials replaces the worker, so it does not wait for calls that are bound to fail.
+/// Runs one worker for each Broker that has credentials and is not paused. A change of address or
+/// credentials replaces the worker, without waiting for calls that are bound to fail.
 async fn supervise(
     mut view: View,
     reports: Reports,

@@ -1,4 +1,4 @@
-//! The states that a resource can be in, and the one place where they become conditions.
+//! The readiness states of a resource, and the one place where they become conditions and Events.
 
 use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
@@ -15,7 +15,7 @@ use crate::{cluster::names, provision::Failure};
 const READY: &str = "Ready";
 const FAULTS_SHOWN: usize = 3;
 
-/// What a resource should say of itself.
+/// A resource's state, with its reason and message.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Verdict {
     state: State,
@@ -26,7 +26,7 @@ pub(super) struct Verdict {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
     Ready,
-    /// It goes on by itself, when something else appears or a retry succeeds.
+    /// It resolves itself when another resource appears or a retry succeeds.
     Reconciling,
     /// Only a change of the spec helps.
     Stalled,
@@ -46,7 +46,7 @@ impl Verdict {
         Self::new(State::Reconciling, reason, message)
     }
 
-    /// Waits for a resource that reports its own trouble.
+    /// Waits for another resource, which reports its own problem.
     pub(super) fn depending(message: impl Into<String>) -> Self {
         Self::new(State::Reconciling, &Reason::DependencyNotReady, message)
     }
@@ -76,7 +76,7 @@ impl Verdict {
         }
     }
 
-    /// The same trouble, told as what holds up a deletion.
+    /// The same problem, reported as the reason that a deletion is blocked.
     pub(super) fn holding_up_deletion(mut self) -> Self {
         self.message = format!(
             "deletion waits: {}. To skip the clean-up, remove the finalizer {}",
@@ -90,8 +90,8 @@ impl Verdict {
         self.state == State::Ready
     }
 
-    /// Writes the conditions into `progress`, which stays equal if it said the same before. Returns
-    /// the Event that the change deserves.
+    /// Writes the conditions into `progress`, which is unchanged if they are the same as before.
+    /// Returns the Event to publish for the change, if any.
     pub(super) fn apply(&self, progress: &mut Progress, generation: Option<i64>) -> Option<Notice> {
         let (ready, abnormal) = match self.state {
             State::Ready => ("True", None),
@@ -117,8 +117,8 @@ impl Verdict {
         self.notice(earlier(READY), generation)
     }
 
-    /// Trouble is announced where it starts, and so is its end. A resource that is ready at once, or
-    /// only follows another, gets no Event: there may be thousands.
+    /// An Event is published where a problem starts, and when it ends. A resource that is ready at
+    /// once, or only waits for another, gets none, because there may be thousands.
     fn notice(&self, before: Option<&Condition>, generation: Option<i64>) -> Option<Notice> {
         let follows = |reason: &str| reason == Reason::DependencyNotReady.to_string();
         let same_reason = before.is_some_and(|before| before.reason == self.reason);

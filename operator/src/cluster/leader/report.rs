@@ -1,4 +1,4 @@
-//! What resources ask of a broker, and what its worker has found there.
+//! The desired state that a broker worker is given, and the results that it reports.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -17,7 +17,7 @@ use crate::{
     provision::{BrokerError, Failure, Owner},
 };
 
-/// What one resource asks of one broker. A finding holds only while this stays the same.
+/// The desired state of one resource on one broker. A result is valid only while this is unchanged.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Ask {
     pub(super) uid: Option<String>,
@@ -27,11 +27,11 @@ pub(super) struct Ask {
 #[derive(Clone, Debug, PartialEq)]
 enum Want {
     Topic(desired::Topic),
-    /// With whether it has a fault, which keeps its queues from being given up.
+    /// The flag says whether it has a fault, which protects its queues from removal.
     Client(desired::Client, bool),
 }
 
-/// Everything that is asked of `broker`, less what is paused.
+/// The desired state of every resource on `broker`, except the paused ones.
 pub(super) fn asks(snapshot: &Snapshot, broker: &desired::Broker) -> BTreeMap<Owner, Ask> {
     let mut asks = BTreeMap::new();
     for (id, topic) in &broker.topics {
@@ -46,7 +46,7 @@ pub(super) fn asks(snapshot: &Snapshot, broker: &desired::Broker) -> BTreeMap<Ow
         if client.is_none() && !resource.inventory().iter().any(|entry| entry.broker == name) {
             continue;
         }
-        // Pausing must not let a Subscription keep what a Topic's owner has taken back.
+        // Pausing must not let a Subscription keep access that a Topic's owner has revoked.
         let lost_a_topic = !snapshot.resolution.faults_of(resource.owner().kind, id).is_empty();
         if !resource.is_paused() || (lost_a_topic && !resource.inventory().is_empty()) {
             let want =
@@ -57,17 +57,17 @@ pub(super) fn asks(snapshot: &Snapshot, broker: &desired::Broker) -> BTreeMap<Ow
     asks
 }
 
-/// How one [`Ask`] fared.
+/// The result for one [`Ask`].
 #[derive(Debug)]
 pub(super) struct Finding {
     pub(super) ask: Ask,
-    /// Absent if it was seen on the broker.
+    /// `None` if the broker matches it.
     pub(super) failure: Option<Failure>,
 }
 
 pub(super) type Findings = BTreeMap<Owner, Arc<Finding>>;
 
-/// A worker's latest word on its broker.
+/// A worker's latest results for its broker.
 pub(super) struct Report {
     /// The connection that it was made with.
     pub(super) admin: Connection,

@@ -29,7 +29,7 @@ impl Certificates {
         Ok(Self { keys, host, lifetime, current, renew_at })
     }
 
-    /// What to greet a new connection with: a certificate in the first half of its life.
+    /// The acceptor for a new connection. Its certificate is renewed halfway through its lifetime.
     pub(super) fn acceptor(&mut self) -> anyhow::Result<TlsAcceptor> {
         if SystemTime::now() >= self.renew_at {
             (self.current, self.renew_at) = issue(&self.keys, &self.host, self.lifetime)?;

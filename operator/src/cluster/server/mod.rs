@@ -1,4 +1,4 @@
-//! What every replica serves over TLS: the webhooks, and each sidecar's configuration.
+//! The HTTPS server of every replica, for the webhooks and the configuration server.
 
 mod certificate;
 
@@ -39,7 +39,7 @@ use super::{
 /// How long requests get to finish once the process is told to stop.
 pub(super) const DRAIN_TIME: Duration = Duration::from_secs(5);
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
-/// For reading a body and answering. The API server waits no longer for any webhook.
+/// For reading a body and responding. The API server waits no longer for any webhook.
 const REQUEST_DEADLINE: Duration = Duration::from_secs(30);
 /// Longer than the API server keeps an idle connection, so that it never uses one as it closes.
 const IDLE_LIMIT: Duration = Duration::from_mins(2);
@@ -106,7 +106,7 @@ impl Server {
     }
 }
 
-/// It ends with the head of the response, so a stream goes on.
+/// The deadline ends with the response headers, so a stream continues.
 async fn within_deadline(request: Request, next: Next) -> Result<Response, Refusal> {
     let answer = tokio::time::timeout(REQUEST_DEADLINE, next.run(request)).await;
     answer.map_err(|_| Refusal::Unavailable(format!("the request took over {REQUEST_DEADLINE:?}")))

@@ -1,4 +1,4 @@
-//! An entry of `backend` becomes a backend.
+//! Converts an entry of KrakenD's `backend` list into a backend.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,4 @@
-//! Message backends become Brokers, Topics and the entries of a Subscription.
+//! Converts KrakenD's message backends into Brokers, Topics and Subscription entries.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use super::{
 
 type SecretData = BTreeMap<&'static str, String>;
 
-/// The resources that the routes so far need, and the grants that the present one does.
+/// The resources that the routes so far need, and the grants that the current route needs.
 #[derive(Default)]
 pub(super) struct Needs {
     secrets: Vec<(String, SecretData)>,
@@ -31,7 +31,8 @@ pub(super) struct Reading {
     pub(super) entry: Value,
 }
 
-/// The name of the resource that `is_it` picks. If there is none, `new` is added under a free one.
+/// The name of the resource that `is_it` selects. If there is none, `new` is added under an unused
+/// name.
 fn name_in<T>(
     all: &mut Vec<(String, T)>,
     wanted: &str,
@@ -51,7 +52,7 @@ fn name_in<T>(
 }
 
 impl Needs {
-    /// A start for the next route, which can be thrown away if that is left out.
+    /// A copy for the next route, which can be discarded if that route is left out.
     pub(super) fn shared(&self) -> Self {
         let Self { secrets, brokers, topics, .. } = self;
         Self {
@@ -112,7 +113,7 @@ impl Needs {
         Ok(name_in(&mut self.brokers, &format!("{}-rabbitmq", options.name), PartialEq::eq, spec))
     }
 
-    /// The Topic for `name` on `broker`. Settings of RabbitMQ add up, and must not contradict.
+    /// The Topic for `name` on `broker`. RabbitMQ settings are merged, and must not conflict.
     fn topic(
         &mut self,
         fields: &Fields<'_>,

@@ -1,4 +1,4 @@
-//! An entry of `endpoints` becomes a route.
+//! Converts an entry of KrakenD's `endpoints` list into a route.
 
 use serde_json::{Value, json};
 use weir_crds::resources::{
@@ -42,7 +42,7 @@ pub(super) fn route(
         }
         match &*route.backends {
             [] => return Err(fields.about("backend", "an endpoint needs a backend")),
-            // KrakenD answers in a sole backend's encoding where it does not know the one named.
+            // With an unknown output encoding, KrakenD uses the encoding of a sole backend.
             [only] if output.is_some() && route.output_encoding.is_none() => {
                 route.output_encoding = match only.encoding {
                     Some(BackendEncoding::String) => Some(OutputEncoding::String),
@@ -128,7 +128,7 @@ fn schema(mut schema: Value) -> Value {
     schema
 }
 
-/// A manifest's null fields count as absent, which would let more through.
+/// Null fields in a manifest count as absent, which would make the schema more permissive.
 fn keep_null_constants(schema: &mut Value) {
     match schema {
         Value::Object(fields) => {

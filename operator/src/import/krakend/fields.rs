@@ -1,4 +1,4 @@
-//! Reading a configuration so that nothing in it goes unnoticed.
+//! Reads a configuration's fields, and reports every field that is not used.
 
 use std::{cell::RefCell, collections::BTreeMap, time::Duration};
 
@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use weir_crds::Span;
 
-/// Namespaces that keep no caller out and hide no data, by how their names start.
+/// Prefixes of the `extra_config` namespaces that neither restrict access nor hide data.
 const HARMLESS: [&str; 9] = [
     "telemetry/",
     "documentation/",
@@ -19,7 +19,7 @@ const HARMLESS: [&str; 9] = [
     "github_com/devopsfaith/krakend-gologging",
 ];
 
-/// Something about the field at `place`, such as `endpoints[0].timeout`.
+/// A remark about the field at `place`, such as `endpoints[0].timeout`.
 #[derive(PartialEq)]
 pub(super) struct Note {
     pub(super) place: String,
@@ -32,7 +32,7 @@ impl Note {
     }
 }
 
-/// The error says why what is being read cannot be carried over at all.
+/// The error says why the item cannot be converted at all.
 pub(super) type Refusable<T> = Result<T, Note>;
 
 #[derive(Default)]
@@ -48,7 +48,7 @@ impl Notes {
     }
 }
 
-/// An object whose fields are taken out as they are read. Those left at its drop are noted.
+/// An object whose fields are removed as they are read. Those left on drop are reported.
 pub(super) struct Fields<'a> {
     /// By their names in lower case, as KrakenD reads them, with the names as written.
     unread: BTreeMap<String, (String, Value)>,
@@ -70,7 +70,7 @@ impl<'a> Fields<'a> {
         let mut unread = BTreeMap::new();
         for (name, value) in fields {
             if let Some((other, _)) = unread.insert(name.to_lowercase(), (name, value)) {
-                return Err(Note::new(&place, format!("{other} stands twice; keep one")));
+                return Err(Note::new(&place, format!("{other} appears twice; keep one")));
             }
         }
         Ok(Self { unread, place, notes })
@@ -90,12 +90,12 @@ impl<'a> Fields<'a> {
         serde_json::from_value(value).map_err(|error| self.about(name, error.to_string()))
     }
 
-    /// As [`Fields::take`], with nothing for what is absent or empty.
+    /// Like [`Fields::take`], with nothing for what is absent or empty.
     pub(super) fn text(&mut self, name: &str) -> Refusable<Option<String>> {
         Ok(self.take(name)?.filter(|text: &String| !text.is_empty()))
     }
 
-    /// As [`Fields::take`], with false, zero or an empty list for what is absent.
+    /// Like [`Fields::take`], with false, zero or an empty list for what is absent.
     pub(super) fn or_default<T: DeserializeOwned + Default>(&mut self, name: &str) -> Refusable<T> {
         Ok(self.take(name)?.unwrap_or_default())
     }
@@ -104,7 +104,7 @@ impl<'a> Fields<'a> {
     pub(super) fn span(&mut self, name: &str) -> Refusable<Option<Span>> {
         let Some(text) = self.text(name)? else { return Ok(None) };
         let refuse =
-            || self.about(name, format!("{text:?} is no duration, such as 750ms or 1m30s"));
+            || self.about(name, format!("{text:?} is not a duration, such as 750ms or 1m30s"));
         let duration = go_duration(&text).ok_or_else(refuse)?;
         let millis =
             u64::try_from(duration.as_nanos().div_ceil(1_000_000)).map_err(|_| refuse())?;
@@ -116,7 +116,7 @@ impl<'a> Fields<'a> {
         value.map(|value| Self::new(value, self.about(name, "").place, self.notes)).transpose()
     }
 
-    /// As [`Fields::object`], with an empty one for what is absent.
+    /// Like [`Fields::object`], with an empty one for what is absent.
     pub(super) fn section(&mut self, name: &str) -> Refusable<Self> {
         let empty =
             Self { unread: BTreeMap::new(), place: self.about(name, "").place, notes: self.notes };
@@ -132,7 +132,7 @@ impl<'a> Fields<'a> {
             .collect()
     }
 
-    /// Passes over fields that have no effect on what a caller sees.
+    /// Ignores fields that have no effect on what a caller sees.
     pub(super) fn ignore(&mut self, names: &[&str]) {
         self.unread.retain(|name, _| !names.contains(&name.as_str()));
     }
@@ -148,7 +148,7 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// Reads with `read`. If that fails, what it did not get to is not noted.
+    /// Runs `read`. If it fails, the unread fields are not reported.
     pub(super) fn read<T>(mut self, read: impl FnOnce(&mut Self) -> Refusable<T>) -> Refusable<T> {
         read(&mut self).inspect_err(|_| self.unread.clear())
     }

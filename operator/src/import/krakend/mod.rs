@@ -1,7 +1,7 @@
-//! From a KrakenD configuration to Weir's resources.
+//! Converts a KrakenD configuration into Weir's resources.
 //!
-//! Whatever is not understood is named. If it may have kept callers out, the import fails closed: a
-//! route that has it is left out, and a service that has it admits nobody.
+//! Every setting that is not understood is reported. If it may have restricted access, the import
+//! fails closed: a route with it is left out, and a service with it accepts no callers.
 
 mod backend;
 mod brokers;
@@ -57,7 +57,7 @@ struct Context<'a> {
     service: &'a Service,
 }
 
-/// Routes that one Subscription can serve, which reads each topic in one way only.
+/// Routes that can share one Subscription, which has only one `consume` entry per topic.
 #[derive(Default)]
 struct Lane {
     routes: Vec<Route>,
@@ -118,7 +118,7 @@ pub(crate) fn import(file: &Foreign, options: &Options) -> anyhow::Result<Import
     Ok(Imported { manifests, notes })
 }
 
-/// Lets a route pass that Weir can serve, and whose method and path no earlier one has.
+/// Accepts a route if Weir can serve it and no earlier route has its method and path.
 fn admit(
     route: Route,
     service: &Service,
@@ -141,7 +141,7 @@ fn admit(
         .ok_or_else(|| Note::new(place, "an earlier endpoint has its method and path"))
 }
 
-/// Puts `route` in the first lane that it fits, and tells whether that is not the first of all.
+/// Puts `route` in the first group that it fits, and returns whether that is not the first group.
 fn assign(lanes: &mut Vec<Lane>, route: Route, needs: &Needs) -> bool {
     let clash = |a: &Reading, b: &Reading| a.topic == b.topic && a != b;
     let fits =

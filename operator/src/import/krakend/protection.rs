@@ -1,4 +1,4 @@
-//! The namespaces that protect: tokens, rate limits, circuit breakers and CORS.
+//! Converts KrakenD's settings for tokens, rate limits, circuit breakers and CORS.
 
 use std::{collections::BTreeMap, fs, time::Duration};
 
@@ -18,7 +18,7 @@ use super::{
     fields::{Fields, Refusable},
 };
 
-/// How long keys are kept that KrakenD would fetch for each request.
+/// How long to cache keys that KrakenD would fetch for each request.
 const UNCACHED: Span = Span::seconds(5);
 const SECOND: Span = Span::seconds(1);
 

@@ -1,4 +1,4 @@
-//! The root of a configuration: its defaults, its router and its CORS.
+//! Converts the root of a KrakenD configuration: its defaults, router options and CORS.
 
 use serde_json::Value;
 use weir_crds::{
@@ -14,7 +14,7 @@ use super::{
 pub(super) struct Service {
     /// All but the callers and the routes.
     pub(super) spec: ApiEndpointSpec,
-    /// Whether it has protection that Weir cannot give, so that nobody is admitted.
+    /// Whether it has protection that Weir cannot provide, so that no caller is accepted.
     pub(super) is_closed: bool,
     pub(super) hosts: Vec<String>,
     pub(super) timeout: Option<Span>,
@@ -23,7 +23,7 @@ pub(super) struct Service {
 }
 
 impl Service {
-    /// Gives the entries of `endpoints` too.
+    /// Returns the entries of `endpoints` too.
     pub(super) fn read(root: Fields<'_>) -> Refusable<(Self, Vec<Value>)> {
         root.read(|root| {
             if root.take::<u32>("version")?.is_some_and(|version| version != 3) {
@@ -93,7 +93,7 @@ fn router(router: &mut Fields<'_>) -> Refusable<ApiEndpointSpec> {
     })
 }
 
-/// Fails on what may keep callers away from the whole service.
+/// Fails on settings that may restrict access to the whole service.
 fn guards(root: &mut Fields<'_>, extra: &mut Fields<'_>) -> Refusable<()> {
     extra.section("auth/validator")?.read(|shared| {
         shared.ignore(&["shared_cache_duration"]);

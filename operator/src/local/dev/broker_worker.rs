@@ -1,4 +1,5 @@
-//! Keeps one broker as the manifests ask: at each change, after a failure, and against drift.
+//! The reconcile loop of `weir dev` for one broker: on each change, after a failure, and against
+//! drift.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,19 +18,19 @@ use crate::{
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(5);
 
-/// What one broker should hold, and the manifests that say so.
+/// One broker's desired state, and the manifests that it came from.
 pub(super) struct Job {
     pub(super) desired: desired::Broker,
     pub(super) declared: Arc<Declared>,
 }
 
-/// Says that a broker is seen to hold what some manifests ask.
+/// Reports that a broker matches some version of the manifests.
 pub(super) struct Report {
     pub(super) broker: Id,
     pub(super) declared: Arc<Declared>,
 }
 
-/// What all keepers use.
+/// What all broker workers share.
 #[derive(Clone)]
 pub(super) struct Shared {
     pub(super) data: DataFolder,
@@ -38,7 +39,7 @@ pub(super) struct Shared {
     pub(super) reports: mpsc::Sender<Report>,
 }
 
-/// A task for one broker. Once this is dropped, it finishes the pass that it is in, and ends.
+/// The task for one broker. When this is dropped, the task finishes its current pass and ends.
 pub(super) struct Keeper(watch::Sender<Arc<Job>>);
 
 impl Keeper {

@@ -1,7 +1,7 @@
 //! `weir dev`: the operator's work and a sidecar, in one process.
 //!
-//! [`reload`] yields each good version of the manifests. A [`keeper`] for each Broker provisions
-//! it, and the loop here gives the sidecar its configuration once they have had their turn.
+//! [`reload`] yields each valid version of the manifests. A [`broker_worker`] for each Broker
+//! provisions it, and the loop here then gives the sidecar its configuration.
 
 mod banner;
 mod broker_worker;
@@ -84,17 +84,17 @@ struct Dev {
     /// The manifests that were rolled out last.
     current: watch::Sender<Arc<Declared>>,
     keepers: BTreeMap<Id, Keeper>,
-    /// Absent once the latest manifests are provisioned and served.
+    /// `None` once the latest manifests are provisioned and served.
     rollout: Option<Rollout>,
     announced: bool,
 }
 
-/// The way of one version of the manifests into effect.
+/// The progress of applying one version of the manifests.
 struct Rollout {
     declared: Arc<Declared>,
-    /// The Brokers that do not hold it yet.
+    /// The Brokers that are not provisioned yet.
     pending: Vec<Id>,
-    /// Absent once the sidecar has it.
+    /// `None` once the sidecar has the configuration.
     held_until: Option<Instant>,
 }
 

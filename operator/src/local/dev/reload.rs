@@ -1,4 +1,4 @@
-//! Notices changed manifests.
+//! Watches the manifest files for changes.
 //!
 //! It polls, which works alike for editors that rename, mounted volumes and network folders.
 
@@ -41,8 +41,9 @@ struct Reader {
 }
 
 impl Reader {
-    /// Waits for files that differ from `loaded`. They count only if they stand still from before
-    /// a pause until after the reading: half a file could read as a Topic that was removed.
+    /// Waits for files that differ from `loaded`. They count only if they are unchanged from before
+    /// a pause until after they are read, because a half-written file could look like a removed
+    /// Topic.
     async fn next(self: &Arc<Self>, loaded: &mut Stamp) -> anyhow::Result<Declared> {
         let mut before = loaded.clone();
         loop {

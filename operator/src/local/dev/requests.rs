@@ -1,4 +1,4 @@
-//! What the sidecar of `weir dev` asks for. The ledger keeps it, in place of a cluster's status.
+//! Handles requests from the sidecar of `weir dev`, and stores them in the local state.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use crate::local::{DataFolder, Declared, Ledger};
 pub(super) struct Desk {
     pub(super) data: DataFolder,
     pub(super) declared: watch::Receiver<Arc<Declared>>,
-    /// Told when the ledger has something that the resolution does not.
+    /// Notified when the local state has changed and must be resolved again.
     pub(super) news: Arc<Notify>,
 }
 
@@ -67,7 +67,8 @@ impl Desk {
         .await
     }
 
-    /// `change` tells whether it has made news. It takes effect even if its caller goes away.
+    /// `change` returns whether it changed anything. It takes effect even if the caller is
+    /// cancelled.
     async fn store(
         &self,
         change: impl FnOnce(&mut Ledger) -> Result<bool, Denial> + Send + 'static,

@@ -37,7 +37,8 @@ pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
     }
 }
 
-/// A password for a name gives all of its ACLs, so one that has only those exists too.
+/// Setting a password would grant all existing ACLs of that name, so a user that has only ACLs
+/// counts as existing.
 fn refuse_takeover(
     draft: &mut Draft<'_, Action>,
     owner: &Owner,
@@ -122,7 +123,8 @@ fn compare_acls(
     }
 }
 
-/// The least that the client's sidecars need. An idempotent producer needs no right on the cluster.
+/// The minimum ACLs that the client's sidecars need. An idempotent producer needs none on the
+/// cluster.
 fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
     let produce = client.produce.iter().flat_map(|destination| {
         [(Right::WriteTopic, &destination.name), (Right::DescribeTopic, &destination.name)]

@@ -1,4 +1,4 @@
-//! Carries out actions: all of one sort in one call, or in as few as Kafka allows.
+//! Applies Kafka actions, batching those of one kind into as few calls as Kafka allows.
 
 use rdkafka::error::RDKafkaErrorCode as Code;
 use weir_crds::{Fault, Reason};
@@ -16,10 +16,10 @@ const RECORDS_PER_CALL: usize = 8000;
 /// A guess at the broker's default. If it is too low, the call is refused and split.
 const USUAL_PARTITIONS: i32 = 4;
 
-/// Gives one result for each action, in order.
+/// Returns one result for each action, in order.
 pub(super) fn apply(session: &Session<'_>, actions: &[Action]) -> Vec<Result<(), Failure>> {
     let mut batch = Batch { actions, replies: vec![None; actions.len()] };
-    // Rights go first and come last, so that nobody holds one for a thing in the making.
+    // ACLs are revoked first and granted last, so that nobody has access to something half created.
     batch.run(
         |action| if let Action::Revoke(acl) = action { Some(acl) } else { None },
         |acls| session.delete_acls(acls),
@@ -142,11 +142,11 @@ fn records(action: &Action) -> usize {
     }
 }
 
-/// What a refusal means for the resource: nothing, a spec that cannot work, or a try later.
+/// Classifies a rejection: harmless, a spec that cannot work, or worth a retry.
 fn judge(action: &Action, refusal: &Refusal) -> Result<(), Failure> {
     let stalled = |field: &str| {
         let cause = refusal.message.trim_end_matches('.');
-        let message = format!("Kafka refuses it: {cause}; change the value, or take it out");
+        let message = format!("Kafka refuses it: {cause}; change the value, or remove it");
         Err(Failure::Stalled(Fault::new(Reason::Invalid, field, message)))
     };
     let attempt = match action {
@@ -164,7 +164,7 @@ fn judge(action: &Action, refusal: &Refusal) -> Result<(), Failure> {
         Action::CreateTopic(_) | Action::GrowTopic { .. } | Action::EditSettings { .. }
     );
     match (action, refusal.code) {
-        // It is so already, or somebody was quicker. The next plan compares.
+        // The change is already in place, or another client made it first. The next plan compares.
         (Action::CreateTopic(_), Code::TopicAlreadyExists)
         | (Action::GrowTopic { .. }, Code::InvalidPartitions)
         | (Action::DeleteGroup(_), Code::GroupIdNotFound)

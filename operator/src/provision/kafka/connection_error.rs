@@ -1,4 +1,5 @@
-//! Why the connection to Kafka fails. A call only times out; librdkafka tells the cause aside.
+//! Captures why the connection to Kafka fails. A call only times out; librdkafka logs the cause
+//! separately.
 
 use parking_lot::Mutex;
 use rdkafka::{
@@ -26,7 +27,8 @@ impl Trouble {
 }
 
 impl ClientContext for Trouble {
-    // The log, and not `error`, since a listener that hangs up on the wrong protocol shows only here.
+    // Uses the log instead of `error`, because a listener that closes on the wrong protocol shows
+    // only here.
     fn log(&self, _: RDKafkaLogLevel, facility: &str, line: &str) {
         tracing::debug!(target: "librdkafka", "{facility} {line}");
         if facility == "FAIL" {
@@ -47,7 +49,7 @@ impl ProducerContext for Trouble {
     fn delivery(&self, _: &DeliveryResult<'_>, (): ()) {}
 }
 
-/// Sorts a line of the log, and drops the parts that differ each time: they would rewrite status.
+/// Classifies a log line, and removes the parts that vary, which would keep rewriting status.
 fn explain(line: &str) -> BrokerError {
     let line = line.strip_prefix("[thrd:").and_then(|l| l.split_once("]: ")).map_or(line, |l| l.1);
     let cause = line.split_once(" (after ").map_or(line, |(cause, _)| cause);
@@ -59,7 +61,7 @@ fn explain(line: &str) -> BrokerError {
              spec.kafka.saslMechanism"
         ))
     } else if cause.contains("Disconnected") {
-        // A listener hangs up without a word on a client that skips its TLS or its login.
+        // A listener closes the connection silently if a client skips TLS or the login.
         BrokerError::Unreachable(format!(
             "{cause}; check whether the listener needs spec.tls or a Secret to log in with"
         ))

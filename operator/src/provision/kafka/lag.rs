@@ -1,4 +1,4 @@
-//! How far groups are from the ends of their topics.
+//! Measures the lag of Kafka consumer groups.
 
 use weir_crds::config::sidecar::Consumer;
 

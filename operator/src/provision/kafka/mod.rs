@@ -71,7 +71,7 @@ pub(super) enum Action {
     Pin {
         group: String,
         topic: String,
-        /// Every message in the topic is due to the group, so it starts at the oldest.
+        /// The group must receive every message in the topic, so it starts at the oldest.
         is_all_due: bool,
     },
 }
@@ -115,7 +115,7 @@ impl Kafka {
         tokio::task::spawn_blocking(run).await.ok().flatten().ok_or_else(ended)?
     }
 
-    /// Waits for a connection, and tells why there is none.
+    /// Waits for a connection, or returns why there is none.
     async fn reach(&self) -> Result<(), BrokerError> {
         let ping = |session: &Session<'_>| {
             let trouble = session.trouble();

@@ -37,7 +37,7 @@ pub(super) async fn compare(
     let Some(any_group) = groups.first().map(|(_, group, ..)| group.clone()) else {
         return Ok(());
     };
-    // One that cannot be read counts as having no position: pinning reads again, and tells why.
+    // An unreadable position counts as missing: pinning reads it again, and reports the error.
     let checked = kafka.session(READ_TIMEOUT, move |session| {
         session.with_groups(&any_group, |client| {
             let checked = groups.into_iter().map(|(owner, group, topic, count)| {
@@ -123,7 +123,7 @@ pub(super) fn pin(session: &Session<'_>, pins: &[(&str, &str, bool)]) -> Reply<V
             Some(layout) => patiently(|| {
                 pin_one(groups, group, partitions(topic, layout.partitions), is_all_due)
             }),
-            // It was made a moment ago. The next plan finds it, and asks again.
+            // The topic was just created. The next plan finds it, and tries again.
             None => Ok(()),
         });
         replies.collect()
@@ -141,7 +141,7 @@ fn pin_one(
     if partitions.is_empty() {
         return Ok(());
     }
-    // Partitions that were added after the group began hold only messages that are due to it.
+    // The group must receive all messages of partitions that were added after it began.
     let edge = if stored.is_empty() && !is_all_due { Edge::End } else { Edge::Start };
     match groups.set_positions(group, &groups.edges(&partitions, edge)?) {
         // The group has members, and they keep its position.

@@ -180,7 +180,7 @@ fn compare_settings(
     draft.step(owner, Verb::Update, summary, action).change.destructive = destructive;
 }
 
-/// Whether Kafka's spelling of a value, which it gives back parsed and printed, means `written`.
+/// Whether a value that Kafka returns, in its normalised form, equals `written`.
 fn means(reported: &str, written: &str) -> bool {
     let same = |(a, b): (&str, &str)| {
         let (a, b) = (a.trim(), b.trim());

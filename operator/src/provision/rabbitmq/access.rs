@@ -51,8 +51,8 @@ pub(super) fn compare(
     Ok(())
 }
 
-/// Gives the `stall` of a Subscription, once its users reach no more than its `sound` entries.
-/// Being stalled must not let it keep a withdrawn grant, or read a queue that breaks its order.
+/// Returns the `stall` of a Subscription, once its users are restricted to its `sound` entries.
+/// Being stalled must not let it keep a revoked grant, or read a queue that breaks its ordering.
 pub(super) fn confine(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
@@ -89,7 +89,8 @@ fn permit(
     );
 }
 
-/// The least that the client's sidecars need. At `None` they declare and bind a queue themselves.
+/// The minimum permissions that the client's sidecars need. At `None` they declare and bind a queue
+/// themselves.
 fn permissions(client: &desired::Client) -> Permissions {
     let transient = || client.consume.iter().filter(|consumer| consumer.qos == Qos::None);
     let declared = || transient().map(Consumer::transient_queue);
@@ -110,7 +111,8 @@ pub(super) fn pattern(names: impl IntoIterator<Item = impl AsRef<str>>) -> Strin
     format!("^({})$", Vec::from_iter(names).join("|"))
 }
 
-/// A permission names queues and exchanges alike, so one for either would reach a namesake too.
+/// A permission matches queues and exchanges alike, so one for either would also cover the other of
+/// the same name.
 pub(super) fn check_namesakes(
     state: &State,
     client: &desired::Client,

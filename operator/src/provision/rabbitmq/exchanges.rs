@@ -43,7 +43,7 @@ pub(super) fn compare(rabbit: &RabbitMq, draft: &mut Draft<'_>, state: &State) {
     }
 }
 
-/// An exchange's options cannot change, and making it anew would drop its bindings.
+/// An exchange's options cannot change, and re-creating it would drop its bindings.
 fn difference(topic: &desired::Topic, found: &Exchange) -> Option<Failure> {
     let (name, kind) = (&topic.name, topic.settings.rabbitmq.exchange_type.to_string());
     if found.kind != kind {

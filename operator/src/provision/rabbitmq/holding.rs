@@ -1,7 +1,7 @@
 //! Compares each entry's holding queue, with the exchange that feeds it and its policy.
 //!
-//! The exchange spares sidecars the right to the default one, which reaches every queue. All three
-//! are named after the entry's queue, so the inventory does not list them.
+//! With this exchange, sidecars need no access to the default exchange, which reaches every queue.
+//! All three are named after the entry's queue, so the inventory does not list them.
 
 use reqwest::Method;
 use serde_json::json;

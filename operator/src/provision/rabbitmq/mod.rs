@@ -40,7 +40,7 @@ pub(super) struct RabbitMq {
     amqp: Mutex<Option<lapin::Connection>>,
 }
 
-/// What a queue holds, and who reads it.
+/// A queue's message count and consumers.
 #[derive(Default)]
 struct Load {
     ready: u32,
@@ -99,7 +99,7 @@ impl RabbitMq {
         })
     }
 
-    /// Proves the URL that sidecars will use, and the login.
+    /// Checks the URL that sidecars will use, and the login.
     async fn reach(&self) -> Result<(), BrokerError> {
         let mut amqp = self.amqp.lock().await;
         if !amqp.as_ref().is_some_and(|open| open.status().connected()) {

@@ -10,7 +10,7 @@ use crate::provision::{Owner, Verb, rest::Call};
 
 /// Only one policy applies to a queue.
 const PRIORITY: i64 = 100;
-/// A holding queue must be under no other, since each reading of a copy counts as a return.
+/// No other policy may apply to a holding queue, because each read of a copy counts as a return.
 const HOLDING_PRIORITY: i64 = 1_000_000_000;
 
 const TTL: &str = "message-ttl";

@@ -91,7 +91,7 @@ pub(super) fn check_origin(
     }
 }
 
-/// A queue's options cannot change, and making it anew would drop its messages.
+/// A queue's options cannot change, and re-creating it would drop its messages.
 pub(super) fn check(state: &State, consumer: &Consumer) -> Result<(), Failure> {
     let found = state.queues.get(&consumer.group).filter(|_| consumer.qos != Qos::None);
     let Some(found) = found else { return Ok(()) };
@@ -172,7 +172,7 @@ pub(super) async fn retire(
 ) -> Result<(), Failure> {
     for queue in draft.abandoned_queues(owner) {
         let (found, waiting) = (state.queues.get(queue), Consumer::holding_queue_of(queue));
-        // One that was taken over as it was is given back so.
+        // A queue that was adopted is left as it is.
         let is_own = found.is_some_and(|found| found.arguments[ORIGIN].is_string());
         if found.is_none() && !state.queues.contains_key(&waiting) {
             continue;

@@ -1,4 +1,4 @@
-//! What a virtual host holds.
+//! Reads the current state of a RabbitMQ virtual host.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -85,7 +85,7 @@ pub(super) struct State {
     pub(super) policies: BTreeMap<String, Policy>,
     /// The operator policies that set `delivery-limit`, by name, with their patterns.
     delivery_limits: Vec<(String, Regex)>,
-    /// Absent where access is unmanaged, since Weir may then have no right to look.
+    /// `None` where access is unmanaged, since Weir may then have no right to look.
     pub(super) users: Option<Result<Users, Setback>>,
 }
 

@@ -20,8 +20,8 @@ use crate::provision::{
     sequential::Setback,
 };
 
-/// A queue has no field for a remark. So one that Weir makes subscribes to this followed by its
-/// Topic's name, where nothing is published. No other queue is deleted.
+/// A queue has no description field. So a queue that Weir creates subscribes to this prefix plus
+/// its Topic's name, where nothing is published. Only such queues are deleted.
 const ORIGIN: &str = "weir/queue-of/";
 
 const DEFAULT_MAX_MESSAGE_SIZE: u32 = 10_000_000;
@@ -172,7 +172,8 @@ fn subscribe(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, top
     draft.write(owner, Verb::Create, format!("subscribe queue {queue} to {topic}"), call);
 }
 
-/// Removes those of the `unwanted` subscriptions that are recorded, and tells whether there are any.
+/// Removes those of the `unwanted` subscriptions that are recorded, and returns whether there are
+/// any.
 fn unsubscribe(
     semp: &Semp,
     draft: &mut Draft<'_>,
@@ -241,7 +242,7 @@ async fn are_empty(semp: &Semp, queues: &[&str]) -> Result<bool, Setback> {
     Ok(true)
 }
 
-/// Takes a queue that stays from its owner, if that is one of Weir's users.
+/// Removes the owner of a queue that is kept, if that owner is one of Weir's users.
 async fn shut_out(
     semp: &Semp,
     draft: &mut Draft<'_>,

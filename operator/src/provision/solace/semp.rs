@@ -1,4 +1,4 @@
-//! SEMP v2's manners: its paths, its pages and its error codes.
+//! A client for SEMP v2, Solace's management API: its paths, paging and error codes.
 
 use std::time::Duration;
 
@@ -27,9 +27,9 @@ const PAGE: usize = 100;
 const MAX_PAGES: usize = 2000;
 const RETRIES: u32 = 3;
 
-/// SEMP does not defend itself, and Solace's own tools keep to ten calls a second.
+/// SEMP has no rate limit of its own, and Solace's own tools keep to ten calls a second.
 const PACE: Duration = Duration::from_millis(100);
-/// How far the calls may run ahead of that pace after a rest.
+/// How far calls may run ahead of that rate after an idle period.
 const BURST: Duration = Duration::from_secs(10);
 
 pub(super) struct Semp {
@@ -55,7 +55,7 @@ impl Semp {
         format!("{api}/{}", names.collect::<Vec<_>>().join("/"))
     }
 
-    /// Proves the URL, the login and the VPN.
+    /// Checks the URL, the login and the VPN.
     pub(super) async fn reach(&self) -> Result<(), BrokerError> {
         self.get(&[]).await?.map(drop).ok_or_else(|| {
             let vpn = &self.vpn;
@@ -99,7 +99,7 @@ impl Semp {
         self.send(&call, harmless).await.map(drop)
     }
 
-    /// Gives nothing if the error is the `expected` one.
+    /// Returns `None` if the error is the `expected` one.
     async fn send(&self, call: &Call, expected: u64) -> Result<Option<Value>, Setback> {
         let mut attempt = 0;
         loop {
@@ -150,8 +150,8 @@ fn explain(call: &Call, status: StatusCode, error: &Value) -> Setback {
     Setback::Refused(format!("SEMP refused {method} {path}: {description} (code {code}){remedy}"))
 }
 
-/// The fields of `wanted` that `found` has otherwise, as the body of a PATCH. Sending one that is
-/// unchanged may disconnect clients all the same.
+/// The fields of `wanted` that differ in `found`, as the body of a PATCH. Sending an unchanged
+/// field may still disconnect clients.
 pub(super) fn differences(wanted: &Value, found: &Value) -> Option<(String, Value)> {
     let mut fields = wanted.as_object()?.clone();
     fields.retain(|name, value| found[name] != *value);

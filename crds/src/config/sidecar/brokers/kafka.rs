@@ -13,10 +13,10 @@ use crate::{
 pub struct KafkaConnection {
     /// Nodes, as `host:port`.
     pub bootstrap_servers: Vec<String>,
-    /// How `login` is presented.
+    /// The SASL mechanism used to send `login`.
     pub sasl_mechanism: SaslMechanism,
-    /// Absent on a listener without SASL.
+    /// `None` on a listener without SASL.
     pub login: Option<Login>,
-    /// Absent on a listener without TLS.
+    /// `None` on a listener without TLS.
     pub tls: Option<Tls>,
 }

@@ -49,7 +49,7 @@ impl Connection {
         }
     }
 
-    /// The same, as the user `login`.
+    /// This connection with `login` as its user.
     pub(crate) fn with_login(mut self, login: Option<Login>) -> Self {
         match &mut self {
             Self::Kafka(kafka) => kafka.login = login,
@@ -62,25 +62,25 @@ impl Connection {
     }
 }
 
-/// A listener, with all that it takes to be let in.
+/// A broker's listener, with the login and TLS settings needed to connect.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Entrance {
-    /// Where it is.
+    /// The address.
     pub server: Server,
-    /// Absent where the broker asks for none, or goes by the certificate.
+    /// `None` if the broker needs no login, or authenticates by client certificate.
     pub login: Option<Login>,
-    /// What to trust and present, wherever TLS is spoken.
+    /// The CA certificates and client certificate, used if the listener has TLS.
     pub tls: Tls,
 }
 
-/// What a Topic's spec says for its sort of broker. The parts for other sorts are empty.
+/// A Topic's broker-specific settings. Only the fields for its own broker type are set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct TopicSettings {
     /// How long a message may wait in a queue.
     #[serde(skip_serializing_if = "is_default")]
     pub retention: Option<Span>,
-    /// Whether a message that no queue takes is accepted.
+    /// Whether a message that is routed to no queue is accepted.
     #[serde(skip_serializing_if = "is_default")]
     pub allow_unroutable: bool,
     /// For RabbitMQ.
@@ -91,7 +91,7 @@ pub struct TopicSettings {
     pub solace: SolaceTopic,
 }
 
-/// What a `consume` entry says for its sort of broker. The parts for other sorts are empty.
+/// A `consume` entry's broker-specific settings. Only the field for its own broker type is set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ConsumeSettings {

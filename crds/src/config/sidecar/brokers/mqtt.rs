@@ -12,6 +12,6 @@ pub struct MqttConnection {
     /// The listener.
     #[serde(flatten)]
     pub entrance: Entrance,
-    /// How long an unattended session lasts.
+    /// How long a session lasts while no client is connected.
     pub session_expiry: SessionExpiry,
 }

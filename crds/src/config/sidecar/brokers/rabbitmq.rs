@@ -22,8 +22,8 @@ pub struct RabbitMqConnection {
 }
 
 impl Consumer {
-    /// RabbitMQ's queue at `qos: None`. No name that a spec can give holds a colon, so this is
-    /// neither the durable queue of the other levels nor any exchange.
+    /// The name of RabbitMQ's queue at `qos: None`. A spec cannot give a name with a colon, so it
+    /// collides with no durable queue and no exchange.
     pub fn transient_queue(&self) -> String {
         format!("{}:transient", self.group)
     }
@@ -49,7 +49,7 @@ pub(in crate::config::sidecar) fn routes_to<'a>(
     }
 }
 
-/// Whether a binding with `pattern` takes `key`. `*` stands for one word, and `#` for any number.
+/// Whether the binding key `pattern` matches `key`. `*` matches one word, and `#` any number.
 pub fn routing_key_matches(pattern: &str, key: &str) -> bool {
     let words: Vec<_> = key.split('.').collect();
     // For each count of words, whether the pattern so far matches that many.

@@ -35,7 +35,7 @@ impl Pagination {
 }
 
 impl Format {
-    /// A format that is named comes before `*/*`, whatever their weights.
+    /// An explicit format takes precedence over `*/*`, ignoring weights.
     pub(super) fn wanted_by(headers: &HeaderMap) -> Result<Self> {
         let ranges = accept::ranges(headers);
         let named = ranges.iter().find_map(|range| {

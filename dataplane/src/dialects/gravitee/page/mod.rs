@@ -24,7 +24,7 @@ use super::{
 use crate::runtime::error::{ErrorKind, Result};
 
 const DEFAULT_COUNT: usize = 500;
-/// How long a connection has to take a page after its time is up.
+/// Extra time for the client to read a page after its time limit.
 const SENDING_TIME: Duration = Duration::from_secs(30);
 
 pub(super) async fn open(
@@ -36,7 +36,7 @@ pub(super) async fn open(
     let format = Format::wanted_by(&call.head.headers)?;
     let limit = query::get(uri, "limit").filter(|limit| !limit.is_empty());
     let asked = limit.as_deref().map_or(Ok(usize::MAX), str::parse).map_err(|_| {
-        ErrorKind::BadInput.because("limit is no count of messages; give a whole number")
+        ErrorKind::BadInput.because("limit is not a number of messages; give a whole number")
     })?;
     let most = own.messages_limit_count.and_then(|count| count.try_into().ok());
     let count = asked.min(most.unwrap_or(DEFAULT_COUNT));
@@ -77,10 +77,11 @@ struct Page {
 }
 
 impl Page {
-    /// The next piece of the body. Half a page is of no use, so only a whole one is confirmed.
+    /// The next chunk of the body. Only a complete page is acknowledged, since a partial one cannot
+    /// be parsed.
     async fn next(mut self) -> Option<(String, Self)> {
         if self.is_closed {
-            // If this fails, the messages come again.
+            // If this fails, the messages are delivered again.
             let _ = self.reading.confirm().await;
             return None;
         }

@@ -1,8 +1,8 @@
 //! Prometheus metrics.
 //!
-//! A [`Metric`] is a static. Each of its series is shown for as long as somebody holds it, so those
-//! of a deleted resource go by themselves, and counting needs no lookup. Every label's value comes
-//! from a resource or from a fixed list, and none from a caller.
+//! A [`Metric`] is a static. Each of its series is exported as long as a reference to it exists, so
+//! the series of a deleted resource disappear, and counting needs no lookup. Label values come from
+//! resources or fixed lists, never from a caller.
 
 pub(crate) mod sidecar;
 
@@ -77,7 +77,7 @@ impl<M: EncodeMetric + TypedMetric + Send + Sync, const N: usize> Metric<M, N> {
         if let Some(series) = all.get(&values).and_then(Weak::upgrade) {
             return series;
         }
-        // Now and then, so that making many series does not take quadratic time.
+        // Only occasionally, so that creating many series does not take quadratic time.
         if all.len().is_power_of_two() {
             all.retain(|_, series| series.strong_count() > 0);
         }
@@ -87,7 +87,7 @@ impl<M: EncodeMetric + TypedMetric + Send + Sync, const N: usize> Metric<M, N> {
     }
 }
 
-/// One owner's part of a gauge. It is taken off again when it is dropped.
+/// One owner's contribution to a gauge. It is subtracted on drop.
 #[derive(Debug)]
 pub struct Share {
     gauge: Arc<Gauge>,
@@ -141,7 +141,7 @@ impl Collector for InUse {
     }
 }
 
-/// The answer to `GET /metrics`: its header and its body.
+/// The header and body of the response to `GET /metrics`.
 pub fn render() -> ([(HeaderName, &'static str); 1], String) {
     static BUILD: Metric<Gauge, 1> = Metric::gauge("build_info", ["version"], "Always 1");
     static TASKS: Metric<Gauge, 0> =

@@ -21,7 +21,7 @@ static UNCONFIRMED: Metric<Counter, 2> =
 static PUBLISHING: Metric<Histogram, 2> =
     Metric::durations("publish_duration_seconds", GRANT, "Waits for the broker to confirm");
 
-/// What is measured of one `produce` entry.
+/// The metrics of one `produce` entry.
 pub(crate) struct ProducerMeter {
     pub(crate) produced: Arc<Counter>,
     pub(crate) unconfirmed: Arc<Counter>,
@@ -60,7 +60,7 @@ static DELAY: Metric<Histogram, 2> = Metric::new(
     || Histogram::new([0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 300.0, 1800.0, 10_800.0, 86_400.0]),
 );
 
-/// What is measured of one `consume` entry, together with the consumers that callers name there.
+/// The metrics of one `consume` entry, including its named consumers.
 pub(crate) struct ConsumerMeter {
     pub(crate) delivered: Arc<Counter>,
     pub(crate) redelivered: Arc<Counter>,
@@ -109,7 +109,7 @@ pub(crate) static CONNECTIONS: Metric<Gauge, 0> =
 pub(crate) static CONFIG_AGE: Metric<Gauge, 0> =
     Metric::gauge("config_age_seconds", [], "Time since the configuration was known to be current");
 
-/// What is measured of the requests to one path pattern.
+/// The metrics of one path pattern.
 #[derive(Default)]
 pub(crate) struct RouteMeter {
     /// Both are empty where there is none.
@@ -146,7 +146,7 @@ impl RouteMeter {
     }
 }
 
-/// The name of `method`, unless a caller made it up.
+/// The label for `method`. Non-standard methods share one label.
 pub(crate) fn method_label(method: &Method) -> &'static str {
     let known = ["POST", "GET", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"];
     known.into_iter().find(|name| *name == method.as_str()).unwrap_or("_OTHER")
@@ -157,10 +157,10 @@ static BROKER_CONNECTIONS: Metric<Gauge, 1> =
 static BROKER_FAILURES: Metric<Counter, 1> = Metric::counter(
     "broker_connection_failures",
     ["address"],
-    "Connections to a broker that could not be made",
+    "Failed attempts to connect to a broker",
 );
 
-/// What is measured of the connections to one address in a Broker's spec.
+/// The metrics of the connections to one address in a Broker's spec.
 #[derive(Clone)]
 pub(crate) struct BrokerMeter {
     pub(crate) connections: Arc<Gauge>,
@@ -169,7 +169,7 @@ pub(crate) struct BrokerMeter {
 
 impl BrokerMeter {
     pub(crate) fn of(address: &str) -> Self {
-        // Kept for good, since nobody else holds them while there is no connection.
+        // Kept permanently, because nothing else holds them while there is no connection.
         static ALL: LazyLock<Mutex<HashMap<String, BrokerMeter>>> = LazyLock::new(Mutex::default);
         let new = || Self {
             connections: BROKER_CONNECTIONS.series([address]),

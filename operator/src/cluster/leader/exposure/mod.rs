@@ -1,7 +1,7 @@
-//! Keeps the Service of each exposed ApiEndpoint, and the Deployment of each gateway.
+//! Reconciles the Service of each exposed ApiEndpoint, and the Deployment of each gateway.
 //!
-//! An endpoint is looked at when its [`Shape`] changes, with backoff until it is ready, and then
-//! at intervals. An object that another owns is never touched.
+//! An endpoint is reconciled when its [`Shape`] changes, with backoff until it is ready, and then
+//! periodically. An object with another owner is never touched.
 
 mod objects;
 
@@ -26,12 +26,12 @@ use crate::cluster::{
     names,
 };
 
-/// About how often an endpoint that is ready is looked at. Each look is three reads.
+/// About how often a ready endpoint is reconciled. Each time costs three reads.
 const INTERVAL: Duration = Duration::from_secs(20);
-/// The longest between two looks at an endpoint that is not ready.
+/// The longest wait before an endpoint that is not ready is reconciled again.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
-/// What was last found for each endpoint. It holds only while the shape is the same.
+/// The last result for each endpoint. It is valid only while the endpoint's shape is unchanged.
 pub(super) type Sightings = BTreeMap<Id, (Shape, Verdict)>;
 
 pub(super) struct Keeper {
@@ -40,7 +40,7 @@ pub(super) struct Keeper {
     pub(super) pod: Value,
 }
 
-/// When to look at an endpoint again, though its shape stays.
+/// When to reconcile an unchanged endpoint again.
 struct Turn {
     shape: Shape,
     at: Option<Instant>,
@@ -104,7 +104,7 @@ impl Keeper {
         Ok(verdict)
     }
 
-    /// Makes one object as it is `wanted`, or removes it, and gives it as it is stored.
+    /// Creates, updates or deletes one object to match `wanted`, and returns it as stored.
     async fn keep(
         &self,
         shape: &Shape,

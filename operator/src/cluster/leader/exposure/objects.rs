@@ -13,7 +13,7 @@ use weir_crds::{
 
 use crate::cluster::names;
 
-/// All of an ApiEndpoint that its objects depend on.
+/// The parts of an ApiEndpoint that its objects depend on.
 #[derive(Clone, Debug, PartialEq)]
 pub(in crate::cluster::leader) struct Shape {
     pub(super) id: Id,
@@ -22,7 +22,7 @@ pub(in crate::cluster::leader) struct Shape {
     is_secure: bool,
 }
 
-/// What stands behind the Service.
+/// The pods behind the Service.
 #[derive(Clone, Debug, PartialEq)]
 enum Servers {
     /// There is no Service.
@@ -60,7 +60,7 @@ impl Shape {
             .then(|| format!("{scheme}://{name}.{namespace}.svc:{EXPOSED_PORT}"))
     }
 
-    /// Each kind of object, with what it should be if there should be one. `pod` is the spec of a
+    /// Each kind of object, with its desired state if it should exist. `pod` is the spec of a
     /// gateway's pod.
     pub(super) fn objects(&self, pod: &Value) -> [(ApiResource, Option<Value>); 3] {
         let own = json!({names::GATEWAY_LABEL: self.id.name});
@@ -80,7 +80,7 @@ impl Shape {
             let mut template = json!({"metadata": {"labels": own}, "spec": pod});
             template["spec"]["serviceAccountName"] = self.name().into();
             let mut spec = json!({"selector": {"matchLabels": own}, "template": template});
-            // Left out, it is free for an autoscaler.
+            // If this is omitted, an autoscaler may set it.
             if let Some(replicas) = replicas {
                 spec["replicas"] = (*replicas).into();
             }
@@ -98,8 +98,8 @@ impl Shape {
         })
     }
 
-    /// The owner makes Kubernetes delete the object with its ApiEndpoint. The digest tells that a
-    /// field is no longer wanted, which comparing the wanted ones cannot.
+    /// The owner reference makes Kubernetes delete the object with its ApiEndpoint. The digest
+    /// reveals that a field was removed, which comparing the desired fields cannot.
     fn complete(&self, kind: &ApiResource, mut object: Value) -> Value {
         let digest = blake3::hash(object.to_string().as_bytes()).to_hex()[..16].to_owned();
         let owner = json!({
@@ -121,7 +121,8 @@ impl Shape {
     }
 }
 
-/// Whether `stored` has all that `wanted` says. Defaults, and what others have added, do not count.
+/// Whether `stored` contains everything in `wanted`. Defaults and fields added by others are
+/// ignored.
 pub(super) fn holds(stored: &Value, wanted: &Value) -> bool {
     match (stored, wanted) {
         (Value::Object(_), Value::Object(fields)) => {

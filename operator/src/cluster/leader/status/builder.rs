@@ -1,4 +1,4 @@
-//! Works out what each resource should say, from a snapshot and the workers' reports. No I/O.
+//! Computes each resource's status from a snapshot and the broker workers' reports. No I/O.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -32,20 +32,20 @@ use crate::{
 
 const USERS_SHOWN: usize = 3;
 
-/// How a resource should be stored.
+/// The desired status and finalizer of a resource.
 pub(super) struct Ruling<K: Declared> {
     pub(super) status: K::Status,
     pub(super) finalizer: bool,
     pub(super) notice: Option<Notice>,
 }
 
-/// Whether something has been seen on a broker. `Err(None)` means that no worker has looked yet,
-/// which takes a moment and is not worth a write: `observedGeneration` tells as much.
+/// Whether something exists on a broker. `Err(None)` means that no worker has checked yet. That is
+/// brief and not worth a write, since `observedGeneration` already shows it.
 type Sighting = Result<(), Option<Verdict>>;
 
 pub(super) struct Judge<'a> {
     snapshot: &'a Snapshot,
-    /// Only those that were made with the Broker's present address and credentials.
+    /// Only the reports that were made with the Broker's current address and credentials.
     reports: BTreeMap<&'a Id, (&'a Report, BTreeMap<Owner, Ask>)>,
     sightings: &'a Sightings,
     cleanup: Cleanup,
@@ -99,7 +99,7 @@ impl<'a> Judge<'a> {
         ruling
     }
 
-    /// `grace_is_over` tells whether a rotation may remove the user that it has left behind.
+    /// `grace_is_over` says whether a rotation may remove the old user.
     pub(super) fn subscription(
         &self,
         subscription: &Subscription,
@@ -171,7 +171,8 @@ impl<'a> Judge<'a> {
         self.rule(endpoint, status, verdict)
     }
 
-    /// Completes `status`. `seen` is what the brokers showed, which counts if nothing else is wrong.
+    /// Completes `status`. `seen` is the state on the brokers, which decides if nothing else is
+    /// wrong.
     fn rule<K: Declared>(
         &self,
         resource: &K,
@@ -200,15 +201,16 @@ impl<'a> Judge<'a> {
         Ruling { status, finalizer, notice }
     }
 
-    /// What the worker of `broker` found for what `owner` asks of it now.
+    /// The result that the worker of `broker` reported for the current desired state of `owner`.
     fn sighting(&self, broker: &Id, owner: &Owner) -> Sighting {
-        // The details are in the Broker's own status, where a guest may not be allowed to look.
+        // The details are in the Broker's own status, which another namespace may not be allowed to
+        // read.
         let waits = |cause: &str| Err(Some(Verdict::depending(format!("Broker {broker} {cause}"))));
         if self.snapshot.resources.brokers.get(broker).is_some_and(|broker| broker.is_paused()) {
             return waits("is paused");
         }
         if !self.snapshot.resolution.brokers().contains_key(broker) {
-            return waits("has a fault of its own; mend that first");
+            return waits("has a fault of its own; fix that first");
         }
         let (report, asks) = self.reports.get(broker).ok_or(None)?;
         let findings = match &report.outcome {
@@ -222,7 +224,7 @@ impl<'a> Judge<'a> {
         finding.failure.as_ref().map_or(Ok(()), |failure| Err(Some(Verdict::of_failure(failure))))
     }
 
-    /// Whether `topic` can be used. One that was ready once can, whatever became of later changes.
+    /// Whether `topic` can be used. A Topic that was ready once can, even if a later change failed.
     fn exists(&self, broker: &Id, topic: &Id) -> Sighting {
         let resource = self.snapshot.resources.topics.get(topic).ok_or(None)?;
         if resource.status.as_ref().is_some_and(|status| status.topic_name.is_some()) {
@@ -236,12 +238,12 @@ impl<'a> Judge<'a> {
     }
 }
 
-/// Known trouble before the unknown, and that before success.
+/// A known failure ranks before an unknown state, and that before success.
 fn worst(sightings: impl Iterator<Item = Sighting>) -> Sighting {
     sightings.filter_map(Result::err).min_by_key(Option::is_none).map_or(Ok(()), Err)
 }
 
-/// The warning for a resource that is let go with its clean-up undone.
+/// The warning for a resource whose finalizer is removed although its cleanup was not done.
 fn abandonment<K: Provisioned>(resource: &K, ruling: &Ruling<K>) -> Option<Notice> {
     let undone = resource.is_deleting() && resource.cleans_up() && !ruling.finalizer;
     let broker = undone.then(|| brokers_of(resource).pop_first())??;

@@ -1,4 +1,4 @@
-//! Which resources need a finalizer: those whose deletion leaves something that Weir can do.
+//! Decides which resources need a finalizer: those whose deletion requires cleanup on a broker.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,7 +25,8 @@ impl Cleanup {
 
     fn add<K: Provisioned>(&mut self, snapshot: &Snapshot) {
         for (id, resource) in K::all(&snapshot.resources).iter().filter(|(_, r)| r.cleans_up()) {
-            // A Topic that has lost its Broker's consent, or its name there, may delete nothing.
+            // A Topic that its Broker no longer allows, or that lost its name there, must delete
+            // nothing.
             let mut faults = snapshot.resolution.faults_of(K::KIND, id).iter();
             if K::KIND == Kind::Topic && faults.any(|f| f.reason != Reason::DependencyNotReady) {
                 continue;

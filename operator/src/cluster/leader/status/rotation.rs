@@ -1,7 +1,7 @@
-//! Rotating a Subscription's password: make a second user, move the sidecars, remove the first.
+//! Password rotation for a Subscription: create a second user, move the sidecars, remove the first.
 //!
 //! Each step is a write to `status.rotation`, from which every replica derives the users. So a
-//! rotation survives a change of leader, and no sidecar hears of a user before it exists.
+//! rotation survives a change of leader, and no sidecar is given a user before it exists.
 
 use weir_crds::resources::Rotation;
 
@@ -12,7 +12,7 @@ pub(super) struct Circumstances<'a> {
     pub(super) requested: &'a str,
     /// Whether the Subscription has only just been created, so that its password is fresh.
     pub(super) is_new: bool,
-    /// Whether all users of the present step have been seen on all brokers.
+    /// Whether all users of the current step exist on all brokers.
     pub(super) provisioned: bool,
     /// Whether sidecars have had their time to move to the active user.
     pub(super) grace_is_over: bool,

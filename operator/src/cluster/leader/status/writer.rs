@@ -1,5 +1,5 @@
-//! Writes the judge's rulings: only where they differ from what is stored, a bounded number at a
-//! time, and with a backoff for each resource whose write fails.
+//! Writes statuses and finalizers: only where they differ from what is stored, a bounded number at
+//! a time, and with backoff for each resource whose write fails.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -37,7 +37,8 @@ pub(in crate::cluster::leader) async fn run(
         Scribe { writer, rotation_grace, graces: BTreeMap::new(), setbacks: BTreeMap::new() };
     let mut census = Census::default();
     loop {
-        // The reports come first, so that the snapshot has the inventories that they rest on.
+        // The reports are read first, so that the snapshot includes the inventories that they
+        // depend on.
         let filed = reports.borrow_and_update().clone();
         let sighted = sightings.borrow_and_update().clone();
         let snapshot = view.fresh().await;
@@ -137,7 +138,7 @@ impl Scribe {
     }
 }
 
-/// How long it is until a consumer that a caller has named is due to expire.
+/// The time until the next named consumer expires.
 fn next_expiry(snapshot: &Snapshot) -> Option<Duration> {
     let now = k8s_openapi::jiff::Timestamp::now();
     let waits = snapshot.resources.subscriptions.values().flat_map(|subscription| {
@@ -151,13 +152,13 @@ fn next_expiry(snapshot: &Snapshot) -> Option<Duration> {
     waits.min().map(|wait| wait.clamp(Duration::from_secs(1), Duration::from_hours(1)))
 }
 
-/// Names the rotation of `subscription`, while that waits for sidecars to leave the old user.
+/// Identifies the rotation of `subscription` while it waits for sidecars to leave the old user.
 fn grace_key(subscription: &Subscription) -> Option<(Id, i32)> {
     let rotation = subscription.status.as_ref()?.rotation.as_ref()?;
     (rotation.oldest < rotation.active).then(|| (Id::of(subscription), rotation.active))
 }
 
-/// The finalizer goes first, so that a resource which says `Ready` is guarded.
+/// The finalizer is written first, so that a resource that is `Ready` always has it.
 async fn store<K: Declared>(
     writer: Writer,
     mut resource: Arc<K>,

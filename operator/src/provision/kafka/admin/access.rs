@@ -18,7 +18,7 @@ use super::{
     native::{Native, c_string, check_error, items, string, timed_out},
 };
 
-/// Kafka's least. More would guard nothing, since the passwords are 256 random bits.
+/// Kafka's minimum. More would add nothing, because the passwords are 256 random bits.
 const ITERATIONS: i32 = 4096;
 
 /// The hash of a SCRAM credential. A user may have one credential for each.
@@ -39,14 +39,14 @@ impl Mechanism {
     }
 }
 
-/// The rights that Weir gives.
+/// The permissions that Weir grants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Right {
     WriteTopic,
     ReadTopic,
     DescribeTopic,
     ReadGroup,
-    /// On every group whose name starts so.
+    /// On every group with this name prefix.
     ReadGroups,
 }
 
@@ -147,7 +147,7 @@ impl Session<'_> {
         Ok(in_order.map(|reply| reply.unwrap_or_else(|| Err(timed_out()))).collect())
     }
 
-    /// Every ACL of the shape that Weir makes, whoever made it.
+    /// Every ACL of the form that Weir creates, whoever created it.
     pub(crate) fn acls(&self) -> Reply<BTreeSet<Acl>> {
         // SAFETY: a null name or principal matches any. The call copies the filter, and the event
         // outlives all that is read from it.

@@ -1,4 +1,4 @@
-//! Ownership of librdkafka's objects, and the one shape that all of its admin calls have.
+//! Owning wrappers for librdkafka's objects, and the call pattern that all its admin calls share.
 
 use std::{
     ffi::{CStr, CString, c_char},
@@ -10,7 +10,7 @@ use rdkafka::{bindings as sys, error::RDKafkaErrorCode as Code};
 
 use super::{Refusal, Reply, Session};
 
-/// How often a wait looks up to see whether it should end.
+/// How often a wait checks whether it should end.
 const SLICE_MS: i32 = 50;
 
 /// An object of librdkafka that is destroyed on drop.
@@ -52,7 +52,7 @@ type Queue = *mut sys::rd_kafka_queue_t;
 type BatchCall<T> = unsafe extern "C" fn(*mut sys::rd_kafka_t, *mut *mut T, usize, Options, Queue);
 
 impl Session<'_> {
-    /// Waits until the cluster answers at all, or until `give_up` says so of the time spent.
+    /// Waits until the cluster responds, or until `give_up` returns true for the elapsed time.
     pub(crate) fn ping(&self, give_up: impl Fn(Duration) -> bool) -> Reply {
         // SAFETY: `call_until` passes live objects.
         let start = |client, options, queue| unsafe {

@@ -29,7 +29,7 @@ pub(crate) struct NewTopic {
 /// A setting as it is in force.
 #[derive(Debug)]
 pub(crate) struct Setting {
-    /// Absent if Kafka keeps it secret.
+    /// `None` if Kafka keeps it secret.
     pub(crate) value: Option<String>,
     /// Whether it is set on the topic, and not inherited from the broker.
     pub(crate) on_topic: bool,
