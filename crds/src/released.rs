@@ -7,10 +7,20 @@ pub use crate::{
 
 #[doc(hidden)]
 pub mod made {
-    pub use crate::resolve::dynamic::*;
+    pub use crate::resolve::dynamic::{DynamicResources as Made, Edit};
 }
 
 #[doc(hidden)]
 pub mod sidecar {
-    pub use crate::config::sidecar::*;
+    pub use crate::config::sidecar::{CallerCredentials as Proofs, *};
+}
+
+#[doc(hidden)]
+impl sidecar::Catalog {
+    pub fn made(
+        &self,
+        name: &str,
+    ) -> Option<(&sidecar::ListedTopic, &crate::resources::TopicOrigin)> {
+        self.dynamic_topic(name)
+    }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Faults, Resources, input::oldest_first};
 use crate::{
     Fault, Id, Kind, Reason,
-    config::sidecar::{Exposed, Login, Proofs, ServerTls, TlsIdentity},
+    config::sidecar::{CallerCredentials, Exposed, Login, ServerTls, TlsIdentity},
     resources::{ApiEndpointSpec, CredentialSecret, Credentials, EndpointTls},
 };
 
@@ -15,7 +15,7 @@ pub(super) fn proofs(
     id: &Id,
     credentials: &Credentials,
     faults: &mut Faults,
-) -> Proofs {
+) -> CallerCredentials {
     let line = |name: &str, key, kind| {
         let field = format!("spec.credentials.{kind}.secretName");
         resources.secret_line(&Id::new(&id.namespace, name), key, &field)
@@ -32,7 +32,7 @@ pub(super) fn proofs(
     };
     let login = pair(credentials.basic.as_ref(), "basic", ["username", "password"]);
     let signature = pair(credentials.signature.as_ref(), "signature", ["keyId", "secret"]);
-    Proofs {
+    CallerCredentials {
         subscription: id.clone(),
         api_key: api_key.map(Into::into),
         login,
@@ -48,7 +48,7 @@ pub(super) fn resolve(
     resources: &Resources,
     id: &Id,
     spec: &ApiEndpointSpec,
-    callers: Vec<Proofs>,
+    callers: Vec<CallerCredentials>,
     faults: &mut Faults,
 ) -> Option<Exposed> {
     let tls = spec.tls.as_ref().map(|tls| server_tls(resources, &id.namespace, tls)).transpose();
@@ -85,13 +85,15 @@ fn server_tls(resources: &Resources, home: &str, tls: &EndpointTls) -> Result<Se
 /// If several Subscriptions have the same credential, only the oldest keeps it.
 fn distinct(
     resources: &Resources,
-    mut callers: Vec<Proofs>,
+    mut callers: Vec<CallerCredentials>,
     mut report: impl FnMut(Fault),
-) -> Vec<Proofs> {
+) -> Vec<CallerCredentials> {
     let by_age = oldest_first(&resources.subscriptions);
     callers.sort_by_cached_key(|one| by_age.iter().position(|(id, _)| **id == one.subscription));
     let mut taken = BTreeSet::new();
-    for Proofs { subscription, api_key, login, signature, client_id, subject } in &mut callers {
+    for CallerCredentials { subscription, api_key, login, signature, client_id, subject } in
+        &mut callers
+    {
         let mut is_taken = |kind: &'static str, value: String| {
             let is_taken = !taken.insert((kind, value));
             if is_taken {

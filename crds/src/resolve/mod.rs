@@ -39,7 +39,7 @@ pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
     let resources = &*grants::with_grants(resources, &topics);
     let subscriptions = subscriptions::resolve(resources, &brokers, &topics, key, &mut faults);
     let mut endpoints = endpoints::resolve(resources, host, &subscriptions, &mut faults);
-    let cataloguer = grants::Cataloguer {
+    let catalogs = grants::CatalogBuilder {
         resources,
         host,
         brokers: &brokers,
@@ -47,7 +47,7 @@ pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
         subscriptions: &subscriptions,
     };
     for endpoint in &mut endpoints {
-        cataloguer.complete(endpoint, &mut faults);
+        catalogs.complete(endpoint, &mut faults);
     }
 
     let faulty = faults.0.keys().filter(|(kind, _)| *kind == Kind::Subscription);

@@ -24,7 +24,7 @@ const DEFAULT_MAX_DELIVERIES: u32 = 5;
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Resolved {
     pub(super) service_account: Option<String>,
-    pub(super) proofs: sidecar::Proofs,
+    pub(super) proofs: sidecar::CallerCredentials,
     pub(super) config: sidecar::Subscription,
     /// What it needs on each Broker.
     pub(super) clients: BTreeMap<Id, desired::Client>,
@@ -42,7 +42,7 @@ pub(super) fn resolve(
         brokers,
         topics,
         key,
-        gravitee: gravitee::Holders::of(resources, brokers),
+        gravitee: gravitee::Owners::of(resources, brokers),
         groups: BTreeMap::new(),
         queues: BTreeSet::new(),
     };
@@ -68,7 +68,7 @@ struct Resolver<'a> {
     brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
     topics: &'a BTreeMap<Id, topics::Resolved>,
     key: &'a RootKey,
-    gravitee: gravitee::Holders,
+    gravitee: gravitee::Owners,
     /// The namespace that holds each group that a spec has named, by Broker and name.
     groups: BTreeMap<(Id, String), String>,
     /// The queues that are taken, by Broker and name.
@@ -142,8 +142,9 @@ impl Resolver<'_> {
         };
         let mut proofs =
             super::exposure::proofs(self.resources, id, &resource.spec.credentials, faults);
-        let made = resource.spec.origin.as_ref().map(|key| self.key.signing_key(id, &key.key_id));
-        proofs.signature = proofs.signature.or(made);
+        let generated =
+            resource.spec.origin.as_ref().map(|key| self.key.signing_key(id, &key.key_id));
+        proofs.signature = proofs.signature.or(generated);
         Resolved {
             service_account: resource.spec.service_account_name.clone(),
             proofs,

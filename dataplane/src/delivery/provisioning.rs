@@ -132,20 +132,22 @@ impl Provisioning {
 /// Whether the catalog `now` has `change` in it, or has lost what the change was about.
 fn shows(change: &Change, before: Option<&Catalog>, now: &Catalog) -> bool {
     match change {
-        Change::CreateTopic(new) => now.made(&new.name).is_some_and(|(topic, _)| topic.is_ready),
+        Change::CreateTopic(new) => {
+            now.dynamic_topic(&new.name).is_some_and(|(topic, _)| topic.is_ready)
+        }
         Change::UpdateTopic { name, retention, properties } => {
-            now.made(name).is_none_or(|(topic, origin)| {
+            now.dynamic_topic(name).is_none_or(|(topic, origin)| {
                 origin.properties == *properties && topic.retention == Some(*retention)
             })
         }
         // Another caller may have made it again at once.
         Change::DeleteTopic { name } => {
-            let deleted = before.and_then(|before| before.made(name));
-            now.made(name)
+            let deleted = before.and_then(|before| before.dynamic_topic(name));
+            now.dynamic_topic(name)
                 .is_none_or(|(topic, _)| deleted.is_some_and(|(old, _)| old.id != topic.id))
         }
         Change::SetAccess { name, subscription, access, is_allowed } => {
-            now.made(name).is_none_or(|(_, origin)| {
+            now.dynamic_topic(name).is_none_or(|(_, origin)| {
                 origin.members(*access).contains(subscription) == *is_allowed
             })
         }

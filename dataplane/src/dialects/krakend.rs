@@ -12,8 +12,10 @@ use serde_json::{Value, json};
 use weir_crds::resources::{Backend, KrakendSettings, Route};
 
 use crate::{
-    gateway::{Failure, GatewayOptions, Outcome, Pipe},
-    http::dialect::{Dialect, Handler, Mount, Protection, Redirects, Routing, Setup, Visit},
+    gateway::{Failure, GatewayOptions, Outcome, Pipeline},
+    http::dialect::{
+        Dialect, Handler, Mount, Protection, Redirects, RequestContext, Routing, Setup,
+    },
     runtime::{
         error::{Error, ErrorKind},
         message::{now_millis, rfc3339},
@@ -54,8 +56,8 @@ impl Dialect for KrakenD {
             let (produce, consume) = (route.produce.clone(), route.consume.clone());
             piped.backends.push(Backend { produce, consume, ..Backend::default() });
         }
-        let pipe = Pipe::new(piped, &OPTIONS, setup)?;
-        Ok(vec![Mount::of(route, Piped { dialect: self.clone(), pipe })])
+        let pipeline = Pipeline::new(piped, &OPTIONS, setup)?;
+        Ok(vec![Mount::of(route, PipelineHandler { dialect: self.clone(), pipeline })])
     }
 
     fn mounts(&self, _: &mut Setup<'_>) -> Vec<Mount> {
@@ -150,14 +152,14 @@ fn signed(mut response: Response, is_complete: bool) -> Response {
     response
 }
 
-struct Piped {
+struct PipelineHandler {
     dialect: KrakenD,
-    pipe: Pipe,
+    pipeline: Pipeline,
 }
 
-impl Handler for Piped {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
-        match self.pipe.run(&visit, request).await {
+impl Handler for PipelineHandler {
+    async fn handle(&self, context: RequestContext, request: Request) -> Response {
+        match self.pipeline.run(&context, request).await {
             Outcome::Passed(response) => signed(response, false),
             Outcome::Merged { response, is_complete } => signed(response, is_complete),
             Outcome::Failed(failures) => signed(self.dialect.failure(&failures), false),

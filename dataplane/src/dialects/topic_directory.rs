@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// One endpoint's topics, under one configuration.
-pub(super) struct Directory {
+pub(super) struct TopicDirectory {
     pub(super) endpoint: Endpoint,
     pub(super) catalog: Catalog,
     provisioning: Provisioning,
@@ -26,10 +26,10 @@ pub(super) struct TopicName {
     /// A declared Topic, matched by its name or its `topicName`. It takes precedence.
     pub(super) declared: Option<Id>,
     /// A topic that was created over REST.
-    pub(super) made: String,
+    pub(super) dynamic: String,
 }
 
-impl Directory {
+impl TopicDirectory {
     pub(super) fn new(setup: &Setup<'_>) -> Self {
         Self::of(setup.endpoint, setup.provisioning)
     }
@@ -69,7 +69,7 @@ impl Directory {
         self.catalog.topics.iter().filter(|topic| is_shown(topic, caller))
     }
 
-    /// Finds one of [`Directory::topics`]. The error is `NotFound` only if the name is unused.
+    /// Finds one of [`TopicDirectory::topics`]. The error is `NotFound` only if the name is unused.
     pub(super) fn find(&self, caller: &Caller, name: &TopicName) -> Result<&ListedTopic> {
         let declared = name.declared.as_ref().and_then(|id| {
             let topics = self.catalog.topics.iter().filter(|topic| topic.origin.is_none());
@@ -77,14 +77,15 @@ impl Directory {
             let by_name = topics.clone().find(|topic| topic.id == *id);
             by_name.or_else(|| topics.find(|topic| topic.topic_name == id.name))
         });
-        let made = &name.made;
-        match declared.or_else(|| Some(self.catalog.made(made)?.0)) {
+        let dynamic = &name.dynamic;
+        match declared.or_else(|| Some(self.catalog.dynamic_topic(dynamic)?.0)) {
             Some(topic) if is_shown(topic, caller) => Ok(topic),
             None if name.declared.as_ref().is_none_or(|id| !caller.knows_of(id)) => {
-                Err(ErrorKind::NotFound.because(format!("there is no topic {made:?}; create it")))
+                Err(ErrorKind::NotFound
+                    .because(format!("there is no topic {dynamic:?}; create it")))
             }
             _ => Err(ErrorKind::Forbidden.because(format!(
-                "this caller has no grant for the topic {made:?}; add it to its Subscription"
+                "this caller has no grant for the topic {dynamic:?}; add it to its Subscription"
             ))),
         }
     }

@@ -12,14 +12,14 @@ use super::{
     Failure, GatewayOptions,
     breaker::{Breaker, Trial},
     data::{self, Node, Object},
-    failure::{Refusal, by},
+    failure::{ErrorResponse, by},
     forward::Forward,
     service::Service,
     template::{Publication, Scope, TopicTemplate},
     topic::{self, Lease},
 };
 use crate::{
-    http::{body, budget::Held, dialect::Setup},
+    http::{body, budget::Reservation, dialect::Setup},
     runtime::{
         error::ErrorKind,
         telemetry::metrics::{Counter, sidecar::BACKEND_FAILURES},
@@ -55,12 +55,12 @@ pub(super) struct Call<'a> {
 
 /// One backend's part of the response.
 #[derive(Default)]
-pub(super) struct Piece {
+pub(super) struct BackendData {
     pub(super) data: Option<Object>,
     pub(super) is_complete: bool,
     /// The size of the response that it was parsed from.
     pub(super) size: usize,
-    pub(super) held: Option<Held>,
+    pub(super) held: Option<Reservation>,
     pub(super) lease: Option<Lease>,
 }
 
@@ -76,11 +76,11 @@ impl Backend {
         let kind = match (&spec.produce, &spec.consume) {
             (Some(produce), _) => Kind::Produce(Publication::new(produce, &id.namespace)?, forward),
             (_, Some(consume)) => Kind::Consume(TopicTemplate::new(&consume.topic, &id.namespace)?),
-            _ => Kind::Http(Service::new(route, spec, forward, options, setup.kept)?.into()),
+            _ => Kind::Http(Service::new(route, spec, forward, options, setup.cache)?.into()),
         };
         let name = format!("backend {index} of {} {} in {id}", route.method().as_str(), route.path);
         let breaker = spec.circuit_breaker.map(|settings| {
-            setup.kept.get((&name, &spec.hosts, settings), || Breaker::new(name.clone(), settings))
+            setup.cache.get((&name, &spec.hosts, settings), || Breaker::new(name.clone(), settings))
         });
         Ok(Self {
             spec: spec.clone().into(),
@@ -94,7 +94,7 @@ impl Backend {
             failures: BACKEND_FAILURES.series([&id.to_string(), &route.path, &index.to_string()]),
             bucket: spec
                 .rate_limit
-                .map(|limit| setup.kept.get((&name, limit), || Bucket::new(&limit))),
+                .map(|limit| setup.cache.get((&name, limit), || Bucket::new(&limit))),
         })
     }
 
@@ -115,7 +115,7 @@ impl Backend {
     }
 
     /// The first copy to succeed cancels the others. If all fail, the last failure is returned.
-    pub(super) async fn call(&self, call: Call<'_>) -> Result<Piece, Failure> {
+    pub(super) async fn call(&self, call: Call<'_>) -> Result<BackendData, Failure> {
         let copies = (0..self.copies.max(1)).map(|_| Box::pin(self.guarded(self.attempt(call))));
         match (select_ok(copies).await, &self.spec.error_details) {
             (Ok((piece, _cancelled)), _) => Ok(piece),
@@ -128,15 +128,15 @@ impl Backend {
         }
     }
 
-    async fn attempt(&self, call: Call<'_>) -> Result<Piece, Failure> {
+    async fn attempt(&self, call: Call<'_>) -> Result<BackendData, Failure> {
         match &self.kind {
             Kind::Http(service) => {
                 let (bytes, held) = by(call.deadline, service.fetch(call)).await?;
-                Ok(Piece { held: Some(held), ..self.read(bytes).await? })
+                Ok(BackendData { held: Some(held), ..self.read(bytes).await? })
             }
             Kind::Produce(publication, forward) => {
                 by(call.deadline, topic::publish(publication, forward, call)).await?;
-                Ok(Piece { is_complete: true, ..Piece::default() })
+                Ok(BackendData { is_complete: true, ..BackendData::default() })
             }
             Kind::Consume(topic) => {
                 let (bytes, lease) = topic::take(topic, call).await?;
@@ -144,17 +144,17 @@ impl Backend {
                 if let (Err(Failure::Other(error)), Some(lease)) = (&piece, &lease) {
                     lease.refuse(error).await;
                 }
-                Ok(Piece { lease, ..piece? })
+                Ok(BackendData { lease, ..piece? })
             }
         }
     }
 
-    async fn read(&self, bytes: Bytes) -> Result<Piece, Failure> {
+    async fn read(&self, bytes: Bytes) -> Result<BackendData, Failure> {
         let (spec, options, size) = (Arc::clone(&self.spec), self.options, bytes.len());
         let read =
             move || data::decode(&bytes, &spec, options).map(|data| data::shape(data, &spec));
-        let data = data::sparing_the_thread(size, read).await?.map_err(Failure::of_backend)?;
-        Ok(Piece { data: Some(data), is_complete: true, size, ..Piece::default() })
+        let data = data::offload_if_large(size, read).await?.map_err(Failure::of_backend)?;
+        Ok(BackendData { data: Some(data), is_complete: true, size, ..BackendData::default() })
     }
 
     async fn guarded<T>(
@@ -188,7 +188,10 @@ impl Backend {
     }
 }
 
-fn details(name: &str, Refusal { status, content_type, body, .. }: &Refusal) -> Piece {
+fn details(
+    name: &str,
+    ErrorResponse { status, content_type, body, .. }: &ErrorResponse,
+) -> BackendData {
     let text = |bytes: &[u8]| Node::Text(String::from_utf8_lossy(bytes).into_owned());
     let mut details =
         Object::from([("http_status_code".into(), Node::Raw(status.as_str().to_owned().into()))]);
@@ -199,5 +202,5 @@ fn details(name: &str, Refusal { status, content_type, body, .. }: &Refusal) -> 
         );
     }
     let data = Object::from([(format!("error_{name}"), Node::Object(details))]);
-    Piece { data: Some(data), size: body.len(), ..Piece::default() }
+    BackendData { data: Some(data), size: body.len(), ..BackendData::default() }
 }

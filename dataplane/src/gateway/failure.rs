@@ -9,14 +9,14 @@ use crate::runtime::error::{Error, ErrorKind};
 
 /// Why a backend returned no data.
 pub(crate) enum Failure {
-    Status(Box<Refusal>),
+    Status(Box<ErrorResponse>),
     /// It timed out.
     Late,
     Other(Error),
 }
 
 /// A backend's response with an error status.
-pub(crate) struct Refusal {
+pub(crate) struct ErrorResponse {
     pub(crate) status: StatusCode,
     pub(super) content_type: Option<HeaderValue>,
     pub(super) body: Bytes,
@@ -26,7 +26,7 @@ pub(crate) struct Refusal {
     pub(crate) is_passed: bool,
 }
 
-impl Refusal {
+impl ErrorResponse {
     /// Its status, content type and body.
     pub(crate) fn response(&self) -> Response {
         let mut response = Response::new(Body::from(self.body.clone()));

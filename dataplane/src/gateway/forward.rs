@@ -71,7 +71,7 @@ impl Forward {
     }
 
     /// Sets the user agent and the `X-Forwarded-*` headers, replacing any that the caller sent.
-    pub(super) fn introduce(&self, scope: &Scope<'_>, headers: &mut HeaderMap) {
+    pub(super) fn add_forwarding_headers(&self, scope: &Scope<'_>, headers: &mut HeaderMap) {
         let host = scope.head.headers.get(header::HOST).cloned();
         let host = host.or_else(|| scope.head.uri.authority()?.as_str().try_into().ok());
         let own = HeaderValue::from_static(self.options.user_agent);
@@ -80,7 +80,7 @@ impl Forward {
         } else {
             headers.insert(header::USER_AGENT, own)
         };
-        let address = HeaderValue::try_from(scope.visit.address.to_string()).ok();
+        let address = HeaderValue::try_from(scope.context.address.to_string()).ok();
         for (name, value) in
             [(FORWARDED_FOR, address), (FORWARDED_HOST, host), (FORWARDED_VIA, via)]
         {

@@ -4,15 +4,15 @@ use weir_crds::resources::{Route, StaticWhen};
 
 use super::{
     Failure, GatewayOptions,
-    backend::Piece,
+    backend::BackendData,
     data::{self, Node, Object},
     topic::Lease,
 };
-use crate::http::budget::Held;
+use crate::http::budget::Reservation;
 
 pub(super) struct Merge<'a> {
     route: &'a Route,
-    pieces: Vec<Piece>,
+    pieces: Vec<BackendData>,
     failures: Vec<(usize, Failure)>,
     unpublished: usize,
 }
@@ -24,7 +24,7 @@ pub(super) struct Merged {
     /// The size of the response that it was parsed from.
     pub(super) size: usize,
     pub(super) leases: Vec<Lease>,
-    _held: Vec<Held>,
+    _held: Vec<Reservation>,
 }
 
 impl<'a> Merge<'a> {
@@ -34,7 +34,7 @@ impl<'a> Merge<'a> {
     }
 
     /// The keys of later pieces win.
-    pub(super) fn add(&mut self, index: usize, result: Result<Piece, Failure>) {
+    pub(super) fn add(&mut self, index: usize, result: Result<BackendData, Failure>) {
         match result {
             Ok(piece) => {
                 self.unpublished -= usize::from(self.publishes(index));
@@ -55,8 +55,9 @@ impl<'a> Merge<'a> {
         options: &'static GatewayOptions,
     ) -> Result<Merged, Vec<Failure>> {
         let has_failed = !self.failures.is_empty();
-        let is_whole =
-            |piece: &Piece| piece.is_complete && (piece.data.is_some() || options.accepts_empty);
+        let is_whole = |piece: &BackendData| {
+            piece.is_complete && (piece.data.is_some() || options.accepts_empty)
+        };
         let is_complete = !has_failed && self.pieces.iter().all(is_whole);
         let fixed = self.route.static_data.as_ref().filter(|fixed| match fixed.when {
             StaticWhen::Always => true,

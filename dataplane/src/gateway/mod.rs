@@ -1,6 +1,6 @@
 //! The API gateway: routes that call backends. A dialect adjusts it with [`GatewayOptions`].
 //!
-//! A [`Pipe`] calls each [`backend`], which is an HTTP [`service`] or a [`topic`]. Their responses
+//! A [`Pipeline`] calls each [`backend`], which is an HTTP [`service`] or a [`topic`]. Their responses
 //! are parsed, reshaped, merged and encoded as [`data`].
 
 mod backend;
@@ -19,6 +19,6 @@ mod url;
 
 pub(crate) use self::{
     failure::Failure,
-    pipeline::{Outcome, Pipe},
+    pipeline::{Outcome, Pipeline},
     profile::GatewayOptions,
 };

@@ -20,7 +20,7 @@ use super::{
 use crate::{
     http::{
         body,
-        dialect::{Setup, Visit},
+        dialect::{RequestContext, Setup},
     },
     runtime::error::ErrorKind,
 };
@@ -40,13 +40,13 @@ pub(crate) enum Outcome {
 }
 
 /// A route with its backends.
-pub(crate) struct Pipe {
+pub(crate) struct Pipeline {
     route: Route,
     options: &'static GatewayOptions,
     backends: Vec<Backend>,
 }
 
-impl Pipe {
+impl Pipeline {
     pub(crate) fn new(
         route: Route,
         options: &'static GatewayOptions,
@@ -57,43 +57,43 @@ impl Pipe {
         Ok(Self { backends: backends.collect::<Result<_, _>>()?, route, options })
     }
 
-    pub(crate) async fn run(&self, visit: &Visit, request: Request) -> Outcome {
+    pub(crate) async fn run(&self, context: &RequestContext, request: Request) -> Outcome {
         let (head, body) = request.into_parts();
         let timeout = self.route.timeout.map_or(DEFAULT_TIMEOUT, Span::get);
         let outcome = match &*self.backends {
             [only] if self.route.is_no_op() => {
-                let passed = only.pass(Scope::new(&head, visit), body, visit.began + timeout);
+                let passed = only.pass(Scope::new(&head, context), body, context.began + timeout);
                 passed.await.map(Outcome::Passed)
             }
             // Boxed, so that the future of `no-op` stays small.
-            _ => Box::pin(self.merge(visit, &head, body, timeout)).await,
+            _ => Box::pin(self.merge(context, &head, body, timeout)).await,
         };
         outcome.unwrap_or_else(|failure| Outcome::Failed(vec![failure]))
     }
 
     async fn merge(
         &self,
-        visit: &Visit,
+        context: &RequestContext,
         head: &Parts,
         body: Body,
         timeout: Duration,
     ) -> Result<Outcome, Failure> {
         // The body is forwarded without being decompressed.
-        let whole = timeout_at(visit.began + timeout, body::read_as_sent(body)).await;
+        let whole = timeout_at(context.began + timeout, body::read_as_sent(body)).await;
         let whole = whole.map_err(|_| {
             ErrorKind::BadInput.because(format!("the body took over {timeout:?}; send it sooner"))
         })??;
         let time = (self.options.time_for_backends)(timeout, &self.route);
         let call = Call {
-            scope: Scope::new(head, visit),
+            scope: Scope::new(head, context),
             body: &whole.bytes,
-            deadline: visit.began + time,
+            deadline: context.began + time,
         };
         let mut merge = Merge::new(&self.route);
         if self.route.sequential {
-            self.call_in_turn(call, &mut merge).await;
+            self.call_sequentially(call, &mut merge).await;
         } else {
-            self.call_at_once(call, &mut merge).await;
+            self.call_concurrently(call, &mut merge).await;
         }
         let mut merged = match merge.finish(self.options) {
             Ok(merged) => merged,
@@ -102,8 +102,7 @@ impl Pipe {
 
         let format = data::Format::of(&self.route, &head.headers, self.options);
         let (data, options) = (merged.data.take(), self.options);
-        let text =
-            data::sparing_the_thread(merged.size, move || format.write(data, options)).await?;
+        let text = data::offload_if_large(merged.size, move || format.write(data, options)).await?;
         let mut response = Response::new(Body::from(text));
         let headers = response.headers_mut();
         format.describe(&self.route, headers);
@@ -117,7 +116,7 @@ impl Pipe {
         Ok(Outcome::Merged { response, is_complete: merged.is_complete })
     }
 
-    async fn call_at_once(&self, call: Call<'_>, merge: &mut Merge<'_>) {
+    async fn call_concurrently(&self, call: Call<'_>, merge: &mut Merge<'_>) {
         let calls = self.backends.iter().enumerate();
         let calls = calls.map(|(index, backend)| async move { (index, backend.call(call).await) });
         let mut results: Vec<_> = calls.collect::<FuturesUnordered<_>>().collect().await;
@@ -129,7 +128,7 @@ impl Pipe {
         }
     }
 
-    async fn call_in_turn(&self, call: Call<'_>, merge: &mut Merge<'_>) {
+    async fn call_sequentially(&self, call: Call<'_>, merge: &mut Merge<'_>) {
         let mut earlier: Vec<data::Object> = Vec::new();
         for (index, backend) in self.backends.iter().enumerate() {
             let answers = |index: usize, path: &str| data::text_at(earlier.get(index)?, path);

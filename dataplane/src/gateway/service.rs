@@ -18,15 +18,15 @@ use weir_crds::resources::{Backend, Route};
 use super::{
     Failure, GatewayOptions,
     backend::Call,
-    failure::Refusal,
+    failure::ErrorResponse,
     forward::{Forward, remove_hop_by_hop},
     template::Scope,
     transport::Transport,
     url::UrlPattern,
 };
 use crate::{
-    http::{body, budget::Held, dialect::http_method},
-    runtime::{error::ErrorKind, reload_cache::Kept},
+    http::{body, budget::Reservation, dialect::http_method},
+    runtime::{error::ErrorKind, reload_cache::ReloadCache},
 };
 
 /// How much of an error response's body is kept.
@@ -57,7 +57,7 @@ impl Service {
         spec: &Backend,
         forward: Forward,
         options: &'static GatewayOptions,
-        kept: &mut Kept,
+        cache: &mut ReloadCache,
     ) -> Result<Self, String> {
         let hosts = spec
             .hosts
@@ -72,7 +72,7 @@ impl Service {
             method,
             forward,
             options,
-            transport: kept.get(&spec.ca, || Transport::new(spec.ca.clone())),
+            transport: cache.get(&spec.ca, || Transport::new(spec.ca.clone())),
         })
     }
 
@@ -87,7 +87,7 @@ impl Service {
     }
 
     /// The whole body of a successful response. It counts against the body budget.
-    pub(super) async fn fetch(&self, call: Call<'_>) -> Result<(Bytes, Held), Failure> {
+    pub(super) async fn fetch(&self, call: Call<'_>) -> Result<(Bytes, Reservation), Failure> {
         let body = if self.takes_body { call.body.clone() } else { Bytes::new() };
         let mut head = self.head(&call.scope, !body.is_empty())?;
         head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
@@ -97,7 +97,7 @@ impl Service {
             return read(&answer.headers, body, body::max_bytes()).await;
         }
         let body = read(&answer.headers, body, MAX_REFUSAL_BYTES).await;
-        Err(Failure::Status(Box::new(Refusal {
+        Err(Failure::Status(Box::new(ErrorResponse {
             status: answer.status,
             content_type: answer.headers.get(header::CONTENT_TYPE).cloned(),
             body: body.map(|(bytes, _)| bytes).unwrap_or_default(),
@@ -115,7 +115,7 @@ impl Service {
             turn.and_then(|turn| self.hosts.get(turn)).cloned().unwrap_or_default().into_parts();
         uri.path_and_query = Some(target.try_into().map_err(|_| unfit())?);
         let mut headers = self.forward.headers(&scope.head.headers, has_body);
-        self.forward.introduce(scope, &mut headers);
+        self.forward.add_forwarding_headers(scope, &mut headers);
         if !has_body && self.method != Method::GET && self.method != Method::DELETE {
             headers.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
         }
@@ -177,9 +177,13 @@ impl Head {
     }
 }
 
-async fn read(headers: &HeaderMap, mut body: Body, limit: usize) -> Result<(Bytes, Held), Failure> {
+async fn read(
+    headers: &HeaderMap,
+    mut body: Body,
+    limit: usize,
+) -> Result<(Bytes, Reservation), Failure> {
     let too_large = || Failure::of_backend(format_args!("its response is over {limit} bytes"));
-    let (mut bytes, mut held) = (BytesMut::new(), Held::default());
+    let (mut bytes, mut held) = (BytesMut::new(), Reservation::default());
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|_| Failure::of_backend("its response was cut off"))?;
         let Ok(piece) = frame.into_data() else { continue };
@@ -203,6 +207,6 @@ async fn read(headers: &HeaderMap, mut body: Body, limit: usize) -> Result<(Byte
         return Err(too_large());
     }
     drop(held);
-    let held = Held::new(plain.len())?;
+    let held = Reservation::new(plain.len())?;
     Ok((plain.into(), held))
 }

@@ -19,7 +19,7 @@ use weir_crds::{
 
 use crate::{
     delivery::variables,
-    http::dialect::{Visit, claim, claim_text},
+    http::dialect::{RequestContext, claim, claim_text},
     runtime::{
         error::{ErrorKind, Result},
         message::{Header, Message},
@@ -40,16 +40,16 @@ pub(crate) struct RequestIds {
 #[derive(Clone, Copy)]
 pub(crate) struct Scope<'a> {
     pub(crate) head: &'a Parts,
-    pub(crate) visit: &'a Visit,
+    pub(crate) context: &'a RequestContext,
     pub(crate) answers: Answers<'a>,
     subscription: Option<&'a Id>,
     topic: &'a str,
 }
 
 impl<'a> Scope<'a> {
-    pub(crate) fn new(head: &'a Parts, visit: &'a Visit) -> Self {
-        let subscription = visit.caller.clients().keys().next();
-        Self { head, visit, answers: &|_, _| None, subscription, topic: "" }
+    pub(crate) fn new(head: &'a Parts, context: &'a RequestContext) -> Self {
+        let subscription = context.caller.clients().keys().next();
+        Self { head, context, answers: &|_, _| None, subscription, topic: "" }
     }
 
     /// This scope with the Subscription and the topic, once they are known.
@@ -88,12 +88,12 @@ impl<'a> Scope<'a> {
     }
 
     fn placeholder(&self, name: &str) -> Result<Cow<'_, [u8]>> {
-        if let Some(value) = self.visit.placeholder(name) {
+        if let Some(value) = self.context.placeholder(name) {
             return Ok(value.into());
         }
         let (found, kind) = match Source::of(name) {
             Source::Claim(name) => {
-                let found = self.visit.claims.as_ref().and_then(|claims| claim(claims, name));
+                let found = self.context.claims.as_ref().and_then(|claims| claim(claims, name));
                 (found.map(claim_text), ErrorKind::Forbidden)
             }
             Source::Answer { backend, path } => {
@@ -125,7 +125,7 @@ impl<'a> Scope<'a> {
     fn request(&self) -> Value {
         let text = |bytes: &[u8]| Value::from(&*String::from_utf8_lossy(bytes));
         let Parts { method, uri, headers, .. } = self.head;
-        let Visit { placeholders, claims, address, .. } = self.visit;
+        let RequestContext { placeholders, claims, address, .. } = self.context;
         let headers = headers.iter().filter(|(name, _)| *name != header::AUTHORIZATION);
         let query = Query::<HashMap<String, String>>::try_from_uri(uri).unwrap_or_default();
         let ids = self.head.extensions.get::<RequestIds>();

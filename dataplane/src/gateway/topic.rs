@@ -36,7 +36,7 @@ pub(super) async fn publish(
     let mut message =
         Message { headers: headers.collect(), body: Some(body.clone()), ..Message::default() };
     let topic = publication.topic.fill(&scope, &message)?;
-    let producer = scope.visit.caller.producer(Wanted { topic: &topic, subscription: None })?;
+    let producer = scope.context.caller.producer(Wanted { topic: &topic, subscription: None })?;
     publication.complete(&scope.acting(&producer.subscription, &topic), &mut message)?;
     producer.publish_one(message).await?;
     Ok(())
@@ -49,7 +49,7 @@ pub(super) async fn take(
 ) -> Result<(Bytes, Option<Lease>), Failure> {
     let topic = topic.fill(&call.scope, &Message::default())?;
     let consumer =
-        call.scope.visit.caller.consumer(Wanted { topic: &topic, subscription: None })?;
+        call.scope.context.caller.consumer(Wanted { topic: &topic, subscription: None })?;
     if consumer.is_pushed() {
         return Err(ErrorKind::Forbidden
             .because("this topic's messages are pushed; remove push")

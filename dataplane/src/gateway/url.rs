@@ -53,7 +53,8 @@ impl UrlPattern {
                 }
             }
         }
-        if let Some(rest) = scope.visit.placeholder(RoutePath::REST).filter(|rest| !rest.is_empty())
+        if let Some(rest) =
+            scope.context.placeholder(RoutePath::REST).filter(|rest| !rest.is_empty())
         {
             path.truncate(path.trim_end_matches('/').len());
             path.push('/');

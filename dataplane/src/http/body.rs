@@ -16,7 +16,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Frame, SizeHint};
 use tokio::sync::Semaphore;
 
-use super::budget::Held;
+use super::budget::Reservation;
 use crate::runtime::{
     error::{Error, ErrorKind, Result},
     limits,
@@ -26,9 +26,9 @@ use crate::runtime::{
 const LARGE: usize = 128 << 10;
 
 /// A whole body. It counts against the budget until it is dropped.
-pub(crate) struct Whole {
+pub(crate) struct BufferedBody {
     pub(crate) bytes: Bytes,
-    pub(crate) held: Held,
+    pub(crate) held: Reservation,
 }
 
 pub(crate) fn max_bytes() -> usize {
@@ -41,7 +41,7 @@ pub(crate) fn max_messages() -> usize {
 }
 
 /// Reads a request's body, and decompresses it if it has `Content-Encoding: gzip`.
-pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
+pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<BufferedBody> {
     let coding = headers.get(CONTENT_ENCODING).map(|name| name.as_bytes().to_ascii_lowercase());
     let whole = match coding.as_deref() {
         None | Some(b"" | b"identity") => read_as_sent(body).await?,
@@ -54,14 +54,14 @@ pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<Whole> {
         }
     };
     if whole.bytes.len() > LARGE {
-        Box::pin(let_others_go_first()).await;
+        Box::pin(yield_to_other_requests()).await;
     }
     Ok(whole)
 }
 
 /// Parsing a large body blocks the thread. Many in a row would starve ordinary requests and the
 /// liveness probe, so each one yields to those first.
-async fn let_others_go_first() {
+async fn yield_to_other_requests() {
     /// Each yield lets the runtime poll its sockets. A new connection needs a few such polls.
     const LOOKS: usize = 4;
     static TURN: Semaphore = Semaphore::const_new(1);
@@ -79,7 +79,7 @@ pub(crate) fn forget_coding(headers: &mut HeaderMap) {
 }
 
 /// Decompresses `zipped`, within the limits of a body.
-pub(crate) async fn gunzip(zipped: Whole) -> Result<Whole> {
+pub(crate) async fn gunzip(zipped: BufferedBody) -> Result<BufferedBody> {
     let plain = inflate(zipped.bytes.clone(), max_bytes()).await.map_err(|error| {
         ErrorKind::BadInput.because(format!("the body is not gzip ({error}); compress it so"))
     })?;
@@ -87,7 +87,7 @@ pub(crate) async fn gunzip(zipped: Whole) -> Result<Whole> {
     if plain.len() > max_bytes() {
         return Err(too_large());
     }
-    Ok(Whole { held: Held::new(plain.len())?, bytes: plain.into() })
+    Ok(BufferedBody { held: Reservation::new(plain.len())?, bytes: plain.into() })
 }
 
 /// Decompresses a gzip stream on a blocking thread, and stops one byte past `limit`.
@@ -104,7 +104,7 @@ pub(crate) async fn inflate(zipped: Bytes, limit: usize) -> io::Result<Vec<u8>> 
 }
 
 /// Reads a body without decompressing it.
-pub(crate) async fn read_as_sent(body: Body) -> Result<Whole> {
+pub(crate) async fn read_as_sent(body: Body) -> Result<BufferedBody> {
     let declared = body.size_hint().lower().try_into().ok().filter(|length| *length <= max_bytes());
     let time = limits::get().send_timeout;
     tokio::time::timeout(time.get(), collect(body, declared.ok_or_else(too_large)?)).await.map_err(
@@ -116,9 +116,9 @@ pub(crate) async fn read_as_sent(body: Body) -> Result<Whole> {
     )?
 }
 
-async fn collect(mut body: Body, declared: usize) -> Result<Whole> {
+async fn collect(mut body: Body, declared: usize) -> Result<BufferedBody> {
     // Only received bytes are counted, so declaring a large length reserves nothing.
-    let mut held = Held::default();
+    let mut held = Reservation::default();
     held.check_room(declared)?;
     // Most bodies come in one piece, which is kept without a copy.
     let (mut first, mut joined) = (Bytes::new(), BytesMut::new());
@@ -140,7 +140,7 @@ async fn collect(mut body: Body, declared: usize) -> Result<Whole> {
             joined.extend_from_slice(&piece);
         }
     }
-    Ok(Whole { bytes: if joined.is_empty() { first } else { joined.freeze() }, held })
+    Ok(BufferedBody { bytes: if joined.is_empty() { first } else { joined.freeze() }, held })
 }
 
 pub(crate) fn too_many_messages() -> Error {

@@ -20,9 +20,9 @@ static BUDGET: LazyLock<Semaphore> =
 
 /// A share of the budget, which is released on drop.
 #[derive(Default)]
-pub(crate) struct Held(Option<SemaphorePermit<'static>>);
+pub(crate) struct Reservation(Option<SemaphorePermit<'static>>);
 
-impl Held {
+impl Reservation {
     pub(crate) fn new(bytes: usize) -> Result<Self> {
         let mut held = Self::default();
         held.grow(bytes).map(|()| held)

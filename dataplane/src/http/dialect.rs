@@ -18,7 +18,7 @@ use crate::{
     delivery::{Caller, Provisioning, Wanted},
     runtime::{
         error::{Error, Result},
-        reload_cache::Kept,
+        reload_cache::ReloadCache,
     },
 };
 use weir_crds::resources;
@@ -61,7 +61,7 @@ pub(crate) trait Dialect: Send + Sync {
 /// What a dialect needs to build its routes.
 pub(crate) struct Setup<'a> {
     pub(crate) endpoint: &'a Endpoint,
-    pub(crate) kept: &'a mut Kept,
+    pub(crate) cache: &'a mut ReloadCache,
     pub(crate) provisioning: &'a Provisioning,
 }
 
@@ -143,32 +143,40 @@ impl Mount {
 
 /// Handles requests that passed the server's checks.
 pub(crate) trait Handler: Send + Sync {
-    fn handle(&self, visit: Visit, request: Request) -> impl Future<Output = Response> + Send;
+    fn handle(
+        &self,
+        context: RequestContext,
+        request: Request,
+    ) -> impl Future<Output = Response> + Send;
 }
 
 /// A [`Handler`] of any type.
 // Not `async_trait`: its lifetime bounds keep rustc from caching that these large futures are `Send`,
 // which made this crate take half as long again to build.
 pub(crate) trait AnyHandler: Send + Sync {
-    fn call(&self, visit: Visit, request: Request) -> BoxFuture<'_, Response>;
+    fn call(&self, context: RequestContext, request: Request) -> BoxFuture<'_, Response>;
 }
 
 impl<H: Handler> AnyHandler for H {
-    fn call(&self, visit: Visit, request: Request) -> BoxFuture<'_, Response> {
-        Box::pin(self.handle(visit, request))
+    fn call(&self, context: RequestContext, request: Request) -> BoxFuture<'_, Response> {
+        Box::pin(self.handle(context, request))
     }
 }
 
 impl<H: Handler> Handler for Arc<H> {
-    fn handle(&self, visit: Visit, request: Request) -> impl Future<Output = Response> + Send {
-        H::handle(self, visit, request)
+    fn handle(
+        &self,
+        context: RequestContext,
+        request: Request,
+    ) -> impl Future<Output = Response> + Send {
+        H::handle(self, context, request)
     }
 }
 
-/// Its handlers find the [`Visit`] among the request's extensions.
+/// Its handlers find the [`RequestContext`] among the request's extensions.
 impl Handler for Router {
-    async fn handle(&self, visit: Visit, mut request: Request) -> Response {
-        request.extensions_mut().insert(visit);
+    async fn handle(&self, context: RequestContext, mut request: Request) -> Response {
+        request.extensions_mut().insert(context);
         let Ok(response) = self.clone().oneshot(request).await;
         response
     }
@@ -176,7 +184,7 @@ impl Handler for Router {
 
 /// What the server knows about a request when it calls the handler.
 #[derive(Clone)]
-pub(crate) struct Visit {
+pub(crate) struct RequestContext {
     pub(crate) caller: Arc<Caller>,
     /// The path's placeholders by their names, decoded.
     pub(crate) placeholders: Vec<(Arc<str>, Vec<u8>)>,
@@ -186,24 +194,26 @@ pub(crate) struct Visit {
     pub(crate) address: IpAddr,
     pub(crate) began: Instant,
     /// `None` on the pod-local port.
-    pub(crate) standing: Option<Arc<dyn Standing>>,
+    pub(crate) auth_session: Option<Arc<dyn AuthSession>>,
 }
 
 /// An authenticated caller's session, which ends if its credential is revoked or expires.
-pub(crate) trait Standing: Send + Sync {
+pub(crate) trait AuthSession: Send + Sync {
     /// Waits until the credential is no longer valid, and returns the reason. The server then ends
     /// polls and response bodies; a handler that takes over the connection must do so itself.
     fn lost(self: Arc<Self>) -> BoxFuture<'static, Error>;
 }
 
-impl Visit {
+impl RequestContext {
     pub(crate) fn placeholder(&self, name: &str) -> Option<&[u8]> {
         self.placeholders.iter().find(|(known, _)| **known == *name).map(|(_, value)| &**value)
     }
 
-    /// Like [`Standing::lost`], but never completes for a caller that needed no credential.
+    /// Like [`AuthSession::lost`], but never completes for a caller that needed no credential.
     pub(crate) fn revoked(&self) -> BoxFuture<'static, Error> {
-        self.standing.clone().map_or_else(|| Box::pin(std::future::pending()) as _, Standing::lost)
+        self.auth_session
+            .clone()
+            .map_or_else(|| Box::pin(std::future::pending()) as _, AuthSession::lost)
     }
 }
 

@@ -23,7 +23,7 @@ pub(crate) fn run(seeds: &[impl AsRef<[u8]>], target: impl Fn(&[u8]) -> bool) {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let mut random = Rng::with_seed(setting("WEIR_FUZZ_SEED", 1));
     let mut corpus: Vec<_> = seeds.iter().map(|seed| seed.as_ref().to_vec()).collect();
-    let accepts = |input: &[u8]| target(Witness(input).0);
+    let accepts = |input: &[u8]| target(PrintOnPanic(input).0);
     for seed in &corpus {
         assert!(accepts(seed), "the seed b\"{}\" is refused", seed.escape_ascii());
     }
@@ -68,9 +68,9 @@ fn mutate(input: &mut Vec<u8>, other: &[u8], random: &mut Rng) {
 }
 
 /// Prints the input that a target fails on, ready for a plain test.
-struct Witness<'a>(&'a [u8]);
+struct PrintOnPanic<'a>(&'a [u8]);
 
-impl Drop for Witness<'_> {
+impl Drop for PrintOnPanic<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("the input was b\"{}\"", self.0.escape_ascii());

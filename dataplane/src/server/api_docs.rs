@@ -9,7 +9,7 @@ use weir_crds::{
     resources::{self, NATIVE_PATH, Route},
 };
 
-use super::{Peer, auth::Door, endpoint::Served};
+use super::{Peer, auth::AuthPolicy, endpoint::EndpointState};
 use crate::{
     delivery::Caller,
     dialects::api_docs::{Document, Offer, OwnRoute},
@@ -20,8 +20,8 @@ pub(super) struct Listing {
     route: Option<Route>,
     home: String,
     is_native: bool,
-    door: Door,
-    served: Arc<Served>,
+    auth_policy: AuthPolicy,
+    served: Arc<EndpointState>,
 }
 
 impl Listing {
@@ -29,15 +29,15 @@ impl Listing {
     pub(super) fn new(
         endpoint: &Endpoint,
         route: Option<&Route>,
-        door: &Door,
-        served: &Arc<Served>,
+        auth_policy: &AuthPolicy,
+        served: &Arc<EndpointState>,
     ) -> Option<Self> {
         (route.is_some() || endpoint.base_paths.iter().any(|base| base == NATIVE_PATH)).then(|| {
             Self {
                 route: route.cloned(),
                 home: endpoint.id.namespace.clone(),
                 is_native: endpoint.settings.dialect == resources::Dialect::Weir,
-                door: door.clone(),
+                auth_policy: auth_policy.clone(),
                 served: Arc::clone(served),
             }
         })
@@ -56,13 +56,13 @@ pub(super) async fn serve(
     let (mut admitted, mut refusal) = (Vec::new(), None);
     for listing in listings {
         let dialect = &*listing.served.dialect;
-        match listing.door.admit(&mut head.clone(), peer, dialect).await {
+        match listing.auth_policy.authenticate(&mut head.clone(), peer, dialect).await {
             Ok(admission) => admitted.push((listing, admission.caller)),
             Err(error) => refusal = refusal.or(Some((listing, error))),
         }
     }
     if let Some((listing, error)) = refusal.filter(|_| admitted.is_empty() && own.is_none()) {
-        return listing.door.challenge(listing.served.dialect.refuse(error, head));
+        return listing.auth_policy.challenge(listing.served.dialect.refuse(error, head));
     }
     let exposed = admitted.iter().find(|(listing, _)| listing.route.is_none());
     let routes = admitted.iter().filter_map(|(Listing { route, home, is_native, .. }, caller)| {

@@ -5,19 +5,19 @@ use std::{net::IpAddr, sync::Arc};
 use http::request::Parts;
 use ipnet::IpNet;
 
-use super::{Peer, cors::Cors, rate_limit::Rates};
+use super::{Peer, cors::Cors, rate_limit::RateLimits};
 use crate::http::dialect::{Dialect, Routing};
 
 /// What the routes of one ApiEndpoint share.
-pub(super) struct Served {
+pub(super) struct EndpointState {
     pub(super) dialect: Arc<dyn Dialect>,
     pub(super) routing: Routing,
     pub(super) cors: Option<Cors>,
-    pub(super) limits: Rates,
+    pub(super) limits: RateLimits,
     pub(super) proxies: Vec<IpNet>,
 }
 
-impl Served {
+impl EndpointState {
     /// The client's address: the nearest hop that is not a trusted proxy.
     pub(super) fn address(&self, head: &Parts, peer: &Peer) -> IpAddr {
         let is_trusted = |address: &IpAddr| self.proxies.iter().any(|net| net.contains(address));

@@ -33,7 +33,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
     lingering,
-    tls::{self, Certificates, Session},
+    tls::{self, Certificates, TlsSession},
 };
 use crate::{
     dialects::Weir,
@@ -47,8 +47,8 @@ use crate::{
 
 /// How many connections over the limit get an error response at a time. Further ones wait in the
 /// kernel's queue.
-const MAX_TURNED_AWAY: usize = 64;
-const TURNING_AWAY: Duration = Duration::from_secs(2);
+const MAX_REJECTING: usize = 64;
+const REJECT_TIMEOUT: Duration = Duration::from_secs(2);
 const BACKLOG: u32 = 1024;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The grace period for requests in flight when the listener stops.
@@ -58,7 +58,7 @@ const GRACE: Duration = Duration::from_secs(12);
 #[derive(Clone)]
 pub(crate) struct Peer {
     pub(crate) address: SocketAddr,
-    pub(super) tls: Option<Arc<Session>>,
+    pub(super) tls: Option<Arc<TlsSession>>,
 }
 
 /// A port that is being served. Dropping it stops the listener.
@@ -90,7 +90,7 @@ impl Listener {
         let listener = Self { stopping: CancellationToken::new(), tasks: TaskTracker::new() };
         let (stopping, tasks) = (listener.stopping.clone(), listener.tasks.clone());
         let (handle, open) = (Arc::new(handle), CONNECTIONS.series([]));
-        let [places, sockets] = [0, MAX_TURNED_AWAY]
+        let [places, sockets] = [0, MAX_REJECTING]
             .map(|more| Arc::new(Semaphore::new(limits::get().max_connections + more)));
         let accepting = async move {
             while let Ok(socket_place) = Arc::clone(&sockets).acquire_owned().await {
@@ -101,17 +101,17 @@ impl Listener {
                     if is_served {
                         Either::Left(handle(request, peer))
                     } else {
-                        Either::Right(ready(turn_away(request)))
+                        Either::Right(ready(reject_over_limit(request)))
                     }
                 };
                 let (certificates, stopping) = (certificates.clone(), stopping.child_token());
                 let held = (place, socket_place, Share::new(Arc::clone(&open), 1));
-                let connection = greet(stream, address, certificates, handle, stopping);
+                let connection = accept_connection(stream, address, certificates, handle, stopping);
                 let connection = connection.map(|_| drop(held));
                 if is_served {
                     tasks.spawn(connection);
                 } else {
-                    tasks.spawn(timeout(TURNING_AWAY, connection));
+                    tasks.spawn(timeout(REJECT_TIMEOUT, connection));
                 }
             }
         };
@@ -146,7 +146,7 @@ async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
-fn turn_away(request: Request) -> Response {
+fn reject_over_limit(request: Request) -> Response {
     let cause = "too many connections are open; reuse yours, or raise --max-connections";
     let mut response = Weir.refuse(ErrorKind::Overloaded.because(cause), &request.into_parts().0);
     response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
@@ -154,7 +154,7 @@ fn turn_away(request: Request) -> Response {
 }
 
 /// Serves one connection. Its first byte distinguishes TLS from plain HTTP.
-async fn greet<F>(
+async fn accept_connection<F>(
     stream: TcpStream,
     address: SocketAddr,
     certificates: Option<Arc<Certificates>>,
@@ -182,15 +182,18 @@ where
     if let Some(certificates) = certificates.filter(|_| first == [tls::HANDSHAKE]) {
         let handshake = Box::pin(timeout(HANDSHAKE_TIMEOUT, certificates.accept(stream)));
         let (stream, session) = handshake.await.ok()??;
-        Box::pin(converse(stream, from(Some(session.into())), stopping)).await;
+        Box::pin(serve_connection(stream, from(Some(session.into())), stopping)).await;
     } else {
-        converse(stream, from(None), stopping).await;
+        serve_connection(stream, from(None), stopping).await;
     }
     Some(())
 }
 
-async fn converse<S, F>(stream: S, handle: impl Fn(Request) -> F, stopping: CancellationToken)
-where
+async fn serve_connection<S, F>(
+    stream: S,
+    handle: impl Fn(Request) -> F,
+    stopping: CancellationToken,
+) where
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     F: Future<Output = Response> + Send + 'static,
 {
@@ -211,7 +214,7 @@ where
         // A failed connection is the client's to report.
         _ = &mut connection => return,
         () = stopping.cancelled() => {}
-        has_served = fall_silent(&is_used) => if !has_served { return },
+        has_served = wait_until_idle(&is_used) => if !has_served { return },
     }
     connection.as_mut().graceful_shutdown();
     let _ = connection.await;
@@ -219,7 +222,7 @@ where
 
 /// Completes once a connection is idle, and returns whether it ever sent a request. The HTTP
 /// library has no timeout for the first bytes, nor for HTTP/2.
-async fn fall_silent(is_used: &AtomicBool) -> bool {
+async fn wait_until_idle(is_used: &AtomicBool) -> bool {
     sleep(limits::get().send_timeout.get()).await;
     let has_served = is_used.load(Ordering::Relaxed);
     while is_used.swap(false, Ordering::Relaxed) {

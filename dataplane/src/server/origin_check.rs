@@ -52,7 +52,7 @@ pub(super) fn is_foreign(head: &Parts) -> bool {
         return head
             .headers
             .get(FETCH_SITE)
-            .is_some_and(|site| site != "same-origin" && site != "none");
+            .is_some_and(|router| router != "same-origin" && router != "none");
     };
     let origin = origin.as_bytes();
     let host = origin.strip_prefix(b"http://").or_else(|| origin.strip_prefix(b"https://"));

@@ -11,9 +11,9 @@ use super::{
     Peer, api_docs,
     builder::Builder,
     cors,
-    endpoint::Served,
+    endpoint::EndpointState,
     origin_check::{self, Hosts},
-    route_table::{Lookup, Table},
+    route_table::{Lookup, RouteTable},
 };
 use crate::{
     delivery::Caller,
@@ -27,36 +27,36 @@ use crate::{
 
 /// The default has no configuration yet, and rejects every request.
 #[derive(Default)]
-pub(super) struct Site {
+pub(super) struct PortRouter {
     is_configured: bool,
-    table: Table,
+    table: RouteTable,
     /// Oldest first.
-    endpoints: Vec<Arc<Served>>,
+    endpoints: Vec<Arc<EndpointState>>,
     /// Set on the pod-local port.
-    home: Option<Home>,
+    home: Option<PodLocalApi>,
 }
 
 /// The native API on the pod-local port, which needs no ApiEndpoint.
-pub(super) struct Home {
+pub(super) struct PodLocalApi {
     caller: Arc<Caller>,
     native: Router,
     hosts: Hosts,
 }
 
-impl Home {
+impl PodLocalApi {
     pub(super) fn new(caller: Caller, hosts: Hosts) -> Self {
         let caller = Arc::new(caller);
         Self { native: native::router(Arc::clone(&caller)), caller, hosts }
     }
 }
 
-impl Site {
+impl PortRouter {
     pub(super) fn new(
         endpoints: &[&Endpoint],
-        home: Option<Home>,
+        home: Option<PodLocalApi>,
         builder: &mut Builder<'_>,
     ) -> Self {
-        let mut table = Table::default();
+        let mut table = RouteTable::default();
         let endpoints = endpoints.iter().map(|one| builder.endpoint(one, &mut table)).collect();
         Self { is_configured: true, table, endpoints, home }
     }
@@ -147,7 +147,7 @@ impl Site {
     }
 
     /// The endpoint whose dialect formats the response to a request that matches no route.
-    fn fallback(&self, path: &str) -> Option<&Served> {
+    fn fallback(&self, path: &str) -> Option<&EndpointState> {
         let is_native = self.home.is_some() && path.starts_with(native::ROOT);
         self.endpoints.first().filter(|_| !is_native).map(|endpoint| &**endpoint)
     }

@@ -9,15 +9,15 @@ use weir_crds::{config::sidecar::Config, resources::EXPOSED_PORT};
 
 use super::{
     Listener,
-    auth::Gates,
+    auth::Authenticators,
     builder::Builder,
     origin_check::Hosts,
-    port_router::{Home, Site},
+    port_router::{PodLocalApi, PortRouter},
     tls::Certificates,
 };
 use crate::{
     delivery::{Grants, Provisioning},
-    runtime::reload_cache::Kept,
+    runtime::reload_cache::ReloadCache,
 };
 
 /// The default address of exposed endpoints. It is opened only once there is such an endpoint.
@@ -25,12 +25,12 @@ pub(crate) const DEFAULT_EXPOSE: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), EXPOSED_PORT);
 
 pub(crate) struct Ports {
-    own: Arc<ArcSwap<Site>>,
-    exposed: Arc<ArcSwap<Site>>,
+    own: Arc<ArcSwap<PortRouter>>,
+    exposed: Arc<ArcSwap<PortRouter>>,
     hosts: Hosts,
     certificates: Arc<Certificates>,
-    gates: watch::Sender<Gates>,
-    kept: Mutex<Kept>,
+    authenticators: watch::Sender<Authenticators>,
+    cache: Mutex<ReloadCache>,
     own_listener: Listener,
     exposed_listener: Mutex<Option<(Listener, SocketAddr)>>,
 }
@@ -39,15 +39,16 @@ impl Ports {
     /// Serves the pod-local port on `socket`. `names` are extra host names that it accepts.
     pub(crate) fn new(socket: TcpListener, names: Vec<String>) -> io::Result<Self> {
         let hosts = Hosts::new(socket.local_addr()?.ip(), names);
-        let [own, exposed] = [(); 2].map(|()| Arc::new(ArcSwap::from_pointee(Site::default())));
+        let [own, exposed] =
+            [(); 2].map(|()| Arc::new(ArcSwap::from_pointee(PortRouter::default())));
         Ok(Self {
             own_listener: listen(socket, None, &own),
             own,
             exposed,
             hosts,
             certificates: Arc::default(),
-            gates: watch::Sender::default(),
-            kept: Mutex::default(),
+            authenticators: watch::Sender::default(),
+            cache: Mutex::default(),
             exposed_listener: Mutex::default(),
         })
     }
@@ -68,20 +69,22 @@ impl Ports {
     }
 
     pub(crate) fn configure(&self, config: &Config, grants: &Grants, provisioning: &Provisioning) {
-        let mut kept = self.kept.lock();
-        let mut builder = Builder::new(grants, provisioning, &mut kept, self.gates.subscribe());
+        let mut cache = self.cache.lock();
+        let mut builder =
+            Builder::new(grants, provisioning, &mut cache, self.authenticators.subscribe());
         let (exposed, own): (Vec<_>, Vec<_>) =
             config.endpoints.iter().partition(|endpoint| endpoint.exposed.is_some());
-        let home = Home::new(grants.caller(|id| !config.guests.contains(id)), self.hosts.clone());
-        let own_site = Site::new(&own, Some(home), &mut builder);
-        let exposed_site = Site::new(&exposed, None, &mut builder);
+        let home =
+            PodLocalApi::new(grants.caller(|id| !config.guests.contains(id)), self.hosts.clone());
+        let own_router = PortRouter::new(&own, Some(home), &mut builder);
+        let exposed_router = PortRouter::new(&exposed, None, &mut builder);
 
         self.certificates.configure(&exposed);
         // Before the routers, so that a newly accepted stream always finds its authenticator.
-        self.gates.send_replace(builder.into_gates());
-        self.own.store(own_site.into());
-        self.exposed.store(exposed_site.into());
-        kept.sweep();
+        self.authenticators.send_replace(builder.into_authenticators());
+        self.own.store(own_router.into());
+        self.exposed.store(exposed_router.into());
+        cache.sweep();
     }
 
     /// Stops accepting requests, and waits a limited time for those in flight.
@@ -95,10 +98,10 @@ impl Ports {
 fn listen(
     socket: TcpListener,
     tls: Option<Arc<Certificates>>,
-    site: &Arc<ArcSwap<Site>>,
+    router: &Arc<ArcSwap<PortRouter>>,
 ) -> Listener {
-    let site = Arc::clone(site);
+    let router = Arc::clone(router);
     Listener::serve(socket, tls, move |request, peer| {
-        super::request_telemetry::serve(&site, request, peer)
+        super::request_telemetry::serve(&router, request, peer)
     })
 }

@@ -6,10 +6,10 @@ use http::request::Parts;
 use weir_crds::resources::{CallerKey, CallerRateLimit, RateLimit};
 
 use crate::{
-    http::dialect::Visit,
+    http::dialect::RequestContext,
     runtime::{
         error::{Error, ErrorKind},
-        reload_cache::Kept,
+        reload_cache::ReloadCache,
         token_bucket::{Bucket, Buckets},
     },
 };
@@ -18,30 +18,30 @@ use crate::{
 type Checked = Result<(), (Error, Duration)>;
 
 #[derive(Clone)]
-pub(super) struct Rates {
+pub(super) struct RateLimits {
     all: Option<Arc<Bucket>>,
     each: Option<(Arc<Buckets>, CallerRateLimit)>,
 }
 
-impl Rates {
+impl RateLimits {
     /// The buckets of `owner` survive a reload as long as their settings are unchanged.
     pub(super) fn new(
         owner: &str,
         all: Option<&RateLimit>,
         each: Option<&CallerRateLimit>,
-        kept: &mut Kept,
+        cache: &mut ReloadCache,
     ) -> Self {
         Self {
-            all: all.map(|limit| kept.get((owner, limit), || Bucket::new(limit))),
+            all: all.map(|limit| cache.get((owner, limit), || Bucket::new(limit))),
             each: each
-                .map(|spec| (kept.get((owner, spec), || Buckets::new(&spec.limit)), spec.clone())),
+                .map(|spec| (cache.get((owner, spec), || Buckets::new(&spec.limit)), spec.clone())),
         }
     }
 
     /// Per-caller limits are checked first, so that a caller over its limit uses none of the shared
     /// one.
-    pub(super) fn check(levels: [&Self; 2], visit: &Visit, head: &Parts) -> Checked {
-        levels.iter().try_for_each(|level| level.check_caller(visit, head))?;
+    pub(super) fn check(levels: [&Self; 2], context: &RequestContext, head: &Parts) -> Checked {
+        levels.iter().try_for_each(|level| level.check_caller(context, head))?;
         let mut shared = levels.iter().filter_map(|level| level.all.as_ref());
         shared.try_for_each(|bucket| bucket.take()).map_err(|wait| {
             (
@@ -52,7 +52,7 @@ impl Rates {
         })
     }
 
-    fn check_caller(&self, visit: &Visit, head: &Parts) -> Checked {
+    fn check_caller(&self, context: &RequestContext, head: &Parts) -> Checked {
         let Some((buckets, CallerRateLimit { by, name, .. })) = &self.each else { return Ok(()) };
         let name = name.as_deref().unwrap_or_default();
         let named = |value: Option<&[u8]>| {
@@ -64,10 +64,10 @@ impl Rates {
             )
         };
         let taken = match by {
-            CallerKey::Subscription => buckets.take(visit.caller.clients().keys().next()),
-            CallerKey::Address => buckets.take(visit.address),
+            CallerKey::Subscription => buckets.take(context.caller.clients().keys().next()),
+            CallerKey::Address => buckets.take(context.address),
             CallerKey::Header => named(head.headers.get(name).map(http::HeaderValue::as_bytes))?,
-            CallerKey::Placeholder => named(visit.placeholder(name))?,
+            CallerKey::Placeholder => named(context.placeholder(name))?,
         };
         taken.map_err(|wait| {
             (ErrorKind::SlowDown.because("this caller is over its rate limit; slow down"), wait)

@@ -10,7 +10,7 @@ use axum::{extract::Request, response::Response};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use tracing::{Instrument, Span, field::Empty};
 
-use super::{Peer, port_router::Site};
+use super::{Peer, port_router::PortRouter};
 use crate::runtime::telemetry::{
     metrics::sidecar::{RouteMeter, method_label},
     traces::{self, TraceContext},
@@ -24,11 +24,11 @@ static NO_ROUTE: LazyLock<RouteMeter> = LazyLock::new(RouteMeter::default);
 
 /// Serves a request under the configuration that is current when it arrives.
 pub(super) fn serve(
-    site: &ArcSwap<Site>,
+    router: &ArcSwap<PortRouter>,
     request: Request,
     peer: Peer,
 ) -> impl Future<Output = Response> + use<> {
-    let (site, began): (Arc<Site>, _) = (site.load_full(), Instant::now());
+    let (router, began): (Arc<PortRouter>, _) = (router.load_full(), Instant::now());
     let id = given(request.headers(), &REQUEST_ID).unwrap_or_else(new_id);
     let transaction = given(request.headers(), &TRANSACTION_ID).unwrap_or_else(|| id.clone());
     let (method, trace) =
@@ -36,7 +36,7 @@ pub(super) fn serve(
     let span = traces::span(|| open_span(&request, method, &peer, &id, trace.as_ref()));
     let serving = traces::for_request(id.clone(), trace, async move {
         let mut meter = &*NO_ROUTE;
-        let mut response = site.serve(request, peer, &mut meter).await;
+        let mut response = router.serve(request, peer, &mut meter).await;
         let (status, took) = (response.status(), began.elapsed());
         meter.record(method, status, took);
         tracing::debug!(method, route = meter.route, status = status.as_u16(), ?took, "answered");

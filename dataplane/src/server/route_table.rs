@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 use weir_crds::expr::template::RoutePath;
 
 use super::{
-    endpoint::Served,
+    endpoint::EndpointState,
     target::{Placeholders, Target},
 };
 
@@ -36,7 +36,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
 type Layers = BTreeMap<Reverse<usize>, matchit::Router<usize>>;
 
 #[derive(Default)]
-pub(super) struct Table {
+pub(super) struct RouteTable {
     /// The routes that the API documents describe.
     pub(super) listings: Vec<super::api_docs::Listing>,
     entries: Vec<Entry>,
@@ -53,14 +53,14 @@ struct Entry {
 pub(super) enum Lookup<'a> {
     Found(&'a Target, Placeholders),
     /// The request almost matches this other path, and is redirected to it.
-    Moved(&'a Served, String),
+    Moved(&'a EndpointState, String),
     /// The path has routes for these methods only.
-    OtherMethods(&'a Served, String),
+    OtherMethods(&'a EndpointState, String),
     Missing,
 }
 
 impl<'a> Lookup<'a> {
-    pub(super) fn endpoint(&self) -> Option<&'a Served> {
+    pub(super) fn endpoint(&self) -> Option<&'a EndpointState> {
         match *self {
             Self::Found(target, _) => Some(&target.endpoint),
             Self::Moved(endpoint, _) | Self::OtherMethods(endpoint, _) => Some(endpoint),
@@ -69,7 +69,7 @@ impl<'a> Lookup<'a> {
     }
 }
 
-impl Table {
+impl RouteTable {
     /// Fails if an earlier target has the method and path.
     pub(super) fn insert(
         &mut self,

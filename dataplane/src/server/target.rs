@@ -10,15 +10,15 @@ use weir_crds::expr::schema::Validator;
 
 use super::{
     Peer,
-    auth::{self, Admission, Door},
-    endpoint::Served,
-    rate_limit::Rates,
+    auth::{self, AuthPolicy, Authenticated},
+    endpoint::EndpointState,
+    rate_limit::RateLimits,
 };
 use crate::{
     delivery::Caller,
     http::{
         body,
-        dialect::{AnyHandler, Visit},
+        dialect::{AnyHandler, RequestContext},
     },
     runtime::{
         error::{ErrorKind, Result},
@@ -29,12 +29,12 @@ use crate::{
 pub(super) type Placeholders = Vec<(Arc<str>, Vec<u8>)>;
 
 pub(super) struct Target {
-    pub(super) endpoint: Arc<Served>,
+    pub(super) endpoint: Arc<EndpointState>,
     pub(super) is_whole_api: bool,
     pub(super) meter: Arc<RouteMeter>,
-    pub(super) door: Door,
+    pub(super) auth_policy: AuthPolicy,
     /// `None` where no rate limit applies, not even the endpoint's.
-    pub(super) limits: Option<Rates>,
+    pub(super) limits: Option<RateLimits>,
     pub(super) schema: Option<Arc<Validator>>,
     pub(super) handler: Arc<dyn AnyHandler>,
 }
@@ -49,24 +49,24 @@ impl Target {
         placeholders: Placeholders,
         instead: Option<&Arc<Caller>>,
     ) -> Response {
-        let Served { dialect, routing, limits, .. } = &*self.endpoint;
+        let EndpointState { dialect, routing, limits, .. } = &*self.endpoint;
         let began = Instant::now();
         let mut values = placeholders.iter().flat_map(|(_, value)| value);
         if routing.decodes_path && values.any(|byte| b"%?#".contains(byte)) {
             let cause = "a placeholder's value holds %, ? or #; leave those out";
             return dialect.refuse(ErrorKind::BadInput.because(cause), &head);
         }
-        let Admission { caller, claims, standing } =
-            match self.door.admit(&mut head, peer, &**dialect).await {
+        let Authenticated { caller, claims, auth_session } =
+            match self.auth_policy.authenticate(&mut head, peer, &**dialect).await {
                 Ok(admission) => admission,
-                Err(error) => return self.door.challenge(dialect.refuse(error, &head)),
+                Err(error) => return self.auth_policy.challenge(dialect.refuse(error, &head)),
             };
         let (caller, address) =
             (instead.cloned().unwrap_or(caller), self.endpoint.address(&head, peer));
-        let visit = Visit { caller, placeholders, claims, address, began, standing };
+        let context = RequestContext { caller, placeholders, claims, address, began, auth_session };
 
         if let Some(Err((error, wait))) =
-            self.limits.as_ref().map(|own| Rates::check([own, limits], &visit, &head))
+            self.limits.as_ref().map(|own| RateLimits::check([own, limits], &context, &head))
         {
             let mut response = dialect.refuse(error, &head);
             let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
@@ -81,25 +81,25 @@ impl Target {
             }
         }
 
-        let Some(standing) = visit.standing.clone() else {
-            return self.handler.call(visit, Request::from_parts(head, body)).await;
+        let Some(auth_session) = context.auth_session.clone() else {
+            return self.handler.call(context, Request::from_parts(head, body)).await;
         };
         // A request that changes something is allowed to finish, so that its caller learns the
         // outcome.
         let is_poll = head.method == Method::GET;
-        let handling = self.handler.call(visit, Request::from_parts(head, body));
+        let handling = self.handler.call(context, Request::from_parts(head, body));
         let response = tokio::select! {
             biased;
             response = handling => response,
-            error = async { Arc::clone(&standing).lost().await }, if is_poll => {
-                return self.door.challenge(dialect.refuse(error, &Request::new(()).into_parts().0));
+            error = async { Arc::clone(&auth_session).lost().await }, if is_poll => {
+                return self.auth_policy.challenge(dialect.refuse(error, &Request::new(()).into_parts().0));
             }
         };
-        response.map(|body| auth::until_lost(body, standing))
+        response.map(|body| auth::until_lost(body, auth_session))
     }
 }
 
-async fn validate(schema: &Validator, head: &mut Parts, body: Body) -> Result<body::Whole> {
+async fn validate(schema: &Validator, head: &mut Parts, body: Body) -> Result<body::BufferedBody> {
     let whole = body::read(&head.headers, body).await?;
     body::forget_coding(&mut head.headers);
     let json = crate::runtime::json::parse(&whole.bytes).map_err(|error| {

@@ -50,7 +50,7 @@ impl Certificates {
             let builder = ServerConfig::builder_with_provider(provider)
                 .with_safe_default_protocol_versions()
                 .ok()?;
-            let builder = match Authority::new(&authorities) {
+            let builder = match ClientCa::new(&authorities) {
                 Some(all) => builder.with_client_cert_verifier(all.verifier),
                 None => builder.with_no_client_auth(),
             };
@@ -64,11 +64,11 @@ impl Certificates {
     pub(super) async fn accept(
         &self,
         stream: TcpStream,
-    ) -> Option<(TlsStream<TcpStream>, Session)> {
+    ) -> Option<(TlsStream<TcpStream>, TlsSession)> {
         let stream = TlsAcceptor::from(self.0.load_full()?).accept(stream).await.ok()?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
         let subject = chain.first().and_then(subject_of);
-        Some((stream, Session { chain, subject, trusted: Mutex::default() }))
+        Some((stream, TlsSession { chain, subject, trusted: Mutex::default() }))
     }
 }
 
@@ -101,12 +101,12 @@ impl ResolvesServerCert for ByName {
 }
 
 /// The CAs that client certificates are verified against.
-pub(super) struct Authority {
+pub(super) struct ClientCa {
     verifier: Arc<dyn ClientCertVerifier>,
     digest: blake3::Hash,
 }
 
-impl Authority {
+impl ClientCa {
     /// Returns `None` if `pem` holds no usable certificate.
     pub(super) fn new(pem: &str) -> Option<Self> {
         let mut roots = RootCertStore::empty();
@@ -118,21 +118,21 @@ impl Authority {
 }
 
 /// The client certificate of a TLS connection.
-pub(crate) struct Session {
+pub(crate) struct TlsSession {
     chain: Vec<CertificateDer<'static>>,
     subject: Option<Subject>,
     /// The CA that last verified it, and when.
     trusted: Mutex<Option<(blake3::Hash, Instant)>>,
 }
 
-impl Session {
+impl TlsSession {
     pub(super) fn has_certificate(&self) -> bool {
         !self.chain.is_empty()
     }
 
     /// The certificate's subject, if `authority` verifies it now. The handshake proved only that
     /// the CA of some endpoint on the port did at that time.
-    pub(super) fn subject(&self, authority: &Authority) -> Option<&Subject> {
+    pub(super) fn subject(&self, authority: &ClientCa) -> Option<&Subject> {
         let mut trusted = self.trusted.lock();
         if !trusted.is_some_and(|(by, at)| by == authority.digest && at.elapsed() < RECHECK) {
             let (own, rest) = self.chain.split_first()?;

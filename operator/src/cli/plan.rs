@@ -11,7 +11,7 @@ use super::{
     report::{BrokerReport, Output, Report},
 };
 use crate::{
-    local::{DataFolder, Declared, Ledger, connect, needs_log},
+    local::{DataFolder, LocalState, ResolvedManifests, connect, needs_log},
     provision::Goal,
 };
 
@@ -34,10 +34,10 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let data = DataFolder::existing(data_dir)?;
     // With no data folder no password is recorded, so none is compared.
     let key = data.as_ref().map_or_else(|| RootKey::new(b""), |data| data.key().clone());
-    let mut ledger = data.as_ref().map(|data| Ledger::clone(&data.ledger())).unwrap_or_default();
-    let declared = Declared::load(&files.sources(), &key, service_account.as_deref())?;
-    let declared = declared.with_callers_work(&ledger);
-    let goals = ledger.declare(&declared);
+    let mut state = data.as_ref().map(|data| LocalState::clone(&data.state())).unwrap_or_default();
+    let declared = ResolvedManifests::load(&files.sources(), &key, service_account.as_deref())?;
+    let declared = declared.with_dynamic_resources(&state);
+    let goals = state.declare(&declared);
 
     let scratch;
     let log = match data.filter(DataFolder::has_log) {
@@ -50,7 +50,7 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         }
     };
     let plan = async |desired: &desired::Broker| {
-        let recorded = ledger.inventory(&desired.id);
+        let recorded = state.inventory(&desired.id);
         let paused = declared.out_of_scope(desired, &recorded);
         let provisioner = connect(desired, log.as_ref()).await?;
         let plan = provisioner.plan(Goal { desired, recorded: &recorded, paused: &paused }).await?;

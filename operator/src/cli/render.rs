@@ -4,7 +4,7 @@ use anyhow::bail;
 use weir_crds::config::sidecar::Connection;
 
 use super::{Input, print};
-use crate::local::{DataFolder, Declared};
+use crate::local::{DataFolder, ResolvedManifests};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -15,8 +15,8 @@ pub(crate) struct Args {
 pub(super) fn run(args: &Args) -> anyhow::Result<()> {
     let Input { files, data_dir, service_account } = &args.input;
     let data = DataFolder::share(data_dir)?;
-    let config =
-        Declared::load(&files.sources(), data.key(), service_account.as_deref())?.sidecar_config();
+    let config = ResolvedManifests::load(&files.sources(), data.key(), service_account.as_deref())?
+        .sidecar_config();
     let mut connections = config.subscriptions.iter().flat_map(|client| &client.connections);
     if let Some((broker, _)) = connections.find(|(_, to)| **to == Connection::Embedded) {
         bail!(

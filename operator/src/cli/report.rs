@@ -5,7 +5,7 @@ use weir_crds::Id;
 
 use super::{complain, count, print};
 use crate::{
-    local::Declared,
+    local::ResolvedManifests,
     provision::{Change, Failures, Owner, Verb},
     terminal::printable,
 };
@@ -48,7 +48,7 @@ struct Problem {
 impl BrokerReport {
     pub(super) fn new(
         broker: &Id,
-        declared: &Declared,
+        declared: &ResolvedManifests,
         result: anyhow::Result<(Vec<Change>, Failures)>,
     ) -> Self {
         let (mut changes, errors) = match result {

@@ -30,7 +30,7 @@ pub(super) struct Election {
 }
 
 /// When this replica first saw the Lease as it is now.
-struct Sighting {
+struct ObservedLease {
     version: Option<String>,
     at: Instant,
 }
@@ -42,15 +42,15 @@ impl Election {
 
     /// Runs `lead` each time that this replica is elected, and drops it when the term is lost.
     /// It returns only if `lead` does.
-    pub(super) async fn whenever_elected<F: Future>(&self, lead: impl Fn() -> F) -> F::Output {
-        let mut sighting = Sighting { version: None, at: Instant::now() };
+    pub(super) async fn run_while_leader<F: Future>(&self, lead: impl Fn() -> F) -> F::Output {
+        let mut observed = ObservedLease { version: None, at: Instant::now() };
         loop {
             let asked = Instant::now();
-            if self.claim(&mut sighting).await {
+            if self.claim(&mut observed).await {
                 tracing::info!("this replica leads");
                 tokio::select! {
                     biased;
-                    () = self.renew(asked + TERM, &mut sighting) => {}
+                    () = self.renew(asked + TERM, &mut observed) => {}
                     output = lead() => return output,
                 }
                 tracing::warn!("the Lease could not be renewed, so this replica stops leading");
@@ -75,12 +75,12 @@ impl Election {
     }
 
     /// Renews the Lease, and returns once a term ends without a renewal.
-    async fn renew(&self, mut term_ends: Instant, sighting: &mut Sighting) {
+    async fn renew(&self, mut term_ends: Instant, observed: &mut ObservedLease) {
         loop {
             let attempt = async {
                 sleep(POLL).await;
                 let asked = Instant::now();
-                self.claim(sighting).await.then_some(asked)
+                self.claim(observed).await.then_some(asked)
             };
             match timeout_at(term_ends, attempt).await {
                 Ok(Some(asked)) => term_ends = asked + TERM,
@@ -91,8 +91,8 @@ impl Election {
     }
 
     /// Takes or renews the Lease, unless another replica holds it.
-    async fn claim(&self, sighting: &mut Sighting) -> bool {
-        match self.try_claim(sighting).await {
+    async fn claim(&self, observed: &mut ObservedLease) -> bool {
+        match self.try_claim(observed).await {
             Ok(held) => held,
             Err(ApiError::Conflict) => false,
             Err(error) => {
@@ -102,16 +102,16 @@ impl Election {
         }
     }
 
-    async fn try_claim(&self, sighting: &mut Sighting) -> Result<bool, ApiError> {
+    async fn try_claim(&self, observed: &mut ObservedLease) -> Result<bool, ApiError> {
         let mut lease = call(self.leases.get_opt(names::OPERATOR)).await?.unwrap_or_default();
-        if sighting.version != lease.metadata.resource_version {
+        if observed.version != lease.metadata.resource_version {
             let version = lease.metadata.resource_version.clone();
-            *sighting = Sighting { version, at: Instant::now() };
+            *observed = ObservedLease { version, at: Instant::now() };
         }
         let spec = lease.spec.get_or_insert_default();
         let now = MicroTime(Timestamp::now());
         if spec.holder_identity.as_ref() != Some(&self.replica) {
-            let expired = sighting.at.elapsed() > Duration::from_secs(LEASE_SECONDS.into());
+            let expired = observed.at.elapsed() > Duration::from_secs(LEASE_SECONDS.into());
             if spec.holder_identity.is_some() && !expired {
                 return Ok(false);
             }

@@ -21,7 +21,7 @@ use super::{names, watch::Watchable};
 use crate::provision::Owner;
 
 /// One of Weir's resources.
-pub(super) trait Declared:
+pub(super) trait WeirResource:
     Watchable
     + Resource<DynamicType = (), Scope = NamespaceResourceScope>
     + HasSpec<Spec: Serialize + DeserializeOwned + PartialEq>
@@ -69,7 +69,7 @@ pub(super) trait Declared:
 
 macro_rules! declared {
     ($($kind:ident in $field:ident),*) => {$(
-        impl Declared for $kind {
+        impl WeirResource for $kind {
             const KIND: Kind = Kind::$kind;
 
             fn all(resources: &Resources) -> &BTreeMap<Id, Arc<Self>> {
@@ -94,7 +94,7 @@ macro_rules! declared {
 declared!(Broker in brokers, Topic in topics, Subscription in subscriptions, ApiEndpoint in endpoints);
 
 /// A resource that creates things on brokers, and lists them in its status.
-pub(super) trait Provisioned: Declared {
+pub(super) trait Provisioned: WeirResource {
     fn inventory(&self) -> &[Owned];
     fn inventory_mut(status: &mut Self::Status) -> &mut Vec<Owned>;
 

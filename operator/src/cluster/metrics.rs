@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use weir_dataplane::runtime::telemetry::metrics::{Gauge, Metric};
 
-use super::{index::Snapshot, kinds::Declared};
+use super::{index::Snapshot, kinds::WeirResource};
 use weir_crds::resources::{ApiEndpoint, Broker, Subscription, Topic};
 
 pub(super) static LEADER: Metric<Gauge, 0> =
@@ -23,16 +23,16 @@ static RESOURCES: Metric<Gauge, 2> = Metric::gauge(
 
 /// Keeps the resource counts exported for as long as it lives.
 #[derive(Default)]
-pub(super) struct Census(Vec<Arc<Gauge>>);
+pub(super) struct ResourceCounts(Vec<Arc<Gauge>>);
 
-impl Census {
+impl ResourceCounts {
     pub(super) fn take(&mut self, snapshot: &Snapshot) {
         let counts = [count::<Broker>, count::<Topic>, count::<Subscription>, count::<ApiEndpoint>];
         self.0 = counts.into_iter().flat_map(|count| count(snapshot)).collect();
     }
 }
 
-fn count<K: Declared>(snapshot: &Snapshot) -> Vec<Arc<Gauge>> {
+fn count<K: WeirResource>(snapshot: &Snapshot) -> Vec<Arc<Gauge>> {
     let mut counts = BTreeMap::from(["Ready", "Reconciling", "Stalled", "Paused"].map(|s| (s, 0)));
     for resource in K::all(&snapshot.resources).values() {
         let conditions = || resource.status().into_iter().flat_map(|s| &K::progress(s).conditions);

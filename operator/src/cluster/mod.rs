@@ -83,7 +83,7 @@ async fn replica(
     tracing::info!(address = %args.listen, "serving webhooks and configuration streams");
 
     let lead = election
-        .whenever_elected(|| leader::run(args, client.clone(), view.clone(), gateway.clone()));
+        .run_while_leader(|| leader::run(args, client.clone(), view.clone(), gateway.clone()));
     tokio::select! {
         result = server.run() => result,
         Some(result) = stop.run_until_cancelled(lead) => result,

@@ -15,14 +15,14 @@ use tempfile::NamedTempFile;
 use weir_crds::{RootKey, config::desired};
 use weir_dataplane::broker::embedded::Log;
 
-use super::{Declared, Ledger, unblock};
+use super::{LocalState, ResolvedManifests, unblock};
 
 /// The version of the folder's layout and of the state file.
 const VERSION: u32 = 1;
 
 const FORMAT: &str = "format";
 const KEY: &str = "root.key";
-const LEDGER: &str = "ledger";
+const STATE_FILE: &str = "ledger";
 const LOCK: &str = "lock";
 const LOG: &str = "log";
 
@@ -33,7 +33,7 @@ pub(crate) struct DataFolder(Arc<Inner>);
 struct Inner {
     path: PathBuf,
     key: RootKey,
-    ledger: Mutex<Arc<Ledger>>,
+    state: Mutex<Arc<LocalState>>,
     /// Held while the state file is written. A file lock keeps other processes out.
     writer: Mutex<Option<File>>,
 }
@@ -88,12 +88,12 @@ impl DataFolder {
     fn load(path: &Path, lock: Option<File>) -> anyhow::Result<Self> {
         let secret = read(&path.join(KEY))?.filter(|secret| secret.trim().len() >= 32);
         let secret = secret.with_context(|| damaged(&path.join(KEY)))?;
-        let ledger = read(&path.join(LEDGER))?.map(|text| serde_json::from_str(&text));
-        let ledger = ledger.transpose().with_context(|| damaged(&path.join(LEDGER)))?;
+        let state = read(&path.join(STATE_FILE))?.map(|text| serde_json::from_str(&text));
+        let state = state.transpose().with_context(|| damaged(&path.join(STATE_FILE)))?;
         Ok(Self(Arc::new(Inner {
             path: path.to_owned(),
             key: RootKey::new(secret.trim().as_bytes()),
-            ledger: Mutex::new(Arc::new(ledger.unwrap_or_default())),
+            state: Mutex::new(Arc::new(state.unwrap_or_default())),
             writer: Mutex::new(lock),
         })))
     }
@@ -114,36 +114,36 @@ impl DataFolder {
     }
 
     /// The state as it was last stored.
-    pub(crate) fn ledger(&self) -> Arc<Ledger> {
-        Arc::clone(&self.0.ledger.lock())
+    pub(crate) fn state(&self) -> Arc<LocalState> {
+        Arc::clone(&self.0.state.lock())
     }
 
     /// Stores the deletion policies of `declared`, and returns each broker's desired state.
     pub(crate) async fn declare(
         &self,
-        declared: &Arc<Declared>,
+        declared: &Arc<ResolvedManifests>,
     ) -> anyhow::Result<Vec<desired::Broker>> {
         let declared = Arc::clone(declared);
-        self.update(move |ledger| ledger.declare(&declared)).await
+        self.update(move |state| state.declare(&declared)).await
     }
 
     /// Changes the state atomically. The change is on disk when this returns successfully.
     pub(super) async fn update<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Ledger) -> T + Send + 'static,
+        change: impl FnOnce(&mut LocalState) -> T + Send + 'static,
     ) -> anyhow::Result<T> {
         let folder = self.clone();
         unblock(move || {
-            let Inner { path, ledger, writer, .. } = &*folder.0;
+            let Inner { path, state, writer, .. } = &*folder.0;
             let writer = writer.lock();
             ensure!(writer.is_some(), "the data folder is open only to read");
-            let before = folder.ledger();
-            let mut after = Ledger::clone(&before);
+            let before = folder.state();
+            let mut after = LocalState::clone(&before);
             let result = change(&mut after);
             if after != *before {
                 let text = serde_json::to_string(&after)?;
-                replace(path, LEDGER, &text).with_context(|| cannot("write to", path))?;
-                *ledger.lock() = Arc::new(after);
+                replace(path, STATE_FILE, &text).with_context(|| cannot("write to", path))?;
+                *state.lock() = Arc::new(after);
             }
             Ok(result)
         })

@@ -22,20 +22,20 @@ use weir_crds::{
     did_you_mean,
     resolve::{
         self,
-        dynamic::{Edit, Made},
+        dynamic::{DynamicResources, Edit},
     },
     resources::{PAUSED_ANNOTATION, Subscription},
 };
 use weir_dataplane::broker::embedded::Log;
 
-pub(crate) use self::{data::DataFolder, state::Ledger};
+pub(crate) use self::{data::DataFolder, state::LocalState};
 use crate::{
     manifest::{Finding, Manifests, Severity, Sources},
     provision::{BrokerError, Failure, Goal, Inventory, Outcome, Owner, Provisioner},
 };
 
 /// Valid manifests and their resolution.
-pub(crate) struct Declared {
+pub(crate) struct ResolvedManifests {
     manifests: Arc<Manifests>,
     key: RootKey,
     resolution: Resolution,
@@ -57,7 +57,7 @@ impl fmt::Display for Refused {
     }
 }
 
-impl Declared {
+impl ResolvedManifests {
     /// Reads `sources`, which must be complete: without a cluster, nothing can be added later. It
     /// blocks.
     pub(crate) fn load(
@@ -97,9 +97,9 @@ impl Declared {
     }
 
     /// These manifests, plus the topics, keys and named consumers that callers created.
-    pub(crate) fn with_callers_work(&self, ledger: &Ledger) -> Self {
+    pub(crate) fn with_dynamic_resources(&self, state: &LocalState) -> Self {
         let mut resources = self.manifests.resources.clone();
-        for Made { topics, keys, .. } in ledger.made() {
+        for DynamicResources { topics, keys, .. } in state.dynamic() {
             for topic in topics {
                 resources.topics.entry(Id::of(topic)).or_insert_with(|| topic.clone().into());
             }
@@ -109,7 +109,7 @@ impl Declared {
         }
         for (id, subscription) in &mut resources.subscriptions {
             let status = Arc::make_mut(subscription).status.get_or_insert_default();
-            status.clients = ledger.clients(id).to_vec();
+            status.clients = state.clients(id).to_vec();
         }
         Self {
             manifests: Arc::clone(&self.manifests),
@@ -203,10 +203,10 @@ pub(crate) async fn converge(
     paused: &BTreeSet<Owner>,
     data: &DataFolder,
 ) -> anyhow::Result<Outcome> {
-    let recorded = data.ledger().inventory(&desired.id);
+    let recorded = data.state().inventory(&desired.id);
     let record = |inventory| {
         let broker = desired.id.clone();
-        data.update(move |ledger| ledger.record(&broker, inventory))
+        data.update(move |state| state.record(&broker, inventory))
     };
     provisioner.converge(Goal { desired, recorded: &recorded, paused }, record).await
 }

@@ -10,22 +10,23 @@ use serde::{Deserialize, Serialize};
 use weir_crds::{
     Id, Kind,
     config::{desired, sidecar::TopicSettings},
-    resolve::dynamic::Made,
+    resolve::dynamic::DynamicResources,
     resources::{DeletionPolicy, KafkaTopic, NamedClient, Owned},
 };
 
-use super::Declared;
+use super::ResolvedManifests;
 use crate::provision::{Inventory, Owner};
 
 /// It is a stored format. All maps are by `namespace/name`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Ledger {
+pub(crate) struct LocalState {
     brokers: BTreeMap<String, Record>,
     /// The consumers that callers have named, for each Subscription.
     clients: BTreeMap<String, Vec<NamedClient>>,
     /// The resources created over REST, for each ApiEndpoint. They outlive the endpoint.
     #[serde(default)]
-    made: BTreeMap<String, Made>,
+    #[serde(rename = "made")]
+    dynamic: BTreeMap<String, DynamicResources>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -38,7 +39,7 @@ struct Record {
     inventory: Vec<(Owner, BTreeSet<Owned>)>,
 }
 
-impl Ledger {
+impl LocalState {
     /// What Weir has put on `broker`.
     pub(crate) fn inventory(&self, broker: &Id) -> Inventory {
         let record = self.brokers.get(&broker.to_string());
@@ -53,12 +54,12 @@ impl Ledger {
         self.clients.entry(subscription.to_string()).or_default()
     }
 
-    pub(super) fn made(&self) -> impl Iterator<Item = &Made> {
-        self.made.values()
+    pub(super) fn dynamic(&self) -> impl Iterator<Item = &DynamicResources> {
+        self.dynamic.values()
     }
 
-    pub(super) fn made_mut(&mut self, endpoint: &Id) -> &mut Made {
-        self.made.entry(endpoint.to_string()).or_default()
+    pub(super) fn dynamic_mut(&mut self, endpoint: &Id) -> &mut DynamicResources {
+        self.dynamic.entry(endpoint.to_string()).or_default()
     }
 
     pub(super) fn has_clients(&self) -> bool {
@@ -67,7 +68,11 @@ impl Ledger {
 
     /// Runs `Subscription::expire_clients` for every Subscription, and returns whether anything
     /// changed.
-    pub(super) fn expire_clients(&mut self, declared: &Declared, provisioned: bool) -> bool {
+    pub(super) fn expire_clients(
+        &mut self,
+        declared: &ResolvedManifests,
+        provisioned: bool,
+    ) -> bool {
         let before = self.clients.clone();
         self.clients.retain(|id, clients| {
             let subscription = declared.subscriptions().get(&Id::parse(id, ""));
@@ -84,13 +89,13 @@ impl Ledger {
 
     /// Records the current deletion policies, and returns each broker's desired state. A Topic that
     /// is no longer declared is included, marked as being deleted.
-    pub(crate) fn declare(&mut self, declared: &Declared) -> Vec<desired::Broker> {
+    pub(crate) fn declare(&mut self, declared: &ResolvedManifests) -> Vec<desired::Broker> {
         let brokers = declared.resolution.brokers().values();
         let topics: Vec<_> = brokers.clone().flat_map(|broker| &broker.topics).collect();
         // A Topic that was created over REST may be invalid for now, which does not mean that it
         // was deleted.
-        let made = self.made().flat_map(|made| &made.topics).map(Id::of);
-        let ids: BTreeSet<_> = topics.iter().map(|(id, _)| (*id).clone()).chain(made).collect();
+        let dynamic = self.dynamic().flat_map(|dynamic| &dynamic.topics).map(Id::of);
+        let ids: BTreeSet<_> = topics.iter().map(|(id, _)| (*id).clone()).chain(dynamic).collect();
         let names: BTreeSet<_> = topics.iter().map(|(_, topic)| &topic.name).collect();
         // A Topic that was renamed or moved is not deleted. Two Brokers may be one cluster.
         for record in self.brokers.values_mut() {

@@ -22,7 +22,7 @@ static UP: Metric<Gauge, 1> =
     Metric::gauge("broker_up", ["broker"], "1 if the last pass could read the broker");
 
 /// Its series are exported until it is dropped.
-pub(crate) struct Meter {
+pub(crate) struct ReconcileMetrics {
     broker: String,
     /// All resources were provisioned, some were not, or the broker could not be read.
     results: [Arc<Counter>; 3],
@@ -31,7 +31,7 @@ pub(crate) struct Meter {
     up: Option<Arc<Gauge>>,
 }
 
-impl Meter {
+impl ReconcileMetrics {
     pub(crate) fn new(broker: &Id) -> Self {
         let broker = broker.to_string();
         let results = ["success", "partial", "error"].map(|r| RECONCILES.series([&broker, r]));

@@ -49,7 +49,7 @@ pub(crate) use self::{
     error::{BrokerError, Failure, Failures},
     inventory::{Inventory, Owner},
     lag::LagWatch,
-    metrics::Meter,
+    metrics::ReconcileMetrics,
     plan::{Change, Plan, Verb},
 };
 use self::{kafka::Kafka, mqtt::Mqtt, plan::Draft, rabbitmq::RabbitMq, solace::Solace};

@@ -39,9 +39,10 @@ pub struct ListedTopic {
 
 impl Catalog {
     /// The topic that was created through this endpoint as `name`.
-    pub fn made(&self, name: &str) -> Option<(&ListedTopic, &TopicOrigin)> {
-        let mut made = self.topics.iter().filter_map(|topic| Some((topic, topic.origin.as_ref()?)));
-        made.find(|(_, origin)| origin.name == name)
+    pub fn dynamic_topic(&self, name: &str) -> Option<(&ListedTopic, &TopicOrigin)> {
+        let mut dynamic =
+            self.topics.iter().filter_map(|topic| Some((topic, topic.origin.as_ref()?)));
+        dynamic.find(|(_, origin)| origin.name == name)
     }
 
     /// The API key `key_id`, with the name of its Subscription.

@@ -55,7 +55,7 @@ pub struct Exposed {
     /// Present if it is served over TLS only.
     pub tls: Option<ServerTls>,
     /// Who may call it. No two have the same credential.
-    pub callers: Vec<Proofs>,
+    pub callers: Vec<CallerCredentials>,
     /// The JSON Web Key Sets that its `jwt` settings name, by Secret.
     pub key_sets: BTreeMap<String, Sensitive>,
 }
@@ -73,7 +73,7 @@ pub struct ServerTls {
 /// The credentials that authenticate a caller as one Subscription.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Proofs {
+pub struct CallerCredentials {
     /// The Subscription.
     pub subscription: Id,
     /// Its API key.

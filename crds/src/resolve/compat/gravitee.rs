@@ -21,9 +21,9 @@ pub(in crate::resolve) struct Names {
 }
 
 /// The Subscription that owns each UUID, by Broker.
-pub(in crate::resolve) struct Holders(BTreeMap<(Id, String), Id>);
+pub(in crate::resolve) struct Owners(BTreeMap<(Id, String), Id>);
 
-impl Holders {
+impl Owners {
     pub(in crate::resolve) fn of(
         resources: &Resources,
         brokers: &BTreeMap<Id, brokers::Resolved<'_>>,

@@ -123,7 +123,7 @@ impl<'a> Entries<'a> {
 }
 
 /// Builds the catalog of each endpoint whose dialect manages topics.
-pub(in crate::resolve) struct Cataloguer<'a> {
+pub(in crate::resolve) struct CatalogBuilder<'a> {
     pub(in crate::resolve) resources: &'a Resources,
     pub(in crate::resolve) host: Host,
     pub(in crate::resolve) brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
@@ -131,7 +131,7 @@ pub(in crate::resolve) struct Cataloguer<'a> {
     pub(in crate::resolve) subscriptions: &'a BTreeMap<Id, subscriptions::Resolved>,
 }
 
-impl Cataloguer<'_> {
+impl CatalogBuilder<'_> {
     pub(in crate::resolve) fn complete(
         &self,
         endpoint: &mut sidecar::Endpoint,
@@ -165,8 +165,8 @@ impl Cataloguer<'_> {
             caller.produce.iter().chain(caller.consume.iter().map(|consumer| &consumer.source))
         });
         let mut origins: BTreeMap<_, _> = granted.map(|place| (&place.topic, None)).collect();
-        let made = topics_of(self.resources, self.topics, id);
-        origins.extend(made.map(|(id, origin)| (id, Some(origin))));
+        let dynamic = topics_of(self.resources, self.topics, id);
+        origins.extend(dynamic.map(|(id, origin)| (id, Some(origin))));
         let keys = keys(self.resources, id, settings);
         Catalog {
             topics: origins.into_iter().filter_map(|(id, origin)| self.list(id, origin)).collect(),

@@ -29,7 +29,7 @@ const REMEMBERED_DELETIONS: usize = 500;
 
 /// Everything that was created through one endpoint. `weir dev` stores it in this form.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Made {
+pub struct DynamicResources {
     /// The Topics, including those that are being deleted.
     pub topics: Vec<Topic>,
     /// The Subscriptions that represent API keys, including those that are being deleted.
@@ -43,7 +43,7 @@ pub struct Made {
 pub enum Edit {
     /// Create this Topic, or replace the one that it was read from.
     PutTopic(Box<Topic>),
-    /// Store this list as [`Made::deleted`], and then delete the Topic.
+    /// Store this list as [`DynamicResources::deleted`], and then delete the Topic.
     DeleteTopic(Box<Topic>, Vec<DeletedTopic>),
     /// Create this Subscription, or replace the one that it was read from.
     PutKey(Box<Subscription>),
@@ -51,7 +51,7 @@ pub enum Edit {
     DeleteKey(Box<Subscription>),
 }
 
-impl Made {
+impl DynamicResources {
     /// Checks that `caller` may make `change` through `endpoint`, and returns the edit to store.
     /// Nothing in the request is trusted, except which of the endpoint's callers sent it.
     pub fn decide(&self, endpoint: &Endpoint, caller: &Id, change: Change) -> Result<Edit, Denial> {
@@ -59,27 +59,27 @@ impl Made {
         if !endpoint.subscriptions.contains(caller) {
             return Err(Denial::Forbidden(format!("{caller} is not a caller of {}", endpoint.id)));
         }
-        let case = Case { made: self, endpoint, limits, caller: &caller.name };
+        let request = ChangeRequest { dynamic: self, endpoint, limits, caller: &caller.name };
         match change {
-            Change::CreateTopic(new) => case.create_topic(new),
+            Change::CreateTopic(new) => request.create_topic(new),
             Change::UpdateTopic { name, retention, properties } => {
-                let (topic, origin) = case.own_topic(&name)?;
+                let (topic, origin) = request.own_topic(&name)?;
                 let origin = TopicOrigin { properties: bounded(properties)?, ..origin };
                 let mut topic = with_origin(topic, origin);
-                topic.spec.retention = Some(case.retention(Some(retention))?);
+                topic.spec.retention = Some(request.retention(Some(retention))?);
                 Ok(Edit::PutTopic(topic))
             }
-            Change::DeleteTopic { name } => case.delete_topic(name),
+            Change::DeleteTopic { name } => request.delete_topic(name),
             Change::SetAccess { name, subscription, access, is_allowed } => {
-                case.set_access(&name, subscription, access, is_allowed)
+                request.set_access(&name, subscription, access, is_allowed)
             }
-            Change::CreateKey { key_id, properties } => case.create_key(key_id, properties),
+            Change::CreateKey { key_id, properties } => request.create_key(key_id, properties),
             Change::UpdateKey { key_id, properties } => {
-                let (mut key, origin) = case.own_key(&key_id)?;
+                let (mut key, origin) = request.own_key(&key_id)?;
                 key.spec.origin = Some(KeyOrigin { properties: bounded(properties)?, ..origin });
                 Ok(Edit::PutKey(key))
             }
-            Change::DeleteKey { key_id } => Ok(Edit::DeleteKey(case.own_key(&key_id)?.0)),
+            Change::DeleteKey { key_id } => Ok(Edit::DeleteKey(request.own_key(&key_id)?.0)),
         }
     }
 
@@ -107,16 +107,16 @@ impl Made {
 }
 
 /// One caller's request.
-struct Case<'a> {
-    made: &'a Made,
+struct ChangeRequest<'a> {
+    dynamic: &'a DynamicResources,
     endpoint: &'a Endpoint,
     limits: &'a Provisioning,
     caller: &'a str,
 }
 
-impl Case<'_> {
+impl ChangeRequest<'_> {
     fn topic(&self, name: &str) -> Option<(&Topic, &TopicOrigin)> {
-        let mut all = live(&self.made.topics).filter_map(|t| Some((t, t.spec.origin.as_ref()?)));
+        let mut all = live(&self.dynamic.topics).filter_map(|t| Some((t, t.spec.origin.as_ref()?)));
         all.find(|(_, origin)| origin.name == name)
     }
 
@@ -127,7 +127,7 @@ impl Case<'_> {
             ))
         };
         let (topic, origin) = self.topic(name).ok_or_else(missing)?;
-        if !origin.obeys(self.caller) {
+        if !origin.may_manage(self.caller) {
             return Err(Denial::Forbidden(format!("only its owner may change the topic {name:?}")));
         }
         Ok((topic, origin.clone()))
@@ -153,9 +153,9 @@ impl Case<'_> {
                 format!("ask for 1 to {most} partitions, or raise provisioning.maxPartitions");
             return Err(Denial::Invalid(cause));
         }
-        check_room(&self.made.topics, self.limits.max_topics, "topics", "maxTopics")?;
+        check_room(&self.dynamic.topics, self.limits.max_topics, "topics", "maxTopics")?;
 
-        let deleted = self.made.deleted.iter().find(|deleted| deleted.name == name);
+        let deleted = self.dynamic.deleted.iter().find(|deleted| deleted.name == name);
         let generation = deleted.map_or(1, |deleted| deleted.generation.saturating_add(1));
         let resource_name = topic_resource_name(&self.endpoint.id.name, &name, generation);
         let spec = TopicSpec {
@@ -185,12 +185,12 @@ impl Case<'_> {
                 properties: bounded(properties)?,
             }),
         };
-        Ok(Edit::PutTopic(self.labelled(Topic::new(&resource_name, spec), &self.made.topics)?))
+        Ok(Edit::PutTopic(self.labelled(Topic::new(&resource_name, spec), &self.dynamic.topics)?))
     }
 
     fn delete_topic(&self, name: String) -> Result<Edit, Denial> {
         let (topic, origin) = self.own_topic(&name)?;
-        let mut deleted = self.made.deleted.clone();
+        let mut deleted = self.dynamic.deleted.clone();
         deleted.retain(|earlier| earlier.name != name);
         deleted.push(DeletedTopic { name, generation: origin.generation });
         deleted.drain(..deleted.len().saturating_sub(REMEMBERED_DELETIONS));
@@ -221,7 +221,7 @@ impl Case<'_> {
         // Deleted keys are pruned, or the list would grow without limit.
         let is_deleted_key = |name: &String| {
             name.starts_with(&self.key_prefix())
-                && live(&self.made.keys).all(|key| key.name_any() != *name)
+                && live(&self.dynamic.keys).all(|key| key.name_any() != *name)
         };
         members.retain(|member| *member != subscription && !is_deleted_key(member));
         members.extend(is_allowed.then_some(subscription));
@@ -236,7 +236,7 @@ impl Case<'_> {
 
     fn own_key(&self, key_id: &str) -> Result<(Box<Subscription>, KeyOrigin), Denial> {
         let mut all =
-            live(&self.made.keys).filter_map(|key| Some((key, key.spec.origin.as_ref()?)));
+            live(&self.dynamic.keys).filter_map(|key| Some((key, key.spec.origin.as_ref()?)));
         let found = all.find(|(_, origin)| origin.key_id == key_id);
         let (key, origin) = found.ok_or_else(|| {
             Denial::Missing(format!("no key {key_id:?} was created through this endpoint"))
@@ -255,7 +255,7 @@ impl Case<'_> {
         if !(1..=64).contains(&key_id.len()) || !key_id.bytes().all(|b| b.is_ascii_alphanumeric()) {
             return Err(Denial::Invalid("a key's id has 1 to 64 letters and digits".to_owned()));
         }
-        check_room(&self.made.keys, self.limits.max_keys, "keys", "maxKeys")?;
+        check_room(&self.dynamic.keys, self.limits.max_keys, "keys", "maxKeys")?;
         let maker = self.endpoint.catalog.as_ref().and_then(|all| all.keys.get(self.caller));
         let name = self.key_prefix() + &key_id.to_ascii_lowercase();
         let origin = KeyOrigin {
@@ -265,7 +265,7 @@ impl Case<'_> {
             properties: bounded(properties)?,
         };
         let spec = SubscriptionSpec { origin: Some(origin), ..SubscriptionSpec::default() };
-        Ok(Edit::PutKey(self.labelled(Subscription::new(&name, spec), &self.made.keys)?))
+        Ok(Edit::PutKey(self.labelled(Subscription::new(&name, spec), &self.dynamic.keys)?))
     }
 
     /// Labels `new` as belonging to the endpoint. Fails if one of `others` has its name.

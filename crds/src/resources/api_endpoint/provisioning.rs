@@ -129,13 +129,14 @@ impl TopicOrigin {
     }
 
     /// Whether the endpoint's caller `subscription` may change and delete the topic.
-    pub(crate) fn obeys(&self, subscription: &str) -> bool {
+    pub(crate) fn may_manage(&self, subscription: &str) -> bool {
         self.owner.as_ref().is_none_or(|owner| owner == subscription)
     }
 
     /// Whether the endpoint's caller `subscription` has `access`.
     pub(crate) fn admits(&self, subscription: &str, access: Access) -> bool {
-        self.obeys(subscription) || self.members(access).iter().any(|name| name == subscription)
+        self.may_manage(subscription)
+            || self.members(access).iter().any(|name| name == subscription)
     }
 }
 

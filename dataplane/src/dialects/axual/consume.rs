@@ -90,7 +90,7 @@ impl Instance {
 }
 
 pub(super) async fn serve(call: &Call<'_>) -> Result<Response> {
-    let entry = call.visit.caller.consumer(call.wanted())?;
+    let entry = call.context.caller.consumer(call.wanted())?;
     let header = |name| headers::text(&call.head.headers, name);
     let uuid = header("AXUAL-CONSUMER-UUID")?.required()?;
     let application = header("AXUAL-APPLICATION-ID")?.required()?;

@@ -17,7 +17,7 @@ use weir_crds::{Id, resources::AxualSettings};
 use self::instances::Instances;
 use crate::{
     delivery::Wanted,
-    http::dialect::{Dialect, Handler, Mount, Protection, Setup, Visit},
+    http::dialect::{Dialect, Handler, Mount, Protection, RequestContext, Setup},
     runtime::error::{Error, ErrorKind, Result},
 };
 
@@ -29,8 +29,8 @@ impl Dialect for Axual {
         let settings = endpoint.settings.axual.clone().unwrap_or_default();
         let limits = (&endpoint.id, settings.idle(), settings.max_instances);
         let proxy = Arc::new(Proxy {
-            producers: setup.kept.get(limits, || Instances::new(&settings)),
-            consumers: setup.kept.get(limits, || Instances::new(&settings)),
+            producers: setup.cache.get(limits, || Instances::new(&settings)),
+            consumers: setup.cache.get(limits, || Instances::new(&settings)),
             cluster: settings.cluster.clone().unwrap_or_else(|| endpoint.id.name.clone()),
             home: endpoint.id.namespace.clone(),
             settings,
@@ -80,7 +80,7 @@ enum Service {
 /// A request about one stream.
 struct Call<'a> {
     proxy: &'a Proxy,
-    visit: &'a Visit,
+    context: &'a RequestContext,
     head: &'a Parts,
     environment: &'a str,
     stream: &'a str,
@@ -89,8 +89,8 @@ struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    fn new(proxy: &'a Proxy, visit: &'a Visit, head: &'a Parts) -> Result<Self> {
-        let segment = |name| visit.placeholder(name).and_then(|bytes| str::from_utf8(bytes).ok());
+    fn new(proxy: &'a Proxy, context: &'a RequestContext, head: &'a Parts) -> Result<Self> {
+        let segment = |name| context.placeholder(name).and_then(|bytes| str::from_utf8(bytes).ok());
         let [environment, stream] =
             ["environment", "stream"].map(|it| segment(it).unwrap_or_default());
         let AxualSettings { environments, topic_pattern, .. } = &proxy.settings;
@@ -102,9 +102,9 @@ impl<'a> Call<'a> {
             ))
         })?;
         let name = fill(topic_pattern.as_deref(), environment, ("{topic}", stream));
-        let topic = visit.caller.topic_called(namespace, &name);
+        let topic = context.caller.topic_called(namespace, &name);
         let topic = topic.unwrap_or_else(|| Id::new(namespace, name)).to_string();
-        Ok(Self { proxy, visit, head, environment, stream, topic })
+        Ok(Self { proxy, context, head, environment, stream, topic })
     }
 
     fn wanted(&self) -> Wanted<'_> {
@@ -124,9 +124,9 @@ fn fill(pattern: Option<&str>, environment: &str, (placeholder, value): (&str, &
 }
 
 impl Handler for (Arc<Proxy>, Service) {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
+    async fn handle(&self, context: RequestContext, request: Request) -> Response {
         let ((proxy, service), (head, body)) = (self, request.into_parts());
-        let served = async { service.serve(&Call::new(proxy, &visit, &head)?, body).await };
+        let served = async { service.serve(&Call::new(proxy, &context, &head)?, body).await };
         served.await.unwrap_or_else(|error| exception::respond(&error, &head))
     }
 }

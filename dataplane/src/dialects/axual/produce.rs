@@ -117,7 +117,7 @@ impl Instance {
 }
 
 pub(super) async fn serve(call: &Call<'_>, body: Body) -> Result<Response> {
-    let producer = Arc::clone(call.visit.caller.producer(call.wanted())?);
+    let producer = Arc::clone(call.context.caller.producer(call.wanted())?);
     let headers = &call.head.headers;
     let uuid = headers::text(headers, "AXUAL-PRODUCER-UUID")?.required()?.to_owned();
     let application = headers::text(headers, "AXUAL-APPLICATION-ID")?.required()?;

@@ -21,7 +21,7 @@ struct SchemaRequest {
 
 /// A grant to produce or to consume is enough.
 pub(super) async fn serve(call: &Call<'_>, body: Body) -> Result<Response> {
-    let (caller, parts) = (&call.visit.caller, [Part::Key, Part::Value]);
+    let (caller, parts) = (&call.context.caller, [Part::Key, Part::Value]);
     let [key, value] = match caller.producer(call.wanted()) {
         Ok(producer) => parts.map(|part| producer.avro(part)),
         Err(error) => {

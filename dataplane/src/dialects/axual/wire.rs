@@ -9,7 +9,7 @@ use weir_crds::expr::schema::Part;
 use super::Call;
 use crate::{
     delivery::AvroSubject,
-    http::body::{self, Whole},
+    http::body::{self, BufferedBody},
     runtime::error::{Error, ErrorKind, Result},
 };
 
@@ -114,7 +114,7 @@ pub(super) async fn read<T: DeserializeOwned>(
     call: &Call<'_>,
     body: Body,
     name: &str,
-) -> Result<(T, Whole)> {
+) -> Result<(T, BufferedBody)> {
     let whole = body::read(&call.head.headers, body).await?;
     let request = crate::runtime::json::parse(crate::runtime::json::unmarked(&whole.bytes))
         .map_err(|error| {

@@ -30,20 +30,20 @@ use http::request::Parts;
 use weir_crds::{Id, config::sidecar::ListedTopic, resources::CdapSettings};
 
 use self::{failure::Failure, rollbacks::Rollbacks, wire::Flavor};
-use super::topic_directory::{Directory, TopicName};
+use super::topic_directory::{TopicDirectory, TopicName};
 use crate::{
-    http::dialect::{Dialect, Handler, Mount, Setup, Visit},
+    http::dialect::{Dialect, Handler, Mount, RequestContext, Setup},
     runtime::error::{Error, ErrorKind, Result},
 };
 
-type Answer = Result<Response, Failure>;
+type HandlerResult = Result<Response, Failure>;
 
 pub(super) struct Cdap(pub(super) CdapSettings);
 
 impl Dialect for Cdap {
     fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount> {
         let (directory, rollbacks) =
-            (Directory::new(setup), setup.kept.get((), Rollbacks::default));
+            (TopicDirectory::new(setup), setup.cache.get((), Rollbacks::default));
         let api = Arc::new(Service { directory, settings: self.0.clone(), rollbacks });
         setup
             .endpoint
@@ -64,7 +64,7 @@ impl Dialect for Cdap {
 }
 
 struct Service {
-    directory: Directory,
+    directory: TopicDirectory,
     settings: CdapSettings,
     rollbacks: Arc<Rollbacks>,
 }
@@ -72,21 +72,21 @@ struct Service {
 /// A request within one of CDAP's namespaces.
 struct Call<'a> {
     service: &'a Service,
-    visit: Visit,
+    context: RequestContext,
     head: &'a Parts,
     flavor: Flavor,
     namespace: &'a str,
 }
 
 impl Handler for Service {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
+    async fn handle(&self, context: RequestContext, request: Request) -> Response {
         let (head, body) = request.into_parts();
-        self.serve(visit, &head, body).await.into_response()
+        self.serve(context, &head, body).await.into_response()
     }
 }
 
 impl Service {
-    async fn serve(&self, visit: Visit, head: &Parts, body: Body) -> Answer {
+    async fn serve(&self, context: RequestContext, head: &Parts, body: Body) -> HandlerResult {
         let no_route = || {
             let cause = format!("there is no route {:?}; correct it", head.uri.path());
             Err(ErrorKind::NotFound.because(cause).into())
@@ -98,7 +98,7 @@ impl Service {
         };
         check_name("namespace", namespace)?;
         let flavor = if *version == "v1" { Flavor::Service } else { Flavor::Guide };
-        let call = Call { service: self, visit, head, flavor, namespace };
+        let call = Call { service: self, context, head, flavor, namespace };
         match (head.method.as_str(), rest) {
             ("GET", []) => Ok(call.list_topics()),
             ("PUT", [topic]) => call.create_topic(topic, body).await,
@@ -119,7 +119,7 @@ impl Service {
 }
 
 impl Call<'_> {
-    fn directory(&self) -> &Directory {
+    fn directory(&self) -> &TopicDirectory {
         &self.service.directory
     }
 
@@ -132,12 +132,12 @@ impl Call<'_> {
 
     fn topic_name(&self, name: &str) -> TopicName {
         let declared = self.declared_in().map(|namespace| Id::new(namespace, name));
-        TopicName { declared, made: format!("{}/{name}", self.namespace) }
+        TopicName { declared, dynamic: format!("{}/{name}", self.namespace) }
     }
 
     /// A declared Topic may have a name that CDAP would refuse.
     fn topic(&self, name: &str) -> Result<&ListedTopic> {
-        self.directory().find(&self.visit.caller, &self.topic_name(name)).map_err(|error| {
+        self.directory().find(&self.context.caller, &self.topic_name(name)).map_err(|error| {
             let is_free = error.kind == ErrorKind::NotFound;
             check_name("topic", name).err().filter(|_| is_free).unwrap_or(error)
         })

@@ -10,7 +10,7 @@ use tokio::sync::OwnedMutexGuard;
 use weir_crds::config::sidecar::ListedTopic;
 
 use super::{
-    Answer, Call, encoding,
+    Call, HandlerResult, encoding,
     ids::{MessageId, Numbering},
     journal::{Journal, Opening},
     marks::Mark,
@@ -42,9 +42,9 @@ struct Scan {
 }
 
 impl Call<'_> {
-    pub(super) async fn poll(&self, name: &str, body: Body) -> Answer {
+    pub(super) async fn poll(&self, name: &str, body: Body) -> HandlerResult {
         let (topic, encoding) = (self.topic(name)?, encoding::of(&self.head.headers)?);
-        let consumer = topic_directory::consumer(&self.visit.caller, topic)?;
+        let consumer = topic_directory::consumer(&self.context.caller, topic)?;
         let whole = body::read(&self.head.headers, body).await?;
         let scan =
             Scan::new(encoding.read_query(whole.bytes.clone(), self.flavor)?, self.flavor, topic)?;

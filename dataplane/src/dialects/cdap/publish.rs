@@ -7,7 +7,7 @@ use bytes::Bytes;
 use weir_crds::config::sidecar::ListedTopic;
 
 use super::{
-    Answer, Call,
+    Call, HandlerResult,
     avro::Binary,
     encoding,
     failure::Failure,
@@ -31,9 +31,9 @@ const POINTERS_PER_MILLI: i64 = 1_000_000;
 const CLOCK_LEEWAY_MILLIS: i64 = 5 * 60_000;
 
 impl Call<'_> {
-    pub(super) async fn publish(&self, name: &str, body: Body) -> Answer {
+    pub(super) async fn publish(&self, name: &str, body: Body) -> HandlerResult {
         let (topic, encoding) = (self.topic(name)?, encoding::of(&self.head.headers)?);
-        let producer = topic_directory::producer(&self.visit.caller, topic)?;
+        let producer = topic_directory::producer(&self.context.caller, topic)?;
         let mut whole = body::read(&self.head.headers, body).await?;
         let Publication { pointer, payloads } = encoding.read_publication(whole.bytes.clone())?;
         whole.held.add_messages(payloads.len())?;
@@ -60,9 +60,9 @@ impl Call<'_> {
         Ok(encoding.respond(encoding.write_rollback(&rollback)))
     }
 
-    pub(super) async fn store(&self, name: &str, body: Body) -> Answer {
+    pub(super) async fn store(&self, name: &str, body: Body) -> HandlerResult {
         let (topic, encoding) = (self.topic(name)?, encoding::of(&self.head.headers)?);
-        let producer = topic_directory::producer(&self.visit.caller, topic)?;
+        let producer = topic_directory::producer(&self.context.caller, topic)?;
         self.reader(topic)?;
         let mut whole = body::read(&self.head.headers, body).await?;
         let Publication { pointer, payloads } = encoding.read_publication(whole.bytes.clone())?;
@@ -81,8 +81,8 @@ impl Call<'_> {
         Ok(().into_response())
     }
 
-    pub(super) async fn roll_back(&self, name: &str, body: Body) -> Answer {
-        let producer = topic_directory::producer(&self.visit.caller, self.topic(name)?)?;
+    pub(super) async fn roll_back(&self, name: &str, body: Body) -> HandlerResult {
+        let producer = topic_directory::producer(&self.context.caller, self.topic(name)?)?;
         // CDAP's client names no content type here.
         let encoding = encoding::of(&self.head.headers).unwrap_or(&Binary);
         let whole = body::read(&self.head.headers, body).await?;
@@ -93,7 +93,7 @@ impl Call<'_> {
 
     /// Stored payloads are read back with the caller's own rights.
     fn reader(&self, topic: &ListedTopic) -> Result<&Consumer> {
-        let found = topic_directory::consumer(&self.visit.caller, topic).map_err(|error| {
+        let found = topic_directory::consumer(&self.context.caller, topic).map_err(|error| {
             ErrorKind::Forbidden.because(format!("stored payloads must be read back, but {error}"))
         });
         Ok(found?)

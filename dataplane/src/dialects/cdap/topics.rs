@@ -14,7 +14,7 @@ use weir_crds::{
     resources::Properties,
 };
 
-use super::{Answer, Call};
+use super::{Call, HandlerResult};
 use crate::{
     dialects::topic_directory::listed_name,
     http::body,
@@ -29,7 +29,7 @@ const MAX_BODY_BYTES: usize = 64 << 10;
 
 impl Call<'_> {
     pub(super) fn list_topics(&self) -> Response {
-        let names = self.directory().topics(&self.visit.caller).filter_map(|topic| {
+        let names = self.directory().topics(&self.context.caller).filter_map(|topic| {
             let Some(origin) = &topic.origin else {
                 let home = self.declared_in().filter(|home| **home == topic.id.namespace)?;
                 return Some(listed_name(topic, home));
@@ -39,7 +39,7 @@ impl Call<'_> {
         Json(names.collect::<BTreeSet<_>>()).into_response()
     }
 
-    pub(super) fn show_topic(&self, name: &str) -> Answer {
+    pub(super) fn show_topic(&self, name: &str) -> HandlerResult {
         let topic = self.topic(name)?;
         let ttl = topic.retention.map_or(MAX_TTL, |ttl| ttl.get().as_secs().clamp(1, MAX_TTL));
         let origin = topic.origin.as_ref();
@@ -50,7 +50,7 @@ impl Call<'_> {
         Ok(Json(properties).into_response())
     }
 
-    pub(super) async fn create_topic(&self, name: &str, body: Body) -> Answer {
+    pub(super) async fn create_topic(&self, name: &str, body: Body) -> HandlerResult {
         let (retention, properties) = self.read_properties(body).await?;
         match self.topic(name) {
             Ok(topic)
@@ -62,29 +62,29 @@ impl Call<'_> {
             // Only the operator knows whether a topic created over REST still exists.
             _ => {}
         }
-        let name = self.topic_name(name).made;
+        let name = self.topic_name(name).dynamic;
         let new = NewTopic { name, is_owned: false, partitions: Some(1), retention, properties };
         self.change(Change::CreateTopic(new)).await
     }
 
-    pub(super) async fn update_topic(&self, name: &str, body: Body) -> Answer {
+    pub(super) async fn update_topic(&self, name: &str, body: Body) -> HandlerResult {
         let (ttl, properties) = self.read_properties(body).await?;
         let name = self.changeable(name)?;
         let retention = ttl.unwrap_or(self.directory().endpoint.provisioning()?.retention);
         self.change(Change::UpdateTopic { name, retention, properties }).await
     }
 
-    pub(super) async fn delete_topic(&self, name: &str) -> Answer {
+    pub(super) async fn delete_topic(&self, name: &str) -> HandlerResult {
         self.change(Change::DeleteTopic { name: self.changeable(name)? }).await
     }
 
     fn changeable(&self, name: &str) -> Result<String> {
         self.topic(name)?;
-        self.directory().changeable(&self.visit.caller, &self.topic_name(name))
+        self.directory().changeable(&self.context.caller, &self.topic_name(name))
     }
 
-    async fn change(&self, change: Change) -> Answer {
-        self.directory().change(&self.visit.caller, change).await?;
+    async fn change(&self, change: Change) -> HandlerResult {
+        self.directory().change(&self.context.caller, change).await?;
         Ok(().into_response())
     }
 

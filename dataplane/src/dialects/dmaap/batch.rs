@@ -21,7 +21,7 @@ pub(super) const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
 /// Why a body could not be parsed into messages.
 #[derive(Debug, PartialEq)]
-pub(super) enum Unfit {
+pub(super) enum ParseError {
     /// It is no JSON object or array at all.
     NotJson,
     Malformed(String),
@@ -42,7 +42,7 @@ impl Batch {
     }
 
     /// Each line is a message, whether it ends in LF, CR or both.
-    pub(super) fn lines(mut self, mut rest: Bytes) -> Result<Vec<Message>, Unfit> {
+    pub(super) fn lines(mut self, mut rest: Bytes) -> Result<Vec<Message>, ParseError> {
         while !rest.is_empty() {
             let end = rest.iter().position(|byte| b"\r\n".contains(byte)).unwrap_or(rest.len());
             let line = rest.split_to(end);
@@ -57,19 +57,19 @@ impl Batch {
         mut self,
         body: Bytes,
         kind: Option<Bytes>,
-    ) -> Result<Vec<Message>, Unfit> {
+    ) -> Result<Vec<Message>, ParseError> {
         self.add(None, kind, body)?;
         Ok(self.messages)
     }
 
     /// Frames, each `KEY_LENGTH.BODY_LENGTH.` and then the key and the body.
-    pub(super) fn frames(mut rest: Bytes) -> Result<Vec<Message>, Unfit> {
+    pub(super) fn frames(mut rest: Bytes) -> Result<Vec<Message>, ParseError> {
         let mut batch = Self::keyed(None);
         while !rest.trim_ascii_start().is_empty() {
             let (key_length, body_length) = (length(&mut rest)?, length(&mut rest)?);
             if key_length.saturating_add(body_length) > rest.len() {
                 let cause = "A frame is shorter than it says; its lengths count bytes";
-                return Err(Unfit::Malformed(cause.to_owned()));
+                return Err(ParseError::Malformed(cause.to_owned()));
             }
             let key = Some(rest.split_to(key_length)).filter(|key| !key.is_empty());
             batch.add(key, None, rest.split_to(body_length))?;
@@ -78,10 +78,10 @@ impl Batch {
     }
 
     /// An array of objects, or objects one after another.
-    pub(super) fn objects(mut self, body: &[u8]) -> Result<Vec<Message>, Unfit> {
+    pub(super) fn objects(mut self, body: &[u8]) -> Result<Vec<Message>, ParseError> {
         let body = json::unmarked(body);
         let mut reader = serde_json::Deserializer::from_slice(body);
-        let malformed = |error: serde_json::Error| Unfit::Malformed(error.to_string());
+        let malformed = |error: serde_json::Error| ParseError::Malformed(error.to_string());
         match body.trim_ascii_start().first() {
             Some(b'{') => {
                 for object in reader.into_iter() {
@@ -94,12 +94,12 @@ impl Batch {
                 read.and_then(|()| reader.end())
                     .map_err(|error| refusal.unwrap_or_else(|| malformed(error)))?;
             }
-            _ => return Err(Unfit::NotJson),
+            _ => return Err(ParseError::NotJson),
         }
         Ok(self.messages)
     }
 
-    fn add_object(&mut self, object: &RawValue) -> Result<(), Unfit> {
+    fn add_object(&mut self, object: &RawValue) -> Result<(), ParseError> {
         #[derive(Deserialize)]
         struct Keyed {
             #[serde(rename = "cambria.partition")]
@@ -107,10 +107,10 @@ impl Batch {
         }
         let text = object.get();
         if !text.starts_with('{') {
-            return Err(Unfit::Malformed("Expected { to start an object.".to_owned()));
+            return Err(ParseError::Malformed("Expected { to start an object.".to_owned()));
         }
         if text.len() > 2 * MAX_MESSAGE_BYTES {
-            return Err(Unfit::TooLarge);
+            return Err(ParseError::TooLarge);
         }
         let key = serde_json::from_str(text).ok().and_then(|Keyed { key }| key);
         let key = key.and_then(|key| json::parse::<Value>(key.get().as_bytes()).ok());
@@ -118,12 +118,17 @@ impl Batch {
         self.add(key, Some(Bytes::from_static(b"application/json")), compact(text))
     }
 
-    fn add(&mut self, key: Option<Bytes>, kind: Option<Bytes>, body: Bytes) -> Result<(), Unfit> {
+    fn add(
+        &mut self,
+        key: Option<Bytes>,
+        kind: Option<Bytes>,
+        body: Bytes,
+    ) -> Result<(), ParseError> {
         if body.len() > MAX_MESSAGE_BYTES {
-            return Err(Unfit::TooLarge);
+            return Err(ParseError::TooLarge);
         }
         if self.messages.len() == max_messages() {
-            return Err(Unfit::TooMany);
+            return Err(ParseError::TooMany);
         }
         let headers = kind.into_iter().map(|kind| Header::new(CONTENT_TYPE, kind)).collect();
         let key = key.or_else(|| self.key.clone());
@@ -133,7 +138,7 @@ impl Batch {
 }
 
 /// Adds an array's elements one by one, so that the limits hold before it is all in memory.
-struct Elements<'a>(&'a mut Batch, &'a mut Option<Unfit>);
+struct Elements<'a>(&'a mut Batch, &'a mut Option<ParseError>);
 
 impl<'de> de::Visitor<'de> for Elements<'_> {
     type Value = ();
@@ -154,12 +159,14 @@ impl<'de> de::Visitor<'de> for Elements<'_> {
 }
 
 /// Takes a number and its dot off the front of `rest`.
-fn length(rest: &mut Bytes) -> Result<usize, Unfit> {
+fn length(rest: &mut Bytes) -> Result<usize, ParseError> {
     let text = rest.trim_ascii_start();
     let (digits, after) = text.split_at(text.iter().take_while(|b| b.is_ascii_digit()).count());
     let number = str::from_utf8(digits).ok().and_then(|digits| digits.parse().ok());
     let (Some(number), Some(after)) = (number, after.strip_prefix(b".")) else {
-        return Err(Unfit::Malformed("Expected a length and a dot to start a frame.".to_owned()));
+        return Err(ParseError::Malformed(
+            "Expected a length and a dot to start a frame.".to_owned(),
+        ));
     };
     *rest = rest.slice(rest.len() - after.len()..);
     Ok(number)

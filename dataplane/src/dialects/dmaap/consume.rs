@@ -24,7 +24,7 @@ use weir_crds::{
 };
 
 use super::{
-    Answer, Call,
+    Call, HandlerResult,
     failure::{Failure, Step},
     filter::Filter,
     publish::TRANSACTION_ID,
@@ -54,8 +54,8 @@ impl Call<'_> {
         group: &str,
         id: &str,
         in_path: Option<&str>,
-    ) -> Answer {
-        let (directory, caller) = (self.directory(), &self.visit.caller);
+    ) -> HandlerResult {
+        let (directory, caller) = (self.directory(), &self.context.caller);
         let failed = |error| Step::CONSUME.failed(error);
         let topic = directory.find(caller, &self.topic_name(name));
         let topic = topic.map_err(|error| Step::CONSUME.not_found(error, name))?;
@@ -68,13 +68,13 @@ impl Call<'_> {
             (&self.service.empty_polls, (&entry.subscription, &topic.id, group, id));
         polls.count(poller)?;
         let consumer = directory.client(entry, group).await.map_err(failed)?;
-        let (max, deadline) = (self.limit(), self.visit.began + self.wait(in_path));
-        let mut handover = Handover { consumer, receipts: Vec::new(), unsent: Bytes::new() };
-        let texts = handover.fill(max, deadline, filter).await.map_err(failed)?;
+        let (max, deadline) = (self.limit(), self.context.began + self.wait(in_path));
+        let mut poll_body = PollBody { consumer, receipts: Vec::new(), unsent: Bytes::new() };
+        let texts = poll_body.fill(max, deadline, filter).await.map_err(failed)?;
         if !texts.is_empty() {
             polls.forget(poller);
         }
-        handover.unsent = serde_json::Value::from(texts).to_string().into();
+        poll_body.unsent = serde_json::Value::from(texts).to_string().into();
 
         let headers = [
             (CONTENT_TYPE, "application/json"),
@@ -83,7 +83,7 @@ impl Call<'_> {
             (EXPIRES, "0"),
         ];
         let transaction = self.transaction_id(topic).map(|id| [(TRANSACTION_ID, id)]);
-        Ok((headers, transaction, Body::new(handover)).into_response())
+        Ok((headers, transaction, Body::new(poll_body)).into_response())
     }
 
     fn limit(&self) -> usize {
@@ -104,13 +104,13 @@ impl Call<'_> {
 
 /// A response body. Its messages are acknowledged once all of it is written to the connection, and
 /// are delivered again if it is dropped earlier.
-struct Handover {
+struct PollBody {
     consumer: Arc<Consumer>,
     receipts: Vec<String>,
     unsent: Bytes,
 }
 
-impl Handover {
+impl PollBody {
     /// Waits until some messages match, and returns their texts.
     async fn fill(
         &mut self,
@@ -157,7 +157,7 @@ fn text(delivery: &Delivery) -> String {
         .into_owned()
 }
 
-impl HttpBody for Handover {
+impl HttpBody for PollBody {
     type Data = Bytes;
     type Error = Infallible;
 
@@ -178,7 +178,7 @@ impl HttpBody for Handover {
     }
 }
 
-impl Drop for Handover {
+impl Drop for PollBody {
     fn drop(&mut self) {
         self.settle(Verdict::Return { delay: Duration::ZERO });
     }
@@ -196,7 +196,7 @@ impl EmptyPolls {
             burst: Some(rate.saturating_mul(WINDOW)),
         };
         let key = ("empty polls", &setup.endpoint.id, rate);
-        Self((rate > 0).then(|| setup.kept.get(key, || Buckets::new(&limit))))
+        Self((rate > 0).then(|| setup.cache.get(key, || Buckets::new(&limit))))
     }
 
     fn count(&self, poller: impl Hash) -> Result<(), Failure> {

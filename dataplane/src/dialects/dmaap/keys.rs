@@ -9,12 +9,12 @@ use weir_crds::{
 };
 
 use super::{
-    Answer, Call,
+    Call, HandlerResult,
     failure::{Failure, Step},
     json, sentence,
 };
 use crate::{
-    dialects::topic_directory::Directory,
+    dialects::topic_directory::TopicDirectory,
     runtime::error::{ErrorKind, Result},
 };
 
@@ -36,7 +36,7 @@ impl Aux {
     }
 }
 
-fn find<'a>(directory: &'a Directory, key_id: &str) -> Result<&'a KeyOrigin, Failure> {
+fn find<'a>(directory: &'a TopicDirectory, key_id: &str) -> Result<&'a KeyOrigin, Failure> {
     let missing = || {
         ErrorKind::NotFound
             .because(format!("no API key {key_id:?} was created through this endpoint"))
@@ -56,12 +56,12 @@ impl Call<'_> {
         json(&json!({"apiKeys": ids.collect::<Vec<_>>()}))
     }
 
-    pub(super) fn show_key(&self, key_id: &str) -> Answer {
+    pub(super) fn show_key(&self, key_id: &str) -> HandlerResult {
         Ok(json(&describe(find(self.directory(), key_id)?)))
     }
 
     /// This is the only response that contains the secret.
-    pub(super) async fn create_key(&self, body: Body) -> Answer {
+    pub(super) async fn create_key(&self, body: Body) -> HandlerResult {
         let properties = self.json::<Aux>(body).await?.over(Properties::new());
         // The id is public. The operator generates the secret.
         let key_id: String =
@@ -79,7 +79,7 @@ impl Call<'_> {
         Ok(json(&answer))
     }
 
-    pub(super) async fn update_key(&self, key_id: &str, body: Body) -> Answer {
+    pub(super) async fn update_key(&self, key_id: &str, body: Body) -> HandlerResult {
         let before = find(self.directory(), key_id)?.properties.clone();
         let properties = self.json::<Aux>(body).await?.over(before);
         let after =
@@ -87,13 +87,13 @@ impl Call<'_> {
         Ok(json(&describe(find(&after, key_id)?)))
     }
 
-    pub(super) async fn delete_key(&self, key_id: &str) -> Answer {
+    pub(super) async fn delete_key(&self, key_id: &str) -> HandlerResult {
         self.change_key(Change::DeleteKey { key_id: key_id.to_owned() }).await?;
         Ok(sentence(&format!("Api key [{key_id}] deleted successfully.")))
     }
 
-    async fn change_key(&self, change: Change) -> Result<Directory, Failure> {
-        let changed = self.directory().change(&self.visit.caller, change).await;
+    async fn change_key(&self, change: Change) -> Result<TopicDirectory, Failure> {
+        let changed = self.directory().change(&self.context.caller, change).await;
         Ok(self.directory().renew(&*changed.map_err(|denial| Step::KEYS.failed(denial))?)?)
     }
 }

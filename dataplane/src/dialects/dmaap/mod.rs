@@ -31,22 +31,23 @@ use self::{
     consume::EmptyPolls,
     failure::{Failure, Step},
 };
-use super::topic_directory::{Directory, TopicName};
+use super::topic_directory::{TopicDirectory, TopicName};
 use crate::{
     http::{
         body,
-        dialect::{Credential, Dialect, Handler, Mount, Protection, Setup, Visit},
+        dialect::{Credential, Dialect, Handler, Mount, Protection, RequestContext, Setup},
     },
     runtime::error::{Error, ErrorKind, Result},
 };
 
-type Answer = Result<Response, Failure>;
+type HandlerResult = Result<Response, Failure>;
 
 pub(super) struct Dmaap(pub(super) DmaapSettings);
 
 impl Dialect for Dmaap {
     fn mounts(&self, setup: &mut Setup<'_>) -> Vec<Mount> {
-        let (directory, empty_polls) = (Directory::new(setup), EmptyPolls::new(&self.0, setup));
+        let (directory, empty_polls) =
+            (TopicDirectory::new(setup), EmptyPolls::new(&self.0, setup));
         let api = Arc::new(Service { directory, settings: self.0.clone(), empty_polls });
         let bases = setup.endpoint.base_paths.iter();
         // The documentation also uses `/topic`. Deeper paths are left to other dialects.
@@ -75,7 +76,7 @@ impl Dialect for Dmaap {
 }
 
 struct Service {
-    directory: Directory,
+    directory: TopicDirectory,
     settings: DmaapSettings,
     empty_polls: EmptyPolls,
 }
@@ -83,19 +84,19 @@ struct Service {
 /// An authenticated request.
 struct Call<'a> {
     service: &'a Service,
-    visit: Visit,
+    context: RequestContext,
     head: &'a Parts,
 }
 
 impl Handler for Service {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
+    async fn handle(&self, context: RequestContext, request: Request) -> Response {
         let (head, body) = request.into_parts();
-        Call { service: self, visit, head: &head }.serve(body).await.into_response()
+        Call { service: self, context, head: &head }.serve(body).await.into_response()
     }
 }
 
 impl Call<'_> {
-    async fn serve(&self, body: Body) -> Answer {
+    async fn serve(&self, body: Body) -> HandlerResult {
         let segments = self.directory().segments(self.head.uri.path())?;
         let mut path: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
         if path.starts_with(&["dmaap", "v1"]) {
@@ -153,13 +154,13 @@ impl Call<'_> {
         }
     }
 
-    fn directory(&self) -> &Directory {
+    fn directory(&self) -> &TopicDirectory {
         &self.service.directory
     }
 
     fn topic_name(&self, name: &str) -> TopicName {
         let declared = Id::parse(name, &self.directory().endpoint.id.namespace);
-        TopicName { declared: Some(declared), made: name.to_owned() }
+        TopicName { declared: Some(declared), dynamic: name.to_owned() }
     }
 
     /// The first query parameter called `name`, ignoring case.

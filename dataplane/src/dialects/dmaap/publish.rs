@@ -12,15 +12,15 @@ use serde_json::json;
 use weir_crds::config::sidecar::{Change, Denial, ListedTopic, NewTopic};
 
 use super::{
-    Answer, Call,
-    batch::{Batch, MAX_MESSAGE_BYTES, Unfit},
+    Call, HandlerResult,
+    batch::{Batch, MAX_MESSAGE_BYTES, ParseError},
     failure::{Failure, Step},
     topics,
 };
 use crate::{
     delivery::{Caller, Producer},
-    dialects::topic_directory::{self, Directory},
-    http::body::{self, Whole},
+    dialects::topic_directory::{self, TopicDirectory},
+    http::body::{self, BufferedBody},
     runtime::{
         error::{ErrorKind, Result},
         message::{Message, media_type},
@@ -30,8 +30,8 @@ use crate::{
 pub(super) const TRANSACTION_ID: HeaderName = HeaderName::from_static("transactionid");
 
 impl Call<'_> {
-    pub(super) async fn publish(&self, name: &str, body: Body) -> Answer {
-        let found = self.outlet(self.directory(), &self.visit.caller, name);
+    pub(super) async fn publish(&self, name: &str, body: Body) -> HandlerResult {
+        let found = self.outlet(self.directory(), &self.context.caller, name);
         let known = match found {
             Err(error) if error.kind == ErrorKind::NotFound && self.creates(name) => None,
             found => Some(found.map_err(|error| Step::PUBLISH.not_found(error, name))?),
@@ -49,7 +49,7 @@ impl Call<'_> {
         if let Some(error) = results.into_iter().find_map(Result::err) {
             return Err(Failure::unpublished(name, count, error));
         }
-        let took = self.visit.began.elapsed().as_millis();
+        let took = self.context.began.elapsed().as_millis();
         let mut answer = json!({"count": count, "serverTimeMs": took});
         if let Some(id) = &transaction {
             answer["transactionId"] = format!("{id}::{count}").into();
@@ -64,7 +64,7 @@ impl Call<'_> {
     /// The topic's producer, and this request's transaction id if the topic uses them.
     fn outlet(
         &self,
-        directory: &Directory,
+        directory: &TopicDirectory,
         caller: &Caller,
         name: &str,
     ) -> Result<(Arc<Producer>, Option<String>)> {
@@ -73,7 +73,7 @@ impl Call<'_> {
     }
 
     async fn create_for_publish(&self, name: &str) -> Result<(Arc<Producer>, Option<String>)> {
-        let (directory, caller) = (self.directory(), &self.visit.caller);
+        let (directory, caller) = (self.directory(), &self.context.caller);
         let new = NewTopic { name: name.to_owned(), ..NewTopic::default() };
         let edition = match directory.change(caller, Change::CreateTopic(new)).await {
             // Another request created it first.
@@ -83,7 +83,11 @@ impl Call<'_> {
         self.outlet(&directory.renew(&edition)?, &edition.renew(caller), name)
     }
 
-    async fn read_batch(&self, name: &str, body: Body) -> Result<(Vec<Message>, Whole), Failure> {
+    async fn read_batch(
+        &self,
+        name: &str,
+        body: Body,
+    ) -> Result<(Vec<Message>, BufferedBody), Failure> {
         let failed = |error| Step::PUBLISH.failed(error);
         let mut whole = body::read(&self.head.headers, body).await.map_err(failed)?;
         let content_type = self.head.headers.get(CONTENT_TYPE).map(http::HeaderValue::as_bytes);
@@ -100,10 +104,10 @@ impl Call<'_> {
             _ => batch.single(bytes, content_type.map(Bytes::copy_from_slice)),
         };
         let messages = messages.map_err(|unfit| match unfit {
-            Unfit::NotJson => Failure::bad_json("it starts with neither { nor ["),
-            Unfit::TooLarge => Failure::message_too_large(MAX_MESSAGE_BYTES),
-            Unfit::TooMany => failed(body::too_many_messages()),
-            Unfit::Malformed(cause) => {
+            ParseError::NotJson => Failure::bad_json("it starts with neither { nor ["),
+            ParseError::TooLarge => Failure::message_too_large(MAX_MESSAGE_BYTES),
+            ParseError::TooMany => failed(body::too_many_messages()),
+            ParseError::Malformed(cause) => {
                 Failure::unpublished(name, 0, ErrorKind::BadInput.because(cause))
             }
         })?;
@@ -121,7 +125,7 @@ impl Call<'_> {
         self.gives_transaction_ids(topic).then(|| {
             let now = jiff::Timestamp::now();
             let (time, millis) = (now.strftime("%d-%m-%Y::%H:%M:%S"), now.subsec_millisecond());
-            let (address, batch) = (self.visit.address, BATCHES.fetch_add(1, Ordering::Relaxed));
+            let (address, batch) = (self.context.address, BATCHES.fetch_add(1, Ordering::Relaxed));
             format!("{time}:{millis:03}::{address}::{batch}")
         })
     }

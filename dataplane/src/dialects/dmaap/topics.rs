@@ -14,12 +14,12 @@ use weir_crds::{
 };
 
 use super::{
-    Answer, Call,
+    Call, HandlerResult,
     failure::{Failure, Step},
     json, sentence,
 };
 use crate::{
-    dialects::topic_directory::{Directory, listed_name},
+    dialects::topic_directory::{TopicDirectory, listed_name},
     http::dialect::claim_text,
     runtime::error::{ErrorKind, Result},
 };
@@ -84,18 +84,18 @@ impl Call<'_> {
 
     fn sorted_topics(&self) -> Vec<(String, &ListedTopic)> {
         let home = &self.directory().endpoint.id.namespace;
-        let topics = self.directory().topics(&self.visit.caller);
+        let topics = self.directory().topics(&self.context.caller);
         let mut topics: Vec<_> = topics.map(|t| (listed_name(t, home).into_owned(), t)).collect();
         topics.sort_by(|(a, _), (b, _)| a.cmp(b));
         topics
     }
 
-    pub(super) fn show_topic(&self, name: &str) -> Answer {
+    pub(super) fn show_topic(&self, name: &str) -> HandlerResult {
         self.describe(self.directory(), name, Step::SHOW_TOPIC)
     }
 
-    fn describe(&self, directory: &Directory, name: &str, step: Step) -> Answer {
-        let topic = directory.find(&self.visit.caller, &self.topic_name(name));
+    fn describe(&self, directory: &TopicDirectory, name: &str, step: Step) -> HandlerResult {
+        let topic = directory.find(&self.context.caller, &self.topic_name(name));
         let (topic, users) =
             (topic.map_err(|error| step.not_found(error, name))?, Users(directory));
         Ok(json(&json!({
@@ -108,8 +108,9 @@ impl Call<'_> {
         })))
     }
 
-    pub(super) async fn create_topic(&self, body: Body) -> Answer {
-        let (directory, caller, step) = (self.directory(), &self.visit.caller, Step::CREATE_TOPIC);
+    pub(super) async fn create_topic(&self, body: Body) -> HandlerResult {
+        let (directory, caller, step) =
+            (self.directory(), &self.context.caller, Step::CREATE_TOPIC);
         let asked: Asked = self.json(body).await?;
         let (name, partitions) = (asked.topic_name, count(asked.partition_count.as_ref())?);
         // The broker's owner decides the replication factor, not the caller.
@@ -133,7 +134,7 @@ impl Call<'_> {
             .into_iter()
             .filter_map(|(name, value)| Some((name.into(), value?)))
             .collect();
-        let is_owned = self.has_proved_itself();
+        let is_owned = self.is_authenticated();
         let new =
             NewTopic { name: name.clone(), is_owned, partitions, retention: None, properties };
         match directory.change(caller, Change::CreateTopic(new)).await {
@@ -144,20 +145,20 @@ impl Call<'_> {
     }
 
     /// Whether the caller is authenticated, and so can own a topic.
-    fn has_proved_itself(&self) -> bool {
+    fn is_authenticated(&self) -> bool {
         let endpoint = &self.directory().endpoint;
         let is_anonymous = |id: &Id| endpoint.settings.anonymous.as_ref() == Some(&id.name);
-        endpoint.exposed.is_some() && !self.visit.caller.clients().keys().any(is_anonymous)
+        endpoint.exposed.is_some() && !self.context.caller.clients().keys().any(is_anonymous)
     }
 
-    pub(super) async fn delete_topic(&self, name: &str) -> Answer {
+    pub(super) async fn delete_topic(&self, name: &str) -> HandlerResult {
         self.change_topic(name, Step::DELETE_TOPIC, |name| Ok(Change::DeleteTopic { name }))
             .await?;
         Ok(sentence(&format!("Topic [{name}] deleted successfully")))
     }
 
-    pub(super) fn show_acl(&self, name: &str, access: Access) -> Answer {
-        let topic = self.directory().find(&self.visit.caller, &self.topic_name(name));
+    pub(super) fn show_acl(&self, name: &str, access: Access) -> HandlerResult {
+        let topic = self.directory().find(&self.context.caller, &self.topic_name(name));
         let topic = topic.map_err(|error| Step::show_acl(access).not_found(error, name))?;
         Ok(json(&Users(self.directory()).acl(topic, access)))
     }
@@ -168,7 +169,7 @@ impl Call<'_> {
         access: Access,
         user: &str,
         is_allowed: bool,
-    ) -> Answer {
+    ) -> HandlerResult {
         let change = |name| {
             // An unknown user has no access, so revoking it succeeds.
             let known = Users(self.directory()).subscription(user).or((!is_allowed).then_some(""));
@@ -194,17 +195,17 @@ impl Call<'_> {
         step: Step,
         change: impl FnOnce(String) -> Result<Change>,
     ) -> Result<(), Failure> {
-        let (directory, caller) = (self.directory(), &self.visit.caller);
-        let made = directory.changeable(caller, &self.topic_name(name));
-        let made = made.map_err(|error| step.not_found(error, name))?;
-        let change = change(made).map_err(|error| step.failed(error))?;
+        let (directory, caller) = (self.directory(), &self.context.caller);
+        let dynamic = directory.changeable(caller, &self.topic_name(name));
+        let dynamic = dynamic.map_err(|error| step.not_found(error, name))?;
+        let change = change(dynamic).map_err(|error| step.failed(error))?;
         directory.change(caller, change).await.map(drop).map_err(|denial| step.failed(denial))
     }
 }
 
 /// An endpoint's callers, by the names that this API has for them.
 #[derive(Clone, Copy)]
-struct Users<'a>(&'a Directory);
+struct Users<'a>(&'a TopicDirectory);
 
 impl<'a> Users<'a> {
     fn all(self) -> impl Iterator<Item = &'a Proofs> {

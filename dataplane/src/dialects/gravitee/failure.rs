@@ -60,7 +60,7 @@ impl Failure {
     }
 
     /// The error for a request that was rejected before it reached a route.
-    pub(super) fn at_the_door(error: Error) -> Self {
+    pub(super) fn before_routing(error: Error) -> Self {
         match error.kind {
             ErrorKind::NotFound => {
                 let wording = "No context-path matches the request URI.";

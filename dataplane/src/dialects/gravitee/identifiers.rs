@@ -9,7 +9,7 @@ use weir_crds::config::sidecar::Endpoint;
 use super::query;
 use crate::{
     gateway::template::RequestIds,
-    http::dialect::{self, Visit},
+    http::dialect::{self, RequestContext},
 };
 
 const REQUEST_ID: &str = "X-Gravitee-Request-Id";
@@ -63,12 +63,12 @@ impl Clients {
     }
 
     /// A keyless caller's client id always ends in the hash of its own address, whatever it supplies.
-    pub(super) fn identify(&self, visit: &Visit, head: &Parts) -> Identifier {
+    pub(super) fn identify(&self, context: &RequestContext, head: &Parts) -> Identifier {
         let wanted = dialect::wanted(&head.headers, "");
-        let subscription = visit.caller.clients().keys().find(|id| wanted.admits(id));
+        let subscription = context.caller.clients().keys().find(|id| wanted.admits(id));
         let is_keyless = subscription.is_some_and(|id| self.keyless.as_ref() == Some(&id.name));
         let base = match subscription {
-            _ if is_keyless => sha256(&visit.address.to_string()),
+            _ if is_keyless => sha256(&context.address.to_string()),
             Some(id) => self.gravitee_ids.get(&id.name).unwrap_or(&id.name).clone(),
             None => String::new(),
         };

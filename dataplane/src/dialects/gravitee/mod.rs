@@ -35,12 +35,12 @@ use self::{
 use crate::{
     delivery::{Seat, Wanted},
     gateway::{
-        GatewayOptions, Pipe,
+        GatewayOptions, Pipeline,
         template::{RequestIds, Scope, TopicTemplate},
     },
     http::{
         accept,
-        dialect::{Credential, Dialect, Handler, Mount, Setup, Visit},
+        dialect::{Credential, Dialect, Handler, Mount, RequestContext, Setup},
         upgrade,
     },
     runtime::{
@@ -69,8 +69,8 @@ impl Dialect for Gravitee {
             return Ok(vec![Mount::of(route, entry(work))]);
         }
         let Some(target) = Target::of(route, home)? else {
-            let pipe = Pipe::new(route.clone(), &GatewayOptions::WEIR, setup)?;
-            return Ok(vec![Mount::of(route, entry(Work::Call(pipe.into())))]);
+            let pipeline = Pipeline::new(route.clone(), &GatewayOptions::WEIR, setup)?;
+            return Ok(vec![Mount::of(route, entry(Work::Call(pipeline.into())))]);
         };
         let mut mounts = vec![Mount::of(route, entry(Work::Post(Arc::clone(&target))))];
         if settings.publishes_frames_to(route)
@@ -87,7 +87,7 @@ impl Dialect for Gravitee {
     }
 
     fn refuse(&self, error: Error, head: &Parts) -> Response {
-        let mut response = Failure::at_the_door(error).respond(accept::json(&head.headers));
+        let mut response = Failure::before_routing(error).respond(accept::json(&head.headers));
         response.headers_mut().extend(identifiers::headers(&identifiers::of_request(head)));
         response
     }
@@ -122,23 +122,23 @@ enum Work {
         sources: Option<Sources>,
         frames: Option<Arc<Target>>,
     },
-    Call(Box<Pipe>),
+    Call(Box<Pipeline>),
 }
 
 /// An authenticated request.
 struct Call {
-    visit: Visit,
+    context: RequestContext,
     head: Parts,
     client: Identifier,
 }
 
 impl Call {
     fn stream_seat(&self) -> Result<Seat> {
-        Seat::for_stream(self.visit.caller.clients().keys().next())
+        Seat::for_stream(self.context.caller.clients().keys().next())
     }
 
     fn scope(&self) -> Scope<'_> {
-        Scope::new(&self.head, &self.visit)
+        Scope::new(&self.head, &self.context)
     }
 
     fn wanted<'a>(&'a self, topic: &'a str) -> Wanted<'a> {
@@ -157,16 +157,16 @@ impl Call {
 }
 
 impl Handler for Entry {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
+    async fn handle(&self, context: RequestContext, request: Request) -> Response {
         let (mut head, body) = request.into_parts();
         let ids: RequestIds = identifiers::of_request(&head);
-        let client = self.clients.identify(&visit, &head);
+        let client = self.clients.identify(&context, &head);
         let (mut echoed, as_json) = (identifiers::headers(&ids), accept::json(&head.headers));
         head.headers.extend(echoed.clone());
         head.extensions.insert(ids);
         echoed.extend(client.header());
 
-        let served = self.serve(Call { visit, head, client }, body).await;
+        let served = self.serve(Call { context, head, client }, body).await;
         let mut response = served.unwrap_or_else(|failure| failure.respond(as_json));
         response.headers_mut().extend(echoed);
         response
@@ -199,8 +199,8 @@ impl Entry {
             Work::Read { sources: Some(sources), .. } if settings.serves(Entrypoint::HttpGet) => {
                 page::open(sources, settings, &call).await
             }
-            Work::Call(pipe) => {
-                Ok(pipe.answer(&call.visit, Request::from_parts(call.head, body)).await?)
+            Work::Call(pipeline) => {
+                Ok(pipeline.answer(&call.context, Request::from_parts(call.head, body)).await?)
             }
             Work::Post(_) | Work::Read { .. } => Err(Failure::no_entrypoint()),
         }

@@ -41,7 +41,7 @@ impl Target {
     pub(super) fn check(&self, call: &Call) -> Result<(), Failure> {
         if !self.publication.topic.reads_message() {
             for topic in call.topics(&self.publication.topic, &Message::default())? {
-                call.visit.caller.producer(call.wanted(&topic))?;
+                call.context.caller.producer(call.wanted(&topic))?;
             }
         }
         Ok(())
@@ -51,7 +51,7 @@ impl Target {
     pub(super) async fn publish(&self, call: &Call, message: Message) -> Result<(), Failure> {
         let mut sends = Vec::new();
         for topic in call.topics(&self.publication.topic, &message)? {
-            let producer = call.visit.caller.producer(call.wanted(&topic))?;
+            let producer = call.context.caller.producer(call.wanted(&topic))?;
             let (scope, mut message) =
                 (call.scope().acting(&producer.subscription, &topic), message.clone());
             let completed = self.publication.complete(&scope, &mut message);

@@ -34,7 +34,7 @@ pub(super) struct Sources {
 }
 
 /// How a client wants to read.
-pub(super) struct Manner<'a> {
+pub(super) struct ReadOptions<'a> {
     pub(super) entrypoint: Entrypoint,
     pub(super) settings: Option<&'a GraviteeSettings>,
     pub(super) last_id: Option<&'a str>,
@@ -69,8 +69,13 @@ impl Sources {
     }
 
     /// Fails unless every topic can be read now. It takes no message yet.
-    pub(super) async fn open(&self, call: &Call, manner: Manner<'_>) -> Result<Reading, Failure> {
-        let last_id = manner.last_id.filter(|id| !id.is_empty()).map(event_id::read).transpose()?;
+    pub(super) async fn open(
+        &self,
+        call: &Call,
+        options: ReadOptions<'_>,
+    ) -> Result<Reading, Failure> {
+        let last_id =
+            options.last_id.filter(|id| !id.is_empty()).map(event_id::read).transpose()?;
         let routing_key = self.routing_key.as_ref().map(|key| call.scope().routing_key(key));
         let routing_key = routing_key.transpose().map_err(Failure::of_override)?;
         // Messages that a reader skips are consumed, so each routing key needs its own consumer.
@@ -80,21 +85,21 @@ impl Sources {
         };
         let mut entries = Vec::new();
         for topic in call.topics(&self.topics, &Message::default())? {
-            let entry = call.visit.caller.consumer(call.wanted(&topic))?;
-            check_qos(manner.entrypoint, entry)?;
+            let entry = call.context.caller.consumer(call.wanted(&topic))?;
+            check_qos(options.entrypoint, entry)?;
             entries.push(entry);
         }
         let topics = entries.into_iter().map(async |entry| {
             let consumer = entry.polled_as(client.as_deref()).await?;
             let name = consumer.name_on_broker();
             let given = last_id.as_ref().map(|all| all.get(&name).cloned().unwrap_or_default());
-            Topic::open(consumer, name, given, manner.window).await
+            Topic::open(consumer, name, given, options.window).await
         });
         Ok(Reading {
             topics: try_join_all(topics).await?,
             turn: 0,
             routing_key,
-            encodes_ids: manner.settings.is_none_or(|own| own.encode_message_id != Some(false)),
+            encodes_ids: options.settings.is_none_or(|own| own.encode_message_id != Some(false)),
         })
     }
 }

@@ -15,7 +15,7 @@ use super::{
     Call,
     failure::Failure,
     item::{Parts, Shown},
-    reading::{Manner, Reading, Sources},
+    reading::{ReadOptions, Reading, Sources},
 };
 use crate::runtime::error::Result;
 
@@ -29,13 +29,13 @@ pub(super) async fn open(
     let seat = call.stream_seat()?;
     let last_id = call.head.headers.get("last-event-id");
     let last_id = last_id.map(|id| String::from_utf8_lossy(id.as_bytes()));
-    let manner = Manner {
+    let options = ReadOptions {
         entrypoint: Entrypoint::Sse,
         settings: Some(settings),
         last_id: last_id.as_deref(),
         window: WINDOW,
     };
-    let (own, reading) = (&settings.sse, sources.open(call, manner).await?);
+    let (own, reading) = (&settings.sse, sources.open(call, options).await?);
     let parts = Parts { headers: own.headers_as_comment, metadata: own.metadata_as_comment };
     let heartbeat = own.heartbeat().get();
     let events = stream::unfold(Some((reading, seat)), move |open| async move {

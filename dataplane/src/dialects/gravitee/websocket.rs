@@ -18,10 +18,10 @@ use super::{
     Call,
     failure::Failure,
     publishing::Target,
-    reading::{Manner, Reading, Sources},
+    reading::{ReadOptions, Reading, Sources},
 };
 use crate::{
-    http::{budget::Held, upgrade},
+    http::{budget::Reservation, upgrade},
     runtime::{error::ErrorKind, message::Message},
 };
 
@@ -39,22 +39,26 @@ pub(super) async fn open(
     let seat = call.stream_seat()?;
     // A caller with a grant for one direction gets that one.
     let may_publish = target.as_ref().map_or(Err(Failure::no_entrypoint()), |to| to.check(&call));
-    let manner =
-        Manner { entrypoint: Entrypoint::WebSocket, settings: None, last_id: None, window: BATCH };
+    let options = ReadOptions {
+        entrypoint: Entrypoint::WebSocket,
+        settings: None,
+        last_id: None,
+        window: BATCH,
+    };
     let reading = match sources {
-        Some(sources) => match sources.open(&call, manner).await {
+        Some(sources) => match sources.open(&call, options).await {
             Err(failure) if failure.is_forbidden() && may_publish.is_ok() => None,
             opened => Some(opened?),
         },
         None => may_publish.map(|()| None)?,
     };
     Ok(upgrade.on_upgrade(async move |socket| {
-        converse(socket, call, reading, target).await;
+        serve_connection(socket, call, reading, target).await;
         drop(seat);
     }))
 }
 
-async fn converse(
+async fn serve_connection(
     socket: WebSocket,
     call: Call,
     reading: Option<Reading>,
@@ -63,7 +67,7 @@ async fn converse(
     let (mut sink, frames) = socket.split();
     let end = tokio::select! {
         biased;
-        error = call.visit.revoked() => Err(error.into()),
+        error = call.context.revoked() => Err(error.into()),
         end = listen(frames, &call, target.as_deref()) => end,
         end = tell(&mut sink, reading) => end,
     };
@@ -93,7 +97,7 @@ async fn listen(
             let closed =
                 || ErrorKind::Forbidden.because("this socket publishes nothing; only read");
             let (target, body) = (target.ok_or_else(closed)?, frame.into_data());
-            let _held = Held::new(body.len())?;
+            let _held = Reservation::new(body.len())?;
             target.publish(call, Message { body: Some(body), ..Message::default() }).await?;
         }
     }

@@ -8,7 +8,7 @@ use http::{
 use serde::Serialize;
 
 use super::{
-    Answer, Call,
+    Call, HandlerResult,
     grants::consumer,
     query::Parameters,
     sse, websocket,
@@ -35,7 +35,7 @@ struct Page<'a> {
     cursor: Option<&'a str>,
 }
 
-pub(super) async fn consume(call: Call) -> Answer {
+pub(super) async fn consume(call: Call) -> HandlerResult {
     let parameters = Parameters::of(&call.head.uri)?;
     if upgrade::is_asked_for(&call.head.headers) {
         return websocket::open(call, &parameters).await;

@@ -35,8 +35,8 @@ use self::{
 use crate::{
     delivery::{Caller, Wanted},
     http::{
-        body::{self, Whole},
-        dialect::Visit,
+        body::{self, BufferedBody},
+        dialect::RequestContext,
     },
     runtime::{
         error::{ErrorKind, Result},
@@ -46,9 +46,9 @@ use crate::{
 
 pub(crate) const ROOT: &str = weir_crds::resources::NATIVE_PATH;
 
-type Answer = Result<Response, Problem>;
+type HandlerResult = Result<Response, Problem>;
 
-/// The API for `caller`, or for the caller of a request's [`Visit`] if it has one.
+/// The API for `caller`, or for the caller of a request's [`RequestContext`] if it has one.
 pub(crate) fn router(caller: Arc<Caller>) -> Router {
     let mut router = Router::new().route(ROOT, get(topics::list));
     for topic in ["{first}", "{first}/{second}"] {
@@ -87,7 +87,7 @@ async fn no_route(uri: Uri) -> Problem {
 }
 
 fn acting(extensions: &http::Extensions, own: &Arc<Caller>) -> Arc<Caller> {
-    Arc::clone(extensions.get::<Visit>().map_or(own, |visit| &visit.caller))
+    Arc::clone(extensions.get::<RequestContext>().map_or(own, |context| &context.caller))
 }
 
 /// A request about one topic.
@@ -109,7 +109,7 @@ impl Call {
         crate::http::dialect::wanted(&self.head.headers, &self.topic)
     }
 
-    async fn body(&self) -> Result<Whole> {
+    async fn body(&self) -> Result<BufferedBody> {
         let body = std::mem::take(&mut *self.body.lock());
         body::read(&self.head.headers, body).await
     }

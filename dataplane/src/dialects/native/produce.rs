@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use weir_crds::Id;
 
 use super::{
-    Answer, Call, Problem,
+    Call, HandlerResult, Problem,
     wire::{Incoming, Stored, topic_name},
 };
 use crate::{
@@ -25,7 +25,7 @@ use crate::{
 pub(super) async fn produce(
     call: Call,
     adjust: impl FnOnce(&http::request::Parts, &Id, &mut Message) -> Result<()>,
-) -> Answer {
+) -> HandlerResult {
     let producer = call.caller.producer(call.wanted())?;
     let body = call.body().await?;
     let mut message = envelope::open(&call.head.headers, body.bytes.clone());
@@ -37,7 +37,7 @@ pub(super) async fn produce(
 }
 
 /// Reads the whole batch before it publishes any of it.
-pub(super) async fn batch(call: Call) -> Answer {
+pub(super) async fn batch(call: Call) -> HandlerResult {
     let producer = call.caller.producer(call.wanted())?;
     let mut body = call.body().await?;
     let text = body.bytes.slice_ref(json::unmarked(&body.bytes));

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde_json::json;
 use weir_crds::Span;
 
-use super::{Answer, Call, query};
+use super::{Call, HandlerResult, query};
 use crate::{
     delivery::Redrive,
     runtime::{error::ErrorKind, json},
@@ -25,7 +25,7 @@ struct Request {
     unchecked: bool,
 }
 
-pub(super) async fn redrive(call: Call) -> Answer {
+pub(super) async fn redrive(call: Call) -> HandlerResult {
     let body = call.body().await?;
     let request = json::parse(json::unmarked(&body.bytes)).map_err(|error| {
         ErrorKind::BadInput.because(format!("{error}; send {{}} for the defaults"))

@@ -13,12 +13,12 @@ use weir_crds::{Span, resources::Route};
 use super::{Call, Problem, Settling};
 use crate::{
     gateway::{
-        Failure, GatewayOptions, Outcome, Pipe,
+        Failure, GatewayOptions, Outcome, Pipeline,
         template::{Publication, Scope, TopicTemplate},
     },
     http::{
         body,
-        dialect::{Dialect, Handler, Mount, Protection, Setup, Visit},
+        dialect::{Dialect, Handler, Mount, Protection, RequestContext, Setup},
         envelope,
     },
     runtime::{
@@ -42,7 +42,7 @@ impl Dialect for Weir {
         let Some(consume) = &route.consume else {
             return Ok(vec![Mount::of(
                 route,
-                Pipe::new(route.clone(), &GatewayOptions::WEIR, setup)?,
+                Pipeline::new(route.clone(), &GatewayOptions::WEIR, setup)?,
             )]);
         };
         let topic = TopicTemplate::new(&consume.topic, home)?;
@@ -74,21 +74,25 @@ struct Produce {
 }
 
 impl Handler for Produce {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
-        let producing = self.produce(&visit, request);
+    async fn handle(&self, context: RequestContext, request: Request) -> Response {
+        let producing = self.produce(&context, request);
         let Some(timeout) = self.timeout else { return producing.await.into_response() };
         let late = |_| {
             let cause =
                 format!("the route's timeout of {timeout} passed, so the outcome is unknown");
             Err(ErrorKind::OutcomeUnknown.because(cause).into())
         };
-        let answer = tokio::time::timeout_at(visit.began + timeout.get(), producing).await;
+        let answer = tokio::time::timeout_at(context.began + timeout.get(), producing).await;
         answer.unwrap_or_else(late).into_response()
     }
 }
 
 impl Produce {
-    async fn produce(&self, visit: &Visit, request: Request) -> Result<Response, Problem> {
+    async fn produce(
+        &self,
+        context: &RequestContext,
+        request: Request,
+    ) -> Result<Response, Problem> {
         let (mut head, mut body) = request.into_parts();
         let mut message = Message::default();
         if self.publication.topic.reads_message() {
@@ -96,11 +100,11 @@ impl Produce {
             body::forget_coding(&mut head.headers);
             (message, body) = (envelope::open(&head.headers, bytes.clone()), Body::from(bytes));
         }
-        let topic = self.publication.topic.fill(&Scope::new(&head, visit), &message)?;
+        let topic = self.publication.topic.fill(&Scope::new(&head, context), &message)?;
         let request = Request::from_parts(head, body);
-        let call = Call::new(Arc::clone(&visit.caller), topic.clone(), request);
+        let call = Call::new(Arc::clone(&context.caller), topic.clone(), request);
         super::produce(call, |head, subscription, message| {
-            let scope = Scope::new(head, visit).acting(subscription, &topic);
+            let scope = Scope::new(head, context).acting(subscription, &topic);
             self.publication.complete(&scope, message)
         })
         .await
@@ -113,14 +117,14 @@ struct Consume {
 }
 
 impl Handler for Consume {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
+    async fn handle(&self, context: RequestContext, request: Request) -> Response {
         let (mut head, body) = request.into_parts();
-        let topic = match self.topic.fill(&Scope::new(&head, &visit), &Message::default()) {
+        let topic = match self.topic.fill(&Scope::new(&head, &context), &Message::default()) {
             Ok(topic) => topic,
             Err(error) => return Problem::from(error).into_response(),
         };
-        let caller = Arc::clone(&visit.caller);
-        head.extensions.insert(visit);
+        let caller = Arc::clone(&context.caller);
+        head.extensions.insert(context);
         let call = Call::new(caller, topic, Request::from_parts(head, body));
         match self.settling {
             None => super::consume(call).await,
@@ -130,16 +134,20 @@ impl Handler for Consume {
     }
 }
 
-impl Handler for Pipe {
-    async fn handle(&self, visit: Visit, request: Request) -> Response {
-        self.answer(&visit, request).await.map_err(Problem::from).into_response()
+impl Handler for Pipeline {
+    async fn handle(&self, context: RequestContext, request: Request) -> Response {
+        self.answer(&context, request).await.map_err(Problem::from).into_response()
     }
 }
 
-impl Pipe {
+impl Pipeline {
     /// The response in Weir's format. The dialect formats any error.
-    pub(crate) async fn answer(&self, visit: &Visit, request: Request) -> Result<Response> {
-        let failure = match self.run(visit, request).await {
+    pub(crate) async fn answer(
+        &self,
+        context: &RequestContext,
+        request: Request,
+    ) -> Result<Response> {
+        let failure = match self.run(context, request).await {
             Outcome::Passed(response) => return Ok(response),
             Outcome::Merged { response, is_complete } => {
                 let complete = [(COMPLETE, if is_complete { "true" } else { "false" })];

@@ -7,7 +7,7 @@ use http::StatusCode;
 use serde::Deserialize;
 use weir_crds::{Span, resources::MAX_ACK_TIMEOUT};
 
-use super::{Answer, Call, Problem};
+use super::{Call, HandlerResult, Problem};
 use crate::{
     delivery::{Consumer, MAX_REASON_BYTES, Refusal, Verdict},
     runtime::{
@@ -87,7 +87,7 @@ impl Settlement {
     }
 }
 
-pub(super) async fn settle(call: Call, settling: Settling) -> Answer {
+pub(super) async fn settle(call: Call, settling: Settling) -> HandlerResult {
     let body = call.body().await?;
     let settlement: Settlement = json::parse(json::unmarked(&body.bytes)).map_err(|error| {
         ErrorKind::BadInput.because(format!(r#"{error}; send {{"receipts": ["..."]}}"#))

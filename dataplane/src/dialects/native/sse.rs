@@ -8,8 +8,8 @@ use futures::{StreamExt, stream};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 
 use super::{
-    Answer, Call, Problem,
-    streaming::{News, news},
+    Call, HandlerResult, Problem,
+    streaming::{StreamEvent, events},
     wire::View,
 };
 use crate::delivery::{Consumer, Cursor, Feed, Origin, Seat, Seek};
@@ -20,7 +20,7 @@ pub(super) fn open(
     seek: Option<Seek>,
     window: usize,
     view: View,
-) -> Answer {
+) -> HandlerResult {
     let seat = Seat::for_stream(Some(&consumer.subscription))?;
     // An id that is not a cursor comes from a broker that cannot seek.
     let last = call.head.headers.get("last-event-id").and_then(|id| id.to_str().ok());
@@ -29,9 +29,9 @@ pub(super) fn open(
         Some(seek) => Origin::Replay(last.map_or(seek, Seek::From)),
         None => Origin::Live(last),
     };
-    let frames = news(Feed::new(consumer, origin, window), window).map(move |news| {
+    let frames = events(Feed::new(consumer, origin, window), window).map(move |events| {
         let _held_until_the_end = &seat;
-        write(news, &view)
+        write(events, &view)
     });
     let frames =
         stream::iter(["retry: 1000\n\n".to_owned()]).chain(frames).map(Ok::<_, Infallible>);
@@ -40,15 +40,15 @@ pub(super) fn open(
     Ok((headers, [("x-accel-buffering", "no")], Body::from_stream(frames)).into_response())
 }
 
-fn write(news: News, view: &View) -> String {
+fn write(events: StreamEvent, view: &View) -> String {
     let mut frames = String::new();
-    match news {
-        News::Heartbeat => frames.push_str(":\n\n"),
-        News::Trouble(error) => {
+    match events {
+        StreamEvent::Heartbeat => frames.push_str(":\n\n"),
+        StreamEvent::Failed(error) => {
             frames.push_str("event: problem\n");
             data(&mut frames, &Problem::from(error));
         }
-        News::Messages(deliveries) => {
+        StreamEvent::Messages(deliveries) => {
             for delivery in &deliveries {
                 let id = delivery.cursor.as_ref().map(ToString::to_string);
                 let id = id.unwrap_or_else(|| delivery.record.place.to_string());

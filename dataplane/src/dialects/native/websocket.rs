@@ -12,15 +12,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, value::RawValue};
 
 use super::{
-    Answer, Call, Problem, grants, produce,
+    Call, HandlerResult, Problem, grants, produce,
     query::Parameters,
     settle::{Settlement, Settling},
-    streaming::{HEARTBEAT, News, news},
+    streaming::{HEARTBEAT, StreamEvent, events},
     wire::View,
 };
 use crate::{
     delivery::{Consumer, Feed, Origin, Producer, Seat},
-    http::{budget::Held, dialect::Visit, upgrade},
+    http::{budget::Reservation, dialect::RequestContext, upgrade},
     runtime::error::{ErrorKind, Result},
 };
 
@@ -31,11 +31,11 @@ struct Rights {
     consumer: Result<Arc<Consumer>>,
     /// Locked while publishing, so that messages keep the order of their frames.
     producer: tokio::sync::Mutex<Result<Arc<Producer>>>,
-    visit: Option<Visit>,
+    context: Option<RequestContext>,
     _seat: Seat,
 }
 
-pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
+pub(super) async fn open(mut call: Call, parameters: &Parameters) -> HandlerResult {
     let upgrade = upgrade::accept(&mut call.head).await?;
     let (window, seek) = (parameters.demand().max, parameters.seek()?);
     let producer = call.caller.producer(grants::wanted(&call, parameters)).cloned();
@@ -61,13 +61,18 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> Answer {
     let rights = Rights {
         consumer,
         producer: producer.into(),
-        visit: call.head.extensions.remove(),
+        context: call.head.extensions.remove(),
         _seat: seat,
     };
-    Ok(upgrade.on_upgrade(move |socket| converse(socket, rights, reading, window)))
+    Ok(upgrade.on_upgrade(move |socket| serve_connection(socket, rights, reading, window)))
 }
 
-async fn converse(socket: WebSocket, rights: Rights, reading: Option<(Feed, View)>, window: usize) {
+async fn serve_connection(
+    socket: WebSocket,
+    rights: Rights,
+    reading: Option<(Feed, View)>,
+    window: usize,
+) {
     let (sink, frames) = socket.split();
     let sink = tokio::sync::Mutex::new(sink);
     let send = async |frames: Vec<Frame>| {
@@ -86,7 +91,7 @@ async fn converse(socket: WebSocket, rights: Rights, reading: Option<(Feed, View
     let telling = async {
         let mut batches = pin!(match reading {
             Some((feed, view)) =>
-                Either::Left(news(feed, window).map(move |news| write(news, &view))),
+                Either::Left(events(feed, window).map(move |events| write(events, &view))),
             None =>
                 Either::Right(stream::repeat(vec![Frame::Ping(Bytes::new())]).then(|ping| async {
                     tokio::time::sleep(HEARTBEAT).await;
@@ -97,7 +102,8 @@ async fn converse(socket: WebSocket, rights: Rights, reading: Option<(Feed, View
             && send(frames).await
         {}
     };
-    let revoked = futures::future::OptionFuture::from(rights.visit.as_ref().map(Visit::revoked));
+    let revoked =
+        futures::future::OptionFuture::from(rights.context.as_ref().map(RequestContext::revoked));
     let last_words = tokio::select! {
         biased;
         Some(error) = revoked => vec![problem(None, &error.into())],
@@ -129,11 +135,11 @@ fn problem(reference: Option<&RawValue>, problem: &Problem) -> Frame {
     frame("problem", reference, serde_json::json!({"problem": problem}))
 }
 
-fn write(news: News, view: &View) -> Vec<Frame> {
-    match news {
-        News::Heartbeat => vec![Frame::Ping(Bytes::new())],
-        News::Trouble(error) => vec![problem(None, &error.into())],
-        News::Messages(all) => {
+fn write(events: StreamEvent, view: &View) -> Vec<Frame> {
+    match events {
+        StreamEvent::Heartbeat => vec![Frame::Ping(Bytes::new())],
+        StreamEvent::Failed(error) => vec![problem(None, &error.into())],
+        StreamEvent::Messages(all) => {
             all.iter().map(|one| frame("message", None, view.show(one))).collect()
         }
     }
@@ -161,14 +167,14 @@ impl Rights {
             Ok(request) => request,
             Err(error) => return problem(None, &malformed(error)),
         };
-        match self.obey(&request, &text).await {
+        match self.handle_request(&request, &text).await {
             Ok(rest) => frame("ok", request.reference, rest),
             Err(refusal) => problem(request.reference, &refusal),
         }
     }
 
-    async fn obey(&self, request: &Request<'_>, text: &Bytes) -> Result<Value, Problem> {
-        let mut held = Held::new(text.len())?;
+    async fn handle_request(&self, request: &Request<'_>, text: &Bytes) -> Result<Value, Problem> {
+        let mut held = Reservation::new(text.len())?;
         if request.kind == "produce" {
             let list = request.messages.ok_or_else(|| malformed("it has no messages"))?;
             let mut messages = produce::read_list(list.get().as_bytes(), text)?;

@@ -64,7 +64,7 @@ fn bounds() -> (usize, usize) {
     (limits::get().max_nesting, limits::get().max_backend_values)
 }
 
-fn too_intricate() -> String {
+fn too_complex() -> String {
     let (depth, values) = bounds();
     format!(
         "its response is over {depth} levels deep, or has over {values} values; see --max-nesting \
@@ -73,7 +73,7 @@ fn too_intricate() -> String {
 }
 
 /// Runs `work`, on a blocking thread if `bytes` is large.
-pub(super) async fn sparing_the_thread<T: Send + 'static>(
+pub(super) async fn offload_if_large<T: Send + 'static>(
     bytes: usize,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Failure> {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Deserializer, de::Visitor};
 use serde_json::value::RawValue;
 
-use super::{bounds, too_intricate};
+use super::{bounds, too_complex};
 use crate::runtime::json;
 
 pub(in crate::gateway) type Object = BTreeMap<String, Node>;
@@ -27,7 +27,7 @@ impl Node {
             .map_err(|error| format!("its response is not JSON: {error}"))?;
         json::is_within(text, max_depth, max_values)
             .then(|| Self::Raw(bytes.slice_ref(raw.get().as_bytes())))
-            .ok_or_else(too_intricate)
+            .ok_or_else(too_complex)
     }
 
     pub(super) fn first_byte(&self) -> Option<u8> {

@@ -13,7 +13,7 @@ use quick_xml::{
     events::{BytesStart, Event},
 };
 
-use super::{Node, Object, bounds, too_intricate};
+use super::{Node, Object, bounds, too_complex};
 use crate::http::xml;
 
 const TEXT: &str = "#text";
@@ -34,7 +34,7 @@ fn parse(bytes: &[u8]) -> Result<Object, Box<dyn Error>> {
                 parents.push(std::mem::replace(&mut current, Element::new(&start)?));
                 values += 1 + current.content.len();
                 if parents.len() > max_depth || values > max_values {
-                    return Err(too_intricate().into());
+                    return Err(too_complex().into());
                 }
             }
             Event::End(_) => {

@@ -48,9 +48,9 @@ pub(super) fn provider(service: &'static str) -> Result<Option<SdkTracerProvider
         .with_attributes(
             variable("OTEL_SERVICE_NAME").map(|name| KeyValue::new("service.name", name)),
         );
-    let courier = Courier::new(&endpoint.unwrap_or_default())?;
+    let background = BackgroundExporter::new(&endpoint.unwrap_or_default())?;
     let provider = SdkTracerProvider::builder().with_resource(resource.build());
-    Ok(Some(provider.with_batch_exporter(courier).build()))
+    Ok(Some(provider.with_batch_exporter(background).build()))
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -65,12 +65,12 @@ fn setting(name: &str) -> Option<String> {
 
 /// An exporter with its own runtime, so that it does not run on the serving thread.
 #[derive(Debug)]
-struct Courier {
+struct BackgroundExporter {
     exporter: SpanExporter,
     runtime: Runtime,
 }
 
-impl Courier {
+impl BackgroundExporter {
     fn new(endpoint: &str) -> Result<Self, Box<dyn Error>> {
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.worker_threads(1).thread_name("otlp").enable_all().build()?;
@@ -104,7 +104,7 @@ impl Courier {
     }
 }
 
-impl trace::SpanExporter for Courier {
+impl trace::SpanExporter for BackgroundExporter {
     fn export(&self, batch: Vec<SpanData>) -> impl Future<Output = OTelSdkResult> + Send {
         // The SDK calls this on its own thread, which has nothing else to do.
         let result = self.runtime.block_on(self.exporter.export(batch));

@@ -78,11 +78,11 @@ impl Lines {
             return writeln!(out, r#","target":{target}}}"#);
         }
         let (on, off) = if self.has_colour { (colour(level), "\x1b[0m") } else { ("", "") };
-        write!(out, "{time} {on}{level:>5}{off} {}", Tame(&line.message))?;
+        write!(out, "{time} {on}{level:>5}{off} {}", Escaped(&line.message))?;
         for (name, value) in line.fields {
             match value.as_str().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic())) {
                 Some(word) => write!(out, " {name}={word}")?,
-                None => write!(out, " {name}={}", Tame(&value.to_string()))?,
+                None => write!(out, " {name}={}", Escaped(&value.to_string()))?,
             }
         }
         writeln!(out)
@@ -99,9 +99,9 @@ fn colour(level: Level) -> &'static str {
 }
 
 /// Escapes text so that it cannot forge a log line or send terminal control codes.
-struct Tame<'a>(&'a str);
+struct Escaped<'a>(&'a str);
 
-impl fmt::Display for Tame<'_> {
+impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.chars().try_for_each(|c| match c {
             '\n' => f.write_str("\n  "),
@@ -200,6 +200,6 @@ mod tests {
 
     #[test]
     fn text_cannot_forge_a_line_or_steer_a_terminal() {
-        assert_eq!(Tame("é\r\n2026 INFO \x1b[2J").to_string(), "é\\r\n  2026 INFO \\u{1b}[2J");
+        assert_eq!(Escaped("é\r\n2026 INFO \x1b[2J").to_string(), "é\\r\n  2026 INFO \\u{1b}[2J");
     }
 }

@@ -6,7 +6,7 @@ use http::{
     header::{AUTHORIZATION, COOKIE},
 };
 
-use super::{Gate, Tokens, unknown};
+use super::{Authenticator, JwtValidator, unauthenticated};
 use crate::{http::dialect::Credential, runtime::error::Result};
 
 const OWN_KEY: HeaderName = HeaderName::from_static("weir-api-key");
@@ -15,26 +15,27 @@ const USUAL_KEY: HeaderName = HeaderName::from_static("x-api-key");
 /// With `is_shared`, a standard header counts only if the endpoint has that kind of credential.
 pub(super) fn take(
     headers: &mut HeaderMap,
-    gate: &Gate,
+    authenticator: &Authenticator,
     is_shared: bool,
 ) -> Result<Option<Credential>> {
     let as_key = |value: HeaderValue| Credential::ApiKey(value.as_bytes().to_vec());
     let own_key = headers.remove(OWN_KEY).map(as_key);
-    let takes_usual = !is_shared || gate.roster.has_api_keys();
+    let takes_usual = !is_shared || authenticator.credentials.has_api_keys();
     let usual_key = takes_usual.then(|| headers.remove(USUAL_KEY)).flatten().map(as_key);
-    let token = take_token(headers, gate);
-    let is_forwarded = token.is_some() && gate.tokens.as_ref().is_some_and(Tokens::is_forwarded);
-    let has_other_place = gate.tokens.as_ref().is_some_and(|t| t.header != AUTHORIZATION);
+    let token = take_token(headers, authenticator);
+    let is_forwarded =
+        token.is_some() && authenticator.tokens.as_ref().is_some_and(JwtValidator::is_forwarded);
+    let has_other_place = authenticator.tokens.as_ref().is_some_and(|t| t.header != AUTHORIZATION);
     let authorization = if is_forwarded && !has_other_place {
         None
     } else {
-        take_authorization(headers, gate, is_shared || gate.passes_authorization)?
+        take_authorization(headers, authenticator, is_shared || authenticator.passes_authorization)?
     };
     Ok(token.or(own_key).or(authorization).or(usual_key))
 }
 
-fn take_token(headers: &mut HeaderMap, gate: &Gate) -> Option<Credential> {
-    let tokens = gate.tokens.as_ref()?;
+fn take_token(headers: &mut HeaderMap, authenticator: &Authenticator) -> Option<Credential> {
+    let tokens = authenticator.tokens.as_ref()?;
     let value = headers.get(&tokens.header).and_then(|value| value.to_str().ok());
     let value = value.map(|value| scheme(value, "bearer").unwrap_or(value));
     let in_header = value.filter(|value| tokens.header != AUTHORIZATION || is_token(value));
@@ -63,16 +64,20 @@ fn take_cookie(headers: &mut HeaderMap, name: &str, leave: bool) -> Option<Strin
 
 fn take_authorization(
     headers: &mut HeaderMap,
-    gate: &Gate,
+    authenticator: &Authenticator,
     is_shared: bool,
 ) -> Result<Option<Credential>> {
     let Some(value) = headers.get(AUTHORIZATION) else { return Ok(None) };
     let value = value.to_str().unwrap_or_default();
     let (credential, has_use) = if let Some(login) = scheme(value, "basic") {
-        (STANDARD.decode(login).ok().map(Credential::Login), gate.roster.has_logins())
+        (STANDARD.decode(login).ok().map(Credential::Login), authenticator.credentials.has_logins())
     } else if let Some(key) = scheme(value, "bearer") {
-        let is_for_tokens = gate.tokens.as_ref().is_some_and(|t| t.header == AUTHORIZATION);
-        (Some(Credential::ApiKey(key.into())), gate.roster.has_api_keys() || is_for_tokens)
+        let is_for_tokens =
+            authenticator.tokens.as_ref().is_some_and(|t| t.header == AUTHORIZATION);
+        (
+            Some(Credential::ApiKey(key.into())),
+            authenticator.credentials.has_api_keys() || is_for_tokens,
+        )
     } else {
         (None, false)
     };
@@ -80,7 +85,9 @@ fn take_authorization(
         return Ok(None);
     }
     headers.remove(AUTHORIZATION);
-    credential.map(Some).ok_or_else(|| unknown("Authorization is malformed; use Basic or Bearer"))
+    credential
+        .map(Some)
+        .ok_or_else(|| unauthenticated("Authorization is malformed; use Basic or Bearer"))
 }
 
 /// What follows the scheme `name` in `value`.

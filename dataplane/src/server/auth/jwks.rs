@@ -19,7 +19,7 @@ use weir_crds::{
 use crate::runtime::{
     error::{ErrorKind, Result},
     http_client,
-    reload_cache::Kept,
+    reload_cache::ReloadCache,
 };
 
 const DEFAULT_REFRESH: Duration = Duration::from_mins(15);
@@ -43,9 +43,9 @@ pub(super) struct Remote {
 }
 
 impl KeySet {
-    pub(super) fn of(spec: &Jwt, endpoint: &Endpoint, kept: &mut Kept) -> Arc<Self> {
+    pub(super) fn of(spec: &Jwt, endpoint: &Endpoint, cache: &mut ReloadCache) -> Arc<Self> {
         if let Some(url) = &spec.jwks_url {
-            return kept.get((url, &spec.jwks_ca, spec.jwks_refresh), || {
+            return cache.get((url, &spec.jwks_ca, spec.jwks_refresh), || {
                 Self::Fetched(Remote {
                     url: url.clone(),
                     ca: spec.jwks_ca.clone(),
@@ -58,7 +58,7 @@ impl KeySet {
         let secret = || endpoint.exposed.as_ref()?.key_sets.get(spec.jwks_secret_name.as_ref()?);
         let text = spec.jwks.as_ref().map(Value::to_string);
         let text = text.as_deref().or_else(|| Some(secret()?.expose())).unwrap_or_default();
-        kept.get(text, || {
+        cache.get(text, || {
             Self::Given(read(text.as_bytes()).unwrap_or_else(|cause| {
                 tracing::error!(endpoint = %endpoint.id, "no token will be valid: {cause}");
                 Arc::default()
@@ -74,7 +74,7 @@ impl KeySet {
             Self::Fetched(remote) => remote,
         };
         let known = remote.known.load_full();
-        let fitting = known.filter(|known| known.0.iter().any(|key| key.goes_by(id)));
+        let fitting = known.filter(|known| known.0.iter().any(|key| key.matches_id(id)));
         match fitting {
             Some(known) if known.1.elapsed() < remote.refresh => {}
             // One caller refreshes the keys, and the others use the cached ones.
@@ -172,7 +172,7 @@ impl Key {
         })
     }
 
-    pub(super) fn goes_by(&self, id: Option<&str>) -> bool {
+    pub(super) fn matches_id(&self, id: Option<&str>) -> bool {
         self.id.as_deref().zip(id).is_none_or(|(own, named)| own == named)
     }
 

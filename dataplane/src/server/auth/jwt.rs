@@ -18,18 +18,18 @@ use weir_crds::{
     resources::{Algorithm, Jwt, ScopesMatch},
 };
 
-use super::{jwks::KeySet, unknown};
+use super::{jwks::KeySet, unauthenticated};
 use crate::{
     http::dialect::{Dialect, claim, claim_text},
     runtime::{
         error::{ErrorKind, Result},
-        reload_cache::Kept,
+        reload_cache::ReloadCache,
     },
 };
 
 const DEFAULT_LEEWAY: Duration = Duration::from_secs(1);
 
-pub(super) struct Tokens {
+pub(super) struct JwtValidator {
     pub(super) header: HeaderName,
     spec: Jwt,
     /// The claims that may hold the client id, unless the spec names one.
@@ -45,18 +45,18 @@ struct Head {
     crit: Option<Value>,
 }
 
-impl Tokens {
+impl JwtValidator {
     pub(super) fn new(
         spec: Jwt,
         endpoint: &Endpoint,
         dialect: &dyn Dialect,
-        kept: &mut Kept,
+        cache: &mut ReloadCache,
     ) -> Self {
         let header = spec.header.as_ref().and_then(|name| name.try_into().ok());
         Self {
             header: header.unwrap_or(AUTHORIZATION),
             id_claims: dialect.client_id_claims(),
-            keys: KeySet::of(&spec, endpoint, kept),
+            keys: KeySet::of(&spec, endpoint, cache),
             spec,
         }
     }
@@ -71,29 +71,32 @@ impl Tokens {
 
     /// The claims of a valid token, and the time until it expires.
     pub(super) async fn verify(&self, token: &str) -> Result<(Value, Option<Duration>)> {
-        let malformed = || unknown("the token is malformed, or its algorithm is not supported");
+        let malformed =
+            || unauthenticated("the token is malformed, or its algorithm is not supported");
         let (signed, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
         let (head, claims) = signed.split_once('.').ok_or_else(malformed)?;
         let head = decode::<Head>(head).filter(|head| head.crit.is_none()).ok_or_else(malformed)?;
         let signature = URL_SAFE_NO_PAD.decode(signature).map_err(|_| malformed())?;
         let Jwt { algorithms, issuer, audiences, .. } = &self.spec;
         if !algorithms.is_empty() && !algorithms.contains(&head.alg) {
-            return Err(unknown(format!("the token must be signed with one of {algorithms:?}")));
+            return Err(unauthenticated(format!(
+                "the token must be signed with one of {algorithms:?}"
+            )));
         }
         let keys = self.keys.current(head.kid.as_deref()).await?;
-        let mut named = keys.iter().filter(|key| key.goes_by(head.kid.as_deref()));
+        let mut named = keys.iter().filter(|key| key.matches_id(head.kid.as_deref()));
         if !named.any(|key| key.verifies(head.alg, signed.as_bytes(), &signature)) {
-            return Err(unknown("the token is not signed with a key of this endpoint"));
+            return Err(unauthenticated("the token is not signed with a key of this endpoint"));
         }
 
         let claims = Value::Object(decode::<Map<_, _>>(claims).ok_or_else(malformed)?);
         if issuer.as_ref().is_some_and(|issuer| claims["iss"] != **issuer) {
-            return Err(unknown("the token is from another issuer"));
+            return Err(unauthenticated("the token is from another issuer"));
         }
         let given = &claims["aud"];
         let given = given.as_array().map_or(std::slice::from_ref(given), Vec::as_slice);
         if !audiences.iter().all(|wanted| given.iter().any(|one| one == wanted)) {
-            return Err(unknown("the token is for another audience"));
+            return Err(unauthenticated("the token is for another audience"));
         }
         let left = self.time_left(&claims)?;
         Ok((claims, left))
@@ -106,13 +109,15 @@ impl Tokens {
             let time = claims
                 .get(name)
                 .map(|time| time.as_f64().ok_or("the token's exp or nbf is not a number"));
-            time.transpose().map_err(unknown)
+            time.transpose().map_err(unauthenticated)
         };
         if time("nbf")?.is_some_and(|start| start > now + leeway) {
-            return Err(unknown("the token is not valid yet; check the clocks"));
+            return Err(unauthenticated("the token is not valid yet; check the clocks"));
         }
         match time("exp")?.map(|end| end + leeway - now) {
-            Some(left) if left <= 0.0 => Err(unknown("the token has expired; get a new one")),
+            Some(left) if left <= 0.0 => {
+                Err(unauthenticated("the token has expired; get a new one"))
+            }
             left => Ok(left.and_then(|left| Duration::try_from_secs_f64(left).ok())),
         }
     }

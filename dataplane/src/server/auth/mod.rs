@@ -17,65 +17,73 @@ use serde_json::Value;
 use tokio::sync::watch;
 use weir_crds::{config::sidecar::Endpoint, resources::Route};
 
-pub(super) use self::{credential_index::Roster, session::until_lost};
-use self::{jwt::Tokens, session::Admitted};
-use super::{Peer, tls::Session};
+pub(super) use self::{credential_index::CredentialIndex, session::until_lost};
+use self::{jwt::JwtValidator, session::ActiveSession};
+use super::{Peer, tls::TlsSession};
 use crate::{
     delivery::Caller,
-    http::dialect::{Credential, Dialect, Standing},
+    http::dialect::{AuthSession, Credential, Dialect},
     runtime::{
         error::{Error, ErrorKind, Result},
-        reload_cache::Kept,
+        reload_cache::ReloadCache,
     },
 };
 
 /// The authenticators of one configuration, by name.
-pub(super) type Gates = HashMap<String, Arc<Gate>>;
+pub(super) type Authenticators = HashMap<String, Arc<Authenticator>>;
 
 /// Whether and how the callers of a route are authenticated.
 #[derive(Clone)]
-pub(super) enum Door {
+pub(super) enum AuthPolicy {
     /// No authentication: every request acts as this caller.
     Open(Arc<Caller>),
-    Guarded(Arc<Gate>),
+    Guarded(Arc<Authenticator>),
 }
 
-pub(super) struct Admission {
+pub(super) struct Authenticated {
     pub(super) caller: Arc<Caller>,
     pub(super) claims: Option<Arc<Value>>,
-    pub(super) standing: Option<Arc<dyn Standing>>,
+    pub(super) auth_session: Option<Arc<dyn AuthSession>>,
 }
 
-impl Door {
+impl AuthPolicy {
     /// Authenticates the request, and removes the credentials from `head`.
-    pub(super) async fn admit(
+    pub(super) async fn authenticate(
         &self,
         head: &mut Parts,
         peer: &Peer,
         dialect: &dyn Dialect,
-    ) -> Result<Admission> {
-        let gate = match self {
+    ) -> Result<Authenticated> {
+        let authenticator = match self {
             Self::Open(caller) => {
-                return Ok(Admission { caller: Arc::clone(caller), claims: None, standing: None });
+                return Ok(Authenticated {
+                    caller: Arc::clone(caller),
+                    claims: None,
+                    auth_session: None,
+                });
             }
-            Self::Guarded(gate) => gate,
+            Self::Guarded(authenticator) => authenticator,
         };
         let own = dialect.take_credential(head)?;
-        let usual = headers::take(&mut head.headers, gate, dialect.shares_credential_headers())?;
-        let proof = Proof { credential: own.or(usual), session: peer.tls.clone() };
-        let Identity { caller, claims, .. } = gate.verify(&proof).await?;
-        if let Some(tokens) = &gate.tokens {
+        let usual =
+            headers::take(&mut head.headers, authenticator, dialect.shares_credential_headers())?;
+        let presented =
+            PresentedCredentials { credential: own.or(usual), session: peer.tls.clone() };
+        let Identity { caller, claims, .. } = authenticator.verify(&presented).await?;
+        if let Some(tokens) = &authenticator.tokens {
             tokens.write_claims(claims.as_deref(), &mut head.headers);
         }
-        let standing = Admitted::new(Arc::clone(gate), proof, Arc::clone(&caller));
-        Ok(Admission { caller, claims, standing: Some(Arc::new(standing)) })
+        let auth_session =
+            ActiveSession::new(Arc::clone(authenticator), presented, Arc::clone(&caller));
+        Ok(Authenticated { caller, claims, auth_session: Some(Arc::new(auth_session)) })
     }
 
     /// Adds `WWW-Authenticate` to a 401.
     pub(super) fn challenge(&self, mut response: Response) -> Response {
-        if let (Self::Guarded(gate), StatusCode::UNAUTHORIZED) = (self, response.status()) {
-            let basic =
-                (gate.roster.has_logins() && !gate.needs_token).then_some(r#"Basic realm="weir""#);
+        if let (Self::Guarded(authenticator), StatusCode::UNAUTHORIZED) = (self, response.status())
+        {
+            let basic = (authenticator.credentials.has_logins() && !authenticator.needs_token)
+                .then_some(r#"Basic realm="weir""#);
             let schemes = [r#"Bearer realm="weir""#].into_iter().chain(basic);
             for scheme in schemes.map(HeaderValue::from_static) {
                 response.headers_mut().append(header::WWW_AUTHENTICATE, scheme);
@@ -86,20 +94,20 @@ impl Door {
 }
 
 /// Authenticates the callers of an exposed endpoint, or of one of its routes.
-pub(super) struct Gate {
+pub(super) struct Authenticator {
     name: String,
-    roster: Arc<Roster>,
-    tokens: Option<Tokens>,
+    credentials: Arc<CredentialIndex>,
+    tokens: Option<JwtValidator>,
     needs_token: bool,
     /// Whether the route forwards `Authorization`, so that it may be meant for a backend.
     passes_authorization: bool,
-    later: watch::Receiver<Gates>,
+    later: watch::Receiver<Authenticators>,
 }
 
 /// The credentials that a request presented.
-struct Proof {
+struct PresentedCredentials {
     credential: Option<Credential>,
-    session: Option<Arc<Session>>,
+    session: Option<Arc<TlsSession>>,
 }
 
 struct Identity {
@@ -109,60 +117,62 @@ struct Identity {
     expires_in: Option<std::time::Duration>,
 }
 
-impl Gate {
+impl Authenticator {
     pub(super) fn new(
         name: &str,
         endpoint: &Endpoint,
         dialect: &dyn Dialect,
         route: Option<&Route>,
-        roster: &Arc<Roster>,
-        kept: &mut Kept,
-        later: watch::Receiver<Gates>,
+        credentials: &Arc<CredentialIndex>,
+        cache: &mut ReloadCache,
+        later: watch::Receiver<Authenticators>,
     ) -> Self {
         let shared = endpoint.settings.jwt.as_ref();
         let own = route.and_then(|route| route.jwt.as_ref()).map(|own| own.over(shared));
         let mut passed = route.iter().flat_map(|route| &route.input_headers);
         Self {
             name: name.to_owned(),
-            roster: Arc::clone(roster),
+            credentials: Arc::clone(credentials),
             needs_token: own.is_some(),
             tokens: own
                 .or_else(|| shared.cloned())
-                .map(|spec| Tokens::new(spec, endpoint, dialect, kept)),
+                .map(|spec| JwtValidator::new(spec, endpoint, dialect, cache)),
             passes_authorization: passed.any(|name| name.eq_ignore_ascii_case("authorization")),
             later,
         }
     }
 
-    async fn verify(&self, proof: &Proof) -> Result<Identity> {
-        let roster = &self.roster;
-        if roster.needs_tls && proof.session.is_none() {
+    async fn verify(&self, presented: &PresentedCredentials) -> Result<Identity> {
+        let credentials = &self.credentials;
+        if credentials.needs_tls && presented.session.is_none() {
             return Err(
                 ErrorKind::Forbidden.because("this endpoint is served over TLS only; use https")
             );
         }
-        let caller = match (&proof.credential, &self.tokens) {
+        let caller = match (&presented.credential, &self.tokens) {
             (Some(Credential::Token(token)), Some(tokens)) => {
                 let (claims, expires_in) = tokens.verify(token).await?;
-                let caller = roster.by_client_id(tokens.client_id(&claims))?;
+                let caller = credentials.by_client_id(tokens.client_id(&claims))?;
                 tokens.check_rights(&claims)?;
                 return Ok(Identity { caller, claims: Some(claims.into()), expires_in });
             }
-            _ if self.needs_token => Err(unknown("this route needs a token; send one as Bearer")),
+            _ if self.needs_token => {
+                Err(unauthenticated("this route needs a token; send one as Bearer"))
+            }
             (Some(Credential::Token(_)), None) => {
-                Err(unknown("this endpoint does not accept tokens"))
+                Err(unauthenticated("this endpoint does not accept tokens"))
             }
-            (Some(Credential::ApiKey(key)), _) => roster.by_api_key(key),
-            (Some(Credential::Login(login)), _) => roster.by_login(login),
+            (Some(Credential::ApiKey(key)), _) => credentials.by_api_key(key),
+            (Some(Credential::Login(login)), _) => credentials.by_login(login),
             (Some(Credential::Signature { key_id, text, tag }), _) => {
-                roster.by_signature(key_id, text, tag)
+                credentials.by_signature(key_id, text, tag)
             }
-            (None, _) => roster.by_connection(proof.session.as_deref()),
+            (None, _) => credentials.by_connection(presented.session.as_deref()),
         };
         Ok(Identity { caller: caller?, claims: None, expires_in: None })
     }
 }
 
-fn unknown(cause: impl Into<std::borrow::Cow<'static, str>>) -> Error {
+fn unauthenticated(cause: impl Into<std::borrow::Cow<'static, str>>) -> Error {
     ErrorKind::Unauthenticated.because(cause)
 }

@@ -49,13 +49,13 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
 }
 
 /// How a line becomes a message.
-struct Mould {
+struct MessageTemplate {
     key: Option<String>,
     headers: Map<String, Value>,
     envelope: bool,
 }
 
-impl Mould {
+impl MessageTemplate {
     fn message(&self, line: &[u8]) -> anyhow::Result<String> {
         if self.envelope {
             return Ok(str::from_utf8(line)
@@ -76,14 +76,23 @@ impl Mould {
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     let Args { topic, message, file, key, headers, envelope, target } = args;
     let headers = headers.into_iter().map(|(name, value)| (name, value.into())).collect();
-    let (mould, sidecar) = (Mould { key, headers, envelope }, target.connect()?);
+    let (template, sidecar) = (MessageTemplate { key, headers, envelope }, target.connect()?);
     let published = block_on(async {
         if let Some(message) = message {
-            return sidecar.publish(&topic, mould.message(message.as_bytes())?).await.map(|()| 1);
+            return sidecar
+                .publish(&topic, template.message(message.as_bytes())?)
+                .await
+                .map(|()| 1);
         }
         let Some(path) = file else {
-            return publish(&sidecar, &topic, &mould, tokio::io::stdin(), &ProgressBar::hidden())
-                .await;
+            return publish(
+                &sidecar,
+                &topic,
+                &template,
+                tokio::io::stdin(),
+                &ProgressBar::hidden(),
+            )
+            .await;
         };
         let file = tokio::fs::File::open(&path).await;
         let file = file.with_context(|| format!("cannot read {}", path.display()))?;
@@ -91,7 +100,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         let style =
             ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {eta} left")?;
         let progress = ProgressBar::new(file.metadata().await?.len()).with_style(style);
-        publish(&sidecar, &topic, &mould, file, &progress).await
+        publish(&sidecar, &topic, &template, file, &progress).await
     })?;
     complain(format_args!("published {}", count(published, "message")));
     Ok(())
@@ -101,7 +110,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
 async fn publish(
     sidecar: &Sidecar,
     topic: &str,
-    mould: &Mould,
+    template: &MessageTemplate,
     input: impl AsyncRead + Unpin,
     progress: &ProgressBar,
 ) -> anyhow::Result<usize> {
@@ -122,7 +131,7 @@ async fn publish(
             let line = if index == 0 { without_mark(&line)? } else { &line };
             let line = line.strip_suffix(b"\r").unwrap_or(line);
             if !line.is_empty() {
-                batch += &mould
+                batch += &template
                     .message(line)
                     .with_context(|| format!("line {}", index + 1))
                     .with_context(stopped)?;

@@ -39,19 +39,19 @@ pub(in crate::cluster) async fn publish(
         let bundle = json!(ByteString(authority.into()));
         let mut versions = watcher.follow_one(api.clone(), &names::webhook_configuration(home));
         if let Some(configuration) = versions.next().await.flatten() {
-            mend(&api, &configuration, &bundle).await;
+            set_ca_bundle(&api, &configuration, &bundle).await;
         }
         tasks.spawn(async move {
             while let Some(version) = versions.next().await {
                 let Some(configuration) = version else { continue };
-                mend(&api, &configuration, &bundle).await;
+                set_ca_bundle(&api, &configuration, &bundle).await;
             }
             Ok(())
         });
     }
 }
 
-async fn mend(api: &Api<DynamicObject>, configuration: &DynamicObject, bundle: &Value) {
+async fn set_ca_bundle(api: &Api<DynamicObject>, configuration: &DynamicObject, bundle: &Value) {
     let stale: Vec<_> = (configuration.data["webhooks"].as_array().into_iter().flatten())
         .filter(|webhook| webhook["clientConfig"]["caBundle"] != *bundle)
         .map(|webhook| json!({"name": webhook["name"], "clientConfig": {"caBundle": bundle}}))

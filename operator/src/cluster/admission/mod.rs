@@ -15,7 +15,7 @@ use serde_json::json;
 use weir_crds::resources::{ApiEndpoint, Broker, Subscription, Topic};
 
 use self::inject::Injector;
-use super::kinds::Declared;
+use super::kinds::WeirResource;
 
 type Review = Json<AdmissionReview<DynamicObject>>;
 
@@ -43,7 +43,7 @@ pub(super) async fn validate(review: Review) -> Review {
     })
 }
 
-fn check<K: Declared>(object: &DynamicObject) -> Result<(), String> {
+fn check<K: WeirResource>(object: &DynamicObject) -> Result<(), String> {
     let resource: K = serde_json::from_value(json!(object)).map_err(|error| error.to_string())?;
     let faults: Vec<_> = resource.validate().iter().map(ToString::to_string).collect();
     if faults.is_empty() { Ok(()) } else { Err(faults.join(" | ")) }

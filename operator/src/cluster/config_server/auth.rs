@@ -40,7 +40,7 @@ impl Caller {
 
 /// Why a caller gets no configuration. A sidecar keeps the one that it has, and asks again.
 #[derive(Debug, thiserror::Error)]
-pub(in crate::cluster) enum Refusal {
+pub(in crate::cluster) enum Rejection {
     #[error("give ?version= with the newest format that the sidecar reads, from 1 up")]
     NoVersion,
     #[error("present a running pod's service account token with the audience {TOKEN_AUDIENCE}")]
@@ -49,7 +49,7 @@ pub(in crate::cluster) enum Refusal {
     Unavailable(String),
 }
 
-impl From<ApiError> for Refusal {
+impl From<ApiError> for Rejection {
     fn from(error: ApiError) -> Self {
         match error {
             ApiError::Gone => Self::Unknown,
@@ -58,7 +58,7 @@ impl From<ApiError> for Refusal {
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for Rejection {
     fn into_response(self) -> Response {
         let status = match self {
             Self::NoVersion => StatusCode::BAD_REQUEST,
@@ -83,23 +83,23 @@ impl Authenticator {
     }
 
     /// Only what the API server reads from the caller's token is trusted.
-    pub(super) async fn identify(&self, headers: &HeaderMap) -> Result<Caller, Refusal> {
+    pub(super) async fn identify(&self, headers: &HeaderMap) -> Result<Caller, Rejection> {
         let authorization = headers.get(header::AUTHORIZATION).and_then(|v| v.to_str().ok());
         let token = authorization.and_then(|value| value.strip_prefix("Bearer "));
         let spec = TokenReviewSpec {
             audiences: Some(vec![TOKEN_AUDIENCE.to_owned()]),
-            token: Some(token.ok_or(Refusal::Unknown)?.to_owned()),
+            token: Some(token.ok_or(Rejection::Unknown)?.to_owned()),
         };
         let review = TokenReview { spec, ..TokenReview::default() };
 
         let _permit = self.permits.acquire().await;
         let reviews = Api::all(self.client.clone());
         let review = call(reviews.create(&PostParams::default(), &review)).await?;
-        let mut caller = review.status.and_then(bound_pod).ok_or(Refusal::Unknown)?;
+        let mut caller = review.status.and_then(bound_pod).ok_or(Rejection::Unknown)?;
         let pods: Api<Pod> = Api::namespaced(self.client.clone(), &caller.pod.namespace);
         let pod = call(pods.get_metadata(&caller.pod.name)).await?;
         if pod.metadata.uid.as_ref() != Some(&caller.uid) {
-            return Err(Refusal::Unknown);
+            return Err(Rejection::Unknown);
         }
         caller.labels.clone_from(pod.labels());
         Ok(caller)

@@ -9,25 +9,25 @@ use tokio::sync::Mutex;
 use weir_crds::{
     Id,
     config::sidecar::{Change, Denial, Endpoint},
-    resolve::dynamic::{Edit, Made},
+    resolve::dynamic::{DynamicResources, Edit},
     resources::{ApiEndpoint, ENDPOINT_LABEL},
 };
 
 use crate::cluster::{
     api::{ApiError, call},
-    kinds::Declared,
+    kinds::WeirResource,
 };
 
 pub(super) const CONFLICT_RETRIES: usize = 8;
 
-pub(super) struct Registrar {
+pub(super) struct DynamicStore {
     client: Client,
     /// One change at a time, so that this replica never exceeds a limit. Each other replica may add
     /// one at the same moment.
     turn: Mutex<()>,
 }
 
-impl Registrar {
+impl DynamicStore {
     pub(super) fn new(client: Client) -> Self {
         Self { client, turn: Mutex::default() }
     }
@@ -44,8 +44,8 @@ impl Registrar {
         let later = |error| Denial::Later(format!("the change was not stored ({error}); retry"));
         let mut refusal = later(ApiError::Conflict);
         for _ in 0..CONFLICT_RETRIES {
-            let (stored, made) = self.read(&endpoint.id).await.map_err(later)?;
-            let edit = made.decide(endpoint, caller, change.clone())?;
+            let (stored, dynamic) = self.read(&endpoint.id).await.map_err(later)?;
+            let edit = dynamic.decide(endpoint, caller, change.clone())?;
             match &edit {
                 Edit::PutTopic(new) if new.uid().is_none() => refusal = Edit::name_taken(&**new),
                 Edit::PutKey(new) if new.uid().is_none() => refusal = Edit::name_taken(&**new),
@@ -59,20 +59,20 @@ impl Registrar {
         Err(refusal)
     }
 
-    fn api<K: Declared>(&self, beside: &Id) -> Api<K> {
+    fn api<K: WeirResource>(&self, beside: &Id) -> Api<K> {
         Api::namespaced(self.client.clone(), &beside.namespace)
     }
 
-    async fn read(&self, endpoint: &Id) -> Result<(ApiEndpoint, Made), ApiError> {
+    async fn read(&self, endpoint: &Id) -> Result<(ApiEndpoint, DynamicResources), ApiError> {
         let (topics, keys) = tokio::try_join!(self.list(endpoint), self.list(endpoint))?;
         // A deletion is recorded before the Topic goes, so reading this last covers every Topic
         // missing from the list.
         let stored: ApiEndpoint = call(self.api(endpoint).get(&endpoint.name)).await?;
         let deleted = stored.status_or_default().deleted_topics;
-        Ok((stored, Made { topics, keys, deleted }))
+        Ok((stored, DynamicResources { topics, keys, deleted }))
     }
 
-    async fn list<K: Declared>(&self, endpoint: &Id) -> Result<Vec<K>, ApiError> {
+    async fn list<K: WeirResource>(&self, endpoint: &Id) -> Result<Vec<K>, ApiError> {
         let own = ListParams::default().labels(&format!("{ENDPOINT_LABEL}={}", endpoint.name));
         Ok(call(self.api(endpoint).list(&own)).await?.items)
     }
@@ -94,7 +94,7 @@ impl Registrar {
         }
     }
 
-    async fn put<K: Declared + serde::Serialize>(&self, resource: &K) -> Result<(), ApiError> {
+    async fn put<K: WeirResource + serde::Serialize>(&self, resource: &K) -> Result<(), ApiError> {
         let (id, params) = (Id::of(resource), PostParams::default());
         match resource.uid() {
             Some(_) => call(self.api(&id).replace(&id.name, &params, resource)).await.map(drop),
@@ -102,7 +102,7 @@ impl Registrar {
         }
     }
 
-    async fn delete<K: Declared>(&self, resource: &K) -> Result<(), ApiError> {
+    async fn delete<K: WeirResource>(&self, resource: &K) -> Result<(), ApiError> {
         let same = Preconditions { uid: resource.uid(), resource_version: None };
         let (id, params) = (Id::of(resource), DeleteParams::default().preconditions(same));
         call(self.api::<K>(&id).delete(&id.name, &params)).await.map(drop)

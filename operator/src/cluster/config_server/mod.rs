@@ -15,16 +15,17 @@ use kube::Client;
 use tokio_util::sync::CancellationToken;
 use weir_crds::config::sidecar::{REQUEST_PATH, STREAM_PATH};
 
-use self::{auth::Authenticator, dynamic::Registrar, requests::Desk, stream::Streams};
+use self::{auth::Authenticator, dynamic::DynamicStore, requests::RequestHandler, stream::Streams};
 use super::index::View;
 
 pub(super) fn routes(client: &Client, view: &View, stop: &CancellationToken) -> Router {
     let authenticator = Authenticator::new(client.clone());
     let streams = Streams { authenticator, view: view.clone(), stop: stop.clone() };
     let authenticator = Authenticator::new(client.clone());
-    let registrar = Registrar::new(client.clone());
-    let desk = Desk { authenticator, client: client.clone(), view: view.clone(), registrar };
+    let dynamic_store = DynamicStore::new(client.clone());
+    let handler =
+        RequestHandler { authenticator, client: client.clone(), view: view.clone(), dynamic_store };
     Router::new()
         .route(STREAM_PATH, get(stream::open).with_state(Arc::new(streams)))
-        .route(REQUEST_PATH, post(requests::answer).with_state(Arc::new(desk)))
+        .route(REQUEST_PATH, post(requests::answer).with_state(Arc::new(handler)))
 }

@@ -18,42 +18,42 @@ use weir_crds::{
 };
 
 use super::{
-    auth::{Authenticator, Caller, Refusal},
+    auth::{Authenticator, Caller, Rejection},
     dynamic::CONFLICT_RETRIES,
 };
 use crate::cluster::{
     api::{ApiError, call},
     index::View,
-    kinds::Declared as _,
+    kinds::WeirResource as _,
 };
 
 /// How far this replica may be behind the one that streams a sidecar its configuration.
 const VIEW_LAG: Duration = Duration::from_secs(3);
 
-pub(super) struct Desk {
+pub(super) struct RequestHandler {
     pub(super) authenticator: Authenticator,
     pub(super) client: Client,
     pub(super) view: View,
-    pub(super) registrar: super::dynamic::Registrar,
+    pub(super) dynamic_store: super::dynamic::DynamicStore,
 }
 
 pub(super) async fn answer(
-    State(desk): State<Arc<Desk>>,
+    State(handler): State<Arc<RequestHandler>>,
     headers: HeaderMap,
     Json(request): Json<Request>,
-) -> Result<Json<Result<(), Denial>>, Refusal> {
-    let caller = desk.authenticator.identify(&headers).await?;
+) -> Result<Json<Result<(), Denial>>, Rejection> {
+    let caller = handler.authenticator.identify(&headers).await?;
     Ok(Json(match request {
         Request::Client { subscription, topic, id, start_from } => {
-            desk.admit_client(&caller, &subscription, &topic, (&id, start_from)).await
+            handler.admit_client(&caller, &subscription, &topic, (&id, start_from)).await
         }
         Request::Provision { endpoint, caller: acting, change } => {
-            desk.provision(&caller, &endpoint, &acting, change).await
+            handler.provision(&caller, &endpoint, &acting, change).await
         }
     }))
 }
 
-impl Desk {
+impl RequestHandler {
     /// The configuration of `caller`, after waiting briefly until it `has` what the request refers
     /// to. If it never does, it is returned anyway, and the request is then denied.
     async fn config(&self, caller: &Caller, has: impl Fn(&Config) -> bool) -> Config {
@@ -82,7 +82,7 @@ impl Desk {
             })
         };
         let config = self.config(caller, knows_all).await;
-        self.registrar.store(config.endpoint(endpoint)?, acting, change).await
+        self.dynamic_store.store(config.endpoint(endpoint)?, acting, change).await
     }
 
     async fn admit_client(

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use weir_crds::config::sidecar;
 use weir_dataplane::runtime::telemetry::metrics::Share;
 
-use super::auth::{Authenticator, Caller, Refusal};
+use super::auth::{Authenticator, Caller, Rejection};
 use crate::cluster::{
     backoff::jittered,
     index::{PodSummary, Pods, View},
@@ -40,20 +40,27 @@ pub(super) async fn open(
     State(streams): State<Arc<Streams>>,
     parameters: Result<Query<Parameters>, QueryRejection>,
     headers: HeaderMap,
-) -> Result<impl IntoResponse, Refusal> {
+) -> Result<impl IntoResponse, Rejection> {
     if !parameters.is_ok_and(|parameters| parameters.version >= sidecar::VERSION) {
-        return Err(Refusal::NoVersion);
+        return Err(Rejection::NoVersion);
     }
-    streams.view.health.check().map_err(Refusal::Unavailable)?;
+    streams.view.health.check().map_err(Rejection::Unavailable)?;
     let caller = streams.authenticator.identify(&headers).await?;
     tracing::debug!(pod = %caller.pod, "a sidecar connected");
 
     let (view, pods) = (streams.view.clone(), streams.view.pods.clone());
     let counted = Share::new(crate::cluster::metrics::STREAMS.series([]), 1);
-    let feed =
-        Feed { caller, view, pods, listed: false, edition: None, sent: None, _counted: counted };
-    let lines = futures::stream::unfold(feed, |mut feed| async {
-        Some((Ok::<_, Infallible>(feed.next_line().await?), feed))
+    let config_stream = ConfigStream {
+        caller,
+        view,
+        pods,
+        listed: false,
+        edition: None,
+        sent: None,
+        _counted: counted,
+    };
+    let lines = futures::stream::unfold(config_stream, |mut config_stream| async {
+        Some((Ok::<_, Infallible>(config_stream.next_line().await?), config_stream))
     });
     let end = tokio::time::timeout(jittered(LIFETIME), streams.stop.clone().cancelled_owned());
     let headers =
@@ -62,7 +69,7 @@ pub(super) async fn open(
 }
 
 /// One sidecar's stream. It queues nothing: a slow reader skips to the newest configuration.
-struct Feed {
+struct ConfigStream {
     caller: Caller,
     view: View,
     pods: watch::Receiver<Pods>,
@@ -75,7 +82,7 @@ struct Feed {
     _counted: Share,
 }
 
-impl Feed {
+impl ConfigStream {
     /// The next configuration or heartbeat. The stream ends when the pod does, and when this
     /// replica's view has gone stale, so that the sidecar finds another.
     async fn next_line(&mut self) -> Option<Vec<u8>> {
@@ -83,7 +90,7 @@ impl Feed {
         loop {
             self.view.health.check().ok()?;
             self.follow_pod()?;
-            if let Some(line) = self.news() {
+            if let Some(line) = self.changed_config() {
                 return Some(line);
             }
             let caller = &self.caller;
@@ -108,7 +115,7 @@ impl Feed {
     }
 
     /// The line of the pod's configuration, if that differs from the last one sent.
-    fn news(&mut self) -> Option<Vec<u8>> {
+    fn changed_config(&mut self) -> Option<Vec<u8>> {
         let snapshot = self.view.latest();
         if self.edition.replace(snapshot.edition) == Some(snapshot.edition) {
             return None;

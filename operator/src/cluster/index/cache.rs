@@ -16,13 +16,13 @@ use weir_crds::{
 
 use crate::cluster::{
     Tasks,
-    kinds::Declared,
+    kinds::WeirResource,
     watch::{Update, Watcher, named, trimmed},
 };
 
 /// The latest known version of each resource, from a watch or from the response to a write.
 #[derive(Clone, Default)]
-pub(in crate::cluster) struct Mirror(watch::Sender<State>);
+pub(in crate::cluster) struct ResourceCache(watch::Sender<State>);
 
 #[derive(Default)]
 struct State {
@@ -31,13 +31,13 @@ struct State {
     resources: Resources,
 }
 
-impl Mirror {
-    pub(in crate::cluster) fn get<K: Declared>(&self, id: &Id) -> Option<Arc<K>> {
+impl ResourceCache {
+    pub(in crate::cluster) fn get<K: WeirResource>(&self, id: &Id) -> Option<Arc<K>> {
         K::all(&self.0.borrow().resources).get(id).cloned()
     }
 
     /// Stores an object that the API server returned, without waiting for the watch to deliver it.
-    pub(in crate::cluster) fn learn<K: Declared>(&self, object: K) -> Arc<K> {
+    pub(in crate::cluster) fn insert<K: WeirResource>(&self, object: K) -> Arc<K> {
         let object = Arc::new(trimmed(object));
         self.change(|resources| {
             let all = K::all_mut(resources);
@@ -76,23 +76,23 @@ impl Mirror {
 
         let selection = namespace.map_or_else(Config::default, named);
         let updates = watcher.follow(Api::all(watcher.client.clone()), selection);
-        let (mirror, scope) = (self.clone(), namespace.map(str::to_owned));
+        let (cache, scope) = (self.clone(), namespace.map(str::to_owned));
         feed(updates, tasks, move |update| {
-            mirror.change(|resources| apply_labels(resources, scope.as_deref(), update));
+            cache.change(|resources| apply_labels(resources, scope.as_deref(), update));
         })
         .await;
     }
 
-    async fn follow_kind<K: Declared>(
+    async fn follow_kind<K: WeirResource>(
         &self,
         watcher: &Watcher,
         namespace: Option<&str>,
         tasks: &mut Tasks,
     ) {
         let updates = watcher.follow(watcher.api(namespace), Config::default());
-        let (mirror, scope) = (self.clone(), namespace.map(str::to_owned));
+        let (cache, scope) = (self.clone(), namespace.map(str::to_owned));
         feed(updates, tasks, move |update| {
-            mirror.change(|resources| apply(K::all_mut(resources), scope.as_deref(), update));
+            cache.change(|resources| apply(K::all_mut(resources), scope.as_deref(), update));
         })
         .await;
     }
@@ -128,7 +128,7 @@ pub(super) fn is_outside(scope: Option<&str>, namespace: &str) -> bool {
     scope.is_some_and(|scope| scope != namespace)
 }
 
-fn apply<K: Declared>(
+fn apply<K: WeirResource>(
     all: &mut BTreeMap<Id, Arc<K>>,
     scope: Option<&str>,
     update: Update<DeserializeGuard<K>>,
@@ -148,14 +148,14 @@ fn apply<K: Declared>(
 }
 
 /// An object that cannot be read, as after a downgrade, counts as unchanged.
-fn readable<K: Declared>(object: DeserializeGuard<K>) -> Option<Arc<K>> {
+fn readable<K: WeirResource>(object: DeserializeGuard<K>) -> Option<Arc<K>> {
     let id = Id::of(&object);
     let log = |error: &_| tracing::error!("passing over {} {id}: {error}", K::KIND);
     object.0.inspect_err(log).ok().map(Arc::new)
 }
 
 /// Stores `object`, unless the same or a later version is there.
-fn put<K: Declared>(all: &mut BTreeMap<Id, Arc<K>>, object: Arc<K>) -> bool {
+fn put<K: WeirResource>(all: &mut BTreeMap<Id, Arc<K>>, object: Arc<K>) -> bool {
     let id = Id::of(&*object);
     let known = all.get(&id).filter(|known| known.meta().uid == object.meta().uid);
     if known.is_some_and(|known| version(&**known) >= version(&*object)) {
@@ -207,7 +207,7 @@ mod tests {
     }
 
     #[test]
-    fn late_and_unreadable_news_changes_nothing() {
+    fn late_and_unreadable_updates_change_nothing() {
         let (mut all, spec) = (BTreeMap::new(), json!({"brokerRef": {"name": "main"}}));
         assert!(apply(&mut all, None, Update::Applied(topic("a", "100", &spec))));
         assert!(!apply(&mut all, None, Update::Applied(topic("a", "99", &spec))));

@@ -1,4 +1,4 @@
-//! This replica's index of the cluster: watches fill a [`Mirror`], and each change is resolved into
+//! This replica's index of the cluster: watches fill a [`ResourceCache`], and each change is resolved into
 //! a [`Snapshot`] that everything else reads.
 
 mod cache;
@@ -14,21 +14,21 @@ use weir_crds::RootKey;
 
 use self::secrets::Secrets;
 pub(super) use self::{
-    cache::Mirror,
+    cache::ResourceCache,
     pods::{PodSummary, Pods},
     snapshot::Snapshot,
 };
 use super::{Tasks, health::Health, watch::Watcher};
 
 /// How long all other changes wait for a newly named Secret to be read.
-const SECRET_PATIENCE: Duration = Duration::from_secs(2);
+const SECRET_WAIT: Duration = Duration::from_secs(2);
 /// The minimum time between two snapshots, so that a burst of changes is batched.
 const PAUSE: Duration = Duration::from_millis(25);
 
 /// A reader of the sequence of snapshots. A slow reader skips to the latest.
 #[derive(Clone)]
 pub(super) struct View {
-    pub(super) mirror: Mirror,
+    pub(super) cache: ResourceCache,
     pub(super) pods: watch::Receiver<Pods>,
     pub(super) health: Health,
     snapshots: watch::Receiver<Arc<Snapshot>>,
@@ -42,7 +42,7 @@ impl View {
 
     /// A snapshot that shows every write that this replica has made so far.
     pub(super) async fn fresh(&mut self) -> Arc<Snapshot> {
-        let revision = self.mirror.revision();
+        let revision = self.cache.revision();
         while self.snapshots.borrow().revision < revision {
             self.changed().await;
         }
@@ -70,22 +70,22 @@ pub(super) async fn start(
         [] => vec![None],
         named => named.iter().cloned().map(Some).collect(),
     };
-    let mirror = Mirror::default();
+    let cache = ResourceCache::default();
     let pods = watch::Sender::new(Pods::new());
     for scope in &scopes {
-        mirror.follow(watcher, scope.as_deref(), tasks).await;
+        cache.follow(watcher, scope.as_deref(), tasks).await;
         pods::follow(&pods, watcher, scope.as_deref(), tasks).await;
     }
 
     let mut resolver =
-        Resolver { secrets: Secrets::new(watcher.clone()), mirror: mirror.clone(), key };
+        Resolver { secrets: Secrets::new(watcher.clone()), cache: cache.clone(), key };
     let (sender, snapshots) = watch::channel(resolver.snapshot(None).await?);
     tasks.spawn(resolver.run(sender));
-    Ok(View { mirror, pods: pods.subscribe(), health: watcher.health.clone(), snapshots })
+    Ok(View { cache, pods: pods.subscribe(), health: watcher.health.clone(), snapshots })
 }
 
 struct Resolver {
-    mirror: Mirror,
+    cache: ResourceCache,
     secrets: Secrets,
     key: RootKey,
 }
@@ -95,7 +95,7 @@ impl Resolver {
         loop {
             let previous = Arc::clone(&snapshots.borrow());
             tokio::select! {
-                () = self.mirror.passed(previous.revision) => {}
+                () = self.cache.passed(previous.revision) => {}
                 () = self.secrets.changed() => {}
             }
             let started = Instant::now();
@@ -106,8 +106,8 @@ impl Resolver {
     }
 
     async fn snapshot(&mut self, previous: Option<Arc<Snapshot>>) -> anyhow::Result<Arc<Snapshot>> {
-        let patience = if previous.is_some() { SECRET_PATIENCE } else { Duration::MAX };
-        let (revision, mut resources) = self.mirror.copy();
+        let patience = if previous.is_some() { SECRET_WAIT } else { Duration::MAX };
+        let (revision, mut resources) = self.cache.copy();
         let deleted = self.secrets.fill(&mut resources, patience).await;
         let key = self.key.clone();
         let resolve = move || {

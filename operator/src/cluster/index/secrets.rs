@@ -13,7 +13,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::task::AbortOnDropHandle;
 use weir_crds::{Id, Resources, SecretData};
 
-use crate::cluster::{kinds::Declared as _, watch::Watcher};
+use crate::cluster::{kinds::WeirResource as _, watch::Watcher};
 
 pub(super) struct Secrets {
     watcher: Watcher,

@@ -7,7 +7,7 @@ use weir_crds::{
     resources::{ApiEndpoint, Broker, Subscription, Topic},
 };
 
-use crate::{cluster::kinds::Declared, provision::Owner};
+use crate::{cluster::kinds::WeirResource, provision::Owner};
 
 /// The effective resources and their resolution. Every replica derives the same snapshot.
 ///
@@ -67,7 +67,7 @@ impl Snapshot {
     }
 
     /// Whether the declared spec is valid enough to be stored as the accepted one.
-    pub(in crate::cluster) fn accepts(&self, resource: &impl Declared) -> bool {
+    pub(in crate::cluster) fn accepts(&self, resource: &impl WeirResource) -> bool {
         let owner = resource.owner();
         !resource.is_paused() && !self.faults(&owner).iter().any(|f| refuses(owner.kind, f))
     }
@@ -139,7 +139,7 @@ fn callers_secrets(resources: &Resources) -> impl Iterator<Item = Id> {
     }))
 }
 
-fn revert<K: Declared>(
+fn revert<K: WeirResource>(
     resources: &mut Resources,
     chosen: impl Fn(&Owner, bool) -> bool,
     carry_over: fn(&mut K::Spec, &K::Spec),
@@ -165,7 +165,7 @@ mod tests {
 
     use super::*;
 
-    fn add<K: Declared>(resources: &mut Resources, spec: &Value, accepted: &Value) {
+    fn add<K: WeirResource>(resources: &mut Resources, spec: &Value, accepted: &Value) {
         let object: K = serde_json::from_value(json!({
             "metadata": {"namespace": "shop", "name": "main"},
             "spec": spec,

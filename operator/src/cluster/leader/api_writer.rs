@@ -17,8 +17,8 @@ use weir_crds::{Id, resources::Owned};
 
 use crate::cluster::{
     api::{ApiError, call},
-    index::Mirror,
-    kinds::{Declared, Provisioned},
+    index::ResourceCache,
+    kinds::{Provisioned, WeirResource},
     names,
 };
 
@@ -29,27 +29,27 @@ const CONFLICT_RETRIES: usize = 5;
 const MAX_NOTE_BYTES: usize = 1024;
 
 #[derive(Clone)]
-pub(super) struct Writer {
+pub(super) struct ApiWriter {
     client: Client,
-    mirror: Mirror,
+    cache: ResourceCache,
     reporter: Reporter,
     permits: Arc<Semaphore>,
 }
 
-impl Writer {
-    pub(super) fn new(client: Client, mirror: Mirror, replica: &str) -> Self {
+impl ApiWriter {
+    pub(super) fn new(client: Client, cache: ResourceCache, replica: &str) -> Self {
         let reporter =
             Reporter { controller: names::OPERATOR.to_owned(), instance: Some(replica.to_owned()) };
-        Self { client, mirror, reporter, permits: Arc::new(Semaphore::new(CONCURRENT_WRITES)) }
+        Self { client, cache, reporter, permits: Arc::new(Semaphore::new(CONCURRENT_WRITES)) }
     }
 
     /// The newest known version of a resource, unless it was deleted or replaced by one of the same
     /// name.
-    pub(super) fn latest<K: Declared>(&self, id: &Id, uid: Option<&str>) -> Option<Arc<K>> {
-        self.mirror.get::<K>(id).filter(|object| object.meta().uid.as_deref() == uid)
+    pub(super) fn latest<K: WeirResource>(&self, id: &Id, uid: Option<&str>) -> Option<Arc<K>> {
+        self.cache.get::<K>(id).filter(|object| object.meta().uid.as_deref() == uid)
     }
 
-    pub(super) async fn set_status<K: Declared>(
+    pub(super) async fn set_status<K: WeirResource>(
         &self,
         object: &K,
         status: &K::Status,
@@ -64,7 +64,7 @@ impl Writer {
         self.send(api.patch_status(&object.name_any(), &params(), &patch)).await
     }
 
-    pub(super) async fn set_finalizer<K: Declared>(
+    pub(super) async fn set_finalizer<K: WeirResource>(
         &self,
         object: &K,
         held: bool,
@@ -123,8 +123,8 @@ impl Writer {
     }
 
     /// Logs a notice and publishes it as an Event. One that cannot be published is not retried.
-    pub(super) async fn announce(&self, about: &ObjectReference, notice: Notice) {
-        let Notice { severity, reason, mut message } = notice;
+    pub(super) async fn publish_event(&self, about: &ObjectReference, content: EventContent) {
+        let EventContent { severity, reason, mut message } = content;
         let ObjectReference { kind, namespace, name, .. } = about;
         tracing::info!(kind, namespace, name, reason, "{message}");
         message.truncate(message.floor_char_boundary(MAX_NOTE_BYTES));
@@ -139,27 +139,27 @@ impl Writer {
         }
     }
 
-    fn api<K: Declared>(&self, object: &K) -> Api<K> {
+    fn api<K: WeirResource>(&self, object: &K) -> Api<K> {
         Api::namespaced(self.client.clone(), &Id::of(object).namespace)
     }
 
-    async fn send<K: Declared>(
+    async fn send<K: WeirResource>(
         &self,
         request: impl Future<Output = kube::Result<K>>,
     ) -> Result<Arc<K>, ApiError> {
         let _permit = self.permits.acquire().await;
-        Ok(self.mirror.learn(call(request).await?))
+        Ok(self.cache.insert(call(request).await?))
     }
 }
 
 /// The content of a Kubernetes Event.
-pub(super) struct Notice {
+pub(super) struct EventContent {
     pub(super) severity: EventType,
     pub(super) reason: String,
     pub(super) message: String,
 }
 
-impl Notice {
+impl EventContent {
     pub(super) fn warning(reason: &str, message: impl Into<String>) -> Self {
         Self { severity: EventType::Warning, reason: reason.to_owned(), message: message.into() }
     }

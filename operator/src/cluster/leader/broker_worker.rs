@@ -19,8 +19,8 @@ use weir_crds::{
 };
 
 use super::{
-    api_writer::{CONCURRENT_WRITES, Writer},
-    report::{Ask, Finding, Findings, Report, Reports, asks},
+    api_writer::{ApiWriter, CONCURRENT_WRITES},
+    report::{DesiredState, ReconcileResult, ReconcileResults, Report, Reports, desired_states},
 };
 use crate::{
     cluster::{
@@ -29,20 +29,21 @@ use crate::{
         kinds::Provisioned,
     },
     provision::{
-        BrokerError, Failure, Failures, Goal, Inventory, LagWatch, Meter, Owner, Provisioner,
+        BrokerError, Failure, Failures, Goal, Inventory, LagWatch, Owner, Provisioner,
+        ReconcileMetrics,
     },
 };
 
-type Asks = BTreeMap<Owner, Ask>;
+type DesiredStates = BTreeMap<Owner, DesiredState>;
 
-pub(super) struct Worker {
+pub(super) struct BrokerWorker {
     id: Id,
     admin: Connection,
-    writer: Writer,
+    writer: ApiWriter,
     drift_interval: Duration,
     provisioner: Option<(Provisioner, LagWatch)>,
     /// `None` until the broker has been read, and while it is unreachable.
-    findings: Option<Findings>,
+    reconciled: Option<ReconcileResults>,
     next_full_pass: Instant,
     next_retry: Option<Instant>,
     backoff: Backoff,
@@ -61,15 +62,19 @@ impl From<BrokerError> for Interruption {
     }
 }
 
-impl Worker {
-    pub(super) fn new(broker: &desired::Broker, writer: Writer, drift_interval: Duration) -> Self {
+impl BrokerWorker {
+    pub(super) fn new(
+        broker: &desired::Broker,
+        writer: ApiWriter,
+        drift_interval: Duration,
+    ) -> Self {
         Self {
             id: broker.id.clone(),
             admin: broker.admin.clone(),
             writer,
             drift_interval,
             provisioner: None,
-            findings: None,
+            reconciled: None,
             next_full_pass: Instant::now(),
             next_retry: None,
             backoff: Backoff::default(),
@@ -78,7 +83,7 @@ impl Worker {
 
     /// Runs until it is dropped, which is safe at any point.
     pub(super) async fn run(mut self, mut view: View, reports: Reports) {
-        let mut meter = Meter::new(&self.id);
+        let mut meter = ReconcileMetrics::new(&self.id);
         loop {
             let snapshot = view.fresh().await;
             let ours = |broker: &&desired::Broker| broker.admin == self.admin;
@@ -101,19 +106,19 @@ impl Worker {
         &mut self,
         snapshot: &Snapshot,
         broker: &desired::Broker,
-        meter: &mut Meter,
-    ) -> Option<Result<Findings, BrokerError>> {
+        meter: &mut ReconcileMetrics,
+    ) -> Option<Result<ReconcileResults, BrokerError>> {
         let now = Instant::now();
         let full = now >= self.next_full_pass;
         let retry = self.next_retry.take_if(|at| now >= *at).is_some();
-        let mut due = asks(snapshot, broker);
-        let mut findings = if full { Findings::new() } else { self.findings.take()? };
-        findings.retain(|owner, finding| {
-            due.get(owner) == Some(&finding.ask) && !(retry && wants_retry(finding))
+        let mut due = desired_states(snapshot, broker);
+        let mut reconciled = if full { ReconcileResults::new() } else { self.reconciled.take()? };
+        reconciled.retain(|owner, outcome| {
+            due.get(owner) == Some(&outcome.desired_state) && !(retry && wants_retry(outcome))
         });
-        due.retain(|owner, _| !findings.contains_key(owner));
+        due.retain(|owner, _| !reconciled.contains_key(owner));
         if !full && due.is_empty() {
-            self.findings = Some(findings);
+            self.reconciled = Some(reconciled);
             return None;
         }
 
@@ -122,25 +127,25 @@ impl Worker {
             Err(error) => {
                 let wait = self.backoff.next_wait().min(self.drift_interval);
                 tracing::warn!(broker = %self.id, ?wait, "{error}");
-                (self.findings, self.next_retry) = (None, None);
+                (self.reconciled, self.next_retry) = (None, None);
                 self.next_full_pass = Instant::now() + wait;
                 return Some(Err(error));
             }
         };
-        for (owner, ask) in due {
+        for (owner, desired_state) in due {
             let failure = failures.remove(&owner);
-            findings.insert(owner, Arc::new(Finding { ask, failure }));
+            reconciled.insert(owner, Arc::new(ReconcileResult { desired_state, failure }));
         }
         if full {
             self.next_full_pass = Instant::now() + jittered(self.drift_interval);
         }
-        if findings.values().any(|finding| wants_retry(finding)) {
+        if reconciled.values().any(|outcome| wants_retry(outcome)) {
             self.next_retry.get_or_insert_with(|| Instant::now() + self.backoff.next_wait());
         } else {
             (self.backoff, self.next_retry) = (Backoff::default(), None);
         }
-        self.findings = Some(findings.clone());
-        Some(Ok(findings))
+        self.reconciled = Some(reconciled.clone());
+        Some(Ok(reconciled))
     }
 
     /// Converges the resources in `due`, and leaves the others alone.
@@ -148,7 +153,7 @@ impl Worker {
         &mut self,
         snapshot: &Snapshot,
         broker: &desired::Broker,
-        due: &Asks,
+        due: &DesiredStates,
     ) -> Result<Failures, BrokerError> {
         let (provisioner, lag) = match &self.provisioner {
             Some(connected) => connected,
@@ -190,10 +195,14 @@ impl Worker {
         latest.as_ref().unwrap_or(seen).inventory().iter().cloned().collect()
     }
 
-    async fn record(&self, due: &Asks, mut inventory: Inventory) -> Result<(), Interruption> {
-        let writes = due.iter().map(|(owner, ask)| {
+    async fn record(
+        &self,
+        due: &DesiredStates,
+        mut inventory: Inventory,
+    ) -> Result<(), Interruption> {
+        let writes = due.iter().map(|(owner, desired_state)| {
             let entries = inventory.remove(owner).unwrap_or_default();
-            let (writer, id, uid) = (&self.writer, &owner.id, ask.uid.as_deref());
+            let (writer, id, uid) = (&self.writer, &owner.id, desired_state.uid.as_deref());
             let write = async move {
                 let result = match owner.kind {
                     Kind::Topic => writer.record::<Topic>(id, uid, &self.id, entries).await,
@@ -211,6 +220,6 @@ impl Worker {
     }
 }
 
-fn wants_retry(finding: &Finding) -> bool {
-    matches!(finding.failure, Some(Failure::Retry(_)))
+fn wants_retry(outcome: &ReconcileResult) -> bool {
+    matches!(outcome.failure, Some(Failure::Retry(_)))
 }

@@ -5,14 +5,17 @@ use std::{collections::BTreeSet, time::Duration};
 use k8s_openapi::api::core::v1::ObjectReference;
 use tokio::{sync::watch, time::Instant};
 
-use super::api_writer::{Notice, Writer};
+use super::api_writer::{ApiWriter, EventContent};
 use crate::cluster::{index::Pods, names};
 
 /// Events expire after an hour.
 const REMINDER: Duration = Duration::from_mins(45);
 
 /// Runs until it is dropped.
-pub(super) async fn report(mut pods: watch::Receiver<Pods>, writer: Writer) -> anyhow::Result<()> {
+pub(super) async fn report(
+    mut pods: watch::Receiver<Pods>,
+    writer: ApiWriter,
+) -> anyhow::Result<()> {
     let mut reported = BTreeSet::new();
     let mut reminders = tokio::time::interval_at(Instant::now() + REMINDER, REMINDER);
     loop {
@@ -34,7 +37,7 @@ pub(super) async fn report(mut pods: watch::Receiver<Pods>, writer: Writer) -> a
                  while Weir was not installed; replace the pod",
                 names::INJECT_LABEL
             );
-            writer.announce(&pod, Notice::warning("SidecarMissing", message)).await;
+            writer.publish_event(&pod, EventContent::warning("SidecarMissing", message)).await;
         }
         reported = lacking;
         tokio::select! {

@@ -20,8 +20,8 @@ use tokio::task::{AbortHandle, JoinSet};
 use weir_crds::{Id, config::sidecar::Connection};
 use weir_dataplane::runtime::telemetry::metrics::Share;
 
-use self::{api_writer::Writer, broker_worker::Worker, report::Reports};
-use super::{Args, Tasks, first_failure, index::View, kinds::Declared as _, metrics::LEADER};
+use self::{api_writer::ApiWriter, broker_worker::BrokerWorker, report::Reports};
+use super::{Args, Tasks, first_failure, index::View, kinds::WeirResource as _, metrics::LEADER};
 
 /// Leads until it is dropped. `gateway` is the spec of a gateway's pod.
 pub(super) async fn run(
@@ -31,12 +31,12 @@ pub(super) async fn run(
     gateway: serde_json::Value,
 ) -> anyhow::Result<()> {
     let _leading = Share::new(LEADER.series([]), 1);
-    let writer = Writer::new(client.clone(), view.mirror.clone(), &args.replica);
+    let writer = ApiWriter::new(client.clone(), view.cache.clone(), &args.replica);
     let reports = Reports::default();
     let mut tasks = Tasks::new();
-    let (sightings, sighted) = tokio::sync::watch::channel(exposure::Sightings::new());
-    let keeper = exposure::Keeper { client, pod: gateway };
-    tasks.spawn(keeper.run(view.clone(), sightings));
+    let (exposures, sighted) = tokio::sync::watch::channel(exposure::Exposures::new());
+    let reconciler = exposure::ExposureReconciler { client, pod: gateway };
+    tasks.spawn(reconciler.run(view.clone(), exposures));
     tasks.spawn(status::writer::run(
         view.clone(),
         reports.clone(),
@@ -54,7 +54,7 @@ pub(super) async fn run(
 async fn supervise(
     mut view: View,
     reports: Reports,
-    writer: Writer,
+    writer: ApiWriter,
     drift_interval: Duration,
 ) -> anyhow::Result<()> {
     let mut tasks = JoinSet::new();
@@ -73,7 +73,7 @@ async fn supervise(
         });
         for (id, broker) in wanted.iter().filter(|(id, _)| active(id)) {
             workers.entry(id.clone()).or_insert_with(|| {
-                let worker = Worker::new(broker, writer.clone(), drift_interval);
+                let worker = BrokerWorker::new(broker, writer.clone(), drift_interval);
                 (broker.admin.clone(), tasks.spawn(worker.run(view.clone(), reports.clone())))
             });
         }

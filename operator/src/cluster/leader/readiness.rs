@@ -9,7 +9,7 @@ use weir_crds::{
     resources::{PAUSED_ANNOTATION, Progress},
 };
 
-use super::api_writer::Notice;
+use super::api_writer::EventContent;
 use crate::{cluster::names, provision::Failure};
 
 const READY: &str = "Ready";
@@ -17,7 +17,7 @@ const FAULTS_SHOWN: usize = 3;
 
 /// A resource's state, with its reason and message.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Verdict {
+pub(super) struct Readiness {
     state: State,
     reason: String,
     message: String,
@@ -33,7 +33,7 @@ enum State {
     Paused,
 }
 
-impl Verdict {
+impl Readiness {
     fn new(state: State, reason: &(impl ToString + ?Sized), message: impl Into<String>) -> Self {
         Self { state, reason: reason.to_string(), message: message.into() }
     }
@@ -92,7 +92,11 @@ impl Verdict {
 
     /// Writes the conditions into `progress`, which is unchanged if they are the same as before.
     /// Returns the Event to publish for the change, if any.
-    pub(super) fn apply(&self, progress: &mut Progress, generation: Option<i64>) -> Option<Notice> {
+    pub(super) fn apply(
+        &self,
+        progress: &mut Progress,
+        generation: Option<i64>,
+    ) -> Option<EventContent> {
         let (ready, abnormal) = match self.state {
             State::Ready => ("True", None),
             State::Reconciling => ("False", Some("Reconciling")),
@@ -114,24 +118,26 @@ impl Verdict {
             });
         }
         progress.observed_generation = generation;
-        self.notice(earlier(READY), generation)
+        self.content(earlier(READY), generation)
     }
 
     /// An Event is published where a problem starts, and when it ends. A resource that is ready at
     /// once, or only waits for another, gets none, because there may be thousands.
-    fn notice(&self, before: Option<&Condition>, generation: Option<i64>) -> Option<Notice> {
+    fn content(&self, before: Option<&Condition>, generation: Option<i64>) -> Option<EventContent> {
         let follows = |reason: &str| reason == Reason::DependencyNotReady.to_string();
         let same_reason = before.is_some_and(|before| before.reason == self.reason);
         match self.state {
             State::Ready => before
                 .filter(|before| !same_reason && !follows(&before.reason))
-                .map(|_| Notice::normal(&self.reason, &self.message)),
-            State::Paused => (!same_reason).then(|| Notice::normal(&self.reason, &self.message)),
+                .map(|_| EventContent::normal(&self.reason, &self.message)),
+            State::Paused => {
+                (!same_reason).then(|| EventContent::normal(&self.reason, &self.message))
+            }
             State::Reconciling | State::Stalled => {
                 let known =
                     same_reason && before.is_some_and(|c| c.observed_generation == generation);
                 (!known && !follows(&self.reason))
-                    .then(|| Notice::warning(&self.reason, &self.message))
+                    .then(|| EventContent::warning(&self.reason, &self.message))
             }
         }
     }
@@ -146,11 +152,11 @@ mod tests {
     }
 
     #[test]
-    fn the_same_verdict_twice_is_no_change_and_no_event() {
-        let (mut progress, verdict) = (Progress::default(), Verdict::waiting("NotFound", "no"));
-        assert!(verdict.apply(&mut progress, Some(1)).is_some());
+    fn the_same_readiness_twice_is_no_change_and_no_event() {
+        let (mut progress, readiness) = (Progress::default(), Readiness::waiting("NotFound", "no"));
+        assert!(readiness.apply(&mut progress, Some(1)).is_some());
         let first = progress.clone();
-        assert!(verdict.apply(&mut progress, Some(1)).is_none());
+        assert!(readiness.apply(&mut progress, Some(1)).is_none());
         assert_eq!(progress, first);
     }
 
@@ -158,9 +164,9 @@ mod tests {
     fn a_stall_outranks_a_wait_and_goes_with_its_cause() {
         let faults = [Reason::NotFound, Reason::Invalid].map(|r| Fault::new(r, "spec", "cause"));
         let mut progress = Progress::default();
-        Verdict::of_faults(&faults).unwrap().apply(&mut progress, Some(1));
+        Readiness::of_faults(&faults).unwrap().apply(&mut progress, Some(1));
         assert_eq!(states(&progress), [("Ready", "False"), ("Stalled", "True")]);
-        assert!(Verdict::ready("fine").apply(&mut progress, Some(2)).is_some());
+        assert!(Readiness::ready("fine").apply(&mut progress, Some(2)).is_some());
         assert_eq!(states(&progress), [("Ready", "True")]);
         assert_eq!(progress.observed_generation, Some(2));
     }

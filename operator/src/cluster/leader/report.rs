@@ -12,32 +12,35 @@ use weir_crds::{
 use crate::{
     cluster::{
         index::Snapshot,
-        kinds::{Declared as _, Provisioned as _},
+        kinds::{Provisioned as _, WeirResource as _},
     },
     provision::{BrokerError, Failure, Owner},
 };
 
 /// The desired state of one resource on one broker. A result is valid only while this is unchanged.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Ask {
+pub(super) struct DesiredState {
     pub(super) uid: Option<String>,
-    want: Want,
+    want: Desired,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-enum Want {
+enum Desired {
     Topic(desired::Topic),
     /// The flag says whether it has a fault, which protects its queues from removal.
     Client(desired::Client, bool),
 }
 
 /// The desired state of every resource on `broker`, except the paused ones.
-pub(super) fn asks(snapshot: &Snapshot, broker: &desired::Broker) -> BTreeMap<Owner, Ask> {
-    let mut asks = BTreeMap::new();
+pub(super) fn desired_states(
+    snapshot: &Snapshot,
+    broker: &desired::Broker,
+) -> BTreeMap<Owner, DesiredState> {
+    let mut desired_states = BTreeMap::new();
     for (id, topic) in &broker.topics {
         if let Some(resource) = snapshot.resources.topics.get(id).filter(|t| !t.is_paused()) {
-            let want = Want::Topic(topic.clone());
-            asks.insert(Owner::topic(id), Ask { uid: resource.uid(), want });
+            let want = Desired::Topic(topic.clone());
+            desired_states.insert(Owner::topic(id), DesiredState { uid: resource.uid(), want });
         }
     }
     let name = broker.id.to_string();
@@ -50,28 +53,29 @@ pub(super) fn asks(snapshot: &Snapshot, broker: &desired::Broker) -> BTreeMap<Ow
         let lost_a_topic = !snapshot.resolution.faults_of(resource.owner().kind, id).is_empty();
         if !resource.is_paused() || (lost_a_topic && !resource.inventory().is_empty()) {
             let want =
-                Want::Client(client.cloned().unwrap_or_default(), broker.faulty.contains(id));
-            asks.insert(Owner::subscription(id), Ask { uid: resource.uid(), want });
+                Desired::Client(client.cloned().unwrap_or_default(), broker.faulty.contains(id));
+            desired_states
+                .insert(Owner::subscription(id), DesiredState { uid: resource.uid(), want });
         }
     }
-    asks
+    desired_states
 }
 
-/// The result for one [`Ask`].
+/// The result for one [`DesiredState`].
 #[derive(Debug)]
-pub(super) struct Finding {
-    pub(super) ask: Ask,
+pub(super) struct ReconcileResult {
+    pub(super) desired_state: DesiredState,
     /// `None` if the broker matches it.
     pub(super) failure: Option<Failure>,
 }
 
-pub(super) type Findings = BTreeMap<Owner, Arc<Finding>>;
+pub(super) type ReconcileResults = BTreeMap<Owner, Arc<ReconcileResult>>;
 
 /// A worker's latest results for its broker.
 pub(super) struct Report {
     /// The connection that it was made with.
     pub(super) admin: Connection,
-    pub(super) outcome: Result<Findings, BrokerError>,
+    pub(super) outcome: Result<ReconcileResults, BrokerError>,
 }
 
 /// The latest report of each Broker.

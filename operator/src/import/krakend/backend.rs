@@ -9,7 +9,7 @@ use super::{
     Context,
     brokers::{self, Needs},
     endpoint,
-    fields::{Fields, Refusable},
+    fields::{Converted, Fields},
     protection,
 };
 
@@ -25,7 +25,7 @@ pub(super) fn read(
     route: &Route,
     context: &Context<'_>,
     needs: &mut Needs,
-) -> Refusable<Backend> {
+) -> Converted<Backend> {
     let own = fields.take("host")?.filter(|hosts: &Vec<String>| !hosts.is_empty());
     let hosts = own.unwrap_or_else(|| context.service.hosts.clone());
     let first =
@@ -65,7 +65,7 @@ pub(super) fn read(
 }
 
 /// A path in the hosts becomes the start of the pattern.
-fn address(fields: &mut Fields<'_>, hosts: &[String], backend: &mut Backend) -> Refusable<()> {
+fn address(fields: &mut Fields<'_>, hosts: &[String], backend: &mut Backend) -> Converted<()> {
     let mut base = None;
     for host in hosts {
         let (scheme, rest) = host.trim().split_once("://").unwrap_or(("http", host.trim()));
@@ -94,7 +94,7 @@ fn shaping(
     fields: &mut Fields<'_>,
     proxy: &mut Fields<'_>,
     backend: &mut Backend,
-) -> Refusable<()> {
+) -> Converted<()> {
     backend.encoding = match fields.text("encoding")?.as_deref() {
         Some("safejson") => Some(BackendEncoding::Safejson),
         Some("string") => Some(BackendEncoding::String),
@@ -125,7 +125,7 @@ fn shaping(
     Ok(())
 }
 
-pub(super) fn flatmap(proxy: &mut Fields<'_>) -> Refusable<Vec<FlatmapStep>> {
+pub(super) fn flatmap(proxy: &mut Fields<'_>) -> Converted<Vec<FlatmapStep>> {
     let steps = proxy.objects("flatmap_filter")?.into_iter().map(|mut step| {
         let paths = step.or_default("args")?;
         let op = match step.text("type")?.as_deref() {

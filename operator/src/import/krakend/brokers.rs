@@ -9,7 +9,7 @@ use weir_crds::resources::{Backend, ConsumeRoute, ProduceRoute};
 
 use super::{
     Options, document,
-    fields::{Fields, Refusable},
+    fields::{Converted, Fields},
 };
 
 type SecretData = BTreeMap<&'static str, String>;
@@ -87,7 +87,7 @@ impl Needs {
         name_in(&mut self.brokers, &format!("{}-kafka", options.name), PartialEq::eq, spec)
     }
 
-    fn rabbitmq(&mut self, fields: &Fields<'_>, url: &str, options: &Options) -> Refusable<String> {
+    fn rabbitmq(&mut self, fields: &Fields<'_>, url: &str, options: &Options) -> Converted<String> {
         let mut url = Url::parse(url)
             .map_err(|error| fields.about("", format!("RabbitMQ's URL is malformed: {error}")))?;
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
@@ -120,7 +120,7 @@ impl Needs {
         broker: &str,
         name: &str,
         settings: &[(&str, &str)],
-    ) -> Refusable<String> {
+    ) -> Converted<String> {
         let new = json!({"brokerRef": {"name": broker}, "topicName": name});
         let is_it = |a: &Value, b: &Value| {
             a["brokerRef"] == b["brokerRef"] && a["topicName"] == b["topicName"]
@@ -159,7 +159,7 @@ pub(super) fn read(
     backend: &mut Backend,
     options: &Options,
     needs: &mut Needs,
-) -> Refusable<()> {
+) -> Converted<()> {
     if let Some(mut fields) = extra.object("backend/pubsub/publisher")? {
         let (broker, name, _) = pubsub(&mut fields, "topic_url", host, options, needs)?;
         let topic =
@@ -223,7 +223,7 @@ fn pubsub(
     host: &str,
     options: &Options,
     needs: &mut Needs,
-) -> Refusable<(String, String, BTreeMap<String, String>)> {
+) -> Converted<(String, String, BTreeMap<String, String>)> {
     let url = format!("{host}{}", fields.text(rest)?.unwrap_or_default());
     let (scheme, target) = url.split_once("://").unwrap_or_default();
     let broker = match (scheme, &options.rabbit_url) {
@@ -246,7 +246,7 @@ fn amqp(
     host: &str,
     options: &Options,
     needs: &mut Needs,
-) -> Refusable<(String, String)> {
+) -> Converted<(String, String)> {
     let exchange =
         fields.text("exchange")?.ok_or_else(|| fields.about("exchange", "name the exchange"))?;
     if !fields.or_default::<bool>("durable")?

@@ -8,7 +8,7 @@ use weir_crds::resources::{
 use super::{
     Context, backend,
     brokers::Needs,
-    fields::{Fields, Refusable},
+    fields::{Converted, Fields},
     protection,
 };
 
@@ -16,7 +16,7 @@ pub(super) fn route(
     fields: Fields<'_>,
     context: &Context<'_>,
     needs: &mut Needs,
-) -> Refusable<Route> {
+) -> Converted<Route> {
     fields.read(|fields| {
         let service = context.service;
         let path = fields
@@ -68,7 +68,7 @@ pub(super) fn route(
     })
 }
 
-pub(super) fn method(fields: &mut Fields<'_>) -> Refusable<Option<Method>> {
+pub(super) fn method(fields: &mut Fields<'_>) -> Converted<Option<Method>> {
     let Some(name) = fields.text("method")? else { return Ok(None) };
     serde_json::from_value(json!(name.to_uppercase())).map_err(|_| {
         fields.about("method", format!("{name} is none of GET, POST, PUT, PATCH and DELETE"))
@@ -90,7 +90,7 @@ fn namespaces(
     route: &mut Route,
     context: &Context<'_>,
     needs: &mut Needs,
-) -> Refusable<()> {
+) -> Converted<()> {
     if let Some(validator) = extra.object("auth/validator")? {
         route.jwt = Some(validator.read(|fields| protection::jwt(fields, route, context, needs))?);
     }

@@ -33,7 +33,7 @@ impl Note {
 }
 
 /// The error says why the item cannot be converted at all.
-pub(super) type Refusable<T> = Result<T, Note>;
+pub(super) type Converted<T> = Result<T, Note>;
 
 #[derive(Default)]
 pub(super) struct Notes(RefCell<Vec<Note>>);
@@ -57,7 +57,7 @@ pub(super) struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    pub(super) fn new(value: Value, place: String, notes: &'a Notes) -> Refusable<Self> {
+    pub(super) fn new(value: Value, place: String, notes: &'a Notes) -> Converted<Self> {
         let Value::Object(fields) = value else {
             return Err(Note::new(
                 if place.is_empty() { "the top" } else { &place },
@@ -85,23 +85,23 @@ impl<'a> Fields<'a> {
         self.notes.add(self.about(name, message));
     }
 
-    pub(super) fn take<T: DeserializeOwned>(&mut self, name: &str) -> Refusable<Option<T>> {
+    pub(super) fn take<T: DeserializeOwned>(&mut self, name: &str) -> Converted<Option<T>> {
         let Some((_, value)) = self.unread.remove(name) else { return Ok(None) };
         serde_json::from_value(value).map_err(|error| self.about(name, error.to_string()))
     }
 
     /// Like [`Fields::take`], with nothing for what is absent or empty.
-    pub(super) fn text(&mut self, name: &str) -> Refusable<Option<String>> {
+    pub(super) fn text(&mut self, name: &str) -> Converted<Option<String>> {
         Ok(self.take(name)?.filter(|text: &String| !text.is_empty()))
     }
 
     /// Like [`Fields::take`], with false, zero or an empty list for what is absent.
-    pub(super) fn or_default<T: DeserializeOwned + Default>(&mut self, name: &str) -> Refusable<T> {
+    pub(super) fn or_default<T: DeserializeOwned + Default>(&mut self, name: &str) -> Converted<T> {
         Ok(self.take(name)?.unwrap_or_default())
     }
 
     /// A duration as Go writes it, rounded up to milliseconds. Zero counts as absent.
-    pub(super) fn span(&mut self, name: &str) -> Refusable<Option<Span>> {
+    pub(super) fn span(&mut self, name: &str) -> Converted<Option<Span>> {
         let Some(text) = self.text(name)? else { return Ok(None) };
         let refuse =
             || self.about(name, format!("{text:?} is not a duration, such as 750ms or 1m30s"));
@@ -111,19 +111,19 @@ impl<'a> Fields<'a> {
         Ok((millis > 0).then(|| Duration::from_millis(millis).into()))
     }
 
-    pub(super) fn object(&mut self, name: &str) -> Refusable<Option<Self>> {
+    pub(super) fn object(&mut self, name: &str) -> Converted<Option<Self>> {
         let value = self.take(name)?;
         value.map(|value| Self::new(value, self.about(name, "").place, self.notes)).transpose()
     }
 
     /// Like [`Fields::object`], with an empty one for what is absent.
-    pub(super) fn section(&mut self, name: &str) -> Refusable<Self> {
+    pub(super) fn section(&mut self, name: &str) -> Converted<Self> {
         let empty =
             Self { unread: BTreeMap::new(), place: self.about(name, "").place, notes: self.notes };
         Ok(self.object(name)?.unwrap_or(empty))
     }
 
-    pub(super) fn objects(&mut self, name: &str) -> Refusable<Vec<Self>> {
+    pub(super) fn objects(&mut self, name: &str) -> Converted<Vec<Self>> {
         let items = self.or_default::<Vec<Value>>(name)?.into_iter().enumerate();
         items
             .map(|(at, item)| {
@@ -138,7 +138,7 @@ impl<'a> Fields<'a> {
     }
 
     /// Fails on the first field left that is not known to be harmless. The others are noted.
-    pub(super) fn refuse_the_rest(&mut self) -> Refusable<()> {
+    pub(super) fn refuse_the_rest(&mut self) -> Converted<()> {
         let is_harmless = |name: &str| HARMLESS.iter().any(|start| name.starts_with(start));
         let name = self.unread.keys().find(|name| !is_harmless(name)).cloned();
         match name.and_then(|name| self.unread.remove(&name)) {
@@ -149,7 +149,7 @@ impl<'a> Fields<'a> {
     }
 
     /// Runs `read`. If it fails, the unread fields are not reported.
-    pub(super) fn read<T>(mut self, read: impl FnOnce(&mut Self) -> Refusable<T>) -> Refusable<T> {
+    pub(super) fn read<T>(mut self, read: impl FnOnce(&mut Self) -> Converted<T>) -> Converted<T> {
         read(&mut self).inspect_err(|_| self.unread.clear())
     }
 }

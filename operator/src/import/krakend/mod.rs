@@ -24,7 +24,7 @@ use weir_crds::{
 
 use self::{
     brokers::{Needs, Reading},
-    fields::{Fields, Note, Notes, Refusable},
+    fields::{Converted, Fields, Note, Notes},
     service::Service,
 };
 use crate::manifest::{Foreign, Manifests, Severity, Sources};
@@ -59,7 +59,7 @@ struct Context<'a> {
 
 /// Routes that can share one Subscription, which has only one `consume` entry per topic.
 #[derive(Default)]
-struct Lane {
+struct RouteGroup {
     routes: Vec<Route>,
     produce: BTreeSet<String>,
     consume: Vec<Reading>,
@@ -76,8 +76,8 @@ pub(crate) fn import(file: &Foreign, options: &Options) -> anyhow::Result<Import
     let folder = Path::new(&file.name).parent().unwrap_or(Path::new(""));
     let context = Context { options, folder, service: &service };
 
-    let (mut lanes, mut needs, mut paths) =
-        (vec![Lane::default()], Needs::default(), BTreeSet::new());
+    let (mut route_groups, mut needs, mut paths) =
+        (vec![RouteGroup::default()], Needs::default(), BTreeSet::new());
     for (index, entry) in endpoints.into_iter().enumerate() {
         let (place, mut more) = (format!("endpoints[{index}]"), needs.shared());
         let route = Fields::new(entry, place.clone(), &notes)
@@ -85,7 +85,7 @@ pub(crate) fn import(file: &Foreign, options: &Options) -> anyhow::Result<Import
             .and_then(|route| admit(route, &service, &mut paths, &place));
         match route {
             Ok(route) => {
-                if assign(&mut lanes, route, &more) {
+                if assign(&mut route_groups, route, &more) {
                     let message = "another route reads its topic differently, so this one has an \
                                    ApiEndpoint of its own, and in a cluster another Service";
                     notes.add(Note::new(&place, message));
@@ -104,13 +104,13 @@ pub(crate) fn import(file: &Foreign, options: &Options) -> anyhow::Result<Import
     let breaks_line = |c: char| c.is_control() || (c.is_whitespace() && c != ' ');
     let notes: Vec<_> = notes.iter().map(|note| describe(note).replace(breaks_line, " ")).collect();
     let mut documents = needs.documents()?;
-    for (index, lane) in lanes.into_iter().enumerate() {
+    for (index, route_group) in route_groups.into_iter().enumerate() {
         let name = if index == 0 {
             options.name.clone()
         } else {
             format!("{}-{}", options.name, index + 1)
         };
-        documents.extend(lane.documents(&name, &service)?);
+        documents.extend(route_group.documents(&name, &service)?);
     }
     let comments = notes.iter().flat_map(|note| ["# ", note, "\n"]);
     let manifests = comments.collect::<String>() + &documents.join("---\n");
@@ -124,7 +124,7 @@ fn admit(
     service: &Service,
     paths: &mut BTreeSet<(Method, String)>,
     place: &str,
-) -> Refusable<Route> {
+) -> Converted<Route> {
     let spec = ApiEndpointSpec { routes: vec![route.clone()], ..service.spec.clone() };
     let mut faults = ApiEndpoint::new("trial", spec).validate().into_iter();
     if let Some(fault) = faults.find(|fault| fault.field.starts_with("spec.routes")) {
@@ -142,24 +142,25 @@ fn admit(
 }
 
 /// Puts `route` in the first group that it fits, and returns whether that is not the first group.
-fn assign(lanes: &mut Vec<Lane>, route: Route, needs: &Needs) -> bool {
+fn assign(route_groups: &mut Vec<RouteGroup>, route: Route, needs: &Needs) -> bool {
     let clash = |a: &Reading, b: &Reading| a.topic == b.topic && a != b;
-    let fits =
-        |lane: &Lane| !lane.consume.iter().any(|a| needs.consume.iter().any(|b| clash(a, b)));
-    let index = lanes.iter().position(fits).unwrap_or(lanes.len());
-    lanes.resize_with(lanes.len().max(index + 1), Lane::default);
-    let lane = &mut lanes[index];
-    lane.routes.push(route);
-    lane.produce.extend(needs.produce.iter().cloned());
+    let fits = |route_group: &RouteGroup| {
+        !route_group.consume.iter().any(|a| needs.consume.iter().any(|b| clash(a, b)))
+    };
+    let index = route_groups.iter().position(fits).unwrap_or(route_groups.len());
+    route_groups.resize_with(route_groups.len().max(index + 1), RouteGroup::default);
+    let route_group = &mut route_groups[index];
+    route_group.routes.push(route);
+    route_group.produce.extend(needs.produce.iter().cloned());
     for reading in &needs.consume {
-        if !lane.consume.contains(reading) {
-            lane.consume.push(reading.clone());
+        if !route_group.consume.contains(reading) {
+            route_group.consume.push(reading.clone());
         }
     }
     index > 0
 }
 
-impl Lane {
+impl RouteGroup {
     fn documents(self, name: &str, service: &Service) -> anyhow::Result<[String; 2]> {
         let mut client = json!({});
         if !service.is_closed && self.routes.iter().any(|route| route.jwt.is_some()) {

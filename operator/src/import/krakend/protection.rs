@@ -15,7 +15,7 @@ use weir_crds::{
 use super::{
     Context,
     brokers::Needs,
-    fields::{Fields, Refusable},
+    fields::{Converted, Fields},
 };
 
 /// How long to cache keys that KrakenD would fetch for each request.
@@ -27,7 +27,7 @@ pub(super) fn jwt(
     route: &Route,
     context: &Context<'_>,
     needs: &mut Needs,
-) -> Refusable<Jwt> {
+) -> Converted<Jwt> {
     let header = fields.text("auth_header_name")?;
     let is_passed =
         |name: &str| route.input_headers.iter().any(|one| one.eq_ignore_ascii_case(name));
@@ -80,7 +80,7 @@ pub(super) fn jwt(
 }
 
 /// The text of the file that the field `name` names.
-fn file(fields: &mut Fields<'_>, name: &str, context: &Context<'_>) -> Refusable<Option<String>> {
+fn file(fields: &mut Fields<'_>, name: &str, context: &Context<'_>) -> Converted<Option<String>> {
     let Some(path) = fields.text(name)? else { return Ok(None) };
     let text =
         fs::read_to_string(context.folder.join(&path)).or_else(|_| fs::read_to_string(&path));
@@ -108,21 +108,21 @@ impl Rate {
     }
 }
 
-fn rate(fields: &mut Fields<'_>) -> Refusable<Rate> {
+fn rate(fields: &mut Fields<'_>) -> Converted<Rate> {
     Ok(Rate(
         fields.or_default("max_rate")?,
         fields.span("every")?.unwrap_or(SECOND).max(SECOND).get(),
     ))
 }
 
-pub(super) fn shared_limit(fields: &mut Fields<'_>) -> Refusable<Option<RateLimit>> {
+pub(super) fn shared_limit(fields: &mut Fields<'_>) -> Converted<Option<RateLimit>> {
     Ok(rate(fields)?.limit(fields.take("capacity")?))
 }
 
 pub(super) fn router_limits(
     fields: &mut Fields<'_>,
     route: &Route,
-) -> Refusable<(Option<RateLimit>, Option<CallerRateLimit>)> {
+) -> Converted<(Option<RateLimit>, Option<CallerRateLimit>)> {
     let all = rate(fields)?;
     let capacity = fields.take("client_capacity")?.or((all.per_second() < 1.0).then_some(1.0));
     let each = Rate(fields.or_default("client_max_rate")?, all.1).limit(capacity);
@@ -154,7 +154,7 @@ pub(super) fn router_limits(
     Ok((all.limit(fields.take("capacity")?), each))
 }
 
-pub(super) fn breaker(fields: &mut Fields<'_>) -> Refusable<CircuitBreaker> {
+pub(super) fn breaker(fields: &mut Fields<'_>) -> Converted<CircuitBreaker> {
     fields.ignore(&["name", "log_status_change"]);
     let mut seconds =
         |name| Ok(fields.take(name)?.filter(|seconds| *seconds > 0).map(Span::seconds));
@@ -165,7 +165,7 @@ pub(super) fn breaker(fields: &mut Fields<'_>) -> Refusable<CircuitBreaker> {
     })
 }
 
-pub(super) fn cors(fields: &mut Fields<'_>) -> Refusable<Cors> {
+pub(super) fn cors(fields: &mut Fields<'_>) -> Converted<Cors> {
     let mut list = |name, default: &[&str]| {
         let given = fields.take(name)?.filter(|list: &Vec<String>| !list.is_empty());
         Ok(given.unwrap_or_else(|| default.iter().map(|one| (*one).to_owned()).collect()))

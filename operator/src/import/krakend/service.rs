@@ -7,7 +7,7 @@ use weir_crds::{
 };
 
 use super::{
-    fields::{Fields, Note, Refusable},
+    fields::{Converted, Fields, Note},
     protection,
 };
 
@@ -24,7 +24,7 @@ pub(super) struct Service {
 
 impl Service {
     /// Returns the entries of `endpoints` too.
-    pub(super) fn read(root: Fields<'_>) -> Refusable<(Self, Vec<Value>)> {
+    pub(super) fn read(root: Fields<'_>) -> Converted<(Self, Vec<Value>)> {
         root.read(|root| {
             if root.take::<u32>("version")?.is_some_and(|version| version != 3) {
                 return Err(root.about("version", "only version 3 is read; migrate the file first"));
@@ -70,7 +70,7 @@ impl Service {
     }
 }
 
-fn router(router: &mut Fields<'_>) -> Refusable<ApiEndpointSpec> {
+fn router(router: &mut Fields<'_>) -> Converted<ApiEndpointSpec> {
     let mut bodies = router.section("error_body")?;
     let mut switch = |name| Ok(router.or_default::<bool>(name)?.then_some(false));
     let settings = KrakendSettings {
@@ -94,7 +94,7 @@ fn router(router: &mut Fields<'_>) -> Refusable<ApiEndpointSpec> {
 }
 
 /// Fails on settings that may restrict access to the whole service.
-fn guards(root: &mut Fields<'_>, extra: &mut Fields<'_>) -> Refusable<()> {
+fn guards(root: &mut Fields<'_>, extra: &mut Fields<'_>) -> Converted<()> {
     extra.section("auth/validator")?.read(|shared| {
         shared.ignore(&["shared_cache_duration"]);
         shared.refuse_the_rest()

@@ -11,8 +11,8 @@ use weir_crds::{
 use weir_dataplane::broker::embedded::Log;
 
 use crate::{
-    local::{DataFolder, Declared, connect, converge},
-    provision::{Failure, Failures, LagWatch, Meter, Provisioner},
+    local::{DataFolder, ResolvedManifests, connect, converge},
+    provision::{Failure, Failures, LagWatch, Provisioner, ReconcileMetrics},
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -21,13 +21,13 @@ const LAST_RETRY: Duration = Duration::from_secs(5);
 /// One broker's desired state, and the manifests that it came from.
 pub(super) struct Job {
     pub(super) desired: desired::Broker,
-    pub(super) declared: Arc<Declared>,
+    pub(super) declared: Arc<ResolvedManifests>,
 }
 
 /// Reports that a broker matches some version of the manifests.
 pub(super) struct Report {
     pub(super) broker: Id,
-    pub(super) declared: Arc<Declared>,
+    pub(super) declared: Arc<ResolvedManifests>,
 }
 
 /// What all broker workers share.
@@ -40,9 +40,9 @@ pub(super) struct Shared {
 }
 
 /// The task for one broker. When this is dropped, the task finishes its current pass and ends.
-pub(super) struct Keeper(watch::Sender<Arc<Job>>);
+pub(super) struct BrokerWorker(watch::Sender<Arc<Job>>);
 
-impl Keeper {
+impl BrokerWorker {
     pub(super) fn start(job: Job, shared: Shared) -> Self {
         let (sender, jobs) = watch::channel(Arc::new(job));
         tokio::spawn(keep(jobs, shared));
@@ -56,7 +56,7 @@ impl Keeper {
 
 async fn keep(mut jobs: watch::Receiver<Arc<Job>>, shared: Shared) {
     let (mut connection, mut logged, mut retry) = (None, Vec::new(), FIRST_RETRY);
-    let mut meter = Meter::new(&jobs.borrow().desired.id);
+    let mut meter = ReconcileMetrics::new(&jobs.borrow().desired.id);
     loop {
         let job = Arc::clone(&jobs.borrow_and_update());
         let (problems, may_pass) = match meter.observe(pass(&job, &mut connection, &shared)).await {

@@ -18,8 +18,8 @@ use tokio::{
 use weir_crds::Id;
 use weir_dataplane::{ListenArgs, Sidecar, runtime::process::shutdown_signal};
 
-use self::broker_worker::{Job, Keeper, Report, Shared};
-use super::{DataFolder, Declared, unblock};
+use self::broker_worker::{BrokerWorker, Job, Report, Shared};
+use super::{DataFolder, ResolvedManifests, unblock};
 use crate::manifest::Sources;
 
 /// How long new manifests wait for a slow broker before they are served without it.
@@ -47,15 +47,19 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
     let log = unblock(move || folder.open_log()).await?;
     let sidecar = Sidecar::start(callers, admin, None, Some(log.clone()))?;
 
-    let (first, news) = (Arc::new(first), Arc::new(Notify::new()));
+    let (first, changed) = (Arc::new(first), Arc::new(Notify::new()));
     let (current, declared) = watch::channel(Arc::clone(&first));
-    sidecar.attach(Arc::new(desk::Desk { data: data.clone(), declared, news: Arc::clone(&news) }));
+    sidecar.attach(Arc::new(handler::RequestHandler {
+        data: data.clone(),
+        declared,
+        changed: Arc::clone(&changed),
+    }));
     let mut expiry = tokio::time::interval(EXPIRY_INTERVAL);
 
     let (reports, mut reported) = mpsc::channel(16);
     let shared = Shared { data, log, drift_interval, reports };
     let mut dev =
-        Dev { sidecar, shared, current, keepers: BTreeMap::new(), rollout: None, announced: false };
+        Dev { sidecar, shared, current, workers: BTreeMap::new(), rollout: None, announced: false };
     let mut later = pin!(later);
     let mut result = dev.roll_out(&first).await;
     while result.is_ok() {
@@ -67,13 +71,13 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
                 tracing::info!("the manifests have changed");
                 result = dev.roll_out(&declared).await;
             }
-            () = news.notified() => result = dev.roll_out(&dev.current()).await,
+            () = changed.notified() => result = dev.roll_out(&dev.current()).await,
             _ = expiry.tick() => result = dev.expire_clients().await,
             Some(report) = reported.recv() => dev.note(report),
             () = tokio::time::sleep_until(held_until.unwrap_or_else(Instant::now)), if held_until.is_some() => {}
         }
     }
-    drop(dev.keepers);
+    drop(dev.workers);
     dev.sidecar.shutdown().await;
     result
 }
@@ -82,8 +86,8 @@ struct Dev {
     sidecar: Sidecar,
     shared: Shared,
     /// The manifests that were rolled out last.
-    current: watch::Sender<Arc<Declared>>,
-    keepers: BTreeMap<Id, Keeper>,
+    current: watch::Sender<Arc<ResolvedManifests>>,
+    workers: BTreeMap<Id, BrokerWorker>,
     /// `None` once the latest manifests are provisioned and served.
     rollout: Option<Rollout>,
     announced: bool,
@@ -91,7 +95,7 @@ struct Dev {
 
 /// The progress of applying one version of the manifests.
 struct Rollout {
-    declared: Arc<Declared>,
+    declared: Arc<ResolvedManifests>,
     /// The Brokers that are not provisioned yet.
     pending: Vec<Id>,
     /// `None` once the sidecar has the configuration.
@@ -99,7 +103,7 @@ struct Rollout {
 }
 
 impl Dev {
-    fn current(&self) -> Arc<Declared> {
+    fn current(&self) -> Arc<ResolvedManifests> {
         Arc::clone(&self.current.borrow())
     }
 
@@ -107,25 +111,27 @@ impl Dev {
         let (data, declared, provisioned) =
             (&self.shared.data, self.current(), self.rollout.is_none());
         let expire =
-            move |ledger: &mut super::Ledger| ledger.expire_clients(&declared, provisioned);
-        if data.ledger().has_clients() && data.update(expire).await? {
+            move |state: &mut super::LocalState| state.expire_clients(&declared, provisioned);
+        if data.state().has_clients() && data.update(expire).await? {
             self.roll_out(&self.current()).await?;
         }
         Ok(())
     }
 
-    async fn roll_out(&mut self, declared: &Declared) -> anyhow::Result<()> {
-        let declared = Arc::new(declared.with_callers_work(&self.shared.data.ledger()));
+    async fn roll_out(&mut self, declared: &ResolvedManifests) -> anyhow::Result<()> {
+        let declared = Arc::new(declared.with_dynamic_resources(&self.shared.data.state()));
         self.current.send_replace(Arc::clone(&declared));
         let goals = self.shared.data.declare(&declared).await?;
         let pending: Vec<_> = goals.iter().map(|goal| goal.id.clone()).collect();
-        self.keepers.retain(|id, _| pending.contains(id));
+        self.workers.retain(|id, _| pending.contains(id));
         for desired in goals {
             let id = desired.id.clone();
             let job = Job { desired, declared: Arc::clone(&declared) };
-            match self.keepers.get(&id) {
-                Some(keeper) => keeper.assign(job),
-                None => drop(self.keepers.insert(id, Keeper::start(job, self.shared.clone()))),
+            match self.workers.get(&id) {
+                Some(worker) => worker.assign(job),
+                None => {
+                    drop(self.workers.insert(id, BrokerWorker::start(job, self.shared.clone())))
+                }
             }
         }
         self.rollout =

@@ -8,7 +8,7 @@ use futures::Stream;
 use weir_crds::RootKey;
 
 use crate::{
-    local::{Declared, unblock},
+    local::{ResolvedManifests, unblock},
     manifest::{Sources, Stamp},
 };
 
@@ -19,7 +19,7 @@ pub(super) async fn watch(
     sources: Sources,
     key: RootKey,
     service_account: Option<String>,
-) -> anyhow::Result<(Declared, impl Stream<Item = Declared>)> {
+) -> anyhow::Result<(ResolvedManifests, impl Stream<Item = ResolvedManifests>)> {
     let reader = Arc::new(Reader { sources, key, service_account });
     let loaded = reader.stamp().await?;
     let first = reader.load().await?;
@@ -44,7 +44,7 @@ impl Reader {
     /// Waits for files that differ from `loaded`. They count only if they are unchanged from before
     /// a pause until after they are read, because a half-written file could look like a removed
     /// Topic.
-    async fn next(self: &Arc<Self>, loaded: &mut Stamp) -> anyhow::Result<Declared> {
+    async fn next(self: &Arc<Self>, loaded: &mut Stamp) -> anyhow::Result<ResolvedManifests> {
         let mut before = loaded.clone();
         loop {
             tokio::time::sleep(POLL).await;
@@ -65,10 +65,11 @@ impl Reader {
         unblock(move || Ok(reader.sources.stamp())).await
     }
 
-    async fn load(self: &Arc<Self>) -> anyhow::Result<Declared> {
+    async fn load(self: &Arc<Self>) -> anyhow::Result<ResolvedManifests> {
         let reader = Arc::clone(self);
-        let load =
-            move || Declared::load(&reader.sources, &reader.key, reader.service_account.as_deref());
+        let load = move || {
+            ResolvedManifests::load(&reader.sources, &reader.key, reader.service_account.as_deref())
+        };
         unblock(load).await
     }
 }

@@ -12,17 +12,17 @@ use weir_crds::{
 };
 use weir_dataplane::Operator;
 
-use crate::local::{DataFolder, Declared, Ledger};
+use crate::local::{DataFolder, LocalState, ResolvedManifests};
 
-pub(super) struct Desk {
+pub(super) struct RequestHandler {
     pub(super) data: DataFolder,
-    pub(super) declared: watch::Receiver<Arc<Declared>>,
+    pub(super) declared: watch::Receiver<Arc<ResolvedManifests>>,
     /// Notified when the local state has changed and must be resolved again.
-    pub(super) news: Arc<Notify>,
+    pub(super) changed: Arc<Notify>,
 }
 
 #[async_trait]
-impl Operator for Desk {
+impl Operator for RequestHandler {
     async fn ask(&self, request: Request) -> Result<(), Denial> {
         match request {
             Request::Client { subscription, topic, id, start_from } => {
@@ -35,7 +35,7 @@ impl Operator for Desk {
     }
 }
 
-impl Desk {
+impl RequestHandler {
     async fn admit_client(
         &self,
         subscription: Id,
@@ -45,8 +45,8 @@ impl Desk {
         let resource = self.declared.borrow().subscriptions().get(&subscription).cloned();
         let resource =
             resource.ok_or_else(|| Denial::Forbidden(format!("{subscription} is gone")))?;
-        self.store(move |ledger| {
-            let clients = ledger.clients_mut(&subscription);
+        self.store(move |state| {
+            let clients = state.clients_mut(&subscription);
             let before = clients.len();
             resource
                 .admit_client(clients, &topic, (&id, start_from), Timestamp::now())
@@ -57,11 +57,11 @@ impl Desk {
 
     async fn provision(&self, endpoint: Id, caller: Id, change: Change) -> Result<(), Denial> {
         let declared = Arc::clone(&self.declared.borrow());
-        self.store(move |ledger| {
-            let (config, made) = (declared.sidecar_config(), ledger.made_mut(&endpoint));
-            let edit = made.decide(config.endpoint(&endpoint)?, &caller, change)?;
+        self.store(move |state| {
+            let (config, dynamic) = (declared.sidecar_config(), state.dynamic_mut(&endpoint));
+            let edit = dynamic.decide(config.endpoint(&endpoint)?, &caller, change)?;
             declared.check_free(&edit)?;
-            made.apply(edit);
+            dynamic.apply(edit);
             Ok(true)
         })
         .await
@@ -71,13 +71,13 @@ impl Desk {
     /// cancelled.
     async fn store(
         &self,
-        change: impl FnOnce(&mut Ledger) -> Result<bool, Denial> + Send + 'static,
+        change: impl FnOnce(&mut LocalState) -> Result<bool, Denial> + Send + 'static,
     ) -> Result<(), Denial> {
-        let (data, news) = (self.data.clone(), Arc::clone(&self.news));
+        let (data, changed) = (self.data.clone(), Arc::clone(&self.changed));
         let later = |error: anyhow::Error| Denial::Later(format!("{error:#}"));
         let storing = tokio::spawn(async move {
             if data.update(change).await.map_err(later)?? {
-                news.notify_one();
+                changed.notify_one();
             }
             Ok(())
         });

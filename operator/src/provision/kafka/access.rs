@@ -32,7 +32,7 @@ pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
                 compare_users(draft, &owner, client, users, kafka.mechanism);
                 compare_acls(draft, &owner, client, acls);
             }
-            Err(refusal) => draft.fail(&owner, refusal.retry("read Kafka's users and ACLs")),
+            Err(rejection) => draft.fail(&owner, rejection.retry("read Kafka's users and ACLs")),
         }
     }
 }

@@ -5,7 +5,7 @@ use weir_crds::{Fault, Reason};
 
 use super::{
     Action,
-    admin::{Mechanism, Refusal, Reply, Session},
+    admin::{Mechanism, Rejection, Reply, Session},
     positions,
 };
 use crate::provision::Failure;
@@ -75,7 +75,7 @@ pub(super) fn apply(session: &Session<'_>, actions: &[Action]) -> Vec<Result<(),
     );
 
     let results = actions.iter().zip(batch.replies).map(|(action, reply)| match reply {
-        Some(reply) => reply.or_else(|refusal| judge(action, &refusal)),
+        Some(reply) => reply.or_else(|rejection| classify(action, &rejection)),
         None => Err(Failure::Retry("Kafka's reply left out a change".to_owned())),
     });
     results.collect()
@@ -110,7 +110,7 @@ impl<'a> Batch<'a> {
         let records: usize = places.iter().map(|at| records(&self.actions[*at])).sum();
         if places.len() == 1 || records <= RECORDS_PER_CALL {
             let replies =
-                call(arguments).unwrap_or_else(|refusal| vec![Err(refusal); places.len()]);
+                call(arguments).unwrap_or_else(|rejection| vec![Err(rejection); places.len()]);
             if places.len() == 1 || !replies.iter().all(faults_the_whole_call) {
                 for (at, reply) in places.iter().zip(replies) {
                     self.replies[*at] = Some(reply);
@@ -143,9 +143,9 @@ fn records(action: &Action) -> usize {
 }
 
 /// Classifies a rejection: harmless, a spec that cannot work, or worth a retry.
-fn judge(action: &Action, refusal: &Refusal) -> Result<(), Failure> {
+fn classify(action: &Action, rejection: &Rejection) -> Result<(), Failure> {
     let stalled = |field: &str| {
-        let cause = refusal.message.trim_end_matches('.');
+        let cause = rejection.message.trim_end_matches('.');
         let message = format!("Kafka refuses it: {cause}; change the value, or remove it");
         Err(Failure::Stalled(Fault::new(Reason::Invalid, field, message)))
     };
@@ -163,7 +163,7 @@ fn judge(action: &Action, refusal: &Refusal) -> Result<(), Failure> {
         action,
         Action::CreateTopic(_) | Action::GrowTopic { .. } | Action::EditSettings { .. }
     );
-    match (action, refusal.code) {
+    match (action, rejection.code) {
         // The change is already in place, or another client made it first. The next plan compares.
         (Action::CreateTopic(_), Code::TopicAlreadyExists)
         | (Action::GrowTopic { .. }, Code::InvalidPartitions)
@@ -182,6 +182,6 @@ fn judge(action: &Action, refusal: &Refusal) -> Result<(), Failure> {
         {
             stalled("spec.kafka")
         }
-        _ => Err(refusal.retry(attempt)),
+        _ => Err(rejection.retry(attempt)),
     }
 }

@@ -14,9 +14,9 @@ use crate::provision::BrokerError;
 
 /// The latest failure of a connection.
 #[derive(Default)]
-pub(super) struct Trouble(Mutex<Option<BrokerError>>);
+pub(super) struct ConnectionError(Mutex<Option<BrokerError>>);
 
-impl Trouble {
+impl ConnectionError {
     pub(super) fn latest(&self) -> Option<BrokerError> {
         self.0.lock().clone()
     }
@@ -26,7 +26,7 @@ impl Trouble {
     }
 }
 
-impl ClientContext for Trouble {
+impl ClientContext for ConnectionError {
     // Uses the log instead of `error`, because a listener that closes on the wrong protocol shows
     // only here.
     fn log(&self, _: RDKafkaLogLevel, facility: &str, line: &str) {
@@ -41,9 +41,9 @@ impl ClientContext for Trouble {
     }
 }
 
-impl ConsumerContext for Trouble {}
+impl ConsumerContext for ConnectionError {}
 
-impl ProducerContext for Trouble {
+impl ProducerContext for ConnectionError {
     type DeliveryOpaque = ();
 
     fn delivery(&self, _: &DeliveryResult<'_>, (): ()) {}

@@ -26,8 +26,8 @@ use weir_crds::{
 };
 
 use self::{
-    admin::{Acl, Mechanism, NewTopic, Refusal, Reply, Session},
-    connection_error::{Trouble, unreachable},
+    admin::{Acl, Mechanism, NewTopic, Rejection, Reply, Session},
+    connection_error::{ConnectionError, unreachable},
 };
 use super::{BrokerError, Draft, Driver, Failure};
 
@@ -82,7 +82,7 @@ impl Kafka {
         config.set("client.id", "weir-provisioner").set_log_level(RDKafkaLogLevel::Info);
         let config = Arc::new(config);
         let settings = Arc::clone(&config);
-        let create = move || settings.create_with_context(Trouble::default());
+        let create = move || settings.create_with_context(ConnectionError::default());
         let created = tokio::task::spawn_blocking(create).await;
         // The schema has checked every other setting.
         let producer =
@@ -111,22 +111,24 @@ impl Kafka {
     ) -> Reply<T> {
         let (handle, config) = (Arc::clone(&self.handle), Arc::clone(&self.config));
         let run = move || Some(calls(&Session::new(handle.0.as_ref()?.client(), &config, limit)));
-        let ended = || Refusal { code: Code::Fail, message: "the call was cut short".to_owned() };
+        let ended = || Rejection { code: Code::Fail, message: "the call was cut short".to_owned() };
         tokio::task::spawn_blocking(run).await.ok().flatten().ok_or_else(ended)?
     }
 
     /// Waits for a connection, or returns why there is none.
     async fn reach(&self) -> Result<(), BrokerError> {
         let ping = |session: &Session<'_>| {
-            let trouble = session.trouble();
-            let reply =
-                session.ping(|spent| spent > RECONNECT_TIMEOUT && trouble.latest().is_some());
+            let connection_error = session.connection_error();
+            let reply = session
+                .ping(|spent| spent > RECONNECT_TIMEOUT && connection_error.latest().is_some());
             Ok(match reply {
                 Ok(()) => {
-                    trouble.clear();
+                    connection_error.clear();
                     Ok(())
                 }
-                Err(refusal) => Err(trouble.latest().unwrap_or_else(|| refusal.into())),
+                Err(rejection) => {
+                    Err(connection_error.latest().unwrap_or_else(|| rejection.into()))
+                }
             })
         };
         self.session(CONNECT_TIMEOUT, ping).await?
@@ -148,7 +150,8 @@ impl Driver for Kafka {
     }
 
     async fn lags(&self, consumers: &[&Consumer]) -> Vec<Option<i64>> {
-        let unknown = |refusal: &Refusal| tracing::debug!("no lag is known: {}", refusal.message);
+        let unknown =
+            |rejection: &Rejection| tracing::debug!("no lag is known: {}", rejection.message);
         lag::measure(self, consumers).await.inspect_err(unknown).unwrap_or_default()
     }
 
@@ -156,13 +159,13 @@ impl Driver for Kafka {
         let count = actions.len();
         self.session(APPLY_TIMEOUT, move |session| Ok(apply::apply(session, &actions)))
             .await
-            .unwrap_or_else(|refusal| vec![Err(refusal.retry("apply the changes")); count])
+            .unwrap_or_else(|rejection| vec![Err(rejection.retry("apply the changes")); count])
     }
 }
 
 /// librdkafka's handle. It produces nothing: a producer is the kind whose events rdkafka serves.
 /// It is absent only while it is dropped.
-struct Handle(Option<ThreadedProducer<Trouble>>);
+struct Handle(Option<ThreadedProducer<ConnectionError>>);
 
 impl Drop for Handle {
     fn drop(&mut self) {
@@ -175,13 +178,13 @@ impl Drop for Handle {
     }
 }
 
-impl From<Refusal> for BrokerError {
-    fn from(refusal: Refusal) -> Self {
-        unreachable(&refusal.message)
+impl From<Rejection> for BrokerError {
+    fn from(rejection: Rejection) -> Self {
+        unreachable(&rejection.message)
     }
 }
 
-impl Refusal {
+impl Rejection {
     /// The failure of a resource for which Kafka did not `attempt`, such as "create the topic".
     fn retry(&self, attempt: &str) -> Failure {
         let remedy = match self.code {

@@ -105,7 +105,7 @@ pub(super) async fn compare_expired(
 pub(super) fn delete(session: &Session<'_>, names: &[&str]) -> Reply<Vec<Reply>> {
     let Some(any_group) = names.first() else { return Ok(Vec::new()) };
     session.with_groups(any_group, |groups| {
-        names.iter().map(|name| patiently(|| groups.delete(name))).collect()
+        names.iter().map(|name| with_retries(|| groups.delete(name))).collect()
     })
 }
 
@@ -120,7 +120,7 @@ pub(super) fn pin(session: &Session<'_>, pins: &[(&str, &str, bool)]) -> Reply<V
     let layouts = session.topics()?;
     session.with_groups(any_group, |groups| {
         let replies = pins.iter().map(|&(group, topic, is_all_due)| match layouts.get(topic) {
-            Some(layout) => patiently(|| {
+            Some(layout) => with_retries(|| {
                 pin_one(groups, group, partitions(topic, layout.partitions), is_all_due)
             }),
             // The topic was just created. The next plan finds it, and tries again.
@@ -145,8 +145,8 @@ fn pin_one(
     let edge = if stored.is_empty() && !is_all_due { Edge::End } else { Edge::Start };
     match groups.set_positions(group, &groups.edges(&partitions, edge)?) {
         // The group has members, and they keep its position.
-        Err(refusal)
-            if matches!(refusal.code, Code::UnknownMemberId | Code::RebalanceInProgress) =>
+        Err(rejection)
+            if matches!(rejection.code, Code::UnknownMemberId | Code::RebalanceInProgress) =>
         {
             Ok(())
         }
@@ -155,7 +155,7 @@ fn pin_one(
 }
 
 /// Repeats `attempt` for some seconds while a new topic or a coordinator is still being set up.
-fn patiently(attempt: impl Fn() -> Reply) -> Reply {
+fn with_retries(attempt: impl Fn() -> Reply) -> Reply {
     const PASSING: [Code; 9] = [
         Code::CoordinatorLoadInProgress,
         Code::CoordinatorNotAvailable,
@@ -170,7 +170,7 @@ fn patiently(attempt: impl Fn() -> Reply) -> Reply {
     ];
     for _ in 0..100 {
         match attempt() {
-            Err(refusal) if PASSING.contains(&refusal.code) => {
+            Err(rejection) if PASSING.contains(&rejection.code) => {
                 std::thread::sleep(Duration::from_millis(100));
             }
             reply => return reply,

@@ -44,10 +44,12 @@ pub(super) async fn compare(
         match settings.remove(&topic.name) {
             Some(Ok(current)) => compare_settings(draft, &owner, topic, &current),
             // The node that was asked has not yet heard of a new topic.
-            Some(Err(refusal)) if refusal.code == Code::UnknownTopicOrPartition => {
+            Some(Err(rejection)) if rejection.code == Code::UnknownTopicOrPartition => {
                 compare_settings(draft, &owner, topic, &Settings::new());
             }
-            Some(Err(refusal)) => draft.fail(&owner, refusal.retry("read the topic's settings")),
+            Some(Err(rejection)) => {
+                draft.fail(&owner, rejection.retry("read the topic's settings"))
+            }
             None => {}
         }
     }

@@ -19,7 +19,7 @@ use super::{
     failure::Failure,
     item::{Parts, Shown},
     query,
-    reading::{Manner, Reading, Sources},
+    reading::{ReadOptions, Reading, Sources},
 };
 use crate::runtime::error::{ErrorKind, Result};
 
@@ -42,14 +42,14 @@ pub(super) async fn open(
     let count = asked.min(most.unwrap_or(DEFAULT_COUNT));
 
     let cursor = query::get(uri, "cursor");
-    let manner = Manner {
+    let options = ReadOptions {
         entrypoint: Entrypoint::HttpGet,
         settings: Some(settings),
         last_id: cursor.as_deref(),
         window: count,
     };
     let page = Page {
-        reading: sources.open(call, manner).await?,
+        reading: sources.open(call, options).await?,
         format,
         parts: Parts { headers: own.headers_in_payload, metadata: own.metadata_in_payload },
         count,

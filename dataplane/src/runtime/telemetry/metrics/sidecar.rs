@@ -49,7 +49,7 @@ static FILTERED: Metric<Counter, 2> =
     Metric::counter("messages_filtered", GRANT, "Messages that the filter did not match");
 static DEAD_LETTERED: Metric<Counter, 2> =
     Metric::counter("messages_dead_lettered", GRANT, "Messages moved to the dead-letter topic");
-static FAILED_BURIALS: Metric<Counter, 2> =
+static FAILED_DEAD_LETTERS: Metric<Counter, 2> =
     Metric::counter("dead_letter_failures", GRANT, "Dead letters that the broker did not confirm");
 static LEASES: Metric<Gauge, 2> =
     Metric::gauge("leases", GRANT, "Messages that are with clients, and not yet settled");
@@ -81,7 +81,7 @@ impl ConsumerMeter {
             settled: SETTLED.series(labels),
             filtered: FILTERED.series(labels),
             dead_lettered: DEAD_LETTERED.series(labels),
-            failed_burials: FAILED_BURIALS.series(labels),
+            failed_burials: FAILED_DEAD_LETTERS.series(labels),
             leases: LEASES.series(labels),
             delay: DELAY.series(labels),
         })

@@ -1,6 +1,6 @@
 //! Reconciles the Service of each exposed ApiEndpoint, and the Deployment of each gateway.
 //!
-//! An endpoint is reconciled when its [`Shape`] changes, with backoff until it is ready, and then
+//! An endpoint is reconciled when its [`ExposureSpec`] changes, with backoff until it is ready, and then
 //! periodically. An object with another owner is never touched.
 
 mod objects;
@@ -16,13 +16,13 @@ use serde_json::{Value, json};
 use tokio::{sync::watch, time::Instant};
 use weir_crds::{Id, Kind, Reason};
 
-pub(super) use self::objects::Shape;
-use super::{api_writer::CONCURRENT_WRITES, readiness::Verdict};
+pub(super) use self::objects::ExposureSpec;
+use super::{api_writer::CONCURRENT_WRITES, readiness::Readiness};
 use crate::cluster::{
     api::{ApiError, call},
     backoff::{Backoff, jittered},
     index::{Snapshot, View},
-    kinds::Declared as _,
+    kinds::WeirResource as _,
     names,
 };
 
@@ -32,90 +32,90 @@ const INTERVAL: Duration = Duration::from_secs(20);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 /// The last result for each endpoint. It is valid only while the endpoint's shape is unchanged.
-pub(super) type Sightings = BTreeMap<Id, (Shape, Verdict)>;
+pub(super) type Exposures = BTreeMap<Id, (ExposureSpec, Readiness)>;
 
-pub(super) struct Keeper {
+pub(super) struct ExposureReconciler {
     pub(super) client: Client,
     /// The spec of a gateway's pod.
     pub(super) pod: Value,
 }
 
 /// When to reconcile an unchanged endpoint again.
-struct Turn {
-    shape: Shape,
+struct NextReconcile {
+    shape: ExposureSpec,
     at: Option<Instant>,
     backoff: Backoff,
 }
 
-impl Keeper {
+impl ExposureReconciler {
     /// Runs until it is dropped.
     pub(super) async fn run(
         self,
         mut view: View,
-        sightings: watch::Sender<Sightings>,
+        exposures: watch::Sender<Exposures>,
     ) -> anyhow::Result<()> {
-        let mut turns: BTreeMap<Id, Turn> = BTreeMap::new();
+        let mut schedule: BTreeMap<Id, NextReconcile> = BTreeMap::new();
         loop {
             let (shapes, now) = (shapes(&view.latest()), Instant::now());
-            turns.retain(|id, turn| shapes.get(id) == Some(&turn.shape));
-            sightings.send_if_modified(|all| {
-                all.extract_if(.., |id, _| !turns.contains_key(id)).count() > 0
+            schedule.retain(|id, next| shapes.get(id) == Some(&next.shape));
+            exposures.send_if_modified(|all| {
+                all.extract_if(.., |id, _| !schedule.contains_key(id)).count() > 0
             });
             for (id, shape) in shapes {
-                turns.entry(id).or_insert_with(|| Turn {
+                schedule.entry(id).or_insert_with(|| NextReconcile {
                     shape,
                     at: Some(now),
                     backoff: Backoff::default(),
                 });
             }
 
-            let due = turns.values_mut().filter(|turn| turn.at.is_some_and(|at| at <= now));
-            let looks: Vec<_> = due.map(|turn| self.look(turn, &sightings).boxed()).collect();
+            let due = schedule.values_mut().filter(|next| next.at.is_some_and(|at| at <= now));
+            let looks: Vec<_> = due.map(|next| self.reconcile(next, &exposures).boxed()).collect();
             futures::stream::iter(looks).buffer_unordered(CONCURRENT_WRITES).count().await;
 
-            let wake = turns.values().filter_map(|turn| turn.at).min();
+            let wake = schedule.values().filter_map(|next| next.at).min();
             let _ = tokio::time::timeout_at(wake.unwrap_or(now + INTERVAL), view.changed()).await;
         }
     }
 
-    async fn look(&self, turn: &mut Turn, sightings: &watch::Sender<Sightings>) {
-        let verdict = self.converge(&turn.shape).await.unwrap_or_else(|trouble| trouble);
-        let wait = if verdict.is_ready() {
-            turn.backoff = Backoff::default();
-            turn.shape.url().map(|_| jittered(INTERVAL))
+    async fn reconcile(&self, next: &mut NextReconcile, exposures: &watch::Sender<Exposures>) {
+        let readiness = self.converge(&next.shape).await.unwrap_or_else(|trouble| trouble);
+        let wait = if readiness.is_ready() {
+            next.backoff = Backoff::default();
+            next.shape.url().map(|_| jittered(INTERVAL))
         } else {
-            Some(turn.backoff.next_wait().min(LONGEST_WAIT))
+            Some(next.backoff.next_wait().min(LONGEST_WAIT))
         };
-        turn.at = wait.map(|wait| Instant::now() + wait);
-        let sighting = (turn.shape.clone(), verdict);
-        sightings.send_if_modified(|all| {
-            all.insert(turn.shape.id.clone(), sighting.clone()) != Some(sighting)
+        next.at = wait.map(|wait| Instant::now() + wait);
+        let observation = (next.shape.clone(), readiness);
+        exposures.send_if_modified(|all| {
+            all.insert(next.shape.id.clone(), observation.clone()) != Some(observation)
         });
     }
 
-    async fn converge(&self, shape: &Shape) -> Result<Verdict, Verdict> {
-        let mut verdict = Verdict::ready("its Service selects the pods that serve it");
+    async fn converge(&self, shape: &ExposureSpec) -> Result<Readiness, Readiness> {
+        let mut readiness = Readiness::ready("its Service selects the pods that serve it");
         for (kind, wanted) in shape.objects(&self.pod) {
-            let stored = self.keep(shape, &kind, wanted).await?;
+            let stored = self.apply_object(shape, &kind, wanted).await?;
             if let Some(deployment) = stored.filter(|_| kind.kind == "Deployment") {
-                verdict = availability(&deployment);
+                readiness = availability(&deployment);
             }
         }
-        Ok(verdict)
+        Ok(readiness)
     }
 
     /// Creates, updates or deletes one object to match `wanted`, and returns it as stored.
-    async fn keep(
+    async fn apply_object(
         &self,
-        shape: &Shape,
+        shape: &ExposureSpec,
         kind: &ApiResource,
         wanted: Option<Value>,
-    ) -> Result<Option<Value>, Verdict> {
+    ) -> Result<Option<Value>, Readiness> {
         let api: Api<DynamicObject> =
             Api::namespaced_with(self.client.clone(), &shape.id.namespace, kind);
         let (name, noun) = (shape.name(), &kind.kind);
         let failed = |error: ApiError| {
-            Verdict::waiting("ApiCallFailed", format!("cannot keep the {noun} {name}: {error}"))
+            Readiness::waiting("ApiCallFailed", format!("cannot keep the {noun} {name}: {error}"))
         };
         let stored = call(api.get_opt(&name)).await.map_err(failed)?;
         let is_ours = |object: &DynamicObject| {
@@ -134,7 +134,7 @@ impl Keeper {
                 let message = format!(
                     "a {noun} called {name} is not this endpoint's; delete it, or rename the endpoint"
                 );
-                Err(Verdict::waiting("NameTaken", message))
+                Err(Readiness::waiting("NameTaken", message))
             }
             (stored, Some(wanted)) => {
                 let stored = json!(stored);
@@ -150,24 +150,24 @@ impl Keeper {
 }
 
 /// The endpoints that are in effect, and that Weir may act on.
-fn shapes(snapshot: &Snapshot) -> BTreeMap<Id, Shape> {
+fn shapes(snapshot: &Snapshot) -> BTreeMap<Id, ExposureSpec> {
     let active = snapshot.resources.endpoints.iter().filter(|(id, endpoint)| {
         let mut faults = snapshot.resolution.faults_of(Kind::ApiEndpoint, id).iter();
         let is_refused =
             faults.any(|fault| matches!(fault.reason, Reason::Invalid | Reason::Unsupported));
         !is_refused && !endpoint.is_paused() && !endpoint.is_deleting()
     });
-    active.map(|(id, endpoint)| (id.clone(), Shape::of(endpoint))).collect()
+    active.map(|(id, endpoint)| (id.clone(), ExposureSpec::of(endpoint))).collect()
 }
 
-fn availability(deployment: &Value) -> Verdict {
+fn availability(deployment: &Value) -> Readiness {
     let number = |pointer| deployment.pointer(pointer).and_then(Value::as_i64).unwrap_or_default();
     let is_observed = number("/status/observedGeneration") >= number("/metadata/generation");
     if is_observed && number("/status/availableReplicas") >= number("/spec/replicas") {
-        return Verdict::ready("its gateway is available");
+        return Readiness::ready("its gateway is available");
     }
     let name = deployment["metadata"]["name"].as_str().unwrap_or_default();
-    Verdict::waiting(
+    Readiness::waiting(
         "GatewayUnavailable",
         format!("not all pods of the Deployment {name} are available; see them"),
     )

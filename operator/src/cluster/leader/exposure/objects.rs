@@ -15,7 +15,7 @@ use crate::cluster::names;
 
 /// The parts of an ApiEndpoint that its objects depend on.
 #[derive(Clone, Debug, PartialEq)]
-pub(in crate::cluster::leader) struct Shape {
+pub(in crate::cluster::leader) struct ExposureSpec {
     pub(super) id: Id,
     pub(super) uid: String,
     servers: Servers,
@@ -33,7 +33,7 @@ enum Servers {
     },
 }
 
-impl Shape {
+impl ExposureSpec {
     pub(in crate::cluster::leader) fn of(endpoint: &ApiEndpoint) -> Self {
         let spec = &endpoint.spec;
         let servers = match (exposure_of(spec, Host::Cluster), &spec.pod_selector) {

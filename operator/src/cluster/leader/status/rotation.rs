@@ -7,7 +7,7 @@ use weir_crds::resources::Rotation;
 
 /// What the next step depends on.
 #[derive(Clone, Copy)]
-pub(super) struct Circumstances<'a> {
+pub(super) struct RotationInputs<'a> {
     /// The value of the annotation.
     pub(super) requested: &'a str,
     /// Whether the Subscription has only just been created, so that its password is fresh.
@@ -19,7 +19,7 @@ pub(super) struct Circumstances<'a> {
 }
 
 /// The step after `rotation`, if it is time for one.
-pub(super) fn next(rotation: &Rotation, now: Circumstances<'_>) -> Option<Rotation> {
+pub(super) fn next(rotation: &Rotation, now: RotationInputs<'_>) -> Option<Rotation> {
     let mut next = rotation.clone();
     if rotation.active < rotation.newest {
         next.active = now.provisioned.then_some(rotation.newest)?;
@@ -38,8 +38,8 @@ pub(super) fn next(rotation: &Rotation, now: Circumstances<'_>) -> Option<Rotati
 mod tests {
     use super::*;
 
-    const GO: Circumstances<'_> =
-        Circumstances { requested: "a", is_new: false, provisioned: true, grace_is_over: true };
+    const GO: RotationInputs<'_> =
+        RotationInputs { requested: "a", is_new: false, provisioned: true, grace_is_over: true };
 
     fn numbers(rotation: &Rotation) -> [i32; 3] {
         [rotation.oldest, rotation.active, rotation.newest]
@@ -49,10 +49,10 @@ mod tests {
     fn each_step_waits_for_the_one_before() {
         let made = next(&Rotation::default(), GO).unwrap();
         assert_eq!(numbers(&made), [1, 1, 2]);
-        assert_eq!(next(&made, Circumstances { provisioned: false, requested: "b", ..GO }), None);
+        assert_eq!(next(&made, RotationInputs { provisioned: false, requested: "b", ..GO }), None);
         let moved = next(&made, GO).unwrap();
         assert_eq!(numbers(&moved), [1, 2, 2]);
-        assert_eq!(next(&moved, Circumstances { grace_is_over: false, ..GO }), None);
+        assert_eq!(next(&moved, RotationInputs { grace_is_over: false, ..GO }), None);
         let done = next(&moved, GO).unwrap();
         assert_eq!(numbers(&done), [2, 2, 2]);
         assert_eq!(next(&done, GO), None);
@@ -60,7 +60,7 @@ mod tests {
 
     #[test]
     fn a_subscription_born_with_the_annotation_keeps_its_first_user() {
-        let noted = next(&Rotation::default(), Circumstances { is_new: true, ..GO }).unwrap();
+        let noted = next(&Rotation::default(), RotationInputs { is_new: true, ..GO }).unwrap();
         assert_eq!((numbers(&noted), noted.requested.as_str()), ([1, 1, 1], "a"));
     }
 }

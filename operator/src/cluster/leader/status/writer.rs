@@ -8,18 +8,18 @@ use kube::ResourceExt as _;
 use tokio::time::Instant;
 use weir_crds::{Id, resources::Subscription};
 
-use super::builder::{Judge, Ruling};
+use super::builder::{DesiredStatus, StatusBuilder};
 use crate::{
     cluster::{
         api::ApiError,
         backoff::Backoff,
         index::{Snapshot, View},
-        kinds::Declared,
+        kinds::WeirResource,
         leader::{
-            api_writer::{CONCURRENT_WRITES, Writer},
+            api_writer::{ApiWriter, CONCURRENT_WRITES},
             report::Reports,
         },
-        metrics::Census,
+        metrics::ResourceCounts,
     },
     provision::Owner,
 };
@@ -28,44 +28,52 @@ use crate::{
 pub(in crate::cluster::leader) async fn run(
     mut view: View,
     reports: Reports,
-    mut sightings: tokio::sync::watch::Receiver<crate::cluster::leader::exposure::Sightings>,
-    writer: Writer,
+    mut exposures: tokio::sync::watch::Receiver<crate::cluster::leader::exposure::Exposures>,
+    writer: ApiWriter,
     rotation_grace: Duration,
 ) -> anyhow::Result<()> {
     let mut reports = reports.subscribe();
-    let mut scribe =
-        Scribe { writer, rotation_grace, graces: BTreeMap::new(), setbacks: BTreeMap::new() };
-    let mut census = Census::default();
+    let mut status_writer = StatusWriter {
+        writer,
+        rotation_grace,
+        graces: BTreeMap::new(),
+        failed_writes: BTreeMap::new(),
+    };
+    let mut counts = ResourceCounts::default();
     loop {
         // The reports are read first, so that the snapshot includes the inventories that they
         // depend on.
         let filed = reports.borrow_and_update().clone();
-        let sighted = sightings.borrow_and_update().clone();
+        let sighted = exposures.borrow_and_update().clone();
         let snapshot = view.fresh().await;
-        census.take(&snapshot);
+        counts.take(&snapshot);
         let now = Instant::now();
-        let edits = scribe.edits(&snapshot, &Judge::new(&snapshot, &filed, &sighted), now);
+        let edits =
+            status_writer.edits(&snapshot, &StatusBuilder::new(&snapshot, &filed, &sighted), now);
         let expiry = next_expiry(&snapshot).map(|wait| now + wait);
         drop((snapshot, filed, sighted));
-        scribe.write(edits, now).await;
+        status_writer.write(edits, now).await;
 
-        let timers = scribe.graces.values().chain(scribe.setbacks.values().map(|s| &s.until));
+        let timers = status_writer
+            .graces
+            .values()
+            .chain(status_writer.failed_writes.values().map(|s| &s.until));
         let wake = timers.copied().chain(expiry).filter(|at| *at > now).min();
         tokio::select! {
             () = view.changed() => {}
             result = reports.changed() => result?,
-            result = sightings.changed() => result?,
+            result = exposures.changed() => result?,
             () = tokio::time::sleep_until(wake.unwrap_or(now)), if wake.is_some() => {}
         }
     }
 }
 
-struct Scribe {
-    writer: Writer,
+struct StatusWriter {
+    writer: ApiWriter,
     rotation_grace: Duration,
     /// When each rotation may remove its old user. A new leader starts the wait again.
     graces: BTreeMap<(Id, i32), Instant>,
-    setbacks: BTreeMap<Owner, Setback>,
+    failed_writes: BTreeMap<Owner, FailedWrite>,
 }
 
 /// The writes that one resource needs.
@@ -76,14 +84,19 @@ struct Edit {
 }
 
 /// A failed write. It is tried again after a wait, or as soon as the resource changes.
-struct Setback {
+struct FailedWrite {
     version: Option<String>,
     until: Instant,
     backoff: Backoff,
 }
 
-impl Scribe {
-    fn edits(&mut self, snapshot: &Snapshot, judge: &Judge<'_>, now: Instant) -> Vec<Edit> {
+impl StatusWriter {
+    fn edits(
+        &mut self,
+        snapshot: &Snapshot,
+        builder: &StatusBuilder<'_>,
+        now: Instant,
+    ) -> Vec<Edit> {
         let resources = &snapshot.resources;
         let graces = resources.subscriptions.values().filter_map(|subscription| {
             let key = grace_key(subscription)?;
@@ -95,33 +108,40 @@ impl Scribe {
             grace_key(subscription).is_some_and(|key| self.graces.get(&key) <= Some(&now))
         };
 
-        let brokers = resources.brokers.values().map(|r| self.edit(r, judge.broker(r)));
-        let topics = resources.topics.values().map(|r| self.edit(r, judge.topic(r)));
+        let brokers = resources.brokers.values().map(|r| self.edit(r, builder.broker(r)));
+        let topics = resources.topics.values().map(|r| self.edit(r, builder.topic(r)));
         let subscriptions = (resources.subscriptions.values())
-            .map(|r| self.edit(r, judge.subscription(r, grace_is_over(r))));
-        let endpoints = resources.endpoints.values().map(|r| self.edit(r, judge.endpoint(r)));
+            .map(|r| self.edit(r, builder.subscription(r, grace_is_over(r))));
+        let endpoints = resources.endpoints.values().map(|r| self.edit(r, builder.endpoint(r)));
         brokers.chain(topics).chain(subscriptions).chain(endpoints).flatten().collect()
     }
 
-    fn edit<K: Declared>(&self, resource: &Arc<K>, ruling: Ruling<K>) -> Option<Edit> {
+    fn edit<K: WeirResource>(
+        &self,
+        resource: &Arc<K>,
+        desired_status: DesiredStatus<K>,
+    ) -> Option<Edit> {
         let released = resource.is_deleting() && !resource.has_finalizer();
-        let stored = resource.has_finalizer() == ruling.finalizer
-            && resource.status() == Some(&ruling.status);
+        let stored = resource.has_finalizer() == desired_status.finalizer
+            && resource.status() == Some(&desired_status.status);
         (!released && !stored).then(|| Edit {
             owner: resource.owner(),
             version: resource.resource_version(),
-            write: store(self.writer.clone(), Arc::clone(resource), ruling).boxed(),
+            write: store(self.writer.clone(), Arc::clone(resource), desired_status).boxed(),
         })
     }
 
     async fn write(&mut self, edits: Vec<Edit>, now: Instant) {
-        let mut earlier = std::mem::take(&mut self.setbacks);
+        let mut earlier = std::mem::take(&mut self.failed_writes);
         let mut writes = Vec::new();
         for Edit { owner, version, write } in edits {
-            match earlier.remove(&owner).filter(|setback| setback.version == version) {
-                Some(setback) if setback.until > now => drop(self.setbacks.insert(owner, setback)),
-                setback => {
-                    let backoff = setback.map(|setback| setback.backoff).unwrap_or_default();
+            match earlier.remove(&owner).filter(|failed_write| failed_write.version == version) {
+                Some(failed_write) if failed_write.until > now => {
+                    drop(self.failed_writes.insert(owner, failed_write))
+                }
+                failed_write => {
+                    let backoff =
+                        failed_write.map(|failed_write| failed_write.backoff).unwrap_or_default();
                     writes.push(async move { (write.await, owner, version, backoff) });
                 }
             }
@@ -133,7 +153,8 @@ impl Scribe {
             if !matches!(error, ApiError::Conflict | ApiError::Gone) {
                 tracing::warn!(?wait, "cannot update {owner}: {error}");
             }
-            self.setbacks.insert(owner, Setback { version, until: Instant::now() + wait, backoff });
+            self.failed_writes
+                .insert(owner, FailedWrite { version, until: Instant::now() + wait, backoff });
         }
     }
 }
@@ -159,12 +180,12 @@ fn grace_key(subscription: &Subscription) -> Option<(Id, i32)> {
 }
 
 /// The finalizer is written first, so that a resource that is `Ready` always has it.
-async fn store<K: Declared>(
-    writer: Writer,
+async fn store<K: WeirResource>(
+    writer: ApiWriter,
     mut resource: Arc<K>,
-    ruling: Ruling<K>,
+    desired_status: DesiredStatus<K>,
 ) -> Result<(), ApiError> {
-    let Ruling { status, finalizer, notice } = ruling;
+    let DesiredStatus { status, finalizer, content } = desired_status;
     if resource.has_finalizer() != finalizer {
         resource = writer.set_finalizer(&*resource, finalizer).await?;
     }
@@ -172,8 +193,8 @@ async fn store<K: Declared>(
     if !gone && resource.status() != Some(&status) {
         writer.set_status(&*resource, &status).await?;
     }
-    if let Some(notice) = notice {
-        writer.announce(&resource.object_ref(&()), notice).await;
+    if let Some(content) = content {
+        writer.publish_event(&resource.object_ref(&()), content).await;
     }
     Ok(())
 }

@@ -23,7 +23,7 @@ pub(super) use self::{
     offsets::{Edge, Groups, Partition},
     topics::{Layout, NewTopic, Setting, Settings},
 };
-use super::connection_error::Trouble;
+use super::connection_error::ConnectionError;
 
 /// The longest that one call may take.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -31,36 +31,36 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// Why a call, or one item of it, failed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
-pub(crate) struct Refusal {
+pub(crate) struct Rejection {
     pub(super) code: Code,
     pub(super) message: String,
 }
 
-impl From<KafkaError> for Refusal {
+impl From<KafkaError> for Rejection {
     fn from(error: KafkaError) -> Self {
         Self { code: error.rdkafka_error_code().unwrap_or(Code::Fail), message: error.to_string() }
     }
 }
 
-pub(super) type Reply<T = ()> = Result<T, Refusal>;
+pub(super) type Reply<T = ()> = Result<T, Rejection>;
 
 /// A series of calls that share one deadline.
 pub(super) struct Session<'a> {
-    client: &'a Client<Trouble>,
+    client: &'a Client<ConnectionError>,
     config: &'a ClientConfig,
     deadline: Instant,
 }
 
 impl<'a> Session<'a> {
     pub(super) fn new(
-        client: &'a Client<Trouble>,
+        client: &'a Client<ConnectionError>,
         config: &'a ClientConfig,
         limit: Duration,
     ) -> Self {
         Self { client, config, deadline: Instant::now() + limit }
     }
 
-    pub(super) fn trouble(&self) -> &Trouble {
+    pub(super) fn connection_error(&self) -> &ConnectionError {
         self.client.context()
     }
 

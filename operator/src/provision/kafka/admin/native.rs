@@ -8,7 +8,7 @@ use std::{
 
 use rdkafka::{bindings as sys, error::RDKafkaErrorCode as Code};
 
-use super::{Refusal, Reply, Session};
+use super::{Rejection, Reply, Session};
 
 /// How often a wait checks whether it should end.
 const SLICE_MS: i32 = 50;
@@ -167,7 +167,7 @@ pub(super) unsafe fn check(code: sys::rd_kafka_resp_err_t, message: *const c_cha
     }
     // SAFETY: the caller's promise.
     let message = unsafe { string(message) }.filter(|message| !message.is_empty());
-    Err(Refusal { code, message: message.unwrap_or_else(|| code.to_string()) })
+    Err(Rejection { code, message: message.unwrap_or_else(|| code.to_string()) })
 }
 
 /// # Safety
@@ -184,10 +184,10 @@ pub(super) fn c_string(text: &str) -> Reply<CString> {
     CString::new(text).map_err(|_| invalid("a name or a value holds a NUL character"))
 }
 
-fn invalid(message: &str) -> Refusal {
-    Refusal { code: Code::InvalidArgument, message: message.to_owned() }
+fn invalid(message: &str) -> Rejection {
+    Rejection { code: Code::InvalidArgument, message: message.to_owned() }
 }
 
-pub(super) fn timed_out() -> Refusal {
-    Refusal { code: Code::OperationTimedOut, message: "Kafka did not answer in time".to_owned() }
+pub(super) fn timed_out() -> Rejection {
+    Rejection { code: Code::OperationTimedOut, message: "Kafka did not answer in time".to_owned() }
 }

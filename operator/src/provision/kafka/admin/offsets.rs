@@ -8,7 +8,7 @@ use rdkafka::{
 };
 
 use super::{
-    Reply, Session, Trouble,
+    ConnectionError, Reply, Session,
     native::{Native, c_string, check, check_error, items, string},
 };
 
@@ -37,7 +37,7 @@ impl Session<'_> {
     ) -> Reply<T> {
         let mut config = self.config.clone();
         config.set("group.id", any_group).set("enable.auto.commit", "false");
-        let consumer: BaseConsumer<_> = config.create_with_context(Trouble::default())?;
+        let consumer: BaseConsumer<_> = config.create_with_context(ConnectionError::default())?;
         Ok(calls(&Groups(Session { client: consumer.client(), ..*self })))
     }
 }
