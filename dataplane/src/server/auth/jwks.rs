@@ -4,17 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use arc_swap::ArcSwapOption;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use ring::{
-    hmac,
-    signature::{self, RsaPublicKeyComponents, UnparsedPublicKey},
-};
+use jsonwebtoken::{Algorithm, DecodingKey};
 use serde_json::Value;
 use tokio::{sync::Mutex, time::Instant};
-use weir_crds::{
-    Span,
-    config::sidecar::Endpoint,
-    resources::{Algorithm, Jwt},
-};
+use weir_crds::{Span, config::sidecar::Endpoint, resources::Jwt};
 
 use crate::runtime::{
     error::{ErrorKind, Result},
@@ -128,85 +121,42 @@ fn read(set: &[u8]) -> Result<Arc<[Key]>, String> {
 
 pub(super) struct Key {
     id: Option<String>,
+    /// The only algorithm that it may be used with, if its JWK names one.
     algorithm: Option<Algorithm>,
-    material: Material,
-}
-
-enum Material {
-    Secret(Vec<u8>),
-    Rsa(RsaPublicKeyComponents<Vec<u8>>),
-    /// With the one algorithm of its curve.
-    Point(Algorithm, UnparsedPublicKey<Vec<u8>>),
+    pub(super) material: DecodingKey,
 }
 
 impl Key {
     /// Returns `None` for a key that is not for signatures, or whose type is not supported.
+    ///
+    /// Unlike `DecodingKey::from_jwk`, it accepts the base64 padding and the sign bytes that some
+    /// issuers write.
     fn read(jwk: &Value) -> Option<Self> {
-        let bytes =
-            |name: &str| URL_SAFE_NO_PAD.decode(jwk[name].as_str()?.trim_end_matches('=')).ok();
-        // Some issuers write a sign byte.
-        let number = |name| Some(bytes(name)?.into_iter().skip_while(|byte| *byte == 0).collect());
-        let point = |algorithm, curve: &'static signature::EcdsaVerificationAlgorithm| {
-            let uncompressed = [vec![4], bytes("x")?, bytes("y")?].concat();
-            Some(Material::Point(algorithm, UnparsedPublicKey::new(curve, uncompressed)))
+        let text = |name: &str| Some(jwk[name].as_str()?.trim_end_matches('='));
+        let bytes = |name| URL_SAFE_NO_PAD.decode(text(name)?).ok();
+        let number = |name| -> Option<Vec<u8>> {
+            Some(bytes(name)?.into_iter().skip_while(|byte| *byte == 0).collect())
         };
         let material = match (jwk["kty"].as_str()?, jwk["crv"].as_str()) {
-            ("oct", _) => Material::Secret(bytes("k").filter(|secret| !secret.is_empty())?),
-            ("RSA", _) => {
-                Material::Rsa(RsaPublicKeyComponents { n: number("n")?, e: number("e")? })
+            ("oct", _) => DecodingKey::from_secret(&bytes("k")?).ok()?,
+            ("RSA", _) => DecodingKey::from_rsa_raw_components(&number("n")?, &number("e")?),
+            ("EC", Some("P-256" | "P-384")) => {
+                DecodingKey::from_ec_components(text("x")?, text("y")?).ok()?
             }
-            ("EC", Some("P-256")) => point(Algorithm::ES256, &signature::ECDSA_P256_SHA256_FIXED)?,
-            ("EC", Some("P-384")) => point(Algorithm::ES384, &signature::ECDSA_P384_SHA384_FIXED)?,
-            ("OKP", Some("Ed25519")) => Material::Point(
-                Algorithm::EdDSA,
-                UnparsedPublicKey::new(&signature::ED25519, bytes("x")?),
-            ),
+            ("OKP", Some("Ed25519")) => DecodingKey::from_ed_components(text("x")?).ok()?,
             _ => return None,
         };
         let algorithm = serde_json::from_value(jwk["alg"].clone()).ok()?;
         let id = jwk["kid"].as_str().map(str::to_owned);
-        jwk.get("use").is_none_or(|purpose| purpose == "sig").then_some(Self {
-            id,
-            algorithm,
-            material,
-        })
+        let is_for_signatures = jwk.get("use").is_none_or(|purpose| purpose == "sig");
+        is_for_signatures.then_some(Self { id, algorithm, material })
     }
 
     pub(super) fn matches_id(&self, id: Option<&str>) -> bool {
         self.id.as_deref().zip(id).is_none_or(|(own, named)| own == named)
     }
 
-    /// A key is used only with algorithms of its own type, whatever the token's header says.
-    pub(super) fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
-        use Algorithm::{HS256, HS384, HS512, PS256, PS384, PS512, RS256, RS384, RS512};
-        if self.algorithm.is_some_and(|own| own != algorithm) {
-            return false;
-        }
-        match &self.material {
-            Material::Secret(secret) => {
-                let digest = match algorithm {
-                    HS256 => hmac::HMAC_SHA256,
-                    HS384 => hmac::HMAC_SHA384,
-                    HS512 => hmac::HMAC_SHA512,
-                    _ => return false,
-                };
-                hmac::verify(&hmac::Key::new(digest, secret), message, signature).is_ok()
-            }
-            Material::Rsa(key) => {
-                let scheme = match algorithm {
-                    RS256 => &signature::RSA_PKCS1_2048_8192_SHA256,
-                    RS384 => &signature::RSA_PKCS1_2048_8192_SHA384,
-                    RS512 => &signature::RSA_PKCS1_2048_8192_SHA512,
-                    PS256 => &signature::RSA_PSS_2048_8192_SHA256,
-                    PS384 => &signature::RSA_PSS_2048_8192_SHA384,
-                    PS512 => &signature::RSA_PSS_2048_8192_SHA512,
-                    _ => return false,
-                };
-                key.verify(scheme, message, signature).is_ok()
-            }
-            Material::Point(own, key) => {
-                *own == algorithm && key.verify(message, signature).is_ok()
-            }
-        }
+    pub(super) fn allows(&self, algorithm: Algorithm) -> bool {
+        self.algorithm.is_none_or(|own| own == algorithm)
     }
 }

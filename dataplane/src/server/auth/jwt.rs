@@ -5,20 +5,19 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http::{
     HeaderMap, HeaderName, HeaderValue,
     header::{AUTHORIZATION, CONNECTION, Entry},
 };
-use serde::{Deserialize, de::DeserializeOwned};
+use jsonwebtoken::{Algorithm, Validation, errors::ErrorKind as JwtError};
 use serde_json::{Map, Value};
 use weir_crds::{
     Span,
     config::sidecar::Endpoint,
-    resources::{Algorithm, Jwt, ScopesMatch},
+    resources::{Jwt, ScopesMatch},
 };
 
-use super::{jwks::KeySet, unauthenticated};
+use super::{jwks::KeySet, jwt_crypto, unauthenticated};
 use crate::{
     http::dialect::{Dialect, claim, claim_text},
     runtime::{
@@ -32,17 +31,11 @@ const DEFAULT_LEEWAY: Duration = Duration::from_secs(1);
 pub(super) struct JwtValidator {
     pub(super) header: HeaderName,
     spec: Jwt,
+    /// `spec.algorithms`, in the type of the JWT library.
+    algorithms: Vec<Algorithm>,
     /// The claims that may hold the client id, unless the spec names one.
     id_claims: &'static [&'static str],
     keys: Arc<KeySet>,
-}
-
-/// Keys that a token names or brings itself are never used.
-#[derive(Deserialize)]
-struct Head {
-    alg: Algorithm,
-    kid: Option<String>,
-    crit: Option<Value>,
 }
 
 impl JwtValidator {
@@ -52,9 +45,15 @@ impl JwtValidator {
         dialect: &dyn Dialect,
         cache: &mut ReloadCache,
     ) -> Self {
+        jwt_crypto::install();
         let header = spec.header.as_ref().and_then(|name| name.try_into().ok());
         Self {
             header: header.unwrap_or(AUTHORIZATION),
+            algorithms: spec
+                .algorithms
+                .iter()
+                .filter_map(|one| format!("{one:?}").parse().ok())
+                .collect(),
             id_claims: dialect.client_id_claims(),
             keys: KeySet::of(&spec, endpoint, cache),
             spec,
@@ -71,25 +70,8 @@ impl JwtValidator {
 
     /// The claims of a valid token, and the time until it expires.
     pub(super) async fn verify(&self, token: &str) -> Result<(Value, Option<Duration>)> {
-        let malformed =
-            || unauthenticated("the token is malformed, or its algorithm is not supported");
-        let (signed, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
-        let (head, claims) = signed.split_once('.').ok_or_else(malformed)?;
-        let head = decode::<Head>(head).filter(|head| head.crit.is_none()).ok_or_else(malformed)?;
-        let signature = URL_SAFE_NO_PAD.decode(signature).map_err(|_| malformed())?;
-        let Jwt { algorithms, issuer, audiences, .. } = &self.spec;
-        if !algorithms.is_empty() && !algorithms.contains(&head.alg) {
-            return Err(unauthenticated(format!(
-                "the token must be signed with one of {algorithms:?}"
-            )));
-        }
-        let keys = self.keys.current(head.kid.as_deref()).await?;
-        let mut named = keys.iter().filter(|key| key.matches_id(head.kid.as_deref()));
-        if !named.any(|key| key.verifies(head.alg, signed.as_bytes(), &signature)) {
-            return Err(unauthenticated("the token is not signed with a key of this endpoint"));
-        }
-
-        let claims = Value::Object(decode::<Map<_, _>>(claims).ok_or_else(malformed)?);
+        let claims = Value::Object(self.verify_signature(token).await?);
+        let Jwt { issuer, audiences, .. } = &self.spec;
         if issuer.as_ref().is_some_and(|issuer| claims["iss"] != **issuer) {
             return Err(unauthenticated("the token is from another issuer"));
         }
@@ -100,6 +82,39 @@ impl JwtValidator {
         }
         let left = self.time_left(&claims)?;
         Ok((claims, left))
+    }
+
+    /// The claims of a token that one of the endpoint's keys has signed. A key that the token itself
+    /// names or contains is never used.
+    async fn verify_signature(&self, token: &str) -> Result<Map<String, Value>> {
+        let malformed =
+            || unauthenticated("the token is malformed, or its algorithm is not supported");
+        let header = jsonwebtoken::decode_header(token).ok();
+        let header = header.filter(|header| header.crit.is_none()).ok_or_else(malformed)?;
+        let allowed = &self.spec.algorithms;
+        if !allowed.is_empty() && !self.algorithms.contains(&header.alg) {
+            return Err(unauthenticated(format!(
+                "the token must be signed with one of {allowed:?}"
+            )));
+        }
+        // The library's checks of claims are looser than `spec` promises: any one audience would do,
+        // and it rounds times to seconds. So `verify` checks the claims.
+        let mut validation = Validation::new(header.alg);
+        validation.required_spec_claims.clear();
+        (validation.validate_exp, validation.validate_aud) = (false, false);
+
+        let id = header.kid.as_deref();
+        let keys = self.keys.current(id).await?;
+        for key in keys.iter().filter(|key| key.matches_id(id) && key.allows(header.alg)) {
+            match jsonwebtoken::decode(token, &key.material, &validation) {
+                Ok(decoded) => return Ok(decoded.claims),
+                Err(error) => match error.kind() {
+                    JwtError::InvalidSignature | JwtError::InvalidAlgorithm => {}
+                    _ => return Err(malformed()),
+                },
+            }
+        }
+        Err(unauthenticated("the token is not signed with a key of this endpoint"))
     }
 
     fn time_left(&self, claims: &Value) -> Result<Option<Duration>> {
@@ -183,8 +198,4 @@ fn keep_past_this_hop(name: &HeaderName, headers: &mut HeaderMap) {
             *line = rest;
         }
     }
-}
-
-fn decode<T: DeserializeOwned>(part: &str) -> Option<T> {
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok()
 }

@@ -7,6 +7,7 @@ mod credential_index;
 mod headers;
 mod jwks;
 mod jwt;
+mod jwt_crypto;
 mod session;
 
 use std::{collections::HashMap, sync::Arc};
