@@ -37,7 +37,8 @@ pub fn resolve(resources: &Resources, host: Host, key: &RootKey) -> Resolution {
     let brokers = brokers::resolve(resources, host, &mut faults);
     let topics = topics::resolve(resources, &brokers, &mut faults);
     let resources = &*grants::with_grants(resources, &topics);
-    let subscriptions = subscriptions::resolve(resources, &brokers, &topics, key, &mut faults);
+    let mut subscriptions = subscriptions::resolve(resources, &brokers, &topics, key, &mut faults);
+    dead_letters::link(&mut subscriptions);
     let mut endpoints = endpoints::resolve(resources, host, &subscriptions, &mut faults);
     let catalogs = grants::CatalogBuilder {
         resources,

@@ -52,7 +52,6 @@ pub(super) fn resolve(
             resolved.insert(id.clone(), resolver.subscription(id, subscription, faults));
         }
     }
-    super::dead_letters::link(&mut resolved);
     resolved
 }
 

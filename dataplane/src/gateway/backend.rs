@@ -11,6 +11,7 @@ use weir_crds::resources::{self, Route};
 use super::{
     Failure, GatewayOptions,
     breaker::{Breaker, Trial},
+    call::Call,
     data::{self, Node, Object},
     failure::{ErrorResponse, by},
     forward::Forward,
@@ -43,14 +44,6 @@ enum Kind {
     Http(Box<Service>),
     Produce(Publication, Forward),
     Consume(TopicTemplate),
-}
-
-/// What a backend is called with.
-#[derive(Clone, Copy)]
-pub(super) struct Call<'a> {
-    pub(super) scope: Scope<'a>,
-    pub(super) body: &'a Bytes,
-    pub(super) deadline: Instant,
 }
 
 /// One backend's part of the response.

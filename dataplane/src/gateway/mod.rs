@@ -5,6 +5,7 @@
 
 mod backend;
 mod breaker;
+mod call;
 mod data;
 mod failure;
 mod forward;

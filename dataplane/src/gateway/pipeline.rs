@@ -9,13 +9,8 @@ use tokio::time::timeout_at;
 use weir_crds::{Span, resources::Route};
 
 use super::{
-    backend::{Backend, Call},
-    data,
-    failure::Failure,
-    merge::Merge,
-    profile::GatewayOptions,
-    template::Scope,
-    topic,
+    backend::Backend, call::Call, data, failure::Failure, merge::Merge, profile::GatewayOptions,
+    template::Scope, topic,
 };
 use crate::{
     http::{

@@ -17,7 +17,7 @@ use weir_crds::resources::{Backend, Route};
 
 use super::{
     Failure, GatewayOptions,
-    backend::Call,
+    call::Call,
     failure::ErrorResponse,
     forward::{Forward, remove_hop_by_hop},
     template::Scope,

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::{
     Failure,
-    backend::Call,
+    call::Call,
     forward::Forward,
     template::{Publication, TopicTemplate},
 };

@@ -24,8 +24,7 @@ pub(crate) struct LocalState {
     /// The consumers that callers have named, for each Subscription.
     clients: BTreeMap<String, Vec<NamedClient>>,
     /// The resources created over REST, for each ApiEndpoint. They outlive the endpoint.
-    #[serde(default)]
-    #[serde(rename = "made")]
+    #[serde(default, rename = "made")]
     dynamic: BTreeMap<String, DynamicResources>,
 }
 
