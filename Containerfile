@@ -1,5 +1,5 @@
 # One image holds the operator and the sidecar, with the libraries that they need and nothing else.
-FROM rust:1.95-bookworm AS build
+FROM rust:1.95.0-bookworm AS build
 WORKDIR /src
 COPY . .
 RUN cargo build --locked --release --bin weir --bin weir-sidecar \
