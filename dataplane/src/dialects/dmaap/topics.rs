@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use weir_crds::{
     Id,
-    config::sidecar::{Change, Denial, ListedTopic, NewTopic, Proofs},
+    config::sidecar::{CallerCredentials, Change, Denial, ListedTopic, NewTopic},
     resources::{Access, Properties},
 };
 
@@ -208,12 +208,12 @@ impl Call<'_> {
 struct Users<'a>(&'a TopicDirectory);
 
 impl<'a> Users<'a> {
-    fn all(self) -> impl Iterator<Item = &'a Proofs> {
+    fn all(self) -> impl Iterator<Item = &'a CallerCredentials> {
         self.0.endpoint.exposed.iter().flat_map(|exposed| &exposed.callers)
     }
 
     /// A caller's API key, user name and Subscription name, if it has them.
-    fn names(proofs: &Proofs) -> impl Iterator<Item = &str> {
+    fn names(proofs: &CallerCredentials) -> impl Iterator<Item = &str> {
         let logins = proofs.signature.iter().chain(&proofs.login);
         logins.map(|login| &*login.username).chain([&*proofs.subscription.name])
     }
