@@ -1,6 +1,6 @@
 //! `weir-sidecar`: serves a workload's topics over HTTP.
 
-mod feed;
+mod config_source;
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -12,7 +12,8 @@ use anyhow::{Context, ensure};
 use clap::Parser;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use weir_dataplane::{
-    Addresses, DRAIN_PATH, Limits, ListenArgs, Sidecar, process, telemetry::Telemetry,
+    Addresses, DRAIN_PATH, Limits, ListenArgs, Sidecar,
+    runtime::{process, telemetry::Telemetry},
 };
 
 /// Serves a workload's topics over HTTP. In a cluster the operator injects and configures it;
@@ -26,15 +27,15 @@ struct Args {
     config: Option<PathBuf>,
     #[command(flatten)]
     callers: ListenArgs,
-    /// Where probes and other replicas call
+    /// The address of the admin port, for probes, metrics and other replicas
     #[arg(long, env = "WEIR_ADMIN", value_name = "ADDR", default_value = "127.0.0.1:7422")]
     #[arg(global = true)]
     admin: SocketAddr,
-    /// The IP address at which other replicas reach the admin port, to pass acknowledgements on
+    /// The IP address at which other replicas reach the admin port, to forward acknowledgements
     #[arg(long, env = "WEIR_ADVERTISE", value_name = "IP")]
     advertise: Option<IpAddr>,
     #[command(flatten)]
-    operator: feed::Operator,
+    operator: config_source::Operator,
     #[command(flatten)]
     limits: Limits,
     #[command(subcommand)]
@@ -43,7 +44,7 @@ struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Make the running sidecar hand out no more messages, while produce and ack go on
+    /// Make the running sidecar stop delivering messages, while produce and ack keep working
     Drain,
 }
 
@@ -57,7 +58,7 @@ fn main() -> anyhow::Result<()> {
         Some(Command::Drain) => runtime.block_on(drain(args.admin)),
         None => runtime.block_on(serve(args)),
     };
-    // A call that is stuck on an absent broker must not keep the pod.
+    // A call that is stuck on an unreachable broker must not delay the pod's shutdown.
     runtime.shutdown_background();
     result
 }
@@ -71,7 +72,7 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     tracing::info!(%listen, %admin, "listening");
     let fed = async {
         match config {
-            Some(path) => feed::follow_file(&path, &sidecar).await,
+            Some(path) => config_source::follow_file(&path, &sidecar).await,
             None => operator.follow(&sidecar).await,
         }
     };

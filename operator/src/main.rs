@@ -3,9 +3,13 @@
 mod cli;
 mod cluster;
 mod import;
+#[cfg(test)]
+mod layers;
 mod local;
 mod manifest;
 mod provision;
+#[cfg(test)]
+mod released_api;
 mod terminal;
 
 use std::process::ExitCode;

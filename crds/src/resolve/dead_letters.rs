@@ -1,11 +1,11 @@
-//! Gives the readers of dead-letter topics what they need to send dead letters back.
+//! Gives the readers of dead-letter topics what they need for a redrive.
 
 use std::collections::BTreeMap;
 
 use super::subscriptions::Resolved;
 use crate::{
     Id,
-    sidecar::{DeadLetterOrigin, Destination},
+    config::sidecar::{DeadLetterOrigin, Destination},
 };
 
 pub(super) fn link(subscriptions: &mut BTreeMap<Id, Resolved>) {

@@ -1,24 +1,25 @@
-//! ApiEndpoints: each gets its callers and its port, and each route a path that no older one has.
+//! Resolves each ApiEndpoint's callers, port and routes. If two routes conflict, the older one
+//! wins.
 
 use std::collections::BTreeMap;
 
 use super::{
-    Faults, Host, Resources, Workload, exposure,
+    Faults, Host, Resources, Workload, compat, exposure,
     input::{is_deleting, not_found, oldest_first},
     subscriptions,
 };
 use crate::{
     Fault, Id, Kind, Reason,
+    config::sidecar,
+    expr::template::RoutePath,
     resources::{
         ApiEndpoint, ApiEndpointSpec, Dialect, Exposure, Route, SubscriptionSpec, exposed_name,
     },
-    sidecar,
-    template::RoutePath,
 };
 
 const MAX_SERVICE_NAME: usize = 63;
 
-/// The endpoint as the sidecar of `workload` serves it, if it does. `is_own` tells the
+/// The endpoint as the sidecar of `workload` serves it, if it does. `is_own` selects the
 /// Subscriptions that the workload itself acts as.
 pub(super) fn served_by(
     endpoint: &sidecar::Endpoint,
@@ -69,7 +70,8 @@ pub(super) fn resolve(
             }
         }
 
-        let keys = super::made::keys(resources, id, spec).filter(|_| spec.dialect.manages_topics());
+        let keys = super::dynamic::grants::keys(resources, id, spec)
+            .filter(|_| spec.dialect.manages_topics());
         callers.extend(
             keys.filter_map(|(key, _)| {
                 Some((key.clone(), &resources.subscriptions.get(key)?.spec))
@@ -171,7 +173,7 @@ fn check_grants(
     // A computed topic is checked on each call.
     let fixed = route.topics().filter(|(.., topic)| !topic.contains('{') && !callers.is_empty());
     let mut fixed = fixed.flat_map(|(inner, verb, list)| {
-        let takes_list = dialect == Dialect::Gravitee && route.backends.is_empty();
+        let takes_list = compat::takes_topic_list(dialect, route);
         let topics = list.split(move |c| c == ',' && takes_list);
         topics.map(move |topic| (inner.clone(), verb, topic.trim()))
     });

@@ -1,21 +1,21 @@
-//! Exposed endpoints: their certificates, their keys, and their callers' credentials.
+//! Resolves the certificates, token keys and caller credentials of exposed endpoints.
 
 use std::collections::BTreeSet;
 
 use super::{Faults, Resources, input::oldest_first};
 use crate::{
     Fault, Id, Kind, Reason,
+    config::sidecar::{CallerCredentials, Exposed, Login, ServerTls, TlsIdentity},
     resources::{ApiEndpointSpec, CredentialSecret, Credentials, EndpointTls},
-    sidecar::{Exposed, Login, Proofs, ServerTls, TlsIdentity},
 };
 
-/// The credentials of the Subscription `id`, less any whose Secret is missing.
+/// The credentials of the Subscription `id`, except those whose Secret is missing.
 pub(super) fn proofs(
     resources: &Resources,
     id: &Id,
     credentials: &Credentials,
     faults: &mut Faults,
-) -> Proofs {
+) -> CallerCredentials {
     let line = |name: &str, key, kind| {
         let field = format!("spec.credentials.{kind}.secretName");
         resources.secret_line(&Id::new(&id.namespace, name), key, &field)
@@ -32,7 +32,7 @@ pub(super) fn proofs(
     };
     let login = pair(credentials.basic.as_ref(), "basic", ["username", "password"]);
     let signature = pair(credentials.signature.as_ref(), "signature", ["keyId", "secret"]);
-    Proofs {
+    CallerCredentials {
         subscription: id.clone(),
         api_key: api_key.map(Into::into),
         login,
@@ -42,12 +42,13 @@ pub(super) fn proofs(
     }
 }
 
-/// Gives nothing while the endpoint lacks its certificate, so that it is never served in the clear.
+/// Returns `None` while the endpoint's certificate is missing, so that it is never served without
+/// TLS.
 pub(super) fn resolve(
     resources: &Resources,
     id: &Id,
     spec: &ApiEndpointSpec,
-    callers: Vec<Proofs>,
+    callers: Vec<CallerCredentials>,
     faults: &mut Faults,
 ) -> Option<Exposed> {
     let tls = spec.tls.as_ref().map(|tls| server_tls(resources, &id.namespace, tls)).transpose();
@@ -81,16 +82,18 @@ fn server_tls(resources: &Resources, home: &str, tls: &EndpointTls) -> Result<Se
     Ok(ServerTls { identity, client_ca })
 }
 
-/// Leaves each credential to the oldest Subscription that has it.
+/// If several Subscriptions have the same credential, only the oldest keeps it.
 fn distinct(
     resources: &Resources,
-    mut callers: Vec<Proofs>,
+    mut callers: Vec<CallerCredentials>,
     mut report: impl FnMut(Fault),
-) -> Vec<Proofs> {
+) -> Vec<CallerCredentials> {
     let by_age = oldest_first(&resources.subscriptions);
     callers.sort_by_cached_key(|one| by_age.iter().position(|(id, _)| **id == one.subscription));
     let mut taken = BTreeSet::new();
-    for Proofs { subscription, api_key, login, signature, client_id, subject } in &mut callers {
+    for CallerCredentials { subscription, api_key, login, signature, client_id, subject } in
+        &mut callers
+    {
         let mut is_taken = |kind: &'static str, value: String| {
             let is_taken = !taken.insert((kind, value));
             if is_taken {

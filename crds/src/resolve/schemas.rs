@@ -1,12 +1,14 @@
-//! A Topic's schemas, with the registry that its Broker names.
+//! Resolves a Topic's schemas and its Broker's schema registry.
 
 use super::Resources;
 use crate::{
     Fault, Id, Reason,
-    desired::Registration,
+    config::{
+        desired::Registration,
+        sidecar::{Destination, Login, Registry, Schemas},
+    },
+    expr::schema::{Part, Schema},
     resources::{BrokerSpec, TopicSchemas},
-    schema::{Part, Schema},
-    sidecar::{Destination, Login, Registry, Schemas},
 };
 
 /// A Broker's registry, as the operator and as sidecars reach it.

@@ -1,16 +1,22 @@
-//! Subscriptions: each entry that has its owner's consent becomes a grant.
+//! Resolves each Subscription: an entry becomes a grant if the Topic's owner allows it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    Faults, Resources, RootKey, brokers, delivery, gravitee,
+    Faults, Resources, RootKey,
+    brokers::{self, settings},
+    compat::gravitee,
+    delivery,
     input::{is_deleting, not_found, oldest_first},
-    names, settings, topics,
+    topics,
 };
 use crate::{
-    Capability, Fault, Id, Kind, Reason, desired,
+    Capability, Fault, Id, Kind, Reason,
+    config::{
+        desired, names,
+        sidecar::{self, Consumer, DeadLetters, Destination},
+    },
     resources::{Access, Consume, Subscription},
-    sidecar::{self, Consumer, DeadLetters, Destination},
 };
 
 const DEFAULT_MAX_DELIVERIES: u32 = 5;
@@ -18,7 +24,7 @@ const DEFAULT_MAX_DELIVERIES: u32 = 5;
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Resolved {
     pub(super) service_account: Option<String>,
-    pub(super) proofs: sidecar::Proofs,
+    pub(super) proofs: sidecar::CallerCredentials,
     pub(super) config: sidecar::Subscription,
     /// What it needs on each Broker.
     pub(super) clients: BTreeMap<Id, desired::Client>,
@@ -36,7 +42,7 @@ pub(super) fn resolve(
         brokers,
         topics,
         key,
-        gravitee: gravitee::Holders::of(resources, brokers),
+        gravitee: gravitee::Owners::of(resources, brokers),
         groups: BTreeMap::new(),
         queues: BTreeSet::new(),
     };
@@ -46,7 +52,6 @@ pub(super) fn resolve(
             resolved.insert(id.clone(), resolver.subscription(id, subscription, faults));
         }
     }
-    super::dead_letters::link(&mut resolved);
     resolved
 }
 
@@ -62,7 +67,7 @@ struct Resolver<'a> {
     brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
     topics: &'a BTreeMap<Id, topics::Resolved>,
     key: &'a RootKey,
-    gravitee: gravitee::Holders,
+    gravitee: gravitee::Owners,
     /// The namespace that holds each group that a spec has named, by Broker and name.
     groups: BTreeMap<(Id, String), String>,
     /// The queues that are taken, by Broker and name.
@@ -79,7 +84,7 @@ impl Resolver<'_> {
                 grant_produce(&mut clients, destination);
             }
         }
-        // The broker must let dead letters through, but the application gets no grant for them.
+        // The broker user may write dead letters, but the application gets no grant for that topic.
         let produce: Vec<_> = clients.values().flat_map(|client| client.produce.clone()).collect();
         let (mut consume, mut fan_out) = (Vec::new(), Vec::new());
         for (index, entry) in resource.spec.consume.iter().enumerate() {
@@ -136,8 +141,9 @@ impl Resolver<'_> {
         };
         let mut proofs =
             super::exposure::proofs(self.resources, id, &resource.spec.credentials, faults);
-        let made = resource.spec.origin.as_ref().map(|key| self.key.signing_key(id, &key.key_id));
-        proofs.signature = proofs.signature.or(made);
+        let generated =
+            resource.spec.origin.as_ref().map(|key| self.key.signing_key(id, &key.key_id));
+        proofs.signature = proofs.signature.or(generated);
         Resolved {
             service_account: resource.spec.service_account_name.clone(),
             proofs,
@@ -173,7 +179,7 @@ impl Resolver<'_> {
         let mut settings = sidecar::ConsumeSettings::default();
         if let Some(broker) = self.brokers.get(&source.broker) {
             settings = settings::of_consumer(broker.spec, &source, entry, field)?;
-            // A group in a log has a position for each topic, while a queue mixes all that it takes.
+            // A group in a log has a position per topic, while a queue would mix the topics.
             let is_queue = !broker.spec.broker_type().can(Capability::Replay);
             if is_queue && !self.queues.insert((source.broker.clone(), group.clone())) {
                 let message = format!("an older entry reads the queue {group:?}; name another");
@@ -231,19 +237,20 @@ impl Resolver<'_> {
             return Err(not_found(&topic_id, &self.resources.topics, field));
         }
         self.topics.get(&topic_id).map(|topic| topic.destination.clone()).ok_or_else(|| {
-            let message = format!("Topic {topic_id} has a fault of its own; mend that first");
+            let message = format!("Topic {topic_id} has a fault of its own; fix that first");
             Fault::new(Reason::DependencyNotReady, field, message)
         })
     }
 
-    /// Whether `broker` admits `namespace`, or a Topic on it does. No other has names there.
+    /// Whether `broker`, or a Topic on it, allows `namespace`. Other namespaces have no names
+    /// there.
     fn may_use(&self, namespace: &str, broker: &Id) -> bool {
         let on_it = self.resources.topics.values().filter(|topic| topic.broker() == *broker);
         topics::check_consent(namespace, broker, self.resources).is_ok()
             || on_it.flat_map(|topic| &topic.spec.grants).any(|grant| grant.namespace == namespace)
     }
 
-    /// Takes `group` for the namespace of `id`, unless it is another namespace's.
+    /// Reserves `group` for the namespace of `id`. Fails if it belongs to another namespace.
     fn claim_group(
         &mut self,
         id: &Id,

@@ -1,29 +1,14 @@
 //! The four custom resources. Doc comments here become the descriptions in `kubectl explain`.
 //!
-//! Whatever a schema admits must deserialize, or one resource would break the watch of all.
-//! Checks that a schema cannot state live in [`Validate`].
+//! Every value that a schema allows must deserialize, or one resource would break the watch for
+//! all. Checks that a schema cannot express are in [`Validate`].
 
 mod api_endpoint;
-mod axual;
-mod backend;
-mod broker;
-mod cdap;
-mod clients;
+pub(crate) mod brokers;
+pub(crate) mod common;
 mod credentials;
-mod dmaap;
-mod endpoint_checks;
-mod gravitee;
-mod mqtt;
-mod protection;
-mod provisioning;
-mod push;
-mod rabbitmq;
-mod retry;
-mod route;
+mod dialects;
 mod schemas;
-mod selector;
-mod solace;
-mod status;
 mod subscription;
 mod topic;
 
@@ -34,11 +19,15 @@ use kube::CustomResourceExt;
 use serde_json::json;
 
 pub use self::{
-    api_endpoint::*, backend::*, broker::*, cdap::*, clients::*, credentials::*, dmaap::*, mqtt::*,
-    protection::*, provisioning::*, push::*, rabbitmq::*, route::*, schemas::*, selector::*,
-    solace::*, status::*, subscription::*, topic::*,
+    api_endpoint::*,
+    brokers::*,
+    common::{selector::*, status::*},
+    credentials::*,
+    dialects::*,
+    schemas::*,
+    subscription::*,
+    topic::*,
 };
-pub use self::{axual::*, gravitee::*, retry::*};
 use crate::Fault;
 
 /// The annotation that, with the value `true`, stops Weir from acting on a resource.
@@ -53,9 +42,9 @@ const HEADER_NAME_PATTERN: &str = r"^[A-Za-z0-9!#$%&*+.^_|~-]+$";
 const TOPIC_NAME_PATTERN: &str = r"^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$";
 const NAME_ON_BROKER_PATTERN: &str = r"^[A-Za-z0-9._-]+$";
 
-/// The checks of one resource that need no other, and that its schema cannot state.
+/// The checks of a single resource that its schema cannot express.
 pub trait Validate {
-    /// Every fault found. `resolve` gives a resource that has any no effect.
+    /// Returns every fault. `resolve` ignores a resource that has any.
     fn validate(&self) -> Vec<Fault>;
 }
 
@@ -63,10 +52,10 @@ pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-/// What is wrong with an HTTP URL, beyond what its pattern tells.
+/// What is wrong with an HTTP URL that matched the schema's pattern, if anything.
 fn url_fault(url: &str) -> Option<String> {
     let error = url::Url::parse(url).err()?;
-    Some(format!("it is no URL ({error}); write one as http://127.0.0.1:8080/orders"))
+    Some(format!("it is not a URL ({error}); write one as http://127.0.0.1:8080/orders"))
 }
 
 /// The four `CustomResourceDefinition`s.
@@ -77,7 +66,7 @@ pub fn definitions() -> Vec<CustomResourceDefinition> {
         .collect()
 }
 
-/// kstatus takes a resource with no status for ready, so `helm --wait` would not wait for it.
+/// kstatus treats a resource with no status as ready, so `helm --wait` would not wait for it.
 fn with_unobserved_status(mut definition: CustomResourceDefinition) -> CustomResourceDefinition {
     let statuses = definition.spec.versions.iter_mut().filter_map(|version| {
         version.schema.as_mut()?.open_api_v3_schema.as_mut()?.properties.as_mut()?.get_mut("status")
@@ -86,4 +75,8 @@ fn with_unobserved_status(mut definition: CustomResourceDefinition) -> CustomRes
         status.default = Some(JSON(json!({"observedGeneration": -1})));
     }
     definition
+}
+
+fn ensure(holds: bool, field: &str, message: &str) -> Result<(), Fault> {
+    holds.then_some(()).ok_or_else(|| Fault::invalid(field, message))
 }

@@ -6,23 +6,24 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use weir_crds::{
     Id,
+    config::sidecar,
     resources::{Qos, StartFrom},
-    sidecar,
 };
 
 use super::{
-    Shared,
+    Shared, consumer_spans,
     dispatch::Handout,
     fan_out::{FanOut, Lifeline},
     plan::Plan,
     receipt::Receipt,
     session::{Reader, Session},
-    spans,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Cursor},
-    error::{Error, ErrorKind, Result},
-    message::{Record, now_millis},
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        message::{Record, now_millis},
+    },
 };
 
 /// How long a poll waits at least, if those before it were too short and too rare ever to get
@@ -164,11 +165,11 @@ impl Consumer {
         self.plan().spec.push.clone()
     }
 
-    pub(crate) fn value_schema(&self) -> Option<weir_crds::schema::Schema> {
+    pub(crate) fn value_schema(&self) -> Option<weir_crds::expr::schema::Schema> {
         self.plan().codec.as_ref()?.declared.clone()
     }
 
-    pub(crate) fn avro(&self, part: weir_crds::schema::Part) -> Option<super::AvroSubject> {
+    pub(crate) fn avro(&self, part: weir_crds::expr::schema::Part) -> Option<super::AvroSubject> {
         super::AvroSubject::of(self.plan().codec.as_ref(), part)
     }
 
@@ -301,7 +302,7 @@ impl Consumer {
         };
         let deliveries: Vec<_> = handouts.into_iter().map(delivery).collect();
         if plan.spec.push.is_none() {
-            spans::received(plan, &deliveries);
+            consumer_spans::received(plan, &deliveries);
         }
         deliveries
     }

@@ -2,8 +2,8 @@
 
 use weir_crds::Id;
 
-use super::{dispatch::DeadLetter, plan::Plan, producer::unconfirmed};
-use crate::{
+use super::{dispatch::DeadLetter, outlet::unconfirmed, plan::Plan};
+use crate::runtime::{
     error::{ErrorKind, Result},
     message::{Header, Message, Place, Via},
 };

@@ -4,25 +4,27 @@ use std::sync::Arc;
 
 use weir_crds::{
     Id,
-    expression::{Expression, Value},
+    config::sidecar,
+    expr::{Expression, Value},
     resources::Ordering,
-    sidecar,
 };
 
 use super::{
     dead_letter::{self, RECIPIENT},
     dispatch::Rules,
-    journal::NOTE,
-    producer::Outlet,
+    note::NOTE,
+    outlet::Outlet,
     receipt::Signer,
     schemas::{Codec, Undecoded},
     variables,
 };
 use crate::{
     broker::Broker,
-    error::Result,
-    message::{Header, Record},
-    telemetry::metrics::sidecar::ConsumerMeter,
+    runtime::{
+        error::Result,
+        message::{Header, Record},
+        telemetry::metrics::sidecar::ConsumerMeter,
+    },
 };
 
 /// Says why a message is delivered as it is on the broker, or in spite of the filter.

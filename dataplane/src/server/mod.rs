@@ -1,20 +1,22 @@
-//! Listeners, and what every request passes through before a dialect has it.
+//! Listeners, and the checks that every request passes before it reaches a dialect.
 //!
-//! Each of the [`ports`] serves a [`site`], whose [`table`] leads to a [`target`]. That has the
-//! caller's [`identity`] and the [`rates`] checked.
+//! Each of the [`ports`] has a [`port_router`], whose [`route_table`] leads to a [`target`]. The
+//! target runs [`auth`] and the [`rate_limit`], and then calls the dialect's handler.
 
 pub(crate) mod admin;
-mod browser;
+mod api_docs;
+mod auth;
+mod builder;
 mod cors;
-mod documents;
-mod exchange;
-mod identity;
+mod endpoint;
 mod lingering;
 mod listener;
+mod origin_check;
+mod port_router;
 mod ports;
-mod rates;
-mod site;
-mod table;
+mod rate_limit;
+mod request_telemetry;
+mod route_table;
 mod target;
 mod tls;
 

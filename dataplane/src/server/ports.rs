@@ -1,54 +1,54 @@
-//! The two ports that serve callers, and how a configuration reaches them.
+//! The pod-local port and the exposed port, and how they take up a new configuration.
 
 use std::{io, net::SocketAddr, sync::Arc};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::{net::TcpListener, sync::watch};
-use weir_crds::{resources::EXPOSED_PORT, sidecar::Config};
+use weir_crds::{config::sidecar::Config, resources::EXPOSED_PORT};
 
 use super::{
     Listener,
-    browser::Hosts,
-    identity::Gates,
-    site::{Home, Site},
-    target::Builder,
+    auth::Authenticators,
+    builder::Builder,
+    origin_check::Hosts,
+    port_router::{PodLocalApi, PortRouter},
     tls::Certificates,
 };
 use crate::{
     delivery::{Grants, Provisioning},
-    kept::Kept,
+    runtime::reload_cache::ReloadCache,
 };
 
-/// Where exposed endpoints are served unless another address is named. It is opened only once
-/// there is one.
+/// The default address of exposed endpoints. It is opened only once there is such an endpoint.
 pub(crate) const DEFAULT_EXPOSE: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), EXPOSED_PORT);
 
 pub(crate) struct Ports {
-    own: Arc<ArcSwap<Site>>,
-    exposed: Arc<ArcSwap<Site>>,
+    own: Arc<ArcSwap<PortRouter>>,
+    exposed: Arc<ArcSwap<PortRouter>>,
     hosts: Hosts,
     certificates: Arc<Certificates>,
-    gates: watch::Sender<Gates>,
-    kept: Mutex<Kept>,
+    authenticators: watch::Sender<Authenticators>,
+    cache: Mutex<ReloadCache>,
     own_listener: Listener,
     exposed_listener: Mutex<Option<(Listener, SocketAddr)>>,
 }
 
 impl Ports {
-    /// Serves the pod's own port on `socket`. `names` are further ones by which it may be called.
+    /// Serves the pod-local port on `socket`. `names` are extra host names that it accepts.
     pub(crate) fn new(socket: TcpListener, names: Vec<String>) -> io::Result<Self> {
         let hosts = Hosts::new(socket.local_addr()?.ip(), names);
-        let [own, exposed] = [(); 2].map(|()| Arc::new(ArcSwap::from_pointee(Site::default())));
+        let [own, exposed] =
+            [(); 2].map(|()| Arc::new(ArcSwap::from_pointee(PortRouter::default())));
         Ok(Self {
             own_listener: listen(socket, None, &own),
             own,
             exposed,
             hosts,
             certificates: Arc::default(),
-            gates: watch::Sender::default(),
-            kept: Mutex::default(),
+            authenticators: watch::Sender::default(),
+            cache: Mutex::default(),
             exposed_listener: Mutex::default(),
         })
     }
@@ -69,23 +69,25 @@ impl Ports {
     }
 
     pub(crate) fn configure(&self, config: &Config, grants: &Grants, provisioning: &Provisioning) {
-        let mut kept = self.kept.lock();
-        let mut builder = Builder::new(grants, provisioning, &mut kept, self.gates.subscribe());
+        let mut cache = self.cache.lock();
+        let mut builder =
+            Builder::new(grants, provisioning, &mut cache, self.authenticators.subscribe());
         let (exposed, own): (Vec<_>, Vec<_>) =
             config.endpoints.iter().partition(|endpoint| endpoint.exposed.is_some());
-        let home = Home::new(grants.caller(|id| !config.guests.contains(id)), self.hosts.clone());
-        let own_site = Site::new(&own, Some(home), &mut builder);
-        let exposed_site = Site::new(&exposed, None, &mut builder);
+        let home =
+            PodLocalApi::new(grants.caller(|id| !config.guests.contains(id)), self.hosts.clone());
+        let own_router = PortRouter::new(&own, Some(home), &mut builder);
+        let exposed_router = PortRouter::new(&exposed, None, &mut builder);
 
         self.certificates.configure(&exposed);
-        // Before the sites, so that no caller is admitted by a gate that its stream cannot find.
-        self.gates.send_replace(builder.into_gates());
-        self.own.store(own_site.into());
-        self.exposed.store(exposed_site.into());
-        kept.sweep();
+        // Before the routers, so that a newly accepted stream always finds its authenticator.
+        self.authenticators.send_replace(builder.into_authenticators());
+        self.own.store(own_router.into());
+        self.exposed.store(exposed_router.into());
+        cache.sweep();
     }
 
-    /// Takes no more requests, and waits a while for those under way.
+    /// Stops accepting requests, and waits a limited time for those in flight.
     pub(crate) async fn stop(&self) {
         let exposed = self.exposed_listener.lock().take();
         let exposed = futures::future::join_all(exposed.iter().map(|(one, _)| one.stop()));
@@ -96,8 +98,10 @@ impl Ports {
 fn listen(
     socket: TcpListener,
     tls: Option<Arc<Certificates>>,
-    site: &Arc<ArcSwap<Site>>,
+    router: &Arc<ArcSwap<PortRouter>>,
 ) -> Listener {
-    let site = Arc::clone(site);
-    Listener::serve(socket, tls, move |request, peer| super::exchange::serve(&site, request, peer))
+    let router = Arc::clone(router);
+    Listener::serve(socket, tls, move |request, peer| {
+        super::request_telemetry::serve(&router, request, peer)
+    })
 }

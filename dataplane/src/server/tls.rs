@@ -1,4 +1,4 @@
-//! TLS on the exposed port, which endpoints with and without it share.
+//! TLS on the exposed port, which TLS and plain-text endpoints share.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,19 +17,19 @@ use rustls::{
 use tokio::{net::TcpStream, time::Instant};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use weir_crds::{
+    config::sidecar::{Endpoint, TlsIdentity},
     resources::Subject,
-    sidecar::{Endpoint, TlsIdentity},
 };
 use x509_parser::objects::{oid_registry, oid2abbrev};
 
-/// How long a connection's certificate is not checked again, while its authority stays.
+/// How long a client certificate's verification is cached while its CA is unchanged.
 const RECHECK: Duration = Duration::from_secs(30);
 /// The first byte of a TLS connection, and of no HTTP request.
 pub(super) const HANDSHAKE: u8 = 0x16;
 
 type Failure = Box<dyn std::error::Error>;
 
-/// What new connections are secured with.
+/// The TLS configuration for new connections.
 #[derive(Default)]
 pub(crate) struct Certificates(ArcSwapOption<ServerConfig>);
 
@@ -50,7 +50,7 @@ impl Certificates {
             let builder = ServerConfig::builder_with_provider(provider)
                 .with_safe_default_protocol_versions()
                 .ok()?;
-            let builder = match Authority::new(&authorities) {
+            let builder = match ClientCa::new(&authorities) {
                 Some(all) => builder.with_client_cert_verifier(all.verifier),
                 None => builder.with_no_client_auth(),
             };
@@ -64,11 +64,11 @@ impl Certificates {
     pub(super) async fn accept(
         &self,
         stream: TcpStream,
-    ) -> Option<(TlsStream<TcpStream>, Session)> {
+    ) -> Option<(TlsStream<TcpStream>, TlsSession)> {
         let stream = TlsAcceptor::from(self.0.load_full()?).accept(stream).await.ok()?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
         let subject = chain.first().and_then(subject_of);
-        Some((stream, Session { chain, subject, trusted: Mutex::default() }))
+        Some((stream, TlsSession { chain, subject, trusted: Mutex::default() }))
     }
 }
 
@@ -85,7 +85,7 @@ fn certified(identity: &TlsIdentity) -> Result<CertifiedKey, Failure> {
     Ok(CertifiedKey::from_der(chain.collect::<Result<_, _>>()?, key, &provider)?)
 }
 
-/// Presents the first certificate that has the name asked for, or else the first of all.
+/// Presents the first certificate that matches the SNI name, or else the first of all.
 #[derive(Debug)]
 struct ByName(Vec<Arc<CertifiedKey>>);
 
@@ -100,14 +100,14 @@ impl ResolvesServerCert for ByName {
     }
 }
 
-/// Who vouches for client certificates.
-pub(super) struct Authority {
+/// The CAs that client certificates are verified against.
+pub(super) struct ClientCa {
     verifier: Arc<dyn ClientCertVerifier>,
     digest: blake3::Hash,
 }
 
-impl Authority {
-    /// Gives nothing if `pem` holds no usable certificate.
+impl ClientCa {
+    /// Returns `None` if `pem` holds no usable certificate.
     pub(super) fn new(pem: &str) -> Option<Self> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
@@ -117,22 +117,22 @@ impl Authority {
     }
 }
 
-/// What a TLS connection's client has presented.
-pub(crate) struct Session {
+/// The client certificate of a TLS connection.
+pub(crate) struct TlsSession {
     chain: Vec<CertificateDer<'static>>,
     subject: Option<Subject>,
-    /// The authority that last vouched for it, and when.
+    /// The CA that last verified it, and when.
     trusted: Mutex<Option<(blake3::Hash, Instant)>>,
 }
 
-impl Session {
+impl TlsSession {
     pub(super) fn has_certificate(&self) -> bool {
         !self.chain.is_empty()
     }
 
-    /// The certificate's subject, if `authority` vouches for it now. The handshake proved only that
-    /// the authority of some endpoint of the port once did.
-    pub(super) fn subject(&self, authority: &Authority) -> Option<&Subject> {
+    /// The certificate's subject, if `authority` verifies it now. The handshake proved only that
+    /// the CA of some endpoint on the port did at that time.
+    pub(super) fn subject(&self, authority: &ClientCa) -> Option<&Subject> {
         let mut trusted = self.trusted.lock();
         if !trusted.is_some_and(|(by, at)| by == authority.digest && at.elapsed() < RECHECK) {
             let (own, rest) = self.chain.split_first()?;

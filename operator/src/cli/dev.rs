@@ -1,9 +1,9 @@
-//! `weir dev`
+//! `weir dev`: its flags, and starting it.
 
 use std::net::SocketAddr;
 
 use weir_crds::Span;
-use weir_dataplane::{Limits, ListenArgs, telemetry::Telemetry};
+use weir_dataplane::{Limits, ListenArgs, runtime::telemetry::Telemetry};
 
 use super::{Input, block_on};
 use crate::local::{DataFolder, dev};

@@ -1,4 +1,4 @@
-//! `weir import`
+//! `weir import`: converts another product's configuration.
 
 use std::path::PathBuf;
 
@@ -6,26 +6,26 @@ use clap::ValueHint;
 
 use super::{complain, print};
 use crate::{
-    import,
+    import::krakend,
     manifest::{FileLimits, Foreign},
 };
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Product {
-    /// Print the resources that match a KrakenD configuration, and name what does not carry over
+    /// Convert a KrakenD configuration to Weir's resources, and list what does not carry over
     Krakend {
         /// The configuration, as JSON or YAML, or - for standard input
         #[arg(value_hint = ValueHint::FilePath)]
         file: PathBuf,
         #[command(flatten)]
-        options: import::Options,
+        options: krakend::Options,
         #[command(flatten)]
         limits: FileLimits,
     },
 }
 
 pub(super) fn run(Product::Krakend { file, options, limits }: &Product) -> anyhow::Result<()> {
-    let imported = import::krakend(&Foreign::read(file, *limits)?, options)?;
+    let imported = krakend::import(&Foreign::read(file, *limits)?, options)?;
     imported.notes.iter().for_each(complain);
     Ok(print(imported.manifests.trim_end())?)
 }

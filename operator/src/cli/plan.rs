@@ -1,17 +1,17 @@
-//! `weir plan`
+//! `weir plan`: shows what `weir apply` would change.
 
 use std::process::ExitCode;
 
 use futures::future::join_all;
-use weir_crds::{RootKey, desired};
-use weir_dataplane::embedded::Log;
+use weir_crds::{RootKey, config::desired};
+use weir_dataplane::broker::embedded::Log;
 
 use super::{
     Input, block_on,
     report::{BrokerReport, Output, Report},
 };
 use crate::{
-    local::{DataFolder, Declared, Ledger, connect, needs_log},
+    local::{DataFolder, LocalState, ResolvedManifests, connect, needs_log},
     provision::Goal,
 };
 
@@ -34,23 +34,23 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let data = DataFolder::existing(data_dir)?;
     // With no data folder no password is recorded, so none is compared.
     let key = data.as_ref().map_or_else(|| RootKey::new(b""), |data| data.key().clone());
-    let mut ledger = data.as_ref().map(|data| Ledger::clone(&data.ledger())).unwrap_or_default();
-    let declared = Declared::load(&files.sources(), &key, service_account.as_deref())?;
-    let declared = declared.with_callers_work(&ledger);
-    let goals = ledger.declare(&declared);
+    let mut state = data.as_ref().map(|data| LocalState::clone(&data.state())).unwrap_or_default();
+    let declared = ResolvedManifests::load(&files.sources(), &key, service_account.as_deref())?;
+    let declared = declared.with_dynamic_resources(&state);
+    let goals = state.declare(&declared);
 
     let scratch;
     let log = match data.filter(DataFolder::has_log) {
         _ if !needs_log(&goals) => None,
         Some(data) => Some(data.open_log()?),
-        // An empty log stands in for one that is not made yet.
+        // An empty log substitutes for one that does not exist yet.
         None => {
             scratch = tempfile::tempdir()?;
             Some(Log::open(scratch.path())?)
         }
     };
     let plan = async |desired: &desired::Broker| {
-        let recorded = ledger.inventory(&desired.id);
+        let recorded = state.inventory(&desired.id);
         let paused = declared.out_of_scope(desired, &recorded);
         let provisioner = connect(desired, log.as_ref()).await?;
         let plan = provisioner.plan(Goal { desired, recorded: &recorded, paused: &paused }).await?;

@@ -5,7 +5,7 @@ use weir_crds::Id;
 
 use super::{complain, count, print};
 use crate::{
-    local::Declared,
+    local::ResolvedManifests,
     provision::{Change, Failures, Owner, Verb},
     terminal::printable,
 };
@@ -39,7 +39,7 @@ pub(super) struct BrokerReport {
 
 #[derive(Serialize)]
 struct Problem {
-    /// Absent when it is the whole broker's.
+    /// `None` if the error concerns the whole broker.
     #[serde(skip_serializing_if = "Option::is_none")]
     resource: Option<Owner>,
     message: String,
@@ -48,7 +48,7 @@ struct Problem {
 impl BrokerReport {
     pub(super) fn new(
         broker: &Id,
-        declared: &Declared,
+        declared: &ResolvedManifests,
         result: anyhow::Result<(Vec<Change>, Failures)>,
     ) -> Self {
         let (mut changes, errors) = match result {

@@ -12,17 +12,17 @@ use anyhow::{Context, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
-use weir_crds::{RootKey, desired};
-use weir_dataplane::embedded::Log;
+use weir_crds::{RootKey, config::desired};
+use weir_dataplane::broker::embedded::Log;
 
-use super::{Declared, Ledger, unblock};
+use super::{LocalState, ResolvedManifests, unblock};
 
-/// The version of the folder's layout and of the ledger.
+/// The version of the folder's layout and of the state file.
 const VERSION: u32 = 1;
 
 const FORMAT: &str = "format";
 const KEY: &str = "root.key";
-const LEDGER: &str = "ledger";
+const STATE_FILE: &str = "ledger";
 const LOCK: &str = "lock";
 const LOG: &str = "log";
 
@@ -33,13 +33,13 @@ pub(crate) struct DataFolder(Arc<Inner>);
 struct Inner {
     path: PathBuf,
     key: RootKey,
-    ledger: Mutex<Arc<Ledger>>,
-    /// Held while the ledger is written. The file's own lock keeps other processes out.
+    state: Mutex<Arc<LocalState>>,
+    /// Held while the state file is written. A file lock keeps other processes out.
     writer: Mutex<Option<File>>,
 }
 
 impl DataFolder {
-    /// Opens the folder for this process alone, and makes it if need be.
+    /// Opens the folder exclusively, and creates it if needed.
     pub(crate) fn lock(path: &Path) -> anyhow::Result<Self> {
         Self::create(path)?;
         let lock = File::create(path.join(LOCK)).with_context(|| cannot("write to", path))?;
@@ -54,8 +54,8 @@ impl DataFolder {
         }
     }
 
-    /// Opens the folder to read, whoever else uses it. It is made if need be, so that passwords
-    /// derived now stay valid.
+    /// Opens the folder read-only, even if another process uses it. It is created if needed, so
+    /// that passwords derived now stay valid.
     pub(crate) fn share(path: &Path) -> anyhow::Result<Self> {
         Self::create(path)?;
         Self::load(path, None)
@@ -79,7 +79,7 @@ impl DataFolder {
                 write_once(path, ".gitignore", "*\n")?;
             }
             write_once(path, KEY, &(BASE64_STANDARD.encode(secret) + "\n"))?;
-            // Last, since it marks the folder as whole.
+            // Written last, because it marks the folder as complete.
             write_once(path, FORMAT, &format!("{VERSION}\n"))
         };
         create().with_context(|| cannot("make", path))
@@ -88,12 +88,12 @@ impl DataFolder {
     fn load(path: &Path, lock: Option<File>) -> anyhow::Result<Self> {
         let secret = read(&path.join(KEY))?.filter(|secret| secret.trim().len() >= 32);
         let secret = secret.with_context(|| damaged(&path.join(KEY)))?;
-        let ledger = read(&path.join(LEDGER))?.map(|text| serde_json::from_str(&text));
-        let ledger = ledger.transpose().with_context(|| damaged(&path.join(LEDGER)))?;
+        let state = read(&path.join(STATE_FILE))?.map(|text| serde_json::from_str(&text));
+        let state = state.transpose().with_context(|| damaged(&path.join(STATE_FILE)))?;
         Ok(Self(Arc::new(Inner {
             path: path.to_owned(),
             key: RootKey::new(secret.trim().as_bytes()),
-            ledger: Mutex::new(Arc::new(ledger.unwrap_or_default())),
+            state: Mutex::new(Arc::new(state.unwrap_or_default())),
             writer: Mutex::new(lock),
         })))
     }
@@ -103,7 +103,7 @@ impl DataFolder {
         &self.0.key
     }
 
-    /// Whether the embedded log has been made.
+    /// Whether the embedded log exists.
     pub(crate) fn has_log(&self) -> bool {
         self.0.path.join(LOG).exists()
     }
@@ -113,37 +113,37 @@ impl DataFolder {
         Ok(Log::open(self.0.path.join(LOG))?)
     }
 
-    /// The ledger as it was last stored.
-    pub(crate) fn ledger(&self) -> Arc<Ledger> {
-        Arc::clone(&self.0.ledger.lock())
+    /// The state as it was last stored.
+    pub(crate) fn state(&self) -> Arc<LocalState> {
+        Arc::clone(&self.0.state.lock())
     }
 
-    /// Stores the deletion policies of `declared`, and gives what each broker should hold.
+    /// Stores the deletion policies of `declared`, and returns each broker's desired state.
     pub(crate) async fn declare(
         &self,
-        declared: &Arc<Declared>,
+        declared: &Arc<ResolvedManifests>,
     ) -> anyhow::Result<Vec<desired::Broker>> {
         let declared = Arc::clone(declared);
-        self.update(move |ledger| ledger.declare(&declared)).await
+        self.update(move |state| state.declare(&declared)).await
     }
 
-    /// Changes the ledger. The change is on disk when this returns, or has not happened.
+    /// Changes the state atomically. The change is on disk when this returns successfully.
     pub(super) async fn update<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&mut Ledger) -> T + Send + 'static,
+        change: impl FnOnce(&mut LocalState) -> T + Send + 'static,
     ) -> anyhow::Result<T> {
         let folder = self.clone();
         unblock(move || {
-            let Inner { path, ledger, writer, .. } = &*folder.0;
+            let Inner { path, state, writer, .. } = &*folder.0;
             let writer = writer.lock();
             ensure!(writer.is_some(), "the data folder is open only to read");
-            let before = folder.ledger();
-            let mut after = Ledger::clone(&before);
+            let before = folder.state();
+            let mut after = LocalState::clone(&before);
             let result = change(&mut after);
             if after != *before {
                 let text = serde_json::to_string(&after)?;
-                replace(path, LEDGER, &text).with_context(|| cannot("write to", path))?;
-                *ledger.lock() = Arc::new(after);
+                replace(path, STATE_FILE, &text).with_context(|| cannot("write to", path))?;
+                *state.lock() = Arc::new(after);
             }
             Ok(result)
         })
@@ -172,7 +172,7 @@ fn read(file: &Path) -> anyhow::Result<Option<String>> {
     }
 }
 
-/// A file on disk that only its owner can read, and that has no name to be found by yet.
+/// A temporary file that only its owner can read, and that is not yet under its final name.
 fn draft(folder: &Path, text: &str) -> io::Result<NamedTempFile> {
     let mut draft = NamedTempFile::new_in(folder)?;
     draft.write_all(text.as_bytes())?;

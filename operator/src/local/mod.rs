@@ -1,8 +1,9 @@
-//! Weir without a cluster: manifest files stand in for the API server, and a folder for status.
+//! Weir without a cluster: manifest files replace the API server, and a data folder replaces
+//! status.
 
 mod data;
 pub(crate) mod dev;
-mod ledger;
+mod state;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,30 +14,35 @@ use std::{
 use anyhow::{Context, bail};
 use kube::{Resource, ResourceExt};
 use weir_crds::{
-    Host, Id, Kind, Resolution, RootKey, Workload, desired, did_you_mean,
-    made::{Edit, Made},
-    resolve,
-    resources::PAUSED_ANNOTATION,
-    resources::Subscription,
-    sidecar::{self, Connection, Denial},
+    Host, Id, Kind, Resolution, RootKey, Workload,
+    config::{
+        desired,
+        sidecar::{self, Connection, Denial},
+    },
+    did_you_mean,
+    resolve::{
+        self,
+        dynamic::{DynamicResources, Edit},
+    },
+    resources::{PAUSED_ANNOTATION, Subscription},
 };
-use weir_dataplane::embedded::Log;
+use weir_dataplane::broker::embedded::Log;
 
-pub(crate) use self::{data::DataFolder, ledger::Ledger};
+pub(crate) use self::{data::DataFolder, state::LocalState};
 use crate::{
     manifest::{Finding, Manifests, Severity, Sources},
     provision::{BrokerError, Failure, Goal, Inventory, Outcome, Owner, Provisioner},
 };
 
-/// Manifests that have no fault, and what they mean.
-pub(crate) struct Declared {
+/// Valid manifests and their resolution.
+pub(crate) struct ResolvedManifests {
     manifests: Arc<Manifests>,
     key: RootKey,
     resolution: Resolution,
     workload: Workload,
     /// The resources to leave alone.
     paused: BTreeSet<Owner>,
-    /// Those of the manifests, and those that stand for callers' keys.
+    /// The Subscriptions in the manifests, and those that represent callers' API keys.
     subscriptions: BTreeMap<Id, Arc<Subscription>>,
 }
 
@@ -51,9 +57,9 @@ impl fmt::Display for Refused {
     }
 }
 
-impl Declared {
-    /// Reads `sources`, which must be whole: with no cluster, nothing that they lack can come
-    /// later. It blocks.
+impl ResolvedManifests {
+    /// Reads `sources`, which must be complete: without a cluster, nothing can be added later. It
+    /// blocks.
     pub(crate) fn load(
         sources: &Sources,
         key: &RootKey,
@@ -90,10 +96,10 @@ impl Declared {
         Ok(Self { manifests: manifests.into(), key, resolution, workload, paused, subscriptions })
     }
 
-    /// The same, with the topics, keys and consumers that callers have made.
-    pub(crate) fn with_callers_work(&self, ledger: &Ledger) -> Self {
+    /// These manifests, plus the topics, keys and named consumers that callers created.
+    pub(crate) fn with_dynamic_resources(&self, state: &LocalState) -> Self {
         let mut resources = self.manifests.resources.clone();
-        for Made { topics, keys, .. } in ledger.made() {
+        for DynamicResources { topics, keys, .. } in state.dynamic() {
             for topic in topics {
                 resources.topics.entry(Id::of(topic)).or_insert_with(|| topic.clone().into());
             }
@@ -103,7 +109,7 @@ impl Declared {
         }
         for (id, subscription) in &mut resources.subscriptions {
             let status = Arc::make_mut(subscription).status.get_or_insert_default();
-            status.clients = ledger.clients(id).to_vec();
+            status.clients = state.clients(id).to_vec();
         }
         Self {
             manifests: Arc::clone(&self.manifests),
@@ -190,17 +196,17 @@ pub(crate) async fn connect(
     }
 }
 
-/// Brings one broker to `desired`, and keeps the record of it in `data`.
+/// Provisions one broker to `desired`, and records its inventory in `data`.
 pub(crate) async fn converge(
     provisioner: &Provisioner,
     desired: &desired::Broker,
     paused: &BTreeSet<Owner>,
     data: &DataFolder,
 ) -> anyhow::Result<Outcome> {
-    let recorded = data.ledger().inventory(&desired.id);
+    let recorded = data.state().inventory(&desired.id);
     let record = |inventory| {
         let broker = desired.id.clone();
-        data.update(move |ledger| ledger.record(&broker, inventory))
+        data.update(move |state| state.record(&broker, inventory))
     };
     provisioner.converge(Goal { desired, recorded: &recorded, paused }, record).await
 }

@@ -1,12 +1,15 @@
-//! Measures how far consumers are behind. It is asked of the broker and not of the sidecars, since
-//! a consumer that has stopped is the one that matters.
+//! Measures consumer lag. It asks the broker rather than the sidecars, because a stopped consumer
+//! is the one that matters.
 
 use std::{sync::Arc, time::Duration};
 
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
-use weir_crds::{Id, desired, sidecar::Consumer};
-use weir_dataplane::telemetry::metrics::{Gauge, Metric};
+use weir_crds::{
+    Id,
+    config::{desired, sidecar::Consumer},
+};
+use weir_dataplane::runtime::telemetry::metrics::{Gauge, Metric};
 
 use super::Provisioner;
 
@@ -28,7 +31,7 @@ pub(crate) struct LagWatch {
 }
 
 impl Provisioner {
-    /// Itself, and a watch on its broker that follows no consumer yet.
+    /// Returns this provisioner, and a lag watch on its broker that follows no consumer yet.
     pub(crate) fn watched(self) -> (Self, LagWatch) {
         let (entries, followed) = watch::channel(Entries::default());
         let task = AbortOnDropHandle::new(tokio::spawn(run(self.clone(), followed)));

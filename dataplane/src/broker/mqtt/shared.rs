@@ -6,7 +6,7 @@ use futures::{FutureExt, TryFutureExt, future::try_join_all};
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use weir_crds::sidecar::{Consumer, MqttConnection};
+use weir_crds::config::sidecar::{Consumer, MqttConnection};
 
 use super::{
     holding::{Holding, holding_filter},
@@ -18,8 +18,10 @@ use crate::{
         queue::{Confirmation, Demand, Feed, Inbox, Opening, Stored, held::Held, no_holding_place},
         unconfirmed,
     },
-    error::{Error, ErrorKind, Result},
-    net::NetError,
+    runtime::{
+        error::{Error, ErrorKind, Result},
+        net::NetError,
+    },
 };
 
 /// How long an opening waits for its first session. A long holding place is read after that.

@@ -10,20 +10,18 @@ use std::{
 };
 
 use serde_json::{Value, json};
-use weir_crds::{Id, sidecar};
+use weir_crds::{Id, config::sidecar};
 
 use super::{
-    Consumer, Delivery, Demand, Refusal, Shared, Verdict, journal::Spares, peers::Peers,
-    plan::Plan, producer::Outlet, receipt::Signer, session::Sessions,
+    Consumer, Delivery, Demand, Refusal, Shared, Verdict, log_reader::Spares, outlet::Outlet,
+    peers::Peers, plan::Plan, receipt::Signer, session::Sessions,
 };
 use crate::{
     broker::{
         Broker, Budget,
         fake::{Fake, Model},
     },
-    error::Result,
-    message::Message,
-    telemetry::metrics::sidecar::ConsumerMeter,
+    runtime::{error::Result, message::Message, telemetry::metrics::sidecar::ConsumerMeter},
 };
 
 const LOG: Model = Model::Log { partitions: 3 };

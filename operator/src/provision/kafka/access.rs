@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use weir_crds::{desired, resources::Owned};
+use weir_crds::{config::desired, resources::Owned};
 
 use super::{
     Action, Kafka, READ_TIMEOUT,
@@ -32,12 +32,13 @@ pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
                 compare_users(draft, &owner, client, users, kafka.mechanism);
                 compare_acls(draft, &owner, client, acls);
             }
-            Err(refusal) => draft.fail(&owner, refusal.retry("read Kafka's users and ACLs")),
+            Err(rejection) => draft.fail(&owner, rejection.retry("read Kafka's users and ACLs")),
         }
     }
 }
 
-/// A password for a name gives all of its ACLs, so one that has only those exists too.
+/// Setting a password would grant all existing ACLs of that name, so a user that has only ACLs
+/// counts as existing.
 fn refuse_takeover(
     draft: &mut Draft<'_, Action>,
     owner: &Owner,
@@ -122,7 +123,8 @@ fn compare_acls(
     }
 }
 
-/// The least that the client's sidecars need. An idempotent producer needs no right on the cluster.
+/// The minimum ACLs that the client's sidecars need. An idempotent producer needs none on the
+/// cluster.
 fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
     let produce = client.produce.iter().flat_map(|destination| {
         [(Right::WriteTopic, &destination.name), (Right::DescribeTopic, &destination.name)]
@@ -183,7 +185,7 @@ fn name_of(mechanism: Mechanism) -> &'static str {
 mod tests {
     use weir_crds::{
         Id,
-        sidecar::{Connection, Login},
+        config::sidecar::{Connection, Login},
     };
 
     use super::*;

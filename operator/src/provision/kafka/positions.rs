@@ -37,7 +37,7 @@ pub(super) async fn compare(
     let Some(any_group) = groups.first().map(|(_, group, ..)| group.clone()) else {
         return Ok(());
     };
-    // One that cannot be read counts as having no position: pinning reads again, and tells why.
+    // An unreadable position counts as missing: pinning reads it again, and reports the error.
     let checked = kafka.session(READ_TIMEOUT, move |session| {
         session.with_groups(&any_group, |client| {
             let checked = groups.into_iter().map(|(owner, group, topic, count)| {
@@ -105,7 +105,7 @@ pub(super) async fn compare_expired(
 pub(super) fn delete(session: &Session<'_>, names: &[&str]) -> Reply<Vec<Reply>> {
     let Some(any_group) = names.first() else { return Ok(Vec::new()) };
     session.with_groups(any_group, |groups| {
-        names.iter().map(|name| patiently(|| groups.delete(name))).collect()
+        names.iter().map(|name| with_retries(|| groups.delete(name))).collect()
     })
 }
 
@@ -120,10 +120,10 @@ pub(super) fn pin(session: &Session<'_>, pins: &[(&str, &str, bool)]) -> Reply<V
     let layouts = session.topics()?;
     session.with_groups(any_group, |groups| {
         let replies = pins.iter().map(|&(group, topic, is_all_due)| match layouts.get(topic) {
-            Some(layout) => patiently(|| {
+            Some(layout) => with_retries(|| {
                 pin_one(groups, group, partitions(topic, layout.partitions), is_all_due)
             }),
-            // It was made a moment ago. The next plan finds it, and asks again.
+            // The topic was just created. The next plan finds it, and tries again.
             None => Ok(()),
         });
         replies.collect()
@@ -141,12 +141,12 @@ fn pin_one(
     if partitions.is_empty() {
         return Ok(());
     }
-    // Partitions that were added after the group began hold only messages that are due to it.
+    // The group must receive all messages of partitions that were added after it began.
     let edge = if stored.is_empty() && !is_all_due { Edge::End } else { Edge::Start };
     match groups.set_positions(group, &groups.edges(&partitions, edge)?) {
         // The group has members, and they keep its position.
-        Err(refusal)
-            if matches!(refusal.code, Code::UnknownMemberId | Code::RebalanceInProgress) =>
+        Err(rejection)
+            if matches!(rejection.code, Code::UnknownMemberId | Code::RebalanceInProgress) =>
         {
             Ok(())
         }
@@ -155,7 +155,7 @@ fn pin_one(
 }
 
 /// Repeats `attempt` for some seconds while a new topic or a coordinator is still being set up.
-fn patiently(attempt: impl Fn() -> Reply) -> Reply {
+fn with_retries(attempt: impl Fn() -> Reply) -> Reply {
     const PASSING: [Code; 9] = [
         Code::CoordinatorLoadInProgress,
         Code::CoordinatorNotAvailable,
@@ -170,7 +170,7 @@ fn patiently(attempt: impl Fn() -> Reply) -> Reply {
     ];
     for _ in 0..100 {
         match attempt() {
-            Err(refusal) if PASSING.contains(&refusal.code) => {
+            Err(rejection) if PASSING.contains(&rejection.code) => {
                 std::thread::sleep(Duration::from_millis(100));
             }
             reply => return reply,

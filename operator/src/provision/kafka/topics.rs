@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rdkafka::error::RDKafkaErrorCode as Code;
-use weir_crds::{Fault, Reason, desired};
+use weir_crds::{Fault, Reason, config::desired};
 
 use super::{
     Action, Kafka, READ_TIMEOUT,
@@ -44,10 +44,12 @@ pub(super) async fn compare(
         match settings.remove(&topic.name) {
             Some(Ok(current)) => compare_settings(draft, &owner, topic, &current),
             // The node that was asked has not yet heard of a new topic.
-            Some(Err(refusal)) if refusal.code == Code::UnknownTopicOrPartition => {
+            Some(Err(rejection)) if rejection.code == Code::UnknownTopicOrPartition => {
                 compare_settings(draft, &owner, topic, &Settings::new());
             }
-            Some(Err(refusal)) => draft.fail(&owner, refusal.retry("read the topic's settings")),
+            Some(Err(rejection)) => {
+                draft.fail(&owner, rejection.retry("read the topic's settings"))
+            }
             None => {}
         }
     }
@@ -180,7 +182,7 @@ fn compare_settings(
     draft.step(owner, Verb::Update, summary, action).change.destructive = destructive;
 }
 
-/// Whether Kafka's spelling of a value, which it gives back parsed and printed, means `written`.
+/// Whether a value that Kafka returns, in its normalised form, equals `written`.
 fn means(reported: &str, written: &str) -> bool {
     let same = |(a, b): (&str, &str)| {
         let (a, b) = (a.trim(), b.trim());

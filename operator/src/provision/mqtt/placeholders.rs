@@ -6,10 +6,10 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
-use weir_crds::sidecar::{Entrance, Login};
+use weir_crds::config::sidecar::{Entrance, Login};
 use weir_dataplane::{
-    mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion},
-    net::NetError,
+    broker::mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion},
+    runtime::net::NetError,
 };
 
 use super::{
@@ -17,7 +17,7 @@ use super::{
     access::{self, SEND},
     control,
 };
-use crate::provision::sequence::Setback;
+use crate::provision::sequential::Setback;
 
 /// The role of every placeholder. It is stored, so it never changes.
 pub(super) const ROLE: &str = "weir:placeholder";

@@ -2,14 +2,14 @@
 
 use reqwest::Method;
 use serde_json::json;
-use weir_crds::{desired, sidecar::Consumer};
+use weir_crds::config::{desired, sidecar::Consumer};
 
 use super::{
     Draft, RabbitMq, holding,
     queues::{self, ORIGIN},
     state::{Exchange, State},
 };
-use crate::provision::{Failure, Verb, inventory::TOPIC, rest::Call, sequence::stalled};
+use crate::provision::{Failure, Verb, inventory::TOPIC, rest::Call, sequential::stalled};
 
 pub(super) fn compare(rabbit: &RabbitMq, draft: &mut Draft<'_>, state: &State) {
     for (owner, topic) in draft.topics() {
@@ -43,7 +43,7 @@ pub(super) fn compare(rabbit: &RabbitMq, draft: &mut Draft<'_>, state: &State) {
     }
 }
 
-/// An exchange's options cannot change, and making it anew would drop its bindings.
+/// An exchange's options cannot change, and re-creating it would drop its bindings.
 fn difference(topic: &desired::Topic, found: &Exchange) -> Option<Failure> {
     let (name, kind) = (&topic.name, topic.settings.rabbitmq.exchange_type.to_string());
     if found.kind != kind {

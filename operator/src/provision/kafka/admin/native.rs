@@ -1,4 +1,4 @@
-//! Ownership of librdkafka's objects, and the one shape that all of its admin calls have.
+//! Owning wrappers for librdkafka's objects, and the call pattern that all its admin calls share.
 
 use std::{
     ffi::{CStr, CString, c_char},
@@ -8,9 +8,9 @@ use std::{
 
 use rdkafka::{bindings as sys, error::RDKafkaErrorCode as Code};
 
-use super::{Refusal, Reply, Session};
+use super::{Rejection, Reply, Session};
 
-/// How often a wait looks up to see whether it should end.
+/// How often a wait checks whether it should end.
 const SLICE_MS: i32 = 50;
 
 /// An object of librdkafka that is destroyed on drop.
@@ -52,7 +52,7 @@ type Queue = *mut sys::rd_kafka_queue_t;
 type BatchCall<T> = unsafe extern "C" fn(*mut sys::rd_kafka_t, *mut *mut T, usize, Options, Queue);
 
 impl Session<'_> {
-    /// Waits until the cluster answers at all, or until `give_up` says so of the time spent.
+    /// Waits until the cluster responds, or until `give_up` returns true for the elapsed time.
     pub(crate) fn ping(&self, give_up: impl Fn(Duration) -> bool) -> Reply {
         // SAFETY: `call_until` passes live objects.
         let start = |client, options, queue| unsafe {
@@ -167,7 +167,7 @@ pub(super) unsafe fn check(code: sys::rd_kafka_resp_err_t, message: *const c_cha
     }
     // SAFETY: the caller's promise.
     let message = unsafe { string(message) }.filter(|message| !message.is_empty());
-    Err(Refusal { code, message: message.unwrap_or_else(|| code.to_string()) })
+    Err(Rejection { code, message: message.unwrap_or_else(|| code.to_string()) })
 }
 
 /// # Safety
@@ -184,10 +184,10 @@ pub(super) fn c_string(text: &str) -> Reply<CString> {
     CString::new(text).map_err(|_| invalid("a name or a value holds a NUL character"))
 }
 
-fn invalid(message: &str) -> Refusal {
-    Refusal { code: Code::InvalidArgument, message: message.to_owned() }
+fn invalid(message: &str) -> Rejection {
+    Rejection { code: Code::InvalidArgument, message: message.to_owned() }
 }
 
-pub(super) fn timed_out() -> Refusal {
-    Refusal { code: Code::OperationTimedOut, message: "Kafka did not answer in time".to_owned() }
+pub(super) fn timed_out() -> Rejection {
+    Rejection { code: Code::OperationTimedOut, message: "Kafka did not answer in time".to_owned() }
 }

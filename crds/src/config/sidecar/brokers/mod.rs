@@ -1,0 +1,129 @@
+//! The broker-specific parts of a sidecar's configuration. Like the rest, they are a stored format.
+
+mod kafka;
+mod mqtt;
+pub(super) mod rabbitmq;
+mod solace;
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::{kafka::*, mqtt::*, rabbitmq::*, solace::*};
+use super::{Consumer, Login, Server, Tls};
+use crate::{
+    Span,
+    resources::{
+        MqttConsume, RabbitMqConsume, RabbitMqTopic, SolaceConsume, SolaceTopic, is_default,
+    },
+};
+
+/// How to reach a broker and log in.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Connection {
+    /// A Kafka cluster.
+    Kafka(KafkaConnection),
+    /// A virtual host of RabbitMQ.
+    #[serde(rename = "rabbitmq")]
+    RabbitMq(RabbitMqConnection),
+    /// An MQTT 5 broker.
+    Mqtt(MqttConnection),
+    /// A message VPN of Solace.
+    Solace(SolaceConnection),
+    /// The log of the `weir dev` process that the sidecar runs in.
+    Embedded,
+}
+
+impl Connection {
+    /// The addresses that identify the broker. `weir dev` stores them, so their form cannot change.
+    pub fn addresses(&self) -> BTreeSet<String> {
+        match self {
+            Self::Kafka(kafka) => kafka.bootstrap_servers.iter().cloned().collect(),
+            Self::RabbitMq(rabbit) => {
+                [format!("{} {}", rabbit.management_url, rabbit.vhost)].into()
+            }
+            Self::Mqtt(mqtt) => [mqtt.entrance.server.to_string()].into(),
+            Self::Solace(solace) => [format!("{} {}", solace.semp_url, solace.vpn)].into(),
+            Self::Embedded => BTreeSet::new(),
+        }
+    }
+
+    /// This connection with `login` as its user.
+    pub(crate) fn with_login(mut self, login: Option<Login>) -> Self {
+        match &mut self {
+            Self::Kafka(kafka) => kafka.login = login,
+            Self::RabbitMq(RabbitMqConnection { entrance, .. })
+            | Self::Mqtt(MqttConnection { entrance, .. })
+            | Self::Solace(SolaceConnection { entrance, .. }) => entrance.login = login,
+            Self::Embedded => {}
+        }
+        self
+    }
+}
+
+/// A broker's listener, with the login and TLS settings needed to connect.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Entrance {
+    /// The address.
+    pub server: Server,
+    /// `None` if the broker needs no login, or authenticates by client certificate.
+    pub login: Option<Login>,
+    /// The CA certificates and client certificate, used if the listener has TLS.
+    pub tls: Tls,
+}
+
+/// A Topic's broker-specific settings. Only the fields for its own broker type are set.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct TopicSettings {
+    /// How long a message may wait in a queue.
+    #[serde(skip_serializing_if = "is_default")]
+    pub retention: Option<Span>,
+    /// Whether a message that is routed to no queue is accepted.
+    #[serde(skip_serializing_if = "is_default")]
+    pub allow_unroutable: bool,
+    /// For RabbitMQ.
+    #[serde(skip_serializing_if = "is_default")]
+    pub rabbitmq: RabbitMqTopic,
+    /// For Solace.
+    #[serde(skip_serializing_if = "is_default")]
+    pub solace: SolaceTopic,
+}
+
+/// A `consume` entry's broker-specific settings. Only the field for its own broker type is set.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ConsumeSettings {
+    /// For RabbitMQ.
+    #[serde(skip_serializing_if = "is_default")]
+    pub rabbitmq: RabbitMqConsume,
+    /// For MQTT.
+    #[serde(skip_serializing_if = "is_default")]
+    pub mqtt: MqttConsume,
+    /// For Solace.
+    #[serde(skip_serializing_if = "is_default")]
+    pub solace: SolaceConsume,
+}
+
+impl Consumer {
+    /// The queue in which its messages wait for a retry, a delay or their key.
+    pub fn holding_queue(&self) -> String {
+        Self::holding_queue_of(&self.group)
+    }
+
+    /// Whether `name` is that of a holding queue.
+    pub fn is_holding_queue(name: &str) -> bool {
+        name.ends_with(":waiting")
+    }
+
+    /// The holding queue of `queue`. On RabbitMQ, the exchange that feeds it has the same name.
+    /// Brokers store it, so this rule can never change.
+    pub fn holding_queue_of(queue: &str) -> String {
+        // Solace allows 200 characters.
+        if queue.len() <= 192 {
+            return format!("{queue}:waiting");
+        }
+        format!("{queue:.167}:{}:waiting", &blake3::hash(queue.as_bytes()).to_hex()[..24])
+    }
+}

@@ -1,0 +1,115 @@
+//! The sidecar configuration for schemas, push delivery and named consumers.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Consumer, Destination, Login};
+use crate::{
+    Id, Sensitive, Span,
+    config::names,
+    expr::schema::Schema,
+    resources::{Clients, CloudEventsMode, PushDialect, StartFrom},
+};
+
+/// The schemas of one Topic.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Schemas {
+    /// The Topic.
+    pub of: Destination,
+    /// The schema of keys.
+    pub key: Option<Schema>,
+    /// The schema of bodies.
+    pub value: Option<Schema>,
+    /// The registry that holds the ids of Avro schemas. `None` means the embedded log.
+    pub registry: Option<Registry>,
+}
+
+/// How to reach a schema registry.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Registry {
+    /// The address.
+    pub url: String,
+    /// For Basic authentication.
+    pub login: Option<Login>,
+    /// The CA certificates to trust, in PEM. `None` means the system's.
+    pub ca: Option<String>,
+}
+
+/// Where and how to post a consumer's messages.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Push {
+    /// The URL to post to.
+    pub url: String,
+    /// How many requests are open at once.
+    pub concurrency: usize,
+    /// How long a request may take.
+    pub timeout: Span,
+    /// The wait after a first failure.
+    pub backoff: Span,
+    /// The longest wait.
+    pub max_backoff: Span,
+    /// Headers to add.
+    pub headers: BTreeMap<String, Sensitive>,
+    /// The mode to convert each message to, if any.
+    pub cloud_events: Option<CloudEventsMode>,
+    /// The product whose webhook format is used.
+    #[serde(default)]
+    pub dialect: PushDialect,
+    /// Where bearer tokens come from, if any are sent.
+    pub oauth2: Option<OAuth2>,
+    /// The CA certificates to trust, in PEM. `None` means the system's.
+    pub ca: Option<String>,
+}
+
+/// A client of OAuth 2's client credentials grant.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct OAuth2 {
+    /// The token endpoint.
+    pub token_url: String,
+    /// The client's id and secret.
+    pub client: Login,
+    /// The scopes to ask for.
+    pub scopes: Vec<String>,
+}
+
+/// How a Subscription's connections are named on brokers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum ClientNaming {
+    /// After the Subscription and the pod.
+    #[default]
+    Weir,
+    /// As Gravitee names them.
+    Gravitee,
+}
+
+/// The named consumers of one `consume` entry. Each of them receives every message.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FanOut {
+    /// The entry's Topic.
+    pub topic: Id,
+    /// The prefix of their group names.
+    pub prefix: String,
+    /// The suffix of their group names, if the suffix rather than the prefix identifies the
+    /// Subscription.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suffix: Option<String>,
+    /// The start positions that callers asked for, by client id.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub starts: BTreeMap<String, StartFrom>,
+    /// How many there may be, and when they expire.
+    pub limits: Clients,
+    /// The client ids that the operator has accepted.
+    pub named: BTreeSet<String>,
+}
+
+impl FanOut {
+    /// The consumer `id`. It is like `entry`, but has a position of its own and is never pushed.
+    pub fn consumer(&self, entry: &Consumer, id: &str) -> Consumer {
+        let group = names::client_group(&self.prefix, id, self.suffix.as_deref());
+        let start_from = self.starts.get(id).copied().unwrap_or(entry.start_from);
+        Consumer { group, start_from, push: None, ..entry.clone() }
+    }
+}

@@ -1,0 +1,79 @@
+//! Selects a spec's settings for its broker type, and rejects what that broker cannot do.
+
+use super::{
+    checks::{check_reach, unsupported},
+    rabbitmq, solace,
+};
+use crate::{
+    BrokerType, Capability, Fault, Span,
+    config::sidecar::{ConsumeSettings, Destination, TopicSettings},
+    resources::{BrokerSpec, Consume, TopicSpec},
+};
+
+/// RabbitMQ refuses more, and the others count seconds in 32 bits.
+const MAX_QUEUE_RETENTION: Span = Span::seconds(3650 * 24 * 3600);
+
+/// The settings of a Topic that is called `name` on a `broker`.
+pub(in crate::resolve) fn of_topic(
+    broker: BrokerType,
+    name: &str,
+    spec: &TopicSpec,
+) -> Result<TopicSettings, Fault> {
+    if name.contains('/') && !broker.can(Capability::TopicLevels) {
+        let message = format!("topic names have no levels on {broker}; write {name:?} without /");
+        return unsupported("spec.topicName", message);
+    }
+    let mut settings = TopicSettings {
+        retention: spec.retention,
+        allow_unroutable: spec.allow_unroutable,
+        ..TopicSettings::default()
+    };
+    match broker {
+        BrokerType::Embedded | BrokerType::Kafka => return Ok(TopicSettings::default()),
+        BrokerType::RabbitMq => settings.rabbitmq = spec.rabbitmq.clone().unwrap_or_default(),
+        BrokerType::Mqtt => {}
+        BrokerType::Solace => settings.solace = spec.solace.clone().unwrap_or_default(),
+    }
+    if spec.retention > Some(MAX_QUEUE_RETENTION) {
+        let message = format!(
+            "{broker} counts at most {MAX_QUEUE_RETENTION}; leave it out to keep messages for ever"
+        );
+        return unsupported("spec.retention", message);
+    }
+    if broker == BrokerType::Solace {
+        solace::check_topic_name(name)?;
+    }
+    Ok(settings)
+}
+
+/// The settings of the `consume` entry at `field`, which reads `source`.
+pub(in crate::resolve) fn of_consumer(
+    broker: &BrokerSpec,
+    source: &Destination,
+    entry: &Consume,
+    field: &str,
+) -> Result<ConsumeSettings, Fault> {
+    let mut settings = ConsumeSettings::default();
+    match broker.broker_type() {
+        BrokerType::Embedded | BrokerType::Kafka => {}
+        BrokerType::RabbitMq => {
+            settings.rabbitmq = entry.rabbitmq.clone().unwrap_or_default();
+            let exchange = source.settings.rabbitmq.exchange_type;
+            rabbitmq::check_queue(
+                &settings.rabbitmq,
+                exchange,
+                entry.qos,
+                &format!("{field}.rabbitmq"),
+            )?;
+        }
+        BrokerType::Mqtt => {
+            settings.mqtt = entry.mqtt.clone().unwrap_or_default();
+            let field = format!("{field}.mqtt.topicFilters");
+            check_reach(&settings.mqtt.topic_filters, source, &field)?;
+        }
+        BrokerType::Solace => {
+            settings.solace = solace::consume_settings(broker, source, entry, field)?;
+        }
+    }
+    Ok(settings)
+}

@@ -1,0 +1,202 @@
+//! The cluster's resources and their resolution at one moment.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use weir_crds::{
+    Fault, Host, Id, Kind, Resolution, Resources, RootKey, SecretData, resolve,
+    resources::{ApiEndpoint, Broker, Subscription, Topic},
+};
+
+use crate::{cluster::kinds::WeirResource, provision::Owner};
+
+/// The effective resources and their resolution. Every replica derives the same snapshot.
+///
+/// A paused or rejected change has no effect: the last accepted spec is used instead. So a mistake
+/// removes nothing from brokers or sidecars, but revoking a grant always takes effect.
+pub(in crate::cluster) struct Snapshot {
+    pub(super) revision: u64,
+    /// Counts the changes of `resolution`. Most snapshots differ only in some status.
+    pub(in crate::cluster) edition: u64,
+    /// The metadata and status are as stored; each spec is the one in effect.
+    pub(in crate::cluster) resources: Resources,
+    pub(in crate::cluster) resolution: Resolution,
+    refused: BTreeMap<Owner, Vec<Fault>>,
+}
+
+impl Snapshot {
+    /// `deleted` holds the last contents of Secrets that are still named, and no longer exist.
+    pub(super) fn new(
+        revision: u64,
+        mut resources: Resources,
+        deleted: &BTreeMap<Id, SecretData>,
+        key: &RootKey,
+    ) -> Self {
+        hold_back(&mut resources, |_, paused| paused);
+        let mut resolution = resolve(&resources, Host::Cluster, key);
+
+        let mut refused = BTreeMap::new();
+        for (kind, id, fault) in resolution.faults() {
+            if refuses(kind, fault) {
+                let faults = || resolution.faults_of(kind, id).to_vec();
+                refused.entry(Owner { kind, id: id.clone() }).or_insert_with(faults);
+            }
+        }
+        if hold_back(&mut resources, |owner, _| refused.contains_key(owner)) || !deleted.is_empty()
+        {
+            let mut kept = deleted.clone();
+            for id in callers_secrets(&resources) {
+                kept.remove(&id);
+            }
+            resources.secrets.extend(kept);
+            resolution = resolve(&resources, Host::Cluster, key);
+        }
+        Self { revision, edition: 0, resources, resolution, refused }
+    }
+
+    pub(super) fn following(self, previous: &Self) -> Self {
+        Self {
+            edition: previous.edition + u64::from(self.resolution != previous.resolution),
+            ..self
+        }
+    }
+
+    /// The faults of a resource as it is declared.
+    pub(in crate::cluster) fn faults(&self, owner: &Owner) -> &[Fault] {
+        let refused = self.refused.get(owner).map(Vec::as_slice);
+        refused.unwrap_or_else(|| self.resolution.faults_of(owner.kind, &owner.id))
+    }
+
+    /// Whether the declared spec is valid enough to be stored as the accepted one.
+    pub(in crate::cluster) fn accepts(&self, resource: &impl WeirResource) -> bool {
+        let owner = resource.owner();
+        !resource.is_paused() && !self.faults(&owner).iter().any(|f| refuses(owner.kind, f))
+    }
+}
+
+/// A spec that only waits for another resource takes effect as far as it can. A Broker's cannot
+/// take partial effect, and every sidecar on it would be disconnected.
+fn refuses(kind: Kind, fault: &Fault) -> bool {
+    kind == Kind::Broker || !fault.reason.is_waiting()
+}
+
+/// Reverts to their accepted specs the resources that `chosen` selects, given their names and
+/// whether they are paused. Returns whether any spec changed. Reverting never restores a revoked
+/// grant, nor `Delete`.
+fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -> bool {
+    let reverted = [
+        revert::<Broker>(resources, &chosen, |old, new| {
+            old.allowed_namespaces.clone_from(&new.allowed_namespaces);
+        }),
+        revert::<Topic>(resources, &chosen, |old, new| {
+            old.grants.clone_from(&new.grants);
+            old.deletion_policy = new.deletion_policy;
+            old.origin.clone_from(&new.origin);
+        }),
+        revert::<Subscription>(resources, &chosen, |old, new| {
+            let (old, new) = (&mut old.credentials, &new.credentials);
+            withdraw(&mut old.api_key, new.api_key.as_ref());
+            withdraw(&mut old.basic, new.basic.as_ref());
+            withdraw(&mut old.signature, new.signature.as_ref());
+            withdraw(&mut old.jwt, new.jwt.as_ref());
+            withdraw(&mut old.mtls, new.mtls.as_ref());
+        }),
+        revert::<ApiEndpoint>(resources, &chosen, |old, new| {
+            old.subscriptions.retain(|name| new.subscriptions.contains(name));
+            withdraw(&mut old.anonymous, new.anonymous.as_ref());
+            if new.provisioning.is_none() {
+                old.provisioning = None;
+                if let Some(dmaap) = &mut old.dmaap {
+                    dmaap.create_on_publish = false;
+                }
+            }
+            if old.jwt.is_some() {
+                old.jwt.clone_from(&new.jwt);
+            }
+        }),
+    ];
+    // Deleting a Broker revokes access for other namespaces, so that they cannot block the
+    // deletion.
+    for broker in resources.brokers.values_mut().filter(|broker| broker.is_deleting()) {
+        Arc::make_mut(broker).spec.allowed_namespaces = None;
+    }
+    reverted.contains(&true)
+}
+
+fn withdraw<T: PartialEq>(old: &mut Option<T>, new: Option<&T>) {
+    old.take_if(|old| Some(&*old) != new);
+}
+
+/// The Secrets with callers' credentials. Deleting one revokes it, so no cached copy may replace
+/// it.
+fn callers_secrets(resources: &Resources) -> impl Iterator<Item = Id> {
+    let credentials = resources.subscriptions.iter().flat_map(|(id, subscription)| {
+        subscription.spec.credentials.secret_names().map(|name| Id::new(&id.namespace, name))
+    });
+    credentials.chain(resources.endpoints.iter().flat_map(|(id, endpoint)| {
+        let authority =
+            endpoint.spec.tls.as_ref().and_then(|tls| tls.client_ca_secret_name.as_deref());
+        endpoint.spec.key_set_names().chain(authority).map(|name| Id::new(&id.namespace, name))
+    }))
+}
+
+fn revert<K: WeirResource>(
+    resources: &mut Resources,
+    chosen: impl Fn(&Owner, bool) -> bool,
+    carry_over: fn(&mut K::Spec, &K::Spec),
+) -> bool {
+    let mut any = false;
+    for resource in K::all_mut(resources).values_mut() {
+        if chosen(&resource.owner(), resource.is_paused())
+            && let Some(mut accepted) = resource.accepted_spec()
+            && accepted != *resource.spec()
+        {
+            carry_over(&mut accepted, resource.spec());
+            *Arc::make_mut(resource).spec_mut() = accepted;
+            any = true;
+        }
+    }
+    any
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+    use weir_crds::{Reason, resources::DeletionPolicy};
+
+    use super::*;
+
+    fn add<K: WeirResource>(resources: &mut Resources, spec: &Value, accepted: &Value) {
+        let object: K = serde_json::from_value(json!({
+            "metadata": {"namespace": "shop", "name": "main"},
+            "spec": spec,
+            "status": {"acceptedSpec": accepted.to_string()},
+        }))
+        .unwrap();
+        K::all_mut(resources).insert(Id::of(&object), Arc::new(object));
+    }
+
+    #[test]
+    fn a_refused_change_is_reported_and_brings_back_neither_delete_nor_a_grant() {
+        let (mut resources, id) = (Resources::default(), Id::new("shop", "main"));
+        let broker = json!({"kafka": {"bootstrapServers": ["kafka:9092"]}});
+        add::<Broker>(&mut resources, &broker, &broker);
+        add::<Topic>(
+            &mut resources,
+            &json!({"brokerRef": {"name": "main"}, "retention": "0s", "deletionPolicy": "Retain"}),
+            &json!({
+                "brokerRef": {"name": "main"},
+                "retention": "1h",
+                "deletionPolicy": "Delete",
+                "grants": [{"namespace": "finance", "access": ["Consume"]}],
+            }),
+        );
+        let snapshot = Snapshot::new(0, resources, &BTreeMap::new(), &RootKey::new(b"key"));
+
+        assert_eq!(snapshot.faults(&Owner::topic(&id))[0].reason, Reason::Invalid);
+        assert!(!snapshot.accepts(&*snapshot.resources.topics[&id]));
+        let topic = &snapshot.resolution.brokers()[&id].topics[&id];
+        assert_eq!(topic.retention, Some(std::time::Duration::from_hours(1)));
+        assert_eq!(topic.deletion_policy, DeletionPolicy::Retain);
+        assert_eq!(snapshot.resources.topics[&id].spec.grants, []);
+    }
+}
