@@ -1,4 +1,4 @@
-//! The ledger test at length: `e2e/run soak`. `docs/durability.md` has the method.
+//! The durability test at length: `e2e/run soak`. `docs/durability.md` has the method.
 
 use std::{
     process::ExitCode,
@@ -8,13 +8,13 @@ use std::{
 use clap::{Parser, ValueEnum};
 use weir_e2e::{
     Broker,
-    ledger::{
+    durability::{
         faults::{self, Footprint},
         ordinary_life::{self, Settings},
     },
 };
 
-/// Runs the ledger test on several brokers side by side, first under faults and then through
+/// Runs the durability test on several brokers side by side, first under faults and then through
 /// ordinary life, and prints a table of what each found.
 #[derive(Parser)]
 #[command(bin_name = "e2e/run soak")]
@@ -31,7 +31,7 @@ struct Args {
     /// How many faults each gets
     #[arg(long, default_value_t = 100)]
     faults: usize,
-    /// The longest that a replica or a connection is kept away
+    /// The longest that a replica or a connection is kept unavailable
     #[arg(long, default_value = "15s", value_parser = humantime::parse_duration)]
     longest_outage: Duration,
     /// How many rounds of ordinary life each gets, under each of its settings
@@ -68,7 +68,7 @@ fn main() -> ExitCode {
             "Confirmed | Faults | Lost | Duplicated | Again after a 204 | Dead-lettered | Of them \
              healthy | Unconfirmed | Memory, MB | Tasks | Descriptors",
         );
-        failures += side_by_side(brokers.iter().copied(), |broker| with_faults(broker, size, seed));
+        failures += in_parallel(brokers.iter().copied(), |broker| with_faults(broker, size, seed));
     }
     if args.only != Some(Mix::Faults) {
         let size = ordinary_life::Size { rounds, hot_messages, time_limit };
@@ -77,7 +77,7 @@ fn main() -> ExitCode {
              Dead-lettered | Expired | Unconfirmed",
         );
         let runs = brokers.iter().flat_map(|&it| Settings::of(it).iter().map(move |&of| (it, of)));
-        failures += side_by_side(runs, |(broker, of)| in_ordinary_life(broker, of, size, seed));
+        failures += in_parallel(runs, |(broker, of)| in_ordinary_life(broker, of, size, seed));
     }
     if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
@@ -88,7 +88,7 @@ fn print_head(columns: &str) {
 }
 
 /// Gives each of `runs` a thread, prints the row that it ends with, and gives how many failed.
-fn side_by_side<T: Send>(runs: impl Iterator<Item = T>, run: impl Fn(T) -> String + Sync) -> usize {
+fn in_parallel<T: Send>(runs: impl Iterator<Item = T>, run: impl Fn(T) -> String + Sync) -> usize {
     let timed = &|input| {
         let (began, row) = (Instant::now(), run(input));
         println!("| {row} | {:.0} |", began.elapsed().as_secs_f64() / 60.0);
@@ -116,13 +116,13 @@ async fn with_faults(broker: Broker, size: faults::Size, seed: u64) -> String {
         audit.healthy_dead_letters.len(),
         audit.unconfirmed,
     ]);
-    let course =
+    let over_time =
         |of: fn(Footprint) -> f64| format!("{:.0}, {:.0}, {:.0}", of(first), of(most), of(last));
     format!(
         "{broker:?} | {counts} | {} | {} | {}",
-        course(|held| held.megabytes),
-        course(|held| held.tasks),
-        course(|held| held.descriptors),
+        over_time(|held| held.megabytes),
+        over_time(|held| held.tasks),
+        over_time(|held| held.descriptors),
     )
 }
 

@@ -20,7 +20,7 @@ mod shipping;
 mod telemetry;
 mod tenancy;
 // These need the cluster to themselves. Their names put them last, and let `e2e/run` run them apart.
-mod whole_ledger;
+mod whole_durability;
 mod whole_operator;
 
 use serde_json::Value;

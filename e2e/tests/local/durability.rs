@@ -1,4 +1,4 @@
-//! The ledger test in short, and the proof that it can fail. `e2e/run soak` runs it at length.
+//! The durability test in short, and the proof that it can fail. `e2e/run soak` runs it at length.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use serde_json::json;
 use weir_e2e::{
     Broker, Server,
     api::{route, texts},
-    ledger::{
+    durability::{
         Load, faults,
         ordinary_life::{self, Settings},
     },
@@ -61,7 +61,7 @@ async fn a_message_that_is_withheld_fails_the_audit() {
     let dev = Server::dev(&tenant.manifests(&resources)).await;
 
     let load = Load::start(vec![dev.api.clone()], 1);
-    load.rush(50, 50).await;
+    load.send_at_full_speed(50, 50).await;
     let audit = load.finish(Duration::from_secs(3)).await;
-    assert!(audit.lost.contains(&7) && audit.verdict(Broker::Embedded).is_err(), "{audit:?}");
+    assert!(audit.lost.contains(&7) && audit.check(Broker::Embedded).is_err(), "{audit:?}");
 }

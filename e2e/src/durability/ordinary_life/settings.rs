@@ -9,7 +9,7 @@ use weir_crds::Capability;
 use super::Size;
 use crate::{
     Broker, Tenant,
-    ledger::stream::{DEAD, EXPIRING, KEYED, PUSHED, RETENTION, UNORDERED},
+    durability::traffic::{DEAD, EXPIRING, KEYED, PUSHED, RETENTION, UNORDERED},
     queues::{QueueBroker, RabbitMq},
     scratch,
 };
@@ -46,7 +46,7 @@ impl Settings {
         self != Self::ShortConsumerTimeout
     }
 
-    /// Gives a corner of `broker`, and the server too if these settings need one of their own.
+    /// Gives a tenant on `broker`, and the server too if these settings need one of their own.
     pub(super) async fn prepare(self, broker: Broker, size: Size) -> (Tenant, Option<QueueBroker>) {
         if broker != Broker::Mqtt && self != Self::ShortConsumerTimeout {
             let tenant = broker.tenant().await;
@@ -105,8 +105,9 @@ impl Settings {
             (EXPIRING, format!("ordering: Key{start}")),
         ];
         let produce = entries.each_ref().map(|(topic, _)| format!("{{topic: {topic}}}")).join(", ");
-        let entry =
-            |(topic, terms)| format!("{{topic: {topic}, {terms}, {ACK_TIMEOUT}, {prefetch}}}");
+        let entry = |(topic, settings)| {
+            format!("{{topic: {topic}, {settings}, {ACK_TIMEOUT}, {prefetch}}}")
+        };
         let consume = entries.map(entry).join(", ");
         let app = format!("produce: [{produce}], consume: [{consume}, {{topic: {DEAD}}}]");
         resources.push(tenant.subscription("app", &app));

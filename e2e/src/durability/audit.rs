@@ -1,18 +1,18 @@
-//! The check of a book. No I/O.
+//! Checks the history of a run for lost, altered, reordered and repeated messages. It does no I/O.
 
 use std::collections::HashMap;
 
 use weir_crds::Capability;
 
 use super::{
-    book::{Book, Outcome, is_poison},
-    stream::{Key, RETENTION, Stream},
+    history::{History, Outcome, is_poison},
+    traffic::{Key, RETENTION, Traffic},
 };
 use crate::Broker;
 
 /// What became of a run's messages. The lists hold their numbers.
 #[derive(Debug, Default)]
-pub struct Audit {
+pub struct DurabilityAudit {
     /// How many got a 2xx, or an id among the results of a batch.
     pub confirmed: usize,
     /// How many got an error or no answer. They may come or not.
@@ -21,34 +21,34 @@ pub struct Audit {
     pub dead_lettered: usize,
     /// How many were passed over at an age at which retention may have removed them.
     pub expired: usize,
-    /// How often a consumer took a message that one had taken before.
+    /// How often a consumer handled a message that one had handled before.
     pub duplicated: usize,
-    /// Confirmed, and neither taken by a consumer, dead-lettered nor expired. A nack is not taking.
+    /// Confirmed, and neither handled by a consumer, dead-lettered nor expired. A nack does not count.
     pub lost: Vec<usize>,
     /// Delivered with another key or body than was sent, or never sent at all.
     pub altered: Vec<usize>,
-    /// Delivered before the confirmed message before it with its key was taken.
+    /// Delivered before the confirmed message before it with its key was handled.
     pub out_of_order: Vec<usize>,
     /// Delivered, though its producer was told that it was not stored.
     pub refused_yet_stored: Vec<usize>,
     /// Delivered again after an ack of it got a 204. Only a log rules that out.
     pub repeated_after_ack: Vec<usize>,
-    /// Dead-lettered, though consumers would have taken it. Faults can use up its deliveries.
+    /// Dead-lettered, though consumers would have handled it. Faults can use up its deliveries.
     pub healthy_dead_letters: Vec<usize>,
     /// Delivered while a consumer was still handling it.
     pub leased_twice: Vec<usize>,
 }
 
-impl Audit {
-    pub(super) fn of(book: &Book) -> Self {
-        let mut audit = Self { altered: book.altered.clone(), ..Self::default() };
-        let mut predecessor_taken = HashMap::new();
+impl DurabilityAudit {
+    pub(super) fn of(history: &History) -> Self {
+        let mut audit = Self { altered: history.altered.clone(), ..Self::default() };
+        let mut predecessor_handled = HashMap::new();
         // The expiring messages of each key that are missing since the last one that came.
         let mut missing = HashMap::<Key, Vec<usize>>::new();
-        for (number, entry) in book.entries.iter().enumerate() {
-            let stream = entry.key.stream;
-            let is_healthy_dead_letter = entry.dead_lettered && !is_poison(number, stream);
-            audit.duplicated += entry.times_taken.saturating_sub(1) as usize;
+        for (number, entry) in history.entries.iter().enumerate() {
+            let traffic = entry.key.traffic;
+            let is_healthy_dead_letter = entry.dead_lettered && !is_poison(number, traffic);
+            audit.duplicated += entry.times_handled.saturating_sub(1) as usize;
             audit.dead_lettered += usize::from(entry.dead_lettered);
             audit.healthy_dead_letters.extend(is_healthy_dead_letter.then_some(number));
             audit.repeated_after_ack.extend(entry.came_after_ack.then_some(number));
@@ -61,9 +61,10 @@ impl Audit {
             if entry.outcome != Outcome::Confirmed {
                 continue;
             }
-            let (Some(taken), Some((delivered, at))) = (entry.first_taken, entry.first_delivered)
+            let (Some(handled), Some((delivered, at))) =
+                (entry.first_handled, entry.first_delivered)
             else {
-                if stream == Stream::Expiring {
+                if traffic == Traffic::Expiring {
                     missing.entry(entry.key).or_default().push(number);
                 } else {
                     audit.lost.push(number);
@@ -71,16 +72,16 @@ impl Audit {
                 continue;
             };
             for passed in missing.remove(&entry.key).unwrap_or_default() {
-                if at - book.entries[passed].sent < RETENTION {
+                if at - history.entries[passed].sent < RETENTION {
                     audit.lost.push(passed);
                 } else {
                     audit.expired += 1;
                 }
             }
             // A dead letter is read whenever its own consumer gets to it.
-            if stream.is_ordered()
+            if traffic.is_ordered()
                 && !entry.dead_lettered
-                && predecessor_taken.insert(entry.key, taken) > Some(delivered)
+                && predecessor_handled.insert(entry.key, handled) > Some(delivered)
             {
                 audit.out_of_order.push(number);
             }
@@ -90,12 +91,12 @@ impl Audit {
 
     /// Names each promise that was broken of those that `broker` keeps under any fault, with the
     /// first few messages.
-    pub fn verdict(&self, broker: Broker) -> Result<(), String> {
-        self.verdict_with(broker, &[])
+    pub fn check(&self, broker: Broker) -> Result<(), String> {
+        self.check_with(broker, &[])
     }
 
-    /// As [`Audit::verdict`], with `more` lists that must be empty.
-    pub(super) fn verdict_with(
+    /// As [`DurabilityAudit::verdict`], with `more` lists that must be empty.
+    pub(super) fn check_with(
         &self,
         broker: Broker,
         more: &[(&str, &[usize])],
@@ -122,17 +123,18 @@ mod tests {
     use std::time::{Duration, Instant};
 
     use super::{
-        super::book::{Answer, Delivery, body},
+        super::history::{Action, Delivery, body},
         *,
     };
 
-    fn sent(stream: Stream, outcomes: &[Outcome]) -> Book {
-        let mut book = Book::default();
+    fn sent(traffic: Traffic, outcomes: &[Outcome]) -> History {
+        let mut history = History::default();
         for outcome in outcomes {
-            let number = book.enter(Key { stream, producer: 0, index: 0 }, Instant::now());
-            book.answered(number, *outcome);
+            let number =
+                history.record_send(Key { traffic, producer: 0, index: 0 }, Instant::now());
+            history.answered(number, *outcome);
         }
-        book
+        history
     }
 
     fn intact(number: usize) -> Delivery<'static> {
@@ -140,30 +142,30 @@ mod tests {
         Delivery { number, key: "0-0", body: body(number), is_dead_letter: false, asked, received }
     }
 
-    fn consume(book: &mut Book, delivery: &Delivery<'_>) {
-        if book.delivered(delivery) == Answer::Ack {
-            book.taken(delivery.number);
+    fn consume(history: &mut History, delivery: &Delivery<'_>) {
+        if history.delivered(delivery) == Action::Ack {
+            history.handled(delivery.number);
         }
     }
 
-    fn broken(book: &Book, broker: Broker) -> String {
-        Audit::of(book).verdict(broker).err().unwrap_or_default()
+    fn broken(history: &History, broker: Broker) -> String {
+        DurabilityAudit::of(history).check(broker).err().unwrap_or_default()
     }
 
-    fn verdict(outcomes: &[Outcome], deliveries: impl IntoIterator<Item = usize>) -> String {
-        let mut book = sent(Stream::Ordered, outcomes);
+    fn check(outcomes: &[Outcome], deliveries: impl IntoIterator<Item = usize>) -> String {
+        let mut history = sent(Traffic::Ordered, outcomes);
         for number in deliveries {
-            consume(&mut book, &intact(number));
+            consume(&mut history, &intact(number));
         }
-        broken(&book, Broker::Kafka)
+        broken(&history, Broker::Kafka)
     }
 
     #[test]
     fn a_withheld_message_is_lost_only_if_it_was_confirmed() {
-        assert_eq!(verdict(&[Outcome::Confirmed; 3], [0, 2]), "1 lost: [1]");
-        assert_eq!(verdict(&[Outcome::Confirmed, Outcome::Unknown, Outcome::Refused], [0]), "");
+        assert_eq!(check(&[Outcome::Confirmed; 3], [0, 2]), "1 lost: [1]");
+        assert_eq!(check(&[Outcome::Confirmed, Outcome::Unknown, Outcome::Refused], [0]), "");
         assert_eq!(
-            verdict(&[Outcome::Unknown, Outcome::Refused], [0, 1]),
+            check(&[Outcome::Unknown, Outcome::Refused], [0, 1]),
             "1 refused yet stored: [1]"
         );
     }
@@ -171,62 +173,65 @@ mod tests {
     #[test]
     fn a_nacked_message_must_come_again_and_before_the_next_of_its_key() {
         let all = [Outcome::Confirmed; 12];
-        assert_eq!(verdict(&all, 0..12), "1 lost: [10]");
-        assert_eq!(verdict(&all, (0..12).chain([10])), "1 out of order: [11]");
-        assert_eq!(verdict(&all, (0..11).chain([10, 11])), "");
+        assert_eq!(check(&all, 0..12), "1 lost: [10]");
+        assert_eq!(check(&all, (0..12).chain([10])), "1 out of order: [11]");
+        assert_eq!(check(&all, (0..11).chain([10, 11])), "");
     }
 
     #[test]
     fn another_key_or_body_is_no_delivery() {
-        let mut book = sent(Stream::Ordered, &[Outcome::Confirmed; 2]);
-        consume(&mut book, &Delivery { key: "0-1", ..intact(0) });
-        consume(&mut book, &Delivery { body: body(0), ..intact(1) });
-        consume(&mut book, &intact(2));
-        assert_eq!(broken(&book, Broker::Kafka), "2 lost: [0, 1]; 3 altered: [0, 1, 2]");
+        let mut history = sent(Traffic::Ordered, &[Outcome::Confirmed; 2]);
+        consume(&mut history, &Delivery { key: "0-1", ..intact(0) });
+        consume(&mut history, &Delivery { body: body(0), ..intact(1) });
+        consume(&mut history, &intact(2));
+        assert_eq!(broken(&history, Broker::Kafka), "2 lost: [0, 1]; 3 altered: [0, 1, 2]");
     }
 
     #[test]
     fn a_duplicate_breaks_a_promise_only_on_a_log_and_after_a_204() {
-        let mut book = sent(Stream::Ordered, &[Outcome::Confirmed; 2]);
+        let mut history = sent(Traffic::Ordered, &[Outcome::Confirmed; 2]);
         let asked = Instant::now();
         for number in [0, 1, 0] {
-            consume(&mut book, &intact(number));
+            consume(&mut history, &intact(number));
         }
-        book.acknowledged(1, asked + Duration::from_secs(1));
-        consume(&mut book, &Delivery { asked, received: asked + RETENTION * 2, ..intact(1) });
-        assert_eq!((Audit::of(&book).duplicated, broken(&book, Broker::Kafka)), (2, String::new()));
+        history.acknowledged(1, asked + Duration::from_secs(1));
+        consume(&mut history, &Delivery { asked, received: asked + RETENTION * 2, ..intact(1) });
+        assert_eq!(
+            (DurabilityAudit::of(&history).duplicated, broken(&history, Broker::Kafka)),
+            (2, String::new())
+        );
 
-        consume(&mut book, &intact(1));
-        assert_eq!(broken(&book, Broker::Kafka), "1 repeated after a 204: [1]");
-        assert_eq!(broken(&book, Broker::RabbitMq), "");
+        consume(&mut history, &intact(1));
+        assert_eq!(broken(&history, Broker::Kafka), "1 repeated after a 204: [1]");
+        assert_eq!(broken(&history, Broker::RabbitMq), "");
     }
 
     #[test]
     fn a_dead_letter_is_healthy_unless_consumers_always_fail_it() {
-        let mut book = sent(Stream::Unordered, &[Outcome::Confirmed; 101]);
+        let mut history = sent(Traffic::Unordered, &[Outcome::Confirmed; 101]);
         for number in [10, 100] {
-            consume(&mut book, &intact(number));
-            consume(&mut book, &Delivery { is_dead_letter: true, ..intact(number) });
+            consume(&mut history, &intact(number));
+            consume(&mut history, &Delivery { is_dead_letter: true, ..intact(number) });
         }
-        assert_eq!(Audit::of(&book).healthy_dead_letters, [10]);
+        assert_eq!(DurabilityAudit::of(&history).healthy_dead_letters, [10]);
     }
 
     #[test]
     fn a_message_that_comes_while_it_is_handled_is_leased_twice() {
-        let mut book = sent(Stream::Unordered, &[Outcome::Confirmed; 2]);
-        consume(&mut book, &intact(0));
+        let mut history = sent(Traffic::Unordered, &[Outcome::Confirmed; 2]);
+        consume(&mut history, &intact(0));
         for number in [0, 1, 1] {
-            book.delivered(&intact(number));
+            history.delivered(&intact(number));
         }
-        assert_eq!(Audit::of(&book).leased_twice, [1]);
+        assert_eq!(DurabilityAudit::of(&history).leased_twice, [1]);
     }
 
     #[test]
     fn a_message_may_be_passed_over_only_once_it_is_past_its_retention() {
-        let mut book = sent(Stream::Expiring, &[Outcome::Confirmed; 5]);
-        consume(&mut book, &Delivery { received: book.entries[0].sent, ..intact(1) });
-        consume(&mut book, &Delivery { received: Instant::now() + RETENTION, ..intact(3) });
-        let audit = Audit::of(&book);
+        let mut history = sent(Traffic::Expiring, &[Outcome::Confirmed; 5]);
+        consume(&mut history, &Delivery { received: history.entries[0].sent, ..intact(1) });
+        consume(&mut history, &Delivery { received: Instant::now() + RETENTION, ..intact(3) });
+        let audit = DurabilityAudit::of(&history);
         assert_eq!((audit.lost, audit.expired), (vec![0], 1));
     }
 }

@@ -1,4 +1,4 @@
-//! Producers and consumers that keep a book, and the resources that they need.
+//! Producers and consumers that record each message, and the resources that they need.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -15,11 +15,11 @@ use tokio::task::JoinSet;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    Audit,
-    book::Book,
+    DurabilityAudit,
     consumer::{Pace, SLOW_POLL, consume},
+    history::History,
     producer::Producer,
-    stream::{DEAD, ORDERED, Stream, UNORDERED},
+    traffic::{DEAD, ORDERED, Traffic, UNORDERED},
 };
 use crate::{Api, wait::PATIENCE};
 
@@ -43,7 +43,7 @@ struct Tasks {
     producers: JoinSet<()>,
     consumers: JoinSet<()>,
     /// How many producers have been made.
-    made: u8,
+    producer_count: u8,
     random: Rng,
 }
 
@@ -56,7 +56,7 @@ pub(super) struct Shared {
     full_slow_polls: AtomicUsize,
     replicas: Mutex<Vec<Api>>,
     paces: Mutex<HashMap<&'static str, Pace>>,
-    book: Mutex<Book>,
+    history: Mutex<History>,
     /// Producers go at full speed until so many messages are confirmed.
     quota: AtomicUsize,
     latest_errors: Mutex<VecDeque<String>>,
@@ -69,10 +69,10 @@ impl Load {
     /// The fields of its Subscription, in YAML's flow style. `consume` has further fields for the
     /// entries that fail messages, and `produce` further entries.
     pub fn subscription(consume: &str, produce: &str) -> String {
-        let terms = format!("maxDeliveries: 3, deadLetterTopic: {DEAD}, {consume}");
+        let settings = format!("maxDeliveries: 3, deadLetterTopic: {DEAD}, {consume}");
         format!(
             "produce: [{{topic: {UNORDERED}}}, {{topic: {ORDERED}}}, {produce}], \
-             consume: [{{topic: {UNORDERED}, {terms}}}, {{topic: {ORDERED}, ordering: Key, {terms}}}, \
+             consume: [{{topic: {UNORDERED}, {settings}}}, {{topic: {ORDERED}, ordering: Key, {settings}}}, \
              {{topic: {DEAD}, ackTimeout: 5s}}]"
         )
     }
@@ -80,8 +80,8 @@ impl Load {
     /// Starts a trickle of messages through `replicas`.
     pub fn start(replicas: Vec<Api>, seed: u64) -> Self {
         let load = Self::idle(seed);
-        for stream in [Stream::Ordered, Stream::Unordered].into_iter().cycle().take(PRODUCERS) {
-            load.spawn_producer(load.producer(stream).run());
+        for traffic in [Traffic::Ordered, Traffic::Unordered].into_iter().cycle().take(PRODUCERS) {
+            load.spawn_producer(load.producer(traffic).run());
         }
         for replica in replicas {
             load.add_replica(replica, &Self::TOPICS);
@@ -92,15 +92,20 @@ impl Load {
     /// A load with no replica, producer or consumer yet.
     pub(super) fn idle(seed: u64) -> Self {
         let (producers, consumers, random) = (JoinSet::new(), JoinSet::new(), Rng::with_seed(seed));
-        let tasks = Mutex::new(Tasks { producers, consumers, made: 0, random });
+        let tasks = Mutex::new(Tasks { producers, consumers, producer_count: 0, random });
         Self { shared: Arc::default(), tasks }
     }
 
     /// A producer with keys of its own.
-    pub(super) fn producer(&self, stream: Stream) -> Producer {
+    pub(super) fn producer(&self, traffic: Traffic) -> Producer {
         let mut tasks = self.tasks();
-        tasks.made += 1;
-        Producer::new(Arc::clone(&self.shared), stream, tasks.made - 1, tasks.random.fork())
+        tasks.producer_count += 1;
+        Producer::new(
+            Arc::clone(&self.shared),
+            traffic,
+            tasks.producer_count - 1,
+            tasks.random.fork(),
+        )
     }
 
     pub(super) fn spawn_producer(&self, producing: impl Future<Output = ()> + Send + 'static) {
@@ -127,46 +132,48 @@ impl Load {
     }
 
     /// Has `count` more messages sent at full speed, and waits until `awaited` of them are confirmed.
-    pub async fn rush(&self, count: usize, awaited: usize) {
-        let before = self.shared.book().confirmed();
+    pub async fn send_at_full_speed(&self, count: usize, awaited: usize) {
+        let before = self.shared.history().confirmed();
         self.shared.quota.store(before + count, Ordering::Relaxed);
         self.confirm(before + awaited).await;
     }
 
-    /// Waits until the last rush is over, and consumers have taken as many messages as were
+    /// Waits until the last `send_at_full_speed` is over, and consumers have handled as many messages as were
     /// confirmed when it began to wait. They are then at work again.
     pub async fn recover(&self) {
-        let confirmed = self.shared.book().confirmed();
+        let confirmed = self.shared.history().confirmed();
         let quota = self.shared.quota.load(Ordering::Relaxed);
         self.confirm(quota.max(confirmed + 1)).await;
-        let behind = |book: &Book| confirmed.saturating_sub(book.confirmed() - book.outstanding());
-        let recovered = self.run_down(PATIENCE, behind).await;
+        let behind = |history: &History| {
+            confirmed.saturating_sub(history.confirmed() - history.outstanding())
+        };
+        let recovered = self.wait_for_zero(PATIENCE, behind).await;
         assert!(recovered, "consumers get nothing more. {}", self.shared.errors());
     }
 
-    /// Waits until consumers have taken every message of `stream` that is confirmed by now. It fails
+    /// Waits until consumers have handled every message of `stream` that is confirmed by now. It fails
     /// on a stall.
-    pub(super) async fn catch_up(&self, stream: Stream) {
-        let end = self.shared.book().entries.len();
-        let left = |book: &Book| book.outstanding_in(stream).range(..end).count();
-        if !self.run_down(PATIENCE, left).await {
-            let (book, errors) = (self.shared.book(), self.shared.errors());
-            let first: Vec<_> = book.outstanding_in(stream).iter().take(20).collect();
-            panic!("{} messages of {stream:?} do not come: {first:?}. {errors}", left(&book));
+    pub(super) async fn catch_up(&self, traffic: Traffic) {
+        let end = self.shared.history().entries.len();
+        let left = |history: &History| history.outstanding_in(traffic).range(..end).count();
+        if !self.wait_for_zero(PATIENCE, left).await {
+            let (history, errors) = (self.shared.history(), self.shared.errors());
+            let first: Vec<_> = history.outstanding_in(traffic).iter().take(20).collect();
+            panic!("{} messages of {traffic:?} do not come: {first:?}. {errors}", left(&history));
         }
     }
 
     /// What has become of the messages so far. Those on their way count as lost.
-    pub(super) fn audit(&self) -> Audit {
-        Audit::of(&self.shared.book())
+    pub(super) fn audit(&self) -> DurabilityAudit {
+        DurabilityAudit::of(&self.shared.history())
     }
 
     /// Stops producing, and waits for the confirmed messages until none has come for `patience`.
-    pub async fn finish(self, patience: Duration) -> Audit {
+    pub async fn finish(self, patience: Duration) -> DurabilityAudit {
         self.shared.finishing.cancel();
         let producers = std::mem::take(&mut self.tasks().producers);
         producers.join_all().await;
-        if !self.run_down(patience, Book::outstanding).await {
+        if !self.wait_for_zero(patience, History::outstanding).await {
             eprintln!("Messages are missing. {}", self.shared.errors());
         }
         self.audit()
@@ -174,18 +181,18 @@ impl Load {
 
     async fn confirm(&self, total: usize) {
         let confirmed =
-            self.run_down(PATIENCE, |book| total.saturating_sub(book.confirmed())).await;
+            self.wait_for_zero(PATIENCE, |history| total.saturating_sub(history.confirmed())).await;
         assert!(confirmed, "nothing more is confirmed. {}", self.shared.errors());
     }
 
     /// Waits until `left` is 0. It gives up once that has not fallen for `patience`.
-    async fn run_down(&self, patience: Duration, left: impl Fn(&Book) -> usize) -> bool {
+    async fn wait_for_zero(&self, patience: Duration, left: impl Fn(&History) -> usize) -> bool {
         let (mut least, mut since) = (usize::MAX, Instant::now());
         while least > 0 && since.elapsed() < patience {
             let ended = self.tasks().try_join_next();
             assert!(ended.is_none_or(|it| it.is_ok()), "a producer or a consumer failed");
             tokio::time::sleep(Duration::from_millis(10)).await;
-            let left = left(&self.shared.book());
+            let left = left(&self.shared.history());
             if left < least {
                 (least, since) = (left, Instant::now());
             }
@@ -205,8 +212,8 @@ impl Tasks {
 }
 
 impl Shared {
-    pub(super) fn book(&self) -> MutexGuard<'_, Book> {
-        self.book.lock().unwrap()
+    pub(super) fn history(&self) -> MutexGuard<'_, History> {
+        self.history.lock().unwrap()
     }
 
     pub(super) fn any_replica(&self, random: &mut Rng) -> Api {
@@ -235,8 +242,9 @@ impl Shared {
     }
 
     pub(super) fn wants_more(&self) -> bool {
-        let book = self.book();
-        book.confirmed() < self.quota.load(Ordering::Relaxed) && book.outstanding() < MAX_BACKLOG
+        let history = self.history();
+        history.confirmed() < self.quota.load(Ordering::Relaxed)
+            && history.outstanding() < MAX_BACKLOG
     }
 
     /// The status and body of the response, if one came.

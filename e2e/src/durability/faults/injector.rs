@@ -1,4 +1,4 @@
-//! Weir on one broker, and the faults that it is put through.
+//! Runs Weir on one broker, and injects faults into both.
 
 use std::{io::Write, os::unix::fs::symlink, time::Duration};
 
@@ -6,12 +6,12 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 use tokio::time::sleep;
 
-use super::{Size, backing::Backing, footprint::Footprint};
+use super::{Size, dedicated_broker::DedicatedBroker, footprint::Footprint};
 use crate::{
     Api, Broker, Project, Server, Tenant,
     disk::Disk,
+    durability::{Load, apply, assert_healthy, assert_no_panic},
     eventually,
-    ledger::{Load, apply, assert_no_panic, assert_sound},
     relay::{Flow, Relay},
 };
 
@@ -24,7 +24,7 @@ const EXTRA: &str = "extra";
 pub(super) enum Fault {
     /// `kill -9`. With the embedded log that ends the operator and the broker too.
     KillSidecar,
-    /// A replica leaves in good order and joins again, which makes two rebalances.
+    /// A replica shuts down gracefully and joins again, which makes two rebalances.
     Rebalance,
     /// `SIGSTOP`, after which a replica goes on with what it believed before.
     FreezeSidecar,
@@ -37,47 +37,56 @@ pub(super) enum Fault {
     FillDisk,
 }
 
-pub(super) struct Bed {
-    /// The first is never ended, so that it shows a leak. `weir dev` is the only one of its bed.
+pub(super) struct FaultInjector {
+    /// The first is never ended, so that it shows a leak. With the embedded log, `weir dev` is the only one.
     replicas: Vec<Server>,
     /// To the broker's nodes or, with the embedded log, from the callers.
     relays: Vec<Relay>,
-    backing: Backing,
+    broker_server: DedicatedBroker,
     disk: Option<Disk>,
     tenant: Tenant,
     has_extra: bool,
 }
 
-impl Bed {
+impl FaultInjector {
     pub(super) async fn start(broker: Broker, size: &Size) -> Self {
-        let (backing, tenant, relays) = Backing::start(broker, size.kafka_nodes).await;
-        let mut bed =
-            Self { replicas: Vec::new(), relays, backing, disk: None, tenant, has_extra: false };
-        let project = Project::new(&bed.manifests());
+        let (broker_server, tenant, relays) =
+            DedicatedBroker::start(broker, size.kafka_nodes).await;
+        let mut injector = Self {
+            replicas: Vec::new(),
+            relays,
+            broker_server,
+            disk: None,
+            tenant,
+            has_extra: false,
+        };
+        let project = Project::new(&injector.manifests());
         if broker == Broker::Embedded {
-            bed.disk = Disk::mount((128 << 20) + size.messages * 1000).await;
-            match &bed.disk {
+            injector.disk = Disk::mount((128 << 20) + size.messages * 1000).await;
+            match &injector.disk {
                 Some(disk) => symlink(&disk.path, project.path("data")).unwrap(),
                 #[expect(clippy::explicit_write, reason = "a passing test swallows `eprintln!`")]
                 None => writeln!(std::io::stderr(), "Skipped, for want of namespaces: a full disk")
                     .unwrap(),
             }
             let dev = Server::dev_in(&project).await;
-            bed.relays.push(Relay::to(dev.address).await);
-            bed.replicas.push(dev);
+            injector.relays.push(Relay::to(dev.address).await);
+            injector.replicas.push(dev);
         } else {
             apply(&project).await;
             for _ in 0..2 {
-                bed.replicas.push(Server::sidecar(&project, &[]).await);
+                injector.replicas.push(Server::sidecar(&project, &[]).await);
             }
         }
-        bed
+        injector
     }
 
     /// Where callers reach each replica.
     pub(super) fn apis(&self) -> Vec<Api> {
-        match self.backing {
-            Backing::Embedded => self.relays.iter().map(|relay| Api::new(relay.address)).collect(),
+        match self.broker_server {
+            DedicatedBroker::Embedded => {
+                self.relays.iter().map(|relay| Api::new(relay.address)).collect()
+            }
             _ => self.replicas.iter().map(|replica| Api::new(replica.address)).collect(),
         }
     }
@@ -92,22 +101,22 @@ impl Bed {
             Fault::StallConnections,
             Fault::Reconfigure,
         ];
-        match self.backing {
-            Backing::Embedded => faults.extend(self.disk.as_ref().map(|_| Fault::FillDisk)),
+        match self.broker_server {
+            DedicatedBroker::Embedded => faults.extend(self.disk.as_ref().map(|_| Fault::FillDisk)),
             _ => faults.push(Fault::RestartBroker),
         }
         faults
     }
 
-    /// Causes `fault`, and mends it. One that has no length of its own lasts for `outage`.
-    pub(super) async fn suffer(&mut self, fault: Fault, outage: Duration, random: &mut Rng) {
-        let mortal = self.replicas.last_mut().unwrap();
+    /// Causes `fault`, and repairs it. One that has no length of its own lasts for `outage`.
+    pub(super) async fn inject(&mut self, fault: Fault, outage: Duration, random: &mut Rng) {
+        let target = self.replicas.last_mut().unwrap();
         match fault {
-            Fault::KillSidecar => restart(mortal).await,
+            Fault::KillSidecar => restart(target).await,
             Fault::Rebalance => {
-                assert!(mortal.process.terminate().await.success());
+                assert!(target.process.terminate().await.success());
                 sleep(outage).await;
-                restart(mortal).await;
+                restart(target).await;
             }
             Fault::FreezeSidecar => {
                 let frozen = &mut random.choice(&mut self.replicas).unwrap().process;
@@ -115,7 +124,7 @@ impl Bed {
                 sleep(outage).await;
                 frozen.signal(Signal::SIGCONT);
             }
-            Fault::RestartBroker => self.backing.restart(random).await,
+            Fault::RestartBroker => self.broker_server.restart(random).await,
             Fault::CutConnections => {
                 let brief = Duration::from_millis(200);
                 self.disturb(&[(Flow::Unanswered, brief), (Flow::Cut, outage)], random).await;
@@ -127,19 +136,19 @@ impl Bed {
                 disk.fill().await;
                 // The log may have free pages left, which the load alone would be slow to use up.
                 eventually("a write to fail", async || {
-                    mortal.api.produce(FILLER, vec![0; 1 << 20]).await.status != 200
+                    target.api.produce(FILLER, vec![0; 1 << 20]).await.status != 200
                 })
                 .await;
                 sleep(outage).await;
                 disk.free();
-                restart(mortal).await;
+                restart(target).await;
             }
         }
     }
 
     /// What the replica that is never ended takes now. It fails if any has ended or panicked.
     pub(super) async fn footprint(&mut self) -> Footprint {
-        self.replicas.iter_mut().for_each(assert_sound);
+        self.replicas.iter_mut().for_each(assert_healthy);
         Footprint::of(&self.replicas[0]).await
     }
 
@@ -158,7 +167,7 @@ impl Bed {
         self.has_extra = !self.has_extra;
         let project = &self.replicas[0].project;
         project.write(&self.manifests());
-        if !matches!(self.backing, Backing::Embedded) {
+        if !matches!(self.broker_server, DedicatedBroker::Embedded) {
             apply(project).await;
             for replica in &self.replicas {
                 replica.render_again(&[]).await;
@@ -180,7 +189,7 @@ impl Bed {
         };
         let produce = format!("{{topic: {FILLER}}}, {extra}");
         let app = Load::subscription(&format!("ackTimeout: {lease}"), &produce);
-        let topic = |name| self.tenant.topic(name, &self.backing.topic_spec());
+        let topic = |name| self.tenant.topic(name, &self.broker_server.topic_spec());
         let mut resources = Vec::from(Load::TOPICS.map(topic));
         resources.extend([topic(EXTRA), self.tenant.topic(FILLER, "retention: 1s")]);
         resources.push(self.tenant.subscription("app", &app));

@@ -14,7 +14,7 @@ use axum::{
 use tokio_util::sync::DropGuard;
 
 use super::{
-    book::{Answer, Delivery},
+    history::{Action, Delivery},
     load::{NUMBER, Shared},
 };
 use crate::stand_in::serve;
@@ -27,16 +27,16 @@ pub(super) struct Application {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Health {
-    Well,
-    /// It falls sick at the first message with this number or a higher one.
-    SickFrom(usize),
+    Healthy,
+    /// It begins to fail at the first message with this number or a higher one.
+    FailingFrom(usize),
     /// It answers 503 to everything.
-    Sick,
+    Failing,
 }
 
 impl Application {
     pub(super) async fn listen(address: SocketAddr, shared: Arc<Shared>) -> Self {
-        let health = Arc::new(Mutex::new(Health::Well));
+        let health = Arc::new(Mutex::new(Health::Healthy));
         let state = Arc::clone(&health);
         let handle = async move |headers: HeaderMap, body: Bytes| {
             answer(&shared, &mut state.lock().unwrap(), &headers, &body)
@@ -56,17 +56,17 @@ impl Application {
 fn answer(shared: &Shared, health: &mut Health, headers: &HeaderMap, body: &[u8]) -> StatusCode {
     let header = |name: &str| headers[name].to_str().unwrap();
     let number = header(&format!("weir-header-{NUMBER}")).parse().unwrap();
-    if matches!(*health, Health::SickFrom(first) if number >= first) {
-        *health = Health::Sick;
+    if matches!(*health, Health::FailingFrom(first) if number >= first) {
+        *health = Health::Failing;
     }
-    if *health == Health::Sick {
+    if *health == Health::Failing {
         return StatusCode::SERVICE_UNAVAILABLE;
     }
-    let (key, now, mut book) = (header("weir-key"), Instant::now(), shared.book());
+    let (key, now, mut history) = (header("weir-key"), Instant::now(), shared.history());
     let delivery = Delivery { number, key, body, is_dead_letter: false, asked: now, received: now };
-    if book.delivered(&delivery) != Answer::Ack {
+    if history.delivered(&delivery) != Action::Ack {
         return StatusCode::INTERNAL_SERVER_ERROR;
     }
-    book.taken(number);
+    history.handled(number);
     StatusCode::NO_CONTENT
 }

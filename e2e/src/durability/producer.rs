@@ -11,9 +11,9 @@ use reqwest::{Method, RequestBuilder};
 use serde_json::Value;
 
 use super::{
-    book::{Outcome, body},
+    history::{Outcome, body},
     load::{NUMBER, RETRY, Shared},
-    stream::{Key, Stream},
+    traffic::{Key, Traffic},
 };
 use crate::{Api, api::route, eventually};
 
@@ -24,27 +24,27 @@ const TRICKLE: Duration = Duration::from_millis(250);
 
 pub(super) struct Producer {
     shared: Arc<Shared>,
-    stream: Stream,
+    traffic: Traffic,
     id: u8,
     random: Rng,
 }
 
 impl Producer {
-    pub(super) fn new(shared: Arc<Shared>, stream: Stream, id: u8, random: Rng) -> Self {
-        Self { shared, stream, id, random }
+    pub(super) fn new(shared: Arc<Shared>, traffic: Traffic, id: u8, random: Rng) -> Self {
+        Self { shared, traffic, id, random }
     }
 
     /// Sends at full speed while the load wants more, and otherwise a trickle, until it finishes.
     pub(super) async fn run(mut self) {
         while !self.shared.finishing.is_cancelled() {
-            let is_rushing = self.shared.wants_more();
+            let is_at_full_speed = self.shared.wants_more();
             let count = match self.random.u8(..4) {
-                0 if is_rushing => self.random.usize(6..=MAX_BATCH),
+                0 if is_at_full_speed => self.random.usize(6..=MAX_BATCH),
                 0 | 1 => self.random.usize(2..=5),
                 _ => 1,
             };
             let confirmed = self.send(count).await;
-            if !is_rushing {
+            if !is_at_full_speed {
                 tokio::time::sleep(TRICKLE).await;
             } else if confirmed == 0 {
                 tokio::time::sleep(RETRY).await;
@@ -55,9 +55,9 @@ impl Producer {
     /// Sends a trickle until the load finishes, except while `max_backlog` messages are outstanding.
     pub(super) async fn trickle(mut self, max_backlog: usize) {
         while !self.shared.finishing.is_cancelled() {
-            let backlog = self.shared.book().outstanding_in(self.stream).len();
+            let backlog = self.shared.history().outstanding_in(self.traffic).len();
             // What has expired stays outstanding.
-            if backlog < max_backlog || self.stream == Stream::Expiring {
+            if backlog < max_backlog || self.traffic == Traffic::Expiring {
                 let count = self.random.usize(1..=5);
                 self.send(count).await;
             }
@@ -76,14 +76,14 @@ impl Producer {
 
     /// Sends one request, and gives how many of its messages were confirmed.
     async fn send(&mut self, count: usize) -> usize {
-        let Self { shared, stream, id, random } = self;
-        let key = |_| Key { stream: *stream, producer: *id, index: random.u8(..stream.keys()) };
-        let enter = |key| (shared.book().enter(key, Instant::now()), key);
-        let messages: Vec<_> = (0..count).map(key).map(enter).collect();
-        let request = request(&shared.any_replica(random), stream.topic(), &messages);
+        let Self { shared, traffic, id, random } = self;
+        let key = |_| Key { traffic: *traffic, producer: *id, index: random.u8(..traffic.keys()) };
+        let record_send = |key| (shared.history().record_send(key, Instant::now()), key);
+        let messages: Vec<_> = (0..count).map(key).map(record_send).collect();
+        let request = request(&shared.any_replica(random), traffic.topic(), &messages);
         let outcomes = outcomes(shared.send(request).await, count);
         for ((number, _), outcome) in messages.iter().zip(&outcomes) {
-            shared.book().answered(*number, *outcome);
+            shared.history().answered(*number, *outcome);
         }
         outcomes.iter().filter(|outcome| **outcome == Outcome::Confirmed).count()
     }

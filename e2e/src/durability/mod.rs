@@ -1,18 +1,18 @@
-//! The ledger test: a [`Load`] keeps a book of every message while a seeded schedule injects
-//! [`faults`] or goes through [`ordinary_life`], and the book is then audited.
+//! The durability test: a [`Load`] records every message while a seeded schedule injects
+//! [`faults`] or goes through [`ordinary_life`], and the history is then audited.
 //! `docs/durability.md` has the method.
 
 mod application;
 mod audit;
-mod book;
 mod consumer;
 pub mod faults;
+mod history;
 mod load;
 pub mod ordinary_life;
 mod producer;
-mod stream;
+mod traffic;
 
-pub use self::{audit::Audit, load::Load};
+pub use self::{audit::DurabilityAudit, load::Load};
 use crate::{Project, Server, eventually};
 
 /// A broker that has just started may not take changes yet.
@@ -24,7 +24,7 @@ async fn apply(project: &Project) {
     .await;
 }
 
-fn assert_sound(replica: &mut Server) {
+fn assert_healthy(replica: &mut Server) {
     replica.process.assert_running();
     assert_no_panic(replica);
 }

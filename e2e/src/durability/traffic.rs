@@ -1,4 +1,4 @@
-//! The sorts of message that the test sends, and their topics.
+//! The kinds of message that the test sends, and their topics.
 
 use std::{fmt, time::Duration};
 
@@ -14,25 +14,25 @@ pub(super) const DEAD: &str = "dead";
 pub(super) const RETENTION: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Stream {
+pub(super) enum Traffic {
     Unordered,
     Ordered,
     /// One key, all of whose messages fail until the test lets them pass.
     Hot,
     /// The other keys of that topic.
-    BesideHot,
+    OtherKeys,
     Pushed,
     Expiring,
 }
 
-impl Stream {
+impl Traffic {
     pub(super) const COUNT: usize = Self::Expiring as usize + 1;
 
     pub(super) fn topic(self) -> &'static str {
         match self {
             Self::Unordered => UNORDERED,
             Self::Ordered => ORDERED,
-            Self::Hot | Self::BesideHot => KEYED,
+            Self::Hot | Self::OtherKeys => KEYED,
             Self::Pushed => PUSHED,
             Self::Expiring => EXPIRING,
         }
@@ -59,7 +59,7 @@ impl Stream {
 /// What a message is ordered by. Only one producer uses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Key {
-    pub(super) stream: Stream,
+    pub(super) traffic: Traffic,
     pub(super) producer: u8,
     pub(super) index: u8,
 }

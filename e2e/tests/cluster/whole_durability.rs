@@ -1,4 +1,4 @@
-//! The ledger test on every broker, with the faults that need the real operator.
+//! The durability test on every broker, with the faults that need the real operator.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use futures::future::join_all;
 use weir_e2e::{
     Broker,
     cluster::{App, Cluster, HOME, NODE, Namespace, Pod},
+    durability::Load,
     eventually,
-    ledger::Load,
     queues::QueueBroker,
 };
 
@@ -18,13 +18,13 @@ const SHARE: usize = 1_000;
 const APP: &str = "subscriptions/app";
 
 /// One broker's namespace, with two pods under load.
-struct Shop {
+struct Team {
     load: Load,
     pods: Vec<Pod>,
     namespace: Namespace,
 }
 
-impl Shop {
+impl Team {
     async fn open(cluster: &Cluster, broker: &str) -> Self {
         let namespace = cluster.namespace().await;
         let topics = Load::TOPICS.map(|name| namespace.topic(name, "kafka: {partitions: 4}"));
@@ -38,7 +38,7 @@ impl Shop {
 
     /// Asks for a new password, and waits until the operator has made its user.
     async fn begin_rotation(&self) {
-        self.load.rush(SHARE, SHARE / 4).await;
+        self.load.send_at_full_speed(SHARE, SHARE / 4).await;
         self.namespace.annotate(APP, "weir.dev/rotate", Some("once")).await;
         self.namespace
             .until(APP, "to rotate", |app| app["status"]["rotation"]["newest"] == 2)
@@ -50,9 +50,9 @@ impl Shop {
         self.load.recover().await;
     }
 
-    async fn lose_a_sidecar(&self) {
+    async fn kill_a_sidecar(&self) {
         let status = self.pods[0].sidecar_status().await;
-        self.load.rush(SHARE, SHARE / 4).await;
+        self.load.send_at_full_speed(SHARE, SHARE / 4).await;
         Pod::kill(&status).await;
         eventually("the sidecar to come back", async || {
             let status = self.pods[0].sidecar_status().await;
@@ -66,23 +66,23 @@ impl Shop {
 #[tokio::test]
 async fn no_confirmed_message_is_lost_to_a_rotation_in_which_the_operator_is_killed() {
     let cluster = Cluster::exclusive("").await;
-    let sorts = [Broker::RabbitMq, Broker::Mqtt, Broker::Solace];
-    let servers = join_all(sorts.map(|sort| QueueBroker::start(sort, NODE))).await;
+    let types = [Broker::RabbitMq, Broker::Mqtt, Broker::Solace];
+    let servers = join_all(types.map(|broker| QueueBroker::start(broker, NODE))).await;
     let mut brokers: Vec<_> = servers.iter().map(|server| server.manifests(None)).collect();
     brokers.push(managed(cluster.kafka().await));
-    let shops = join_all(brokers.iter().map(|broker| Shop::open(&cluster, broker))).await;
+    let teams = join_all(brokers.iter().map(|broker| Team::open(&cluster, broker))).await;
 
-    join_all(shops.iter().map(Shop::begin_rotation)).await;
+    join_all(teams.iter().map(Team::begin_rotation)).await;
     let leader = format!("/api/v1/namespaces/{HOME}/pods/{}", cluster.leader().await.unwrap());
     Pod::kill(&cluster.kube.get(&leader).await.unwrap()["status"]["containerStatuses"][0]).await;
-    join_all(shops.iter().map(Shop::end_rotation)).await;
-    join_all(shops.iter().map(Shop::lose_a_sidecar)).await;
+    join_all(teams.iter().map(Team::end_rotation)).await;
+    join_all(teams.iter().map(Team::kill_a_sidecar)).await;
 
-    let audits = shops.into_iter().zip(sorts.into_iter().chain([Broker::Kafka]));
-    let audits = audits.map(async |(shop, broker)| {
-        let audit = shop.load.finish(Duration::from_mins(2)).await;
+    let audits = teams.into_iter().zip(types.into_iter().chain([Broker::Kafka]));
+    let audits = audits.map(async |(team, broker)| {
+        let audit = team.load.finish(Duration::from_mins(2)).await;
         eprintln!("{broker:?}: {audit:?}");
-        assert_eq!(audit.verdict(broker), Ok(()), "{broker:?}");
+        assert_eq!(audit.check(broker), Ok(()), "{broker:?}");
     });
     join_all(audits).await;
 }

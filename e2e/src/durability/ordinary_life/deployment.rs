@@ -1,13 +1,13 @@
-//! The replicas of an application, which come and go in good order.
+//! The replicas of an application, which start and stop gracefully.
 
 use std::{collections::VecDeque, net::SocketAddr};
 
 use super::{Settings, Size};
 use crate::{
     Broker, Project, Server,
-    ledger::{
-        Load, apply, assert_no_panic, assert_sound,
-        stream::{DEAD, EXPIRING, KEYED, UNORDERED},
+    durability::{
+        Load, apply, assert_healthy, assert_no_panic,
+        traffic::{DEAD, EXPIRING, KEYED, UNORDERED},
     },
     queues::QueueBroker,
 };
@@ -69,8 +69,8 @@ impl Deployment {
     }
 
     /// Fails if a replica has ended or panicked.
-    pub(super) fn assert_sound(&mut self) {
-        self.replicas.iter_mut().for_each(assert_sound);
+    pub(super) fn assert_healthy(&mut self) {
+        self.replicas.iter_mut().for_each(assert_healthy);
     }
 
     fn add(&mut self, replica: Server, load: &Load) {

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::stream::{Key, Stream};
+use super::traffic::{Key, Traffic};
 
 /// The shortest `ackTimeout` of any run.
 const SHORTEST_LEASE: Duration = Duration::from_secs(5);
@@ -34,8 +34,8 @@ pub(super) struct Delivery<'a> {
 
 /// What the consumer is to do with a delivery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Answer {
-    /// Handle it, call [`Book::taken`], and acknowledge it.
+pub(super) enum Action {
+    /// Handle it, call [`History::handled`], and acknowledge it.
     Ack,
     Nack,
     /// Let its lease run out.
@@ -45,26 +45,26 @@ pub(super) enum Answer {
 /// Every message of a run, by its number. None is ever sent twice, so each duplicate is Weir's or
 /// the broker's.
 #[derive(Default)]
-pub(super) struct Book {
+pub(super) struct History {
     pub(super) entries: Vec<Entry>,
     pub(super) altered: Vec<usize>,
     pub(super) is_hot_key_failing: bool,
-    /// Counts deliveries and takings, and so orders them.
+    /// Counts deliveries and handlings, and so orders them.
     clock: usize,
     confirmed: usize,
-    /// By stream, the confirmed messages that no consumer has taken yet.
-    outstanding: [BTreeSet<usize>; Stream::COUNT],
+    /// By stream, the confirmed messages that no consumer has handled yet.
+    outstanding: [BTreeSet<usize>; Traffic::COUNT],
 }
 
 pub(super) struct Entry {
     pub(super) key: Key,
     pub(super) outcome: Outcome,
     pub(super) sent: Instant,
-    /// By the book's clock and by the real one.
+    /// By the history's clock and by the real one.
     pub(super) first_delivered: Option<(usize, Instant)>,
     /// When a consumer first took it, which is before it sent the ack.
-    pub(super) first_taken: Option<usize>,
-    pub(super) times_taken: u32,
+    pub(super) first_handled: Option<usize>,
+    pub(super) times_handled: u32,
     /// How many consumers are handling it.
     handlers: u8,
     pub(super) was_leased_twice: bool,
@@ -86,20 +86,20 @@ pub(super) fn body(number: usize) -> &'static [u8] {
 }
 
 /// Whether consumers always fail the message `number`, so that it belongs in the dead letters.
-pub(super) fn is_poison(number: usize, stream: Stream) -> bool {
-    stream.has_dead_letters() && number % 499 == 100
+pub(super) fn is_poison(number: usize, traffic: Traffic) -> bool {
+    traffic.has_dead_letters() && number % 499 == 100
 }
 
-impl Book {
+impl History {
     /// Notes a message that is about to be sent, and gives its number.
-    pub(super) fn enter(&mut self, key: Key, sent: Instant) -> usize {
+    pub(super) fn record_send(&mut self, key: Key, sent: Instant) -> usize {
         self.entries.push(Entry {
             key,
             outcome: Outcome::Unknown,
             sent,
             first_delivered: None,
-            first_taken: None,
-            times_taken: 0,
+            first_handled: None,
+            times_handled: 0,
             handlers: 0,
             was_leased_twice: false,
             acknowledged: None,
@@ -114,21 +114,21 @@ impl Book {
         entry.outcome = outcome;
         if outcome == Outcome::Confirmed {
             self.confirmed += 1;
-            if entry.times_taken == 0 {
-                self.outstanding[entry.key.stream as usize].insert(number);
+            if entry.times_handled == 0 {
+                self.outstanding[entry.key.traffic as usize].insert(number);
             }
         }
     }
 
     /// Notes a delivery. Some messages always fail, some fail once, and a few are once ignored.
-    pub(super) fn delivered(&mut self, delivery: &Delivery<'_>) -> Answer {
+    pub(super) fn delivered(&mut self, delivery: &Delivery<'_>) -> Action {
         let &Delivery { number, is_dead_letter, asked, received, .. } = delivery;
         let is_intact = |entry: &&mut Entry| {
             delivery.body == body(number) && delivery.key == entry.key.to_string()
         };
         let Some(entry) = self.entries.get_mut(number).filter(is_intact) else {
             self.altered.push(number);
-            return Answer::Nack;
+            return Action::Nack;
         };
         self.clock += 1;
         let is_first = entry.first_delivered.is_none();
@@ -140,26 +140,26 @@ impl Book {
             entry.came_after_ack |= entry.acknowledged.is_some_and(is_later);
             entry.was_leased_twice |= entry.handlers > 0;
         }
-        match entry.key.stream {
+        match entry.key.traffic {
             _ if is_dead_letter => entry.dead_lettered = true,
-            Stream::Expiring => {}
-            Stream::Hot if self.is_hot_key_failing => return Answer::Nack,
-            stream if is_poison(number, stream) => return Answer::Nack,
-            _ if is_first && number % 53 == 10 => return Answer::Nack,
-            _ if is_first && number % 50_021 == 200 => return Answer::Ignore,
+            Traffic::Expiring => {}
+            Traffic::Hot if self.is_hot_key_failing => return Action::Nack,
+            traffic if is_poison(number, traffic) => return Action::Nack,
+            _ if is_first && number % 53 == 10 => return Action::Nack,
+            _ if is_first && number % 50_021 == 200 => return Action::Ignore,
             _ => {}
         }
         entry.handlers += 1;
-        Answer::Ack
+        Action::Ack
     }
 
-    /// Notes that a consumer has handled a delivery whose answer was [`Answer::Ack`].
-    pub(super) fn taken(&mut self, number: usize) {
+    /// Notes that a consumer has handled a delivery whose answer was [`Action::Ack`].
+    pub(super) fn handled(&mut self, number: usize) {
         let entry = &mut self.entries[number];
         self.clock += 1;
-        entry.first_taken.get_or_insert(self.clock);
-        (entry.handlers, entry.times_taken) = (entry.handlers - 1, entry.times_taken + 1);
-        self.outstanding[entry.key.stream as usize].remove(&number);
+        entry.first_handled.get_or_insert(self.clock);
+        (entry.handlers, entry.times_handled) = (entry.handlers - 1, entry.times_handled + 1);
+        self.outstanding[entry.key.traffic as usize].remove(&number);
     }
 
     pub(super) fn acknowledged(&mut self, number: usize, at: Instant) {
@@ -170,14 +170,14 @@ impl Book {
         self.confirmed
     }
 
-    /// The confirmed messages of `stream` that no consumer has taken yet.
-    pub(super) fn outstanding_in(&self, stream: Stream) -> &BTreeSet<usize> {
-        &self.outstanding[stream as usize]
+    /// The confirmed messages of `stream` that no consumer has handled yet.
+    pub(super) fn outstanding_in(&self, traffic: Traffic) -> &BTreeSet<usize> {
+        &self.outstanding[traffic as usize]
     }
 
     /// How many confirmed messages must still come. Those that may expire need not.
     pub(super) fn outstanding(&self) -> usize {
         let all: usize = self.outstanding.iter().map(BTreeSet::len).sum();
-        all - self.outstanding_in(Stream::Expiring).len()
+        all - self.outstanding_in(Traffic::Expiring).len()
     }
 }

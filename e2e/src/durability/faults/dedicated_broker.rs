@@ -4,14 +4,14 @@ use fastrand::Rng;
 
 use crate::{Broker, Kafka, Tenant, kafka::Security, queues::QueueBroker, relay::Relay, scratch};
 
-pub(super) enum Backing {
+pub(super) enum DedicatedBroker {
     /// It lives in `weir dev`.
     Embedded,
     Kafka(Vec<Kafka>),
     Queues(Box<QueueBroker>),
 }
 
-impl Backing {
+impl DedicatedBroker {
     /// Starts it, and gives its manifests and a relay for each of its nodes.
     pub(super) async fn start(broker: Broker, kafka_nodes: usize) -> (Self, Tenant, Vec<Relay>) {
         match broker {
@@ -40,7 +40,7 @@ impl Backing {
         format!("kafka: {{partitions: 6, replicas: {}}}", nodes.len())
     }
 
-    /// Kills one node and starts it again. Mosquitto alone is stopped in good order.
+    /// Kills one node and starts it again. Mosquitto alone is stopped gracefully.
     pub(super) async fn restart(&mut self, random: &mut Rng) {
         match self {
             Self::Embedded => panic!("the embedded log has no process of its own"),

@@ -1,4 +1,4 @@
-//! What a sidecar holds, to tell a leak by.
+//! The memory, tasks and file descriptors of a sidecar, which show a leak.
 
 use std::fs;
 
@@ -6,13 +6,13 @@ use crate::{Server, process::Usage, telemetry};
 
 /// Half of the chart's limit for a sidecar.
 const MAX_MEGABYTES: f64 = 128.0;
-/// Room for what is opened on first use and then kept, such as a connection to one more node.
+/// An allowance for what is opened on first use and then kept, such as a connection to one more node.
 const SLACK: f64 = 16.0;
 
 /// What a process holds at one moment.
 #[derive(Clone, Copy, Debug)]
 pub struct Footprint {
-    /// Its resident memory that is no file's.
+    /// Its resident memory without mapped files.
     pub megabytes: f64,
     /// The metric `weir_tasks`.
     pub tasks: f64,

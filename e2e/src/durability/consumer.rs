@@ -13,9 +13,9 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{
-    book::{Answer, Delivery},
+    history::{Action, Delivery},
     load::{NUMBER, RETRY, Shared},
-    stream::DEAD,
+    traffic::DEAD,
 };
 use crate::{Api, api::route};
 
@@ -54,9 +54,9 @@ impl Message<'_> {
 }
 
 /// Runs until `home` is no longer among the replicas.
-pub(super) async fn consume(shared: Arc<Shared>, home: Api, topic: &'static str, random: Rng) {
-    let mut consumer = Consumer { shared, home, topic, random };
-    while consumer.shared.has_replica(&consumer.home) {
+pub(super) async fn consume(shared: Arc<Shared>, replica: Api, topic: &'static str, random: Rng) {
+    let mut consumer = Consumer { shared, replica, topic, random };
+    while consumer.shared.has_replica(&consumer.replica) {
         let pace = consumer.shared.pace(topic);
         if pace == Pace::Paused || consumer.poll(pace).await.is_none() {
             tokio::time::sleep(RETRY).await;
@@ -66,7 +66,7 @@ pub(super) async fn consume(shared: Arc<Shared>, home: Api, topic: &'static str,
 
 struct Consumer {
     shared: Arc<Shared>,
-    home: Api,
+    replica: Api,
     topic: &'static str,
     random: Rng,
 }
@@ -78,30 +78,30 @@ impl Consumer {
         let max = if pace == Pace::Slow { SLOW_POLL.0 } else { 250 };
         let path = route(self.topic, &format!("messages?max={max}&wait=1s&body=base64"));
         let asked = Instant::now();
-        let answer = self.shared.send(self.home.request(Method::GET, &path)).await;
+        let answer = self.shared.send(self.replica.request(Method::GET, &path)).await;
         let (_, text) = answer.filter(|(status, _)| *status == 200)?;
         let (received, is_dead_letter) = (Instant::now(), self.topic == DEAD);
         let polled: Polled<'_> = serde_json::from_str(&text).unwrap();
-        let (mut taken, mut failed) = (Vec::new(), Vec::new());
+        let (mut handled, mut failed) = (Vec::new(), Vec::new());
         for message in &polled.messages {
             let body = &BASE64_STANDARD.decode(message.base64).unwrap();
             let (number, key) = (message.number(), message.key);
             let delivery = Delivery { number, key, body, is_dead_letter, asked, received };
-            match self.shared.book().delivered(&delivery) {
-                Answer::Ack => taken.push(message),
-                Answer::Nack => failed.push(message),
-                Answer::Ignore => {}
+            match self.shared.history().delivered(&delivery) {
+                Action::Ack => handled.push(message),
+                Action::Nack => failed.push(message),
+                Action::Ignore => {}
             }
         }
         if pace == Pace::Slow {
-            self.shared.note_slow_poll(taken.len());
+            self.shared.note_slow_poll(handled.len());
             self.settle("nack", &failed).await;
-            for one in taken.chunks(1) {
+            for one in handled.chunks(1) {
                 tokio::time::sleep(SLOW_POLL.1).await;
                 self.take(one).await;
             }
         } else {
-            self.take(&taken).await;
+            self.take(&handled).await;
             self.settle("nack", &failed).await;
         }
         Some(())
@@ -109,12 +109,12 @@ impl Consumer {
 
     async fn take(&mut self, messages: &[&Message<'_>]) {
         for message in messages {
-            self.shared.book().taken(message.number());
+            self.shared.history().handled(message.number());
         }
-        // A message may be dead-lettered twice, and the book cannot tell the two apart.
+        // A message may be dead-lettered twice, and the history cannot tell the two apart.
         if self.settle("ack", messages).await && self.topic != DEAD {
             for message in messages {
-                self.shared.book().acknowledged(message.number(), Instant::now());
+                self.shared.history().acknowledged(message.number(), Instant::now());
             }
         }
     }
@@ -126,8 +126,8 @@ impl Consumer {
         }
         let receipts: Vec<_> = messages.iter().map(|message| message.receipt).collect();
         let (path, body) = (route(self.topic, action), json!({"receipts": receipts}));
-        // Any replica must take a receipt. Should that one be away, the polled one is asked.
-        for api in [&self.shared.any_replica(&mut self.random), &self.home] {
+        // Any replica must take a receipt. Should that one be unreachable, the polled one is asked.
+        for api in [&self.shared.any_replica(&mut self.random), &self.replica] {
             let request = api.request(Method::POST, &path).json(&body);
             if let Some((status, _)) = self.shared.send(request).await {
                 return status == 204;
