@@ -1,7 +1,7 @@
-//! The one budget for the bytes of all messages that the process has fetched and not yet dropped.
+//! The process-wide memory budget for messages that have been fetched and not yet dropped.
 //!
-//! An account grows while it holds less than is free, so that later ones still find room. The last
-//! quarter is kept for accounts whose callers are waiting, and that hold less than an equal share.
+//! An account can grow while it holds less than is free, so later accounts still get some. The last
+//! quarter is reserved for accounts that have a waiting caller and hold less than an equal share.
 
 use std::sync::{
     Arc, LazyLock,
@@ -26,7 +26,7 @@ impl Budget {
     }
 
     /// The budget that `--max-prefetch-size` sets.
-    pub(crate) fn of_process() -> &'static Self {
+    pub(crate) fn global() -> &'static Self {
         static BUDGET: LazyLock<Budget> =
             LazyLock::new(|| Budget::new(limits::get().max_prefetch_size.0));
         &BUDGET
@@ -38,7 +38,7 @@ impl Budget {
     }
 }
 
-/// What one holder has of a [`Budget`], until it is dropped.
+/// One user's part of a [`Budget`]. Dropping it frees its bytes.
 pub(crate) struct Account {
     totals: Arc<Totals>,
     held: usize,
@@ -53,8 +53,8 @@ impl Account {
         }
     }
 
-    /// How many more bytes it may take now. It `is_starved` if a caller waits and it has nothing
-    /// to give.
+    /// How many more bytes the account may take now. `is_starved` means that a caller is waiting
+    /// and there is no message for it.
     ///
     /// Nothing is reserved. So that all accounts can use their allowances at once, none is more
     /// than half of an equal share.
@@ -86,7 +86,7 @@ mod tests {
     }
 
     #[test]
-    fn accounts_that_never_let_go_leave_room_for_a_waiting_caller() {
+    fn accounts_that_never_release_leave_bytes_for_a_waiting_caller() {
         let budget = Budget::new(32 << 20);
         let mut greedy = Vec::new();
         for _ in 0..50 {

@@ -1,4 +1,4 @@
-//! What a broker's administrator sees connections called.
+//! The client ids and connection names that a broker's administrator sees.
 
 use weir_crds::{Id, config::sidecar::ClientNaming};
 
@@ -6,8 +6,8 @@ use weir_crds::{Id, config::sidecar::ClientNaming};
 pub(super) struct ClientNames {
     pub(super) producer: String,
     pub(super) consumer: String,
-    /// What names start with, where each connection needs one of its own.
-    pub(super) stem: String,
+    /// The prefix for connections that each need a unique name.
+    pub(super) prefix: String,
 }
 
 impl ClientNames {
@@ -16,20 +16,21 @@ impl ClientNames {
             ClientNaming::Weir => {
                 let Id { namespace, name } = subscription;
                 let pod = std::env::var("HOSTNAME").map(|pod| format!("_{pod}"));
-                let stem = format!("weir_{namespace}_{name}{}", pod.unwrap_or_default());
-                let (producer, consumer) = (format!("{stem}_producer"), format!("{stem}_consumer"));
-                Self { producer, consumer, stem }
+                let prefix = format!("weir_{namespace}_{name}{}", pod.unwrap_or_default());
+                let (producer, consumer) =
+                    (format!("{prefix}_producer"), format!("{prefix}_consumer"));
+                Self { producer, consumer, prefix }
             }
             ClientNaming::Gravitee => Self {
                 producer: unique("gio-apim-producer-"),
                 consumer: unique("gio-apim-consumer-"),
-                stem: "gio-apim-client-".to_owned(),
+                prefix: "gio-apim-client-".to_owned(),
             },
         }
     }
 }
 
-/// `stem` and eight random digits, after a `_` unless it ends in a separator of its own.
-pub(super) fn unique(stem: &str) -> String {
-    format!("{stem}{}{:08x}", if stem.ends_with('-') { "" } else { "_" }, fastrand::u32(..))
+/// `prefix` plus eight random hex digits, joined by `_` unless `prefix` ends in `-`.
+pub(super) fn unique(prefix: &str) -> String {
+    format!("{prefix}{}{:08x}", if prefix.ends_with('-') { "" } else { "_" }, fastrand::u32(..))
 }

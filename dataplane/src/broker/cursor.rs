@@ -1,11 +1,11 @@
-//! Places to replay from.
+//! Cursors: the offsets from which a replay starts.
 
 use std::{collections::BTreeMap, fmt, ops::Range, str::FromStr};
 
 use crate::runtime::message::Place;
 
-/// The next offset to read in each partition. It prints as `0:17,1:4`, and also reads a message's
-/// id, such as `0-16`, as the place after that message.
+/// The next offset to read in each partition. It prints as `0:17,1:4`. Parsing also accepts a
+/// message id, such as `0-16`, as the offset after that message.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Cursor(BTreeMap<i32, i64>);
 
@@ -19,15 +19,15 @@ impl Cursor {
         self.0.iter().map(|(partition, offset)| (*partition, *offset))
     }
 
-    /// Moves on to after `place`, and tells whether that is a place in a log.
-    pub(crate) fn pass(&mut self, place: &Place) -> bool {
+    /// Advances to the offset after `place`. Returns `false` if `place` is not in a log.
+    pub(crate) fn advance_past(&mut self, place: &Place) -> bool {
         let Some((partition, offset)) = place.in_log() else { return false };
         let next = self.0.entry(partition).or_default();
         *next = offset.saturating_add(1).max(*next);
         true
     }
 
-    pub(crate) fn has_passed(&self, place: &Place) -> bool {
+    pub(crate) fn is_past(&self, place: &Place) -> bool {
         place.in_log().is_some_and(|(partition, offset)| Some(offset) < self.offset(partition))
     }
 
@@ -36,13 +36,13 @@ impl Cursor {
         place.in_log().is_some_and(|(partition, _)| self.0.contains_key(&partition))
     }
 
-    /// Forgets the partitions that `other` does not name.
-    pub(crate) fn narrow(&mut self, other: &Self) {
+    /// Removes the partitions that are not in `other`.
+    pub(crate) fn retain_partitions_of(&mut self, other: &Self) {
         self.0.retain(|partition, _| other.0.contains_key(partition));
     }
 
-    /// Takes from `other` the partitions that this one does not name.
-    pub(crate) fn complete(&mut self, other: &Self) {
+    /// Copies from `other` the partitions that are missing here.
+    pub(crate) fn fill_from(&mut self, other: &Self) {
         for (partition, offset) in &other.0 {
             self.0.entry(*partition).or_insert(*offset);
         }
@@ -88,12 +88,13 @@ pub(crate) enum Seek {
     From(Cursor),
     /// At the cursor, and at the end of each partition that it does not name.
     Within(Cursor),
-    /// At the first message published at this time or later, in milliseconds since 1970.
+    /// At the first message published at this time or later, in Unix milliseconds.
     Since(i64),
 }
 
 impl Seek {
-    /// The first offset to read in a partition that holds `extent`. `by_time` finds a time in it.
+    /// The first offset to read in a partition whose offsets are `extent`. `by_time` looks up the
+    /// offset for a timestamp.
     pub(super) fn start<E>(
         &self,
         partition: i32,
@@ -114,12 +115,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_id_means_the_place_after_its_message() {
+    fn an_id_means_the_offset_after_its_message() {
         assert_eq!("1-4,0:17".parse::<Cursor>().unwrap().to_string(), "0:17,1:5");
     }
 
     #[test]
-    fn nonsense_is_refused() {
+    fn malformed_cursors_are_rejected() {
         for text in ["7", "0:", "0:-1", "-1:3", "a:b", "0-9223372036854775807"] {
             assert!(text.parse::<Cursor>().is_err(), "{text}");
         }

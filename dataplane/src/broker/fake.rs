@@ -1,4 +1,4 @@
-//! A broker in memory, for simulations on a paused clock. It checks that sessions keep to the
+//! An in-memory broker for simulations on a paused clock. It asserts that sessions follow the
 //! contract of [`Source`].
 
 use std::{
@@ -27,10 +27,10 @@ use crate::runtime::{
 
 const ROUND_TRIP: Duration = Duration::from_millis(2);
 
-/// How messages are shared out between replicas.
+/// How messages are distributed among replicas.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Model {
-    /// By partitions, which are recalled when a replica joins.
+    /// By partitions, which are revoked when a replica joins.
     Log { partitions: usize },
     /// One by one, as replicas have credit.
     SharedQueue,
@@ -38,9 +38,10 @@ pub(crate) enum Model {
     ExclusiveQueue,
 }
 
-/// One topic with one consumer group. Whatever a sink publishes is a dead letter.
+/// One topic with one consumer group. Everything published through its sink is recorded as a dead
+/// letter.
 #[derive(Clone)]
-pub(crate) struct Fake(Arc<Inner>);
+pub(crate) struct FakeBroker(Arc<Inner>);
 
 struct Inner {
     model: Model,
@@ -61,25 +62,25 @@ struct State {
 }
 
 struct Stored {
-    lane: i32,
+    partition: i32,
     message: Message,
     attempts: Attempts,
     holder: Option<u64>,
 }
 
-impl Fake {
+impl FakeBroker {
     pub(crate) fn new(model: Model) -> Self {
         Self(Arc::new(Inner { model, state: Mutex::default(), changes: watch::Sender::new(()) }))
     }
 
-    /// Stores `message` in the lane that `spread` picks.
+    /// Stores `message` in the partition that `spread` picks.
     pub(crate) fn append(&self, spread: usize, message: Message) {
-        let lanes = if let Model::Log { partitions } = self.0.model { partitions } else { 1 };
-        let lane = (spread % lanes).try_into().unwrap();
+        let partitions = if let Model::Log { partitions } = self.0.model { partitions } else { 1 };
+        let partition = (spread % partitions).try_into().unwrap();
         self.change(|state| {
             state.free.insert(state.messages.len());
             state.messages.push(Stored {
-                lane,
+                partition,
                 message,
                 attempts: Attempts::default(),
                 holder: None,
@@ -87,12 +88,12 @@ impl Fake {
         });
     }
 
-    /// While it is down it has no members, and takes none.
+    /// Going down disconnects all members, and none can join until it is up again.
     pub(crate) fn set_down(&self, is_down: bool) {
         self.change(|state| {
             state.is_down = is_down;
             if is_down {
-                state.members.clone().into_iter().for_each(|member| state.expel(member));
+                state.members.clone().into_iter().for_each(|member| state.remove_member(member));
             }
         });
     }
@@ -114,7 +115,7 @@ impl Fake {
 }
 
 impl State {
-    fn expel(&mut self, member: u64) {
+    fn remove_member(&mut self, member: u64) {
         self.members.retain(|other| *other != member);
         self.owners.retain(|_, owner| *owner != member);
         self.free_where(|stored| stored.holder == Some(member));
@@ -130,8 +131,8 @@ impl State {
     }
 
     fn record(&self, index: usize) -> Record {
-        let Stored { lane, message, .. } = &self.messages[index];
-        Record::new(message.clone(), Place::Log { partition: *lane, offset: number(index) }, 0)
+        let Stored { partition, message, .. } = &self.messages[index];
+        Record::new(message.clone(), Place::Log { partition: *partition, offset: number(index) }, 0)
     }
 }
 
@@ -148,7 +149,7 @@ fn down() -> Error {
 }
 
 #[async_trait]
-impl Broker for Fake {
+impl Broker for FakeBroker {
     fn broker_type(&self) -> BrokerType {
         if self.keeps_log() { BrokerType::Kafka } else { BrokerType::RabbitMq }
     }
@@ -172,23 +173,23 @@ impl Broker for Fake {
             state.members.extend((!state.is_down).then_some(state.joins));
             (!state.is_down).then_some(state.joins)
         });
-        Ok(Box::new(Member {
+        Ok(Box::new(FakeSource {
             broker: self.clone(),
             id: id.ok_or_else(down)?,
             prefetch: consumer.max_prefetch(self.broker_type()).into(),
             changes: self.0.changes.subscribe(),
             has_started: false,
-            given: HashSet::new(),
+            delivered: HashSet::new(),
             parked: HashSet::new(),
-            asked: Vec::new(),
-            recalled: HashSet::new(),
+            requested: Vec::new(),
+            revoked: HashSet::new(),
             uncommitted: Vec::new(),
         }))
     }
 }
 
 #[async_trait]
-impl Sink for Fake {
+impl Sink for FakeBroker {
     async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
         sleep(ROUND_TRIP).await;
         let mut state = self.0.state.lock();
@@ -202,27 +203,30 @@ impl Sink for Fake {
 
 enum Change {
     Settle,
-    Note(Attempts),
+    Attempts(Attempts),
     Requeue(Attempts),
 }
 
-struct Member {
-    broker: Fake,
+struct FakeSource {
+    broker: FakeBroker,
     id: u64,
     prefetch: usize,
     changes: watch::Receiver<()>,
     has_started: bool,
-    /// What the session has, parked or not.
-    given: HashSet<Tag>,
+    /// The messages that the session holds, including parked ones.
+    delivered: HashSet<Tag>,
     parked: HashSet<Tag>,
-    asked: Vec<Tag>,
-    recalled: HashSet<i32>,
+    requested: Vec<Tag>,
+    revoked: HashSet<i32>,
     uncommitted: Vec<(Tag, Change)>,
 }
 
-impl Member {
-    /// The next event, or else when a message falls due.
-    fn look(&mut self, Credit { mut room, window }: Credit) -> Result<Event, Option<Instant>> {
+impl FakeSource {
+    /// The next event, or else the time at which the next delayed message is due.
+    fn poll_event(
+        &mut self,
+        Credit { mut capacity, window }: Credit,
+    ) -> Result<Event, Option<Instant>> {
         let (model, mut state) = (self.broker.0.model, self.broker.0.state.lock());
         assert!(window <= self.prefetch, "a window of {window} is over the prefetch");
         if !state.members.contains(&self.id) {
@@ -231,35 +235,39 @@ impl Member {
         if !std::mem::replace(&mut self.has_started, true) {
             return Ok(Event::Health(Ok(())));
         }
-        if !self.asked.is_empty() {
-            let records = self.asked.drain(..).map(|tag| (tag, state.record(index(tag))));
+        if !self.requested.is_empty() {
+            let records = self.requested.drain(..).map(|tag| (tag, state.record(index(tag))));
             return Ok(Event::Fetched(records.collect()));
         }
-        let lanes = if let Model::Log { partitions } = model { partitions } else { 1 };
-        let mut recalled = Vec::new();
-        for (lane, turn) in (0..).zip(0..lanes).filter(|_| model != Model::SharedQueue) {
-            if state.members[turn % state.members.len()] == self.id {
-                state.owners.entry(lane).or_insert(self.id);
-            } else if state.owners.get(&lane) == Some(&self.id) && self.recalled.insert(lane) {
-                recalled.push(lane);
+        let partitions = if let Model::Log { partitions } = model { partitions } else { 1 };
+        let mut revoked = Vec::new();
+        for (partition, position) in
+            (0..).zip(0..partitions).filter(|_| model != Model::SharedQueue)
+        {
+            if state.members[position % state.members.len()] == self.id {
+                state.owners.entry(partition).or_insert(self.id);
+            } else if state.owners.get(&partition) == Some(&self.id)
+                && self.revoked.insert(partition)
+            {
+                revoked.push(partition);
             }
         }
-        if !recalled.is_empty() {
-            return Ok(Event::Recalled(recalled));
+        if !revoked.is_empty() {
+            return Ok(Event::Revoked(revoked));
         }
         let (mut arrivals, mut next_due) = (Vec::new(), None);
         for &index in &state.free {
-            let Stored { lane, attempts, ref message, .. } = state.messages[index];
-            let is_own =
-                state.owners.get(&lane) == Some(&self.id) && !self.recalled.contains(&lane);
+            let Stored { partition, attempts, ref message, .. } = state.messages[index];
+            let is_own = state.owners.get(&partition) == Some(&self.id)
+                && !self.revoked.contains(&partition);
             let due = attempts.due.filter(|due| *due > Instant::now());
-            if !room.is_left() {
+            if !capacity.is_left() {
                 break;
             } else if model == Model::SharedQueue && due.is_some() {
                 next_due = next_due.into_iter().chain(due).min();
             } else if model == Model::SharedQueue || is_own {
-                room.take(message.size());
-                let tag = Tag { lane, number: number(index) };
+                capacity.take(message.size());
+                let tag = Tag { partition, number: number(index) };
                 arrivals.push(Arrival::in_log(
                     tag,
                     state.record(index),
@@ -270,18 +278,18 @@ impl Member {
         for Arrival { tag, .. } in &arrivals {
             state.free.remove(&index(*tag));
             state.messages[index(*tag)].holder = Some(self.id);
-            self.given.insert(*tag);
+            self.delivered.insert(*tag);
         }
         if arrivals.is_empty() { Err(next_due) } else { Ok(Event::Messages(arrivals)) }
     }
 }
 
 #[async_trait]
-impl Source for Member {
+impl Source for FakeSource {
     async fn next(&mut self, credit: Credit) -> Event {
         loop {
             self.changes.mark_unchanged();
-            match self.look(credit) {
+            match self.poll_event(credit) {
                 Ok(event) => return event,
                 Err(due) => tokio::select! {
                     _ = self.changes.changed() => {}
@@ -291,25 +299,28 @@ impl Source for Member {
         }
     }
 
-    fn owns_share(&mut self) -> bool {
+    fn owns_assignment(&mut self) -> bool {
         self.broker.0.state.lock().members.contains(&self.id)
     }
 
     fn settle(&mut self, tag: Tag) {
-        assert!(self.given.remove(&tag), "{tag:?} is settled, and is not with the session");
+        assert!(self.delivered.remove(&tag), "{tag:?} is settled, and is not with the session");
         self.parked.remove(&tag);
         self.uncommitted.push((tag, Change::Settle));
     }
 
-    fn note_attempts(&mut self, tag: Tag, attempts: Attempts) {
-        assert!(self.given.contains(&tag), "{tag:?} has failed, and is not with the session");
-        self.uncommitted.push((tag, Change::Note(attempts)));
+    fn record_attempts(&mut self, tag: Tag, attempts: Attempts) {
+        assert!(self.delivered.contains(&tag), "{tag:?} has failed, and is not with the session");
+        self.uncommitted.push((tag, Change::Attempts(attempts)));
     }
 
     fn requeue(&mut self, tag: Tag, attempts: Attempts) -> bool {
         let takes_it = self.broker.0.model == Model::SharedQueue;
         if takes_it {
-            assert!(self.given.remove(&tag), "{tag:?} is requeued, and is not with the session");
+            assert!(
+                self.delivered.remove(&tag),
+                "{tag:?} is requeued, and is not with the session"
+            );
             self.uncommitted.push((tag, Change::Requeue(attempts)));
         }
         takes_it
@@ -317,12 +328,15 @@ impl Source for Member {
 
     fn park(&mut self, tag: Tag, _: &Record, _: bool) {
         assert_ne!(self.broker.0.model, Model::SharedQueue);
-        assert!(self.given.contains(&tag) && self.parked.insert(tag), "{tag:?} cannot be parked");
+        assert!(
+            self.delivered.contains(&tag) && self.parked.insert(tag),
+            "{tag:?} cannot be parked"
+        );
     }
 
     fn fetch(&mut self, tag: Tag) {
         assert!(self.parked.remove(&tag), "{tag:?} is fetched, and is not parked");
-        self.asked.push(tag);
+        self.requested.push(tag);
     }
 
     fn commit(&mut self) -> BoxFuture<'static, Result<()>> {
@@ -337,7 +351,7 @@ impl Source for Member {
                 assert_eq!(stored.holder, Some(id), "{tag:?} is committed by another replica");
                 match change {
                     Change::Settle => stored.holder = None,
-                    Change::Note(attempts) => stored.attempts = attempts,
+                    Change::Attempts(attempts) => stored.attempts = attempts,
                     Change::Requeue(attempts) => {
                         (stored.attempts, stored.holder) = (attempts, None);
                         state.free.insert(index(tag));
@@ -349,21 +363,23 @@ impl Source for Member {
         sleep(ROUND_TRIP).map(move |()| broker.change(commit)).boxed()
     }
 
-    fn release(&mut self, lane: i32) {
-        assert!(self.recalled.remove(&lane), "{lane} is released, and was not recalled");
-        self.given.retain(|tag| tag.lane != lane);
-        self.parked.retain(|tag| tag.lane != lane);
+    fn release(&mut self, partition: i32) {
+        assert!(self.revoked.remove(&partition), "{partition} is released, and was not recalled");
+        self.delivered.retain(|tag| tag.partition != partition);
+        self.parked.retain(|tag| tag.partition != partition);
         self.broker.change(|state| {
-            state.owners.retain(|of, owner| (*of, *owner) != (lane, self.id));
-            state.free_where(|stored| stored.lane == lane && stored.holder == Some(self.id));
+            state.owners.retain(|of, owner| (*of, *owner) != (partition, self.id));
+            state.free_where(|stored| {
+                stored.partition == partition && stored.holder == Some(self.id)
+            });
         });
     }
 
     async fn close(self: Box<Self>) {}
 }
 
-impl Drop for Member {
+impl Drop for FakeSource {
     fn drop(&mut self) {
-        self.broker.change(|state| state.expel(self.id));
+        self.broker.change(|state| state.remove_member(self.id));
     }
 }

@@ -1,10 +1,10 @@
-//! Fuzzing of cursors, and of the notes beside committed offsets.
+//! Fuzzing of cursors and of offset commit metadata.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 
 use super::{
     Cursor,
-    offsets::{Checkpoint, Stamp, Tracker},
+    offsets::{Checkpoint, OffsetTracker, SourceInfo},
 };
 use crate::runtime::fuzz::{run, run_text};
 
@@ -19,20 +19,20 @@ fn a_cursor_is_read_as_it_prints() {
 }
 
 #[test]
-fn no_note_settles_more_by_being_stored_again() {
+fn storing_metadata_again_settles_nothing_more() {
     let second = b"\x0e\0\0\x09\0\0\0\x0a\x01\0\x01\0\x01\x02\x01\x03\x01\0";
     run(&[&b"\x01\x03\x02\x00"[..], b"\x05\x01\x09\x00", second], |bytes| {
-        let stores_a_note = |version: &u8| {
-            let note = format!("weir{version}:{}", URL_SAFE_NO_PAD.encode(bytes));
-            let mut first = Tracker::restore(&Checkpoint { offset: 7, note });
-            let (stored, floor) = (first.checkpoint(Stamp::default(), 3000), first.floor());
-            let mut second = Tracker::restore(&stored);
+        let stores_metadata = |version: &u8| {
+            let metadata = format!("weir{version}:{}", URL_SAFE_NO_PAD.encode(bytes));
+            let mut first = OffsetTracker::restore(&Checkpoint { offset: 7, metadata });
+            let (stored, floor) = (first.checkpoint(SourceInfo::default(), 3000), first.floor());
+            let mut second = OffsetTracker::restore(&stored);
             for offset in floor..floor.saturating_add(64) {
                 let (before, after) = (first.read(offset, None), second.read(offset, None));
                 assert!(before.is_none() || after.is_some(), "{offset} is lost");
             }
-            !stored.note.is_empty()
+            !stored.metadata.is_empty()
         };
-        [1, 2].iter().filter(|version| stores_a_note(version)).count() > 0
+        [1, 2].iter().filter(|version| stores_metadata(version)).count() > 0
     });
 }

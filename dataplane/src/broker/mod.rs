@@ -1,8 +1,8 @@
-//! The brokers, behind one interface. Nothing here sees HTTP, and nothing above names a broker.
+//! The traits that every broker implements, and a client for each broker. Nothing here uses HTTP.
 //!
-//! To add one, implement [`Broker`], [`Sink`] and [`Source`], and name it in [`Pool`]. Leases,
-//! retries and the levels of QoS are the delivery layer's: a source only hands messages over, and
-//! is told which are done.
+//! To add a broker, implement [`Broker`], [`Sink`] and [`Source`], and register it in [`Pool`].
+//! Leases, retries and QoS levels belong to the delivery layer: a source only yields messages, and
+//! is told which are settled.
 
 mod budget;
 mod client_names;
@@ -33,7 +33,7 @@ pub(crate) use self::{
     budget::{Account, Budget},
     cursor::{Cursor, Seek},
     pool::Pool,
-    source::{Arrival, Attempts, Credit, Event, Identity, Room, Source, Tag},
+    source::{Arrival, Attempts, Capacity, Credit, Event, MessageIdentity, Source, Tag},
 };
 use crate::runtime::{
     error::{Error, ErrorKind, Result},
@@ -43,65 +43,66 @@ use crate::runtime::{
 /// How long a broker has to confirm a write.
 pub(crate) const CONFIRM_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How long a request waits for a broker that cannot be reached, before it is refused.
+/// How long a request waits for an unreachable broker before it fails.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// One Subscription's way into one broker. It connects when it is first used, reconnects without
-/// limit, and does not block when it is dropped.
+/// One Subscription's client for one broker. It connects on first use, reconnects without limit,
+/// and does not block when dropped.
 #[async_trait]
 pub(crate) trait Broker: Send + Sync {
-    /// Its column in the table of capabilities.
+    /// The type by which its capabilities are looked up.
     fn broker_type(&self) -> BrokerType;
 
-    /// What OpenTelemetry calls this sort of broker.
+    /// The value of OpenTelemetry's `messaging.system`.
     fn system(&self) -> &'static str;
 
-    /// A long-lived way to write to `destination`. It does no I/O yet.
+    /// Creates a long-lived sink for `destination`. This does no I/O.
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink>;
 
-    /// Starts to take this replica's share of `consumer`'s messages.
+    /// Starts consuming the part of `consumer`'s topic that the broker assigns to this replica.
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>>;
 
-    /// Whether it can [`Broker::replay`], and has a [`Broker::position`].
+    /// Whether [`Broker::replay`] and [`Broker::position`] are supported.
     fn keeps_log(&self) -> bool {
         false
     }
 
-    /// Where `consumer` would start in each partition, by what is stored for it now.
+    /// The offset in each partition at which `consumer` would start now.
     async fn position(&self, _consumer: &Consumer) -> Result<Cursor> {
         Ok(Cursor::default())
     }
 
-    /// Starts to read all of `consumer`'s topic, with no effect on its position, and tells where.
+    /// Opens `consumer`'s whole topic at `seek`, without changing its position. Also returns the
+    /// offsets at which reading starts.
     async fn replay(&self, _consumer: &Consumer, _seek: Seek) -> Result<(Cursor, Box<dyn Replay>)> {
         let cause = "this topic's broker keeps no log to replay; leave out cursor and since";
         Err(ErrorKind::BadInput.because(cause))
     }
 }
 
-/// A reader of a log.
+/// Reads a log from any offset, outside any consumer group.
 #[async_trait]
 pub(crate) trait Replay: Send {
-    /// Waits for messages. It gives none exactly once: when it has come to where the log ended at
-    /// its start. Cancelling it loses nothing.
-    async fn next(&mut self, room: Room) -> Result<Vec<Record>>;
+    /// Waits for messages. Returns an empty list exactly once, on reaching the end that the log had
+    /// when the replay started. Cancel-safe.
+    async fn next(&mut self, capacity: Capacity) -> Result<Vec<Record>>;
 
-    /// Starts again as a new replay would, on the connections that it has. If this fails or is
-    /// cancelled, it must be dropped.
+    /// Restarts at `seek`, reusing the connections. If this fails or is cancelled, the replay must
+    /// be dropped.
     async fn seek(&mut self, seek: Seek) -> Result<Cursor>;
 }
 
-/// The writing end of a topic.
+/// Publishes to one topic.
 #[async_trait]
 pub(crate) trait Sink: Send + Sync {
-    /// Publishes in order, and gives one result for each message. `Ok` means that the broker
+    /// Publishes in order, and returns one result for each message. `Ok` means that the broker
     /// confirmed it. An outer error means that nothing was sent.
     ///
     /// The caller sets the deadline, and may cancel at any point.
     async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>>;
 }
 
-/// The error of a message that was sent, and for which no answer came.
+/// The error for a message that was sent but not confirmed.
 fn unconfirmed(cause: impl fmt::Display) -> Error {
     ErrorKind::OutcomeUnknown.because(format!(
         "the broker did not confirm the message ({cause}), but may have stored it; \

@@ -1,4 +1,4 @@
-//! Brokers that outlive a change of configuration.
+//! Creates broker clients, and reuses them across configuration changes.
 
 use std::{
     collections::HashMap,
@@ -12,7 +12,7 @@ use weir_crds::{
 
 use super::{Broker, client_names::ClientNames, embedded, kafka, mqtt, rabbitmq, solace};
 
-/// Hands out the same [`Broker`] for as long as its settings stay and anything uses it.
+/// Returns the same [`Broker`] while its settings are unchanged and it is still in use.
 pub(crate) struct Pool {
     log: Option<embedded::Log>,
     open: HashMap<(Id, ClientNaming, Connection), Weak<dyn Broker>>,
@@ -36,8 +36,8 @@ impl Pool {
         let broker: Arc<dyn Broker> = match connection {
             Connection::Kafka(settings) => Arc::new(kafka::Kafka::new(settings, &names)),
             Connection::RabbitMq(settings) => Arc::new(rabbitmq::RabbitMq::new(settings, names)),
-            Connection::Mqtt(settings) => Arc::new(mqtt::Mqtt::new(settings, names.stem)),
-            Connection::Solace(settings) => Arc::new(solace::Solace::new(settings, names.stem)),
+            Connection::Mqtt(settings) => Arc::new(mqtt::Mqtt::new(settings, names.prefix)),
+            Connection::Solace(settings) => Arc::new(solace::Solace::new(settings, names.prefix)),
             Connection::Embedded => Arc::new(embedded::Embedded::new(self.log.clone())),
         };
         self.open.insert(key, Arc::downgrade(&broker));

@@ -1,8 +1,8 @@
-//! The reading end of a topic: what a session asks of every broker.
+//! The [`Source`] trait: what a session needs from every broker in order to consume.
 //!
-//! A source gives each message once, as an [`Arrival`]. The session then ends its custody with
-//! [`Source::settle`], or with a [`Source::requeue`] that succeeds. Until then the source must be
-//! able to bring the message back, after a crash too.
+//! A source yields each message once, as an [`Arrival`]. The session is then responsible for it
+//! until it calls [`Source::settle`], or a [`Source::requeue`] succeeds. Until then the source must
+//! be able to redeliver the message, even after a crash.
 
 use std::time::Duration;
 
@@ -16,89 +16,91 @@ use crate::runtime::{
     message::{Record, now_millis},
 };
 
-/// One replica's share of a topic. Whatever is not settled and committed when it ends comes again.
+/// Consumes one replica's assignment: the part of a topic that the broker gives to that replica.
+/// Messages that are not settled and committed when the source ends are redelivered.
 #[async_trait]
 pub(crate) trait Source: Send {
-    /// Waits for something to happen. It is called at all times, so that the source can keep its
-    /// membership alive, but gives new messages only as far as `credit` has room.
+    /// Waits for the next event. The session always has a call pending, so that the source can keep
+    /// its group membership alive. New messages are limited by `credit`.
     ///
-    /// Cancelling it loses nothing. The first event comes within a few seconds.
+    /// Cancel-safe. The first event comes within a few seconds.
     async fn next(&mut self, credit: Credit) -> Event;
 
-    /// Whether the share is known to be this replica's right now. Nothing is handed out while it
-    /// is not. The source then checks with the broker, and gives an event once it knows.
-    fn owns_share(&mut self) -> bool {
+    /// Whether the assignment is known to be this replica's right now. While it is not, the session
+    /// delivers nothing, and the source checks with the broker and yields an event once it knows.
+    fn owns_assignment(&mut self) -> bool {
         true
     }
 
-    /// Whether it should stay open while nobody polls: the broker would drop messages otherwise, and
-    /// no other replica wants its share. It gives an event when this changes.
+    /// Whether the source should stay open while nobody polls, because the broker would otherwise
+    /// drop messages and no other replica wants the assignment. A change yields an event.
     fn is_needed_when_idle(&self) -> bool {
         false
     }
 
-    /// Notes that a message is consumed. Messages are settled in any order, parked ones too.
+    /// Marks a message as consumed. Messages may be settled in any order, including parked ones.
     fn settle(&mut self, tag: Tag);
 
-    /// Notes the attempts of a message that stays with the session.
-    fn note_attempts(&mut self, tag: Tag, attempts: Attempts);
+    /// Records the attempts of a message that stays with the session.
+    fn record_attempts(&mut self, tag: Tag, attempts: Attempts);
 
-    /// Takes back a message that is not leased, so that any replica can get it once it is due. It
-    /// returns `false` and does nothing where messages move between replicas only by whole lanes.
+    /// Takes back a message that is not leased, so that any replica can get it once it is due.
+    /// Returns `false` and does nothing if only whole partitions move between replicas.
     ///
-    /// A source that takes messages back gives none before it is due, and is never asked to park.
+    /// A source that supports this yields no message before it is due, and is never asked to park.
     fn requeue(&mut self, _tag: Tag, _attempts: Attempts) -> bool {
         false
     }
 
-    /// Notes that the session has dropped `record`, which now takes no room in the window. It is
-    /// not called again for the same message until that has been fetched.
+    /// Records that the session has dropped `record` from memory, so it no longer counts against
+    /// the window. Not called again for the same message until it has been fetched.
     ///
     /// With `behind_key` the message waits for an earlier one with its key, so no later one with
     /// that key is delivered before it.
     fn park(&mut self, tag: Tag, record: &Record, behind_key: bool);
 
-    /// Asks for a parked message, which comes as [`Event::Fetched`] or [`Event::Gone`] whether or
-    /// not the credit has room. The session asks only for as many as it can hold.
+    /// Requests a parked message. It comes as [`Event::Fetched`] or [`Event::Removed`], regardless
+    /// of credit. The session requests only as many as it can hold.
     fn fetch(&mut self, tag: Tag);
 
-    /// Makes what was settled, noted and requeued so far durable. One commit runs at a time, and
-    /// one that fails is followed by another, which must cover what the first did.
+    /// Makes all settlements, attempts and requeues so far durable. One commit runs at a time. A
+    /// failed commit is followed by another, which must also cover the failed one's changes.
     fn commit(&mut self) -> BoxFuture<'static, Result<()>>;
 
-    /// In a log, the place in each lane below which everything is settled.
-    fn floors(&self) -> Cursor {
+    /// For a log, the offset in each partition below which everything is settled.
+    fn settled_up_to(&self) -> Cursor {
         Cursor::default()
     }
 
-    /// Gives up a lane of an [`Event::Recalled`]. It has no lease left, and all is committed.
+    /// Releases a partition after [`Event::Revoked`]. It has no leases left, and is fully
+    /// committed.
     fn release(&mut self, _lane: i32) {}
 
-    /// Gives the share back. Unsettled messages keep their order and their attempts, and being
-    /// given back does not count against them on the broker. The caller sets the deadline.
+    /// Gives up the assignment. Unsettled messages keep their order and attempts, and the broker
+    /// does not count their return as a failed delivery. The caller sets the deadline.
     async fn close(self: Box<Self>);
 }
 
-/// What happens to a [`Source`].
+/// What [`Source::next`] yields.
 #[derive(Debug)]
 pub(crate) enum Event {
-    /// Messages arrived, each lane's in order.
+    /// New messages, in order within each partition.
     Messages(Vec<Arrival>),
     /// Parked messages are back, after [`Source::fetch`].
     Fetched(Vec<(Tag, Record)>),
     /// The broker no longer holds these parked messages. The source has settled them.
-    Gone(Vec<Tag>),
-    /// The broker is usable, or is not. The source goes on trying.
+    Removed(Vec<Tag>),
+    /// Whether the broker is usable. After an error the source keeps retrying.
     Health(Result<()>),
-    /// Another replica is to have these lanes. The source gives no more of their messages, and
-    /// keeps other replicas out of each until [`Source::release`], which takes as long as the
-    /// lane's leases do. Other lanes go on meanwhile.
-    Recalled(Vec<i32>),
-    /// Recalled lanes that were not released are this replica's again. Their unsettled messages
-    /// arrive anew, the leased ones too.
-    Returned(Vec<i32>),
-    /// The share is gone, with all that was not committed. With an error, opening another source
-    /// at once is unlikely to help.
+    /// These partitions are moving to another replica. The source yields no more of their messages,
+    /// and keeps other replicas out of each until [`Source::release`], which waits for the
+    /// partition's leases to end. Other partitions continue meanwhile.
+    Revoked(Vec<i32>),
+    /// Revoked partitions were assigned to this replica again before their release. Their unsettled
+    /// messages arrive again, including the leased ones.
+    Reassigned(Vec<i32>),
+    /// The assignment is lost, along with all uncommitted changes. With an error, opening another
+    /// source at once is unlikely to help.
     Lost(Option<Error>),
 }
 
@@ -108,25 +110,26 @@ pub(crate) struct Arrival {
     pub(crate) tag: Tag,
     pub(crate) record: Record,
     pub(crate) attempts: Attempts,
-    pub(crate) identity: Identity,
+    pub(crate) identity: MessageIdentity,
 }
 
 impl Arrival {
-    /// A message of a log. Its time tells it from one at the same offset of a recreated topic.
+    /// A message from a log. Its identity includes its timestamp, to distinguish it from a message
+    /// at the same offset of a recreated topic.
     pub(crate) fn in_log(tag: Tag, record: Record, attempts: Attempts) -> Self {
-        let (lane, offset) = (tag.lane.cast_unsigned(), tag.number.cast_unsigned());
+        let (partition, offset) = (tag.partition.cast_unsigned(), tag.number.cast_unsigned());
         let time = record.timestamp.cast_unsigned() & u64::from(u32::MAX);
-        let identity = u128::from(lane) << 96 | u128::from(time) << 64 | u128::from(offset);
-        Self { tag, record, attempts, identity: Identity(identity) }
+        let identity = u128::from(partition) << 96 | u128::from(time) << 64 | u128::from(offset);
+        Self { tag, record, attempts, identity: MessageIdentity(identity) }
     }
 }
 
-/// Is the same each time that a message arrives, from any source, and differs between messages
-/// that an application could tell apart. With it a lease outlives its connection.
+/// Identifies a message across sources, so that a lease can outlive its connection. It is the same
+/// on every arrival, and differs between messages that an application could tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Identity(pub(crate) u128);
+pub(crate) struct MessageIdentity(pub(crate) u128);
 
-/// What has been tried with a message so far.
+/// A message's failed deliveries and retry delay.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Attempts {
     /// How many deliveries have failed.
@@ -136,7 +139,7 @@ pub(crate) struct Attempts {
 }
 
 impl Attempts {
-    /// Reads what was stored. `due_millis` counts from 1970, and is 0 for none.
+    /// Builds attempts from their stored form. `due_millis` is Unix time, or 0 for no delay.
     pub(crate) fn stored(failures: u32, due_millis: i64) -> Self {
         let longest = weir_crds::resources::MAX_ACK_TIMEOUT.get();
         let left = (due_millis != 0).then(|| due_millis.saturating_sub(now_millis()));
@@ -152,34 +155,34 @@ impl Attempts {
     }
 }
 
-/// Names a message to the [`Source`] that gave it.
+/// Identifies a message within the [`Source`] that yielded it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Tag {
-    /// The part of the topic that moves between replicas as one, such as a partition.
-    pub(crate) lane: i32,
-    /// Its place in the lane, such as an offset. It rises from one arrival to the next.
+    /// The unit that moves between replicas. A queue counts as one partition.
+    pub(crate) partition: i32,
+    /// The position in the partition, such as an offset. It increases with each arrival.
     pub(crate) number: i64,
 }
 
 /// How much a session wants from its [`Source`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Credit {
-    /// What it takes now.
-    pub(crate) room: Room,
-    /// How many messages it wants to hold in all: those that it has, unless they are parked, and
-    /// those that it has room for. A broker that pushes should have about so many unacknowledged.
+    /// How much the session accepts now.
+    pub(crate) capacity: Capacity,
+    /// How many messages the session wants to hold in total: its unparked ones plus its free
+    /// capacity. A broker that pushes should allow about this many to be unacknowledged.
     pub(crate) window: usize,
 }
 
 /// How much more may be taken. The last message taken may overshoot `bytes`, so that one of any
 /// size gets through.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Room {
+pub(crate) struct Capacity {
     pub(crate) messages: usize,
     pub(crate) bytes: usize,
 }
 
-impl Room {
+impl Capacity {
     pub(crate) fn is_left(self) -> bool {
         self.messages > 0 && self.bytes > 0
     }

@@ -1,4 +1,4 @@
-//! What a caller may use.
+//! Authorization: finds the producer or consumer that a caller's Subscriptions grant for a topic.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -14,12 +14,12 @@ type Declared = BTreeMap<String, BTreeSet<String>>;
 
 /// The grants of each Subscription in one configuration.
 pub(crate) struct Grants {
-    clients: BTreeMap<Id, Client>,
+    clients: BTreeMap<Id, SubscriptionGrants>,
     declared: Arc<Declared>,
 }
 
 #[derive(Clone)]
-pub(crate) struct Client {
+pub(crate) struct SubscriptionGrants {
     pub(crate) producers: Vec<Arc<Producer>>,
     pub(crate) consumers: Vec<Arc<Consumer>>,
 }
@@ -30,14 +30,14 @@ impl Grants {
     }
 
     pub(super) fn add(&mut self, id: &Id, producers: Vec<Arc<Producer>>, own: Vec<Arc<Consumer>>) {
-        self.clients.insert(id.clone(), Client { producers, consumers: own });
+        self.clients.insert(id.clone(), SubscriptionGrants { producers, consumers: own });
     }
 
     pub(crate) fn consumers(&self) -> impl Iterator<Item = &Arc<Consumer>> {
         self.clients.values().flat_map(|client| &client.consumers)
     }
 
-    /// Somebody who acts as each Subscription that `acts_as` admits.
+    /// A caller that acts as each Subscription for which `acts_as` is true.
     pub(crate) fn caller(&self, acts_as: impl Fn(&Id) -> bool) -> Caller {
         let mut caller = Caller {
             clients: BTreeMap::new(),
@@ -66,120 +66,121 @@ impl Grants {
 
 /// A topic as a request names it.
 #[derive(Clone, Copy)]
-pub(crate) struct Wanted<'a> {
+pub(crate) struct TopicRef<'a> {
     /// `name` or `namespace/name`.
     pub(crate) topic: &'a str,
     /// The Subscription to act as, named likewise, where the caller has several.
     pub(crate) subscription: Option<&'a str>,
 }
 
-impl Wanted<'_> {
+impl TopicRef<'_> {
     /// Whether the request may act as the Subscription `id`.
     pub(crate) fn admits(self, id: &Id) -> bool {
         self.subscription.is_none_or(|name| Id::parse(name, &id.namespace) == *id)
     }
 }
 
-/// Somebody who acts as one or more Subscriptions, or by default as none.
+/// A client that acts as one or more Subscriptions. The default acts as none.
 #[derive(Default)]
 pub(crate) struct Caller {
-    clients: BTreeMap<Id, Client>,
-    /// These two are by each name that a topic goes by.
+    clients: BTreeMap<Id, SubscriptionGrants>,
+    /// Both maps are keyed by topic, as `name` and as `namespace/name`.
     producers: HashMap<String, Vec<Arc<Producer>>>,
     consumers: HashMap<String, Vec<Arc<Consumer>>>,
     declared: Arc<Declared>,
 }
 
 impl Caller {
-    pub(crate) fn clients(&self) -> &BTreeMap<Id, Client> {
+    pub(crate) fn clients(&self) -> &BTreeMap<Id, SubscriptionGrants> {
         &self.clients
     }
 
-    /// The Topic of `namespace` that is called `name` itself or else on its broker, among those that
-    /// the caller has a grant on.
+    /// The granted Topic in `namespace` whose resource name, or else whose name on the broker, is
+    /// `name`.
     pub(crate) fn topic_called(&self, namespace: &str, name: &str) -> Option<Id> {
         let topic = Id::new(namespace, name);
         let key = topic.to_string();
         if self.producers.contains_key(&key) || self.consumers.contains_key(&key) {
             return Some(topic);
         }
-        let mut granted =
-            self.clients.values().flat_map(|Client { producers, consumers, .. }| {
+        let mut granted = self.clients.values().flat_map(
+            |SubscriptionGrants { producers, consumers, .. }| {
                 let produced = producers.iter().map(|one| (&one.topic, one.name_on_broker()));
                 produced.chain(consumers.iter().map(|one| (&one.topic, Some(one.name_on_broker()))))
-            });
+            },
+        );
         let found = granted
             .find(|(topic, own)| topic.namespace == namespace && own.as_deref() == Some(name));
         found.map(|(topic, _)| topic.clone())
     }
 
-    /// Whether `topic` is declared in a namespace of the caller's own, with a grant or without.
+    /// Whether `topic` is declared in one of the caller's namespaces, granted or not.
     pub(crate) fn knows_of(&self, topic: &Id) -> bool {
         self.clients.keys().any(|own| own.namespace == topic.namespace)
             && self.declared.get(&topic.namespace).is_some_and(|all| all.contains(&topic.name))
     }
 
     /// Where several Subscriptions may write to one Topic, any will do.
-    pub(crate) fn producer(&self, wanted: Wanted<'_>) -> Result<&Arc<Producer>> {
-        let all = self.producers.get(wanted.topic).into_iter().flatten();
-        let mut fitting = all.filter(|producer| wanted.admits(&producer.subscription));
-        let first = fitting.next().ok_or_else(|| self.refusal(wanted, "produce"))?;
+    pub(crate) fn producer(&self, topic_ref: TopicRef<'_>) -> Result<&Arc<Producer>> {
+        let all = self.producers.get(topic_ref.topic).into_iter().flatten();
+        let mut fitting = all.filter(|producer| topic_ref.admits(&producer.subscription));
+        let first = fitting.next().ok_or_else(|| self.denial(topic_ref, "produce"))?;
         match fitting.find(|other| other.topic != first.topic) {
             None => Ok(first),
             Some(other) => Err(ErrorKind::BadInput.because(format!(
                 "{:?} may mean {} or {}; write the namespace too",
-                wanted.topic, first.topic, other.topic
+                topic_ref.topic, first.topic, other.topic
             ))),
         }
     }
 
-    /// Of several that fit, one that is polled comes before those that are pushed.
-    pub(crate) fn consumer(&self, wanted: Wanted<'_>) -> Result<&Arc<Consumer>> {
-        let polled = |error| self.consumer_of(wanted, |one| !one.is_pushed()).map_err(|_| error);
-        self.consumer_of(wanted, |_| true).or_else(polled)
+    /// If several match, a polled consumer is preferred to pushed ones.
+    pub(crate) fn consumer(&self, topic_ref: TopicRef<'_>) -> Result<&Arc<Consumer>> {
+        let polled = |error| self.consumer_of(topic_ref, |one| !one.is_pushed()).map_err(|_| error);
+        self.consumer_of(topic_ref, |_| true).or_else(polled)
     }
 
-    /// As [`Caller::consumer`], but where several fit, receipts tell which one made them.
-    pub(crate) fn settler(
+    /// As [`Caller::consumer`], but if several match, picks the one that issued `receipts`.
+    pub(crate) fn consumer_for_receipts(
         &self,
-        wanted: Wanted<'_>,
+        topic_ref: TopicRef<'_>,
         receipts: &[String],
     ) -> Result<&Arc<Consumer>> {
-        self.consumer(wanted).or_else(|error| {
+        self.consumer(topic_ref).or_else(|error| {
             let signer =
-                |consumer: &Consumer| receipts.iter().any(|receipt| consumer.made(receipt));
-            self.consumer_of(wanted, signer).map_err(|_| error)
+                |consumer: &Consumer| receipts.iter().any(|receipt| consumer.issued(receipt));
+            self.consumer_of(topic_ref, signer).map_err(|_| error)
         })
     }
 
     fn consumer_of(
         &self,
-        wanted: Wanted<'_>,
+        topic_ref: TopicRef<'_>,
         fits: impl Fn(&Consumer) -> bool,
     ) -> Result<&Arc<Consumer>> {
-        let all = self.consumers.get(wanted.topic).into_iter().flatten();
-        let mut fitting = all.filter(|one| wanted.admits(&one.subscription) && fits(one));
-        let first = fitting.next().ok_or_else(|| self.refusal(wanted, "consume"))?;
+        let all = self.consumers.get(topic_ref.topic).into_iter().flatten();
+        let mut fitting = all.filter(|one| topic_ref.admits(&one.subscription) && fits(one));
+        let first = fitting.next().ok_or_else(|| self.denial(topic_ref, "consume"))?;
         match fitting.next() {
             None => Ok(first),
             Some(other) => Err(ErrorKind::BadInput.because(format!(
                 "the Subscriptions {} and {} both consume {:?}; pick one with the header \
                  Weir-Subscription",
-                first.subscription, other.subscription, wanted.topic
+                first.subscription, other.subscription, topic_ref.topic
             ))),
         }
     }
 
-    fn refusal(&self, wanted: Wanted<'_>, verb: &str) -> Error {
-        let Wanted { topic, subscription } = wanted;
-        let acting: Vec<_> = self.clients.keys().filter(|id| wanted.admits(id)).collect();
+    fn denial(&self, topic_ref: TopicRef<'_>, verb: &str) -> Error {
+        let TopicRef { topic, subscription } = topic_ref;
+        let acting: Vec<_> = self.clients.keys().filter(|id| topic_ref.admits(id)).collect();
         if acting.is_empty() {
             return ErrorKind::Forbidden.because(match subscription {
                 Some(name) => format!("this caller does not act as the Subscription {name:?}"),
                 None => "no Subscription names this workload's service account; create one".into(),
             });
         }
-        // What another namespace holds is not told, so a topic there is taken to exist.
+        // Other namespaces' topics are not revealed, so a topic there is assumed to exist.
         let may_exist = acting.iter().any(|id| {
             let topic = Id::parse(topic, &id.namespace);
             let names = self.declared.get(&topic.namespace);

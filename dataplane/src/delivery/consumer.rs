@@ -1,4 +1,4 @@
-//! A grant to read a topic.
+//! A Subscription's consumer of one topic: its configuration, its current session, and polling.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,12 +11,13 @@ use weir_crds::{
 };
 
 use super::{
-    Shared, consumer_spans,
-    dispatch::Handout,
-    fan_out::{FanOut, Lifeline},
-    plan::Plan,
+    Shared,
+    consumer_config::ConsumerConfig,
+    consumer_spans,
+    dispatch::LeasedMessage,
+    fan_out::{FanOut, KeepAlive},
     receipt::Receipt,
-    session::{Reader, Session},
+    session::{ReaderHandle, Session},
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Cursor},
@@ -26,43 +27,43 @@ use crate::{
     },
 };
 
-/// How long a poll waits at least, if those before it were too short and too rare ever to get
-/// anything: each opened a session that was closed again before the next.
+/// The minimum wait of a poll after earlier ones were too short and too rare to get any message:
+/// each opened a session that closed again before the next poll.
 const STARVED_WAIT: Duration = Duration::from_secs(5);
 const PROVISIONING_PAUSE: Duration = Duration::from_millis(200);
 
-/// One `consume` entry, or a consumer that a caller named beside one. It stays the same object
-/// through changes of its settings.
+/// One `consume` entry, or the consumer of one client id under it. It stays the same object through
+/// configuration changes.
 pub(crate) struct Consumer {
     pub(crate) subscription: Id,
     pub(crate) topic: Id,
     pub(super) shared: Arc<Shared>,
-    /// Until then a refusal may only mean that the operator has not made its queue yet.
+    /// Until this time, an error may only mean that the operator has not created its queue yet.
     provisioned_by: Option<Instant>,
     state: Mutex<State>,
 }
 
 struct State {
-    plan: Arc<Plan>,
+    config: Arc<ConsumerConfig>,
     session: Option<Session>,
     revoked: bool,
-    /// An entry may have the first, and a named consumer has the second.
+    /// An entry may have `fan_out`. The consumer of a client id has `keep_alive`.
     fan_out: Option<FanOut>,
-    lifeline: Option<Lifeline>,
+    keep_alive: Option<KeepAlive>,
 }
 
 impl State {
-    fn replan(&mut self, plan: Plan, shared: &Arc<Shared>) {
-        if self.plan.is_same(&plan) {
+    fn reconfigure(&mut self, config: ConsumerConfig, shared: &Arc<Shared>) {
+        if self.config.is_same(&config) {
             return;
         }
-        let earlier = std::mem::replace(&mut self.plan, Arc::new(plan));
-        if earlier.has_same_source(&self.plan) {
-            self.session.as_ref().inspect(|session| session.replan(Arc::clone(&self.plan)));
+        let earlier = std::mem::replace(&mut self.config, Arc::new(config));
+        if earlier.has_same_source(&self.config) {
+            self.session.as_ref().inspect(|session| session.reconfigure(Arc::clone(&self.config)));
         } else if let Some(session) = self.session.take() {
             session.retire();
-            // Where the source makes the subscription, new filters must not wait for a poll.
-            if earlier.spec.settings != self.plan.spec.settings {
+            // If the source creates the broker subscription, new filters must not wait for a poll.
+            if earlier.spec.settings != self.config.spec.settings {
                 self.open_session(shared);
                 self.session.as_ref().inspect(|session| session.subscribe());
             }
@@ -70,20 +71,20 @@ impl State {
     }
 
     fn open_session(&mut self, shared: &Arc<Shared>) {
-        let (lifeline, for_lifeline) = (self.lifeline.clone(), Arc::clone(shared));
-        let companion = async move {
-            match lifeline {
-                Some(lifeline) => lifeline.hold(&for_lifeline).await,
+        let (keep_alive, for_keep_alive) = (self.keep_alive.clone(), Arc::clone(shared));
+        let keep_alive_task = async move {
+            match keep_alive {
+                Some(keep_alive) => keep_alive.run(&for_keep_alive).await,
                 None => std::future::pending().await,
             }
         };
-        self.session = shared.sessions.open(Arc::clone(&self.plan), companion);
+        self.session = shared.sessions.open(Arc::clone(&self.config), keep_alive_task);
     }
 }
 
 /// What a poll asks for.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Demand {
+pub(crate) struct PollRequest {
     pub(crate) max: usize,
     pub(crate) wait: Duration,
 }
@@ -96,44 +97,57 @@ pub(crate) struct Delivery {
     pub(crate) count: u32,
     /// Present where the message awaits an acknowledgement.
     pub(crate) receipt: Option<String>,
-    /// Where a feed would go on after this message, if it can go on from a cursor.
+    /// Where a reader would resume after this message, if it can resume from a cursor.
     pub(crate) cursor: Option<Cursor>,
 }
 
 impl Consumer {
-    pub(super) fn new(plan: Plan, shared: Arc<Shared>) -> Arc<Self> {
-        Self::build(plan, None, shared)
+    pub(super) fn new(config: ConsumerConfig, shared: Arc<Shared>) -> Arc<Self> {
+        Self::build(config, None, shared)
     }
 
-    pub(super) fn named(plan: Plan, lifeline: Lifeline, shared: Arc<Shared>) -> Arc<Self> {
-        Self::build(plan, Some(lifeline), shared)
+    pub(super) fn named(
+        config: ConsumerConfig,
+        keep_alive: KeepAlive,
+        shared: Arc<Shared>,
+    ) -> Arc<Self> {
+        Self::build(config, Some(keep_alive), shared)
     }
 
-    fn build(plan: Plan, lifeline: Option<Lifeline>, shared: Arc<Shared>) -> Arc<Self> {
-        let (subscription, topic) = (plan.subscription.clone(), plan.spec.source.topic.clone());
-        let provisioned_by = lifeline.is_some().then(|| Instant::now() + CONFIRM_TIMEOUT);
-        let state =
-            State { plan: Arc::new(plan), session: None, revoked: false, fan_out: None, lifeline };
+    fn build(
+        config: ConsumerConfig,
+        keep_alive: Option<KeepAlive>,
+        shared: Arc<Shared>,
+    ) -> Arc<Self> {
+        let (subscription, topic) = (config.subscription.clone(), config.spec.source.topic.clone());
+        let provisioned_by = keep_alive.is_some().then(|| Instant::now() + CONFIRM_TIMEOUT);
+        let state = State {
+            config: Arc::new(config),
+            session: None,
+            revoked: false,
+            fan_out: None,
+            keep_alive,
+        };
         Arc::new(Self { subscription, topic, shared, provisioned_by, state: Mutex::new(state) })
     }
 
-    pub(super) fn replan(&self, plan: Plan, fan_out: Option<&sidecar::FanOut>) {
+    pub(super) fn reconfigure(&self, config: ConsumerConfig, fan_out: Option<&sidecar::FanOut>) {
         let mut state = self.state.lock();
         if let Some(settings) = fan_out {
             let fan_out = state.fan_out.get_or_insert_with(|| FanOut::new(settings.clone()));
-            fan_out.replan(settings.clone(), &plan, self.shared.operator.get().is_some());
+            fan_out.reconfigure(settings.clone(), &config, self.shared.operator.get().is_some());
         } else if let Some(mut fan_out) = state.fan_out.take() {
             fan_out.revoke();
         }
-        state.replan(plan, &self.shared);
+        state.reconfigure(config, &self.shared);
     }
 
-    pub(super) fn replan_named(&self, plan: Plan, lifeline: Lifeline) {
+    pub(super) fn reconfigure_named(&self, config: ConsumerConfig, keep_alive: KeepAlive) {
         let mut state = self.state.lock();
-        if state.lifeline.replace(lifeline.clone()) != Some(lifeline) {
+        if state.keep_alive.replace(keep_alive.clone()) != Some(keep_alive) {
             state.session.take().inspect(Session::retire);
         }
-        state.replan(plan, &self.shared);
+        state.reconfigure(config, &self.shared);
     }
 
     pub(super) fn revoke(&self) {
@@ -143,43 +157,44 @@ impl Consumer {
         state.fan_out.as_mut().map(FanOut::revoke);
     }
 
-    pub(super) fn plan(&self) -> Arc<Plan> {
-        Arc::clone(&self.state.lock().plan)
+    pub(super) fn config(&self) -> Arc<ConsumerConfig> {
+        Arc::clone(&self.state.lock().config)
     }
 
-    pub(super) fn granted_plan(&self) -> Result<Arc<Plan>> {
+    pub(super) fn granted_config(&self) -> Result<Arc<ConsumerConfig>> {
         let state = self.state.lock();
-        if state.revoked { Err(self.refusal()) } else { Ok(Arc::clone(&state.plan)) }
+        if state.revoked { Err(self.revoked_error()) } else { Ok(Arc::clone(&state.config)) }
     }
 
-    fn refusal(&self) -> Error {
+    fn revoked_error(&self) -> Error {
         super::revoked(&self.subscription, &self.topic)
     }
 
     pub(crate) fn qos(&self) -> Qos {
-        self.plan().spec.qos
+        self.config().spec.qos
     }
 
-    /// Where its messages are posted, if they are.
+    /// The push settings, if its messages are pushed.
     pub(crate) fn push(&self) -> Option<sidecar::Push> {
-        self.plan().spec.push.clone()
+        self.config().spec.push.clone()
     }
 
     pub(crate) fn value_schema(&self) -> Option<weir_crds::expr::schema::Schema> {
-        self.plan().codec.as_ref()?.declared.clone()
+        self.config().codec.as_ref()?.declared.clone()
     }
 
     pub(crate) fn avro(&self, part: weir_crds::expr::schema::Part) -> Option<super::AvroSubject> {
-        super::AvroSubject::of(self.plan().codec.as_ref(), part)
+        super::AvroSubject::of(self.config().codec.as_ref(), part)
     }
 
-    /// The number of failed deliveries at which a message goes to the dead letters, if there are any.
+    /// The number of failed deliveries at which a message goes to the dead-letter topic, if there
+    /// are any.
     pub(crate) fn max_deliveries(&self) -> Option<u32> {
-        self.plan().rules().max_deliveries
+        self.config().rules().max_deliveries
     }
 
     pub(crate) fn is_pushed(&self) -> bool {
-        self.plan().spec.push.is_some()
+        self.config().spec.push.is_some()
     }
 
     /// Whether the application is being stopped, so that its failures are not a message's fault.
@@ -187,7 +202,7 @@ impl Consumer {
         self.shared.sessions.is_draining()
     }
 
-    /// The consumer that a caller with this client id polls, or with none.
+    /// The consumer to poll for a caller with this client id, or with none.
     pub(crate) async fn polled_as(self: &Arc<Self>, id: Option<&str>) -> Result<Arc<Self>> {
         match id {
             Some(id) => self.client(id).await,
@@ -198,7 +213,7 @@ impl Consumer {
         }
     }
 
-    /// The consumer that callers know as `id`, which is made if the limits allow.
+    /// The consumer of the client id `id`. It is created if the limits allow.
     pub(crate) async fn client(&self, id: &str) -> Result<Arc<Self>> {
         self.client_from(id, None).await
     }
@@ -214,42 +229,45 @@ impl Consumer {
                 "this Subscription allows no client ids; leave it out, or raise clients.max";
             ErrorKind::Forbidden.because(cause)
         };
-        let plan = self.granted_plan()?;
-        let application = {
+        let config = self.granted_config()?;
+        let request = {
             let mut state = self.state.lock();
             let fan_out = state.fan_out.as_mut().ok_or_else(off)?;
-            if let Some(known) = fan_out.known(id, &plan, &self.shared) {
+            if let Some(known) = fan_out.known(id, &config, &self.shared) {
                 return Ok(known);
             }
-            fan_out.application(id, start, &plan)?
+            fan_out.request(id, start, &config)?
         };
-        self.shared.ask(application).await?;
-        let plan = self.granted_plan()?;
+        self.shared.ask(request).await?;
+        let config = self.granted_config()?;
         Ok(self.state.lock().fan_out.as_mut().ok_or_else(off)?.admit(
             id,
             start,
-            &plan,
+            &config,
             &self.shared,
         ))
     }
 
-    /// Gives messages as soon as there are any, or none once the wait is over. A poll that is
+    /// Returns messages as soon as there are any, or none once the wait is over. A poll that is
     /// cancelled while it waits takes nothing.
-    pub(crate) async fn poll(&self, demand: Demand) -> Result<Vec<Delivery>> {
-        Ok(self.take(demand, None).await?.0)
+    pub(crate) async fn poll(&self, poll: PollRequest) -> Result<Vec<Delivery>> {
+        Ok(self.take(poll, None).await?.0)
     }
 
-    /// A poll. For a `reader`, it also gives the position that the consumer had before.
+    /// Polls. For a `reader`, it also returns the consumer's position before these messages.
     pub(super) async fn take(
         &self,
-        demand: Demand,
-        mut reader: Option<&mut Reader>,
+        poll: PollRequest,
+        mut reader: Option<&mut ReaderHandle>,
     ) -> Result<(Vec<Delivery>, Cursor)> {
-        let mut deadline = Instant::now() + demand.wait;
-        while let Some((session, plan)) = self.session(&mut deadline)? {
-            match session.poll(demand.max, deadline, reader.as_deref_mut()).await {
+        let mut deadline = Instant::now() + poll.wait;
+        while let Some((session, config)) = self.session(&mut deadline)? {
+            match session.poll(poll.max, deadline, reader.as_deref_mut()).await {
                 Ok(Some(batch)) => {
-                    return Ok((self.deliveries(&session, &plan, batch.handouts), batch.floors));
+                    return Ok((
+                        self.deliveries(&session, &config, batch.messages),
+                        batch.settled_up_to,
+                    ));
                 }
                 Ok(None) if Instant::now() >= deadline => break,
                 Ok(None) => {}
@@ -267,7 +285,8 @@ impl Consumer {
         Ok(Default::default())
     }
 
-    /// Pauses and says yes, while a refusal may only mean that the operator is not done yet.
+    /// While an error may only mean that the operator has not finished, sleeps briefly and returns
+    /// `true`.
     pub(super) async fn await_provisioning(&self) -> bool {
         let is_new = self.provisioned_by.is_some_and(|then| Instant::now() < then);
         if is_new {
@@ -277,10 +296,13 @@ impl Consumer {
     }
 
     /// The open session, unless the sidecar is draining.
-    pub(super) fn session(&self, deadline: &mut Instant) -> Result<Option<(Session, Arc<Plan>)>> {
+    pub(super) fn session(
+        &self,
+        deadline: &mut Instant,
+    ) -> Result<Option<(Session, Arc<ConsumerConfig>)>> {
         let mut state = self.state.lock();
         if state.revoked {
-            return Err(self.refusal());
+            return Err(self.revoked_error());
         }
         if state.session.as_ref().is_some_and(Session::take_starved) {
             *deadline = (*deadline).max(Instant::now() + STARVED_WAIT);
@@ -289,29 +311,34 @@ impl Consumer {
         if state.session.is_none() {
             state.open_session(&self.shared);
         }
-        Ok(state.session.clone().map(|session| (session, Arc::clone(&state.plan))))
+        Ok(state.session.clone().map(|session| (session, Arc::clone(&state.config))))
     }
 
-    fn deliveries(&self, session: &Session, plan: &Plan, handouts: Vec<Handout>) -> Vec<Delivery> {
-        measure(plan, &handouts);
+    fn deliveries(
+        &self,
+        session: &Session,
+        config: &ConsumerConfig,
+        messages: Vec<LeasedMessage>,
+    ) -> Vec<Delivery> {
+        record_metrics(config, &messages);
         let (replica, session) = (self.shared.peers.address, session.id());
-        let delivery = |Handout { record, count, lease }| {
-            let receipt = (plan.spec.qos == Qos::AtLeastOnce)
-                .then(|| plan.signer.write(Receipt { replica, session, lease }));
+        let delivery = |LeasedMessage { record, count, lease }| {
+            let receipt = (config.spec.qos == Qos::AtLeastOnce)
+                .then(|| config.signer.write(Receipt { replica, session, lease }));
             Delivery { record, count, receipt, cursor: None }
         };
-        let deliveries: Vec<_> = handouts.into_iter().map(delivery).collect();
-        if plan.spec.push.is_none() {
-            consumer_spans::received(plan, &deliveries);
+        let deliveries: Vec<_> = messages.into_iter().map(delivery).collect();
+        if config.spec.push.is_none() {
+            consumer_spans::received(config, &deliveries);
         }
         deliveries
     }
 }
 
-fn measure(Plan { meter, .. }: &Plan, handouts: &[Handout]) {
+fn record_metrics(ConsumerConfig { meter, .. }: &ConsumerConfig, messages: &[LeasedMessage]) {
     let now = now_millis();
-    meter.delivered.inc_by(handouts.len() as u64);
-    for Handout { record, count, .. } in handouts {
+    meter.delivered.inc_by(messages.len() as u64);
+    for LeasedMessage { record, count, .. } in messages {
         if *count > 1 {
             meter.redelivered.inc();
         } else {

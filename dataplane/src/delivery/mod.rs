@@ -1,5 +1,5 @@
-//! Grants, leases, levels of QoS, dead letters, filters and schemas: what is the same on every
-//! broker and in every dialect.
+//! The delivery logic shared by all brokers and dialects: grants, leases, QoS levels, dead letters,
+//! filters and schemas.
 //!
 //! A [`Caller`] finds the [`Producer`] or [`Consumer`] that it has a grant for. A consumer opens a
 //! session when it is polled. A session is a task that owns a broker source and a dispatcher, so
@@ -7,33 +7,33 @@
 
 mod caller;
 mod consumer;
+mod consumer_config;
 mod consumer_spans;
+mod control_record;
 mod dead_letter;
 mod dispatch;
 mod fan_out;
-mod feed;
 #[cfg(test)]
 mod fuzz;
-mod hub;
 mod log_reader;
-mod note;
 pub(crate) mod operator;
-mod outlet;
 mod peers;
-mod places;
-mod plan;
 mod position;
 mod producer;
 mod provisioning;
 pub(crate) mod push_health;
+mod quota;
+mod reader;
 mod receipt;
 mod redrive;
 mod schemas;
+mod service;
 mod session;
 mod settling;
 #[cfg(test)]
 mod simulation;
 mod spans;
+mod topic_writer;
 pub(crate) mod variables;
 
 use std::sync::{Arc, OnceLock};
@@ -41,19 +41,19 @@ use std::sync::{Arc, OnceLock};
 use weir_crds::Id;
 
 pub(crate) use self::{
-    caller::{Caller, Grants, Wanted},
-    consumer::{Consumer, Delivery, Demand},
-    dispatch::{Refusal, Verdict},
-    feed::{Feed, Origin},
-    hub::Hub,
+    caller::{Caller, Grants, TopicRef},
+    consumer::{Consumer, Delivery, PollRequest},
+    control_record::ControlRecord,
+    dispatch::{Disposition, ReceiptError},
     log_reader::LogReader,
-    note::Note,
     peers::{PEER_PATH, PeerRequest, SIGNATURE as PEER_SIGNATURE},
-    places::Seat,
     producer::Producer,
-    provisioning::{Edition, Provisioning},
+    provisioning::{ConfigSnapshot, Provisioning},
+    quota::Permit,
+    reader::{ReadFrom, Reader},
     redrive::Redrive,
     schemas::AvroSubject,
+    service::DeliveryService,
 };
 pub(crate) use crate::broker::{CONFIRM_TIMEOUT, Cursor, Seek};
 use crate::{
@@ -61,14 +61,14 @@ use crate::{
     runtime::error::{Error, ErrorKind},
 };
 
-/// The longest reason that a failure keeps.
+/// Longer failure reasons are truncated to this.
 pub(crate) const MAX_REASON_BYTES: usize = 1024;
 
-/// What every consumer needs.
+/// The sessions, peer client, pooled replays and operator that all consumers use.
 struct Shared {
     sessions: session::Sessions,
     peers: peers::Peers,
-    spares: log_reader::Spares,
+    replay_pool: log_reader::ReplayPool,
     operator: OnceLock<Arc<dyn Operator>>,
 }
 
@@ -78,7 +78,7 @@ fn revoked(subscription: &Id, topic: &Id) -> Error {
     ))
 }
 
-/// The error of a read that has passed its deadline.
-fn slow() -> Error {
+/// The error for a broker call that has passed its deadline.
+fn broker_timeout() -> Error {
     ErrorKind::Unavailable.because("the broker did not answer in time; retry")
 }

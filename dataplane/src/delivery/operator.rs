@@ -1,9 +1,10 @@
-//! The way back to the operator.
+//! The trait through which a sidecar sends requests to the operator.
 
 use async_trait::async_trait;
 use weir_crds::config::sidecar::{Denial, Request};
 
-/// Whatever keeps the sidecar's resources: the cluster's operator, or `weir dev`.
+/// Stores a sidecar's requests in its resources. Implemented by the cluster's operator client and
+/// by `weir dev`.
 #[async_trait]
 pub trait Operator: Send + Sync {
     /// Succeeds once the request is stored. Its effect on the brokers and on the configuration

@@ -1,4 +1,4 @@
-//! Passing a verdict on to the replica that holds the lease.
+//! Forwards acks and other dispositions to the replica that holds the lease.
 //!
 //! A request is JSON, signed as a whole with the Subscription's key in the header [`SIGNATURE`].
 //! Sidecars of release 0.1 neither send nor check that header, and answer with bare indexes.
@@ -17,7 +17,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use weir_crds::{Id, resources::MAX_ACK_TIMEOUT};
 
-use super::{MAX_REASON_BYTES, Refusal, Verdict, receipt::Signer, session::Refused};
+use super::{
+    Disposition, MAX_REASON_BYTES, ReceiptError, receipt::Signer, session::FailedReceipts,
+};
 use crate::{
     broker::CONFIRM_TIMEOUT,
     runtime::{
@@ -40,9 +42,9 @@ const MAX_AGE_MILLIS: u64 = 5 * 60_000;
 pub(crate) struct PeerRequest {
     pub(super) subscription: Id,
     pub(super) topic: Id,
-    pub(super) verdict: Verdict,
+    pub(super) disposition: Disposition,
     pub(super) receipts: Vec<String>,
-    /// When it was sent, in milliseconds since 1970.
+    /// When it was sent, in Unix milliseconds.
     #[serde(default)]
     pub(super) sent: i64,
 }
@@ -52,11 +54,11 @@ pub(crate) struct PeerRequest {
 #[serde(untagged)]
 pub(crate) enum PeerAnswer {
     Bare(Vec<usize>),
-    Explained(Refused),
+    Explained(FailedReceipts),
 }
 
-impl Verdict {
-    /// Within the limits of the API, since a request may be unsigned.
+impl Disposition {
+    /// Clamps the values to the API's limits, since a request may be unsigned.
     pub(super) fn bounded(self) -> Self {
         let short = |span: Duration| span.min(MAX_ACK_TIMEOUT.get());
         let brief = |text: Arc<str>| text[..text.floor_char_boundary(MAX_REASON_BYTES)].into();
@@ -84,7 +86,7 @@ pub(super) struct Peers {
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
-/// An error that a replica answered with. That one logs the cause, such as its broker's absence.
+/// An error response from a replica. That replica logs the cause, such as an unreachable broker.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct PeerFailure(String);
@@ -136,16 +138,19 @@ impl Peers {
         replica: SocketAddr,
         asked: &PeerRequest,
         signer: &Signer,
-    ) -> Result<Refused> {
+    ) -> Result<FailedReceipts> {
         let calling = self.call(replica, asked, signer);
         let call = tokio::time::timeout(CONFIRM_TIMEOUT + CONNECT_TIMEOUT, calling).await;
         let (cause, result) = match call.unwrap_or_else(|elapsed| Err(elapsed.into())) {
             Ok(Some(PeerAnswer::Explained(refused))) => return Ok(refused),
             Ok(Some(PeerAnswer::Bare(indexes))) => {
-                return Ok(indexes.into_iter().map(|index| (index, Refusal::Unknown)).collect());
+                return Ok(indexes
+                    .into_iter()
+                    .map(|index| (index, ReceiptError::Unknown))
+                    .collect());
             }
             Ok(None) => {
-                let all = (0..asked.receipts.len()).map(|index| (index, Refusal::Unreachable));
+                let all = (0..asked.receipts.len()).map(|index| (index, ReceiptError::Unreachable));
                 ("no sidecar answers there".to_owned(), Ok(all.collect()))
             }
             Err(cause) => {
@@ -186,7 +191,7 @@ impl Peers {
         let body = Limited::new(response.into_body(), MAX_ANSWER_BYTES).collect().await?.to_bytes();
         match status {
             StatusCode::OK => Ok(Some(serde_json::from_slice(&body)?)),
-            // Something else has its address now.
+            // Another server has the replica's address now.
             StatusCode::NOT_FOUND => Ok(None),
             _ => Err(PeerFailure(String::from_utf8_lossy(&body).into()).into()),
         }
@@ -205,7 +210,7 @@ mod tests {
         let request = |receipt: String, sent| PeerRequest {
             subscription: id.clone(),
             topic: id.clone(),
-            verdict: Verdict::Ack,
+            disposition: Disposition::Ack,
             receipts: vec![receipt],
             sent,
         };

@@ -7,72 +7,72 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Consumer, Cursor, slow};
+use super::{Consumer, Cursor, broker_timeout};
 use crate::{
     broker::CONFIRM_TIMEOUT,
     runtime::{error::Result, message::Place},
 };
 
-/// Asking for a position may take a client and a thread of its own.
-static ASKERS: Semaphore = Semaphore::const_new(16);
+/// Limits concurrent lookups, since each may need its own client and thread.
+static POSITION_LOOKUPS: Semaphore = Semaphore::const_new(16);
 
 impl Consumer {
     /// Whether its messages have offsets, and can be replayed.
     pub(crate) fn keeps_log(&self) -> bool {
-        self.plan().broker.keeps_log()
+        self.config().broker.keeps_log()
     }
 
     /// The topic's name on the broker.
     pub(crate) fn name_on_broker(&self) -> String {
-        self.plan().spec.source.name.clone()
+        self.config().spec.source.name.clone()
     }
 
     /// The name of the group or queue that holds its position.
     pub(crate) fn group(&self) -> String {
-        self.plan().spec.group.clone()
+        self.config().spec.group.clone()
     }
 
     /// In every partition, the offset below which all is consumed. It is empty without a log.
     pub(crate) async fn position(&self) -> Result<Cursor> {
         loop {
-            let plan = self.granted_plan()?;
+            let config = self.granted_config()?;
             let asking = async {
-                let _turn = ASKERS.acquire().await;
-                plan.broker.position(&plan.spec).await
+                let _permit = POSITION_LOOKUPS.acquire().await;
+                config.broker.position(&config.spec).await
             };
             let asked = timeout(CONFIRM_TIMEOUT, asking).await;
-            let position = asked.unwrap_or_else(|_| Err(slow()));
+            let position = asked.unwrap_or_else(|_| Err(broker_timeout()));
             if position.is_ok() || !self.await_provisioning().await {
                 return position;
             }
         }
     }
 
-    /// Counts as consumed what a replay has sent between two cursors. That happens in the
-    /// background, and only in the partitions that this replica holds; the rest may come again.
-    pub(crate) async fn pass(&self, from: &Cursor, to: &Cursor) {
-        let stretch = |(partition, end)| Some((partition, from.offset(partition)?..end));
-        let stretches = to.iter().filter_map(stretch).filter(|(_, stretch)| !stretch.is_empty());
-        let passed = Passed(stretches.collect());
-        if !passed.0.is_empty()
+    /// Marks the messages that a replay has sent between two cursors as consumed. This happens in
+    /// the background, and only in this replica's partitions. The rest may be redelivered.
+    pub(crate) async fn mark_replayed(&self, from: &Cursor, to: &Cursor) {
+        let range = |(partition, end)| Some((partition, from.offset(partition)?..end));
+        let ranges = to.iter().filter_map(range).filter(|(_, range)| !range.is_empty());
+        let replayed = ReplayedRanges(ranges.collect());
+        if !replayed.0.is_empty()
             && let Ok(Some((session, _))) = self.session(&mut Instant::now())
         {
-            session.pass(passed).await;
+            session.mark_replayed(replayed).await;
         }
     }
 }
 
-/// For each partition, a stretch of messages that need no delivery.
+/// For each partition, a range of offsets that need no delivery.
 #[derive(Default)]
-pub(super) struct Passed(BTreeMap<i32, Range<i64>>);
+pub(super) struct ReplayedRanges(BTreeMap<i32, Range<i64>>);
 
-impl Passed {
+impl ReplayedRanges {
     pub(super) fn covers(&self, place: &Place) -> bool {
         let covers = |(partition, offset)| self.0.get(&partition).map(|it| it.contains(&offset));
         place.in_log().and_then(covers) == Some(true)
     }
 
-    /// Joins stretches that touch. Of two that do not, the later takes the place of the earlier.
+    /// Merges ranges that touch. Otherwise the later range replaces the earlier.
     pub(super) fn add(&mut self, later: Self) {
         for (partition, mut new) in later.0 {
             let old = self.0.get(&partition);
@@ -89,11 +89,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_lies_between_two_stretches_is_not_passed() {
-        let mut passed = Passed::default();
-        let mut add = |stretch| {
-            passed.add(Passed([(0, stretch)].into()));
-            (0..9).filter(|&offset| passed.covers(&Place::Log { partition: 0, offset })).collect()
+    fn the_gap_between_two_ranges_is_not_covered() {
+        let mut replayed = ReplayedRanges::default();
+        let mut add = |range| {
+            replayed.add(ReplayedRanges([(0, range)].into()));
+            (0..9).filter(|&offset| replayed.covers(&Place::Log { partition: 0, offset })).collect()
         };
         let seen: [Vec<_>; 3] = [add(1..3), add(3..4), add(6..8)];
         assert_eq!(seen, [vec![1, 2], vec![1, 2, 3], vec![6, 7]]);

@@ -1,4 +1,5 @@
-//! A grant to write to a topic.
+//! A Subscription's producer for one topic: checks schemas, publishes, and records metrics and
+//! spans.
 
 use std::{sync::Arc, time::Instant};
 
@@ -7,10 +8,10 @@ use tracing::Instrument;
 use weir_crds::{BrokerType, Id, config::sidecar::Destination};
 
 use super::{
-    note::{NOTE, Note, poses_as_note},
-    outlet::{Outlet, unconfirmed},
+    control_record::{CONTROL_HEADER, ControlRecord, has_control_header},
     schemas::Codec,
     spans,
+    topic_writer::{TopicWriter, unconfirmed},
 };
 use crate::runtime::{
     error::{ErrorKind, Result},
@@ -23,8 +24,8 @@ use crate::runtime::{
 pub(crate) struct Producer {
     pub(crate) subscription: Id,
     pub(crate) topic: Id,
-    /// Absent once the grant is revoked.
-    route: ArcSwapOption<(Outlet, Option<Arc<Codec>>)>,
+    /// `None` once the grant is revoked.
+    route: ArcSwapOption<(TopicWriter, Option<Arc<Codec>>)>,
     meter: ProducerMeter,
 }
 
@@ -38,8 +39,8 @@ impl Producer {
         })
     }
 
-    pub(super) fn route(&self, outlet: Outlet, codec: Option<Arc<Codec>>) {
-        self.route.store(Some(Arc::new((outlet, codec))));
+    pub(super) fn route(&self, writer: TopicWriter, codec: Option<Arc<Codec>>) {
+        self.route.store(Some(Arc::new((writer, codec))));
     }
 
     pub(super) fn revoke(&self) {
@@ -72,7 +73,7 @@ impl Producer {
         }
     }
 
-    /// Publishes in order, within a deadline, and gives one result for each message. `Ok` means
+    /// Publishes in order, within a deadline, and returns one result for each message. `Ok` means
     /// that the broker confirmed it. If any does not fit the topic's schemas, none is sent.
     pub(crate) fn publish(
         &self,
@@ -81,33 +82,35 @@ impl Producer {
         self.publish_at(None, messages)
     }
 
-    /// As [`Producer::publish`]. `address` is a routing key on RabbitMQ, and a topic at or beneath
-    /// the Topic's own on MQTT and Solace.
+    /// As [`Producer::publish`]. `address` is a routing key or, on a broker whose topics have
+    /// levels, a topic at or below the Topic's own.
     pub(super) async fn publish_at(
         &self,
         address: Option<&str>,
         messages: &mut [Message],
     ) -> Result<Vec<Result<Place>>> {
         let route = self.route.load_full();
-        let (outlet, codec) =
+        let (writer, codec) =
             route.as_deref().ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
-        if messages.iter().any(poses_as_note) {
-            let cause = format!("the header {NOTE} marks Weir's own records; call yours otherwise");
+        if messages.iter().any(has_control_header) {
+            let cause = format!(
+                "the header {CONTROL_HEADER} marks Weir's own records; call yours otherwise"
+            );
             return Err(ErrorKind::BadInput.because(cause));
         }
         let beneath =
-            address.map(|address| outlet.address(address, messages)).transpose()?.flatten();
-        let outlet = beneath.as_ref().unwrap_or(outlet);
+            address.map(|address| writer.address(address, messages)).transpose()?.flatten();
+        let writer = beneath.as_ref().unwrap_or(writer);
         if let Some(codec) = codec {
             codec.encode_all(messages).await?;
         }
         let to = spans::Destination {
-            system: outlet.broker.system(),
-            name: &outlet.to.name,
+            system: writer.broker.system(),
+            name: &writer.to.name,
             group: None,
         };
         let (span, began) = (spans::send(to, messages), Instant::now());
-        let results = outlet.send(messages).instrument(span.clone()).await;
+        let results = writer.send(messages).instrument(span.clone()).await;
         self.meter.duration.observe(began.elapsed().as_secs_f64());
         self.report(&span, &results);
         Ok(results)
@@ -127,9 +130,13 @@ impl Producer {
         }
     }
 
-    /// Writes `notes` in order, past the topic's schemas. `Ok` means that the broker confirmed all.
-    pub(crate) async fn annotate(&self, notes: impl IntoIterator<Item = Note>) -> Result<()> {
-        let records: Vec<_> = notes.into_iter().map(Message::from).collect();
+    /// Writes control records in order, bypassing the topic's schemas. `Ok` means that the broker
+    /// confirmed all.
+    pub(crate) async fn write_control_records(
+        &self,
+        control_records: impl IntoIterator<Item = ControlRecord>,
+    ) -> Result<()> {
+        let records: Vec<_> = control_records.into_iter().map(Message::from).collect();
         let route = self.route.load_full();
         let route = route.ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
         route.0.send(&records).await.into_iter().try_for_each(|result| result.map(drop))

@@ -13,16 +13,17 @@ use crate::{broker::CONFIRM_TIMEOUT, runtime::error::Result};
 
 /// How long a change that is stored may take to reach the brokers and this sidecar.
 const EFFECT_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long it then waits for its effect on other callers, whose troubles are not its own.
+/// How long a change then waits to take effect for other callers. It succeeds even if that times
+/// out.
 const OTHERS_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A configuration that is being served, with its grants.
-pub(crate) struct Edition {
+pub(crate) struct ConfigSnapshot {
     pub(super) config: Config,
     pub(super) grants: Grants,
 }
 
-impl Edition {
+impl ConfigSnapshot {
     pub(crate) fn endpoint(&self, id: &Id) -> Result<&Endpoint> {
         Ok(self.config.endpoint(id)?)
     }
@@ -42,34 +43,35 @@ impl Edition {
     }
 }
 
-/// The way from a dialect to the operator and back. It outlives changes of configuration.
+/// Lets a dialect request changes from the operator and wait for them. It outlives configuration
+/// changes.
 #[derive(Clone)]
 pub(crate) struct Provisioning {
     pub(super) shared: Arc<Shared>,
-    /// Absent while no endpoint has a catalog.
-    pub(super) editions: watch::Receiver<Option<Arc<Edition>>>,
+    /// `None` while no endpoint has a catalog.
+    pub(super) snapshots: watch::Receiver<Option<Arc<ConfigSnapshot>>>,
 }
 
 impl Provisioning {
-    pub(crate) fn latest(&self) -> Option<Arc<Edition>> {
-        self.editions.borrow().clone()
+    pub(crate) fn latest(&self) -> Option<Arc<ConfigSnapshot>> {
+        self.snapshots.borrow().clone()
     }
 
-    /// Has `change` stored, and gives the first configuration in which `caller` can use it. A topic
-    /// that [`Denial::Exists`] can be used too by the time that is said.
+    /// Asks the operator to store `change`, and returns the first configuration in which `caller`
+    /// can use it. [`Denial::Exists`] is likewise returned only once the topic can be used.
     pub(crate) async fn change(
         &self,
         endpoint: &Endpoint,
         caller: &Id,
         change: Change,
-    ) -> Result<Arc<Edition>, Denial> {
+    ) -> Result<Arc<ConfigSnapshot>, Denial> {
         endpoint.provisioning()?;
         if self.shared.operator.get().is_none() {
             let cause = "this sidecar runs from a file and has no operator; declare the resource";
             return Err(Denial::Forbidden(cause.to_owned()));
         }
         let before = self.latest();
-        let before = before.as_ref().and_then(|edition| edition.catalog(&endpoint.id));
+        let before = before.as_ref().and_then(|snapshot| snapshot.catalog(&endpoint.id));
         let request = Request::Provision {
             endpoint: endpoint.id.clone(),
             caller: caller.clone(),
@@ -82,22 +84,22 @@ impl Provisioning {
 
         let is_concerned = |id: &Id| id == caller || change.new_member() == Some(&id.name);
         let usable = self.until(EFFECT_TIMEOUT, &endpoint.id, |_, now| {
-            shows(&change, before, now) && !now.pending.iter().any(is_concerned)
+            is_applied(&change, before, now) && !now.pending.iter().any(is_concerned)
         });
-        let edition = usable.await.ok_or_else(|| {
+        let snapshot = usable.await.ok_or_else(|| {
             Denial::Later(format!(
                 "the change is stored, and has not reached the broker within {EFFECT_TIMEOUT:?}; \
                  see the status of the Broker, the Topic and the Subscription"
             ))
         })?;
         self.until(OTHERS_TIMEOUT, &endpoint.id, |_, now| now.pending.is_empty()).await;
-        stored.map(|()| edition)
+        stored.map(|()| snapshot)
     }
 
-    /// As [`Consumer::client`], but a new consumer has its place on the broker when this returns, so
-    /// that it gets whatever is published from then on. If that takes long, it starts where its
-    /// first poll finds the topic.
-    pub(crate) async fn placed_client(
+    /// As [`Consumer::client`], but waits until a new consumer's group or queue exists on the
+    /// broker, so that it gets everything published from then on. If that times out, the consumer
+    /// starts wherever the topic is at its first poll.
+    pub(crate) async fn provisioned_client(
         &self,
         endpoint: &Id,
         entry: &Consumer,
@@ -107,30 +109,32 @@ impl Provisioning {
             && self.latest().is_some_and(|now| !now.lists_client(entry, id));
         let client = entry.client(id).await?;
         if is_new {
-            let is_placed = |edition: &Edition, now: &Catalog| {
-                edition.lists_client(entry, id) && !now.pending.contains(&entry.subscription)
+            let is_provisioned = |snapshot: &ConfigSnapshot, now: &Catalog| {
+                snapshot.lists_client(entry, id) && !now.pending.contains(&entry.subscription)
             };
-            self.until(CONFIRM_TIMEOUT, endpoint, is_placed).await;
+            self.until(CONFIRM_TIMEOUT, endpoint, is_provisioned).await;
         }
         Ok(client)
     }
 
     async fn until(
         &self,
-        patience: Duration,
+        max_wait: Duration,
         endpoint: &Id,
-        holds: impl Fn(&Edition, &Catalog) -> bool,
-    ) -> Option<Arc<Edition>> {
-        let mut editions = self.editions.clone();
-        let found = editions.wait_for(|edition| {
-            edition.as_ref().is_some_and(|one| one.catalog(endpoint).is_some_and(|c| holds(one, c)))
+        holds: impl Fn(&ConfigSnapshot, &Catalog) -> bool,
+    ) -> Option<Arc<ConfigSnapshot>> {
+        let mut snapshots = self.snapshots.clone();
+        let found = snapshots.wait_for(|snapshot| {
+            snapshot
+                .as_ref()
+                .is_some_and(|one| one.catalog(endpoint).is_some_and(|c| holds(one, c)))
         });
-        timeout(patience, found).await.ok()?.ok()?.clone()
+        timeout(max_wait, found).await.ok()?.ok()?.clone()
     }
 }
 
-/// Whether the catalog `now` has `change` in it, or has lost what the change was about.
-fn shows(change: &Change, before: Option<&Catalog>, now: &Catalog) -> bool {
+/// Whether the catalog `now` includes `change`, or the changed object no longer exists.
+fn is_applied(change: &Change, before: Option<&Catalog>, now: &Catalog) -> bool {
     match change {
         Change::CreateTopic(new) => {
             now.dynamic_topic(&new.name).is_some_and(|(topic, _)| topic.is_ready)
@@ -140,7 +144,7 @@ fn shows(change: &Change, before: Option<&Catalog>, now: &Catalog) -> bool {
                 origin.properties == *properties && topic.retention == Some(*retention)
             })
         }
-        // Another caller may have made it again at once.
+        // Another caller may have recreated it at once.
         Change::DeleteTopic { name } => {
             let deleted = before.and_then(|before| before.dynamic_topic(name));
             now.dynamic_topic(name)

@@ -1,4 +1,4 @@
-//! Receipts: signed names of leases, which any replica of a Subscription can read.
+//! Receipts: signed lease ids, which any replica of a Subscription can verify.
 //!
 //! A receipt is URL-safe base64 of a version byte, a [`Receipt`] as postcard, and a keyed hash of
 //! both. Replicas of different releases pass them to each other, so this is a stored format.
@@ -11,7 +11,7 @@ use weir_crds::{Id, Sensitive};
 
 const VERSION: u8 = 1;
 const SIGNATURE_BYTES: usize = 16;
-/// More than the longest receipt takes.
+/// An upper bound on a receipt's length.
 const MAX_BYTES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,12 +40,12 @@ impl Signer {
         URL_SAFE_NO_PAD.encode(&bytes[..length + SIGNATURE_BYTES])
     }
 
-    /// Gives nothing for a text that this signer did not write.
+    /// Returns `None` for a text that this signer did not write.
     pub(super) fn read(&self, text: &str) -> Option<Receipt> {
         let mut bytes = [0; MAX_BYTES];
         let length = URL_SAFE_NO_PAD.decode_slice(text, &mut bytes).ok()?;
         let (signed, signature) = bytes[..length].split_last_chunk::<SIGNATURE_BYTES>()?;
-        // One wide comparison, whose time does not tell how much of a guess was right.
+        // One wide comparison, so that timing does not reveal how much of a guess was right.
         if self.sign(signed) ^ u128::from_le_bytes(*signature) != 0 {
             return None;
         }

@@ -8,8 +8,8 @@ use std::{slice, sync::Arc};
 use weir_crds::{BrokerType, Id, config::sidecar::DeadLetterOrigin};
 
 use super::{
-    Caller, Consumer, Delivery, Demand, Producer, Verdict, Wanted,
-    dead_letter::{self, Provenance},
+    Caller, Consumer, Delivery, Disposition, PollRequest, Producer, TopicRef,
+    dead_letter::{self, DeadLetterSource},
 };
 use crate::runtime::{
     error::{Error, ErrorKind, Result},
@@ -19,7 +19,7 @@ use crate::runtime::{
 /// How to send dead letters back.
 #[derive(Default)]
 pub(crate) struct Redrive {
-    /// Those that were dead-lettered later stay, in milliseconds since 1970.
+    /// Messages dead-lettered after this time, in Unix milliseconds, are not sent back.
     pub(crate) before: Option<i64>,
     /// The topic to send them to, in place of the one that each came from.
     pub(crate) to: Option<String>,
@@ -35,7 +35,8 @@ pub(crate) struct Redrive {
 #[derive(Default)]
 pub(crate) struct Redriven {
     pub(crate) sent: usize,
-    /// They are still leased. One with no error is newer than [`Redrive::before`].
+    /// The dead letters that were not sent, and are still leased. One with no error is newer than
+    /// [`Redrive::before`].
     pub(crate) kept: Vec<(Delivery, Option<Error>)>,
 }
 
@@ -54,21 +55,21 @@ impl Redrive {
         caller: &Caller,
         reader: &Consumer,
         acting: Option<&str>,
-        demand: Demand,
+        request: PollRequest,
     ) -> Result<Redriven> {
         if reader.qos() != weir_crds::resources::Qos::AtLeastOnce {
             let cause =
                 "without acks a dead letter could be lost; read its topic at qos: AtLeastOnce";
             return Err(ErrorKind::BadInput.because(cause));
         }
-        let (plan, mut redriven, mut copies) =
-            (reader.granted_plan()?, Redriven::default(), Vec::new());
-        for letter in reader.poll(demand).await? {
+        let (config, mut redriven, mut copies) =
+            (reader.granted_config()?, Redriven::default(), Vec::new());
+        for letter in reader.poll(request).await? {
             if self.before.is_some_and(|before| letter.record.timestamp > before) {
                 redriven.kept.push((letter, None));
                 continue;
             }
-            match self.copy(&letter, &plan.spec.origins, caller, acting) {
+            match self.copy(&letter, &config.spec.origins, caller, acting) {
                 Ok(copy) => copies.push(copy),
                 Err(error) => redriven.kept.push((letter, Some(error))),
             }
@@ -84,7 +85,7 @@ impl Redrive {
                 }
             }
             redriven.sent += receipts.len();
-            reader.settle(&receipts, &Verdict::Ack).await?;
+            reader.settle(&receipts, &Disposition::Ack).await?;
         }
         Ok(redriven)
     }
@@ -98,17 +99,18 @@ impl Redrive {
     ) -> Result<Copy> {
         let refuse = |cause: String| ErrorKind::BadInput.because(cause);
         let (mut message, from) = dead_letter::open(letter.record.stored());
-        let Provenance { topic, subscription, client, address } = from;
+        let DeadLetterSource { topic, subscription, client, address } = from;
         let target = self.to.as_ref().or(topic.as_ref());
         let target =
             target.ok_or_else(|| refuse("it does not say where it came from; give --to".into()))?;
-        let producer = Arc::clone(caller.producer(Wanted { topic: target, subscription: acting })?);
+        let producer =
+            Arc::clone(caller.producer(TopicRef { topic: target, subscription: acting })?);
         let (destination, broker) = producer.destination()?;
-        let is_home = topic == Some(producer.topic.to_string());
-        let address = self.address.clone().or(address.filter(|_| is_home));
+        let is_original_topic = topic == Some(producer.topic.to_string());
+        let address = self.address.clone().or(address.filter(|_| is_original_topic));
 
         let is_log = matches!(broker, BrokerType::Embedded | BrokerType::Kafka);
-        if !self.unchecked && (self.only_failed || (is_home && !is_log)) {
+        if !self.unchecked && (self.only_failed || (is_original_topic && !is_log)) {
             let failed = subscription.as_deref().map(|name| Id::parse(name, ""));
             let is_it = |origin: &&DeadLetterOrigin| {
                 Some(&origin.subscription) == failed.as_ref()
@@ -121,13 +123,13 @@ impl Redrive {
                     producer.topic
                 ))
             })?;
-            let usual = match broker {
+            let default = match broker {
                 BrokerType::RabbitMq => {
                     destination.settings.rabbitmq.routing_key.as_deref().unwrap_or("")
                 }
                 _ => &destination.name,
             };
-            let routed_by = address.as_deref().unwrap_or(usual);
+            let routed_by = address.as_deref().unwrap_or(default);
             if !origin
                 .receives(broker, routed_by, |name| message.header(name).map(|value| &**value))
             {

@@ -1,4 +1,4 @@
-//! Taking each receipt to the session that holds its lease, here or on another replica.
+//! Routes each receipt to the session that holds its lease, on this replica or another.
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
@@ -6,45 +6,49 @@ use futures::future::join_all;
 use tracing::Instrument;
 
 use super::{
-    Consumer, PeerRequest, Refusal, Verdict, consumer_spans, receipt::Receipt, session::Refused,
-    spans,
+    Consumer, Disposition, PeerRequest, ReceiptError, consumer_spans, receipt::Receipt,
+    session::FailedReceipts, spans,
 };
 use crate::runtime::{error::Result, message::now_millis};
 
 impl Consumer {
-    pub(super) fn made(&self, receipt: &str) -> bool {
-        self.plan().signer.read(receipt).is_some()
+    pub(super) fn issued(&self, receipt: &str) -> bool {
+        self.config().signer.read(receipt).is_some()
     }
 
-    /// Applies `verdict` to each receipt, on whichever replica holds its lease, and gives those
-    /// that settled nothing. An ack or a nack is durable when this returns, and repeating an ack is
-    /// harmless.
-    pub(crate) async fn settle(&self, receipts: &[String], verdict: &Verdict) -> Result<Refused> {
-        let span = consumer_spans::settle(&self.plan(), verdict, receipts.len());
-        let settling = self.settle_at(receipts, verdict, |at| at != self.shared.peers.address);
+    /// Applies `disposition` to each receipt, on whichever replica holds its lease, and returns
+    /// those that settled nothing. An ack or a nack is durable when this returns, and repeating an
+    /// ack is harmless.
+    pub(crate) async fn settle(
+        &self,
+        receipts: &[String],
+        disposition: &Disposition,
+    ) -> Result<FailedReceipts> {
+        let span = consumer_spans::settle(&self.config(), disposition, receipts.len());
+        let settling = self.settle_at(receipts, disposition, |at| at != self.shared.peers.address);
         settling.instrument(span.clone()).await.inspect_err(|error| spans::fail(&span, error))
     }
 
     pub(super) async fn settle_here(
         &self,
         receipts: &[String],
-        verdict: &Verdict,
-    ) -> Result<Refused> {
-        self.settle_at(receipts, verdict, |_| false).await
+        disposition: &Disposition,
+    ) -> Result<FailedReceipts> {
+        self.settle_at(receipts, disposition, |_| false).await
     }
 
     async fn settle_at(
         &self,
         receipts: &[String],
-        verdict: &Verdict,
+        disposition: &Disposition,
         is_elsewhere: impl Fn(Option<SocketAddr>) -> bool,
-    ) -> Result<Refused> {
-        let signer = self.plan().signer.clone();
+    ) -> Result<FailedReceipts> {
+        let signer = self.config().signer.clone();
         let mut failed = Vec::new();
         let mut holders: BTreeMap<_, (Vec<usize>, Vec<u64>)> = BTreeMap::new();
         for (index, text) in receipts.iter().enumerate() {
             let Some(Receipt { replica, session, lease }) = signer.read(text) else {
-                failed.push((index, Refusal::Foreign));
+                failed.push((index, ReceiptError::Foreign));
                 continue;
             };
             let peer = replica.filter(|_| is_elsewhere(replica));
@@ -57,18 +61,18 @@ impl Consumer {
                 let request = PeerRequest {
                     subscription: self.subscription.clone(),
                     topic: self.topic.clone(),
-                    verdict: verdict.clone(),
+                    disposition: disposition.clone(),
                     receipts: indexes.iter().map(|index| receipts[*index].clone()).collect(),
                     sent: now_millis(),
                 };
                 self.shared.peers.settle(peer, &request, &signer).await?
             } else {
-                self.shared.sessions.settle(session, leases, verdict.clone()).await?
+                self.shared.sessions.settle(session, leases, disposition.clone()).await?
             };
             Ok(lost.into_iter().filter_map(|(at, why)| Some((*indexes.get(at)?, why))).collect())
         });
         for lost in join_all(settling).await {
-            let lost: Result<Refused> = lost;
+            let lost: Result<FailedReceipts> = lost;
             failed.extend(lost?);
         }
         failed.sort_unstable();

@@ -1,5 +1,5 @@
-//! The spans of messaging, named as OpenTelemetry's conventions have them, and the trace context in
-//! messages.
+//! Messaging spans that follow OpenTelemetry's conventions, and the trace context in message
+//! headers.
 
 use tracing::Span;
 

@@ -1,4 +1,4 @@
-//! Messages and Subscriptions, as expressions see them.
+//! The `message` and `subscription` variables of CEL expressions.
 
 use bytes::Bytes;
 use weir_crds::{
@@ -30,7 +30,7 @@ pub(crate) fn message(
         {
             fields.push(("json", from_json(json)));
         }
-        // The second is Gravitee's name for it.
+        // `content` is an alias, for expressions written for other gateways.
         for name in ["text", "content"].into_iter().filter(|name| reader.mentions(name)) {
             fields.extend(str::from_utf8(body).ok().map(|text| (name, text.into())));
         }

@@ -1,4 +1,4 @@
-//! The log, as the provisioner and the data path use it.
+//! The embedded log's API for the provisioner and the data path: topics, groups, appends and reads.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -25,33 +25,33 @@ use crate::{
 
 const CACHE_BYTES: usize = 8 << 20;
 
-/// A durable log in a folder. A write has been synced to the disk by the time it returns. Clones
-/// share the log, and it closes with the last of them.
+/// A durable log in a folder. A write has been synced to disk by the time it returns. Clones share
+/// the log, which closes when the last is dropped.
 #[derive(Clone)]
 pub struct Log(Arc<Inner>);
 
 struct Inner {
     writer: Writer,
     database: Arc<Database>,
-    live: Mutex<HashMap<Arc<str>, Arc<Live>>>,
+    topic_state: Mutex<HashMap<Arc<str>, Arc<TopicState>>>,
 }
 
 /// What the users of one topic share in memory.
 #[derive(Default)]
-pub(super) struct Live {
+pub(super) struct TopicState {
     /// Counts how often the topic has been deleted, and wakes its readers at each write.
     pub(super) deletions: watch::Sender<u64>,
     /// Each group has one reader at a time.
     readers: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
-    /// The groups whose positions were deleted with the topic. If it is made again, all of its
-    /// messages are new to them.
+    /// The groups whose positions were deleted with the topic. If the topic is recreated, they
+    /// start at its oldest message.
     former_groups: Mutex<BTreeSet<String>>,
 }
 
-impl Live {
-    pub(super) fn turn(&self, group: &str) -> Arc<tokio::sync::Mutex<()>> {
+impl TopicState {
+    pub(super) fn group_lock(&self, group: &str) -> Arc<tokio::sync::Mutex<()>> {
         let mut readers = self.readers.lock();
-        readers.retain(|_, turn| Arc::strong_count(turn) > 1);
+        readers.retain(|_, group_lock| Arc::strong_count(group_lock) > 1);
         Arc::clone(readers.entry(group.to_owned()).or_default())
     }
 }
@@ -59,7 +59,7 @@ impl Live {
 /// A topic of the [`Log`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct TopicInfo {
-    /// How long it keeps a message; for ever if absent.
+    /// How long it keeps a message. `None` means forever.
     pub retention: Option<Duration>,
     /// The groups that have a position in it.
     pub groups: BTreeSet<String>,
@@ -87,7 +87,7 @@ pub enum LogError {
 }
 
 impl Log {
-    /// Opens the log in `folder`, or starts one there. It blocks.
+    /// Opens the log in `folder`, or starts one there. Blocks the thread.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self, LogError> {
         let folder = folder.as_ref();
         Self::try_open(folder).map_err(|cause| {
@@ -108,7 +108,7 @@ impl Log {
         })?;
         fs::File::open(folder)?.sync_all()?;
         let writer = Writer::start(Arc::clone(&database))?;
-        Ok(Self(Arc::new(Inner { writer, database, live: Mutex::default() })))
+        Ok(Self(Arc::new(Inner { writer, database, topic_state: Mutex::default() })))
     }
 
     /// The topics, by their keys.
@@ -116,7 +116,9 @@ impl Log {
         let (rows, groups) = self.read(|at| Ok((store::topics(at)?, store::groups(at)?))).await?;
         let mut topics = BTreeMap::new();
         for row in rows {
-            let retention = row.retention.map(|keep| Duration::from_millis(keep.unsigned_abs()));
+            let retention = row
+                .retention
+                .map(|retention_millis| Duration::from_millis(retention_millis.unsigned_abs()));
             topics.insert(row.key, TopicInfo { retention, groups: BTreeSet::new() });
         }
         for (topic, group) in groups {
@@ -127,18 +129,22 @@ impl Log {
 
     /// Creates a topic, or changes its retention.
     pub async fn put_topic(&self, key: &str, retention: Option<Duration>) -> Result<(), LogError> {
-        let keep = retention.map(|keep| keep.as_millis().try_into().unwrap_or(i64::MAX));
+        let retention_millis = retention
+            .map(|retention_millis| retention_millis.as_millis().try_into().unwrap_or(i64::MAX));
         let key = key.to_owned();
-        self.write(move |write| store::put_topic(write, &key, keep)).await
+        self.write(move |write| store::put_topic(write, &key, retention_millis)).await
     }
 
     /// Removes a topic with its messages and positions, if it exists.
     pub async fn delete_topic(&self, key: &str) -> Result<(), LogError> {
-        let (live, key) = (self.live(key), key.to_owned());
+        let (topic_state, key) = (self.topic_state(key), key.to_owned());
         let groups = self.read(store::groups).await?.into_iter();
-        live.former_groups.lock().extend(groups.filter(|(of, _)| *of == key).map(|(_, name)| name));
-        let tell = move || live.deletions.send_modify(|count| *count += 1);
-        self.0.writer.write(move |write| store::delete_topic(write, &key), tell).await
+        topic_state
+            .former_groups
+            .lock()
+            .extend(groups.filter(|(of, _)| *of == key).map(|(_, name)| name));
+        let notify = move || topic_state.deletions.send_modify(|count| *count += 1);
+        self.0.writer.write(move |write| store::delete_topic(write, &key), notify).await
     }
 
     /// Gives `group` a position in a topic, unless it has one.
@@ -151,14 +157,14 @@ impl Log {
         if self.position(key, group).await?.is_some() {
             return Ok(());
         }
-        let is_former = self.live(key).former_groups.lock().contains(group);
+        let is_former = self.topic_state(key).former_groups.lock().contains(group);
         let start = self.start(key, if is_former { StartFrom::Earliest } else { start_from });
         self.put_position(key, group, start.await?).await
     }
 
     /// Removes the position of `group` in a topic.
     pub async fn delete_group(&self, key: &str, group: &str) -> Result<(), LogError> {
-        self.live(key).former_groups.lock().remove(group);
+        self.topic_state(key).former_groups.lock().remove(group);
         let (key, group) = (key.to_owned(), group.to_owned());
         self.write(move |write| store::delete_position(write, &key, &group)).await
     }
@@ -205,17 +211,19 @@ impl Log {
         key: Arc<str>,
         messages: &[Message],
     ) -> Result<Range<i64>, LogError> {
-        let (live, topic, messages) = (self.live(&key), Arc::clone(&key), messages.to_vec());
+        let (topic_state, topic, messages) =
+            (self.topic_state(&key), Arc::clone(&key), messages.to_vec());
         let append = move |write: &_| store::append(write, &topic, &messages, now_millis());
-        let offsets = self.0.writer.write(append, move || live.deletions.send_modify(|_| {}));
+        let offsets =
+            self.0.writer.write(append, move || topic_state.deletions.send_modify(|_| {}));
         offsets.await?.ok_or_else(|| LogError::NoTopic(key.to_string()))
     }
 
-    pub(super) fn live(&self, key: &str) -> Arc<Live> {
-        let mut live = self.0.live.lock();
-        match live.get(key) {
+    pub(super) fn topic_state(&self, key: &str) -> Arc<TopicState> {
+        let mut topic_state = self.0.topic_state.lock();
+        match topic_state.get(key) {
             Some(found) => Arc::clone(found),
-            None => Arc::clone(live.entry(key.into()).or_default()),
+            None => Arc::clone(topic_state.entry(key.into()).or_default()),
         }
     }
 
@@ -227,25 +235,25 @@ impl Log {
         self.0.writer.write(change, || {})
     }
 
-    /// Starts `look` at once, off the async threads.
+    /// Starts `query` at once, on a blocking thread.
     pub(super) fn read<T, L>(
         &self,
-        look: L,
+        query: L,
     ) -> impl Future<Output = Result<T, LogError>> + use<T, L>
     where
         T: Send + 'static,
         L: FnOnce(&ReadTransaction) -> store::Result<T> + Send + 'static,
     {
         let database = Arc::clone(&self.0.database);
-        let looking = tokio::task::spawn_blocking(move || look(&database.begin_read()?));
+        let running = tokio::task::spawn_blocking(move || query(&database.begin_read()?));
         async {
-            let looked = looking.await.map_err(|error| LogError::Unreadable(error.to_string()))?;
-            looked.map_err(|error| LogError::Unreadable(error.to_string()))
+            let result = running.await.map_err(|error| LogError::Unreadable(error.to_string()))?;
+            result.map_err(|error| LogError::Unreadable(error.to_string()))
         }
     }
 }
 
-/// The version stands in a file of its own, so that a newer log is refused without being opened.
+/// The version is in a separate file, so that a newer log is refused without being opened.
 fn check_format(folder: &Path) -> Result<(), Box<dyn std::error::Error>> {
     let (path, ours) = (folder.join("log.format"), store::FORMAT.to_string());
     match fs::read_to_string(&path) {

@@ -17,25 +17,25 @@ use weir_crds::{
 };
 
 pub use self::log::{Log, LogError, TopicInfo};
-use super::{Broker, Cursor, Replay, Seek, Sink, Source, offsets::Volatile};
+use super::{Broker, Cursor, Replay, Seek, Sink, Source, offsets::MemoryOffsets};
 use crate::runtime::{
     error::{Error, ErrorKind, Result},
     message::{Message, Place},
 };
 
-/// What the [`Log`] calls the topic `name` of `broker`. All embedded Brokers share one log.
+/// The key in the [`Log`] of `broker`'s topic `name`. All embedded Brokers share one log.
 pub fn topic_key(broker: &Id, name: &str) -> String {
     format!("{broker}/{name}")
 }
 
 pub(super) struct Embedded {
     log: Option<Log>,
-    volatile: Volatile,
+    memory_offsets: MemoryOffsets,
 }
 
 impl Embedded {
     pub(super) fn new(log: Option<Log>) -> Self {
-        Self { log, volatile: Volatile::default() }
+        Self { log, memory_offsets: MemoryOffsets::default() }
     }
 
     fn log(&self) -> Result<&Log> {
@@ -80,8 +80,8 @@ impl Broker for Embedded {
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
-        let volatile = self.volatile.of(consumer);
-        Ok(Box::new(source::LogSource::new(self.log()?.clone(), consumer, volatile)))
+        let memory_offsets = self.memory_offsets.of(consumer);
+        Ok(Box::new(source::LogSource::new(self.log()?.clone(), consumer, memory_offsets)))
     }
 }
 

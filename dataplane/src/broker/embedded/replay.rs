@@ -1,21 +1,21 @@
-//! Reading the log from any place.
+//! Replays a topic of the embedded log from any offset.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Log, store, tail::Tail};
+use super::{Log, store, tail::TailReader};
 use crate::{
-    broker::{Cursor, Replay, Room, Seek},
+    broker::{Capacity, Cursor, Replay, Seek},
     runtime::{error::Result, message::Record},
 };
 
 struct LogReplay {
     log: Log,
     topic: Arc<str>,
-    tail: Tail,
+    tail: TailReader,
     next: i64,
-    /// Where the log ended at the start; absent once reaching it has been told.
+    /// The log's end when the replay started. `None` once reaching it has been reported.
     end: Option<i64>,
 }
 
@@ -24,7 +24,7 @@ pub(super) async fn open(
     topic: Arc<str>,
     seek: Seek,
 ) -> Result<(Cursor, Box<dyn Replay>)> {
-    let tail = Tail::new(log.clone(), Arc::clone(&topic));
+    let tail = TailReader::new(log.clone(), Arc::clone(&topic));
     let mut replay = LogReplay { log: log.clone(), topic, tail, next: 0, end: None };
     Ok((replay.seek(seek).await?, Box::new(replay)))
 }
@@ -33,7 +33,7 @@ pub(super) async fn open(
 impl Replay for LogReplay {
     async fn seek(&mut self, seek: Seek) -> Result<Cursor> {
         let topic = Arc::clone(&self.topic);
-        self.tail = Tail::new(self.log.clone(), Arc::clone(&topic));
+        self.tail = TailReader::new(self.log.clone(), Arc::clone(&topic));
         let extent = self.log.extent(&topic).await?;
         self.end = Some(extent.end);
         let find = move |read: &_| {
@@ -45,11 +45,11 @@ impl Replay for LogReplay {
         Ok(Cursor::from_iter([(0, self.next)]))
     }
 
-    async fn next(&mut self, room: Room) -> Result<Vec<Record>> {
+    async fn next(&mut self, capacity: Capacity) -> Result<Vec<Record>> {
         if self.end.take_if(|end| *end <= self.next).is_some() {
             return Ok(Vec::new());
         }
-        let records = self.tail.read(self.next, room).await?;
+        let records = self.tail.read(self.next, capacity).await?;
         self.next = records.last().map_or(self.next, |(offset, _)| offset + 1);
         Ok(records.into_iter().map(|(_, record)| record).collect())
     }

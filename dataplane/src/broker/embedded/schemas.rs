@@ -1,4 +1,4 @@
-//! The log's own registry of Avro schemas.
+//! The embedded log's Avro schema registry.
 
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 
@@ -16,7 +16,7 @@ impl Log {
     /// The ids and texts of the schemas under `subject`, oldest first.
     pub async fn schemas(&self, subject: &str) -> Result<Vec<(u32, String)>, LogError> {
         let subject = subject.to_owned();
-        let look = self.read(move |read| {
+        let query = self.read(move |read| {
             let mut found = Vec::new();
             for row in read.open_table(SCHEMAS)?.iter()? {
                 let (id, entry) = row?;
@@ -26,10 +26,10 @@ impl Log {
             }
             Ok(found)
         });
-        look.await
+        query.await
     }
 
-    /// Gives `schema` the next id, as the newest under `subject`.
+    /// Registers `schema` under the next id, as the newest version of `subject`.
     pub async fn add_schema(&self, subject: &str, schema: &str) -> Result<(), LogError> {
         let (subject, schema) = (subject.to_owned(), schema.to_owned());
         let add = move |write: &WriteTransaction| {
@@ -42,9 +42,9 @@ impl Log {
     }
 
     pub(crate) async fn schema(&self, id: u32) -> Result<Option<String>, LogError> {
-        let look = move |read: &redb::ReadTransaction| {
+        let query = move |read: &redb::ReadTransaction| {
             Ok(read.open_table(SCHEMAS)?.get(id)?.map(|entry| entry.value().1.to_owned()))
         };
-        self.read(look).await
+        self.read(query).await
     }
 }

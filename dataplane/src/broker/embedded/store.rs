@@ -6,7 +6,7 @@ use bytes::Bytes;
 use redb::{ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
 use crate::{
-    broker::{Room, offsets::Checkpoint},
+    broker::{Capacity, offsets::Checkpoint},
     runtime::message::{Header, Message, Place, Record},
 };
 
@@ -49,7 +49,7 @@ pub(super) fn topics(read: &ReadTransaction) -> Result<Vec<TopicRow>> {
     rows.collect()
 }
 
-/// Every group, after its topic.
+/// Every `(topic, group)` pair.
 pub(super) fn groups(read: &ReadTransaction) -> Result<Vec<(String, String)>> {
     let table = read.open_table(GROUPS)?;
     let rows = table.iter()?.map(|row| {
@@ -75,10 +75,14 @@ pub(super) fn oldest(read: &ReadTransaction, topic: &str) -> Result<Option<(i64,
     Ok(first.map(|(key, value)| (key.value().1, value.value().0)))
 }
 
-pub(super) fn put_topic(write: &WriteTransaction, topic: &str, keep: Option<i64>) -> Result<()> {
+pub(super) fn put_topic(
+    write: &WriteTransaction,
+    topic: &str,
+    retention_millis: Option<i64>,
+) -> Result<()> {
     let mut topics = write.open_table(TOPICS)?;
     let end = topics.get(topic)?.map_or(0, |row| row.value().1);
-    topics.insert(topic, (keep, end))?;
+    topics.insert(topic, (retention_millis, end))?;
     Ok(())
 }
 
@@ -89,7 +93,7 @@ pub(super) fn delete_topic(write: &WriteTransaction, topic: &str) -> Result<()> 
     Ok(())
 }
 
-/// Adds `messages` at the end, and gives their offsets. It gives nothing if there is no `topic`.
+/// Appends `messages` and returns their offsets, or `None` if `topic` does not exist.
 pub(super) fn append(
     write: &WriteTransaction,
     topic: &str,
@@ -101,7 +105,7 @@ pub(super) fn append(
         return Ok(None);
     };
     let mut table = write.open_table(MESSAGES)?;
-    // A search by time needs times that never fall, whatever the clock does.
+    // Searching by time needs timestamps that never decrease, even if the clock does.
     let now = table.get((topic, first - 1))?.map_or(now, |last| last.value().0.max(now));
     let mut end = first;
     for Message { key, headers, body, .. } in messages {
@@ -115,22 +119,22 @@ pub(super) fn append(
     Ok(Some(first..end))
 }
 
-/// The messages from `first` on, with their offsets, as far as `room` goes.
+/// The messages from `first` on, with their offsets, up to `capacity`.
 pub(super) fn read(
     read: &ReadTransaction,
     topic: &str,
     first: i64,
-    mut room: Room,
+    mut capacity: Capacity,
 ) -> Result<Vec<(i64, Record)>> {
     let table = read.open_table(MESSAGES)?;
     let mut rows = table.range(offsets_from(topic, first))?;
     let mut records = Vec::new();
-    while room.is_left()
+    while capacity.is_left()
         && let Some((key, value)) = rows.next().transpose()?
     {
         let offset = key.value().1;
         let record = decode(offset, value.value())?;
-        room.take(record.message.size());
+        capacity.take(record.message.size());
         records.push((offset, record));
     }
     Ok(records)
@@ -186,8 +190,8 @@ pub(super) fn position(
     group: &str,
 ) -> Result<Option<Checkpoint>> {
     Ok(read.open_table(GROUPS)?.get((topic, group))?.map(|row| {
-        let (offset, note) = row.value();
-        Checkpoint { offset, note: note.to_owned() }
+        let (offset, metadata) = row.value();
+        Checkpoint { offset, metadata: metadata.to_owned() }
     }))
 }
 
@@ -199,7 +203,7 @@ pub(super) fn put_position(
     at: &Checkpoint,
 ) -> Result<()> {
     if write.open_table(TOPICS)?.get(topic)?.is_some_and(|row| at.offset <= row.value().1) {
-        write.open_table(GROUPS)?.insert((topic, group), (at.offset, at.note.as_str()))?;
+        write.open_table(GROUPS)?.insert((topic, group), (at.offset, at.metadata.as_str()))?;
     }
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! The one thread that writes. Whatever waits when a transaction begins shares its sync.
+//! The embedded log's writer thread. All writes queued when a transaction begins share one disk
+//! sync.
 
 use std::{
     sync::{
@@ -16,8 +17,8 @@ use super::{LogError, store};
 use crate::runtime::message::now_millis;
 
 const QUEUE: usize = 4096;
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-const SWEEP_LIMIT: usize = 50_000;
+const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_EXPIRED_PER_PASS: usize = 50_000;
 
 pub(super) struct Writer {
     jobs: Option<SyncSender<Box<dyn Job>>>,
@@ -31,7 +32,7 @@ trait Job: Send {
 
 struct Write<C, T, A> {
     change: C,
-    afterwards: A,
+    after_commit: A,
     output: Option<T>,
     reply: oneshot::Sender<Result<T, LogError>>,
 }
@@ -48,8 +49,8 @@ where
     }
 
     fn finish(self: Box<Self>, committed: Result<(), LogError>) {
-        let Self { afterwards, output, reply, .. } = *self;
-        afterwards();
+        let Self { after_commit, output, reply, .. } = *self;
+        after_commit();
         let _ = reply.send(committed.and_then(|()| output.ok_or_else(stopped)));
     }
 }
@@ -66,12 +67,12 @@ impl Writer {
         Ok(Self { jobs: Some(jobs), thread: Some(thread) })
     }
 
-    /// Queues `change` at once. The future ends when it is on the disk, and `afterwards` runs then
-    /// even if the future has been dropped.
+    /// Queues `change` at once. The future completes when the change is on disk. `after_commit`
+    /// runs then, even if the future has been dropped.
     pub(super) fn write<C, T, A>(
         &self,
         change: C,
-        afterwards: A,
+        after_commit: A,
     ) -> impl Future<Output = Result<T, LogError>> + use<C, T, A>
     where
         C: Fn(&WriteTransaction) -> store::Result<T> + Send + 'static,
@@ -79,7 +80,7 @@ impl Writer {
         A: FnOnce() + Send + 'static,
     {
         let (reply, result) = oneshot::channel();
-        let job = Box::new(Write { change, afterwards, output: None, reply });
+        let job = Box::new(Write { change, after_commit, output: None, reply });
         let queued = self.jobs.as_ref().is_some_and(|jobs| jobs.try_send(job).is_ok());
         async move { if queued { result.await.map_err(|_| stopped())? } else { Err(LogError::Busy) } }
     }
@@ -94,22 +95,23 @@ impl Drop for Writer {
 }
 
 fn run(database: &Database, queue: &Receiver<Box<dyn Job>>) {
-    let mut next_sweep = Instant::now();
-    let mut sweep_failed = false;
+    let mut next_retention = Instant::now();
+    let mut retention_failed = false;
     loop {
-        if Instant::now() >= next_sweep {
-            let swept = sweep(database);
-            if let (Err(error), false) = (&swept, sweep_failed) {
+        if Instant::now() >= next_retention {
+            let applied = apply_retention(database);
+            if let (Err(error), false) = (&applied, retention_failed) {
                 tracing::warn!("the embedded log cannot remove expired messages: {error}");
             }
-            sweep_failed = swept.is_err();
-            next_sweep = Instant::now() + SWEEP_INTERVAL;
+            retention_failed = applied.is_err();
+            next_retention = Instant::now() + RETENTION_INTERVAL;
         }
-        let first = match queue.recv_timeout(next_sweep.saturating_duration_since(Instant::now())) {
-            Ok(job) => job,
-            Err(RecvTimeoutError::Timeout) => continue,
-            Err(RecvTimeoutError::Disconnected) => return,
-        };
+        let first =
+            match queue.recv_timeout(next_retention.saturating_duration_since(Instant::now())) {
+                Ok(job) => job,
+                Err(RecvTimeoutError::Timeout) => continue,
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
         let mut jobs: Vec<_> = std::iter::once(first).chain(queue.try_iter().take(QUEUE)).collect();
         let committed = transact(database, |write| jobs.iter_mut().try_for_each(|j| j.run(write)));
         let committed = committed.map_err(|error| LogError::Unconfirmed(error.to_string()));
@@ -129,14 +131,18 @@ pub(super) fn transact(
 }
 
 /// Applies each topic's retention. With nothing due it writes nothing.
-fn sweep(database: &Database) -> store::Result<()> {
+fn apply_retention(database: &Database) -> store::Result<()> {
     let read = database.begin_read()?;
     for topic in store::topics(&read)? {
-        let Some(cutoff) = topic.retention.map(|keep| now_millis().saturating_sub(keep)) else {
+        let Some(cutoff) =
+            topic.retention.map(|retention_millis| now_millis().saturating_sub(retention_millis))
+        else {
             continue;
         };
         if store::oldest(&read, &topic.key)?.is_some_and(|(_, time)| time < cutoff) {
-            transact(database, |write| store::expire(write, &topic.key, cutoff, SWEEP_LIMIT))?;
+            transact(database, |write| {
+                store::expire(write, &topic.key, cutoff, MAX_EXPIRED_PER_PASS)
+            })?;
         }
     }
     Ok(())

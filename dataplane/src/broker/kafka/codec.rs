@@ -1,4 +1,4 @@
-//! Messages as Kafka's records.
+//! Converts messages to and from Kafka records.
 
 use std::{borrow::Cow, panic::AssertUnwindSafe};
 
@@ -19,7 +19,7 @@ pub(super) fn encode<'a>(topic: &'a str, message: &'a Message) -> FutureRecord<'
         let is_event = message.header("ce-specversion").is_some();
         let empty = OwnedHeaders::new_with_capacity(message.headers.len());
         record.headers = Some(message.headers.iter().fold(empty, |headers, header| {
-            let key = respell(&header.name, is_event, "ce-", "ce_");
+            let key = rename_ce_header(&header.name, is_event, "ce-", "ce_");
             headers.insert(message::Header { key: &key, value: header.value.as_deref() })
         }));
     }
@@ -47,15 +47,15 @@ fn decode_headers(headers: &BorrowedHeaders) -> Vec<Header> {
             name: match header.key {
                 // Most messages have it, and this spares each an allocation.
                 CONTENT_TYPE => CONTENT_TYPE.into(),
-                other => respell(other, is_event, "ce_", "ce-").into_owned().into(),
+                other => rename_ce_header(other, is_event, "ce_", "ce-").into_owned().into(),
             },
             value: header.value.map(Bytes::copy_from_slice),
         })
         .collect()
 }
 
-/// An event's attributes are `ce-*` over HTTP and `ce_*` on Kafka.
-fn respell<'a>(name: &'a str, is_event: bool, from: &str, to: &str) -> Cow<'a, str> {
+/// CloudEvents attributes are `ce-*` over HTTP and `ce_*` on Kafka.
+fn rename_ce_header<'a>(name: &'a str, is_event: bool, from: &str, to: &str) -> Cow<'a, str> {
     match name.strip_prefix(from) {
         Some(attribute) if is_event => format!("{to}{attribute}").into(),
         _ => name.into(),

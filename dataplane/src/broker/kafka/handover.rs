@@ -1,74 +1,76 @@
-//! Partitions that are assigned to this member while another still has leases in them.
+//! Waits for a partition's previous owner to finish its leases after a rebalance.
 //!
-//! A member answers a revoke at once, so that the group goes on. But it first marks the partition's
-//! committed note as held, changes the mark with each commit, and clears it when its last lease there
-//! has ended. Kafka lets any member commit to any partition. The new owner starts once the mark is
-//! cleared, or has stayed the same for [`HOLD_TIMEOUT`].
+//! A member completes a revoke at once, so that the group can continue. But it first writes a *hold
+//! marker* into the partition's commit metadata, changes the marker with each commit, and clears it
+//! when its last lease there has ended. This works because Kafka lets any member commit to any
+//! partition. The new owner starts once the marker is cleared, or has not changed for
+//! [`HOLD_TIMEOUT`].
 
 use std::{collections::BTreeMap, time::Duration};
 
 use tokio::{task::JoinHandle, time::Instant};
 
-use super::starts::Start;
+use super::start_offsets::StartPosition;
 use crate::runtime::{error::Result, task::finished};
 
-/// It outlasts a rebalance that waits for a dead member, during which nobody can commit.
+/// Longer than a rebalance that waits for a dead member, during which nobody can commit.
 pub(super) const HOLD_TIMEOUT: Duration = Duration::from_secs(15);
-const LOOK_INTERVAL: Duration = Duration::from_millis(200);
-/// A longer time between two looks does not count in full, since the holder may have been shut out
-/// for as long.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// At most this much of the time between two lookups counts towards the timeout, since the holder
+/// may have been unable to reach Kafka too.
 const LONGEST_STEP: Duration = Duration::from_secs(1);
 
-pub(super) type Lookup = JoinHandle<Result<Vec<Start>>>;
+pub(super) type Lookup = JoinHandle<Result<Vec<StartPosition>>>;
 
 #[derive(Default)]
 pub(super) struct Handovers {
-    awaited: BTreeMap<i32, Mark>,
-    looking: Option<Lookup>,
-    looked: Option<Instant>,
+    awaited: BTreeMap<i32, HoldMarker>,
+    lookup: Option<Lookup>,
+    last_lookup: Option<Instant>,
 }
 
-struct Mark {
+struct HoldMarker {
     hold: u32,
     seen: Instant,
     unchanged_for: Duration,
 }
 
 impl Handovers {
-    pub(super) fn wait_for(&mut self, start: &Start) {
-        let mark = Mark { hold: start.hold, seen: Instant::now(), unchanged_for: Duration::ZERO };
-        self.awaited.insert(start.partition, mark);
+    pub(super) fn wait_for(&mut self, start: &StartPosition) {
+        let marker =
+            HoldMarker { hold: start.hold, seen: Instant::now(), unchanged_for: Duration::ZERO };
+        self.awaited.insert(start.partition, marker);
     }
 
     pub(super) fn forget(&mut self, partitions: &[i32]) {
         self.awaited.retain(|partition, _| !partitions.contains(partition));
-        self.looking = None;
+        self.lookup = None;
     }
 
-    /// Waits for partitions that have become free. `look` reads their positions, and those that
-    /// this member `holds` itself are left out. Cancelling it loses nothing.
+    /// Waits for partitions to become free. `fetch_positions` reads their committed positions.
+    /// Partitions that this member `holds` itself are skipped. Cancel-safe.
     pub(super) async fn freed(
         &mut self,
         holds: impl Fn(i32) -> bool,
-        look: impl Fn(Vec<i32>) -> Lookup,
-    ) -> Vec<Start> {
-        if self.looking.is_none() {
+        fetch_positions: impl Fn(Vec<i32>) -> Lookup,
+    ) -> Vec<StartPosition> {
+        if self.lookup.is_none() {
             let partitions: Vec<_> =
                 self.awaited.keys().copied().filter(|it| !holds(*it)).collect();
             if partitions.is_empty() {
                 return std::future::pending().await;
             }
-            if let Some(looked) = self.looked {
-                tokio::time::sleep_until(looked + LOOK_INTERVAL).await;
+            if let Some(last_lookup) = self.last_lookup {
+                tokio::time::sleep_until(last_lookup + POLL_INTERVAL).await;
             }
-            self.looking = Some(look(partitions));
+            self.lookup = Some(fetch_positions(partitions));
         }
-        // The client reports what is wrong, and the next look tries again.
+        // The client logs any error, and the next lookup retries.
         let mut starts =
-            finished(&mut self.looking).await.ok().and_then(Result::ok).unwrap_or_default();
-        let now = *self.looked.insert(Instant::now());
+            finished(&mut self.lookup).await.ok().and_then(Result::ok).unwrap_or_default();
+        let now = *self.last_lookup.insert(Instant::now());
         starts.retain(|start| {
-            let is_free = |mark: &mut Mark| mark.is_over(start.hold, now);
+            let is_free = |marker: &mut HoldMarker| marker.is_over(start.hold, now);
             self.awaited.get_mut(&start.partition).is_some_and(is_free)
                 && self.awaited.remove(&start.partition).is_some()
         });
@@ -76,7 +78,7 @@ impl Handovers {
     }
 }
 
-impl Mark {
+impl HoldMarker {
     fn is_over(&mut self, hold: u32, now: Instant) -> bool {
         let step = (now - std::mem::replace(&mut self.seen, now)).min(LONGEST_STEP);
         let is_same = std::mem::replace(&mut self.hold, hold) == hold;

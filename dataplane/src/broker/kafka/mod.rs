@@ -1,20 +1,20 @@
 //! Apache Kafka, on librdkafka.
 
 mod batching;
-mod client;
 mod codec;
 mod handover;
-mod membership;
+mod health;
+mod linger;
+mod member;
 mod native;
-mod pacing;
 mod permits;
 mod positions;
 mod reader;
+mod refetcher;
 mod replay;
-mod rereader;
 mod sink;
 mod source;
-mod starts;
+mod start_offsets;
 mod topic_check;
 
 use std::sync::Arc;
@@ -23,19 +23,19 @@ use async_trait::async_trait;
 use rdkafka::{ClientConfig, consumer::Consumer as _};
 use weir_crds::config::sidecar::{Consumer, Destination, KafkaConnection};
 
-pub use self::client::client_config;
+pub use self::health::client_config;
 use super::{
     Broker, CONNECT_TIMEOUT, Cursor, Replay, Seek, Sink, Source, client_names::ClientNames,
-    offsets::Volatile,
+    offsets::MemoryOffsets,
 };
 use crate::runtime::error::Result;
 
-/// One Subscription's clients: producers that all of its topics share, and a consumer for each
+/// One Subscription's Kafka clients: producers shared by all its topics, and a consumer for each
 /// open source.
 pub(super) struct Kafka {
     config: ClientConfig,
     producers: batching::Producers,
-    volatile: Volatile,
+    memory_offsets: MemoryOffsets,
 }
 
 impl Kafka {
@@ -44,7 +44,7 @@ impl Kafka {
         config.set("statistics.interval.ms", "3000");
         let producers = batching::Producers::new(config.set("client.id", &names.producer));
         config.set("client.id", &names.consumer);
-        Self { producers, config, volatile: Volatile::default() }
+        Self { producers, config, memory_offsets: MemoryOffsets::default() }
     }
 }
 
@@ -72,19 +72,20 @@ impl Broker for Kafka {
 
     async fn position(&self, consumer: &Consumer) -> Result<Cursor> {
         let (config, consumer) = (self.config.clone(), consumer.clone());
-        let origin = starts::Origin::of(&consumer, &self.volatile).on_broker();
+        let offset_store =
+            start_offsets::OffsetStore::of(&consumer, &self.memory_offsets).on_broker();
         let asking = tokio::task::spawn_blocking(move || {
-            let member = membership::Member::new(config, &consumer.group, consumer.source.name)?;
+            let member = member::GroupMember::new(config, &consumer.group, consumer.source.name)?;
             let count = member.context().watch.probe(member.client.client(), &member.topic)?;
             let topic_id = member.topic_id(CONNECT_TIMEOUT).unwrap_or_default();
-            let starts = origin.starts(&member, &(0..count).collect::<Vec<_>>(), topic_id)?;
+            let starts = offset_store.starts(&member, &(0..count).collect::<Vec<_>>(), topic_id)?;
             Ok(starts.into_iter().map(|start| (start.partition, start.at.offset)).collect())
         });
         asking.await?
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
-        let origin = starts::Origin::of(consumer, &self.volatile);
-        Ok(Box::new(source::GroupSource::join(&self.config, consumer, origin).await?))
+        let offset_store = start_offsets::OffsetStore::of(consumer, &self.memory_offsets);
+        Ok(Box::new(source::GroupSource::join(&self.config, consumer, offset_store).await?))
     }
 }

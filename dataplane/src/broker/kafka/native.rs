@@ -34,8 +34,8 @@ pub(super) fn queue_length(client: &Client<impl ClientContext>) -> usize {
     }
 }
 
-/// The low 32 bits of the random id that `topic` got when it was made, or 0 from a Kafka that has
-/// no such ids. It blocks.
+/// The low 32 bits of the random id that `topic` got at creation, or 0 if Kafka has no topic ids.
+/// Blocks the thread.
 pub(super) fn topic_id(
     client: &Client<impl ClientContext>,
     topic: &CStr,
@@ -78,7 +78,7 @@ unsafe fn described_id(event: *mut sys::rd_kafka_event_t) -> Result<u32, Code> {
         if count == 0 {
             return Err(Code::UnknownTopicOrPartition);
         }
-        // A null error has the code for none.
+        // The code of a null error is `NoError`.
         check(sys::rd_kafka_error_code(sys::rd_kafka_TopicDescription_error(*topics)))?;
         let id = sys::rd_kafka_TopicDescription_topic_id(*topics);
         let bits = sys::rd_kafka_Uuid_least_significant_bits(id);

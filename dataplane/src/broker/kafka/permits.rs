@@ -1,10 +1,10 @@
-//! Which consumers of the process may fetch.
+//! Limits how many of the process's Kafka consumers fetch at once, to bound their memory.
 //!
-//! librdkafka decompresses each fetch whole into a queue of its own, so a consumer that fetches may
-//! take many megabytes, however few messages it wants. One that is behind therefore needs a
-//! [`Turn`], and all turns together are bounded in bytes. One that is at the end needs a [`Tail`],
-//! of which each partition has a few, so that a burst is not fetched by all at once. The others
-//! pause, and learn from those with a tail when there is more.
+//! librdkafka decompresses each fetch whole into its own queue, so a fetching consumer may use many
+//! megabytes, however few messages it wants. A consumer that lags therefore needs a
+//! [`BacklogPermit`], and these are bounded in total bytes. A consumer at the end of the log needs
+//! a [`TailPermit`]. Each partition has a few, so that a burst is not fetched by all consumers at
+//! once. The others pause, and are woken when a consumer with a tail permit sees new messages.
 
 use std::{
     collections::HashMap,
@@ -24,45 +24,45 @@ use tokio::{
 use crate::runtime::{limits, process};
 
 const TAILS_PER_PARTITION: usize = 2;
-/// What librdkafka keeps beside each fetched message, about.
+/// librdkafka's approximate overhead for each fetched message.
 const MESSAGE_OVERHEAD: usize = 400;
 /// What is assumed of a topic until some of it has been fetched.
 const FIRST_QUEUE_BYTES: usize = 16 << 20;
 const FIRST_MESSAGE_BYTES: usize = 16 << 10;
 const MIN_QUEUE_BYTES: usize = 2 << 20;
-/// How long the largest queue seen stands for the topic.
+/// How long the largest queue seen is used as the topic's estimate.
 const PEAK_LIFETIME: Duration = Duration::from_secs(10);
-/// How long it should take for all who wait to have had a turn.
+/// The target time in which every waiting consumer gets a backlog permit once.
 const ROUND: Duration = Duration::from_secs(2);
 
-struct Turns {
+struct BacklogPermits {
     /// In KiB, first come first served.
     free: Semaphore,
     total: u32,
     waiting: AtomicUsize,
 }
 
-static TURNS: LazyLock<Turns> = LazyLock::new(|| {
+static BACKLOG_PERMITS: LazyLock<BacklogPermits> = LazyLock::new(|| {
     let total = limits::get().max_prefetch_size.0 / 2 / 1024;
     let (free, total) = (Semaphore::new(total), total.try_into().unwrap_or(u32::MAX));
-    Turns { free, total, waiting: 0.into() }
+    BacklogPermits { free, total, waiting: 0.into() }
 });
 
 /// The right to fetch a backlog.
-pub(super) struct Turn {
+pub(super) struct BacklogPermit {
     _share: SemaphorePermit<'static>,
 }
 
-impl Turn {
-    /// How long a turn should last, if anybody waits for one.
+impl BacklogPermit {
+    /// How long a permit should be held. `None` if no consumer is waiting.
     pub(super) fn time_slice() -> Option<Duration> {
-        let slice = ROUND.checked_div(TURNS.waiting.load(Relaxed).try_into().ok()?)?;
+        let slice = ROUND.checked_div(BACKLOG_PERMITS.waiting.load(Relaxed).try_into().ok()?)?;
         Some(slice.clamp(Duration::from_millis(30), Duration::from_millis(200)))
     }
 }
 
-impl Drop for Turn {
-    /// The next turn's fetches are made on other threads, which would not reuse this one's memory.
+impl Drop for BacklogPermit {
+    /// The next holder fetches on other threads, which would not reuse the memory freed here.
     fn drop(&mut self) {
         if Self::time_slice().is_some() {
             process::release_free_memory();
@@ -70,26 +70,26 @@ impl Drop for Turn {
     }
 }
 
-/// Counts among those who wait, until it is dropped.
+/// Counts as a waiting consumer until dropped.
 struct Waiting;
 
 impl Waiting {
     fn begin() -> Self {
-        TURNS.waiting.fetch_add(1, Relaxed);
+        BACKLOG_PERMITS.waiting.fetch_add(1, Relaxed);
         Self
     }
 }
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        TURNS.waiting.fetch_sub(1, Relaxed);
+        BACKLOG_PERMITS.waiting.fetch_sub(1, Relaxed);
     }
 }
 
 /// What the consumers of one topic share.
 pub(super) struct SharedTopic {
     state: Mutex<State>,
-    /// Changes when a partition has grown, or a tail has become free.
+    /// Changes when a partition has grown, or a tail permit has become free.
     changes: watch::Sender<()>,
 }
 
@@ -128,8 +128,8 @@ impl SharedTopic {
         })
     }
 
-    /// Notes that a consumer had `queued` messages of about `message_bytes` each.
-    pub(super) fn note_queue(&self, queued: usize, message_bytes: usize) {
+    /// Records that a consumer had `queued` messages of about `message_bytes` each.
+    pub(super) fn record_queue(&self, queued: usize, message_bytes: usize) {
         let mut state = self.state.lock();
         state.message_bytes = message_bytes + MESSAGE_OVERHEAD;
         let bytes = queued.saturating_mul(state.message_bytes);
@@ -139,12 +139,12 @@ impl SharedTopic {
         }
     }
 
-    /// About how much memory so many of its messages take once fetched.
+    /// The approximate memory that `messages` of this topic's messages use once fetched.
     pub(super) fn bytes_of(&self, messages: usize) -> usize {
         messages.saturating_mul(self.state.lock().message_bytes)
     }
 
-    pub(super) fn note_end(&self, partition: i32, end: i64) {
+    pub(super) fn record_end(&self, partition: i32, end: i64) {
         let mut state = self.state.lock();
         let known = &mut state.partitions.entry(partition).or_default().end;
         if end > *known {
@@ -158,7 +158,7 @@ impl SharedTopic {
         self.state.lock().partitions.get(&partition).map_or(0, |partition| partition.end)
     }
 
-    /// For a consumer that is at the end and has no tail.
+    /// Wakes a consumer that is at the end and has no tail permit.
     pub(super) fn watch(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
@@ -167,8 +167,8 @@ impl SharedTopic {
         self.changes.receiver_count() > 0
     }
 
-    /// A tail for all of `partitions`, if any of them has one free.
-    pub(super) fn try_tail(self: &Arc<Self>, partitions: Vec<i32>) -> Option<Tail> {
+    /// A tail permit for all of `partitions`, if any of them has one free.
+    pub(super) fn try_tail_permit(self: &Arc<Self>, partitions: Vec<i32>) -> Option<TailPermit> {
         let shared = &mut self.state.lock().partitions;
         let is_free = |number| shared.get(number).is_none_or(|it| it.tails < TAILS_PER_PARTITION);
         if !partitions.iter().any(is_free) {
@@ -177,38 +177,42 @@ impl SharedTopic {
         for number in &partitions {
             shared.entry(*number).or_default().tails += 1;
         }
-        Some(Tail { topic: Arc::clone(self), partitions })
+        Some(TailPermit { topic: Arc::clone(self), partitions })
     }
 
-    /// A topic whose fetches are larger than all turns together is fetched alone.
-    fn turn_size(&self) -> u32 {
+    /// Capped at the total, so a topic whose fetches exceed that is fetched alone.
+    fn backlog_permit_size(&self) -> u32 {
         let size = self.state.lock().peak_bytes.max(MIN_QUEUE_BYTES) / 1024;
-        size.try_into().unwrap_or(u32::MAX).min(TURNS.total)
+        size.try_into().unwrap_or(u32::MAX).min(BACKLOG_PERMITS.total)
     }
 
-    pub(super) fn try_turn(&self) -> Option<Turn> {
-        if TURNS.waiting.load(Relaxed) > 0 {
+    pub(super) fn try_backlog_permit(&self) -> Option<BacklogPermit> {
+        if BACKLOG_PERMITS.waiting.load(Relaxed) > 0 {
             return None;
         }
-        Some(Turn { _share: TURNS.free.try_acquire_many(self.turn_size()).ok()? })
+        Some(BacklogPermit {
+            _share: BACKLOG_PERMITS.free.try_acquire_many(self.backlog_permit_size()).ok()?,
+        })
     }
 
-    pub(super) async fn turn(self: Arc<Self>) -> Option<Turn> {
-        // Only the first in line reads the size, which those before it may have measured anew.
-        static LINE: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    pub(super) async fn backlog_permit(self: Arc<Self>) -> Option<BacklogPermit> {
+        // The size is read only at the head of the queue, since earlier holders may update it.
+        static QUEUE: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
         let _waiting = Waiting::begin();
-        let _first = LINE.lock().await;
-        Some(Turn { _share: TURNS.free.acquire_many(self.turn_size()).await.ok()? })
+        let _first = QUEUE.lock().await;
+        Some(BacklogPermit {
+            _share: BACKLOG_PERMITS.free.acquire_many(self.backlog_permit_size()).await.ok()?,
+        })
     }
 }
 
 /// The right to fetch at the end of some partitions.
-pub(super) struct Tail {
+pub(super) struct TailPermit {
     topic: Arc<SharedTopic>,
     partitions: Vec<i32>,
 }
 
-impl Drop for Tail {
+impl Drop for TailPermit {
     fn drop(&mut self) {
         let shared = &mut self.topic.state.lock().partitions;
         for number in &self.partitions {

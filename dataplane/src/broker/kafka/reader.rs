@@ -1,4 +1,5 @@
-//! Reading partitions from given offsets, and fetching only with a [permit](super::permits).
+//! Reads Kafka partitions from given offsets, fetching only while it has a
+//! [permit](super::permits).
 
 use std::{collections::BTreeMap, ops::ControlFlow, sync::Arc, time::Duration};
 
@@ -7,25 +8,26 @@ use rdkafka::{Message as _, error::KafkaError, message::BorrowedMessage};
 use tokio::{sync::watch, time::Instant};
 
 use super::{
-    membership::Member,
-    permits::{SharedTopic, Tail, Turn},
+    member::GroupMember,
+    permits::{BacklogPermit, SharedTopic, TailPermit},
 };
 use crate::{
-    broker::offsets::warn_of_skipped,
+    broker::offsets::warn_skipped_offsets,
     runtime::{error::Result, task::finished},
 };
 
-/// Pausing throws away what was fetched, so it waits until no message has been wanted for this long.
+/// Pausing throws away what was fetched, so it waits until no message has been wanted for this
+/// long.
 const PAUSE_AFTER: Duration = Duration::from_secs(1);
 /// The same, while another consumer waits for the permit.
 pub(super) const YIELD_AFTER: Duration = Duration::from_millis(20);
-/// How long a turn that has brought nothing holds up others.
-const FRUITLESS_TURN: Duration = Duration::from_millis(500);
-/// A consumer with no more than this to go is at the end.
+/// How long a backlog permit that has fetched nothing may keep others waiting.
+const EMPTY_FETCH_TIMEOUT: Duration = Duration::from_millis(500);
+/// A consumer that lags by no more than this counts as being at the end.
 const NEAR_END_BYTES: usize = 512 << 10;
 
-/// What a [`Reader`] finds.
-pub(super) enum Found<'a> {
+/// What [`PartitionReader::read`] yields.
+pub(super) enum ReadEvent<'a> {
     /// The next message of its partition.
     Message(&'a BorrowedMessage<'a>),
     /// Nothing more in `partition` for now. `next` is the lowest offset that can still come, and
@@ -35,7 +37,7 @@ pub(super) enum Found<'a> {
         next: i64,
         end: i64,
     },
-    /// `partition` has been truncated or made anew, and goes on at the earlier `offset`.
+    /// `partition` was truncated or recreated, and continues at the earlier `offset`.
     Rewound {
         partition: i32,
         offset: i64,
@@ -43,7 +45,7 @@ pub(super) enum Found<'a> {
     Failure(KafkaError),
 }
 
-impl Found<'_> {
+impl ReadEvent<'_> {
     pub(super) fn partition(&self) -> Option<i32> {
         match self {
             Self::Message(message) => Some(message.partition()),
@@ -53,19 +55,19 @@ impl Found<'_> {
     }
 }
 
-/// Drives the partitions that are assigned to a [`Member`]. They must be paused until started.
+/// Drives the partitions that are assigned to a [`GroupMember`]. They must be paused until started.
 ///
-/// Its owner calls [`Reader::regulate`], [`Reader::read`] and [`Reader::woken`] in a loop, for as
-/// long as [`Reader::is_fetching`].
-pub(super) struct Reader {
-    member: Arc<Member>,
+/// Its owner calls [`PartitionReader::update_fetching`], [`PartitionReader::read`] and
+/// [`PartitionReader::wait`] in a loop, for as long as [`PartitionReader::is_fetching`].
+pub(super) struct PartitionReader {
+    member: Arc<GroupMember>,
     topic: Arc<SharedTopic>,
     topic_id: u32,
     /// Whether it waits at the end for new messages.
     follows: bool,
     partitions: BTreeMap<i32, Partition>,
-    permit: Option<Permit>,
-    awaited_turn: Option<BoxFuture<'static, Option<Turn>>>,
+    permit: Option<FetchPermit>,
+    awaited_permit: Option<BoxFuture<'static, Option<BacklogPermit>>>,
     watching: Option<watch::Receiver<()>>,
     unwanted_since: Option<Instant>,
 }
@@ -74,30 +76,35 @@ struct Partition {
     next: i64,
     /// `i64::MAX` until it is known.
     end: i64,
-    /// Kafka said so. The last offsets before `end` may hold no message.
+    /// Set by Kafka's end-of-partition event, since the last offsets before `end` may hold no
+    /// message.
     is_at_end: bool,
-    /// The client is not paused for it, and what the client gives follows on from `next`.
+    /// The client is not paused for this partition.
     is_resumed: bool,
     is_placed: bool,
 }
 
-enum Permit {
-    Turn { _turn: Turn, granted: Instant, first_message: Option<Instant> },
-    Tail { _tail: Tail },
+enum FetchPermit {
+    BacklogPermit { _permit: BacklogPermit, granted: Instant, first_message: Option<Instant> },
+    TailPermit { _permit: TailPermit },
 }
 
-impl From<Turn> for Permit {
-    fn from(turn: Turn) -> Self {
-        Self::Turn { _turn: turn, granted: Instant::now(), first_message: None }
+impl From<BacklogPermit> for FetchPermit {
+    fn from(backlog_permit: BacklogPermit) -> Self {
+        Self::BacklogPermit {
+            _permit: backlog_permit,
+            granted: Instant::now(),
+            first_message: None,
+        }
     }
 }
 
-fn shared_topic(member: &Member, id: u32) -> Arc<SharedTopic> {
+fn shared_topic(member: &GroupMember, id: u32) -> Arc<SharedTopic> {
     SharedTopic::of((member.cluster.clone(), member.topic.clone(), id))
 }
 
-impl Reader {
-    pub(super) fn new(member: Arc<Member>, follows: bool) -> Self {
+impl PartitionReader {
+    pub(super) fn new(member: Arc<GroupMember>, follows: bool) -> Self {
         Self {
             topic: shared_topic(&member, 0),
             topic_id: 0,
@@ -105,13 +112,13 @@ impl Reader {
             follows,
             partitions: BTreeMap::new(),
             permit: None,
-            awaited_turn: None,
+            awaited_permit: None,
             watching: None,
             unwanted_since: None,
         }
     }
 
-    /// Keeps it apart from the readers of an earlier topic with the same name.
+    /// Stops sharing permits and offsets with the readers of an earlier topic of the same name.
     pub(super) fn set_topic_id(&mut self, id: u32) {
         if std::mem::replace(&mut self.topic_id, id) != id {
             self.topic = shared_topic(&self.member, id);
@@ -125,10 +132,10 @@ impl Reader {
         let end = end.unwrap_or(i64::MAX);
         let state = Partition { next, end, is_at_end: false, is_resumed, is_placed: false };
         self.partitions.insert(partition, state);
-        self.permit.take_if(|permit| matches!(permit, Permit::Tail { .. }));
+        self.permit.take_if(|permit| matches!(permit, FetchPermit::TailPermit { .. }));
     }
 
-    /// Goes on at `next` in a partition that is started.
+    /// Continues at `next` in a partition that has been started.
     pub(super) fn seek(&mut self, partition: i32, next: i64) {
         if let Some(state) = self.partitions.get_mut(&partition) {
             (state.next, state.is_at_end, state.is_placed) = (next, false, false);
@@ -140,7 +147,7 @@ impl Reader {
         let stopped = self.partitions.extract_if(.., |number, _| !keep(*number));
         let stopped: Vec<_> = stopped.map(|(number, state)| (number, state.next)).collect();
         if !stopped.is_empty() {
-            self.permit.take_if(|permit| matches!(permit, Permit::Tail { .. }));
+            self.permit.take_if(|permit| matches!(permit, FetchPermit::TailPermit { .. }));
         }
         self.member.pause(&stopped)
     }
@@ -150,13 +157,13 @@ impl Reader {
         self.partitions.get(&partition).map(|state| state.next)
     }
 
-    /// While it is not, [`Reader::read`] finds no messages.
+    /// While this is `false`, [`PartitionReader::read`] finds no messages.
     pub(super) fn is_fetching(&self) -> bool {
         self.permit.is_some()
     }
 
-    /// Starts or stops fetching, by whether messages are wanted now.
-    pub(super) fn regulate(&mut self, is_wanted: bool) -> Result<()> {
+    /// Starts or stops fetching, depending on whether messages are wanted now.
+    pub(super) fn update_fetching(&mut self, is_wanted: bool) -> Result<()> {
         if is_wanted {
             self.unwanted_since = None;
         } else {
@@ -166,24 +173,27 @@ impl Reader {
             self.permit = None;
         }
         if !is_wanted || self.partitions.is_empty() {
-            (self.awaited_turn, self.watching) = (None, None);
-        } else if !matches!(self.permit, Some(Permit::Tail { .. })) {
+            (self.awaited_permit, self.watching) = (None, None);
+        } else if !matches!(self.permit, Some(FetchPermit::TailPermit { .. })) {
             self.ask_for_permit();
         }
         self.apply()
     }
 
-    fn may_keep(&self, permit: &Permit) -> bool {
+    fn may_keep(&self, permit: &FetchPermit) -> bool {
         let unwanted = self.unwanted_since.map_or(Duration::ZERO, |since| since.elapsed());
         match permit {
             _ if unwanted >= PAUSE_AFTER || self.partitions.is_empty() => false,
-            Permit::Tail { .. } => {
+            FetchPermit::TailPermit { .. } => {
                 self.is_near_end() && (unwanted < YIELD_AFTER || !self.topic.is_watched())
             }
-            Permit::Turn { granted, first_message, .. } => Turn::time_slice().is_none_or(|slice| {
-                let ends = first_message.map_or(*granted + FRUITLESS_TURN, |first| first + slice);
-                unwanted < YIELD_AFTER && Instant::now() < ends
-            }),
+            FetchPermit::BacklogPermit { granted, first_message, .. } => {
+                BacklogPermit::time_slice().is_none_or(|slice| {
+                    let ends =
+                        first_message.map_or(*granted + EMPTY_FETCH_TIMEOUT, |first| first + slice);
+                    unwanted < YIELD_AFTER && Instant::now() < ends
+                })
+            }
         }
     }
 
@@ -198,24 +208,25 @@ impl Reader {
             }
         }
         let partitions = || self.partitions.keys().copied().collect();
-        if let Some(tail) = self.is_near_end().then(|| self.topic.try_tail(partitions())).flatten()
+        if let Some(tail) =
+            self.is_near_end().then(|| self.topic.try_tail_permit(partitions())).flatten()
         {
-            self.permit = Some(Permit::Tail { _tail: tail });
+            self.permit = Some(FetchPermit::TailPermit { _permit: tail });
         } else if self.follows && self.lag() == 0 {
             if self.permit.take().is_some() {
-                // Others may have seen a later end while it had the turn.
+                // Other consumers may have seen a later end while this one held the backlog permit.
                 self.watching.insert(self.topic.watch()).mark_changed();
             }
             return;
-        } else if self.permit.is_none() && self.awaited_turn.is_none() {
-            self.permit = self.topic.try_turn().map(Permit::from);
-            self.awaited_turn = Some(Arc::clone(&self.topic).turn().boxed());
+        } else if self.permit.is_none() && self.awaited_permit.is_none() {
+            self.permit = self.topic.try_backlog_permit().map(FetchPermit::from);
+            self.awaited_permit = Some(Arc::clone(&self.topic).backlog_permit().boxed());
         }
         self.watching = None;
-        self.awaited_turn.take_if(|_| self.permit.is_some());
+        self.awaited_permit.take_if(|_| self.permit.is_some());
     }
 
-    /// How many offsets it has to go.
+    /// How many offsets remain to be read.
     fn lag(&self) -> usize {
         let behind = self.partitions.values().filter(|state| !state.is_at_end);
         let lags = behind.map(|state| usize::try_from(state.end - state.next).unwrap_or(0));
@@ -226,7 +237,7 @@ impl Reader {
         self.follows && self.topic.bytes_of(self.lag()) <= NEAR_END_BYTES
     }
 
-    /// Makes the client do as the permit says.
+    /// Pauses or resumes the client to match the permit.
     fn apply(&mut self) -> Result<()> {
         let is_fetching = self.is_fetching();
         let mut changed = Vec::new();
@@ -245,15 +256,15 @@ impl Reader {
         Ok(())
     }
 
-    /// Shows `visit` what is waiting, until it has had enough. This also serves the client's events.
-    pub(super) fn read(&mut self, mut visit: impl FnMut(Found<'_>) -> ControlFlow<()>) {
+    /// Passes waiting events to `visit` until it breaks. This also runs the client's callbacks.
+    pub(super) fn read(&mut self, mut visit: impl FnMut(ReadEvent<'_>) -> ControlFlow<()>) {
         let member = &*self.member;
         let (mut queued, mut count, mut bytes) = (0, 0, 0);
         while let Some(polled) = member.poll() {
             let number = match &polled {
                 Ok(message) => message.partition(),
                 Err(KafkaError::PartitionEOF(number)) => *number,
-                Err(error) if visit(Found::Failure(error.clone())).is_break() => break,
+                Err(error) if visit(ReadEvent::Failure(error.clone())).is_break() => break,
                 Err(_) => continue,
             };
             let Some(state) = self.partitions.get_mut(&number).filter(|it| it.is_placed) else {
@@ -264,12 +275,12 @@ impl Reader {
                 Ok(message) if message.offset() < state.next => {
                     state.next = message.offset();
                     state.is_placed = false;
-                    visit(Found::Rewound { partition: number, offset: state.next })
+                    visit(ReadEvent::Rewound { partition: number, offset: state.next })
                 }
                 Ok(message) => {
                     if message.offset() > state.next {
                         let oldest = member.last_extent(number).start;
-                        state.pass_expired(member, number, oldest.min(message.offset()));
+                        state.skip_expired(member, number, oldest.min(message.offset()));
                     }
                     if count == 0 {
                         queued = member.queue_length() + 1;
@@ -277,16 +288,17 @@ impl Reader {
                     count += 1;
                     bytes += message.key_len() + message.payload_len();
                     state.next = message.offset().saturating_add(1);
-                    visit(Found::Message(message))
+                    visit(ReadEvent::Message(message))
                 }
                 Err(_) => {
                     let extent = member.last_extent(number);
-                    state.pass_expired(member, number, extent.start);
-                    // The extent may be newer than the event, and so is no proof of having read it.
+                    state.skip_expired(member, number, extent.start);
+                    // The extent may be newer than the event, so it does not prove that its end was
+                    // read.
                     if state.end == i64::MAX {
                         state.end = state.next;
                     }
-                    visit(Found::End { partition: number, next: state.next, end: extent.end })
+                    visit(ReadEvent::End { partition: number, next: state.next, end: extent.end })
                 }
             };
             if flow.is_break() {
@@ -294,29 +306,29 @@ impl Reader {
             }
         }
         if let Some(message_bytes) = bytes.checked_div(count) {
-            self.note_messages(queued, message_bytes);
+            self.record_messages(queued, message_bytes);
         }
     }
 
-    fn note_messages(&mut self, queued: usize, message_bytes: usize) {
-        self.topic.note_queue(queued, message_bytes);
-        if let Some(Permit::Turn { first_message, .. }) = &mut self.permit {
+    fn record_messages(&mut self, queued: usize, message_bytes: usize) {
+        self.topic.record_queue(queued, message_bytes);
+        if let Some(FetchPermit::BacklogPermit { first_message, .. }) = &mut self.permit {
             first_message.get_or_insert_with(Instant::now);
         }
         for (number, state) in self.partitions.iter_mut().filter(|(_, state)| !state.is_at_end) {
             if let end @ 0.. = self.member.last_extent(*number).end {
                 state.end = end;
-                self.topic.note_end(*number, end);
+                self.topic.record_end(*number, end);
             }
         }
     }
 
-    /// Ends when there may be something to regulate or to read. Cancelling it loses nothing.
-    pub(super) async fn woken(&mut self) {
-        let is_unsettled = self.unwanted_since.is_some()
-            || matches!(self.permit, Some(Permit::Turn { .. }))
+    /// Waits until there may be a permit to update or something to read. Cancel-safe.
+    pub(super) async fn wait(&mut self) {
+        let needs_recheck = self.unwanted_since.is_some()
+            || matches!(self.permit, Some(FetchPermit::BacklogPermit { .. }))
             || self.partitions.values().any(|state| !state.is_placed);
-        let pause = if self.is_fetching() && is_unsettled { YIELD_AFTER } else { PAUSE_AFTER };
+        let pause = if self.is_fetching() && needs_recheck { YIELD_AFTER } else { PAUSE_AFTER };
         let changed = async {
             match &mut self.watching {
                 Some(watching) => drop(watching.changed().await),
@@ -325,8 +337,8 @@ impl Reader {
         };
         tokio::select! {
             biased;
-            turn = finished(&mut self.awaited_turn) => self.permit = turn.map(Permit::from),
-            () = self.member.woken() => {}
+            backlog_permit = finished(&mut self.awaited_permit) => self.permit = backlog_permit.map(FetchPermit::from),
+            () = self.member.wait() => {}
             () = changed => {}
             () = tokio::time::sleep(pause) => {}
         }
@@ -334,9 +346,9 @@ impl Reader {
 }
 
 impl Partition {
-    fn pass_expired(&mut self, member: &Member, number: i32, oldest: i64) {
+    fn skip_expired(&mut self, member: &GroupMember, number: i32, oldest: i64) {
         if oldest > self.next {
-            warn_of_skipped(&member.topic, &member.group, number, self.next..oldest);
+            warn_skipped_offsets(&member.topic, &member.group, number, self.next..oldest);
             self.next = oldest;
         }
     }

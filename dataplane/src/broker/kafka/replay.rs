@@ -1,4 +1,4 @@
-//! Reading a topic from any place, outside the consumer's group.
+//! Replays a Kafka topic from any offset, outside the consumer group.
 
 use std::{
     collections::BTreeMap,
@@ -20,18 +20,19 @@ use weir_crds::config::sidecar::Consumer;
 
 use super::{
     codec,
-    membership::{Member, failed},
-    reader::{Found, Reader, YIELD_AFTER},
+    member::{GroupMember, failed},
+    reader::{PartitionReader, ReadEvent, YIELD_AFTER},
 };
 use crate::{
-    broker::{CONFIRM_TIMEOUT, CONNECT_TIMEOUT, Cursor, Replay, Room, Seek},
+    broker::{CONFIRM_TIMEOUT, CONNECT_TIMEOUT, Capacity, Cursor, Replay, Seek},
     runtime::{error::Result, message::Record},
 };
 
 pub(super) struct TopicReplay {
-    member: Arc<Member>,
-    reader: Arc<Mutex<Reader>>,
-    /// The ends that have not been reached yet, by partition; absent once that has been told.
+    member: Arc<GroupMember>,
+    reader: Arc<Mutex<PartitionReader>>,
+    /// The end offsets not yet reached, by partition. `None` once reaching them all has been
+    /// reported.
     behind: Option<BTreeMap<i32, i64>>,
     used: Arc<Notify>,
     _pausing: AbortOnDropHandle<()>,
@@ -45,8 +46,8 @@ pub(super) async fn open(
     let config = common.clone();
     let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
     // It never subscribes or commits, so the group does not notice it.
-    let member = Arc::new(spawn_blocking(move || Member::new(config, &group, topic)).await??);
-    let reader = Arc::new(Mutex::new(Reader::new(Arc::clone(&member), true)));
+    let member = Arc::new(spawn_blocking(move || GroupMember::new(config, &group, topic)).await??);
+    let reader = Arc::new(Mutex::new(PartitionReader::new(Arc::clone(&member), true)));
     let used = Arc::new(Notify::new());
     let pausing = tokio::spawn(pause_between_calls(Arc::clone(&reader), Arc::clone(&used)));
     let pausing = AbortOnDropHandle::new(pausing);
@@ -54,13 +55,13 @@ pub(super) async fn open(
     Ok((replay.seek(seek).await?, Box::new(replay)))
 }
 
-/// Gives the reader's permit back when its caller stays away.
-async fn pause_between_calls(reader: Arc<Mutex<Reader>>, used: Arc<Notify>) {
+/// Releases the reader's permit when its caller stops reading.
+async fn pause_between_calls(reader: Arc<Mutex<PartitionReader>>, used: Arc<Notify>) {
     loop {
         used.notified().await;
         loop {
             let mut reader = reader.lock().await;
-            if reader.regulate(false).is_err() || !reader.is_fetching() {
+            if reader.update_fetching(false).is_err() || !reader.is_fetching() {
                 // This frees what was fetched.
                 reader.read(|_| Continue(()));
                 break;
@@ -71,8 +72,9 @@ async fn pause_between_calls(reader: Arc<Mutex<Reader>>, used: Arc<Notify>) {
     }
 }
 
-/// Moves `member` to `seek`, and gives what lies ahead of it in each partition. It blocks.
-fn assign(member: &Member, seek: &Seek) -> Result<BTreeMap<i32, Range<i64>>> {
+/// Assigns all partitions to `member`, and returns the offsets from `seek` to the end in each.
+/// Blocks the thread.
+fn assign(member: &GroupMember, seek: &Seek) -> Result<BTreeMap<i32, Range<i64>>> {
     let count = member.context().watch.probe(member.client.client(), &member.topic)?;
     let mut ahead = BTreeMap::new();
     for partition in 0..count {
@@ -87,7 +89,7 @@ fn assign(member: &Member, seek: &Seek) -> Result<BTreeMap<i32, Range<i64>>> {
     Ok(ahead)
 }
 
-fn by_time(member: &Member, partition: i32, time: i64) -> Result<Option<i64>> {
+fn by_time(member: &GroupMember, partition: i32, time: i64) -> Result<Option<i64>> {
     let asked = member.list([(partition, Offset::Offset(time.max(0)))]);
     let found = member.client.offsets_for_times(asked, CONFIRM_TIMEOUT);
     let found = found.map_err(|error| failed("finding a time", &error))?;
@@ -102,7 +104,7 @@ impl Replay for TopicReplay {
     async fn seek(&mut self, seek: Seek) -> Result<Cursor> {
         let (member, mut reader) = (Arc::clone(&self.member), self.reader.lock().await);
         reader.retain(|_| false)?;
-        reader.regulate(false)?;
+        reader.update_fetching(false)?;
         let assigning = spawn_blocking(move || {
             assign(&member, &seek).map(|ahead| (ahead, member.topic_id(CONNECT_TIMEOUT)))
         });
@@ -116,21 +118,21 @@ impl Replay for TopicReplay {
         Ok(ahead.into_iter().map(|(partition, range)| (partition, range.start)).collect())
     }
 
-    async fn next(&mut self, mut room: Room) -> Result<Vec<Record>> {
+    async fn next(&mut self, mut capacity: Capacity) -> Result<Vec<Record>> {
         let mut reader = self.reader.lock().await;
         self.used.notify_one();
         let (mut records, mut failure) = (Vec::new(), None);
         while self.behind.take_if(|behind| behind.is_empty()).is_none() {
-            reader.regulate(true)?;
+            reader.update_fetching(true)?;
             reader.read(|found| {
                 let (partition, reached) = match found {
-                    Found::Message(message) => {
-                        room.take(records.push_mut(codec::decode(message)).message.size());
+                    ReadEvent::Message(message) => {
+                        capacity.take(records.push_mut(codec::decode(message)).message.size());
                         (message.partition(), message.offset() + 1)
                     }
-                    Found::End { partition, .. } => (partition, i64::MAX),
-                    Found::Rewound { .. } => return Continue(()),
-                    Found::Failure(error) => {
+                    ReadEvent::End { partition, .. } => (partition, i64::MAX),
+                    ReadEvent::Rewound { .. } => return Continue(()),
+                    ReadEvent::Failure(error) => {
                         failure = Some(failed("replaying", &error));
                         return Break(());
                     }
@@ -140,7 +142,7 @@ impl Replay for TopicReplay {
                 {
                     behind.remove(&partition);
                 }
-                if room.is_left() { Continue(()) } else { Break(()) }
+                if capacity.is_left() { Continue(()) } else { Break(()) }
             });
             if let Some(error) = failure {
                 return Err(error);
@@ -149,7 +151,7 @@ impl Replay for TopicReplay {
                 break;
             }
             if !self.behind.as_ref().is_some_and(BTreeMap::is_empty) {
-                reader.woken().await;
+                reader.wait().await;
             }
         }
         Ok(records)

@@ -1,4 +1,4 @@
-//! Publishing.
+//! Publishes to a Kafka topic through one producer, and classifies the failures.
 
 use std::{
     sync::{
@@ -21,8 +21,8 @@ use rdkafka::{
 };
 
 use super::{
-    client::{Detached, Watch, refused, unusable},
     codec,
+    health::{BackgroundDrop, HealthMonitor, creation_error, refused},
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, unconfirmed},
@@ -32,9 +32,9 @@ use crate::{
     },
 };
 
-type Producer = Detached<FutureProducer<Watch>>;
+type Producer = BackgroundDrop<FutureProducer<HealthMonitor>>;
 
-/// What became of one message.
+/// The result of publishing one message.
 pub(super) type Outcome = Result<Place, Failure>;
 
 #[derive(Clone)]
@@ -52,7 +52,7 @@ pub(super) enum Cause {
     /// A message is invalid, which may be this one.
     Invalid,
     /// Another message is invalid.
-    Neighbour,
+    OtherMessage,
     Other,
 }
 
@@ -62,12 +62,12 @@ impl From<Error> for Failure {
     }
 }
 
-/// A producer that is made when first needed, and again after a fatal error.
+/// A producer that is created on first use, and again after a fatal error.
 pub(super) struct SharedProducer {
     config: ClientConfig,
-    watch: Watch,
+    watch: HealthMonitor,
     current: ArcSwapOption<Producer>,
-    making: Mutex<()>,
+    create_lock: Mutex<()>,
 }
 
 impl SharedProducer {
@@ -78,26 +78,32 @@ impl SharedProducer {
             .set("partitioner", "murmur2_random")
             .set("linger.ms", linger.as_millis().to_string())
             .set("message.timeout.ms", CONFIRM_TIMEOUT.as_millis().to_string())
-            // How large a message may be is the broker's to say.
+            // Leave the limit on message size to the broker.
             .set("message.max.bytes", "100000000")
             .set("queue.buffering.max.messages", "100000")
             .set("queue.buffering.max.kbytes", "32768");
-        Self { watch: Watch::new(&config), config, current: None.into(), making: Mutex::new(()) }
+        Self {
+            watch: HealthMonitor::new(&config),
+            config,
+            current: None.into(),
+            create_lock: Mutex::new(()),
+        }
     }
 
     /// Blocks until there is a producer that sees `topic`.
     fn verify(&self, topic: &str) -> Result<()> {
-        let making = self.making.lock();
+        let create_lock = self.create_lock.lock();
         let usable = self.current.load_full().filter(|p| p.client().fatal_error().is_none());
         let producer = if let Some(producer) = usable {
             producer
         } else {
-            let made = self.config.create_with_context(self.watch.clone()).map_err(unusable)?;
-            let made = Arc::new(Detached::new(made));
-            self.current.store(Some(Arc::clone(&made)));
-            made
+            let created =
+                self.config.create_with_context(self.watch.clone()).map_err(creation_error)?;
+            let created = Arc::new(BackgroundDrop::new(created));
+            self.current.store(Some(Arc::clone(&created)));
+            created
         };
-        drop(making);
+        drop(create_lock);
         self.watch.probe(producer.client(), topic).map(drop)
     }
 }
@@ -106,9 +112,10 @@ impl SharedProducer {
 pub(super) struct TopicSink {
     shared: Arc<SharedProducer>,
     topic: Arc<str>,
-    /// The count of troubles at which the topic was last seen. While it holds, nothing is asked.
+    /// The client's error count when the topic was last verified. No probe is needed while it is
+    /// unchanged.
     verified_at: AtomicU64,
-    /// The check that requests wait for together.
+    /// The running probe, which concurrent requests share.
     check: Mutex<Option<Check>>,
 }
 
@@ -119,10 +126,10 @@ impl TopicSink {
         Self { shared, topic: topic.into(), verified_at: u64::MAX.into(), check: None.into() }
     }
 
-    /// Refuses a request while the cluster is away. Queued instead, it would end as an unknown
-    /// outcome, and much later.
+    /// Fails while the cluster is unreachable. A queued request would instead fail much later, with
+    /// an unknown outcome.
     pub(super) async fn connect(&self) -> Result<()> {
-        if self.verified_at.load(Ordering::Relaxed) == self.shared.watch.troubles() {
+        if self.verified_at.load(Ordering::Relaxed) == self.shared.watch.error_count() {
             return Ok(());
         }
         let check = {
@@ -137,8 +144,8 @@ impl TopicSink {
     fn start_check(&self) -> Check {
         let (shared, topic) = (Arc::clone(&self.shared), Arc::clone(&self.topic));
         let check = tokio::task::spawn_blocking(move || {
-            let troubles = shared.watch.troubles();
-            shared.verify(&topic).map(|()| troubles)
+            let error_count = shared.watch.error_count();
+            shared.verify(&topic).map(|()| error_count)
         });
         async { check.await? }.boxed().shared()
     }
@@ -158,7 +165,7 @@ impl TopicSink {
                 ))
             }
             code => {
-                self.shared.watch.suspect();
+                self.shared.watch.record_error();
                 match code {
                     Code::UnknownTopic
                     | Code::UnknownPartition
@@ -171,11 +178,11 @@ impl TopicSink {
     }
 
     fn failure(&self, error: &KafkaError, partition: i32) -> Failure {
-        let is_neighbours =
+        let is_other_message =
             error.rdkafka_error_code() == Some(RDKafkaErrorCode::InvalidDifferentRecord);
         let error = self.explain(error);
         let cause = match error.kind {
-            _ if is_neighbours => Cause::Neighbour,
+            _ if is_other_message => Cause::OtherMessage,
             ErrorKind::TooLarge => Cause::Size,
             ErrorKind::BadInput => Cause::Invalid,
             _ => Cause::Other,
@@ -188,7 +195,8 @@ impl TopicSink {
         self.publish(messages).await
     }
 
-    /// As [`Sink::publish`](crate::broker::Sink::publish), once [`TopicSink::connect`] has succeeded.
+    /// As [`Sink::publish`](crate::broker::Sink::publish), once [`TopicSink::connect`] has
+    /// succeeded.
     pub(super) async fn publish(&self, messages: &[Message]) -> Result<Vec<Outcome>> {
         let producer = self.shared.current.load_full();
         let producer = producer.ok_or_else(|| refused(&self.topic, RDKafkaErrorCode::State))?;
@@ -198,7 +206,7 @@ impl TopicSink {
         for message in messages {
             match producer.send_result(codec::encode(&self.topic, message)) {
                 Ok(confirmation) => sent.push(confirmation),
-                // What follows is held back too, so that a retry keeps the order.
+                // The rest is not sent either, so that a retry keeps the order.
                 Err((error, _)) => {
                     refusal = Some(self.explain(&error));
                     break;

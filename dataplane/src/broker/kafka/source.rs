@@ -1,4 +1,4 @@
-//! Consuming, as a member of a group.
+//! The Kafka [`Source`]: consumes a topic as a member of a consumer group.
 
 use std::{
     ops::ControlFlow::{Break, Continue},
@@ -16,37 +16,40 @@ use tokio::task::spawn_blocking;
 use weir_crds::config::sidecar::Consumer;
 
 use super::{
-    client::refused,
     codec,
     handover::{Handovers, Lookup},
-    membership::{Member, Rebalance, failed},
+    health::refused,
+    member::{GroupMember, Rebalance, failed},
     positions::Positions,
-    reader::{Found, Reader},
-    rereader::{Rereader, SEEK_DISTANCE},
-    starts::{Origin, Start},
-    topic_check::{Finding, TopicCheck},
+    reader::{PartitionReader, ReadEvent},
+    refetcher::{Refetcher, SEEK_DISTANCE},
+    start_offsets::{OffsetStore, StartPosition},
+    topic_check::{CheckResult, TopicCheck},
 };
 use crate::{
-    broker::{Arrival, Attempts, Credit, Cursor, Event, Room, Source, Tag, offsets::Checkpoint},
+    broker::{
+        Arrival, Attempts, Capacity, Credit, Cursor, Event, Source, Tag, offsets::Checkpoint,
+    },
     runtime::{error::Result, message::Record, task::finished},
 };
 
-/// How many settled messages it passes over before it lets other tasks run.
+/// How many settled messages it skips before it lets other tasks run.
 const MAX_SKIPPED: usize = 2000;
 
 pub(super) struct GroupSource {
-    member: Arc<Member>,
-    origin: Origin,
+    member: Arc<GroupMember>,
+    offset_store: OffsetStore,
     topic: TopicCheck,
     positions: Positions,
-    reader: Reader,
-    rereader: Rereader,
+    reader: PartitionReader,
+    refetcher: Refetcher,
     handovers: Handovers,
     assigning: Option<Lookup>,
     is_subscribed: bool,
-    /// [`Source::owns_share`] has said no, so an event is owed.
-    was_doubted: bool,
-    /// The offsets in flight now mean other messages. The source ends once that is committed.
+    /// [`Source::owns_assignment`] returned `false`, so the session is waiting for an event.
+    owes_ownership_event: bool,
+    /// The log was truncated or recreated, so offsets in flight now refer to other messages. The
+    /// source ends once the new position is committed.
     is_rewound: bool,
 }
 
@@ -54,47 +57,50 @@ impl GroupSource {
     pub(super) async fn join(
         common: &ClientConfig,
         consumer: &Consumer,
-        origin: Origin,
+        offset_store: OffsetStore,
     ) -> Result<Self> {
         let config = common.clone();
         let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
-        let member = Arc::new(spawn_blocking(move || Member::new(config, &group, topic)).await??);
+        let member =
+            Arc::new(spawn_blocking(move || GroupMember::new(config, &group, topic)).await??);
         Ok(Self {
             topic: TopicCheck::new(Arc::clone(&member)),
-            positions: Positions::new(Arc::clone(&member), origin.clone()),
-            reader: Reader::new(Arc::clone(&member), true),
-            rereader: Rereader::new(common, &member),
+            positions: Positions::new(Arc::clone(&member), offset_store.clone()),
+            reader: PartitionReader::new(Arc::clone(&member), true),
+            refetcher: Refetcher::new(common, &member),
             member,
-            origin,
+            offset_store,
             handovers: Handovers::default(),
             assigning: None,
             is_subscribed: false,
-            was_doubted: false,
+            owes_ownership_event: false,
             is_rewound: false,
         })
     }
 
     /// Does all that needs no waiting. An error ends the source.
-    fn advance(&mut self, room: Room) -> Result<Option<Event>> {
-        self.positions.tidy();
-        if self.positions.has_lost_hold() || (self.is_rewound && self.positions.is_announced()) {
+    fn advance(&mut self, capacity: Capacity) -> Result<Option<Event>> {
+        self.positions.remove_released();
+        if self.positions.has_lost_hold()
+            || (self.is_rewound && self.positions.is_ownership_committed())
+        {
             return Ok(Some(Event::Lost(None)));
         }
-        if self.was_doubted && self.owns_share() {
+        if self.owes_ownership_event && self.owns_assignment() {
             return Ok(Some(Event::Messages(Vec::new())));
         }
-        let may_read = !self.topic.is_in_doubt() && !self.is_rewound;
-        let is_wanted = may_read && room.is_left();
-        self.reader.regulate(is_wanted)?;
-        if let Some(event) = self.rereader.advance(self.topic.id(), may_read)? {
-            if let Event::Gone(tags) = &event {
+        let may_read = !self.topic.is_missing() && !self.is_rewound;
+        let is_wanted = may_read && capacity.is_left();
+        self.reader.update_fetching(is_wanted)?;
+        if let Some(event) = self.refetcher.advance(self.topic.id(), may_read)? {
+            if let Event::Removed(tags) = &event {
                 tags.iter().for_each(|tag| self.settle(*tag));
             }
             return Ok(Some(event));
         }
         // Polling keeps a member in its group, but takes messages unless its partitions are paused.
         if (is_wanted || !self.reader.is_fetching())
-            && let Some(event) = self.drain(room)?
+            && let Some(event) = self.drain(capacity)?
         {
             return Ok(Some(event));
         }
@@ -102,69 +108,70 @@ impl GroupSource {
     }
 
     fn rebalance(&mut self) -> Result<Option<Event>> {
-        match self.member.unanswered() {
+        match self.member.pending_rebalance() {
             Some(_) if self.member.client.assignment_lost() => return Ok(Some(Event::Lost(None))),
             Some(Rebalance::Revoke(partitions)) => {
                 self.reader.retain(|partition| !partitions.contains(&partition))?;
-                self.rereader.forget(&partitions);
+                self.refetcher.forget(&partitions);
                 self.handovers.forget(&partitions);
-                let recalled = partitions.iter().copied().filter(|it| self.positions.hold(*it));
-                let recalled: Vec<_> = recalled.collect();
-                if !recalled.is_empty() {
-                    return Ok(Some(Event::Recalled(recalled)));
+                let revoked = partitions.iter().copied().filter(|it| self.positions.hold(*it));
+                let revoked: Vec<_> = revoked.collect();
+                if !revoked.is_empty() {
+                    return Ok(Some(Event::Revoked(revoked)));
                 }
-                // The next owner must find the marks.
-                if self.positions.is_announced() {
-                    self.member.answer(&self.member.partitions(&partitions))?;
+                // Commit the hold markers first, so that the next owner finds them.
+                if self.positions.is_ownership_committed() {
+                    self.member.complete_rebalance(&self.member.partitions(&partitions))?;
                 }
             }
             Some(Rebalance::Assign(partitions)) if self.assigning.is_none() => {
                 self.assigning =
-                    Some(look_up(&self.member, &self.origin, partitions, self.topic.id()));
+                    Some(look_up(&self.member, &self.offset_store, partitions, self.topic.id()));
             }
             _ => {}
         }
         Ok(None)
     }
 
-    fn drain(&mut self, mut room: Room) -> Result<Option<Event>> {
+    fn drain(&mut self, mut capacity: Capacity) -> Result<Option<Event>> {
         let (mut arrivals, mut skipped) = (Vec::new(), 0);
         let (mut seek, mut rewound, mut end) = (None, None, None);
         let is_fetching = self.reader.is_fetching();
         self.reader.read(|found| {
             let tracker = found.partition().and_then(|it| self.positions.tracker(it));
             match (found, tracker) {
-                (Found::Message(message), Some(tracker)) => {
-                    let tag = Tag { lane: message.partition(), number: message.offset() };
+                (ReadEvent::Message(message), Some(tracker)) => {
+                    let tag = Tag { partition: message.partition(), number: message.offset() };
                     if let Some(attempts) = tracker.read(tag.number, message.key()) {
                         let record = codec::decode(message);
-                        room.take(record.message.size());
+                        capacity.take(record.message.size());
                         arrivals.push(Arrival::in_log(tag, record, attempts));
                     } else {
                         skipped += 1;
-                        let wanted = tracker.wanted();
-                        seek = (wanted - tag.number > SEEK_DISTANCE).then_some((tag.lane, wanted));
+                        let next_to_read = tracker.next_to_read();
+                        seek = (next_to_read - tag.number > SEEK_DISTANCE)
+                            .then_some((tag.partition, next_to_read));
                     }
                 }
-                (Found::End { next, end: reached, .. }, Some(tracker)) => {
+                (ReadEvent::End { next, end: reached, .. }, Some(tracker)) => {
                     tracker.skip_to(next);
                     // The log has shrunk. The next source asks Kafka where it ends now.
                     end = (0..next).contains(&reached).then_some(Ok(Event::Lost(None)));
                 }
-                (Found::Rewound { partition, offset }, Some(tracker)) => {
-                    rewound = Some((partition, offset.min(tracker.floor())));
+                (ReadEvent::Rewound { partition, offset }, Some(tracker)) => {
+                    rewound = Some((partition, offset.min(tracker.first_unsettled())));
                 }
-                (Found::Failure(error), _) => {
-                    error.rdkafka_error_code().inspect(|code| self.topic.hear(*code));
-                    end = survive(&self.member, &error).err().map(Err);
+                (ReadEvent::Failure(error), _) => {
+                    error.rdkafka_error_code().inspect(|code| self.topic.on_error(*code));
+                    end = ignore_recoverable(&self.member, &error).err().map(Err);
                 }
                 (_, None) => {}
             }
-            let is_full = !arrivals.is_empty() && !room.is_left();
+            let is_full = !arrivals.is_empty() && !capacity.is_left();
             let is_interrupted = seek.is_some()
                 || rewound.is_some()
                 || end.is_some()
-                || (is_fetching && self.topic.is_in_doubt());
+                || (is_fetching && self.topic.is_missing());
             if is_full || is_interrupted || skipped >= MAX_SKIPPED {
                 Break(())
             } else {
@@ -190,33 +197,33 @@ impl GroupSource {
         end.or_else(|| has_read.then_some(Ok(Event::Messages(arrivals)))).transpose()
     }
 
-    /// Gives the partitions that have come back while they were held.
-    fn assign(&mut self, starts: Vec<Start>) -> Result<Vec<i32>> {
+    /// Completes an assignment. Returns the partitions that this member was still holding.
+    fn assign(&mut self, starts: Vec<StartPosition>) -> Result<Vec<i32>> {
         // At an end, the client finds nothing to fetch in the moment before it is paused.
-        let place = |start: &Start| (start.partition, start.end.unwrap_or(start.at.offset));
+        let place = |start: &StartPosition| (start.partition, start.end.unwrap_or(start.at.offset));
         let places: Vec<_> = starts.iter().map(place).collect();
-        self.member.answer(&self.member.at(&places))?;
+        self.member.complete_rebalance(&self.member.at(&places))?;
         self.member.pause(&places)?;
-        let mut returned = Vec::new();
+        let mut reassigned = Vec::new();
         for start in starts {
             if let Some(offset) = self.positions.reclaim(start.partition) {
-                self.reader.start(*returned.push_mut(start.partition), offset, start.end);
+                self.reader.start(*reassigned.push_mut(start.partition), offset, start.end);
             } else if start.hold != 0 || self.positions.contains(start.partition) {
                 self.handovers.wait_for(&start);
             } else {
                 self.start(&start);
             }
         }
-        Ok(returned)
+        Ok(reassigned)
     }
 
-    fn start(&mut self, Start { partition, at, end, .. }: &Start) {
+    fn start(&mut self, StartPosition { partition, at, end, .. }: &StartPosition) {
         self.reader.start(*partition, self.positions.start(*partition, at), *end);
     }
 
-    /// Joins the group once the topic is there, since a group that missed it looks again late.
-    fn checked(&mut self, finding: Finding) -> Result<Event> {
-        let Finding::Health(health) = finding else {
+    /// Joins the group only once the topic exists, since a group that missed it is slow to retry.
+    fn checked(&mut self, result: CheckResult) -> Result<Event> {
+        let CheckResult::Health(health) = result else {
             tracing::warn!(
                 topic = self.member.topic,
                 group = self.member.group,
@@ -233,40 +240,46 @@ impl GroupSource {
         Ok(Event::Health(health))
     }
 
-    async fn try_next(&mut self, room: Room) -> Result<Event> {
+    async fn try_next(&mut self, capacity: Capacity) -> Result<Event> {
         loop {
             tokio::task::consume_budget().await;
-            if let Some(event) = self.advance(room)? {
+            if let Some(event) = self.advance(capacity)? {
                 return Ok(event);
             }
             let (held, topic_id) = (self.positions.numbers(), self.topic.id());
-            let look = |partitions| look_up(&self.member, &self.origin, partitions, topic_id);
+            let fetch_positions =
+                |partitions| look_up(&self.member, &self.offset_store, partitions, topic_id);
             tokio::select! {
-                () = self.reader.woken() => {}
-                woken = self.rereader.woken() => woken?,
+                () = self.reader.wait() => {}
+                wait = self.refetcher.wait() => wait?,
                 () = self.positions.renew() => {}
                 starts = finished(&mut self.assigning) => {
-                    let returned = self.assign(starts??)?;
-                    if !returned.is_empty() {
-                        return Ok(Event::Returned(returned));
+                    let reassigned = self.assign(starts??)?;
+                    if !reassigned.is_empty() {
+                        return Ok(Event::Reassigned(reassigned));
                     }
                 }
-                starts = self.handovers.freed(|it| held.contains(&it), look) => {
+                starts = self.handovers.freed(|it| held.contains(&it), fetch_positions) => {
                     starts.iter().for_each(|start| self.start(start));
                 }
-                finding = self.topic.next() => return self.checked(finding?),
+                result = self.topic.next() => return self.checked(result?),
             }
         }
     }
 }
 
-fn look_up(member: &Arc<Member>, origin: &Origin, partitions: Vec<i32>, topic_id: u32) -> Lookup {
-    let (member, origin) = (Arc::clone(member), origin.clone());
-    spawn_blocking(move || origin.starts(&member, &partitions, topic_id))
+fn look_up(
+    member: &Arc<GroupMember>,
+    offset_store: &OffsetStore,
+    partitions: Vec<i32>,
+    topic_id: u32,
+) -> Lookup {
+    let (member, offset_store) = (Arc::clone(member), offset_store.clone());
+    spawn_blocking(move || offset_store.starts(&member, &partitions, topic_id))
 }
 
-/// Passes over the errors from which librdkafka recovers by itself.
-fn survive(member: &Member, error: &KafkaError) -> Result<()> {
+/// Ignores the errors from which librdkafka recovers by itself.
+fn ignore_recoverable(member: &GroupMember, error: &KafkaError) -> Result<()> {
     match (error, error.rdkafka_error_code()) {
         (KafkaError::MessageConsumptionFatal(_), _) => Err(failed("consuming", error)),
         (
@@ -284,57 +297,58 @@ fn survive(member: &Member, error: &KafkaError) -> Result<()> {
 
 #[async_trait]
 impl Source for GroupSource {
-    async fn next(&mut self, Credit { room, .. }: Credit) -> Event {
-        self.try_next(room).await.unwrap_or_else(|error| Event::Lost(Some(error)))
+    async fn next(&mut self, Credit { capacity, .. }: Credit) -> Event {
+        self.try_next(capacity).await.unwrap_or_else(|error| Event::Lost(Some(error)))
     }
 
-    fn owns_share(&mut self) -> bool {
-        self.was_doubted = self.is_rewound
+    fn owns_assignment(&mut self) -> bool {
+        self.owes_ownership_event = self.is_rewound
             || !self.positions.is_membership_proven()
             || self.member.client.assignment_lost();
-        !self.was_doubted
+        !self.owes_ownership_event
     }
 
     fn settle(&mut self, tag: Tag) {
-        self.positions.change(tag.lane, |tracker| tracker.settle(tag.number));
+        self.positions.change(tag.partition, |tracker| tracker.settle(tag.number));
     }
 
-    fn note_attempts(&mut self, tag: Tag, attempts: Attempts) {
-        self.positions.change(tag.lane, |tracker| tracker.note_attempts(tag.number, attempts));
+    fn record_attempts(&mut self, tag: Tag, attempts: Attempts) {
+        self.positions
+            .change(tag.partition, |tracker| tracker.record_attempts(tag.number, attempts));
     }
 
     fn park(&mut self, tag: Tag, record: &Record, behind_key: bool) {
-        if let Some(tracker) = self.positions.tracker(tag.lane).filter(|_| behind_key) {
-            tracker.note_behind_key(tag.number, record.stored().key.as_deref());
+        if let Some(tracker) = self.positions.tracker(tag.partition).filter(|_| behind_key) {
+            tracker.record_behind_key(tag.number, record.stored().key.as_deref());
         }
     }
 
     fn fetch(&mut self, tag: Tag) {
-        self.rereader.ask(tag);
+        self.refetcher.ask(tag);
     }
 
     fn commit(&mut self) -> BoxFuture<'static, Result<()>> {
         self.positions.commit()
     }
 
-    fn floors(&self) -> Cursor {
-        self.positions.floors()
+    fn settled_up_to(&self) -> Cursor {
+        self.positions.settled_up_to()
     }
 
-    fn release(&mut self, lane: i32) {
-        self.positions.release(lane);
+    fn release(&mut self, partition: i32) {
+        self.positions.release(partition);
     }
 
     async fn close(mut self: Box<Self>) {
-        // Others may wait for its permits.
-        let _ = self.reader.retain(|_| false).and_then(|()| self.reader.regulate(false));
-        self.rereader.close();
+        // Other consumers may be waiting for these permits.
+        let _ = self.reader.retain(|_| false).and_then(|()| self.reader.update_fetching(false));
+        self.refetcher.close();
         if self.positions.release_all() {
             let _ = self.positions.commit().await;
         }
-        let gone = self.member.client.gone();
+        let destroyed = self.member.client.destroyed();
         drop(self);
-        gone.await;
+        destroyed.await;
     }
 }
 

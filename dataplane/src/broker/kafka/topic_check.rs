@@ -1,4 +1,4 @@
-//! Whether a consumer's topic can be reached, and is still the one that it began with.
+//! Checks that a consumer's topic is reachable, and has not been recreated.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,25 +8,26 @@ use tokio::{
     time::Instant,
 };
 
-use super::{client::refused, membership::Member};
+use super::{health::refused, member::GroupMember};
 use crate::{
     broker::CONNECT_TIMEOUT,
     runtime::{error::Result, task::finished},
 };
 
-/// librdkafka goes on at its old offsets in a topic that is made anew, and may say nothing.
+/// How often the topic id is checked. In a recreated topic librdkafka continues at its old offsets,
+/// possibly without an error.
 const ID_INTERVAL: Duration = Duration::from_secs(2);
 
-pub(super) enum Finding {
+pub(super) enum CheckResult {
     Health(Result<()>),
-    /// The topic has been deleted and made again.
+    /// The topic has been deleted and recreated.
     Replaced,
 }
 
 pub(super) struct TopicCheck {
-    member: Arc<Member>,
+    member: Arc<GroupMember>,
     id: Option<u32>,
-    /// The count of troubles at which the topic was last seen.
+    /// The client's error count when the topic was last verified.
     verified_at: Option<u64>,
     probing: Option<JoinHandle<Result<(u64, u32)>>>,
     identifying: Option<JoinHandle<Result<u32, Code>>>,
@@ -35,7 +36,7 @@ pub(super) struct TopicCheck {
 }
 
 impl TopicCheck {
-    pub(super) fn new(member: Arc<Member>) -> Self {
+    pub(super) fn new(member: Arc<GroupMember>) -> Self {
         Self {
             member,
             id: None,
@@ -52,13 +53,14 @@ impl TopicCheck {
         self.id.unwrap_or_default()
     }
 
-    /// Whether what is read now may be of another topic, or cannot be read at all.
-    pub(super) fn is_in_doubt(&self) -> bool {
+    /// Whether Kafka has reported the topic as unknown. Messages read now may be from a recreated
+    /// one.
+    pub(super) fn is_missing(&self) -> bool {
         self.is_missing
     }
 
-    /// Takes note of an error that Kafka gave about the topic.
-    pub(super) fn hear(&mut self, code: Code) {
+    /// Handles an error that Kafka returned for the topic.
+    pub(super) fn on_error(&mut self, code: Code) {
         if matches!(
             code,
             Code::UnknownTopicOrPartition
@@ -67,17 +69,18 @@ impl TopicCheck {
                 | Code::UnknownTopicId
         ) {
             self.is_missing = true;
-            self.member.context().watch.suspect();
+            self.member.context().watch.record_error();
         }
     }
 
-    /// Cancelling it loses nothing. It must be called anew after the client's events are served.
-    pub(super) async fn next(&mut self) -> Result<Finding> {
+    /// Waits for the next result. Cancel-safe. It must be called again after each poll of the
+    /// client.
+    pub(super) async fn next(&mut self) -> Result<CheckResult> {
         loop {
-            let troubles = self.member.context().watch.troubles();
-            if self.probing.is_none() && self.verified_at != Some(troubles) {
+            let error_count = self.member.context().watch.error_count();
+            if self.probing.is_none() && self.verified_at != Some(error_count) {
                 let (member, known) = (Arc::clone(&self.member), self.id);
-                let probe = move || probe(&member, known).map(|id| (troubles, id));
+                let probe = move || probe(&member, known).map(|id| (error_count, id));
                 self.probing = Some(spawn_blocking(probe));
             }
             let is_idle = self.probing.is_none() && self.identifying.is_none();
@@ -90,9 +93,9 @@ impl TopicCheck {
                 id = finished(&mut self.identifying) => {
                     self.identify_at = Instant::now() + ID_INTERVAL;
                     match id? {
-                        Ok(id) if self.is_other(id) => return Ok(Finding::Replaced),
+                        Ok(id) if self.is_other(id) => return Ok(CheckResult::Replaced),
                         Ok(_) => {}
-                        Err(code) => self.hear(code),
+                        Err(code) => self.on_error(code),
                     }
                 }
             }
@@ -103,22 +106,22 @@ impl TopicCheck {
         id != 0 && ![0, id].contains(&self.id())
     }
 
-    fn probed(&mut self, result: Result<(u64, u32)>) -> Finding {
-        self.verified_at = result.as_ref().ok().map(|(troubles, _)| *troubles);
+    fn probed(&mut self, result: Result<(u64, u32)>) -> CheckResult {
+        self.verified_at = result.as_ref().ok().map(|(error_count, _)| *error_count);
         match result {
-            Ok((_, id)) if self.is_other(id) => Finding::Replaced,
+            Ok((_, id)) if self.is_other(id) => CheckResult::Replaced,
             Ok((_, id)) => {
                 self.id.get_or_insert(id);
                 self.is_missing = false;
-                Finding::Health(Ok(()))
+                CheckResult::Health(Ok(()))
             }
-            Err(error) => Finding::Health(Err(error)),
+            Err(error) => CheckResult::Health(Err(error)),
         }
     }
 }
 
-/// Waits for the topic, and gives its id. It blocks.
-fn probe(member: &Member, known: Option<u32>) -> Result<u32> {
+/// Waits for the topic, and returns its id. Blocks the thread.
+fn probe(member: &GroupMember, known: Option<u32>) -> Result<u32> {
     member.context().watch.probe(member.client.client(), &member.topic)?;
     match member.topic_id(CONNECT_TIMEOUT) {
         Ok(id) => Ok(id),

@@ -1,4 +1,4 @@
-//! Messages as MQTT 5's.
+//! Converts messages to and from MQTT 5 PUBLISH packets.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
@@ -9,7 +9,7 @@ use rumqttc::v5::mqttbytes::{
 use weir_crds::{Span, config::sidecar::Destination};
 
 use crate::{
-    broker::queue::envelope::{Binding, Envelope, Opened},
+    broker::queue::envelope::{Binding, Envelope, Received},
     runtime::{
         error::{ErrorKind, Result},
         message::{Message, Via},
@@ -17,15 +17,15 @@ use crate::{
 };
 
 const ID: &str = "weir-id";
-/// Comes before the name of a property whose value is no text that MQTT allows.
+/// Prefixes the name of a property whose value is in base64 because MQTT does not allow it as text.
 const BASE64: &str = "weir-base64-";
 
 const BINDING: Binding =
     Binding { event_prefixes: &[""], is_reserved: |name| name == ID || name.starts_with(BASE64) };
 
-/// Gives the message's id too. Whatever would make a broker hang up is refused here.
+/// Also returns the message's id. Rejects anything that would make a broker disconnect.
 pub(super) fn encode(message: &Message, to: &Destination) -> Result<(String, Publish)> {
-    let (id, Envelope { content_type, properties, body, .. }) = BINDING.seal(message);
+    let (id, Envelope { content_type, properties, body, .. }) = BINDING.encode(message);
     let mut user_properties = Vec::with_capacity(properties.len() + 1);
     for (name, value) in properties {
         if !is_allowed(&name) {
@@ -50,7 +50,7 @@ pub(super) fn encode(message: &Message, to: &Destination) -> Result<(String, Pub
         user_properties,
         ..PublishProperties::default()
     };
-    // The id is the link's to choose, but a packet without one would count as two bytes shorter.
+    // The client sets the real packet id, but without one the size would count as two bytes less.
     let publish = Publish::new(&to.name, QoS::AtLeastOnce, body, Some(properties));
     Ok((id, Publish { pkid: 1, ..publish }))
 }
@@ -62,7 +62,7 @@ fn is_allowed(text: &str) -> bool {
     })
 }
 
-pub(super) fn decode(publish: Publish) -> Opened {
+pub(super) fn decode(publish: Publish) -> Received {
     let given = publish.properties.unwrap_or_default();
     // A slice would keep the whole of the socket's buffer alive, uncounted.
     let body = Bytes::copy_from_slice(&publish.payload);

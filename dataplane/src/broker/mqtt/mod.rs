@@ -1,20 +1,20 @@
-//! MQTT 5, on rumqttc's packets.
+//! MQTT 5, using rumqttc's packet codec.
 //!
 //! A `consume` entry is a shared subscription, whose messages wait in numbered sessions on the
-//! broker. A broker deals messages to a session whether or not anybody is connected to it, so no
-//! session may be left without an owner. Replicas agree on who holds which through the broker itself
-//! (see `roster`), and so need neither the operator nor stable names. Each session has a `holding` place
-//! in retained messages.
+//! broker. A broker assigns messages to a session even while no client is connected to it, so every
+//! session needs an owner. Replicas agree on the owners through the broker itself (see
+//! `membership`), and so need neither the operator nor stable names. Each session has a `holding`
+//! place in retained messages.
 
+mod client;
 mod codec;
+mod group_state;
 mod holding;
-mod link;
-mod live;
 mod member;
-mod packets;
-mod roster;
-mod seat;
-mod shared;
+mod packet_codec;
+mod qos0;
+mod session;
+mod shared_subscription;
 mod sink;
 mod window;
 
@@ -27,17 +27,17 @@ use weir_crds::{
     resources::Qos,
 };
 
-pub(super) use self::live::LiveFeed;
+pub(super) use self::qos0::Qos0Driver;
 pub use self::{
+    client::{ConnectOptions, MqttClient},
+    group_state::{GroupState, HoldingIndex, STATE_ROOT, SessionRecord, group_state_filter},
     holding::{holding_deletion, holding_filter},
-    link::{Hello, Link},
     member::prepare,
-    roster::{Board, HoldingIndex, Mark, ROSTER_ROOT, roster_filter},
-    seat::{seconds, session_id, share},
+    session::{seconds, session_id, share},
 };
 use super::{
     Broker, Sink, Source,
-    queue::{Memories, Opening, Redial},
+    queue::{CarryoverCache, Reconnecting, SourceBuilder},
 };
 use crate::runtime::error::Result;
 
@@ -45,14 +45,14 @@ use crate::runtime::error::Result;
 pub(super) struct Mqtt {
     settings: MqttConnection,
     client_name: String,
-    publishing: Redial<Link>,
-    memories: Memories,
+    publishing: Reconnecting<MqttClient>,
+    carryovers: CarryoverCache,
 }
 
 impl Mqtt {
     pub(super) fn new(settings: &MqttConnection, client_name: String) -> Self {
-        let (publishing, memories) = (Redial::default(), Memories::default());
-        Self { settings: settings.clone(), client_name, publishing, memories }
+        let (publishing, carryovers) = (Reconnecting::default(), CarryoverCache::default());
+        Self { settings: settings.clone(), client_name, publishing, carryovers }
     }
 }
 
@@ -71,16 +71,22 @@ impl Broker for Mqtt {
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
-        let Self { settings, client_name, memories, .. } = self;
+        let Self { settings, client_name, carryovers, .. } = self;
         if consumer.qos == Qos::None {
-            let opening = Opening::new(BrokerType::Mqtt, memories, consumer);
+            let builder = SourceBuilder::new(BrokerType::Mqtt, carryovers, consumer);
             let filters = consumer.settings.mqtt.filters(&consumer.source.name);
             let (entrance, group) = (&settings.entrance, &consumer.group);
-            let feed = LiveFeed::open(entrance, client_name, group, &filters, &opening).await?;
-            return Ok(opening.start(feed));
+            let driver = Qos0Driver::open(entrance, client_name, group, &filters, &builder).await?;
+            return Ok(builder.start(driver));
         }
-        let opening = Opening::new(BrokerType::Mqtt, memories, consumer);
-        let feed = shared::SharedFeed::open(settings, consumer, client_name, &opening).await?;
-        Ok(opening.start(feed))
+        let builder = SourceBuilder::new(BrokerType::Mqtt, carryovers, consumer);
+        let driver = shared_subscription::SharedSubscriptionDriver::open(
+            settings,
+            consumer,
+            client_name,
+            &builder,
+        )
+        .await?;
+        Ok(builder.start(driver))
     }
 }

@@ -1,4 +1,4 @@
-//! Publishing at QoS 1.
+//! The MQTT [`Sink`]: publishes at QoS 1.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use rumqttc::v5::mqttbytes::v5::{Packet, PubAck, PubAckReason};
 use weir_crds::config::sidecar::Destination;
 
-use super::{Hello, Link, Mqtt, codec, packets::TOO_LARGE};
+use super::{ConnectOptions, Mqtt, MqttClient, codec, packet_codec::TOO_LARGE};
 use crate::{
     broker::{
         Sink,
@@ -28,12 +28,14 @@ pub(super) struct TopicSink {
 impl Sink for TopicSink {
     async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
         let Mqtt { settings, client_name, publishing, .. } = &*self.mqtt;
-        let connect =
-            async { Link::open(&settings.entrance, Hello::passing(client_name), drop).await };
-        let link = publishing.get(Link::is_open, connect).await?;
+        let connect = async {
+            MqttClient::open(&settings.entrance, ConnectOptions::clean_session(client_name), drop)
+                .await
+        };
+        let client = publishing.get(MqttClient::is_open, connect).await?;
         let encoded = messages.iter().map(|message| {
             let (id, publish) = codec::encode(message, &self.to)?;
-            match link.max_packet_size().filter(|limit| publish.size() > *limit as usize) {
+            match client.max_packet_size().filter(|limit| publish.size() > *limit as usize) {
                 Some(limit) => Err(too_large(limit, "its maximum packet size")),
                 None => Ok((id, publish)),
             }
@@ -41,38 +43,38 @@ impl Sink for TopicSink {
 
         let mut sent = Vec::with_capacity(messages.len());
         for (id, publish) in encoded.collect::<Result<Vec<_>>>()? {
-            sent.push((id, link.ask(Packet::Publish(publish)).await));
+            sent.push((id, client.request(Packet::Publish(publish)).await));
         }
         let mut results = Vec::with_capacity(sent.len());
         for (id, answer) in sent {
             let via = Via::BrokerTopic(self.to.name.clone());
-            let judged = async { self.judge(answer?.await.map_err(unconfirmed)?) };
-            results.push(judged.await.map(|()| Place::Queue { id, via }));
+            let checked = async { self.check_outcome(answer?.await.map_err(unconfirmed)?) };
+            results.push(checked.await.map(|()| Place::Queue { id, via }));
         }
         Ok(results)
     }
 }
 
 impl TopicSink {
-    fn judge(&self, answer: Packet) -> Result<()> {
+    fn check_outcome(&self, answer: Packet) -> Result<()> {
         let Packet::PubAck(PubAck { reason, properties, .. }) = answer else {
             return Err(unconfirmed("it answered with no PUBACK"));
         };
-        let remark = properties.and_then(|properties| properties.reason_string);
+        let reason_string = properties.and_then(|properties| properties.reason_string);
         let (kind, remedy) = match reason {
             PubAckReason::Success => return Ok(()),
             PubAckReason::NoMatchingSubscribers if self.to.settings.allow_unroutable => {
                 return Ok(());
             }
             PubAckReason::NoMatchingSubscribers => return Err(unroutable(&self.to)),
-            _ if remark.as_deref() == Some(TOO_LARGE) => {
+            _ if reason_string.as_deref() == Some(TOO_LARGE) => {
                 (ErrorKind::TooLarge, "send less, or raise its message_size_limit")
             }
             PubAckReason::QuotaExceeded => (ErrorKind::SlowDown, "slow down, and retry"),
             PubAckReason::PayloadFormatInvalid => (ErrorKind::BadInput, "send another"),
             _ => (ErrorKind::Unavailable, "see the Subscription's status, and its user's rights"),
         };
-        let reason = remark.unwrap_or_else(|| format!("{reason:?}"));
+        let reason = reason_string.unwrap_or_else(|| format!("{reason:?}"));
         Err(kind.because(format!("the broker refused the message: {reason}; {remedy}")))
     }
 }

@@ -1,16 +1,16 @@
-//! Messages that wait behind an earlier one with their key.
+//! Tracks the offsets that wait behind an earlier message with the same key.
 //!
-//! No later message of such a key is settled first. So a note need not list them: it names the key
-//! and the first of them, however many follow.
+//! No later message with such a key is settled first. So the commit metadata need not list them: it
+//! stores the key and the first offset, however many follow.
 
 use std::collections::{BTreeMap, VecDeque};
 
-/// How many keys a note names. The messages of other keys are listed.
+/// How many keys the metadata stores. The offsets of other keys are listed one by one.
 pub(super) const MAX_KEYS: usize = 128;
-/// Listing fewer messages than this takes less room than naming their key.
+/// Listing fewer offsets than this takes less space than storing their key.
 const WORTH_NAMING: usize = 4;
 
-/// What a note calls a key. This is part of the stored format.
+/// A key as the metadata stores it. This is part of the stored format.
 pub(super) type KeyHash = [u8; 8];
 
 pub(super) fn hash(key: &[u8]) -> KeyHash {
@@ -38,7 +38,7 @@ impl KeyQueues {
         self.queues.iter().filter_map(|(key, queue)| Some((*key, *queue.front()?)))
     }
 
-    /// Adds `offset`, and gives the offsets that it has no room for, which may be that one.
+    /// Adds `offset`. Returns the offsets that do not fit, which may include `offset` itself.
     pub(super) fn insert(&mut self, key: KeyHash, offset: i64) -> Vec<i64> {
         if self.queues.len() < MAX_KEYS || self.queues.contains_key(&key) {
             let queue = self.queues.entry(key).or_default();
@@ -54,7 +54,8 @@ impl KeyQueues {
         refused
     }
 
-    /// Removes `offset` and the earlier ones of its key, and gives those, if it is here.
+    /// Removes `offset` and the earlier offsets of its key, and returns the earlier ones. Returns
+    /// `None` if `offset` is not here.
     pub(super) fn remove(&mut self, offset: i64) -> Option<Vec<i64>> {
         let at_front = self.firsts().find(|(_, first)| *first == offset).map(|(key, _)| (key, 0));
         let (key, index) = at_front.or_else(|| {

@@ -1,12 +1,12 @@
 //! Turns acknowledgements in any order into a position in a log.
 //!
 //! A [`Checkpoint`]'s offset is that of the oldest unsettled message, so no commit passes one. Its
-//! note says what became of the messages after it, so that those do not come again, failures stay
-//! counted and delays are kept. A note that is cut short, lost or not understood causes repeats,
-//! and never a loss.
+//! metadata holds the state of later messages, so that settled ones are not redelivered, failures
+//! stay counted and delays are kept. Truncated, lost or unknown metadata causes redeliveries, never
+//! a loss.
 
 mod keys;
-mod note;
+mod metadata;
 mod runs;
 #[cfg(test)]
 mod tests;
@@ -16,40 +16,41 @@ use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 
-pub(crate) use self::tracker::Tracker;
+pub(crate) use self::tracker::OffsetTracker;
 
-/// With so many groups in memory, those that are not being read are forgotten.
+/// At this many groups, those that are not being read are evicted.
 const MAX_GROUPS: usize = 10_000;
 
 /// A consumer's position in one partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Checkpoint {
     pub(crate) offset: i64,
-    pub(crate) note: String,
+    pub(crate) metadata: String,
 }
 
 impl Checkpoint {
     pub(crate) fn at(offset: i64) -> Self {
-        Self { offset, note: String::new() }
+        Self { offset, metadata: String::new() }
     }
 
-    /// What its writer stored beside the position.
-    pub(crate) fn stamp(&self) -> Stamp {
-        note::decode(self).map(|note| note.stamp).unwrap_or_default()
+    /// The [`SourceInfo`] in the metadata.
+    pub(crate) fn source_info(&self) -> SourceInfo {
+        metadata::decode(self).map(|metadata| metadata.source_info).unwrap_or_default()
     }
 }
 
-/// What a source stores in a note for its own use. Zero stands for none.
+/// What a source stores in the metadata for its own use. Zero means none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Stamp {
-    /// Tells the topic from an earlier one of the same name.
+pub(crate) struct SourceInfo {
+    /// The topic's id, which distinguishes it from an earlier topic of the same name.
     pub(crate) topic: u32,
-    /// The writer still has leases in the partition. It changes the number to show that it lives.
+    /// The hold marker: the writer still has leases in the partition. It changes the number to show
+    /// that it is alive.
     pub(crate) hold: u32,
 }
 
-/// Says that unsettled messages among `offsets` are no longer in the log.
-pub(crate) fn warn_of_skipped(topic: &str, group: &str, partition: i32, offsets: Range<i64>) {
+/// Logs that the unsettled messages among `offsets` are no longer in the log.
+pub(crate) fn warn_skipped_offsets(topic: &str, group: &str, partition: i32, offsets: Range<i64>) {
     tracing::warn!(
         topic,
         group,
@@ -60,24 +61,24 @@ pub(crate) fn warn_of_skipped(topic: &str, group: &str, partition: i32, offsets:
     );
 }
 
-/// The positions of consumers that store none, by group and topic, then by partition. They last
-/// as long as the connection's settings.
+/// Positions by group and topic, then by partition. They last until the connection's settings
+/// change.
 #[derive(Clone, Default)]
-pub(crate) struct Volatile(Arc<Mutex<HashMap<(String, String), VolatileGroup>>>);
+pub(crate) struct MemoryOffsets(Arc<Mutex<HashMap<(String, String), GroupOffsets>>>);
 
-pub(crate) type VolatileGroup = Arc<Mutex<HashMap<i32, Checkpoint>>>;
+pub(crate) type GroupOffsets = Arc<Mutex<HashMap<i32, Checkpoint>>>;
 
-impl Volatile {
-    /// Where `consumer` keeps its position, unless the broker does.
+impl MemoryOffsets {
+    /// The positions of `consumer`, or `None` if the broker stores them.
     pub(crate) fn of(
         &self,
         consumer: &weir_crds::config::sidecar::Consumer,
-    ) -> Option<VolatileGroup> {
+    ) -> Option<GroupOffsets> {
         (consumer.qos == weir_crds::resources::Qos::None).then(|| self.slot(consumer))
     }
 
-    /// A place in memory for the position of `consumer`.
-    pub(crate) fn slot(&self, consumer: &weir_crds::config::sidecar::Consumer) -> VolatileGroup {
+    /// The positions of `consumer`, whatever its QoS.
+    pub(crate) fn slot(&self, consumer: &weir_crds::config::sidecar::Consumer) -> GroupOffsets {
         let (mut groups, key) =
             (self.0.lock(), (consumer.group.clone(), consumer.source.name.clone()));
         if groups.len() >= MAX_GROUPS && !groups.contains_key(&key) {

@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, ops::Range};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct State {
     pub(super) failures: u32,
-    /// In milliseconds since 1970, or 0 for none.
+    /// In Unix milliseconds, or 0 for none.
     pub(super) due: i64,
 }
 
@@ -74,7 +74,7 @@ impl Runs {
         self.put(range, state);
     }
 
-    /// Removes `range`, and tells whether any of it was in the set.
+    /// Removes `range`, and returns whether any of it was in the set.
     pub(super) fn remove(&mut self, range: Range<i64>) -> bool {
         let mut found = false;
         while let Some((run, state)) = self.last_before(range.end)

@@ -1,77 +1,79 @@
-//! What is unsettled in one partition.
+//! Tracks which offsets of one partition are unsettled.
 
 use std::{collections::BTreeMap, ops::Range};
 
 use super::{
-    Checkpoint, Stamp,
+    Checkpoint, SourceInfo,
     keys::{self, KeyHash, KeyQueues},
-    note::{self, Encoder, Note},
+    metadata::{self, Encoder, Metadata},
     runs::{Runs, State},
 };
 use crate::{broker::Attempts, runtime::message::now_millis};
 
-/// With more runs than this, a `weir1:` note would not fit on Kafka, and is not tried.
-const FIRST_FORMAT_RUNS: usize = 1500;
+/// With more runs than this, `weir1:` metadata would exceed a broker's usual limit, and is not
+/// tried.
+const V1_MAX_RUNS: usize = 1500;
 
-/// The state of one partition. An offset below `known` is settled unless `listed`, `behind_key` or
-/// `unread_keys` has it.
+/// The state of one partition. An offset below `read_end` is settled unless `listed`, `behind_key`
+/// or `unread_keys` has it.
 #[derive(Debug)]
-pub(crate) struct Tracker {
+pub(crate) struct OffsetTracker {
     listed: Runs,
     behind_key: KeyQueues,
-    /// The keys of a restored note, until all below `known` has been read again.
+    /// The keys from restored metadata, until all offsets below `read_end` have been read again.
     unread_keys: BTreeMap<KeyHash, i64>,
     /// The lowest offset in `unread_keys`.
     unread_from: Option<i64>,
-    known: i64,
-    /// The offset after the last that was read. It lags `known` while a restored note is worked
-    /// through.
+    read_end: i64,
+    /// The offset after the last one read. It is below `read_end` while restored offsets are being
+    /// reread.
     expected: i64,
     encoder: Encoder,
-    left_out: i64,
+    omitted: i64,
 }
 
-impl Tracker {
+impl OffsetTracker {
     pub(crate) fn restore(checkpoint: &Checkpoint) -> Self {
         let start = checkpoint.offset;
-        let note = note::decode(checkpoint).unwrap_or(Note { known: start, ..Note::default() });
+        let metadata = metadata::decode(checkpoint)
+            .unwrap_or(Metadata { read_end: start, ..Metadata::default() });
         Self {
-            listed: note.unsettled,
+            listed: metadata.unsettled,
             behind_key: KeyQueues::default(),
-            unread_from: note.keys.values().copied().min(),
-            unread_keys: note.keys,
-            known: note.known,
+            unread_from: metadata.keys.values().copied().min(),
+            unread_keys: metadata.keys,
+            read_end: metadata.read_end,
             expected: start,
             encoder: Encoder::default(),
-            left_out: 0,
+            omitted: 0,
         }
     }
 
-    /// The lowest offset that [`Tracker::read`] takes.
+    /// The lowest offset that [`OffsetTracker::read`] accepts.
     #[cfg(test)]
     pub(super) fn expected(&self) -> i64 {
         self.expected
     }
 
-    /// The offset from which on no message has ever been read.
-    pub(crate) fn known(&self) -> i64 {
-        self.known
+    /// No message at or after this offset has ever been read.
+    pub(crate) fn read_end(&self) -> i64 {
+        self.read_end
     }
 
     /// The next offset that is worth reading. Those from `expected` up to it are settled.
-    pub(crate) fn wanted(&self) -> i64 {
-        if self.expected >= self.known || self.listed.get(self.expected).is_some() {
+    pub(crate) fn next_to_read(&self) -> i64 {
+        if self.expected >= self.read_end || self.listed.get(self.expected).is_some() {
             return self.expected;
         }
         let listed = self.listed.starting_from(self.expected).next().map(|(run, _)| run.start);
-        listed.into_iter().chain(self.first_unread()).fold(self.known, i64::min)
+        listed.into_iter().chain(self.first_unread()).fold(self.read_end, i64::min)
     }
 
     fn first_unread(&self) -> Option<i64> {
         self.unread_from.map(|first| first.max(self.expected))
     }
 
-    /// Notes that the log has no message from `expected` up to `offset`. What retention or
+    /// Records that the log has no message from `expected` up to `offset`. What retention or
     /// compaction has removed could never be settled otherwise.
     pub(crate) fn skip_to(&mut self, offset: i64) {
         if offset > self.expected {
@@ -82,19 +84,19 @@ impl Tracker {
 
     fn advance(&mut self, expected: i64) {
         self.expected = expected;
-        if expected >= self.known {
-            self.known = expected;
+        if expected >= self.read_end {
+            self.read_end = expected;
             if self.unread_from.take().is_some() {
                 self.unread_keys.clear();
             }
         }
     }
 
-    /// Notes that the message at `offset` was read, with `key` as the broker holds it. It gives the
-    /// message's attempts so far, or nothing if it is settled already. Offsets must not go back.
+    /// Records that the message at `offset` was read. `key` is as the broker stores it. Returns the
+    /// message's attempts so far, or `None` if it is already settled. Offsets must not decrease.
     pub(crate) fn read(&mut self, offset: i64, key: Option<&[u8]>) -> Option<Attempts> {
         self.skip_to(offset);
-        let is_new = offset >= self.known;
+        let is_new = offset >= self.read_end;
         let mut state = if is_new { None } else { self.listed.get(offset) };
         if is_new || (state.is_none() && self.is_behind_unread_key(offset, key)) {
             self.list(offset, *state.insert(State::default()));
@@ -112,16 +114,16 @@ impl Tracker {
         self.take(offset);
     }
 
-    pub(crate) fn note_attempts(&mut self, offset: i64, attempts: Attempts) {
+    pub(crate) fn record_attempts(&mut self, offset: i64, attempts: Attempts) {
         if self.take(offset) {
-            let due = note::round_up(attempts.due_millis(), now_millis(), 0);
+            let due = metadata::round_up(attempts.due_millis(), now_millis(), 0);
             self.list(offset, State { failures: attempts.failures, due });
         }
     }
 
-    /// Notes that no later message with `key`, as the broker holds it, is delivered before the one
-    /// at `offset`.
-    pub(crate) fn note_behind_key(&mut self, offset: i64, key: Option<&[u8]>) {
+    /// Records that no later message with `key`, as the broker holds it, is delivered before the
+    /// one at `offset`.
+    pub(crate) fn record_behind_key(&mut self, offset: i64, key: Option<&[u8]>) {
         if let Some(key) = key
             && self.listed.get(offset) == Some(State::default())
         {
@@ -132,7 +134,7 @@ impl Tracker {
         }
     }
 
-    /// Removes an offset from the unsettled ones, and tells whether it was one.
+    /// Removes an offset from the unsettled ones, and returns whether it was one.
     fn take(&mut self, offset: i64) -> bool {
         if self.unlist(offset..offset.saturating_add(1)) {
             return true;
@@ -159,42 +161,48 @@ impl Tracker {
     }
 
     /// The offset below which everything is settled.
-    pub(crate) fn floor(&self) -> i64 {
+    pub(crate) fn first_unsettled(&self) -> i64 {
         let behind = self.behind_key.firsts().map(|(_, first)| first);
-        behind.chain(self.listed.first()).chain(self.first_unread()).fold(self.known, i64::min)
+        behind.chain(self.listed.first()).chain(self.first_unread()).fold(self.read_end, i64::min)
     }
 
     /// The position to store, with a note of up to `max_bytes` before base64.
-    pub(crate) fn checkpoint(&mut self, stamp: Stamp, max_bytes: usize) -> Checkpoint {
-        let (span, now) = (self.floor()..self.known, now_millis());
-        let (note, end) = if let Some(note) = self.first_format(stamp, max_bytes, now) {
-            (note, span.end)
+    pub(crate) fn checkpoint(&mut self, source_info: SourceInfo, max_bytes: usize) -> Checkpoint {
+        let (span, now) = (self.first_unsettled()..self.read_end, now_millis());
+        let (metadata, end) = if let Some(metadata) =
+            self.try_encode_v1(source_info, max_bytes, now)
+        {
+            (metadata, span.end)
         } else {
             let unread = self.unread_keys.iter().map(|(key, at)| (*key, self.expected.max(*at)));
             let mut keys: BTreeMap<_, _> = unread.collect();
             for (key, first) in self.behind_key.firsts() {
                 keys.entry(key).and_modify(|at| *at = first.min(*at)).or_insert(first);
             }
-            self.encoder.encode(span.clone(), &self.listed, &keys, stamp, max_bytes, now)
+            self.encoder.encode(span.clone(), &self.listed, &keys, source_info, max_bytes, now)
         };
-        self.left_out = span.end - end;
-        Checkpoint { offset: span.start, note }
+        self.omitted = span.end - end;
+        Checkpoint { offset: span.start, metadata }
     }
 
-    fn first_format(&self, stamp: Stamp, max_bytes: usize, now: i64) -> Option<String> {
-        if self.unread_from.is_some()
-            || self.listed.len() + self.behind_key.len() > FIRST_FORMAT_RUNS
-        {
+    fn try_encode_v1(&self, source_info: SourceInfo, max_bytes: usize, now: i64) -> Option<String> {
+        if self.unread_from.is_some() || self.listed.len() + self.behind_key.len() > V1_MAX_RUNS {
             return None;
         }
         let behind = self.behind_key.offsets().map(|at| (at..at + 1, State::default()));
         let mut runs: Vec<_> = self.listed.starting_from(i64::MIN).chain(behind).collect();
         runs.sort_by_key(|(range, _)| range.start);
-        note::encode_first(self.floor()..self.known, runs, stamp, max_bytes, now)
+        metadata::encode_v1(
+            self.first_unsettled()..self.read_end,
+            runs,
+            source_info,
+            max_bytes,
+            now,
+        )
     }
 
-    /// How many of the newest offsets the last checkpoint's note had no room for.
-    pub(crate) fn left_out(&self) -> i64 {
-        self.left_out
+    /// How many of the newest offsets did not fit in the last checkpoint's metadata.
+    pub(crate) fn omitted(&self) -> i64 {
+        self.omitted
     }
 }

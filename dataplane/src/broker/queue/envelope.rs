@@ -1,24 +1,25 @@
-//! A message as a body, a content type and named properties, which all three protocols can carry.
+//! Maps a message to a body, a content type and named properties, which every queue protocol can
+//! carry.
 //!
-//! Headers travel under their own names, so that any client reads them. One that would be taken for
-//! something else on the way back travels behind [`ESCAPED`].
+//! Headers keep their names, so that any client can read them. A name that would be misread when
+//! decoding gets the prefix [`ESCAPED`].
 
 use bytes::Bytes;
 use uuid::Uuid;
 
 use crate::{
-    broker::Identity,
+    broker::MessageIdentity,
     runtime::message::{CONTENT_TYPE, Header, Message, Place, Record, Via, now_millis},
 };
 
 const KEY: &str = "weir-key";
-/// Tells a tombstone from an empty body.
+/// Distinguishes a tombstone from an empty body.
 const TOMBSTONE: &str = "weir-tombstone";
 const ESCAPED: &str = "weir-header-";
 /// The longest content type that every protocol has a field for.
 const MAX_CONTENT_TYPE: usize = 255;
 
-/// How one protocol names things.
+/// One protocol's naming rules for properties.
 pub(in crate::broker) struct Binding {
     /// What its CloudEvents binding puts before an attribute. The first is the one written.
     pub(in crate::broker) event_prefixes: &'static [&'static str],
@@ -29,10 +30,10 @@ pub(in crate::broker) struct Binding {
 /// The prefixes of CloudEvents over AMQP, which are used for version 0-9-1 too.
 pub(in crate::broker) const AMQP_EVENT_PREFIXES: &[&str] = &["cloudEvents_", "cloudEvents:"];
 
-/// A message in the terms of the protocols.
+/// A message in the form that the protocols share.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(in crate::broker) struct Envelope {
-    /// Absent in the message of a client that sets none.
+    /// `None` in the message of a client that sets none.
     pub(in crate::broker) id: Option<String>,
     pub(in crate::broker) content_type: Option<String>,
     pub(in crate::broker) properties: Vec<(String, Option<Bytes>)>,
@@ -40,8 +41,8 @@ pub(in crate::broker) struct Envelope {
 }
 
 impl Envelope {
-    /// A hash of all of it, since other clients may set no id, or the same one twice.
-    fn identity(&self, (Via::RoutingKey(via) | Via::BrokerTopic(via)): &Via) -> Identity {
+    /// A hash of the whole envelope, since other clients may set no id, or the same one twice.
+    fn identity(&self, (Via::RoutingKey(via) | Via::BrokerTopic(via)): &Via) -> MessageIdentity {
         let texts = [self.id.as_ref(), self.content_type.as_ref(), Some(via)];
         let properties = self.properties.iter();
         let properties =
@@ -52,17 +53,19 @@ impl Envelope {
             hasher.update(part.unwrap_or_default());
         }
         let hash = hasher.update(&self.body).finalize();
-        Identity(u128::from_le_bytes(hash.as_bytes().first_chunk().copied().unwrap_or_default()))
+        MessageIdentity(u128::from_le_bytes(
+            hash.as_bytes().first_chunk().copied().unwrap_or_default(),
+        ))
     }
 }
 
-/// A message that has arrived.
-pub(in crate::broker) struct Opened {
+/// A decoded incoming message.
+pub(in crate::broker) struct Received {
     pub(super) record: Record,
-    pub(super) identity: Identity,
+    pub(super) identity: MessageIdentity,
 }
 
-/// A version 7 UUID, which also tells the time of publishing.
+/// A version 7 UUID, which also encodes the time of publishing.
 fn new_id() -> String {
     let random = fastrand::u128(..).to_be_bytes();
     let random = random.first_chunk().unwrap_or(&[0; 10]);
@@ -76,8 +79,8 @@ fn time_of(id: &str) -> Option<i64> {
 }
 
 impl Binding {
-    /// Wraps `message` under a new id, which is given too.
-    pub(in crate::broker) fn seal(&self, message: &Message) -> (String, Envelope) {
+    /// Encodes `message` under a new id, which is also returned.
+    pub(in crate::broker) fn encode(&self, message: &Message) -> (String, Envelope) {
         let id = new_id();
         let body = message.body.clone().unwrap_or_default();
         let mut envelope = Envelope { id: Some(id.clone()), body, ..Envelope::default() };
@@ -108,13 +111,13 @@ impl Binding {
         (id, envelope)
     }
 
-    /// Unwraps the message of any client. `sent` is the protocol's own timestamp, if it has one.
-    pub(in crate::broker) fn open(
+    /// Decodes a message from any client. `sent` is the protocol's own timestamp, if it has one.
+    pub(in crate::broker) fn decode(
         &self,
         envelope: Envelope,
         via: Via,
         sent: Option<i64>,
-    ) -> Opened {
+    ) -> Received {
         let identity = envelope.identity(&via);
         let Envelope { id, content_type, properties, body } = envelope;
         let id = id.filter(|id| !id.is_empty());
@@ -136,9 +139,9 @@ impl Binding {
             }
         }
         let timestamp = id.as_deref().and_then(time_of).or(sent).unwrap_or_else(now_millis);
-        // Not a hash: two readings that are alike must not pass for one delivered twice.
+        // A new id rather than a hash, so that two equal messages do not look like a redelivery.
         let place = Place::Queue { id: id.unwrap_or_else(new_id), via };
-        Opened { record: Record::new(message, place, timestamp), identity }
+        Received { record: Record::new(message, place, timestamp), identity }
     }
 
     fn attribute<'a>(&self, property: &'a str) -> Option<&'a str> {
@@ -177,18 +180,18 @@ mod tests {
     }
 
     fn names(binding: &Binding, message: &Message) -> Vec<String> {
-        binding.seal(message).1.properties.into_iter().map(|(name, _)| name).collect()
+        binding.encode(message).1.properties.into_iter().map(|(name, _)| name).collect()
     }
 
     #[test]
-    fn no_header_is_taken_for_something_else() {
+    fn every_header_survives_the_round_trip() {
         let hostile =
             ["weir-key", "weir-tombstone", "weir-header-a", "CC", "specversion", "trace", "ce-X"];
         for binding in [BARE, AMQP] {
             for first in ["ce-specversion", "ce-id", "cloudEvents_specversion"] {
                 let message = with_headers(&[&[first], &hostile[..]].concat());
-                let (id, envelope) = binding.seal(&message);
-                let record = binding.open(envelope, Via::RoutingKey(String::new()), None).record;
+                let (id, envelope) = binding.encode(&message);
+                let record = binding.decode(envelope, Via::RoutingKey(String::new()), None).record;
                 assert_eq!((record.place.to_string(), record.message), (id, message));
             }
         }
@@ -202,7 +205,7 @@ mod tests {
     }
 
     #[test]
-    fn an_id_tells_its_time() {
+    fn an_id_contains_its_timestamp() {
         let (before, id, after) = (now_millis(), new_id(), now_millis());
         assert!((before..=after).contains(&time_of(&id).unwrap()));
         assert_eq!(time_of("order-7"), None);

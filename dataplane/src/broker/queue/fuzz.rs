@@ -17,9 +17,9 @@ fn a_message_comes_out_of_a_queue_as_it_went_in() {
         let message = Message { key, headers, ..Message::default() };
         for event_prefixes in [&[""], AMQP_EVENT_PREFIXES] {
             let binding = Binding { event_prefixes, is_reserved: |name| name == "CC" };
-            let opened =
-                binding.open(binding.seal(&message).1, Via::RoutingKey(String::new()), None);
-            assert_eq!(opened.record.message, message);
+            let received =
+                binding.decode(binding.encode(&message).1, Via::RoutingKey(String::new()), None);
+            assert_eq!(received.record.message, message);
         }
         true
     });

@@ -1,4 +1,4 @@
-//! Where a feed puts what its broker pushes.
+//! The inbox through which a driver passes incoming messages to the tracker.
 
 use std::{
     sync::{
@@ -11,77 +11,78 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{custody::Custody, envelope::Opened, held::Held};
+use super::{envelope::Received, held_copy::HeldCopy, tracker::QueueTracker};
 
-/// A feed's side of a source. `A` is the feed's `Ack`. No call waits.
+/// A driver's handle to the tracker. `A` is the driver's `Ack`. No method blocks.
 pub(in crate::broker) struct Inbox<A>(pub(super) Arc<Shared<A>>);
 
 pub(super) struct Shared<A> {
-    pub(super) custody: Mutex<Custody<A>>,
+    pub(super) tracker: Mutex<QueueTracker<A>>,
     /// The source may have an event to give.
     pub(super) for_source: Notify,
-    /// The feed may have something to do.
+    /// The driver may have something to do.
     pub(super) for_driver: Notify,
     pub(super) is_needed_when_idle: AtomicBool,
 }
 
 impl<A> Inbox<A> {
-    pub(super) fn new(custody: Custody<A>) -> Self {
+    pub(super) fn new(tracker: QueueTracker<A>) -> Self {
         let (for_source, for_driver) = (Notify::new(), Notify::new());
-        let (custody, is_needed_when_idle) = (Mutex::new(custody), false.into());
-        Self(Arc::new(Shared { custody, for_source, for_driver, is_needed_when_idle }))
+        let (tracker, is_needed_when_idle) = (Mutex::new(tracker), false.into());
+        Self(Arc::new(Shared { tracker, for_source, for_driver, is_needed_when_idle }))
     }
 
-    /// Takes a message of the entry's queue. One with no `ack` is gone from the broker already, and
-    /// is lost if the budget has no room for it.
-    pub(in crate::broker) fn put(&self, opened: Opened, ack: Option<A>) {
-        self.change(|custody| custody.put(opened, ack));
+    /// Adds a message from the entry's queue. One with no `ack` is no longer on the broker, and is
+    /// lost if it does not fit in the budget.
+    pub(in crate::broker) fn put(&self, received: Received, ack: Option<A>) {
+        self.change(|tracker| tracker.put(received, ack));
     }
 
-    /// Takes a copy from the holding place.
-    pub(in crate::broker) fn put_held(&self, held: Held, ack: A) {
-        let Some((note, identity, record)) = held.open() else {
+    /// Adds a copy from the holding place.
+    pub(in crate::broker) fn put_copy(&self, held: HeldCopy, ack: A) {
+        let Some((info, identity, record)) = held.open() else {
             return tracing::warn!(
                 "a message in the holding place is not in a format of this release, and stays \
                  there; upgrade this sidecar, or remove the message if Weir did not write it"
             );
         };
-        self.change(|custody| custody.put_copy(note, Opened { record, identity }, ack));
+        self.change(|tracker| tracker.put_copy(info, Received { record, identity }, ack));
     }
 
-    /// Under key order, keeps all messages back until [`Inbox::end_listing`].
+    /// Withholds all messages until [`Inbox::end_listing`], so that older copies are delivered
+    /// first.
     pub(in crate::broker) fn start_listing(&self) {
-        self.change(|custody| custody.set_listing(true));
+        self.change(|tracker| tracker.set_listing(true));
     }
 
     /// Says that every copy that was in the holding place has been put here.
     pub(in crate::broker) fn end_listing(&self) {
-        self.change(|custody| custody.set_listing(false));
+        self.change(|tracker| tracker.set_listing(false));
     }
 
-    /// Has the messages that `is_blocking` picks moved to the holding place, leased or not, and then
-    /// acknowledged. It is for a feed whose window they fill.
+    /// Moves the messages that match `is_blocking` to the holding place, leased or not, and then
+    /// acknowledges them. A driver uses this when they fill its window.
     pub(in crate::broker) fn move_out(&self, is_blocking: impl Fn(&A) -> bool) {
-        if self.0.custody.lock().move_out(is_blocking) {
+        if self.0.tracker.lock().move_out(is_blocking) {
             self.wake();
         }
     }
 
-    /// If more has come than the budget allows, has what the session has not taken moved to the
-    /// holding place. It gives whether the feed should stop reading until that is done.
+    /// If the budget is exceeded, moves the messages that the session has not taken to the holding
+    /// place. Returns whether the driver should stop reading until that is done.
     pub(in crate::broker) fn move_excess(&self) -> bool {
-        let mut custody = self.0.custody.lock();
-        let was_writing = custody.is_writing();
-        let is_moving = custody.move_excess();
+        let mut tracker = self.0.tracker.lock();
+        let was_writing = tracker.is_writing();
+        let is_moving = tracker.move_excess();
         if is_moving && !was_writing {
             self.wake();
         }
         is_moving
     }
 
-    /// Waits until messages are to be moved, which takes a feed that has been started.
+    /// Waits until there are messages to move. Moving them needs the driver's task to be running.
     pub(in crate::broker) async fn has_messages_to_move(&self) {
-        while !self.0.custody.lock().is_writing() {
+        while !self.0.tracker.lock().is_writing() {
             self.0.for_driver.notified().await;
         }
     }
@@ -93,18 +94,18 @@ impl<A> Inbox<A> {
         }
     }
 
-    /// Says that the broker takes back what stays unacknowledged for `limit`.
-    pub(in crate::broker) fn renew_within(&self, limit: Duration) {
-        self.change(|custody| custody.renew_within(limit));
+    /// Records that the broker requeues messages that stay unacknowledged for `limit`.
+    pub(in crate::broker) fn set_ack_timeout(&self, limit: Duration) {
+        self.change(|tracker| tracker.set_ack_timeout(limit));
     }
 
-    /// Has the feed's `follow` called soon.
+    /// Schedules a call of the driver's `set_demand`.
     pub(in crate::broker) fn wake(&self) {
         self.0.for_driver.notify_one();
     }
 
-    pub(super) fn change<T>(&self, change: impl FnOnce(&mut Custody<A>) -> T) -> T {
-        let result = change(&mut self.0.custody.lock());
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut QueueTracker<A>) -> T) -> T {
+        let result = change(&mut self.0.tracker.lock());
         self.0.for_source.notify_one();
         self.0.for_driver.notify_one();
         result

@@ -1,9 +1,9 @@
-//! What RabbitMQ, MQTT and Solace share: they push messages, take acknowledgements for them, and
-//! carry Weir's keys and ids as properties.
+//! Shared code for queue brokers: those that push messages, take an ack for each, and carry Weir's
+//! keys and ids as properties.
 //!
-//! A queue cannot give one message again by its address, and counts a return against it. So a
-//! message that must wait is moved to the entry's *holding place*: a copy is stored there with its
-//! attempts, and then the original is acknowledged.
+//! A queue cannot redeliver one chosen message, and counts each return as a failed delivery. So a
+//! message that must wait is moved to the `consume` entry's *holding place*: a copy is stored there
+//! with its attempts, and then the original is acknowledged.
 //!
 //! ```text
 //! session ▶ source ▶ custody ◀ driver ▶ feed ▶ broker
@@ -11,35 +11,35 @@
 //!                       └───── inbox ─────┘
 //! ```
 //!
-//! A broker implements [`Feed`]. `custody` decides what to do and does no I/O, and `driver` has the
-//! feed do it.
+//! A broker implements [`QueueDriver`]. `tracker` decides what to do and does no I/O, and `task`
+//! calls the driver to do it.
 
-mod custody;
+mod carryover;
 mod driver;
 pub(super) mod envelope;
-mod feed;
 #[cfg(test)]
 mod fuzz;
-pub(super) mod held;
+pub(super) mod held_copy;
 mod inbox;
-mod memory;
-mod redial;
+mod reconnect;
 mod source;
+mod task;
+mod tracker;
 
 use std::fmt;
 
 use weir_crds::config::sidecar::Destination;
 
 pub(super) use self::{
-    feed::{Confirmation, Demand, Feed, Stored, Wanted},
+    carryover::CarryoverCache,
+    driver::{Confirmation, DriverDemand, QueueDemand, QueueDriver, StoreResults},
     inbox::Inbox,
-    memory::Memories,
-    redial::Redial,
-    source::Opening,
+    reconnect::Reconnecting,
+    source::SourceBuilder,
 };
 use crate::runtime::error::{Error, ErrorKind};
 
-/// The error of a message that the broker dropped for want of a taker.
+/// The error for a message that the broker dropped because nothing is subscribed to it.
 pub(super) fn unroutable(Destination { topic, .. }: &Destination) -> Error {
     ErrorKind::Unavailable.because(format!(
         "no queue or subscriber takes this message, so the broker dropped it; declare a \
@@ -54,7 +54,7 @@ pub(super) fn too_large(limit: impl fmt::Display, setting: &str) -> Error {
     ))
 }
 
-/// The error of a holding place called `name` that the broker does not let this sidecar use.
+/// The error for a holding place that the broker does not let this sidecar use.
 pub(super) fn no_holding_place(name: &str, cause: impl fmt::Display) -> Error {
     ErrorKind::Unavailable.because(format!(
         "the holding place {name} cannot be used ({cause}), so waiting messages stay with one replica \

@@ -1,4 +1,4 @@
-//! A [`Source`] made of a broker's [`Feed`], which runs in a task of its own.
+//! Implements [`Source`] on top of a [`QueueDriver`], which runs in its own task.
 
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
@@ -12,9 +12,9 @@ use tokio::{
 use weir_crds::{BrokerType, config::sidecar::Consumer};
 
 use super::{
-    Feed, Inbox, Memories,
-    custody::{Custody, Terms},
-    driver::{Commit, Driver, broken},
+    CarryoverCache, Inbox, QueueDriver,
+    task::{Commit, DriverTask, connection_lost},
+    tracker::{QueueTracker, TrackerConfig},
 };
 use crate::{
     broker::{Attempts, Budget, CONFIRM_TIMEOUT, Credit, Event, Source, Tag},
@@ -25,39 +25,40 @@ use crate::{
     },
 };
 
-/// A feed that breaks sooner than this is not opened again at once.
-const SHORT_LIFE: Duration = Duration::from_secs(1);
+/// A driver that fails sooner than this is not reopened at once.
+const MIN_UPTIME: Duration = Duration::from_secs(1);
 
-/// A source that still lacks its feed.
-pub(in crate::broker) struct Opening<A> {
+/// Holds what a driver needs in order to open, and then builds the source around it.
+pub(in crate::broker) struct SourceBuilder<A> {
     pub(in crate::broker) inbox: Inbox<A>,
     /// The most unacknowledged messages that the entry may have.
     pub(in crate::broker) window: u16,
-    /// The size of the messages that the source before it got last.
-    pub(in crate::broker) usual_size: Option<usize>,
+    /// The size of the previous source's recent messages.
+    pub(in crate::broker) typical_size: Option<usize>,
 }
 
-impl<A: Send + 'static> Opening<A> {
+impl<A: Send + 'static> SourceBuilder<A> {
     pub(in crate::broker) fn new(
         broker: BrokerType,
-        memories: &Memories,
+        carryovers: &CarryoverCache,
         consumer: &Consumer,
     ) -> Self {
-        let (memory, budget) = (memories.of(&consumer.group), Budget::of_process().clone());
-        let usual_size = memory.lock().usual_size;
-        let inbox = Inbox::new(Custody::new(Terms::of(consumer, broker), memory, budget));
-        Self { inbox, window: consumer.max_prefetch(broker), usual_size }
+        let (carryover, budget) = (carryovers.of(&consumer.group), Budget::global().clone());
+        let typical_size = carryover.lock().typical_size;
+        let inbox =
+            Inbox::new(QueueTracker::new(TrackerConfig::of(consumer, broker), carryover, budget));
+        Self { inbox, window: consumer.max_prefetch(broker), typical_size }
     }
 
-    pub(in crate::broker) fn start(self, feed: impl Feed<Ack = A>) -> Box<dyn Source> {
+    pub(in crate::broker) fn start(self, driver: impl QueueDriver<Ack = A>) -> Box<dyn Source> {
         let (commits, requests) = mpsc::channel(2);
-        let (driver, trusted_until) = Driver::new(feed, self.inbox.clone());
+        let (driver, alive_until) = DriverTask::new(driver, self.inbox.clone());
         Box::new(QueueSource {
             inbox: self.inbox,
             commits,
             task: Some(tokio::spawn(driver.run(requests))),
-            trusted_until,
-            is_in_doubt: false,
+            alive_until,
+            owes_ownership_event: false,
             is_needed_when_idle: false,
             opened: None,
         })
@@ -68,18 +69,18 @@ struct QueueSource<A> {
     inbox: Inbox<A>,
     commits: mpsc::Sender<Commit>,
     task: Option<JoinHandle<Error>>,
-    trusted_until: watch::Receiver<Instant>,
-    /// Whether the session waits to hear that it still owns its share.
-    is_in_doubt: bool,
-    /// As the session was last told.
+    alive_until: watch::Receiver<Instant>,
+    /// [`Source::owns_assignment`] returned `false`, so the session is waiting for an event.
+    owes_ownership_event: bool,
+    /// The value last reported to the session.
     is_needed_when_idle: bool,
     /// When it gave its first event.
     opened: Option<Instant>,
 }
 
 impl<A> QueueSource<A> {
-    fn is_trusted(&self) -> bool {
-        Instant::now() < *self.trusted_until.borrow()
+    fn is_alive(&self) -> bool {
+        Instant::now() < *self.alive_until.borrow()
     }
 }
 
@@ -91,41 +92,41 @@ impl<A: Send + 'static> Source for QueueSource<A> {
             return Event::Health(Ok(()));
         };
         let shared = &self.inbox.0;
-        if shared.custody.lock().set_credit(credit) {
+        if shared.tracker.lock().set_credit(credit) {
             shared.for_driver.notify_one();
         }
         loop {
-            if self.is_in_doubt && self.is_trusted() {
-                self.is_in_doubt = false;
+            if self.owes_ownership_event && self.is_alive() {
+                self.owes_ownership_event = false;
                 return Event::Health(Ok(()));
             }
             if shared.is_needed_when_idle.load(Relaxed) != self.is_needed_when_idle {
                 self.is_needed_when_idle = !self.is_needed_when_idle;
                 return Event::Health(Ok(()));
             }
-            // The messages of a feed that has ended may be with another replica by now.
+            // The messages of a driver that has ended may be with another replica by now.
             let is_running = self.task.as_ref().is_some_and(|task| !task.is_finished());
-            if is_running && let Some(event) = shared.custody.lock().take_event() {
+            if is_running && let Some(event) = shared.tracker.lock().take_event() {
                 shared.for_driver.notify_one();
                 return event;
             }
             tokio::select! {
                 () = shared.for_source.notified() => {}
-                Ok(()) = self.trusted_until.changed(), if self.is_in_doubt => {}
+                Ok(()) = self.alive_until.changed(), if self.owes_ownership_event => {}
                 ended = finished(&mut self.task) => {
                     let error = ended.unwrap_or_else(Error::from);
                     tracing::warn!("unacknowledged messages will come again: {error}");
-                    shared.custody.lock().leave();
-                    return Event::Lost((opened.elapsed() < SHORT_LIFE).then_some(error));
+                    shared.tracker.lock().save_carryover();
+                    return Event::Lost((opened.elapsed() < MIN_UPTIME).then_some(error));
                 }
             }
         }
     }
 
-    fn owns_share(&mut self) -> bool {
-        let is_trusted = self.is_trusted();
-        self.is_in_doubt |= !is_trusted;
-        is_trusted && self.task.as_ref().is_some_and(|task| !task.is_finished())
+    fn owns_assignment(&mut self) -> bool {
+        let is_alive = self.is_alive();
+        self.owes_ownership_event |= !is_alive;
+        is_alive && self.task.as_ref().is_some_and(|task| !task.is_finished())
     }
 
     fn is_needed_when_idle(&self) -> bool {
@@ -133,34 +134,36 @@ impl<A: Send + 'static> Source for QueueSource<A> {
     }
 
     fn settle(&mut self, tag: Tag) {
-        self.inbox.0.custody.lock().settle(tag.number);
+        self.inbox.0.tracker.lock().settle(tag.number);
     }
 
-    fn note_attempts(&mut self, tag: Tag, attempts: Attempts) {
-        self.inbox.change(|custody| custody.note_attempts(tag.number, attempts));
+    fn record_attempts(&mut self, tag: Tag, attempts: Attempts) {
+        self.inbox.change(|tracker| tracker.record_attempts(tag.number, attempts));
     }
 
     fn requeue(&mut self, tag: Tag, attempts: Attempts) -> bool {
-        self.inbox.change(|custody| custody.requeue(tag.number, attempts))
+        self.inbox.change(|tracker| tracker.requeue(tag.number, attempts))
     }
 
     fn park(&mut self, tag: Tag, _: &Record, _: bool) {
-        self.inbox.change(|custody| custody.park(tag.number));
+        self.inbox.change(|tracker| tracker.park(tag.number));
     }
 
     fn fetch(&mut self, tag: Tag) {
-        self.inbox.change(|custody| custody.fetch(tag.number));
+        self.inbox.change(|tracker| tracker.fetch(tag.number));
     }
 
-    // Even with nothing to send it asks the broker, which covers a commit that failed before it.
+    // Makes a round trip even with nothing to send, which covers an earlier failed commit.
     fn commit(&mut self) -> BoxFuture<'static, Result<()>> {
         let (reply, confirmation) = oneshot::channel();
-        let checkpoint = self.inbox.0.custody.lock().checkpoint();
-        if self.commits.try_send(Commit { checkpoint, reply }).is_err() {
-            return async { Err(broken()) }.boxed();
+        let barrier = self.inbox.0.tracker.lock().barrier();
+        if self.commits.try_send(Commit { barrier, reply }).is_err() {
+            return async { Err(connection_lost()) }.boxed();
         }
-        let confirmed = async { confirmation.await.map_err(|_| broken())?.await };
-        timeout(CONFIRM_TIMEOUT, confirmed).map(|ended| ended.map_err(|_| broken())?).boxed()
+        let confirmed = async { confirmation.await.map_err(|_| connection_lost())?.await };
+        timeout(CONFIRM_TIMEOUT, confirmed)
+            .map(|ended| ended.map_err(|_| connection_lost())?)
+            .boxed()
     }
 
     async fn close(self: Box<Self>) {
@@ -169,6 +172,6 @@ impl<A: Send + 'static> Source for QueueSource<A> {
         if let Some(task) = task {
             let _ = task.await;
         }
-        inbox.0.custody.lock().leave();
+        inbox.0.tracker.lock().save_carryover();
     }
 }

@@ -1,4 +1,5 @@
-//! RabbitMQ's `consumer_timeout`, which it tells only when it closes a channel for it.
+//! Learns RabbitMQ's `consumer_timeout`, which it reveals only when it closes a channel for
+//! exceeding it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,18 +16,18 @@ const SHORTEST: Duration = Duration::from_millis(600);
 
 #[derive(Default)]
 pub(super) struct AckTimeout {
-    learnt: Arc<Mutex<Option<Duration>>>,
+    observed: Arc<Mutex<Option<Duration>>>,
     listener: Mutex<Option<AbortOnDropHandle<()>>>,
 }
 
 impl AckTimeout {
     pub(super) fn get(&self) -> Duration {
-        self.learnt.lock().unwrap_or(DEFAULT).max(SHORTEST)
+        self.observed.lock().unwrap_or(DEFAULT).max(SHORTEST)
     }
 
-    /// Listens to `connection`, in place of the one before.
-    pub(super) fn learn_from(&self, connection: &Connection) {
-        let learnt = Arc::clone(&self.learnt);
+    /// Watches `connection` for timeout errors, replacing the previous connection.
+    pub(super) fn observe(&self, connection: &Connection) {
+        let observed = Arc::clone(&self.observed);
         let listener = connection.events_listener().for_each(move |event| {
             if let Event::Error(error) = event
                 && let Some(timeout) = refusal(&error).as_deref().and_then(timeout_in)
@@ -37,8 +38,8 @@ impl AckTimeout {
                      held that long now move to the holding queue in time. Raise consumer_timeout \
                      to 15m or more, and this does not happen after each start"
                 );
-                let mut learnt = learnt.lock();
-                *learnt = Some(learnt.map_or(timeout, |known| known.min(timeout)));
+                let mut observed = observed.lock();
+                *observed = Some(observed.map_or(timeout, |known| known.min(timeout)));
             }
             std::future::ready(())
         });

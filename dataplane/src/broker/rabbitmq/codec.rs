@@ -1,4 +1,4 @@
-//! Messages as RabbitMQ's.
+//! Converts messages to and from AMQP 0-9-1 properties and bodies.
 
 use bytes::Bytes;
 use lapin::{
@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use crate::{
     broker::queue::{
-        envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
-        held::Held,
+        envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Received},
+        held_copy::HeldCopy,
     },
     runtime::{
         error::{ErrorKind, Result},
@@ -24,7 +24,7 @@ const DELIVERY_COUNT: &str = "x-delivery-count";
 /// The head of a copy in a holding queue. One without it has its head in front of its body.
 const HEAD: &str = "weir-held";
 const PERSISTENT: u8 = 2;
-/// More than the fixed fields of a header frame take, and more than each header adds to its text.
+/// Upper bounds on the fixed fields of a header frame, and on each header's overhead.
 const FRAME_OVERHEAD: usize = 512;
 const HEADER_OVERHEAD: usize = 6;
 
@@ -43,7 +43,7 @@ pub(super) struct Encoded {
 
 /// Properties that exceed `frame_max` are refused here, since they would close the connection.
 pub(super) fn encode(message: &Message, frame_max: usize) -> Result<Encoded> {
-    let (id, Envelope { content_type, properties, body, .. }) = BINDING.seal(message);
+    let (id, Envelope { content_type, properties, body, .. }) = BINDING.encode(message);
     let (mut headers, mut size) = (FieldTable::default(), FRAME_OVERHEAD);
     for (name, value) in properties {
         size += HEADER_OVERHEAD + name.len() + value.as_ref().map_or(0, Bytes::len);
@@ -72,7 +72,7 @@ pub(super) fn encode(message: &Message, frame_max: usize) -> Result<Encoded> {
     Ok(Encoded { id, properties, body, routing_key: message.routing_key.clone() })
 }
 
-pub(super) fn decode(Delivery { routing_key, properties, data, .. }: Delivery) -> Opened {
+pub(super) fn decode(Delivery { routing_key, properties, data, .. }: Delivery) -> Received {
     let text = |field: &Option<ShortString>| field.as_ref().map(ToString::to_string);
     let headers = properties.headers().iter().flatten();
     let headers = headers.filter(|(name, _)| name.as_str() != DELIVERY_COUNT);
@@ -95,7 +95,7 @@ pub(super) fn decode(Delivery { routing_key, properties, data, .. }: Delivery) -
 }
 
 /// The head is a header where it fits, since `max_message_size` counts only the body.
-pub(super) fn encode_held(held: Held, frame_max: usize) -> Encoded {
+pub(super) fn encode_copy(held: HeldCopy, frame_max: usize) -> Encoded {
     let (id, mut headers) = (fastrand::u64(..).to_string(), FieldTable::default());
     let body = if held.head.len() + FRAME_OVERHEAD <= frame_max {
         headers.insert(HEAD.into(), AMQPValue::ByteArray(held.head.as_ref().into()));
@@ -110,11 +110,11 @@ pub(super) fn encode_held(held: Held, frame_max: usize) -> Encoded {
     Encoded { id, properties, body, routing_key: None }
 }
 
-pub(super) fn decode_held(Delivery { properties, data, .. }: Delivery) -> Held {
+pub(super) fn decode_copy(Delivery { properties, data, .. }: Delivery) -> HeldCopy {
     let head = properties.headers().as_ref().and_then(|headers| headers.inner().get(HEAD));
     match head.and_then(bytes_of) {
-        Some(head) => Held { head, body: data.into() },
-        None => Held::from_joined(data.into()),
+        Some(head) => HeldCopy { head, body: data.into() },
+        None => HeldCopy::from_joined(data.into()),
     }
 }
 

@@ -1,4 +1,5 @@
-//! Connecting. lapin is given a socket that is open already, so that TLS is the same as elsewhere.
+//! Opens connections to RabbitMQ. lapin is given an open socket, so that TLS works as it does
+//! elsewhere.
 
 use std::{
     io,
@@ -16,14 +17,14 @@ use lapin::{
 use parking_lot::Mutex;
 use weir_crds::config::sidecar::RabbitMqConnection;
 
-use super::repair::Repaired;
+use super::repair::RepairingSocket;
 use crate::runtime::net::{self, NetError, Socket};
 
 /// A peer that has vanished is noticed after two of these.
 const HEARTBEAT_SECONDS: u16 = 15;
 
-/// Opens a connection that RabbitMQ lists as `name`. With no login it goes by its certificate if it
-/// has one, and as `guest` if not.
+/// Opens a connection that RabbitMQ lists as `name`. Without a login it authenticates with its
+/// client certificate if it has one, and as `guest` otherwise.
 pub async fn connect(settings: &RabbitMqConnection, name: &str) -> Result<Connection, NetError> {
     let RabbitMqConnection { entrance, vhost, .. } = settings;
     let mut uri = AMQPUri { vhost: vhost.clone(), ..AMQPUri::default() };
@@ -36,7 +37,7 @@ pub async fn connect(settings: &RabbitMqConnection, name: &str) -> Result<Connec
     }
     let properties = ConnectionProperties::default().with_connection_name(name.into());
     net::connect(entrance, |socket| async move {
-        let socket = Mutex::new(Some(Box::new(Repaired::new(socket)) as Socket));
+        let socket = Mutex::new(Some(Box::new(RepairingSocket::new(socket)) as Socket));
         let hand_over = async move |_, _| {
             let socket =
                 socket.lock().take().ok_or(io::Error::from(io::ErrorKind::NotConnected))?;
@@ -55,7 +56,7 @@ pub async fn connect(settings: &RabbitMqConnection, name: &str) -> Result<Connec
     .await
 }
 
-/// What RabbitMQ said, if it was RabbitMQ that closed the channel.
+/// RabbitMQ's reason, if it was RabbitMQ that closed the channel.
 pub(super) fn refusal(error: &lapin::Error) -> Option<String> {
     let ErrorKind::ProtocolError(refusal) = error.kind() else { return None };
     Some(refusal.get_message().to_string())

@@ -1,4 +1,4 @@
-//! An entry's holding queue.
+//! Reads and writes a `consume` entry's holding queue on RabbitMQ.
 //!
 //! Under key order it is also the lock: the active replica is its only consumer, and no other reads
 //! the entry's queue. A replica thus starts only once the one before has moved all that it had.
@@ -13,28 +13,28 @@ use super::{
     Client, codec,
     connection::refusal,
     publisher::{Exchange, Failure, alarm},
-    reader::{Ack, Reader, failed},
+    reader::{Ack, QueueReader, failed},
 };
 use crate::{
-    broker::queue::{Inbox, Stored, Wanted, held::Held, no_holding_place},
+    broker::queue::{Inbox, QueueDemand, StoreResults, held_copy::HeldCopy, no_holding_place},
     runtime::error::{Error, ErrorKind, Result},
 };
 
 /// How often a holding queue that is missing or forbidden is tried again.
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
-/// How often a replica that stands by asks for the lock, at most.
+/// The minimum pause between a standby replica's attempts to take the lock.
 const LOCK_PAUSE: Duration = Duration::from_millis(200);
-/// A listing that has been quiet for this long may be short of messages that have expired.
+/// If a listing is idle for this long, its remaining copies may have expired.
 const LISTING_PAUSE: Duration = Duration::from_secs(1);
 
-pub(super) struct Holding {
+pub(super) struct HoldingQueue {
     client: Arc<Client>,
     connection: Arc<Connection>,
     queue: String,
     is_ordered: bool,
     inbox: Inbox<Ack>,
-    /// Absent until it is first tried, and while it is missing.
-    pub(super) reader: Option<Reader>,
+    /// `None` until it is first tried, and while it is missing.
+    pub(super) reader: Option<QueueReader>,
     state: State,
     next_try: Instant,
 }
@@ -42,15 +42,15 @@ pub(super) struct Holding {
 enum State {
     /// It has yet to be read. Under key order, another replica may have the lock.
     Unread,
-    /// So many of the copies that were there at the start are still to come. With 0, some
-    /// have expired, and the listing ends after a pause.
+    /// This many of the copies found at the start have yet to arrive. At 0, some have expired, and
+    /// the listing ends after a pause.
     Listing(u32),
     Open,
-    /// It is missing or forbidden, as RabbitMQ puts it.
+    /// It is missing or forbidden. Holds RabbitMQ's reason.
     Missing(String),
 }
 
-impl Holding {
+impl HoldingQueue {
     pub(super) fn new(
         client: Arc<Client>,
         connection: Arc<Connection>,
@@ -69,12 +69,12 @@ impl Holding {
         matches!(self.state, State::Missing(_))
     }
 
-    /// Fills the inbox until the channel breaks. Cancelling it loses nothing.
+    /// Fills the inbox until the channel breaks. Cancel-safe.
     pub(super) async fn run(&mut self) -> Error {
         let Some(reader) = &mut self.reader else { return std::future::pending().await };
         loop {
             match reader.next().await {
-                Ok((delivery, ack)) => self.inbox.put_held(codec::decode_held(delivery), ack),
+                Ok((delivery, ack)) => self.inbox.put_copy(codec::decode_copy(delivery), ack),
                 Err(error) => return error,
             }
             match self.state {
@@ -91,7 +91,7 @@ impl Holding {
         }
     }
 
-    pub(super) async fn follow(&mut self, wanted: Wanted) -> Result<()> {
+    pub(super) async fn set_demand(&mut self, wanted: QueueDemand) -> Result<()> {
         let is_time = Instant::now() >= self.next_try;
         let (State::Listing(_) | State::Open, Some(reader)) = (&self.state, &mut self.reader)
         else {
@@ -103,7 +103,7 @@ impl Holding {
         if wanted.limit == 0 && !self.is_ordered {
             reader.switch_to(None).await.map_err(failed)?;
         } else if wanted.more > 0 && (reader.is_full() || prefetch > 4 * wanted.limit) {
-            // The new one comes first, so that the lock is held throughout.
+            // Start the new consumer first, so that the lock is held throughout.
             let next = reader.subscribe(wanted.more).await.map_err(failed)?;
             reader.switch_to(Some(next)).await.map_err(failed)?;
         } else if is_time && matches!(self.state, State::Listing(_)) {
@@ -137,11 +137,11 @@ impl Holding {
             }
             Err(error) => {
                 // A queue whose node is down is not found either, but it may hold messages.
-                let is_lasting = |reason: &String| {
+                let is_permanent = |reason: &String| {
                     reason.starts_with("NOT_FOUND - no queue")
                         || reason.starts_with("ACCESS_REFUSED")
                 };
-                let reason = refusal(&error).filter(is_lasting).ok_or_else(|| failed(&error))?;
+                let reason = refusal(&error).filter(is_permanent).ok_or_else(|| failed(&error))?;
                 if !self.is_missing() {
                     tracing::warn!("{}", no_holding_place(&self.queue, &reason));
                 }
@@ -157,7 +157,7 @@ impl Holding {
         let mut reader = match self.reader.take() {
             Some(reader) => reader,
             None => {
-                Reader::open(&self.connection, &self.queue, &self.client.names.consumer, true)
+                QueueReader::open(&self.connection, &self.queue, &self.client.names.consumer, true)
                     .await?
             }
         };
@@ -172,7 +172,7 @@ impl Holding {
         }
         let subscriber = reader.subscribe(prefetch).await?;
         if self.is_ordered && reader.inspect().await?.consumer_count() > 1 {
-            // Another replica came at the same moment. Both step back.
+            // Another replica subscribed at the same moment. Both back off.
             reader.close().await;
             return Ok(State::Unread);
         }
@@ -181,7 +181,7 @@ impl Holding {
         Ok(if held == 0 { State::Open } else { State::Listing(held) })
     }
 
-    pub(super) fn hold(&self, copies: Vec<Held>) -> Stored {
+    pub(super) fn store_copies(&self, copies: Vec<HeldCopy>) -> StoreResults {
         let (client, queue) = (Arc::clone(&self.client), self.queue.clone());
         // A copy that this replica may not read would be stranded.
         let obstacle = match &self.state {
@@ -199,9 +199,9 @@ impl Holding {
                 Ok(publisher) => publisher,
                 Err(error) => return vec![Err(error); copies.len()],
             };
-            let encode = |held| codec::encode_held(held, publisher.frame_max());
+            let encode = |held| codec::encode_copy(held, publisher.frame_max());
             let encoded: Vec<_> = copies.into_iter().map(encode).collect();
-            let exchange = Exchange { name: &queue, usual_key: "", is_mandatory: true };
+            let exchange = Exchange { name: &queue, default_key: "", is_mandatory: true };
             let explain = |failure| match failure {
                 Failure::Unroutable => no_holding_place(&queue, "it is not bound to its exchange"),
                 Failure::Refused(reason) => no_holding_place(&queue, reason),

@@ -3,7 +3,7 @@
 mod ack_timeout;
 mod codec;
 mod connection;
-mod feed;
+mod durable;
 mod holding;
 mod publisher;
 mod reader;
@@ -22,27 +22,28 @@ use weir_crds::{
 
 pub use self::connection::connect;
 use self::{
-    ack_timeout::AckTimeout, feed::QueueFeed, publisher::Publisher, transient::TransientFeed,
+    ack_timeout::AckTimeout, durable::DurableDriver, publisher::Publisher,
+    transient::TransientDriver,
 };
 use super::{
     Broker, Sink, Source,
     client_names::ClientNames,
-    queue::{Memories, Opening, Redial},
+    queue::{CarryoverCache, Reconnecting, SourceBuilder},
 };
 use crate::runtime::error::Result;
 
 pub(super) struct RabbitMq {
     client: Arc<Client>,
-    memories: Memories,
+    carryovers: CarryoverCache,
 }
 
-/// One Subscription's two connections. RabbitMQ stops reading from one that publishes when it is
-/// short of memory, and only consuming can relieve that.
+/// One Subscription's two connections. They are separate because RabbitMQ blocks a publishing
+/// connection when it is short of memory, which only consuming can relieve.
 struct Client {
     settings: RabbitMqConnection,
     names: ClientNames,
-    publishing: Redial<Arc<Publisher>>,
-    consuming: Redial<Arc<lapin::Connection>>,
+    publishing: Reconnecting<Arc<Publisher>>,
+    consuming: Reconnecting<Arc<lapin::Connection>>,
     ack_timeout: AckTimeout,
 }
 
@@ -51,7 +52,7 @@ impl RabbitMq {
         let (publishing, consuming, ack_timeout) = Default::default();
         let client =
             Client { settings: settings.clone(), names, publishing, consuming, ack_timeout };
-        Self { client: Arc::new(client), memories: Memories::default() }
+        Self { client: Arc::new(client), carryovers: CarryoverCache::default() }
     }
 }
 
@@ -65,7 +66,7 @@ impl Client {
     async fn consuming(&self) -> Result<Arc<lapin::Connection>> {
         let connect = async {
             let connected = connect(&self.settings, &self.names.consumer).await;
-            connected.inspect(|connection| self.ack_timeout.learn_from(connection)).map(Arc::new)
+            connected.inspect(|connection| self.ack_timeout.observe(connection)).map(Arc::new)
         };
         self.consuming.get(|open| open.status().connected(), connect).await
     }
@@ -86,15 +87,16 @@ impl Broker for RabbitMq {
     }
 
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
-        let Self { client, memories } = self;
+        let Self { client, carryovers } = self;
         if consumer.qos == Qos::None {
-            let opening = Opening::new(BrokerType::RabbitMq, memories, consumer);
-            let (connection, inbox) = (client.consuming().await?, opening.inbox.clone());
-            let feed = TransientFeed::open(&connection, consumer, &client.names.consumer, inbox);
-            return Ok(opening.start(feed.await?));
+            let builder = SourceBuilder::new(BrokerType::RabbitMq, carryovers, consumer);
+            let (connection, inbox) = (client.consuming().await?, builder.inbox.clone());
+            let driver =
+                TransientDriver::open(&connection, consumer, &client.names.consumer, inbox);
+            return Ok(builder.start(driver.await?));
         }
-        let opening = Opening::new(BrokerType::RabbitMq, memories, consumer);
-        let feed = QueueFeed::open(client, consumer, &opening).await?;
-        Ok(opening.start(feed))
+        let builder = SourceBuilder::new(BrokerType::RabbitMq, carryovers, consumer);
+        let driver = DurableDriver::open(client, consumer, &builder).await?;
+        Ok(builder.start(driver))
     }
 }

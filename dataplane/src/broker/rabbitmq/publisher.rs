@@ -1,4 +1,4 @@
-//! Publishing with confirmations.
+//! Publishes to RabbitMQ with publisher confirms, over a pool of channels.
 //!
 //! Each request has a channel to itself, because RabbitMQ answers a bad message by closing its
 //! channel with all that is in flight there.
@@ -28,14 +28,14 @@ use crate::{
 
 /// How many requests publish at once. Each channel is a process on the broker.
 const MAX_CHANNELS: usize = 64;
-/// No `max_message_size` is taken to be lower than this.
-const SURE_SIZE: usize = 1024;
+/// `max_message_size` is assumed to be at least this.
+const MIN_MESSAGE_SIZE_LIMIT: usize = 1024;
 
 /// Where messages go.
 pub(super) struct Exchange<'a> {
     pub(super) name: &'a str,
     /// The routing key of a message that has none.
-    pub(super) usual_key: &'a str,
+    pub(super) default_key: &'a str,
     /// Whether a message that no queue takes has failed.
     pub(super) is_mandatory: bool,
 }
@@ -45,7 +45,7 @@ pub(super) struct Exchange<'a> {
 pub(super) enum Failure {
     /// No queue takes it.
     Unroutable,
-    /// The exchange is missing or forbidden, as RabbitMQ puts it.
+    /// The exchange is missing or forbidden. Holds RabbitMQ's reason.
     Refused(String),
     /// An alarm, with its reason, was raised while it was sent. It may yet be stored.
     Blocked(String),
@@ -55,11 +55,11 @@ pub(super) enum Failure {
 /// A connection for publishing, and its channels.
 pub(super) struct Publisher {
     /// The size of the largest body that RabbitMQ has taken.
-    proven_size: AtomicUsize,
+    accepted_size: AtomicUsize,
     connection: Connection,
     idle: Mutex<Vec<Channel>>,
-    turns: Semaphore,
-    /// Why RabbitMQ has stopped reading, while it has.
+    channel_permits: Semaphore,
+    /// The reason why RabbitMQ has blocked the connection, while it is blocked.
     alarm: watch::Receiver<Option<String>>,
     _listener: AbortOnDropHandle<()>,
 }
@@ -76,10 +76,10 @@ impl Publisher {
             std::future::ready(())
         });
         Arc::new(Self {
-            proven_size: SURE_SIZE.into(),
+            accepted_size: MIN_MESSAGE_SIZE_LIMIT.into(),
             connection,
             idle: Mutex::default(),
-            turns: Semaphore::new(MAX_CHANNELS),
+            channel_permits: Semaphore::new(MAX_CHANNELS),
             alarm,
             _listener: AbortOnDropHandle::new(tokio::spawn(listener)),
         })
@@ -113,7 +113,7 @@ impl Publisher {
         self.connection.configuration().frame_max() as usize
     }
 
-    /// Publishes in order, and gives one result for each message.
+    /// Publishes in order, and returns one result for each message.
     ///
     /// A message that may be over RabbitMQ's limit is sent alone, so that it fails alone.
     pub(super) async fn publish(
@@ -123,8 +123,8 @@ impl Publisher {
     ) -> Vec<Result<(), Failure>> {
         let (count, mut results) = (messages.len(), Vec::with_capacity(messages.len()));
         while !messages.is_empty() {
-            let proven = self.proven_size.load(Relaxed);
-            let safe = messages.iter().take_while(|message| message.body.len() <= proven).count();
+            let accepted = self.accepted_size.load(Relaxed);
+            let safe = messages.iter().take_while(|message| message.body.len() <= accepted).count();
             let (run, rest) = messages.split_at(safe.max(1));
             messages = rest;
             match self.publish_run(to, run).await {
@@ -144,8 +144,8 @@ impl Publisher {
         to: &Exchange<'_>,
         messages: &[Encoded],
     ) -> Result<Vec<Result<(), Failure>>> {
-        let borrowing = async { (self.turns.acquire().await, self.channel().await) };
-        let (_turn, channel) = tokio::select! {
+        let borrowing = async { (self.channel_permits.acquire().await, self.channel().await) };
+        let (_permit, channel) = tokio::select! {
             biased;
             reason = self.blocked() => return Err(alarm(ErrorKind::Unavailable, &reason, "")),
             borrowed = borrowing => borrowed,
@@ -153,17 +153,17 @@ impl Publisher {
         let channel = channel.map_err(|error| {
             ErrorKind::Unavailable.because(format!("RabbitMQ opened no channel ({error}); retry"))
         })?;
-        // RabbitMQ tells of an alarm only once something is published, and keeps what it was sent.
+        // RabbitMQ reports an alarm only once something is published, and keeps what it was sent.
         let results = tokio::select! {
             biased;
             results = send(&channel, to, messages) => results,
             reason = self.blocked() => vec![Err(Failure::Blocked(reason)); messages.len()],
         };
-        // One that saw a failure may still have answers on their way.
+        // A channel that saw a failure may still have confirms in flight, so it is not reused.
         if results.iter().all(Result::is_ok) {
             self.idle.lock().push(channel);
             let largest = messages.iter().map(|message| message.body.len()).max();
-            self.proven_size.fetch_max(largest.unwrap_or_default(), Relaxed);
+            self.accepted_size.fetch_max(largest.unwrap_or_default(), Relaxed);
         }
         Ok(results)
     }
@@ -177,13 +177,13 @@ async fn send(
     let options = BasicPublishOptions { mandatory: to.is_mandatory, immediate: false };
     let mut sent = Vec::with_capacity(messages.len());
     for Encoded { properties, body, routing_key, .. } in messages {
-        let key = routing_key.as_deref().unwrap_or(to.usual_key).into();
+        let key = routing_key.as_deref().unwrap_or(to.default_key).into();
         sent.push(
             channel.basic_publish(to.name.into(), key, options, body, properties.clone()).await,
         );
     }
 
-    // lapin hands a returned message to whichever confirmation comes next, so go by its id.
+    // lapin attaches a returned message to whichever confirm comes next, so match it by id.
     let (mut answers, mut returned) = (Vec::with_capacity(sent.len()), HashSet::new());
     for confirm in sent {
         let confirmation = async { confirm?.await }.await;
@@ -218,9 +218,9 @@ fn explain(closed: Option<&str>, size: usize, error: &lapin::Error) -> Failure {
     }
 }
 
-pub(super) fn alarm(kind: ErrorKind, reason: &str, proviso: &str) -> Error {
+pub(super) fn alarm(kind: ErrorKind, reason: &str, caveat: &str) -> Error {
     kind.because(format!(
-        "RabbitMQ is {reason} and takes no messages{proviso}; retry once its alarm has cleared"
+        "RabbitMQ is {reason} and takes no messages{caveat}; retry once its alarm has cleared"
     ))
 }
 

@@ -1,8 +1,8 @@
-//! Reading one queue on a channel of its own, with a prefetch that can change.
+//! Reads one RabbitMQ queue on its own channel, with a prefetch that can change.
 //!
-//! RabbitMQ fixes a consumer's prefetch, so a change takes a new consumer. The messages of the one
-//! before stay unacknowledged on the channel. RabbitMQ returns those that are on their way when a
-//! consumer is cancelled, so that is best done while it is full or quiet.
+//! A consumer's prefetch is fixed, so a change needs a new consumer. The previous consumer's
+//! messages stay unacknowledged on the channel. RabbitMQ requeues messages that are in flight when
+//! a consumer is cancelled, so that is best done while it is full or idle.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -26,7 +26,7 @@ use crate::{
     runtime::error::{Error, ErrorKind, Result},
 };
 
-/// What it takes to acknowledge a delivery.
+/// The handle for acknowledging a delivery.
 #[derive(Clone, Copy)]
 pub(super) struct Ack {
     tag: DeliveryTag,
@@ -35,18 +35,18 @@ pub(super) struct Ack {
     pub(super) is_copy: bool,
 }
 
-pub(super) struct Reader {
+pub(super) struct QueueReader {
     channel: Channel,
     queue: ShortString,
     client_name: String,
     is_holding_queue: bool,
     current: Option<Subscriber>,
-    /// How many consumers it has made.
-    made: u32,
+    /// Also the number of the latest consumer.
+    consumers_created: u32,
     /// How many messages are unacknowledged, for each consumer that has any.
     unacknowledged: HashMap<u32, usize>,
     last_ack: Option<Instant>,
-    /// What cancelled consumers had yet to give.
+    /// Deliveries that were still buffered when their consumer was cancelled.
     leftovers: VecDeque<(Delivery, u32)>,
 }
 
@@ -60,7 +60,7 @@ pub(super) struct Subscriber {
     active: Instant,
 }
 
-impl Reader {
+impl QueueReader {
     pub(super) async fn open(
         connection: &Connection,
         queue: &str,
@@ -68,7 +68,7 @@ impl Reader {
         is_holding_queue: bool,
     ) -> lapin::Result<Self> {
         let (channel, queue) = (connection.create_channel().await?, ShortString::truncated(queue));
-        let (current, made, unacknowledged, last_ack, leftovers) = Default::default();
+        let (current, consumers_created, unacknowledged, last_ack, leftovers) = Default::default();
         let client_name = client_name.to_owned();
         Ok(Self {
             channel,
@@ -76,7 +76,7 @@ impl Reader {
             client_name,
             is_holding_queue,
             current,
-            made,
+            consumers_created,
             unacknowledged,
             last_ack,
             leftovers,
@@ -88,7 +88,7 @@ impl Reader {
     }
 
     /// How many of its consumers have unacknowledged messages, the current one aside.
-    pub(super) fn lingering(&self) -> usize {
+    pub(super) fn cancelled_with_unacked(&self) -> usize {
         let current = self.current.as_ref().map(|current| current.number);
         self.unacknowledged.keys().filter(|number| Some(**number) != current).count()
     }
@@ -114,7 +114,7 @@ impl Reader {
             || self.current.as_ref().is_some_and(|current| current.active.elapsed() >= time)
     }
 
-    /// A reader with no consumer does not hear that its channel has closed.
+    /// Fails if the channel has closed, which a reader with no consumer would not otherwise notice.
     pub(super) fn check(&self) -> Result<()> {
         self.channel
             .status()
@@ -123,7 +123,7 @@ impl Reader {
             .ok_or_else(|| failed("the channel is closed"))
     }
 
-    /// Cancelling it loses nothing.
+    /// Cancel-safe.
     pub(super) async fn next(&mut self) -> Result<(Delivery, Ack)> {
         let (delivery, consumer) = match (self.leftovers.pop_front(), &mut self.current) {
             (Some(leftover), _) => leftover,
@@ -139,16 +139,17 @@ impl Reader {
         Ok((delivery, ack))
     }
 
-    /// Starts a consumer, which is not read until it is given to [`Reader::switch_to`].
+    /// Starts a consumer, which is not read until it is given to [`QueueReader::switch_to`].
     pub(super) async fn subscribe(&mut self, prefetch: usize) -> lapin::Result<Subscriber> {
         let prefetch = u16::try_from(prefetch).unwrap_or(u16::MAX).max(1);
-        self.made = self.made.wrapping_add(1);
+        self.consumers_created = self.consumers_created.wrapping_add(1);
         self.channel.basic_qos(prefetch, BasicQosOptions::default()).await?;
-        let tag = ShortString::truncated(format!("{:.240}_{}", self.client_name, self.made));
+        let tag =
+            ShortString::truncated(format!("{:.240}_{}", self.client_name, self.consumers_created));
         let (queue, options) = (self.queue.clone(), BasicConsumeOptions::default());
         let deliveries =
             self.channel.basic_consume(queue, tag, options, FieldTable::default()).await?;
-        let (number, prefetch, now) = (self.made, prefetch.into(), Instant::now());
+        let (number, prefetch, now) = (self.consumers_created, prefetch.into(), Instant::now());
         Ok(Subscriber { deliveries, number, prefetch, started: now, active: now })
     }
 
@@ -181,7 +182,7 @@ impl Reader {
             return Ok(());
         }
         self.last_ack = Some(Instant::now());
-        self.count_off(acks);
+        self.untrack(acks);
         let sent =
             acks.iter().map(|ack| self.channel.basic_ack(ack.tag, BasicAckOptions::default()));
         try_join_all(sent).await.map(drop).map_err(failed)
@@ -189,13 +190,13 @@ impl Reader {
 
     /// Returns deliveries to the head of the queue.
     pub(super) async fn requeue(&mut self, acks: &[Ack]) -> Result<()> {
-        self.count_off(acks);
+        self.untrack(acks);
         let options = BasicRejectOptions { requeue: true };
         let sent = acks.iter().map(|ack| self.channel.basic_reject(ack.tag, options));
         try_join_all(sent).await.map(drop).map_err(failed)
     }
 
-    fn count_off(&mut self, acks: &[Ack]) {
+    fn untrack(&mut self, acks: &[Ack]) {
         for Ack { consumer, .. } in acks {
             if let Some(count) = self.unacknowledged.get_mut(consumer) {
                 *count = count.saturating_sub(1);
@@ -209,7 +210,8 @@ impl Reader {
         self.unacknowledged.retain(|_, count| *count > 0);
     }
 
-    /// An ack has no answer. A channel works in order, and this changes nothing.
+    /// Confirms earlier acks, which have no response. A channel handles frames in order, and this
+    /// `channel.flow` changes nothing.
     pub(super) fn round_trip(&self) -> Confirmation {
         let channel = self.channel.clone();
         let answered =
@@ -226,7 +228,7 @@ pub(super) async fn close(channel: &Channel) {
     let _ = channel.close(200, "nobody polls".into()).await;
 }
 
-/// What a consumer's stream gave.
+/// Converts an item of a consumer's stream, or its end, to a result.
 pub(super) fn delivered(item: Option<lapin::Result<Delivery>>) -> Result<Delivery> {
     item.ok_or_else(|| failed("it ended the consumer, as it does when a queue is deleted"))?
         .map_err(failed)

@@ -1,7 +1,7 @@
-//! Rewrites the frames that lapin cannot parse, on their way in.
+//! Rewrites incoming AMQP frames that lapin cannot parse.
 //!
-//! RabbitMQ passes on whatever a publisher put in a message, and lapin ends the whole connection at a
-//! short string that is not UTF-8, a value that it does not know, or a frame that is too long.
+//! RabbitMQ passes on whatever a publisher put in a message, and lapin ends the whole connection at
+//! a short string that is not UTF-8, a value that it does not know, or a frame that is too long.
 
 use std::{
     borrow::Cow,
@@ -32,7 +32,7 @@ const READ_SIZE: usize = 16 << 10;
 
 /// A socket whose incoming frames lapin can parse.
 #[derive(Debug)]
-pub(super) struct Repaired {
+pub(super) struct RepairingSocket {
     socket: Socket,
     input: BytesMut,
     /// A repaired frame, which comes before `input`.
@@ -42,13 +42,14 @@ pub(super) struct Repaired {
     frame_max: usize,
 }
 
-impl Repaired {
+impl RepairingSocket {
     pub(super) fn new(socket: Socket) -> Self {
         let (input, output) = Default::default();
         Self { socket, input, output, passing: 0, frame_max: usize::MAX }
     }
 
-    /// Decides on the frame that `input` starts with. It gives `false` if that takes more bytes.
+    /// Repairs or passes the frame at the start of `input`. Returns `false` if more bytes are
+    /// needed.
     fn examine(&mut self) -> bool {
         let Some(&[kind, _, _, a, b, c, d]) = self.input.first_chunk() else { return false };
         let length = u32::from_be_bytes([a, b, c, d]) as usize;
@@ -60,9 +61,12 @@ impl Repaired {
                 let frame_max = u32::from_be_bytes([a, b, c, d]) as usize;
                 self.frame_max = if frame_max == 0 { usize::MAX } else { frame_max };
             }
-            let room = self.frame_max.saturating_sub(PREFIX + 1);
-            let repaired =
-                if kind == METHOD { repair_method(payload) } else { repair_header(payload, room) };
+            let max_bytes = self.frame_max.saturating_sub(PREFIX + 1);
+            let repaired = if kind == METHOD {
+                repair_method(payload)
+            } else {
+                repair_header(payload, max_bytes)
+            };
             if let Some(payload) = repaired {
                 self.output.put_slice(&frame[..3]);
                 put_long(&mut self.output, &payload);
@@ -76,7 +80,7 @@ impl Repaired {
     }
 }
 
-impl AsyncRead for Repaired {
+impl AsyncRead for RepairingSocket {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, to: &mut ReadBuf<'_>) -> Polled {
         let (this, before) = (self.get_mut(), to.remaining());
         while to.remaining() > 0 {
@@ -103,7 +107,7 @@ impl AsyncRead for Repaired {
 
 type Polled<T = ()> = Poll<io::Result<T>>;
 
-impl AsyncWrite for Repaired {
+impl AsyncWrite for RepairingSocket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Polled<usize> {
         Pin::new(&mut self.socket).poll_write(cx, bytes)
     }
@@ -117,7 +121,7 @@ impl AsyncWrite for Repaired {
     }
 }
 
-/// A delivery names the publisher's exchange and routing key.
+/// Repairs the exchange and routing key in a `basic.deliver`, which the publisher chose.
 fn repair_method(payload: &[u8]) -> Option<Vec<u8>> {
     let mut rest = payload.strip_prefix(&DELIVER)?;
     take_short(&mut rest)?;
@@ -135,8 +139,8 @@ fn repair_method(payload: &[u8]) -> Option<Vec<u8>> {
     Some(repaired)
 }
 
-/// Gives nothing if lapin can parse the header as it is, in `room` bytes.
-fn repair_header(payload: &[u8], room: usize) -> Option<Vec<u8>> {
+/// Returns `None` if lapin can parse the header as it is, and it fits in `max_bytes`.
+fn repair_header(payload: &[u8], max_bytes: usize) -> Option<Vec<u8>> {
     // The class, the weight and the size of the body come before the flags.
     let (start, mut rest) = payload.split_first_chunk::<14>()?;
     let flags = u16::from_be_bytes([start[12], start[13]]);
@@ -152,15 +156,15 @@ fn repair_header(payload: &[u8], room: usize) -> Option<Vec<u8>> {
         }
     }
     if let Some(mut fields) = fields {
-        let room = room.saturating_sub(before.len() + after.len() + 4);
+        let max_bytes = max_bytes.saturating_sub(before.len() + after.len() + 4);
         let mut size: usize = fields.iter().map(|field| field.len()).sum();
-        if size > room {
+        if size > max_bytes {
             tracing::warn!(
                 "a message's headers are over RabbitMQ's frame_max, so it is delivered without the \
                  largest; have its publisher send less, or raise frame_max"
             );
             fields.sort_by_key(|field| field.len());
-            while size > room {
+            while size > max_bytes {
                 size -= fields.pop()?.len();
             }
         }
@@ -242,18 +246,18 @@ mod tests {
     use crate::runtime::fuzz::run;
 
     /// A content type, headers of which one is nested, and a correlation id.
-    const SOUND: &[u8] = b"\0\x3c\0\0\0\0\0\0\0\0\0\x01\xa4\0\x03a/b\
+    const VALID: &[u8] = b"\0\x3c\0\0\0\0\0\0\0\0\0\x01\xa4\0\x03a/b\
         \0\0\0\x14\x01aS\0\0\0\x01v\x01bF\0\0\0\x05\x01cs\0\x01\x02id";
 
     #[test]
-    fn a_sound_header_is_left_alone() {
-        assert!(parse_properties(&SOUND[12..]).is_ok());
-        assert_eq!(repair_header(SOUND, SOUND.len()), None);
+    fn a_valid_header_is_unchanged() {
+        assert!(parse_properties(&VALID[12..]).is_ok());
+        assert_eq!(repair_header(VALID, VALID.len()), None);
     }
 
     #[test]
-    fn the_largest_header_makes_way() {
-        let repaired = repair_header(SOUND, SOUND.len() - 1).unwrap();
+    fn the_largest_header_is_dropped_to_fit_the_frame() {
+        let repaired = repair_header(VALID, VALID.len() - 1).unwrap();
         let (_, properties) = parse_properties(&repaired[12..]).unwrap();
         let names = properties.headers().iter().flatten().map(|(name, _)| name.as_str());
         assert_eq!(Vec::from_iter(names), ["a"]);
@@ -261,7 +265,7 @@ mod tests {
 
     #[test]
     fn fuzz_lapin_parses_whatever_was_repaired() {
-        let binary_id = [&SOUND[..SOUND.len() - 1], b"\xff"].concat();
+        let binary_id = [&VALID[..VALID.len() - 1], b"\xff"].concat();
         run(&[&binary_id], |payload| {
             let Some(repaired) = repair_header(payload, usize::MAX) else { return false };
             // RabbitMQ itself refuses flags beyond those of the known properties.

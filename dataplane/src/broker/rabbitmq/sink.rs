@@ -26,29 +26,29 @@ pub(super) struct ExchangeSink {
 impl Sink for ExchangeSink {
     async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
         let publisher = self.rabbit.client.publisher().await?;
-        let (mut encoded, mut unfit) = (Vec::with_capacity(messages.len()), Vec::new());
+        let (mut encoded, mut rejected) = (Vec::with_capacity(messages.len()), Vec::new());
         for (index, message) in messages.iter().enumerate() {
             match codec::encode(message, publisher.frame_max()) {
                 Ok(message) => encoded.push(message),
-                Err(error) => unfit.push((index, error)),
+                Err(error) => rejected.push((index, error)),
             }
         }
-        let usual_key = self.to.settings.rabbitmq.routing_key.as_deref().unwrap_or_default();
+        let default_key = self.to.settings.rabbitmq.routing_key.as_deref().unwrap_or_default();
         let is_mandatory = !self.to.settings.allow_unroutable;
-        let exchange = Exchange { name: &self.to.name, usual_key, is_mandatory };
+        let exchange = Exchange { name: &self.to.name, default_key, is_mandatory };
         let answers = publisher.publish(&exchange, &encoded).await;
 
-        let (mut results, mut unfit) =
-            (Vec::with_capacity(messages.len()), unfit.into_iter().peekable());
+        let (mut results, mut rejected) =
+            (Vec::with_capacity(messages.len()), rejected.into_iter().peekable());
         for (message, answer) in encoded.into_iter().zip(answers) {
-            while let Some((_, error)) = unfit.next_if(|(index, _)| *index == results.len()) {
+            while let Some((_, error)) = rejected.next_if(|(index, _)| *index == results.len()) {
                 results.push(Err(error));
             }
-            let via = Via::RoutingKey(message.routing_key.as_deref().unwrap_or(usual_key).into());
+            let via = Via::RoutingKey(message.routing_key.as_deref().unwrap_or(default_key).into());
             let place = Place::Queue { id: message.id, via };
             results.push(answer.map(|()| place).map_err(|failure| self.explain(failure)));
         }
-        results.extend(unfit.map(|(_, error)| Err(error)));
+        results.extend(rejected.map(|(_, error)| Err(error)));
         Ok(results)
     }
 }

@@ -1,4 +1,4 @@
-//! Consuming at `qos: None`: a queue that goes with its last consumer, read without acks.
+//! Consumes at `qos: None`, from an auto-delete queue and without acks.
 
 use std::convert::Infallible;
 
@@ -15,17 +15,17 @@ use super::{
     reader::{close, delivered, failed},
 };
 use crate::{
-    broker::queue::{Confirmation, Feed, Inbox},
+    broker::queue::{Confirmation, Inbox, QueueDriver},
     runtime::error::{Error, Result},
 };
 
-pub(super) struct TransientFeed {
+pub(super) struct TransientDriver {
     channel: Channel,
     deliveries: lapin::Consumer,
     inbox: Inbox<Infallible>,
 }
 
-impl TransientFeed {
+impl TransientDriver {
     pub(super) async fn open(
         connection: &Connection,
         consumer: &Consumer,
@@ -42,7 +42,7 @@ impl TransientFeed {
     }
 }
 
-/// The operator cannot make this queue, since it goes with its last consumer.
+/// The operator cannot create this queue, since it is deleted with its last consumer.
 async fn declare_transient(channel: &Channel, consumer: &Consumer) -> lapin::Result<ShortString> {
     let queue = ShortString::truncated(consumer.transient_queue());
     let options = QueueDeclareOptions { auto_delete: true, ..QueueDeclareOptions::default() };
@@ -68,7 +68,7 @@ fn table<'a>(entries: impl IntoIterator<Item = (&'a str, &'a str)>) -> FieldTabl
     table
 }
 
-impl Feed for TransientFeed {
+impl QueueDriver for TransientDriver {
     type Ack = Infallible;
 
     async fn run(&mut self) -> Error {

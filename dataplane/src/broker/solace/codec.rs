@@ -1,4 +1,5 @@
-//! Messages as AMQP 1.0's: one data section, with headers as application properties.
+//! Converts messages to and from AMQP 1.0: one data section, with headers as application
+//! properties.
 
 use bytes::Bytes;
 use fe2o3_amqp::types::{
@@ -11,8 +12,8 @@ use uuid::Uuid;
 
 use crate::{
     broker::queue::{
-        envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Opened},
-        held::Held,
+        envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Received},
+        held_copy::HeldCopy,
     },
     runtime::message::{Message, Via, now_millis},
 };
@@ -27,9 +28,9 @@ const MARKER: &[u8] = b"\0marker";
 pub(super) type Incoming = messaging::Message<Body<Value>>;
 pub(super) type Outgoing = messaging::Message<Data>;
 
-/// Gives the message's id too.
+/// Returns the message's id too.
 pub(super) fn encode(message: &Message, topic: &str, durable: bool) -> (String, Outgoing) {
-    let (id, Envelope { content_type, properties, body, .. }) = BINDING.seal(message);
+    let (id, Envelope { content_type, properties, body, .. }) = BINDING.encode(message);
     let properties = properties.into_iter().map(|(name, value)| {
         let value =
             value.map_or(SimpleValue::Null, |bytes| match String::from_utf8(bytes.into()) {
@@ -56,8 +57,8 @@ pub(super) fn encode(message: &Message, topic: &str, durable: bool) -> (String, 
     (id, message)
 }
 
-/// `topic` is where a message that names none is taken to have been published.
-pub(super) fn decode(message: Incoming, topic: &str) -> Opened {
+/// `topic` is the default for a message with no `to` address.
+pub(super) fn decode(message: Incoming, topic: &str) -> Received {
     let given = message.properties.unwrap_or_default();
     let fields = [
         ("content-encoding", given.content_encoding.map(|symbol| symbol.0)),
@@ -79,10 +80,10 @@ pub(super) fn decode(message: Incoming, topic: &str) -> Opened {
     BINDING.open(envelope, Via::BrokerTopic(topic.to_owned()), sent)
 }
 
-/// What a holding queue holds.
+/// A message in a holding queue.
 pub(super) enum Entry {
-    Copy(Held),
-    /// Shows its writer that all before it has come.
+    Copy(HeldCopy),
+    /// When its writer receives it, all earlier entries have been received.
     Marker(u64),
 }
 
@@ -107,7 +108,7 @@ pub(super) fn decode_entry(message: Incoming) -> Entry {
     let body = body_of(message.body);
     match body.strip_prefix(MARKER).and_then(|number| number.try_into().ok()) {
         Some(number) => Entry::Marker(u64::from_be_bytes(number)),
-        None => Entry::Copy(Held::from_joined(body)),
+        None => Entry::Copy(HeldCopy::from_joined(body)),
     }
 }
 

@@ -40,7 +40,7 @@ impl Connection {
             let (username, password) = (login.username.clone(), login.password.expose().to_owned());
             SaslProfile::Plain { username, password }
         });
-        // Solace puts out a client whose name another takes.
+        // Solace disconnects a client when another connects with the same name.
         let builder = fe2o3_amqp::Connection::builder()
             .container_id(crate::broker::client_names::unique(client_name))
             .hostname(server.host.as_str())
@@ -59,7 +59,7 @@ impl Connection {
         .await
     }
 
-    /// One that is busy attaching a link counts as open.
+    /// A connection that is busy attaching a link counts as open.
     pub(super) fn is_open(&self) -> bool {
         self.0
             .try_lock()
@@ -76,13 +76,13 @@ impl Connection {
     }
 
     /// A session for a link that may be refused, since a refusal can end its session.
-    pub(super) async fn spare_session(&self) -> Result<SessionHandle<()>> {
+    pub(super) async fn new_session(&self) -> Result<SessionHandle<()>> {
         Session::begin(&mut self.0.lock().await.connection).await.map_err(failed)
     }
 
     /// Whether `queue` exists, and this user may read it.
     pub(super) async fn may_read(&self, queue: &str) -> Result<bool> {
-        let mut session = self.spare_session().await?;
+        let mut session = self.new_session().await?;
         let Ok(receiver) = receiver_in(&mut session, queue).await else { return Ok(false) };
         receiver.detach().await.map_err(|(_, error)| failed(error))?;
         session.end().await.map(|()| true).map_err(failed)
@@ -90,7 +90,8 @@ impl Connection {
 
     /// Waits until the broker has read all that the session sent before.
     ///
-    /// A disposition has no answer, and an attach has. A link with no address needs no right.
+    /// A disposition has no response, but an attach does. A link with no address needs no
+    /// permission.
     pub(super) async fn round_trip(&self) -> Result<()> {
         let sender = self.sender(Target::default(), SenderSettleMode::Mixed).await?;
         sender.close().await.map_err(failed)

@@ -1,7 +1,8 @@
-//! An entry's holding queue.
+//! Reads and writes a `consume` entry's holding queue on Solace.
 //!
-//! Under key order it is exclusive, and AMQP does not tell a link that it is the active one. So a
-//! replica sends markers until something comes. It then sends one more, and reads up to that.
+//! Under key order the queue is exclusive, and AMQP does not tell a link that it is the active one.
+//! So a replica sends markers until it receives something. It then sends one more, and reads up to
+//! that marker.
 
 use std::{sync::Arc, time::Duration};
 
@@ -20,13 +21,13 @@ use tokio::{
 use super::{
     codec::{self, Entry, QUEUE_PREFIX},
     connection::{Connection, sender_in},
-    reader::{Ack, Reader},
-    sink::judge,
+    reader::{Ack, QueueReader},
+    sink::check_outcome,
 };
 use crate::{
     broker::{
         CONFIRM_TIMEOUT,
-        queue::{Inbox, Stored, no_holding_place},
+        queue::{Inbox, StoreResults, no_holding_place},
         unconfirmed,
     },
     runtime::error::{Error, Result},
@@ -35,8 +36,8 @@ use crate::{
 /// How often a replica that stands by sends a marker.
 const MARKER_PAUSE: Duration = Duration::from_secs(1);
 
-pub(super) struct Holding {
-    pub(super) reader: Reader,
+pub(super) struct HoldingQueue {
+    pub(super) reader: QueueReader,
     writer: Writer,
     inbox: Inbox<Ack>,
     state: State,
@@ -44,7 +45,7 @@ pub(super) struct Holding {
     markers: Vec<DeliveryInfo>,
     next_marker: Instant,
     /// When the last delivery came, on either queue.
-    heard: Option<Instant>,
+    last_delivery: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,7 +53,7 @@ enum State {
     StandingBy,
     /// It reads up to this marker.
     Listing(u64),
-    /// Solace takes no marker, as when its spool is full. The listing ends once it is quiet.
+    /// Solace rejects markers, as when its spool is full. The listing ends once deliveries pause.
     Unmarked,
     Open,
 }
@@ -63,18 +64,18 @@ type Link = (Sender, SessionHandle<()>);
 struct Writer {
     connection: Arc<Connection>,
     queue: String,
-    /// Absent after a write has failed.
+    /// `None` after a write has failed.
     link: Arc<Mutex<Option<Link>>>,
 }
 
-impl Holding {
+impl HoldingQueue {
     pub(super) async fn open(
         connection: &Arc<Connection>,
         queue: &str,
         is_ordered: bool,
         inbox: &Inbox<Ack>,
     ) -> Result<Self> {
-        let reader = Reader::open(connection, queue).await?;
+        let reader = QueueReader::open(connection, queue).await?;
         let (connection, queue) = (Arc::clone(connection), queue.to_owned());
         Ok(Self {
             reader,
@@ -83,25 +84,25 @@ impl Holding {
             state: if is_ordered { State::StandingBy } else { State::Open },
             markers: Vec::new(),
             next_marker: Instant::now(),
-            heard: None,
+            last_delivery: None,
         })
     }
 
     /// Whether only a message of the entry's queue can show that this replica is the active one.
     pub(super) fn needs_a_message(&self) -> bool {
-        self.state == State::Unmarked && self.heard.is_none()
+        self.state == State::Unmarked && self.last_delivery.is_none()
     }
 
-    pub(super) fn note_delivery(&mut self) {
-        self.heard = Some(Instant::now());
+    pub(super) fn record_delivery(&mut self) {
+        self.last_delivery = Some(Instant::now());
     }
 
-    /// Cancelling it loses nothing.
+    /// Cancel-safe.
     pub(super) async fn read_one(&mut self) -> Result<()> {
         let (delivery, message) = self.reader.next().await?;
-        self.note_delivery();
+        self.record_delivery();
         match codec::decode_entry(message) {
-            Entry::Copy(held) => self.inbox.put_held(held, Ack::Copy(delivery)),
+            Entry::Copy(held) => self.inbox.put_copy(held, Ack::Copy(delivery)),
             Entry::Marker(number) => {
                 self.markers.push(delivery);
                 if self.state == State::Listing(number) {
@@ -118,40 +119,44 @@ impl Holding {
         self.inbox.end_listing();
     }
 
-    pub(super) async fn follow(&mut self, more: usize) -> Result<()> {
+    pub(super) async fn set_demand(&mut self, more: usize) -> Result<()> {
         self.reader.accept(std::mem::take(&mut self.markers)).await?;
-        self.reader.allow(more).await?;
+        self.reader.grant_credit(more).await?;
         let is_time = Instant::now() >= self.next_marker;
-        match (self.state, self.heard) {
-            (State::StandingBy, Some(_)) => self.mark(State::Listing).await,
+        match (self.state, self.last_delivery) {
+            (State::StandingBy, Some(_)) => self.send_marker(State::Listing).await,
             (State::StandingBy | State::Unmarked, None) if is_time => {
-                self.mark(|_| State::StandingBy).await;
+                self.send_marker(|_| State::StandingBy).await;
             }
             // Another replica got the marker, as one can while the queue is not exclusive yet.
-            (State::Listing(_), Some(heard)) if is_time && heard.elapsed() > MARKER_PAUSE => {
-                self.mark(State::Listing).await;
+            (State::Listing(_), Some(last_delivery))
+                if is_time && last_delivery.elapsed() > MARKER_PAUSE =>
+            {
+                self.send_marker(State::Listing).await;
             }
-            (State::Unmarked, Some(heard)) if heard.elapsed() > MARKER_PAUSE => self.end_listing(),
+            (State::Unmarked, Some(last_delivery)) if last_delivery.elapsed() > MARKER_PAUSE => {
+                self.end_listing()
+            }
             _ => {}
         }
         Ok(())
     }
 
-    async fn mark(&mut self, then: fn(u64) -> State) {
+    async fn send_marker(&mut self, then: fn(u64) -> State) {
         let number = fastrand::u64(..);
         let sent = self.writer.clone().write(vec![Entry::Marker(number)]).await;
         self.state = if sent.iter().all(Result::is_ok) { then(number) } else { State::Unmarked };
         self.next_marker = Instant::now() + MARKER_PAUSE;
     }
 
-    pub(super) fn hold(&self, entries: Vec<Entry>) -> Stored {
+    pub(super) fn store_copies(&self, entries: Vec<Entry>) -> StoreResults {
         self.writer.clone().write(entries)
     }
 }
 
 impl Writer {
-    /// It runs in a task, since a write that is cut short spoils the link.
-    fn write(self, entries: Vec<Entry>) -> Stored {
+    /// Runs in a task, since a cancelled write corrupts the link.
+    fn write(self, entries: Vec<Entry>) -> StoreResults {
         let count = entries.len();
         let writing =
             tokio::spawn(timeout(CONFIRM_TIMEOUT, async move { self.send(entries).await }));
@@ -165,7 +170,7 @@ impl Writer {
             link
         } else {
             let target = Target::builder().address(format!("{QUEUE_PREFIX}{}", self.queue)).build();
-            let mut session = self.connection.spare_session().await?;
+            let mut session = self.connection.new_session().await?;
             let attached = sender_in(&mut session, target, SenderSettleMode::Unsettled).await;
             (
                 attached
@@ -179,7 +184,7 @@ impl Writer {
         }
         let mut results = Vec::with_capacity(sent.len());
         for pending in sent {
-            results.push(judge(async { pending?.await }.await));
+            results.push(check_outcome(async { pending?.await }.await));
         }
         *slot = results.iter().all(Result::is_ok).then_some((sender, session));
         Ok(results)

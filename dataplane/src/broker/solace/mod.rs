@@ -1,11 +1,11 @@
 //! Solace, over open protocols: AMQP 1.0 on fe2o3-amqp, and MQTT for `qos: None`.
 //!
-//! It is written from Solace's documentation and tested on Apache Artemis. It has not met a real
-//! Solace broker.
+//! It is written from Solace's documentation and tested on Apache Artemis. It has not been tested
+//! on a real Solace broker.
 
 mod codec;
 mod connection;
-mod feed;
+mod durable;
 mod holding;
 mod reader;
 mod sink;
@@ -22,8 +22,8 @@ use weir_crds::{
 use self::connection::Connection;
 use super::{
     Broker, Sink, Source,
-    mqtt::LiveFeed,
-    queue::{Memories, Opening, Redial},
+    mqtt::Qos0Driver,
+    queue::{CarryoverCache, Reconnecting, SourceBuilder},
 };
 use crate::runtime::error::{ErrorKind, Result};
 
@@ -32,14 +32,14 @@ use crate::runtime::error::{ErrorKind, Result};
 pub(super) struct Solace {
     settings: SolaceConnection,
     client_name: String,
-    publishing: Redial<Arc<Connection>>,
-    memories: Memories,
+    publishing: Reconnecting<Arc<Connection>>,
+    carryovers: CarryoverCache,
 }
 
 impl Solace {
     pub(super) fn new(settings: &SolaceConnection, client_name: String) -> Self {
-        let (publishing, memories) = (Redial::default(), Memories::default());
-        Self { settings: settings.clone(), client_name, publishing, memories }
+        let (publishing, carryovers) = (Reconnecting::default(), CarryoverCache::default());
+        Self { settings: settings.clone(), client_name, publishing, carryovers }
     }
 
     async fn connect(&self) -> Result<Arc<Connection>> {
@@ -53,10 +53,10 @@ impl Solace {
         })?;
         let entrance = Entrance { server, ..self.settings.entrance.clone() };
         let filters = consumer.settings.solace.mqtt_filters(&consumer.source.name);
-        let opening = Opening::new(BrokerType::Solace, &self.memories, consumer);
+        let builder = SourceBuilder::new(BrokerType::Solace, &self.carryovers, consumer);
         let (name, group) = (&self.client_name, &consumer.group);
-        let feed = LiveFeed::open(&entrance, name, group, &filters, &opening).await?;
-        Ok(opening.start(feed))
+        let driver = Qos0Driver::open(&entrance, name, group, &filters, &builder).await?;
+        Ok(builder.start(driver))
     }
 }
 
@@ -78,8 +78,9 @@ impl Broker for Solace {
         if consumer.qos == Qos::None {
             return self.subscribe_direct(consumer).await;
         }
-        let opening = Opening::new(BrokerType::Solace, &self.memories, consumer);
-        let feed = feed::QueueFeed::open(self.connect().await?, consumer, &opening).await?;
-        Ok(opening.start(feed))
+        let builder = SourceBuilder::new(BrokerType::Solace, &self.carryovers, consumer);
+        let driver =
+            durable::DurableDriver::open(self.connect().await?, consumer, &builder).await?;
+        Ok(builder.start(driver))
     }
 }

@@ -1,4 +1,4 @@
-//! Reading one queue, as far as credit is given.
+//! Reads one Solace queue over an AMQP link with manual credit.
 
 use fe2o3_amqp::{
     Receiver,
@@ -14,23 +14,23 @@ use crate::runtime::error::Result;
 /// Credit cannot be taken back safely, so it is given in small parts.
 const MAX_CREDIT: u32 = 100;
 
-/// What it takes to settle a delivery.
+/// The handle for settling a delivery.
 pub(super) enum Ack {
     Message(DeliveryInfo),
     Copy(DeliveryInfo),
 }
 
-pub(super) struct Reader {
+pub(super) struct QueueReader {
     receiver: Receiver,
     queue: String,
 }
 
-impl Reader {
+impl QueueReader {
     pub(super) async fn open(connection: &Connection, queue: &str) -> Result<Self> {
         Ok(Self { receiver: connection.receiver(queue).await?, queue: queue.to_owned() })
     }
 
-    /// Cancelling it loses nothing.
+    /// Cancel-safe.
     pub(super) async fn next(&mut self) -> Result<(DeliveryInfo, Incoming)> {
         loop {
             match self.receiver.recv().await {
@@ -47,8 +47,8 @@ impl Reader {
         }
     }
 
-    /// Lets `count` more messages come, unless half as many may already.
-    pub(super) async fn allow(&mut self, count: usize) -> Result<()> {
+    /// Sets the link's credit to `count`, unless it still has half of that.
+    pub(super) async fn grant_credit(&mut self, count: usize) -> Result<()> {
         let credit = u32::try_from(count).unwrap_or(u32::MAX).min(MAX_CREDIT);
         if self.receiver.credit() < credit.div_ceil(2) {
             self.receiver.set_credit(credit).await.map_err(failed)?;

@@ -1,4 +1,4 @@
-//! Publishing to a topic, persistent or direct.
+//! The Solace [`Sink`]: publishes persistent or direct messages to a topic.
 
 use std::sync::Arc;
 
@@ -39,7 +39,7 @@ type Pending = DeliveryFut<Result<Outcome, SendError>>;
 pub(super) struct TopicSink {
     solace: Arc<Solace>,
     to: Destination,
-    /// Absent until it is needed, and after a write has failed.
+    /// `None` until it is needed, and after a write has failed.
     link: Arc<Mutex<Option<Link>>>,
     /// The free places in the buffer, if publishing is direct.
     buffer: Option<Semaphore>,
@@ -57,9 +57,9 @@ impl TopicSink {
         Self { solace, to: to.clone(), link: Arc::default(), buffer }
     }
 
-    /// The link that was `kept` if it still stands, or else a new one.
-    async fn usable(&self, kept: Option<Link>) -> Result<Link> {
-        if let Some(mut link) = kept
+    /// The `cached` link if it is still attached, or else a new one.
+    async fn usable(&self, cached: Option<Link>) -> Result<Link> {
+        if let Some(mut link) = cached
             && link.connection.is_open()
             && link.sender.on_detach().now_or_never().is_none()
         {
@@ -77,14 +77,14 @@ impl TopicSink {
 
     /// Hands one message to the link, once the broker has given credit for it.
     async fn send(&self, message: Outgoing) -> Result<Pending> {
-        let _place = self.buffer.as_ref().map(Semaphore::try_acquire).transpose().map_err(|_| {
+        let _permit = self.buffer.as_ref().map(Semaphore::try_acquire).transpose().map_err(|_| {
             ErrorKind::SlowDown.because(format!(
                 "{DIRECT_BUFFER} direct messages are waiting for Solace already; slow down, and retry"
             ))
         })?;
         let mut slot = Arc::clone(&self.link).lock_owned().await;
         let mut link = self.usable(slot.take()).await?;
-        // In a task, since a write that is cut short spoils the link for all who await an answer.
+        // Runs in a task, since a cancelled write corrupts the link for all pending messages.
         let writing = tokio::spawn(timeout(CONFIRM_TIMEOUT, async move {
             let sent = link.sender.send_batchable(message).await;
             if matches!(sent, Ok(_) | Err(SendError::MessageSizeExceeded(_))) {
@@ -118,7 +118,7 @@ impl Sink for TopicSink {
             match sending.await {
                 Ok(pending) => sent.push(Ok(pending)),
                 Err(error) if error.kind == ErrorKind::TooLarge => sent.push(Err(error)),
-                // What follows is held back too, so that a retry keeps the order.
+                // The rest is not sent either, so that a retry keeps the order.
                 Err(error) => {
                     refusal = Some(error);
                     break;
@@ -129,7 +129,7 @@ impl Sink for TopicSink {
         for sent in sent {
             let confirming = async {
                 let (id, pending) = sent?;
-                judge(pending.await)?;
+                check_outcome(pending.await)?;
                 Ok(Place::Queue { id, via: Via::BrokerTopic(self.to.name.clone()) })
             };
             results.push(confirming.await);
@@ -141,7 +141,7 @@ impl Sink for TopicSink {
     }
 }
 
-pub(super) fn judge(answer: Result<Outcome, SendError>) -> Result<()> {
+pub(super) fn check_outcome(answer: Result<Outcome, SendError>) -> Result<()> {
     let cause = match answer.map_err(|error| explain(&error))? {
         Outcome::Accepted(_) => return Ok(()),
         Outcome::Rejected(rejected) => rejected.error.map(|error| error.to_string()),

@@ -1,54 +1,59 @@
-//! What a dispatcher keeps of one message: always a small entry, and its body while there is room.
+//! The dispatcher's state for one message: always a small entry, and its body while memory allows.
 
 use std::{num::NonZeroU64, sync::Arc};
 
 use tokio::time::Instant;
 
 use crate::{
-    broker::{Attempts, Identity, Tag},
+    broker::{Attempts, MessageIdentity, Tag},
     runtime::message::Record,
 };
 
-/// What a message in memory takes beyond its own bytes, about.
+/// The approximate memory overhead of a message.
 const OVERHEAD_BYTES: usize = 320;
 
-/// Stands for a key within one lane. Two keys with one hash only wait for each other.
+/// Stands for a key within one partition. Two keys with one hash only wait for each other.
 pub(in crate::delivery) type KeyHash = NonZeroU64;
 
 /// All that is kept of a parked message.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Entry {
-    /// In halves, like the tag, since either would add padding.
+    /// Stored in halves, and the tag as two fields, to avoid padding.
     pub(super) identity: [u64; 2],
     pub(super) number: i64,
-    pub(super) lane: i32,
+    pub(super) partition: i32,
     pub(super) failures: u32,
     /// Present under key order.
     pub(super) key: Option<KeyHash>,
-    /// What its body took when it arrived.
+    /// The size of its body on arrival.
     pub(super) bytes: u32,
     /// How many of its leases ended together with others, which leaves unclear whose fault it was.
     pub(super) shared_failures: u8,
-    /// It is for the dead letters, however seldom it has failed.
+    /// It is to be dead-lettered, whatever its failure count.
     pub(super) is_rejected: bool,
 }
 
 impl Entry {
-    pub(super) fn new(tag: Tag, identity: Identity, key: Option<KeyHash>, body: &Body) -> Self {
+    pub(super) fn new(
+        tag: Tag,
+        identity: MessageIdentity,
+        key: Option<KeyHash>,
+        body: &Body,
+    ) -> Self {
         #[expect(clippy::cast_possible_truncation, reason = "each half is kept")]
         let identity = [(identity.0 >> 64) as u64, identity.0 as u64];
         let bytes = body.bytes.try_into().unwrap_or(u32::MAX);
-        let Tag { lane, number } = tag;
+        let Tag { partition, number } = tag;
         let (failures, shared_failures, is_rejected) = (0, 0, false);
-        Self { identity, number, lane, failures, key, bytes, shared_failures, is_rejected }
+        Self { identity, number, partition, failures, key, bytes, shared_failures, is_rejected }
     }
 
     pub(super) fn tag(&self) -> Tag {
-        Tag { lane: self.lane, number: self.number }
+        Tag { partition: self.partition, number: self.number }
     }
 
-    pub(super) fn identity(&self) -> Identity {
-        Identity(u128::from(self.identity[0]) << 64 | u128::from(self.identity[1]))
+    pub(super) fn identity(&self) -> MessageIdentity {
+        MessageIdentity(u128::from(self.identity[0]) << 64 | u128::from(self.identity[1]))
     }
 
     pub(super) fn attempts(&self, due: Option<Instant>) -> Attempts {
@@ -89,7 +94,7 @@ pub(super) struct Loaded {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn a_parked_message_takes_four_dozen_bytes() {
+    fn a_parked_message_takes_48_bytes() {
         assert_eq!(size_of::<super::Entry>(), 48);
     }
 }

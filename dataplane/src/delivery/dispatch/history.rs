@@ -1,14 +1,14 @@
-//! What is remembered of leases that ended without a committed ack.
+//! The history of leases that ended without a committed ack.
 //!
-//! It tells a client why its receipt no longer works, and lets a late ack count. It also carries a
-//! verdict over to the next arrival of a message whose source was lost.
+//! Returns a client why its receipt no longer works, and lets a late ack count. It also carries a
+//! disposition over to the next arrival of a message whose source was lost.
 
 use std::collections::BTreeMap;
 
 use tokio::time::Instant;
 
-use super::{Refusal, entry::Entry};
-use crate::broker::Identity;
+use super::{ReceiptError, entry::Entry};
+use crate::broker::MessageIdentity;
 
 /// The oldest are forgotten first.
 const MAX_LEASES: usize = 10_000;
@@ -25,7 +25,7 @@ pub(super) struct LastLease {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
     /// The dispatcher has the message, under the tag of `entry`.
-    Here,
+    Local,
     OnBroker,
     /// It is on the broker, and is to be settled when it arrives.
     Acknowledged,
@@ -34,9 +34,9 @@ pub(super) enum State {
 #[derive(Default)]
 pub(super) struct History {
     /// A lease from `complete_from` on that is neither open nor here has been acknowledged.
-    ended: BTreeMap<u64, (Refusal, Identity)>,
+    ended: BTreeMap<u64, (ReceiptError, MessageIdentity)>,
     complete_from: u64,
-    last: foldhash::HashMap<Identity, LastLease>,
+    last: foldhash::HashMap<MessageIdentity, LastLease>,
 }
 
 impl History {
@@ -45,14 +45,19 @@ impl History {
         !self.last.is_empty()
     }
 
-    /// Why the lease `number`, which is not open, ended. It gives nothing if that was an ack.
-    pub(super) fn refusal(&self, number: u64) -> Option<Refusal> {
-        let forgotten = (number < self.complete_from).then_some(Refusal::Unknown);
-        self.ended.get(&number).map(|(refusal, _)| *refusal).or(forgotten)
+    /// Why the lease `number`, which is not open, ended. Returns `None` if that was an ack.
+    pub(super) fn receipt_error(&self, number: u64) -> Option<ReceiptError> {
+        let forgotten = (number < self.complete_from).then_some(ReceiptError::Unknown);
+        self.ended.get(&number).map(|(receipt_error, _)| *receipt_error).or(forgotten)
     }
 
-    pub(super) fn note_end(&mut self, number: u64, identity: Identity, refusal: Refusal) {
-        self.ended.insert(number, (refusal, identity));
+    pub(super) fn record_end(
+        &mut self,
+        number: u64,
+        identity: MessageIdentity,
+        receipt_error: ReceiptError,
+    ) {
+        self.ended.insert(number, (receipt_error, identity));
         if self.ended.len() > MAX_LEASES
             && let Some((oldest, (_, identity))) = self.ended.pop_first()
         {
@@ -70,7 +75,7 @@ impl History {
         }
     }
 
-    pub(super) fn of_message(&mut self, identity: Identity) -> Option<&mut LastLease> {
+    pub(super) fn of_message(&mut self, identity: MessageIdentity) -> Option<&mut LastLease> {
         if self.last.is_empty() { None } else { self.last.get_mut(&identity) }
     }
 
@@ -80,26 +85,28 @@ impl History {
         self.last.get_mut(identity).filter(|last| last.number == number)
     }
 
-    /// Notes that an ack of the lease `number` has counted after all.
-    pub(super) fn note_ack(&mut self, number: u64) {
+    /// Records that an ack of the lease `number` has counted after all.
+    pub(super) fn record_ack(&mut self, number: u64) {
         if let Some((_, identity)) = self.ended.remove(&number) {
             self.last.remove(&identity);
         }
     }
 
-    /// Notes that no late ack can count for a message any more, because of `refusal`.
-    pub(super) fn supersede(&mut self, identity: Identity, refusal: Refusal) {
+    /// Records that no late ack can count for a message any more, because of `receipt_error`.
+    pub(super) fn supersede(&mut self, identity: MessageIdentity, receipt_error: ReceiptError) {
         if !self.last.is_empty()
             && let Some(last) = self.last.remove(&identity)
-            && let Some((cause @ Refusal::Expired, _)) = self.ended.get_mut(&last.number)
+            && let Some((cause @ ReceiptError::Expired, _)) = self.ended.get_mut(&last.number)
         {
-            *cause = refusal;
+            *cause = receipt_error;
         }
     }
 
-    /// Notes that the messages of the lanes for which `is_gone` holds are back on the broker.
-    pub(super) fn note_returned(&mut self, is_gone: impl Fn(i32) -> bool) {
-        let here = self.last.values_mut().filter(|last| last.state == State::Here);
-        here.filter(|last| is_gone(last.entry.lane)).for_each(|last| last.state = State::OnBroker);
+    /// Records that the messages of the partitions for which `is_removed` holds are back on the
+    /// broker.
+    pub(super) fn record_returned(&mut self, is_removed: impl Fn(i32) -> bool) {
+        let here = self.last.values_mut().filter(|last| last.state == State::Local);
+        here.filter(|last| is_removed(last.entry.partition))
+            .for_each(|last| last.state = State::OnBroker);
     }
 }

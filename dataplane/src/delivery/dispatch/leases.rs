@@ -16,14 +16,14 @@ use super::entry::{Body, Entry};
 pub(super) struct Lease {
     pub(super) number: u64,
     pub(super) entry: Entry,
-    pub(super) custody: Custody,
+    pub(super) body_state: BodyState,
     /// Set by an extension with a length of its own.
     own_deadline: Option<Instant>,
 }
 
-/// Where a leased message is.
+/// Where a leased message's body is.
 #[derive(Debug)]
-pub(super) enum Custody {
+pub(super) enum BodyState {
     Loaded(Body),
     Parked,
     /// Its source is gone, and it has not arrived from another yet.
@@ -34,14 +34,14 @@ struct Batch {
     /// By number.
     leases: VecDeque<Lease>,
     deadline: Instant,
-    /// When it is next looked at. A renewal leaves this alone, which makes it cheap.
+    /// When the deadline is next checked. A renewal does not change this, which makes it cheap.
     timer: Instant,
     reader: Option<u64>,
 }
 
-/// A client that stays between polls.
+/// The state of a long-lived reader, such as a stream.
 #[derive(Default)]
-struct Reader {
+struct ReaderState {
     held: usize,
     /// The lease that it settled last, and until when that renews the later ones.
     progress: Option<(u64, Instant)>,
@@ -57,14 +57,14 @@ pub(super) struct LeaseTable {
     /// By their first number.
     batches: BTreeMap<u64, Batch>,
     timers: BTreeSet<(Instant, u64)>,
-    readers: HashMap<u64, Reader>,
+    readers: HashMap<u64, ReaderState>,
     next_number: u64,
     count: usize,
     /// What the loaded ones count against the budget.
     bytes: usize,
 }
 
-impl Custody {
+impl BodyState {
     fn bytes(&self) -> usize {
         if let Self::Loaded(body) = self { body.bytes } else { 0 }
     }
@@ -102,7 +102,7 @@ impl LeaseTable {
         let lease = |((entry, body), number)| Lease {
             number,
             entry,
-            custody: Custody::Loaded(body),
+            body_state: BodyState::Loaded(body),
             own_deadline: None,
         };
         let leases: VecDeque<_> = messages.zip(first..).map(lease).collect();
@@ -111,7 +111,7 @@ impl LeaseTable {
         }
         self.next_number += leases.len() as u64;
         self.count += leases.len();
-        self.bytes += leases.iter().map(|lease| lease.custody.bytes()).sum::<usize>();
+        self.bytes += leases.iter().map(|lease| lease.body_state.bytes()).sum::<usize>();
         if let Some(reader) = reader {
             self.readers.entry(reader).or_default().held += leases.len();
         }
@@ -130,8 +130,8 @@ impl LeaseTable {
         } else if batch.leases.len() < batch.leases.capacity() / 16 {
             batch.leases.shrink_to_fit();
         }
-        self.note_progress(reader, number, renewed);
-        self.note_end(reader, &lease);
+        self.record_progress(reader, number, renewed);
+        self.record_end(reader, &lease);
         Some(lease)
     }
 
@@ -151,12 +151,12 @@ impl LeaseTable {
             self.timers.insert((deadline, first));
         }
         let reader = batch.reader;
-        self.note_progress(reader, number, renewed);
+        self.record_progress(reader, number, renewed);
         true
     }
 
-    /// Ends the leases of one poll whose time is up. It gives nothing once no more are due, and
-    /// tells whether their holder had others.
+    /// Ends and returns the expired leases of one poll, with whether their holder had other leases.
+    /// Returns `None` once no more are due.
     pub(super) fn expire(&mut self, now: Instant) -> Option<(Vec<Lease>, bool)> {
         let (_, first) = *self.timers.first().filter(|(at, _)| *at <= now)?;
         self.timers.pop_first();
@@ -176,7 +176,7 @@ impl LeaseTable {
             reader.is_silent |= last.number >= reader.quiet_since;
         }
         for lease in &expired {
-            self.note_end(batch.reader, lease);
+            self.record_end(batch.reader, lease);
         }
         if let Some(timer) = open.iter().map(deadline).min() {
             self.timers.insert((timer, first));
@@ -185,7 +185,7 @@ impl LeaseTable {
         Some((expired, is_shared))
     }
 
-    /// Ends all leases of `reader`, which has gone.
+    /// Ends all leases of `reader`, which has disconnected.
     pub(super) fn remove_reader(&mut self, reader: u64) -> Vec<Lease> {
         self.readers.remove(&reader);
         let own: Vec<_> = self.batches.extract_if(.., |_, b| b.reader == Some(reader)).collect();
@@ -194,24 +194,24 @@ impl LeaseTable {
             self.timers.remove(&(batch.timer, first));
             leases.extend(batch.leases);
         }
-        leases.iter().for_each(|lease| self.note_end(None, lease));
+        leases.iter().for_each(|lease| self.record_end(None, lease));
         leases
     }
 
-    /// Lets `change` move the message of the lease `number`.
+    /// Applies `change` to the lease `number`, and updates the byte count.
     pub(super) fn update(&mut self, number: u64, change: impl FnOnce(&mut Lease)) {
         if let Some((_, batch, index)) = find(&mut self.batches, number) {
             let lease = &mut batch.leases[index];
-            self.bytes -= lease.custody.bytes();
+            self.bytes -= lease.body_state.bytes();
             change(lease);
-            self.bytes += lease.custody.bytes();
+            self.bytes += lease.body_state.bytes();
         }
     }
 
-    /// Lets `change` move the message of every lease.
+    /// Applies `change` to every lease, and updates the byte count.
     pub(super) fn update_all(&mut self, change: impl FnMut(&mut Lease)) {
         self.batches.values_mut().flat_map(|batch| &mut batch.leases).for_each(change);
-        self.bytes = self.iter().map(|lease| lease.custody.bytes()).sum();
+        self.bytes = self.iter().map(|lease| lease.body_state.bytes()).sum();
     }
 
     pub(super) fn held_by(&self, reader: u64) -> usize {
@@ -227,21 +227,21 @@ impl LeaseTable {
         self.readers.get(&reader).is_some_and(|reader| reader.is_isolated)
     }
 
-    /// Whether a lease of `reader` has expired while it settled nothing. That is told once.
+    /// Whether a lease of `reader` has expired while it settled nothing. Reading resets this.
     pub(super) fn take_silence(&mut self, reader: u64) -> bool {
         self.readers.get_mut(&reader).is_some_and(|reader| std::mem::take(&mut reader.is_silent))
     }
 
-    fn note_progress(&mut self, reader: Option<u64>, number: u64, renewed: Instant) {
+    fn record_progress(&mut self, reader: Option<u64>, number: u64, renewed: Instant) {
         if let Some(reader) = reader.and_then(|reader| self.readers.get_mut(&reader)) {
             reader.progress = Some((number, renewed));
             (reader.quiet_since, reader.is_silent) = (self.next_number, false);
         }
     }
 
-    fn note_end(&mut self, reader: Option<u64>, lease: &Lease) {
+    fn record_end(&mut self, reader: Option<u64>, lease: &Lease) {
         self.count -= 1;
-        self.bytes -= lease.custody.bytes();
+        self.bytes -= lease.body_state.bytes();
         if let Some(reader) = reader.and_then(|reader| self.readers.get_mut(&reader)) {
             reader.held -= 1;
             reader.is_isolated &= reader.held > 0;
@@ -259,7 +259,7 @@ fn find(batches: &mut BTreeMap<u64, Batch>, number: u64) -> Option<(u64, &mut Ba
     Some((*first, batch, index))
 }
 
-/// `length` from `now`, for a length that may come from outside.
+/// `now + length`, with `length` capped because it may come from a client.
 pub(super) fn after(now: Instant, length: Duration) -> Instant {
     now + length.min(weir_crds::resources::MAX_ACK_TIMEOUT.get())
 }

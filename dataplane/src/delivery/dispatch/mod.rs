@@ -1,4 +1,4 @@
-//! Decides which message goes to a client next, and what becomes of each that was given out.
+//! Decides which message goes to a client next, and tracks each until it is settled.
 //!
 //! ```text
 //! source ─▶ waiting ─▶ ready ─▶ leased ─▶ settled
@@ -15,8 +15,8 @@ mod entry;
 mod history;
 mod leases;
 mod ready;
-mod terms;
-mod verdicts;
+mod settlement;
+mod types;
 mod waiting;
 
 use std::{collections::VecDeque, sync::Arc};
@@ -24,20 +24,20 @@ use std::{collections::VecDeque, sync::Arc};
 use foldhash::HashMap;
 use tokio::time::Instant;
 
-pub(crate) use self::terms::{Refusal, Verdict};
+pub(crate) use self::types::{Disposition, ReceiptError};
 pub(super) use self::{
     entry::KeyHash,
-    terms::{Changes, DeadLetter, Handout, Outcome, Rules},
+    types::{Changes, DeadLetter, LeasedMessage, Outcome, Rules},
     waiting::Eviction,
 };
 use self::{
     entry::{Entry, Loaded},
     history::{History, State},
-    leases::{Custody, LeaseTable},
-    ready::{Rank, Ready},
+    leases::{BodyState, LeaseTable},
+    ready::{Priority, Ready},
     waiting::Waiting,
 };
-use crate::broker::{Identity, Room, Source, Tag};
+use crate::broker::{Capacity, MessageIdentity, Source, Tag};
 
 pub(super) struct Dispatcher {
     rules: Rules,
@@ -48,14 +48,14 @@ pub(super) struct Dispatcher {
     ready: Ready,
     leases: LeaseTable,
     /// The open leases whose messages have yet to arrive again.
-    detached: HashMap<Identity, u64>,
+    detached: HashMap<MessageIdentity, u64>,
     history: History,
     dead_lettering: HashMap<Tag, Loaded>,
     dead_letter_bytes: usize,
     /// The acknowledged leases that no commit has covered yet, oldest first.
     uncommitted: VecDeque<(u64, Entry)>,
-    /// Lanes that hand out nothing more.
-    recalled: Vec<i32>,
+    /// Partitions that are moving to another replica, and deliver nothing more.
+    revoked: Vec<i32>,
     random: fastrand::Rng,
     changes: Changes,
 }
@@ -94,17 +94,18 @@ impl Dispatcher {
             dead_lettering: HashMap::default(),
             dead_letter_bytes: 0,
             uncommitted: VecDeque::new(),
-            recalled: Vec::new(),
+            revoked: Vec::new(),
             random: fastrand::Rng::new(),
             changes: Changes::default(),
         }
     }
 
-    /// Takes up other settings. Open leases keep their deadlines, and the rest is filtered anew.
+    /// Applies new settings. Open leases keep their deadlines, and other messages are filtered
+    /// again.
     pub(super) fn reconfigure(&mut self, rules: Rules) {
         (self.rules, self.version) = (rules, self.version + 1);
         for message in self.ready.extract(|_| true) {
-            self.offer(message, Rank::Fresh);
+            self.offer(message, Priority::Fresh);
         }
     }
 
@@ -128,7 +129,7 @@ impl Dispatcher {
         }
     }
 
-    /// Whether a message is due, and its body is on its way or waits for room.
+    /// Whether a due message's body is being fetched, or is waiting for capacity.
     pub(super) fn is_fetching(&self) -> bool {
         self.waiting.fetching() > 0 || self.waiting.has_due()
     }
@@ -152,56 +153,62 @@ impl Dispatcher {
         window.saturating_sub(self.leases.held_by(reader))
     }
 
-    /// Whether a lease of `reader` has expired while it settled nothing. That is told once.
+    /// Whether a lease of `reader` has expired while it settled nothing. Reading resets this.
     pub(super) fn take_silence(&mut self, reader: u64) -> bool {
         self.leases.take_silence(reader)
     }
 
     /// Leases the next messages to one poll.
-    pub(super) fn lease(&mut self, room: Room, reader: Option<u64>, now: Instant) -> Vec<Handout> {
-        // A worker that dies on one message fails all that it holds. So a message that has failed
-        // in company is tried alone, before it can be dead-lettered for the fault of another.
+    pub(super) fn lease(
+        &mut self,
+        capacity: Capacity,
+        reader: Option<u64>,
+        now: Instant,
+    ) -> Vec<LeasedMessage> {
+        // A worker that crashes on one message fails all that it holds. So a message that failed
+        // together with others is retried alone, before it can be dead-lettered for another's
+        // fault.
         let max_deliveries = self.rules.max_deliveries;
-        let goes_alone = |entry: &Entry| match entry.shared_failures {
+        let needs_isolation = |entry: &Entry| match entry.shared_failures {
             0 => false,
             1 => max_deliveries.is_some_and(|max| entry.failures + 1 >= max),
             _ => true,
         };
         let is_free = reader.is_none_or(|reader| self.leases.held_by(reader) == 0);
-        let messages = self.ready.take(room, is_free, goes_alone);
+        let messages = self.ready.take(capacity, is_free, needs_isolation);
         if let (Some(reader), [only]) = (reader, &messages[..])
-            && goes_alone(&only.entry)
+            && needs_isolation(&only.entry)
         {
             self.leases.isolate(reader);
         }
-        let mut handouts = Vec::with_capacity(messages.len());
+        let mut leased = Vec::with_capacity(messages.len());
         for (Loaded { entry, body }, lease) in messages.iter().zip(self.leases.next_number()..) {
-            self.history.supersede(entry.identity(), Refusal::Redelivered);
+            self.history.supersede(entry.identity(), ReceiptError::Redelivered);
             let (record, count) = (Arc::clone(&body.record), entry.failures.saturating_add(1));
-            handouts.push(Handout { record, count, lease });
+            leased.push(LeasedMessage { record, count, lease });
         }
         let messages = messages.into_iter().map(|Loaded { entry, body }| (entry, body));
         self.leases.open(messages, reader, now + self.rules.ack_timeout);
-        handouts
+        leased
     }
 
-    /// Makes due messages ready until `most` of them are, or are on their way. The source fetches the
-    /// parked ones, as far as there is `room`.
-    pub(super) fn load_due(&mut self, most: usize, mut room: Room, now: Instant) {
+    /// Makes due messages ready, until `most` are ready or being fetched. The source fetches parked
+    /// ones, up to `capacity`.
+    pub(super) fn load_due(&mut self, most: usize, mut capacity: Capacity, now: Instant) {
         self.waiting.end_delays(now);
         let mut slots = most.saturating_sub(self.ready.retries_len() + self.waiting.fetching());
         while let Some(source) = self.source.as_deref_mut()
-            && let Some(message) = self.waiting.next_due(&mut slots, &mut room, source)
+            && let Some(message) = self.waiting.next_due(&mut slots, &mut capacity, source)
         {
-            self.offer(message, Rank::Retry);
+            self.offer(message, Priority::Retry);
         }
     }
 
-    /// Drops the bodies of waiting messages, and tells whether there were any.
+    /// Drops the bodies of waiting messages, and returns whether there were any.
     pub(super) fn evict(&mut self, which: Eviction) -> bool {
         let evicted = self.source.as_deref_mut().and_then(|from| self.waiting.evict(which, from));
         let Some(requeued) = evicted else { return false };
-        requeued.iter().for_each(|entry| self.note_requeued(entry));
+        requeued.iter().for_each(|entry| self.record_requeued(entry));
         self.changes.needs_commit = true;
         true
     }
@@ -213,36 +220,37 @@ impl Dispatcher {
             return false;
         };
         self.leases.update_all(|lease| {
-            if let Custody::Loaded(body) = &lease.custody {
+            if let BodyState::Loaded(body) = &lease.body_state {
                 source.park(lease.entry.tag(), &body.record, false);
-                lease.custody = Custody::Parked;
+                lease.body_state = BodyState::Parked;
             }
         });
         true
     }
 
-    /// Lets other replicas have all ready messages but the first `kept`, where the broker allows.
-    pub(super) fn requeue_surplus(&mut self, kept: usize) {
+    /// Lets other replicas have all ready messages but the first `retained`, where the broker
+    /// allows.
+    pub(super) fn requeue_surplus(&mut self, retained: usize) {
         let Some(source) = self.source.as_deref_mut() else { return };
         let mut ranks = 0..;
         let requeued = self.ready.extract(|Loaded { entry, .. }| {
-            ranks.next() >= Some(kept) && source.requeue(entry.tag(), entry.attempts(None))
+            ranks.next() >= Some(retained) && source.requeue(entry.tag(), entry.attempts(None))
         });
-        requeued.iter().for_each(|message| self.note_requeued(&message.entry));
+        requeued.iter().for_each(|message| self.record_requeued(&message.entry));
     }
 
-    fn note_requeued(&mut self, entry: &Entry) {
+    fn record_requeued(&mut self, entry: &Entry) {
         self.changes.needs_commit = true;
         if let Some(last) = self.history.of_message(entry.identity()) {
             last.state = State::OnBroker;
         }
     }
 
-    /// Sends a message whose turn it is on to a client, or to the dead letters.
-    fn offer(&mut self, message: Loaded, rank: Rank) {
+    /// Queues a message that no delay or key blocks, for a client or for the dead-letter topic.
+    fn offer(&mut self, message: Loaded, priority: Priority) {
         let Loaded { entry, body } = &message;
         if self.is_exhausted(entry) {
-            self.history.supersede(entry.identity(), Refusal::DeadLettered);
+            self.history.supersede(entry.identity(), ReceiptError::DeadLettered);
             let reason = body.reason.clone();
             let reason = reason.unwrap_or_else(|| "it failed on an earlier consumer".into());
             let (tag, record, failures) = (entry.tag(), Arc::clone(&body.record), entry.failures);
@@ -250,9 +258,9 @@ impl Dispatcher {
             self.dead_letter_bytes += body.bytes;
             self.dead_lettering.insert(tag, message);
         } else if body.prepared_by == self.version {
-            self.ready.push(message, rank);
+            self.ready.push(message, priority);
         } else {
-            self.ready.push_unprepared(message, rank);
+            self.ready.push_unprepared(message, priority);
         }
     }
 
@@ -267,23 +275,23 @@ impl Dispatcher {
         if retry_at.is_none() {
             self.changes.settled += 1;
             self.finish(&entry);
-        } else if !self.recalled.contains(&tag.lane) {
+        } else if !self.revoked.contains(&tag.partition) {
             self.waiting.delay(entry, Some(body), retry_at);
         }
     }
 
-    /// Settles a message whose turn it was.
+    /// Settles a message, and unblocks the next one with its key.
     fn finish(&mut self, entry: &Entry) {
         if let Some(source) = &mut self.source {
             source.settle(entry.tag());
         }
         self.changes.needs_commit = true;
-        self.pass_turn(entry);
+        self.unblock_key(entry);
     }
 
-    fn pass_turn(&mut self, entry: &Entry) {
+    fn unblock_key(&mut self, entry: &Entry) {
         if let Some(next) = entry.key.and_then(|key| self.waiting.advance_key(key)) {
-            self.offer(next, Rank::Fresh);
+            self.offer(next, Priority::Fresh);
         }
     }
 }

@@ -1,13 +1,13 @@
-//! The messages whose turn has come and whose bodies are in memory, in the order of handing out.
+//! The queue of messages that are in memory and can be delivered now, in delivery order.
 
 use std::collections::VecDeque;
 
 use super::entry::{Entry, Loaded};
-use crate::broker::Room;
+use crate::broker::Capacity;
 
-/// Where a message joins the others.
+/// A message's priority in the ready queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Rank {
+pub(super) enum Priority {
     /// It has just been given back, and goes first.
     Returned,
     /// It has waited. These take at most half of a poll while there are fresh ones, so that
@@ -19,10 +19,10 @@ pub(super) enum Rank {
 #[derive(Default)]
 pub(super) struct Ready {
     /// They have yet to be decoded and filtered.
-    unprepared: VecDeque<(Loaded, Rank)>,
-    /// By [`Rank`].
+    unprepared: VecDeque<(Loaded, Priority)>,
+    /// By [`Priority`].
     prepared: [VecDeque<Loaded>; 3],
-    /// Whether retries get the odd place in the next poll.
+    /// Whether the retries' half of the next poll is rounded up.
     retries_round_up: bool,
     bytes: usize,
 }
@@ -37,30 +37,30 @@ impl Ready {
     }
 
     pub(super) fn retries_len(&self) -> usize {
-        self.prepared[Rank::Retry as usize].len()
+        self.prepared[Priority::Retry as usize].len()
     }
 
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
 
-    pub(super) fn push_unprepared(&mut self, message: Loaded, rank: Rank) {
+    pub(super) fn push_unprepared(&mut self, message: Loaded, priority: Priority) {
         self.bytes += message.body.bytes;
-        self.unprepared.push_back((message, rank));
+        self.unprepared.push_back((message, priority));
     }
 
     pub(super) fn unprepared(&self, index: usize) -> Option<&Loaded> {
         self.unprepared.get(index).map(|(message, _)| message)
     }
 
-    pub(super) fn take_unprepared(&mut self, index: usize) -> Option<(Loaded, Rank)> {
+    pub(super) fn take_unprepared(&mut self, index: usize) -> Option<(Loaded, Priority)> {
         self.unprepared.remove(index).inspect(|(message, _)| self.bytes -= message.body.bytes)
     }
 
-    pub(super) fn push(&mut self, message: Loaded, rank: Rank) {
+    pub(super) fn push(&mut self, message: Loaded, priority: Priority) {
         self.bytes += message.body.bytes;
-        let queue = &mut self.prepared[rank as usize];
-        if rank == Rank::Returned {
+        let queue = &mut self.prepared[priority as usize];
+        if priority == Priority::Returned {
             let number = message.entry.tag().number;
             queue.insert(queue.partition_point(|m| m.entry.tag().number < number), message);
         } else {
@@ -68,31 +68,31 @@ impl Ready {
         }
     }
 
-    /// Takes the messages of one poll. One for which `goes_alone` holds has the poll to itself, and
-    /// holds up the rest until a caller `is_free`.
+    /// Takes the messages for one poll. One that `needs_isolation` gets a poll to itself, and
+    /// blocks the rest until a caller `is_free`.
     pub(super) fn take(
         &mut self,
-        mut room: Room,
+        mut capacity: Capacity,
         is_free: bool,
-        goes_alone: impl Fn(&Entry) -> bool,
+        needs_isolation: impl Fn(&Entry) -> bool,
     ) -> Vec<Loaded> {
-        let mut taken = Vec::with_capacity(room.messages.min(self.len()));
-        for rank in [Rank::Returned, Rank::Retry, Rank::Fresh] {
-            let mut most = room.messages;
-            if rank == Rank::Retry && most > 0 {
+        let mut taken = Vec::with_capacity(capacity.messages.min(self.len()));
+        for priority in [Priority::Returned, Priority::Retry, Priority::Fresh] {
+            let mut most = capacity.messages;
+            if priority == Priority::Retry && most > 0 {
                 let half = (most + usize::from(self.retries_round_up)) / 2;
-                most = half.max(most.saturating_sub(self.prepared[Rank::Fresh as usize].len()));
+                most = half.max(most.saturating_sub(self.prepared[Priority::Fresh as usize].len()));
                 self.retries_round_up ^= true;
             }
-            let queue = &mut self.prepared[rank as usize];
-            while let Some(next) = queue.front().filter(|_| most > 0 && room.is_left()) {
-                if goes_alone(&next.entry) {
+            let queue = &mut self.prepared[priority as usize];
+            while let Some(next) = queue.front().filter(|_| most > 0 && capacity.is_left()) {
+                if needs_isolation(&next.entry) {
                     if taken.is_empty() && is_free {
                         taken.extend(queue.pop_front());
                     }
-                    room = Room::default();
+                    capacity = Capacity::default();
                 } else {
-                    room.take(next.body.record.message.size());
+                    capacity.take(next.body.record.message.size());
                     most -= 1;
                     taken.extend(queue.pop_front());
                 }
@@ -102,7 +102,7 @@ impl Ready {
         taken
     }
 
-    /// Takes out the messages for which `is_wanted` holds, in the order of handing out.
+    /// Removes and returns the messages that match `is_wanted`, in delivery order.
     pub(super) fn extract(&mut self, mut is_wanted: impl FnMut(&Loaded) -> bool) -> Vec<Loaded> {
         let mut taken = Vec::new();
         for queue in &mut self.prepared {
@@ -110,11 +110,11 @@ impl Ready {
                 if is_wanted(&message) { taken.push(message) } else { queue.push_back(message) }
             }
         }
-        for (message, rank) in std::mem::take(&mut self.unprepared) {
+        for (message, priority) in std::mem::take(&mut self.unprepared) {
             if is_wanted(&message) {
                 taken.push(message);
             } else {
-                self.unprepared.push_back((message, rank));
+                self.unprepared.push_back((message, priority));
             }
         }
         self.bytes -= taken.iter().map(|message| message.body.bytes).sum::<usize>();

@@ -1,6 +1,8 @@
 //! The messages that wait for a delay, for their key, or to be fetched again.
 //!
-//! Each is an [`Entry`]. Their bodies are only a cache, which is emptied when its room is needed.
+//! Each is an [`Entry`]. Their bodies are only a cache, which is evicted when memory is needed.
+//! Under key order a key's oldest unsettled message is its *head*, and the rest are its
+//! *followers*.
 
 use std::{
     cmp::Reverse,
@@ -12,18 +14,18 @@ use foldhash::{HashMap, HashSet};
 use tokio::time::Instant;
 
 use super::entry::{Body, Entry, KeyHash, Loaded};
-use crate::broker::{Room, Source, Tag};
+use crate::broker::{Capacity, Source, Tag};
 
-/// How many more messages of a key are fetched along with the one whose turn it is.
+/// How many followers are fetched along with their key's head.
 const READ_AHEAD: usize = 64;
 /// Long delays are rounded up to this, so that messages share their timers.
 const TIMER_GRAIN: Duration = Duration::from_millis(100);
 
-/// The messages behind the one of their key whose turn it is.
+/// The followers of one key.
 struct KeyQueue {
     followers: VecDeque<Entry>,
-    lane: i32,
-    /// The one whose turn it is has failed, so the rest will not be needed soon.
+    partition: i32,
+    /// The head has failed, so the followers will not be needed soon.
     is_stuck: bool,
 }
 
@@ -38,17 +40,17 @@ struct Cached {
 pub(in crate::delivery) enum Eviction {
     /// Those that wait for a delay, or behind a message that has failed.
     Stuck,
-    /// Also the later half of those whose keys are moving.
-    Moving,
+    /// Also the later half of the followers whose keys are making progress.
+    Progressing,
 }
 
 pub(super) struct Waiting {
     epoch: Instant,
     delayed: BTreeMap<Instant, Vec<Entry>>,
-    /// Their turn has come.
+    /// Messages whose delay has ended, and that no key blocks.
     due: VecDeque<Entry>,
     keys: HashMap<KeyHash, KeyQueue>,
-    /// Asked of the source, each with whether its turn has come.
+    /// Requested from the source, each with whether it is its key's head.
     fetching: HashMap<Tag, (Entry, bool)>,
     cache: HashMap<Tag, Cached>,
     cached_bytes: usize,
@@ -106,26 +108,27 @@ impl Waiting {
         self.delayed.first_key_value().map(|(due, _)| *due)
     }
 
-    /// Gives `message` back if it is the turn of its key, and otherwise keeps it until it is.
+    /// Returns `message` if it is its key's head, and otherwise queues it as a follower.
     pub(super) fn join_key(&mut self, message: Loaded) -> Option<Loaded> {
         let Some(key) = message.entry.key else { return Some(message) };
         match self.keys.entry(key) {
             hash_map::Entry::Vacant(vacant) => {
-                let (followers, lane) = (VecDeque::new(), message.entry.lane);
-                vacant.insert(KeyQueue { followers, lane, is_stuck: false });
+                let (followers, partition) = (VecDeque::new(), message.entry.partition);
+                vacant.insert(KeyQueue { followers, partition, is_stuck: false });
                 Some(message)
             }
             hash_map::Entry::Occupied(mut queue) => {
                 queue.get_mut().followers.push_back(message.entry);
                 self.may_be_stuck |= queue.get().is_stuck;
                 self.count += 1;
-                self.keep(Cached { loaded: message, due: None, is_follower: true });
+                self.add_to_cache(Cached { loaded: message, due: None, is_follower: true });
                 None
             }
         }
     }
 
-    /// Passes the turn of `key` on. It gives the next message, if that has its body.
+    /// Makes the next follower of `key` its head, and returns that message if its body is in
+    /// memory.
     pub(super) fn advance_key(&mut self, key: KeyHash) -> Option<Loaded> {
         let hash_map::Entry::Occupied(mut queue) = self.keys.entry(key) else { return None };
         let Some(next) = queue.get_mut().followers.pop_front() else {
@@ -134,8 +137,8 @@ impl Waiting {
         };
         queue.get_mut().is_stuck = false;
         self.count -= 1;
-        if let Some((_, has_turn)) = self.fetching.get_mut(&next.tag()) {
-            *has_turn = true;
+        if let Some((_, is_head)) = self.fetching.get_mut(&next.tag()) {
+            *is_head = true;
             return None;
         }
         let loaded = self.take_cached(next.tag());
@@ -145,7 +148,7 @@ impl Waiting {
         loaded
     }
 
-    /// Keeps a message whose turn it is until `due`, or else until [`Waiting::next_due`] takes it.
+    /// Keeps an unblocked message until `due`, or else until [`Waiting::next_due`] takes it.
     pub(super) fn delay(&mut self, entry: Entry, body: Option<Body>, due: Option<Instant>) {
         self.count += 1;
         match due {
@@ -158,7 +161,7 @@ impl Waiting {
         }
         self.may_be_stuck |= is_stuck;
         if let Some(body) = body {
-            self.keep(Cached { loaded: Loaded { entry, body }, due, is_follower: false });
+            self.add_to_cache(Cached { loaded: Loaded { entry, body }, due, is_follower: false });
         }
     }
 
@@ -176,17 +179,17 @@ impl Waiting {
         }
     }
 
-    /// Takes a due message that has its body. It asks `source` for the bodies of those before it, as
-    /// far as there is `room`. Each of either uses up one of the `slots`.
+    /// Takes a due message whose body is in memory. Asks `source` for the bodies of earlier due
+    /// messages, up to `capacity`. Each message taken or requested uses one of the `slots`.
     pub(super) fn next_due(
         &mut self,
         slots: &mut usize,
-        room: &mut Room,
+        capacity: &mut Capacity,
         source: &mut dyn Source,
     ) -> Option<Loaded> {
         loop {
             let entry = *self.due.front()?;
-            if *slots == 0 || !(room.is_left() || self.cache.contains_key(&entry.tag())) {
+            if *slots == 0 || !(capacity.is_left() || self.cache.contains_key(&entry.tag())) {
                 return None;
             }
             self.due.pop_front();
@@ -194,96 +197,102 @@ impl Waiting {
             if let Some(loaded) = self.take_cached(entry.tag()) {
                 return Some(loaded);
             }
-            self.fetch(entry, true, room, source);
+            self.fetch(entry, true, capacity, source);
             let queue = entry.key.and_then(|key| self.keys.get(&key)).filter(|q| !q.is_stuck);
             let followers = queue.into_iter().flat_map(|queue| &queue.followers);
             // The other keys that are due get their share of the room.
-            let ahead = READ_AHEAD.min(room.messages / (2 * self.due.len() + 2));
+            let ahead = READ_AHEAD.min(capacity.messages / (2 * self.due.len() + 2));
             for follower in followers.take(ahead).copied().collect::<Vec<_>>() {
                 let tag = follower.tag();
                 let is_parked = !self.cache.contains_key(&tag) && !self.fetching.contains_key(&tag);
-                if is_parked && room.is_left() {
-                    self.fetch(follower, false, room, source);
+                if is_parked && capacity.is_left() {
+                    self.fetch(follower, false, capacity, source);
                 }
             }
         }
     }
 
-    fn fetch(&mut self, entry: Entry, has_turn: bool, room: &mut Room, source: &mut dyn Source) {
-        room.take(entry.bytes as usize);
+    fn fetch(
+        &mut self,
+        entry: Entry,
+        is_head: bool,
+        capacity: &mut Capacity,
+        source: &mut dyn Source,
+    ) {
+        capacity.take(entry.bytes as usize);
         self.fetching_bytes += entry.bytes as usize;
-        self.fetching.insert(entry.tag(), (entry, has_turn));
+        self.fetching.insert(entry.tag(), (entry, is_head));
         source.fetch(entry.tag());
     }
 
     fn end_fetch(&mut self, tag: Tag) -> Option<(Entry, bool)> {
-        let (entry, has_turn) = self.fetching.remove(&tag)?;
+        let (entry, is_head) = self.fetching.remove(&tag)?;
         self.fetching_bytes -= entry.bytes as usize;
-        Some((entry, has_turn))
+        Some((entry, is_head))
     }
 
-    /// Takes the body of a parked message, and gives the message if its turn has come.
+    /// Stores the body of a parked message, and returns the message unless it is a follower.
     pub(super) fn fetched(&mut self, tag: Tag, body: Body) -> Option<Loaded> {
-        let (entry, has_turn) = self.end_fetch(tag)?;
+        let (entry, is_head) = self.end_fetch(tag)?;
         let loaded = Loaded { entry, body };
-        if has_turn {
+        if is_head {
             return Some(loaded);
         }
-        self.keep(Cached { loaded, due: None, is_follower: true });
+        self.add_to_cache(Cached { loaded, due: None, is_follower: true });
         None
     }
 
-    /// Forgets the messages `tags`, and gives those whose turn it was.
+    /// Forgets the messages `tags`, and returns those that were not followers.
     pub(super) fn remove(&mut self, tags: &HashSet<Tag>) -> Vec<Entry> {
         self.remove_where(|entry| tags.contains(&entry.tag()))
     }
 
-    pub(super) fn remove_lanes(&mut self, lanes: &[i32]) {
-        self.remove_where(|entry| lanes.contains(&entry.lane));
-        self.keys.retain(|_, queue| !lanes.contains(&queue.lane));
+    pub(super) fn remove_partitions(&mut self, partitions: &[i32]) {
+        self.remove_where(|entry| partitions.contains(&entry.partition));
+        self.keys.retain(|_, queue| !partitions.contains(&queue.partition));
     }
 
-    fn remove_where(&mut self, is_gone: impl Fn(&Entry) -> bool) -> Vec<Entry> {
+    fn remove_where(&mut self, is_removed: impl Fn(&Entry) -> bool) -> Vec<Entry> {
         let mut removed = Vec::new();
         self.delayed.retain(|_, entries| {
-            removed.extend(entries.extract_if(.., |entry| is_gone(entry)));
+            removed.extend(entries.extract_if(.., |entry| is_removed(entry)));
             !entries.is_empty()
         });
-        removed.extend(self.due.iter().filter(|entry| is_gone(entry)));
-        self.due.retain(|entry| !is_gone(entry));
+        removed.extend(self.due.iter().filter(|entry| is_removed(entry)));
+        self.due.retain(|entry| !is_removed(entry));
         self.count -= removed.len();
         for queue in self.keys.values_mut() {
             self.count -= queue.followers.len();
-            queue.followers.retain(|entry| !is_gone(entry));
+            queue.followers.retain(|entry| !is_removed(entry));
             self.count += queue.followers.len();
         }
-        for (_, (entry, has_turn)) in self.fetching.extract_if(|_, (entry, _)| is_gone(entry)) {
+        for (_, (entry, is_head)) in self.fetching.extract_if(|_, (entry, _)| is_removed(entry)) {
             self.fetching_bytes -= entry.bytes as usize;
-            removed.extend(has_turn.then_some(entry));
+            removed.extend(is_head.then_some(entry));
         }
-        for (_, cached) in self.cache.extract_if(|_, cached| is_gone(&cached.loaded.entry)) {
+        for (_, cached) in self.cache.extract_if(|_, cached| is_removed(&cached.loaded.entry)) {
             self.cached_bytes -= cached.loaded.body.bytes;
         }
         removed
     }
 
-    /// Drops bodies. It gives the messages that `source` has taken back altogether, or nothing if no
-    /// body was dropped.
+    /// Drops bodies. Returns the messages that `source` has requeued, or `None` if no body was
+    /// dropped.
     pub(super) fn evict(&mut self, which: Eviction, source: &mut dyn Source) -> Option<Vec<Entry>> {
         if !std::mem::take(&mut self.may_be_stuck) && which == Eviction::Stuck {
             return None;
         }
-        let is_moving = |cached: &Cached| {
+        let is_progressing = |cached: &Cached| {
             let queue = cached.loaded.entry.key.and_then(|key| self.keys.get(&key));
             cached.is_follower && queue.is_some_and(|queue| !queue.is_stuck)
         };
-        let (mut tags, mut moving) = (Vec::new(), Vec::new());
+        let (mut tags, mut progressing) = (Vec::new(), Vec::new());
         for (tag, cached) in &self.cache {
-            if is_moving(cached) { &mut moving } else { &mut tags }.push(*tag);
+            if is_progressing(cached) { &mut progressing } else { &mut tags }.push(*tag);
         }
-        if which == Eviction::Moving {
-            moving.sort_unstable_by_key(|tag| Reverse(tag.number));
-            tags.extend(&moving[..moving.len().div_ceil(2)]);
+        if which == Eviction::Progressing {
+            progressing.sort_unstable_by_key(|tag| Reverse(tag.number));
+            tags.extend(&progressing[..progressing.len().div_ceil(2)]);
         }
         tags.sort_unstable();
         let mut requeued = HashSet::default();
@@ -301,7 +310,7 @@ impl Waiting {
         (!tags.is_empty()).then_some(requeued)
     }
 
-    fn keep(&mut self, cached: Cached) {
+    fn add_to_cache(&mut self, cached: Cached) {
         self.cached_bytes += cached.loaded.body.bytes;
         self.cache.insert(cached.loaded.entry.tag(), cached);
     }

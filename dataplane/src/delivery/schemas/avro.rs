@@ -1,4 +1,4 @@
-//! JSON to Avro and back.
+//! Converts JSON to Avro and back.
 //!
 //! The JSON is Avro's own encoding, except that a union is its bare value. On the way in, Avro's
 //! wrapped form is taken too. Bytes are strings of the characters U+0000 to U+00FF.
@@ -45,14 +45,16 @@ impl Codec {
         matches!(self.schema, Schema::String)
     }
 
-    /// Gives only what [`Codec::decode`] can read. An error has the path of the fault.
+    /// Encodes only what [`Codec::decode`] can read back. An error includes the path of the invalid
+    /// value.
     pub(super) fn encode(&self, json: &Json) -> Result<Vec<u8>, String> {
-        let mut walk = Walk { named: &self.named, steps: 0, depth: 0 };
-        let value = walk.convert(json, &self.schema).map_err(|(path, cause)| at(&path, cause))?;
+        let mut converter = Converter { named: &self.named, steps: 0, depth: 0 };
+        let value =
+            converter.convert(json, &self.schema).map_err(|(path, cause)| at(&path, cause))?;
         let writer = GenericDatumWriter::builder(&self.schema).validate(false).build();
         let datum = writer.and_then(|writer| writer.write_value_to_vec(value));
         let datum = datum.map_err(|error| error.to_string())?;
-        if walk.steps > FEW_STEPS && self.decode(&datum).is_err() {
+        if converter.steps > FEW_STEPS && self.decode(&datum).is_err() {
             return Err("it has too many values to be read again; split it".to_owned());
         }
         Ok(datum)
@@ -62,12 +64,13 @@ impl Codec {
         self.read(datum).map(to_json)
     }
 
-    /// As [`Codec::decode`], but with each member of a union wrapped in its name, unless it is null.
+    /// As [`Codec::decode`], but with each member of a union wrapped in its name, unless it is
+    /// null.
     pub(super) fn decode_wrapped(&self, datum: &[u8]) -> Result<Json, String> {
         Ok(self.wrapped(self.read(datum)?, &self.schema))
     }
 
-    /// Whether the two are one schema, however each is laid out.
+    /// Whether the two schemas are equal, ignoring formatting.
     pub(super) fn is_same(&self, other: &Self) -> bool {
         let [own, other] = [self, other].map(|codec| serde_json::to_value(&codec.schema).ok());
         own.is_some() && own == other
@@ -133,27 +136,27 @@ fn to_json(value: Avro) -> Json {
 }
 
 /// The path of a fault, and its cause.
-type Misfit = (String, String);
+type Mismatch = (String, String);
 
-fn below(step: impl std::fmt::Display) -> impl FnOnce(Misfit) -> Misfit {
+fn below(step: impl std::fmt::Display) -> impl FnOnce(Mismatch) -> Mismatch {
     move |(path, cause)| (format!("/{step}{path}"), cause)
 }
 
-fn misfit(cause: impl Into<String>) -> Misfit {
+fn mismatch(cause: impl Into<String>) -> Mismatch {
     (String::new(), cause.into())
 }
 
-struct Walk<'a> {
+struct Converter<'a> {
     named: &'a HashMap<Name, Schema>,
     steps: usize,
     depth: usize,
 }
 
-impl Walk<'_> {
-    fn convert(&mut self, json: &Json, schema: &Schema) -> Result<Avro, Misfit> {
+impl Converter<'_> {
+    fn convert(&mut self, json: &Json, schema: &Schema) -> Result<Avro, Mismatch> {
         (self.steps, self.depth) = (self.steps + 1, self.depth + 1);
         let converted = if self.steps > MAX_STEPS || self.depth > MAX_DEPTH {
-            Err(misfit("the message is too large or too deep"))
+            Err(mismatch("the message is too large or too deep"))
         } else {
             self.compound(json, schema)
         };
@@ -161,8 +164,8 @@ impl Walk<'_> {
         converted
     }
 
-    fn compound(&mut self, json: &Json, schema: &Schema) -> Result<Avro, Misfit> {
-        let expected = || misfit(format!("expected {}", name_of(schema)));
+    fn compound(&mut self, json: &Json, schema: &Schema) -> Result<Avro, Mismatch> {
+        let expected = || mismatch(format!("expected {}", name_of(schema)));
         match (schema, json) {
             (Schema::Ref { name }, _) => {
                 self.convert(json, self.named.get(name).ok_or_else(expected)?)
@@ -186,7 +189,7 @@ impl Walk<'_> {
                 let found = all.find(|(_, symbol)| json.as_str() == Some(symbol));
                 let found = found.map(|(index, symbol)| Avro::Enum(index, symbol.clone()));
                 found.ok_or_else(|| {
-                    misfit(format!("expected one of {}", symbols.symbols.join(", ")))
+                    mismatch(format!("expected one of {}", symbols.symbols.join(", ")))
                 })
             }
             _ => scalar(json, schema).ok_or_else(expected),
@@ -198,22 +201,22 @@ impl Walk<'_> {
         &mut self,
         given: &serde_json::Map<String, Json>,
         record: &RecordSchema,
-    ) -> Result<Avro, Misfit> {
+    ) -> Result<Avro, Mismatch> {
         if let Some(unknown) =
             given.keys().find(|key| record.fields.iter().all(|f| f.name != **key))
         {
-            return Err(below(unknown)(misfit("the schema has no such field")));
+            return Err(below(unknown)(mismatch("the schema has no such field")));
         }
         let fields = record.fields.iter().map(|field| {
             let json = given.get(&field.name).or(field.default.as_ref());
-            let value = json.ok_or_else(|| misfit("the field is missing, and has no default"));
+            let value = json.ok_or_else(|| mismatch("the field is missing, and has no default"));
             let value = value.and_then(|json| self.convert(json, &field.schema));
             Ok((field.name.clone(), value.map_err(below(&field.name))?))
         });
         fields.collect::<Result<_, _>>().map(Avro::Record)
     }
 
-    fn union(&mut self, json: &Json, union: &UnionSchema) -> Result<Avro, Misfit> {
+    fn union(&mut self, json: &Json, union: &UnionSchema) -> Result<Avro, Mismatch> {
         let variants = || (0..).zip(union.variants());
         let wrapped = json.as_object().filter(|fields| fields.len() == 1).and_then(|fields| {
             variants()
@@ -230,7 +233,7 @@ impl Walk<'_> {
             }
         }
         let names: Vec<_> = union.variants().iter().map(name_of).collect();
-        Err(deepest.unwrap_or_else(|| misfit(format!("expected {}", names.join(" or ")))))
+        Err(deepest.unwrap_or_else(|| mismatch(format!("expected {}", names.join(" or ")))))
     }
 }
 

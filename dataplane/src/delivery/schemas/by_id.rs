@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde_json::Value;
 use weir_crds::expr::schema::Part;
 
-use super::{Codec, Form, Undecoded, frame};
+use super::{Codec, CompiledSchema, ConversionError, frame};
 use crate::runtime::error::{ErrorKind, Result};
 
 /// The Avro schemas that one part of a Topic's messages has, or has had.
@@ -16,24 +16,25 @@ pub(crate) struct AvroSubject {
 }
 
 impl AvroSubject {
-    /// Absent unless the Topic declares an Avro schema for `part`.
+    /// `None` unless the Topic declares an Avro schema for `part`.
     pub(in crate::delivery) fn of(codec: Option<&Arc<Codec>>, part: Part) -> Option<Self> {
         let codec = Arc::clone(codec?);
-        let form = if part == Part::Key { &codec.key } else { &codec.value };
-        matches!(form, Some(Form::Avro(_))).then(|| Self { codec: Arc::clone(&codec), part })
+        let compiled_schema = if part == Part::Key { &codec.key } else { &codec.value };
+        matches!(compiled_schema, Some(CompiledSchema::Avro(_)))
+            .then(|| Self { codec: Arc::clone(&codec), part })
     }
 
     /// The id of the schema `text`, however it is laid out. Nothing is registered.
     pub(crate) async fn id_of(&self, text: &str) -> Result<u32> {
-        let found = self.codec.catalog.look_up(self.part, text).await?;
+        let found = self.codec.cache.look_up(self.part, text).await?;
         found.ok_or_else(|| self.unknown("this schema"))
     }
 
     /// `json` as a record of the schema `id`, framed for the broker.
     pub(crate) async fn write(&self, id: u32, json: &Value) -> Result<Bytes> {
         let unknown = || self.unknown(&format!("the schema {id}"));
-        let writer = self.codec.catalog.writer(id).await?.map_err(|_| unknown())?;
-        if !self.codec.catalog.is_version(self.part, id, &writer.text).await? {
+        let writer = self.codec.cache.writer(id).await?.map_err(|_| unknown())?;
+        if !self.codec.cache.is_version(self.part, id, &writer.text).await? {
             return Err(unknown());
         }
         let datum = writer.encode(json).map_err(|cause| {
@@ -44,12 +45,12 @@ impl AvroSubject {
     }
 
     /// A framed record in Avro's own JSON encoding, which wraps the member of a union in its name.
-    /// It gives nothing for bytes that are no such record.
+    /// Returns `None` for bytes that are no such record.
     pub(crate) async fn read(&self, framed: &[u8]) -> Result<Option<Value>> {
         match self.codec.writer_of(self.part, framed).await {
             Ok((_, writer, datum)) => Ok(writer.decode_wrapped(datum).ok()),
-            Err(Undecoded::Unfit(_)) => Ok(None),
-            Err(Undecoded::Later(error)) => Err(error),
+            Err(ConversionError::Invalid(_)) => Ok(None),
+            Err(ConversionError::Unavailable(error)) => Err(error),
         }
     }
 

@@ -1,8 +1,9 @@
-//! A Topic's schemas at work. Clients see JSON, whatever is on the broker.
+//! Validates and converts messages with a Topic's schemas. Clients see JSON, whatever is on the
+//! broker.
 
 mod avro;
 mod by_id;
-mod catalog;
+mod cache;
 #[cfg(test)]
 mod fuzz;
 
@@ -16,7 +17,7 @@ use weir_crds::{
 };
 
 pub(crate) use self::by_id::AvroSubject;
-use self::catalog::{Catalog, Current};
+use self::cache::{SchemaCache, WriterId};
 use crate::{
     broker::embedded::Log,
     runtime::{
@@ -30,77 +31,77 @@ const MAGIC: u8 = 0;
 
 /// Checks and converts the messages of one Topic.
 pub(super) struct Codec {
-    key: Option<Form>,
-    value: Option<Form>,
-    catalog: Catalog,
+    key: Option<CompiledSchema>,
+    value: Option<CompiledSchema>,
+    cache: SchemaCache,
     /// The schema of bodies, as it is written.
     pub(super) declared: Option<Schema>,
 }
 
-enum Form {
+enum CompiledSchema {
     Json(Box<schema::Validator>),
     Avro(Box<avro::Codec>),
     /// A newer operator accepted a schema that does not compile here.
-    Broken(String),
+    Unsupported(String),
 }
 
 /// Why a key or a body was not converted.
-pub(super) enum Undecoded {
-    /// It is at fault itself.
-    Unfit(String),
-    /// The registry cannot tell now.
-    Later(Error),
+pub(super) enum ConversionError {
+    /// The data itself is invalid.
+    Invalid(String),
+    /// The schema is unavailable for now.
+    Unavailable(Error),
 }
 
-impl From<Error> for Undecoded {
+impl From<Error> for ConversionError {
     fn from(error: Error) -> Self {
-        Self::Later(error)
+        Self::Unavailable(error)
     }
 }
 
-impl Form {
+impl CompiledSchema {
     fn new(schema: &Schema) -> Self {
         let compiled = match schema {
             Schema::Json(text) => schema::compile_json(text).map(|json| Self::Json(json.into())),
             Schema::Avro(text) => avro::Codec::new(text).map(|codec| Self::Avro(codec.into())),
         };
-        compiled.unwrap_or_else(Self::Broken)
+        compiled.unwrap_or_else(Self::Unsupported)
     }
 }
 
 impl Codec {
     pub(super) fn new(schemas: &sidecar::Schemas, log: Option<&Log>) -> Self {
-        let form = |schema: &Option<_>| schema.as_ref().map(Form::new);
+        let compiled_schema = |schema: &Option<_>| schema.as_ref().map(CompiledSchema::new);
         Self {
-            key: form(&schemas.key),
-            value: form(&schemas.value),
+            key: compiled_schema(&schemas.key),
+            value: compiled_schema(&schemas.value),
             declared: schemas.value.clone(),
-            catalog: Catalog::new(schemas, log),
+            cache: SchemaCache::new(schemas, log),
         }
     }
 
-    /// Turns what clients sent into what the broker is to keep.
+    /// Converts what clients sent to the form that the broker stores.
     pub(super) async fn encode_all(&self, messages: &mut [Message]) -> Result<()> {
         let is_batch = messages.len() > 1;
         for (index, message) in messages.iter_mut().enumerate() {
             self.encode(message).await.map_err(|refusal| match refusal {
-                Undecoded::Later(error) => error,
-                Undecoded::Unfit(cause) if is_batch => ErrorKind::BadInput
+                ConversionError::Unavailable(error) => error,
+                ConversionError::Invalid(cause) if is_batch => ErrorKind::BadInput
                     .because(format!("nothing was published, since in messages[{index}] {cause}")),
-                Undecoded::Unfit(cause) => ErrorKind::BadInput.because(cause),
+                ConversionError::Invalid(cause) => ErrorKind::BadInput.because(cause),
             })?;
         }
         Ok(())
     }
 
-    async fn encode(&self, message: &mut Message) -> Result<(), Undecoded> {
-        if let (Some(form), Some(key)) = (&self.key, &mut message.key) {
-            *key = self.encode_part(Part::Key, form, key).await?;
+    async fn encode(&self, message: &mut Message) -> Result<(), ConversionError> {
+        if let (Some(compiled_schema), Some(key)) = (&self.key, &mut message.key) {
+            *key = self.encode_part(Part::Key, compiled_schema, key).await?;
         }
-        if let (Some(form), Some(body)) = (&self.value, &mut message.body) {
-            *body = self.encode_part(Part::Value, form, body).await?;
-            match form {
-                Form::Avro(_) => set_content_type(message, "application/avro"),
+        if let (Some(compiled_schema), Some(body)) = (&self.value, &mut message.body) {
+            *body = self.encode_part(Part::Value, compiled_schema, body).await?;
+            match compiled_schema {
+                CompiledSchema::Avro(_) => set_content_type(message, "application/avro"),
                 _ if !message.claims_json() => set_content_type(message, "application/json"),
                 _ => {}
             }
@@ -108,55 +109,61 @@ impl Codec {
         Ok(())
     }
 
-    async fn encode_part(&self, part: Part, form: &Form, sent: &Bytes) -> Result<Bytes, Undecoded> {
-        let unfit = |cause: String| {
-            Undecoded::Unfit(format!(
+    async fn encode_part(
+        &self,
+        part: Part,
+        compiled_schema: &CompiledSchema,
+        sent: &Bytes,
+    ) -> Result<Bytes, ConversionError> {
+        let invalid = |cause: String| {
+            ConversionError::Invalid(format!(
                 "the {} does not fit the Topic's schema: {cause}",
                 part.name()
             ))
         };
-        // A key is usually a bare word, so as a key that stands for a JSON string.
-        let as_word = || str::from_utf8(sent).ok().filter(|_| part == Part::Key).map(Value::from);
+        // A key is usually unquoted text, which is treated as a JSON string.
+        let as_string_key =
+            || str::from_utf8(sent).ok().filter(|_| part == Part::Key).map(Value::from);
         let parsed = || {
             let parsed = crate::runtime::json::parse::<Value>(sent);
             parsed.or_else(|error| {
-                as_word()
-                    .ok_or_else(|| unfit(format!("it is not JSON that can be checked: {error}")))
+                as_string_key()
+                    .ok_or_else(|| invalid(format!("it is not JSON that can be checked: {error}")))
             })
         };
-        match form {
-            Form::Broken(cause) => {
+        match compiled_schema {
+            CompiledSchema::Unsupported(cause) => {
                 Err(ErrorKind::Unavailable.because(format!("upgrade the sidecar: {cause}")).into())
             }
-            Form::Json(validator) => {
-                if !as_word().is_some_and(|word| validator.is_valid(&word)) {
+            CompiledSchema::Json(validator) => {
+                if !as_string_key().is_some_and(|word| validator.is_valid(&word)) {
                     validator.validate(&parsed()?).map_err(|error| {
-                        unfit(at(error.instance_path().as_str(), error.masked()))
+                        invalid(at(error.instance_path().as_str(), error.masked()))
                     })?;
                 }
                 Ok(sent.clone())
             }
-            // Framed already, as a dead letter that is sent back is.
-            Form::Avro(codec) if sent.first() == Some(&MAGIC) => {
+            // Already framed, as a redriven dead letter is.
+            CompiledSchema::Avro(codec) if sent.first() == Some(&MAGIC) => {
                 let (id, writer, json) = self.unframe(part, sent).await?;
-                if !self.catalog.is_version(part, id, &writer.text).await? {
-                    codec.encode(&json).map_err(unfit)?;
+                if !self.cache.is_version(part, id, &writer.text).await? {
+                    codec.encode(&json).map_err(invalid)?;
                 }
                 Ok(sent.clone())
             }
-            Form::Avro(codec) => {
-                let json = as_word().filter(|_| codec.is_string()).map_or_else(parsed, Ok)?;
-                let declared = codec.encode(&json).map_err(unfit);
-                let (id, datum) = match self.catalog.current(part, &codec.text).await? {
-                    Current::Declared(id) => (id, declared?),
-                    Current::StandIn { id, .. } => {
-                        let writer = self.catalog.writer(id).await?;
+            CompiledSchema::Avro(codec) => {
+                let json = as_string_key().filter(|_| codec.is_string()).map_or_else(parsed, Ok)?;
+                let declared = codec.encode(&json).map_err(invalid);
+                let (id, datum) = match self.cache.current(part, &codec.text).await? {
+                    WriterId::Declared(id) => (id, declared?),
+                    WriterId::Fallback { id, .. } => {
+                        let writer = self.cache.writer(id).await?;
                         match writer.and_then(|writer| writer.encode(&json)) {
                             Ok(datum) => (id, datum),
                             Err(_) => {
                                 return Err(declared
                                     .err()
-                                    .unwrap_or_else(|| catalog::unregistered(part).into()));
+                                    .unwrap_or_else(|| cache::unregistered(part).into()));
                             }
                         }
                     }
@@ -169,25 +176,28 @@ impl Codec {
     /// Whether the schemas that `message` was written with are cached.
     pub(super) fn has_schemas_of(&self, message: &Message) -> bool {
         [(&self.key, &message.key), (&self.value, &message.body)].into_iter().all(|part| {
-            let (Some(Form::Avro(_)), Some(framed)) = part else { return true };
-            split_frame(framed).is_none_or(|(id, _)| self.catalog.is_cached(id))
+            let (Some(CompiledSchema::Avro(_)), Some(framed)) = part else { return true };
+            split_frame(framed).is_none_or(|(id, _)| self.cache.is_cached(id))
         })
     }
 
     /// A key without the id of its schema, which changes when the schema does.
     pub(super) fn unframed_key<'a>(&self, key: &'a [u8]) -> &'a [u8] {
-        let frame = split_frame(key).filter(|_| matches!(self.key, Some(Form::Avro(_))));
+        let frame = split_frame(key).filter(|_| matches!(self.key, Some(CompiledSchema::Avro(_))));
         frame.map_or(key, |(_, datum)| datum)
     }
 
-    /// What a client is to see of `message`, if that is not the message itself.
-    pub(super) async fn decode(&self, message: &Message) -> Result<Option<Message>, Undecoded> {
+    /// The decoded form of `message`, or `None` if it needs no decoding.
+    pub(super) async fn decode(
+        &self,
+        message: &Message,
+    ) -> Result<Option<Message>, ConversionError> {
         let mut shown = None;
-        if let (Some(Form::Avro(_)), Some(key)) = (&self.key, &message.key) {
+        if let (Some(CompiledSchema::Avro(_)), Some(key)) = (&self.key, &message.key) {
             shown.get_or_insert_with(|| message.clone()).key =
                 Some(self.decode_part(Part::Key, key).await?);
         }
-        if let (Some(Form::Avro(_)), Some(body)) = (&self.value, &message.body) {
+        if let (Some(CompiledSchema::Avro(_)), Some(body)) = (&self.value, &message.body) {
             let shown = shown.get_or_insert_with(|| message.clone());
             shown.body = Some(self.decode_part(Part::Value, body).await?);
             set_content_type(shown, "application/json");
@@ -195,7 +205,7 @@ impl Codec {
         Ok(shown)
     }
 
-    async fn decode_part(&self, part: Part, framed: &[u8]) -> Result<Bytes, Undecoded> {
+    async fn decode_part(&self, part: Part, framed: &[u8]) -> Result<Bytes, ConversionError> {
         let (_, writer, json) = self.unframe(part, framed).await?;
         Ok(match json {
             Value::String(word) if part == Part::Key && writer.is_string() => word.into(),
@@ -203,12 +213,12 @@ impl Codec {
         })
     }
 
-    /// Reads with the schema that the record was written with, and gives that too, after its id.
+    /// Decodes with the writer's schema. Returns that schema's id, the schema and the value.
     async fn unframe(
         &self,
         part: Part,
         framed: &[u8],
-    ) -> Result<(u32, Arc<avro::Codec>, Value), Undecoded> {
+    ) -> Result<(u32, Arc<avro::Codec>, Value), ConversionError> {
         let (id, writer, datum) = self.writer_of(part, framed).await?;
         let json = writer.decode(datum).map_err(|cause| not_avro(part, &cause))?;
         Ok((id, writer, json))
@@ -219,11 +229,11 @@ impl Codec {
         &self,
         part: Part,
         framed: &'a [u8],
-    ) -> Result<(u32, Arc<avro::Codec>, &'a [u8]), Undecoded> {
+    ) -> Result<(u32, Arc<avro::Codec>, &'a [u8]), ConversionError> {
         let Some((id, datum)) = split_frame(framed) else {
             return Err(not_avro(part, "it does not start with a zero and a schema's id"));
         };
-        let writer = self.catalog.writer(id).await?.map_err(|cause| not_avro(part, &cause))?;
+        let writer = self.cache.writer(id).await?.map_err(|cause| not_avro(part, &cause))?;
         Ok((id, writer, datum))
     }
 }
@@ -238,8 +248,8 @@ fn split_frame(framed: &[u8]) -> Option<(u32, &[u8])> {
     Some((u32::from_be_bytes(*id), datum))
 }
 
-fn not_avro(part: Part, cause: &str) -> Undecoded {
-    Undecoded::Unfit(format!("the {} is not Avro: {cause}", part.name()))
+fn not_avro(part: Part, cause: &str) -> ConversionError {
+    ConversionError::Invalid(format!("the {} is not Avro: {cause}", part.name()))
 }
 
 fn set_content_type(message: &mut Message, content_type: &'static str) {
@@ -247,7 +257,7 @@ fn set_content_type(message: &mut Message, content_type: &'static str) {
     message.headers.push(Header::new(CONTENT_TYPE, content_type));
 }
 
-/// A fault with the JSON pointer to its place.
+/// Prefixes an error with the JSON pointer to its location.
 fn at(path: &str, cause: impl std::fmt::Display) -> String {
     format!("at {}, {cause}", if path.is_empty() { "the top" } else { path })
 }

@@ -1,4 +1,4 @@
-//! The task of one session.
+//! A session's event loop.
 //!
 //! It opens a source when a caller needs one, and closes it when nobody has for a while. It stays
 //! on without a source for as long as a late ack may still count.
@@ -24,17 +24,17 @@ use super::{
     commits::{AfterCommit, Commits},
     decoding::Decoder,
     polls::WaitingPoll,
-    prefetch::{Asked, Prefetch},
+    prefetch::{CallerDemand, Prefetch},
     settlements::LateAck,
 };
 use crate::{
     broker::{Account, Arrival, CONFIRM_TIMEOUT, Credit, Event, Source, Tag},
     delivery::{
+        broker_timeout,
+        consumer_config::ConsumerConfig,
         dead_letter,
         dispatch::{Changes, Dispatcher, KeyHash},
-        plan::Plan,
-        position::Passed,
-        slow,
+        position::ReplayedRanges,
     },
     runtime::{
         error::{Error, Result},
@@ -43,7 +43,7 @@ use crate::{
     },
 };
 
-/// A session that holds no lease gives its share back after this long without a poll.
+/// A session with no lease closes its source after this long without a poll.
 const IDLE: Duration = Duration::from_secs(10);
 /// How long an idle session stays for late acks, and keeps a source that is needed when idle.
 const LINGER: Duration = Duration::from_hours(1);
@@ -54,7 +54,7 @@ const REOPEN_PAUSE: Duration = Duration::from_secs(1);
 const DEAD_LETTER_RETRY: Duration = Duration::from_secs(2);
 
 pub(super) struct Actor {
-    pub(super) plan: Arc<Plan>,
+    pub(super) config: Arc<ConsumerConfig>,
     pub(super) signals: Arc<Signals>,
     pub(super) dispatcher: Dispatcher,
     pub(super) prefetch: Prefetch,
@@ -62,9 +62,9 @@ pub(super) struct Actor {
     pub(super) commits: Commits,
     pub(super) polls: VecDeque<WaitingPoll>,
     pub(super) late_acks: Vec<LateAck>,
-    /// Unknown until the present source first says.
+    /// `None` until the current source's first event.
     pub(super) health: Option<Result<()>>,
-    /// When the present source first said.
+    /// The time of the current source's first event.
     pub(super) opened: Instant,
     pub(super) has_delivered: bool,
     opening: Option<BoxFuture<'static, Result<Box<dyn Source>>>>,
@@ -72,21 +72,25 @@ pub(super) struct Actor {
     closing: Option<BoxFuture<'static, Vec<u64>>>,
     reopen_at: Option<Instant>,
     dead_letters: FuturesUnordered<BoxFuture<'static, (Tag, Result<()>)>>,
-    passed: Passed,
+    replayed: ReplayedRanges,
     key_hasher: foldhash::quality::RandomState,
     lease_gauge: Share,
     last_used: Instant,
 }
 
 impl Actor {
-    pub(super) fn new(plan: Arc<Plan>, signals: Arc<Signals>, account: Account) -> Self {
-        let (now, rules) = (Instant::now(), plan.rules());
-        let broker = plan.broker.broker_type();
-        let limit = plan.spec.max_prefetch(broker).into();
-        let is_exclusive = !broker.shares_backlog() || plan.spec.ordering == Order::Key;
+    pub(super) fn new(
+        config: Arc<ConsumerConfig>,
+        signals: Arc<Signals>,
+        account: Account,
+    ) -> Self {
+        let (now, rules) = (Instant::now(), config.rules());
+        let broker = config.broker.broker_type();
+        let limit = config.spec.max_prefetch(broker).into();
+        let is_exclusive = !broker.shares_backlog() || config.spec.ordering == Order::Key;
         Self {
-            lease_gauge: Share::new(Arc::clone(&plan.meter.leases), 0),
-            plan,
+            lease_gauge: Share::new(Arc::clone(&config.meter.leases), 0),
+            config,
             signals,
             dispatcher: Dispatcher::new(rules),
             prefetch: Prefetch::new(limit, is_exclusive, account, now),
@@ -101,26 +105,28 @@ impl Actor {
             closing: None,
             reopen_at: None,
             dead_letters: FuturesUnordered::new(),
-            passed: Passed::default(),
+            replayed: ReplayedRanges::default(),
             key_hasher: foldhash::quality::RandomState::default(),
             last_used: now,
         }
     }
 
-    /// Serves `commands` until the session ends. `companion` runs while it has a source that is used.
+    /// Serves `commands` until the session ends. `keep_alive_task` runs while it has a source that
+    /// is used.
     pub(super) async fn run(
         mut self,
         mut commands: mpsc::Receiver<Command>,
-        mut plans: watch::Receiver<Arc<Plan>>,
-        companion: impl Future<Output = Infallible>,
+        mut configs: watch::Receiver<Arc<ConsumerConfig>>,
+        keep_alive_task: impl Future<Output = Infallible>,
     ) {
         let signals = Arc::clone(&self.signals);
         let mut retired = pin!(signals.retired.cancelled().fuse());
         let mut closed = pin!(signals.closed.cancelled());
-        let (mut timer, mut companion) = (pin!(tokio::time::sleep(IDLE)), pin!(companion));
+        let (mut timer, mut keep_alive_task) =
+            (pin!(tokio::time::sleep(IDLE)), pin!(keep_alive_task));
         loop {
-            if plans.has_changed().unwrap_or(false) {
-                self.replan(Arc::clone(&plans.borrow_and_update()));
+            if configs.has_changed().unwrap_or(false) {
+                self.reconfigure(Arc::clone(&configs.borrow_and_update()));
             }
             let now = Instant::now();
             let (credit, has_more) = self.advance(now);
@@ -139,15 +145,15 @@ impl Actor {
                 () = self.commits.finished() => {}
                 Some((tag, result)) = self.dead_letters.next() => self.on_dead_letter(tag, &result),
                 lookup = self.decoder.looked_up() => {
-                    self.decoder.apply(lookup, &mut self.dispatcher, &self.plan);
+                    self.decoder.apply(lookup, &mut self.dispatcher, &self.config);
                 }
                 opened = finished(&mut self.opening) => match opened {
                     Ok(source) => self.dispatcher.attach(source),
                     Err(error) => self.on_failure(&error),
                 },
                 confirmed = finished(&mut self.closing) => self.dispatcher.confirm(&confirmed),
-                Ok(()) = plans.changed() => plans.mark_changed(),
-                never = &mut companion, if is_in_use => match never {},
+                Ok(()) = configs.changed() => configs.mark_changed(),
+                never = &mut keep_alive_task, if is_in_use => match never {},
                 () = &mut timer => {}
                 () = &mut retired => {}
                 () = &mut closed => break,
@@ -165,7 +171,7 @@ impl Actor {
         }
     }
 
-    /// Does all that needs no waiting. It gives what the source may bring, and whether there is more
+    /// Does all work that needs no waiting. Returns the source's credit, and whether there is more
     /// to do at once.
     fn advance(&mut self, now: Instant) -> (Credit, bool) {
         if !self.polls.is_empty() || self.is_busy() {
@@ -173,9 +179,9 @@ impl Actor {
         }
         self.dispatcher.expire(now, !self.signals.draining.is_cancelled());
         self.review_late_acks(now);
-        self.decoder.advance(&mut self.dispatcher, &self.plan, &self.passed, now);
+        self.decoder.advance(&mut self.dispatcher, &self.config, &self.replayed, now);
         self.answer_polls(now);
-        let asked = Asked {
+        let asked = CallerDemand {
             messages: self.asked(),
             acknowledged: self.late_acks.iter().map(|late| late.pending).sum(),
             is_registry_down: self.decoder.is_blocked(),
@@ -183,8 +189,9 @@ impl Actor {
         };
         let before = self.dispatcher.usage();
         let credit = self.prefetch.credit(&mut self.dispatcher, asked, now);
-        let has_more = self.decoder.advance(&mut self.dispatcher, &self.plan, &self.passed, now)
-            || self.dispatcher.usage().available > before.available;
+        let has_more =
+            self.decoder.advance(&mut self.dispatcher, &self.config, &self.replayed, now)
+                || self.dispatcher.usage().available > before.available;
         self.apply_changes(now);
         self.commit(now);
         self.manage_source(now);
@@ -242,16 +249,16 @@ impl Actor {
 
     fn open_source(&mut self) {
         if self.dispatcher.source().is_none() && self.opening.is_none() {
-            let plan = Arc::clone(&self.plan);
+            let config = Arc::clone(&self.config);
             let opening = async move {
-                let subscribing = timeout(CONFIRM_TIMEOUT, plan.broker.subscribe(&plan.spec));
-                subscribing.await.unwrap_or_else(|_| Err(slow()))
+                let subscribing = timeout(CONFIRM_TIMEOUT, config.broker.subscribe(&config.spec));
+                subscribing.await.unwrap_or_else(|_| Err(broker_timeout()))
             };
             (self.opening, self.has_delivered) = (Some(opening.boxed()), false);
         }
     }
 
-    /// Commits one last time, and gives the share back. Leases stay open.
+    /// Commits one last time, and closes the source. Leases stay open.
     fn close_source(&mut self) {
         (self.opening, self.health) = (None, None);
         let Some((mut source, in_doubt)) = self.dispatcher.detach() else { return };
@@ -271,9 +278,9 @@ impl Actor {
         self.reopen_at = Some(Instant::now() + REOPEN_PAUSE);
     }
 
-    fn replan(&mut self, plan: Arc<Plan>) {
-        self.dispatcher.reconfigure(plan.rules());
-        (self.plan, self.decoder) = (plan, Decoder::default());
+    fn reconfigure(&mut self, config: Arc<ConsumerConfig>) {
+        self.dispatcher.reconfigure(config.rules());
+        (self.config, self.decoder) = (config, Decoder::default());
     }
 
     fn on_command(&mut self, command: Command) {
@@ -282,9 +289,9 @@ impl Actor {
         match command {
             Command::Poll(poll) => self.enqueue(poll, now),
             Command::Leave(reader) => self.dispatcher.remove_reader(reader, at_fault, now),
-            Command::Pass(passed) => {
-                self.passed.add(passed);
-                self.dispatcher.skip(|record| self.passed.covers(&record.place));
+            Command::MarkReplayed(replayed) => {
+                self.replayed.add(replayed);
+                self.dispatcher.skip(|record| self.replayed.covers(&record.place));
                 if self.closing.is_none() {
                     self.open_source();
                 }
@@ -306,10 +313,10 @@ impl Actor {
             Event::Fetched(records) => {
                 records.into_iter().for_each(|(tag, record)| self.dispatcher.fetched(tag, record));
             }
-            Event::Gone(tags) => self.dispatcher.gone(&tags.into_iter().collect()),
+            Event::Removed(tags) => self.dispatcher.removed(&tags.into_iter().collect()),
             Event::Health(health) => self.health = Some(health),
-            Event::Recalled(lanes) => self.dispatcher.recall(&lanes),
-            Event::Returned(lanes) => self.dispatcher.end_recall(&lanes),
+            Event::Revoked(partitions) => self.dispatcher.revoke_partitions(&partitions),
+            Event::Reassigned(partitions) => self.dispatcher.reassign_partitions(&partitions),
             Event::Lost(error) => {
                 self.close_source();
                 error.inspect(|error| self.on_failure(error));
@@ -319,10 +326,10 @@ impl Actor {
 
     fn admit(&mut self, arrivals: Vec<Arrival>) {
         let bytes = arrivals.iter().map(|arrival| arrival.record.size()).sum();
-        self.prefetch.note_arrivals(arrivals.len(), bytes);
+        self.prefetch.record_arrivals(arrivals.len(), bytes);
         for arrival in arrivals {
-            let key = self.plan.ordering_key(&arrival.record);
-            let hash = key.map(|key| self.key_hasher.hash_one((arrival.tag.lane, key)));
+            let key = self.config.ordering_key(&arrival.record);
+            let hash = key.map(|key| self.key_hasher.hash_one((arrival.tag.partition, key)));
             let hash = hash.map(|hash| KeyHash::new(hash).unwrap_or(KeyHash::MAX));
             self.dispatcher.admit(arrival, hash);
         }
@@ -334,38 +341,38 @@ impl Actor {
     }
 
     fn apply_changes(&mut self, now: Instant) {
-        let Changes { needs_commit, settled, expired_leases, gone, dead_letters } =
+        let Changes { needs_commit, settled, expired_leases, removed, dead_letters } =
             self.dispatcher.take_changes();
         if needs_commit && self.dispatcher.source().is_some() {
-            self.commits.note_change(now);
+            self.commits.record_change(now);
         }
-        self.plan.meter.settled.inc_by(settled);
-        let (topic, subscription) = (&self.plan.spec.source.topic, &self.plan.subscription);
+        self.config.meter.settled.inc_by(settled);
+        let (topic, subscription) = (&self.config.spec.source.topic, &self.config.subscription);
         if expired_leases > 0 && !self.signals.draining.is_cancelled() {
             tracing::warn!(
                 %subscription, %topic, count = expired_leases,
                 "leases expired, since their messages were not settled within the ackTimeout of {}; \
                  settle each message sooner, extend its lease, poll fewer at once, or raise ackTimeout",
-                self.plan.spec.ack_timeout
+                self.config.spec.ack_timeout
             );
         }
-        if gone > 0 {
+        if removed > 0 {
             tracing::warn!(
-                %subscription, %topic, count = gone,
+                %subscription, %topic, count = removed,
                 "messages were skipped, since the broker removed them while they waited for a retry \
                  or for their key; raise the Topic's retention"
             );
         }
         for letter in dead_letters {
-            let plan = Arc::clone(&self.plan);
+            let config = Arc::clone(&self.config);
             let publishing =
-                async move { (letter.tag, dead_letter::publish(&plan, &letter).await) };
+                async move { (letter.tag, dead_letter::publish(&config, &letter).await) };
             self.dead_letters.push(publishing.boxed());
         }
     }
 
     fn commit(&mut self, now: Instant) {
-        let drained = self.dispatcher.take_drained_lanes();
+        let drained = self.dispatcher.take_drained_partitions();
         if !drained.is_empty() {
             self.commits.then(AfterCommit::Release(drained), now);
         }

@@ -1,11 +1,12 @@
-//! Commits, and what waits for them. All that is settled while one runs shares the next.
+//! Schedules a session's commits, and the actions that wait for them. Everything settled during one
+//! commit shares the next.
 
 use std::time::Duration;
 
 use futures::{FutureExt, future::BoxFuture};
 use tokio::time::Instant;
 
-use super::{Batch, Refused, Reply};
+use super::{Batch, FailedReceipts, Reply};
 use crate::{
     broker::{CONFIRM_TIMEOUT, Source},
     delivery::dispatch::Dispatcher,
@@ -20,11 +21,11 @@ const COMMIT_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Something that may happen only after a commit.
 pub(super) enum AfterCommit {
-    /// Tell a client that its verdict holds, but for these leases.
-    Confirm(Reply<Refused>, Refused),
+    /// Tell a client that its disposition is durable, except for these leases.
+    Confirm(Reply<FailedReceipts>, FailedReceipts),
     /// Send messages that must never come again.
     Send(Reply<Batch>, Batch),
-    /// Give up recalled lanes.
+    /// Give up revoked partitions.
     Release(Vec<i32>),
 }
 
@@ -35,19 +36,20 @@ pub(super) struct Commits {
     due: Option<Instant>,
     /// What waits, with its deadline.
     waiting: Vec<(Instant, AfterCommit)>,
-    /// How many of those, and of the dispatcher's acknowledgements, the last commit to start covers.
+    /// How many of those, and of the dispatcher's acknowledgements, the last commit to start
+    /// covers.
     covered: (usize, usize),
-    /// It has succeeded, and what it covers has yet to be told.
+    /// The last commit has succeeded, and its waiters have yet to be answered.
     has_succeeded: bool,
     last_error: Option<Error>,
 }
 
-/// Recalled lanes could not be committed, so the source must be closed.
+/// Revoked partitions could not be committed, so the source must be closed.
 pub(super) struct ReleaseFailed;
 
 impl Commits {
     /// Asks for a commit soon.
-    pub(super) fn note_change(&mut self, now: Instant) {
+    pub(super) fn record_change(&mut self, now: Instant) {
         self.due.get_or_insert(now + COMMIT_INTERVAL);
     }
 
@@ -83,7 +85,7 @@ impl Commits {
         }
         let uncommitted = dispatcher.uncommitted();
         let Some(source) = dispatcher.source() else { return Ok(()) };
-        released.into_iter().for_each(|lane| source.release(lane));
+        released.into_iter().for_each(|partition| source.release(partition));
         if self.running.is_none() && self.due.take_if(|due| *due <= now).is_some() {
             self.covered = (self.waiting.len(), uncommitted);
             self.running = Some(source.commit());
@@ -91,7 +93,7 @@ impl Commits {
         Ok(())
     }
 
-    /// Waits for the running commit. Cancelling the wait loses nothing.
+    /// Waits for the running commit. Cancel-safe.
     pub(super) async fn finished(&mut self) {
         self.last_error = finished(&mut self.running).await.err();
         self.has_succeeded = self.last_error.is_none();
@@ -100,16 +102,16 @@ impl Commits {
         }
     }
 
-    /// Commits one last time, unless `patience` runs out, and answers all that waits. It tells
+    /// Commits one last time, unless `max_wait` runs out, and answers all that waits. Returns
     /// whether the commit succeeded.
-    pub(super) async fn close(mut self, source: &mut dyn Source, patience: Duration) -> bool {
+    pub(super) async fn close(mut self, source: &mut dyn Source, max_wait: Duration) -> bool {
         let last = async {
             if let Some(running) = self.running.take() {
                 let _ = running.await;
             }
             source.commit().await
         };
-        let result = match tokio::time::timeout(patience, last.boxed()).await {
+        let result = match tokio::time::timeout(max_wait, last.boxed()).await {
             Ok(Ok(())) => Ok(()),
             failed => {
                 self.last_error = failed.ok().and_then(Result::err).or(self.last_error.take());
@@ -127,7 +129,7 @@ impl Commits {
         ))
     }
 
-    /// Answers the first `count` that wait, and gives the lanes that were to be released.
+    /// Answers the first `count` that wait, and returns the partitions that were to be released.
     fn answer(&mut self, count: usize, result: &Result<()>) -> Vec<i32> {
         self.covered.0 = self.covered.0.saturating_sub(count);
         let mut released = Vec::new();
@@ -136,7 +138,7 @@ impl Commits {
             match action {
                 AfterCommit::Confirm(reply, refused) => drop(reply.send(result.map(|()| refused))),
                 AfterCommit::Send(reply, batch) => drop(reply.send(result.map(|()| batch))),
-                AfterCommit::Release(lanes) => released.extend(lanes),
+                AfterCommit::Release(partitions) => released.extend(partitions),
             }
         }
         released

@@ -1,7 +1,7 @@
 //! Decodes and filters a session's messages, and looks up their schemas without holding it up.
 //!
-//! Messages keep their order while a lookup is quick. Once one is slow or has failed, those whose
-//! schemas are cached pass those that wait for the registry.
+//! Messages keep their order while a lookup is quick. Once one is slow or has failed, messages
+//! whose schemas are cached overtake those that wait for the registry.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,9 +10,9 @@ use tokio::time::Instant;
 
 use crate::{
     delivery::{
+        consumer_config::{ConsumerConfig, RecordAction},
         dispatch::Dispatcher,
-        plan::{Fate, Plan},
-        position::Passed,
+        position::ReplayedRanges,
     },
     runtime::{
         error::{Error, Result},
@@ -24,10 +24,10 @@ use crate::{
 /// How many messages are decoded or filtered before other tasks get the thread.
 const SLICE: usize = 128;
 /// How long a lookup holds up the messages behind it, and the pause after one has failed.
-const PATIENCE: Duration = Duration::from_secs(1);
+const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 
 /// A record as the dispatcher has it, and what preparing a copy of it gave.
-pub(super) type Lookup = (Arc<Record>, Result<(Record, Fate)>);
+pub(super) type Lookup = (Arc<Record>, Result<(Record, RecordAction)>);
 
 #[derive(Default)]
 pub(super) struct Decoder {
@@ -53,25 +53,25 @@ impl Decoder {
         self.timer
     }
 
-    /// Prepares some messages, and tells whether more could be prepared at once.
+    /// Prepares some messages, and returns whether more could be prepared at once.
     pub(super) fn advance(
         &mut self,
-        held: &mut Dispatcher,
-        plan: &Arc<Plan>,
-        passed: &Passed,
+        dispatcher: &mut Dispatcher,
+        config: &Arc<ConsumerConfig>,
+        replayed: &ReplayedRanges,
         now: Instant,
     ) -> bool {
         self.timer.take_if(|at| *at <= now);
         let may_pass = self.error.is_some() || (self.lookup.is_some() && self.timer.is_none());
-        let mut budget = if plan.is_plain() { usize::MAX } else { SLICE };
+        let mut budget = if config.is_plain() { usize::MAX } else { SLICE };
         let mut blocked = 0;
-        while let Some(record) = held.unprepared(blocked).filter(|_| budget > 0) {
-            if passed.covers(&record.place) {
-                held.prepare(blocked, |_| Some(Fate::Skip));
-            } else if plan.has_schemas_of(record) {
+        while let Some(record) = dispatcher.unprepared(blocked).filter(|_| budget > 0) {
+            if replayed.covers(&record.place) {
+                dispatcher.prepare(blocked, |_| Some(RecordAction::Skip));
+            } else if config.has_schemas_of(record) {
                 budget -= 1;
-                held.prepare(blocked, |record| {
-                    Some(counted(plan, plan.prepare(record).now_or_never()?.ok()?))
+                dispatcher.prepare(blocked, |record| {
+                    Some(counted(config, config.prepare(record).now_or_never()?.ok()?))
                 });
             } else {
                 blocked += 1;
@@ -85,53 +85,58 @@ impl Decoder {
         if blocked > 0
             && self.lookup.is_none()
             && self.timer.is_none()
-            && let Some(original) = held.unprepared(fastrand::usize(..blocked))
+            && let Some(original) = dispatcher.unprepared(fastrand::usize(..blocked))
         {
-            let (original, plan) = (Arc::clone(original), Arc::clone(plan));
+            let (original, config) = (Arc::clone(original), Arc::clone(config));
             let lookup = async move {
                 let mut record = Record::clone(&original);
                 record.show_as_stored();
-                let fate = plan.prepare(&mut record).await;
-                (original, fate.map(|fate| (record, fate)))
+                let action = config.prepare(&mut record).await;
+                (original, action.map(|action| (record, action)))
             };
-            (self.lookup, self.timer) = (Some(lookup.boxed()), Some(now + PATIENCE));
+            (self.lookup, self.timer) = (Some(lookup.boxed()), Some(now + LOOKUP_WAIT));
         }
         budget == 0
     }
 
-    /// Waits for the running lookup. Cancelling the wait loses nothing.
+    /// Waits for the running lookup. Cancel-safe.
     pub(super) async fn looked_up(&mut self) -> Lookup {
         finished(&mut self.lookup).await
     }
 
-    pub(super) fn apply(&mut self, (original, result): Lookup, held: &mut Dispatcher, plan: &Plan) {
-        let (prepared, fate) = match result {
+    pub(super) fn apply(
+        &mut self,
+        (original, result): Lookup,
+        dispatcher: &mut Dispatcher,
+        config: &ConsumerConfig,
+    ) {
+        let (prepared, action) = match result {
             Ok(prepared) => prepared,
             Err(error) => {
-                let topic = &plan.spec.source.topic;
+                let topic = &config.spec.source.topic;
                 tracing::warn!(%topic, "messages whose schema is not cached wait: {error}");
-                (self.error, self.timer) = (Some(error), Some(Instant::now() + PATIENCE));
+                (self.error, self.timer) = (Some(error), Some(Instant::now() + LOOKUP_WAIT));
                 return;
             }
         };
         (self.error, self.timer) = (None, None);
         // A schema that was found is cached now, so its messages go in their order.
-        if plan.has_schemas_of(&original) {
+        if config.has_schemas_of(&original) {
             return;
         }
-        let mut waiting = (0..).map_while(|index| held.unprepared(index));
+        let mut waiting = (0..).map_while(|index| dispatcher.unprepared(index));
         if let Some(index) = waiting.position(|record| Arc::ptr_eq(record, &original)) {
-            held.prepare(index, |record| {
+            dispatcher.prepare(index, |record| {
                 *record = prepared;
-                Some(counted(plan, fate))
+                Some(counted(config, action))
             });
         }
     }
 }
 
-fn counted(plan: &Plan, fate: Fate) -> Fate {
-    if matches!(fate, Fate::Skip) {
-        plan.meter.filtered.inc();
+fn counted(config: &ConsumerConfig, action: RecordAction) -> RecordAction {
+    if matches!(action, RecordAction::Skip) {
+        config.meter.filtered.inc();
     }
-    fate
+    action
 }

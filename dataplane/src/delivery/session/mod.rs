@@ -1,4 +1,4 @@
-//! Sessions: the tasks that hold this replica's share of a topic, for as long as it is polled.
+//! Sessions: the tasks that consume this replica's part of a topic, for as long as it is polled.
 
 mod actor;
 mod commits;
@@ -23,14 +23,17 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::actor::Actor;
-use super::{Refusal, Verdict, dispatch::Handout, plan::Plan, position::Passed};
+use super::{
+    Disposition, ReceiptError, consumer_config::ConsumerConfig, dispatch::LeasedMessage,
+    position::ReplayedRanges,
+};
 use crate::{
     broker::{Budget, Cursor},
     runtime::error::Result,
 };
 
 const COMMAND_QUEUE: usize = 256;
-/// About the most that one answer holds.
+/// The approximate maximum size of one poll's messages.
 pub(super) const MAX_POLL_BYTES: usize = 4 << 20;
 
 type Reply<T> = oneshot::Sender<Result<T>>;
@@ -38,20 +41,20 @@ type Reply<T> = oneshot::Sender<Result<T>>;
 enum Command {
     Poll(Poll),
     Settle(Settlement),
-    /// A reader has gone, and its leases end.
+    /// A reader has disconnected, so its leases end.
     Leave(u64),
     /// A replay has sent these messages.
-    Pass(Passed),
+    MarkReplayed(ReplayedRanges),
     Subscribe,
 }
 
 /// The receipts or leases that settled nothing, by their indexes.
-pub(crate) type Refused = Vec<(usize, Refusal)>;
+pub(crate) type FailedReceipts = Vec<(usize, ReceiptError)>;
 
 struct Settlement {
     leases: Vec<u64>,
-    verdict: Verdict,
-    reply: Reply<Refused>,
+    disposition: Disposition,
+    reply: Reply<FailedReceipts>,
 }
 
 /// A poll whose `reply` is dropped goes on in the next session.
@@ -66,24 +69,24 @@ struct Poll {
 /// The answer to a poll.
 #[derive(Default)]
 pub(super) struct Batch {
-    pub(super) handouts: Vec<Handout>,
+    pub(super) messages: Vec<LeasedMessage>,
     /// For a reader, the consumer's position before these.
-    pub(super) floors: Cursor,
+    pub(super) settled_up_to: Cursor,
 }
 
-/// Somebody who stays between polls. Dropping it ends its leases.
-pub(super) struct Reader {
+/// A long-lived reader's registration with its sessions. Dropping it ends its leases.
+pub(super) struct ReaderHandle {
     id: u64,
     window: usize,
     sessions: Vec<Session>,
 }
 
-impl Reader {
+impl ReaderHandle {
     pub(super) fn new(window: usize) -> Self {
         Self { id: fastrand::u64(..), window, sessions: Vec::new() }
     }
 
-    fn visit(&mut self, session: &Session) -> (u64, usize) {
+    fn register(&mut self, session: &Session) -> (u64, usize) {
         if self.sessions.last().is_none_or(|last| last.id != session.id) {
             self.sessions.retain(|earlier| !earlier.commands.is_closed());
             self.sessions.push(session.clone());
@@ -92,26 +95,26 @@ impl Reader {
     }
 }
 
-impl Drop for Reader {
+impl Drop for ReaderHandle {
     fn drop(&mut self) {
         for session in &self.sessions {
-            // Should the queue be full, the leases expire in their own time.
+            // If the queue is full, the leases expire normally instead.
             let _ = session.commands.try_send(Command::Leave(self.id));
         }
     }
 }
 
-/// The way to a session's task.
+/// A handle to a session's task.
 #[derive(Clone)]
 pub(super) struct Session {
     id: u64,
     commands: mpsc::Sender<Command>,
-    plans: watch::Sender<Arc<Plan>>,
+    configs: watch::Sender<Arc<ConsumerConfig>>,
     signals: Arc<Signals>,
 }
 
 struct Signals {
-    /// The session hands out nothing more, and ends once it holds no lease.
+    /// The session delivers nothing more, and ends once it holds no lease.
     retired: CancellationToken,
     /// The application is stopping, so what it leaves unsettled has not failed.
     draining: CancellationToken,
@@ -130,14 +133,14 @@ impl Session {
         self.signals.retired.is_cancelled()
     }
 
-    /// Whether polls have been too short and too rare to get anything. That is told once.
+    /// Whether polls have been too short and too rare to get any message. Reading resets this.
     pub(super) fn take_starved(&self) -> bool {
         self.signals.starved.swap(false, Ordering::Relaxed)
     }
 
-    /// Goes on under `plan`, which must read from the same source.
-    pub(super) fn replan(&self, plan: Arc<Plan>) {
-        self.plans.send_replace(plan);
+    /// Switches to `config`, which must use the same source.
+    pub(super) fn reconfigure(&self, config: Arc<ConsumerConfig>) {
+        self.configs.send_replace(config);
     }
 
     /// Opens the source without a poll.
@@ -153,22 +156,22 @@ impl Session {
         self.signals.closed.cancel();
     }
 
-    /// Gives nothing if the session ended first.
+    /// Returns `None` if the session ended first.
     pub(super) async fn poll(
         &self,
         max: usize,
         deadline: Instant,
-        reader: Option<&mut Reader>,
+        reader: Option<&mut ReaderHandle>,
     ) -> Result<Option<Batch>> {
-        let reader = reader.map(|reader| reader.visit(self));
-        self.ask(|reply| Command::Poll(Poll { max, deadline, reader, reply })).await.transpose()
+        let reader = reader.map(|reader| reader.register(self));
+        self.request(|reply| Command::Poll(Poll { max, deadline, reader, reply })).await.transpose()
     }
 
-    pub(super) async fn pass(&self, passed: Passed) {
-        let _ = self.commands.send(Command::Pass(passed)).await;
+    pub(super) async fn mark_replayed(&self, replayed: ReplayedRanges) {
+        let _ = self.commands.send(Command::MarkReplayed(replayed)).await;
     }
 
-    async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Option<Result<T>> {
+    async fn request<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Option<Result<T>> {
         let (reply, answer) = oneshot::channel();
         self.commands.send(command(reply)).await.ok()?;
         answer.await.ok()
@@ -191,11 +194,12 @@ impl Sessions {
         Self { budget, open, tasks, draining, polls_ended, closed }
     }
 
-    /// Starts a session, unless the sidecar is draining. `companion` runs while it has a source.
+    /// Starts a session, unless the sidecar is draining. `keep_alive_task` runs while it has a
+    /// source.
     pub(super) fn open(
         &self,
-        plan: Arc<Plan>,
-        companion: impl Future<Output = std::convert::Infallible> + Send + 'static,
+        config: Arc<ConsumerConfig>,
+        keep_alive_task: impl Future<Output = std::convert::Infallible> + Send + 'static,
     ) -> Option<Session> {
         if self.draining.is_cancelled() {
             return None;
@@ -209,14 +213,14 @@ impl Sessions {
         let (commands, queue) = mpsc::channel(COMMAND_QUEUE);
         // At random, so that a receipt from before a restart names no session after it.
         let id = uuid::Uuid::new_v4().as_u64_pair().1;
-        let (plans, new_plans) = watch::channel(Arc::clone(&plan));
-        let session = Session { id, commands, plans, signals: Arc::clone(&signals) };
-        let actor = Actor::new(plan, Arc::clone(&signals), self.budget.account());
+        let (configs, new_configs) = watch::channel(Arc::clone(&config));
+        let session = Session { id, commands, configs, signals: Arc::clone(&signals) };
+        let actor = Actor::new(config, Arc::clone(&signals), self.budget.account());
         self.open.lock().insert(id, session.clone());
         let open = Arc::clone(&self.open);
         self.tasks.spawn(async move {
             let _over = signals.retired.clone().drop_guard();
-            actor.run(queue, new_plans, companion).await;
+            actor.run(queue, new_configs, keep_alive_task).await;
             open.lock().remove(&id);
         });
         Some(session)
@@ -226,17 +230,20 @@ impl Sessions {
         &self,
         id: u64,
         leases: Vec<u64>,
-        verdict: Verdict,
-    ) -> Result<Refused> {
+        disposition: Disposition,
+    ) -> Result<FailedReceipts> {
         let count = leases.len();
         let session = self.open.lock().get(&id).cloned();
         let answer = match session {
             Some(session) => {
-                session.ask(|reply| Command::Settle(Settlement { leases, verdict, reply })).await
+                session
+                    .request(|reply| Command::Settle(Settlement { leases, disposition, reply }))
+                    .await
             }
             None => None,
         };
-        answer.unwrap_or_else(|| Ok((0..count).map(|index| (index, Refusal::Unknown)).collect()))
+        answer
+            .unwrap_or_else(|| Ok((0..count).map(|index| (index, ReceiptError::Unknown)).collect()))
     }
 
     pub(super) fn polls_ended(&self) -> &CancellationToken {

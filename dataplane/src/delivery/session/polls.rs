@@ -7,8 +7,8 @@ use weir_crds::resources::Qos;
 
 use super::{Batch, MAX_POLL_BYTES, Poll, actor::Actor, commits::AfterCommit};
 use crate::{
-    broker::{CONFIRM_TIMEOUT, Room},
-    delivery::{Verdict, slow},
+    broker::{CONFIRM_TIMEOUT, Capacity},
+    delivery::{Disposition, broker_timeout},
     runtime::{
         error::{Error, ErrorKind},
         limits,
@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// No poll is answered as empty until the broker has had this long to send what it has.
-pub(super) const FIRST_LOOK: Duration = Duration::from_millis(300);
+pub(super) const MIN_POLL_WAIT: Duration = Duration::from_millis(300);
 /// How long a poll waits to be filled, when the broker had been asked for less than it wants.
 const FILL_TIME: Duration = Duration::from_millis(25);
 
@@ -71,8 +71,8 @@ impl Actor {
             } else if let Some(batch) = self.take(poll, if is_filling { 0 } else { quota }, now) {
                 self.send(waiting.poll, batch, now);
             } else if self.due(&waiting) <= now {
-                self.prefetch.note_answer(quota, 0, now);
-                let unopened = self.health.is_none().then(slow);
+                self.prefetch.record_answer(quota, 0, now);
+                let unopened = self.health.is_none().then(broker_timeout);
                 let error = unopened.or_else(|| self.decoder.error().cloned());
                 let _ = waiting.poll.reply.send(error.map_or_else(|| Ok(Batch::default()), Err));
             } else {
@@ -87,8 +87,8 @@ impl Actor {
             || (self.dispatcher.usage().unprepared > 0 && !self.decoder.is_blocked());
         let earliest = match self.health {
             None => *arrived + CONFIRM_TIMEOUT,
-            Some(_) if *raises_demand || is_coming => self.opened.max(*arrived) + FIRST_LOOK,
-            Some(_) => self.opened + FIRST_LOOK,
+            Some(_) if *raises_demand || is_coming => self.opened.max(*arrived) + MIN_POLL_WAIT,
+            Some(_) => self.opened + MIN_POLL_WAIT,
         };
         poll.deadline.max(earliest)
     }
@@ -106,37 +106,38 @@ impl Actor {
         }
         let source = self.dispatcher.source()?;
         let reader = poll.reader.map(|(id, _)| id);
-        let floors = source.owns_share().then(|| reader.map(|_| source.floors()))?;
-        let room = Room { messages: quota, bytes: MAX_POLL_BYTES };
-        let handouts = self.dispatcher.lease(room, reader, now);
-        if handouts.is_empty() {
+        let settled_up_to =
+            source.owns_assignment().then(|| reader.map(|_| source.settled_up_to()))?;
+        let capacity = Capacity { messages: quota, bytes: MAX_POLL_BYTES };
+        let messages = self.dispatcher.lease(capacity, reader, now);
+        if messages.is_empty() {
             return None;
         }
-        self.prefetch.note_answer(quota, handouts.len(), now);
-        Some(Batch { handouts, floors: floors.unwrap_or_default() })
+        self.prefetch.record_answer(quota, messages.len(), now);
+        Some(Batch { messages, settled_up_to: settled_up_to.unwrap_or_default() })
     }
 
     fn send(&mut self, Poll { reply, .. }: Poll, batch: Batch, now: Instant) {
         self.has_delivered = true;
-        let qos = self.plan.spec.qos;
+        let qos = self.config.spec.qos;
         if qos != Qos::AtLeastOnce {
-            self.prefetch.note_finished(batch.handouts.len(), now);
-            for handout in &batch.handouts {
-                self.dispatcher.settle(handout.lease, &Verdict::Ack, now);
+            self.prefetch.record_finished(batch.messages.len(), now);
+            for leased in &batch.messages {
+                self.dispatcher.settle(leased.lease, &Disposition::Ack, now);
             }
         }
         if qos == Qos::AtMostOnce {
             self.commits.then(AfterCommit::Send(reply, batch), now);
         } else if let Err(Ok(unsent)) = reply.send(Ok(batch)) {
-            let unseen = Verdict::Return { delay: Duration::ZERO };
-            for handout in unsent.handouts {
-                self.dispatcher.settle(handout.lease, &unseen, now);
+            let unseen = Disposition::Return { delay: Duration::ZERO };
+            for leased in unsent.messages {
+                self.dispatcher.settle(leased.lease, &unseen, now);
             }
         }
     }
 }
 
-/// A reader that has stalled would otherwise take each message until it has failed too often.
+/// Ends a stalled reader, which would otherwise keep taking messages until they are dead-lettered.
 fn silent_reader() -> Error {
     ErrorKind::LeaseLost
         .because("this stream has settled nothing for a whole ackTimeout; open it again")

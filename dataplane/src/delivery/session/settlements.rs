@@ -1,13 +1,14 @@
-//! Clients' verdicts, and when each is answered.
+//! Applies clients' dispositions, and decides when each is answered.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Settlement, actor::Actor, commits::AfterCommit, polls::FIRST_LOOK};
-use crate::delivery::{Refusal, Verdict, dispatch::Outcome};
+use super::{Settlement, actor::Actor, commits::AfterCommit, polls::MIN_POLL_WAIT};
+use crate::delivery::{Disposition, ReceiptError, dispatch::Outcome};
 
-/// How long a new source has to bring back the message of a late ack. Joining a group takes seconds.
+/// How long a new source has to bring back the message of a late ack. Joining a group takes
+/// seconds.
 const REJOIN_TIME: Duration = Duration::from_secs(8);
 /// Past this many, a late ack is refused without waiting.
 const MAX_LATE_ACKS: usize = 256;
@@ -21,8 +22,8 @@ pub(super) struct LateAck {
 
 impl Actor {
     pub(super) fn settle(&mut self, settlement: Settlement, now: Instant) {
-        if !matches!(settlement.verdict, Verdict::Extend(_)) {
-            self.prefetch.note_finished(settlement.leases.len(), now);
+        if !matches!(settlement.disposition, Disposition::Extend(_)) {
+            self.prefetch.record_finished(settlement.leases.len(), now);
         }
         self.apply(settlement, now, now);
     }
@@ -40,18 +41,18 @@ impl Actor {
 
     fn late_ack_deadline(&self, arrived: Instant) -> Instant {
         let opened = if self.health.is_some() { self.opened.min(arrived) } else { arrived };
-        (opened + REJOIN_TIME).max(arrived + FIRST_LOOK)
+        (opened + REJOIN_TIME).max(arrived + MIN_POLL_WAIT)
     }
 
     fn apply(&mut self, settlement: Settlement, arrived: Instant, now: Instant) {
         let (mut refused, mut pending) = (Vec::new(), 0);
         for (index, lease) in settlement.leases.iter().enumerate() {
-            match self.dispatcher.settle(*lease, &settlement.verdict, now) {
+            match self.dispatcher.settle(*lease, &settlement.disposition, now) {
                 Outcome::Applied => {}
                 Outcome::Refused(refusal) => refused.push((index, refusal)),
                 Outcome::Pending => {
                     pending += 1;
-                    refused.push((index, Refusal::Moved));
+                    refused.push((index, ReceiptError::Moved));
                 }
             }
         }
@@ -60,8 +61,8 @@ impl Actor {
             self.late_acks.push(LateAck { settlement, arrived, pending });
             return;
         }
-        let Settlement { leases, verdict, reply } = settlement;
-        let is_stored = !matches!(verdict, Verdict::Extend(_) | Verdict::Return { .. });
+        let Settlement { leases, disposition, reply } = settlement;
+        let is_stored = !matches!(disposition, Disposition::Extend(_) | Disposition::Return { .. });
         if is_stored && refused.len() < leases.len() && self.dispatcher.source().is_some() {
             self.commits.then(AfterCommit::Confirm(reply, refused), now);
         } else {

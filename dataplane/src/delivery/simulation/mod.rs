@@ -1,8 +1,8 @@
-//! Whole sessions on a fake broker and a paused clock.
+//! Simulation tests: whole sessions on a fake broker and a paused clock.
 
 mod cases;
-mod ordinary_life;
 mod pushing;
+mod randomized;
 
 use std::{
     sync::{Arc, OnceLock},
@@ -13,20 +13,21 @@ use serde_json::{Value, json};
 use weir_crds::{Id, config::sidecar};
 
 use super::{
-    Consumer, Delivery, Demand, Refusal, Shared, Verdict, log_reader::Spares, outlet::Outlet,
-    peers::Peers, plan::Plan, receipt::Signer, session::Sessions,
+    Consumer, Delivery, Disposition, PollRequest, ReceiptError, Shared,
+    consumer_config::ConsumerConfig, log_reader::ReplayPool, peers::Peers, receipt::Signer,
+    session::Sessions, topic_writer::TopicWriter,
 };
 use crate::{
     broker::{
         Broker, Budget,
-        fake::{Fake, Model},
+        fake::{FakeBroker, Model},
     },
     runtime::{error::Result, message::Message, telemetry::metrics::sidecar::ConsumerMeter},
 };
 
 const LOG: Model = Model::Log { partitions: 3 };
 
-/// One sidecar's consumer of a [`Fake`].
+/// One sidecar's consumer of a [`FakeBroker`].
 #[derive(Clone)]
 struct Replica {
     consumer: Arc<Consumer>,
@@ -47,11 +48,11 @@ fn settings(changes: &Value) -> sidecar::Consumer {
     serde_json::from_value(spec).unwrap()
 }
 
-fn plan(broker: &Arc<dyn Broker>, changes: &Value) -> Plan {
+fn config(broker: &Arc<dyn Broker>, changes: &Value) -> ConsumerConfig {
     let (spec, id) = (settings(changes), Id::new("shop", "orders"));
-    let outlet = |to| Arc::new(Outlet::new(to, Arc::clone(broker)));
-    Plan {
-        dead_letters: spec.dead_letters.as_ref().map(|policy| outlet(&policy.to)),
+    let writer = |to| Arc::new(TopicWriter::new(to, Arc::clone(broker)));
+    ConsumerConfig {
+        dead_letters: spec.dead_letters.as_ref().map(|policy| writer(&policy.to)),
         broker: Arc::clone(broker),
         signer: Signer::new(&"key".to_owned().into(), &id),
         client: None,
@@ -64,39 +65,47 @@ fn plan(broker: &Arc<dyn Broker>, changes: &Value) -> Plan {
 }
 
 impl Replica {
-    fn start(broker: &Fake, changes: &Value) -> Self {
+    fn start(broker: &FakeBroker, changes: &Value) -> Self {
         Self::within(Budget::new(32 << 20), broker, changes)
     }
 
-    fn within(budget: Budget, broker: &Fake, changes: &Value) -> Self {
+    fn within(budget: Budget, broker: &FakeBroker, changes: &Value) -> Self {
         let (sessions, peers) = (Sessions::new(budget), Peers::new(None));
-        let shared =
-            Shared { sessions, peers, spares: Spares::default(), operator: OnceLock::new() };
+        let shared = Shared {
+            sessions,
+            peers,
+            replay_pool: ReplayPool::default(),
+            operator: OnceLock::new(),
+        };
         let broker: Arc<dyn Broker> = Arc::new(broker.clone());
-        Self { consumer: Consumer::new(plan(&broker, changes), Arc::new(shared)), broker }
+        Self { consumer: Consumer::new(config(&broker, changes), Arc::new(shared)), broker }
     }
 
     fn reconfigure(&self, changes: &Value) {
-        self.consumer.replan(plan(&self.broker, changes), None);
+        self.consumer.reconfigure(config(&self.broker, changes), None);
     }
 
     async fn try_poll(&self, max: usize) -> Result<Vec<Delivery>> {
-        self.consumer.poll(Demand { max, wait: Duration::from_secs(5) }).await
+        self.consumer.poll(PollRequest { max, wait: Duration::from_secs(5) }).await
     }
 
     async fn poll(&self, max: usize) -> Vec<Delivery> {
         self.try_poll(max).await.unwrap()
     }
 
-    async fn try_settle(&self, deliveries: &[Delivery], verdict: &Verdict) -> Result<Vec<Refusal>> {
+    async fn try_settle(
+        &self,
+        deliveries: &[Delivery],
+        disposition: &Disposition,
+    ) -> Result<Vec<ReceiptError>> {
         let receipts: Vec<_> = deliveries.iter().filter_map(|one| one.receipt.clone()).collect();
-        let refused = self.consumer.settle(&receipts, verdict).await?;
+        let refused = self.consumer.settle(&receipts, disposition).await?;
         Ok(refused.into_iter().map(|(_, refusal)| refusal).collect())
     }
 
-    /// Applies a verdict that must hold.
-    async fn settle(&self, deliveries: &[Delivery], verdict: &Verdict) {
-        assert_eq!(self.try_settle(deliveries, verdict).await.unwrap(), []);
+    /// Applies a disposition that must hold.
+    async fn settle(&self, deliveries: &[Delivery], disposition: &Disposition) {
+        assert_eq!(self.try_settle(deliveries, disposition).await.unwrap(), []);
     }
 
     async fn stop(&self) {
@@ -105,7 +114,7 @@ impl Replica {
 }
 
 /// Publishes the message `number`, whose body starts with that, under the key `key`.
-fn publish(broker: &Fake, number: usize, key: usize, size: usize) {
+fn publish(broker: &FakeBroker, number: usize, key: usize, size: usize) {
     let body = format!("{number:<size$}");
     let message = Message {
         key: Some(key.to_string().into()),

@@ -1,4 +1,4 @@
-//! Whose fault a failed push is taken to be.
+//! Simulations of push delivery: whether a failure counts against the message or the application.
 
 use std::{cell::Cell, slice, time::Duration};
 
@@ -7,10 +7,10 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{LOG, Replica, number_of, publish, seconds};
 use crate::{
-    broker::fake::Fake,
+    broker::fake::FakeBroker,
     delivery::{
-        Verdict,
-        push_health::{Blame, Failure, PushHealth},
+        Disposition,
+        push_health::{Failure, FailureSource, PushHealth},
     },
 };
 
@@ -25,7 +25,7 @@ struct Run {
 /// Pushes `count` messages for ten minutes, to an application that takes those for which `takes`
 /// holds. With `one_key` they go one at a time.
 async fn push(count: usize, one_key: bool, takes: impl Fn(usize, Duration) -> bool) -> Run {
-    let broker = Fake::new(LOG);
+    let broker = FakeBroker::new(LOG);
     (0..count).for_each(|number| publish(&broker, number, if one_key { 0 } else { number }, 8));
     let replica =
         Replica::start(&broker, &json!({"maxDeliveries": MAX_DELIVERIES, "ordering": "Key"}));
@@ -37,10 +37,10 @@ async fn push(count: usize, one_key: bool, takes: impl Fn(usize, Duration) -> bo
             let attempts = replica.poll(max).await.into_iter().map(async |delivery| {
                 let attempt = health.begin(&delivery);
                 sleep(Duration::from_millis(5)).await;
-                let verdict = if takes(number_of(&delivery.record.message), began.elapsed()) {
+                let disposition = if takes(number_of(&delivery.record.message), began.elapsed()) {
                     taken.update(|count| count + 1);
                     health.succeed(attempt);
-                    Verdict::Ack
+                    Disposition::Ack
                 } else {
                     refused.update(|count| count + 1);
                     let is_last = delivery.count >= MAX_DELIVERIES;
@@ -48,14 +48,14 @@ async fn push(count: usize, one_key: bool, takes: impl Fn(usize, Duration) -> bo
                         delivery: &delivery,
                         blames_message: false,
                         is_last,
-                        patience: seconds(1),
+                        max_wait: seconds(1),
                     };
                     match health.fail(attempt, failure).await {
-                        Blame::Message => Verdict::nack(None, None),
-                        Blame::Application(delay) => Verdict::Return { delay },
+                        FailureSource::Message => Disposition::nack(None, None),
+                        FailureSource::Application(delay) => Disposition::Return { delay },
                     }
                 };
-                replica.settle(slice::from_ref(&delivery), &verdict).await;
+                replica.settle(slice::from_ref(&delivery), &disposition).await;
             });
             futures::future::join_all(attempts).await;
         }

@@ -17,8 +17,8 @@ use rumqttc::v5::mqttbytes::{
 use weir_crds::config::sidecar::Consumer;
 
 use crate::broker::{
-    mqtt::roster::{HoldingIndex, ROSTER_ROOT, index_message},
-    queue::held::Held,
+    mqtt::group_state::{HoldingIndex, STATE_ROOT, index_message},
+    queue::held_copy::HeldCopy,
 };
 
 /// The payload of a slot with no copy.
@@ -30,7 +30,7 @@ pub fn holding_filter(group: &str) -> String {
 }
 
 fn root(group: &str) -> String {
-    format!("{ROSTER_ROOT}/{}", Consumer::holding_queue_of(group))
+    format!("{STATE_ROOT}/{}", Consumer::holding_queue_of(group))
 }
 
 /// The messages that delete a session's holding place with all its copies, in order.
@@ -67,7 +67,7 @@ impl Topics {
         rest.strip_prefix("/slots/")?.parse().ok()
     }
 
-    pub(super) fn copy(&self, slot: u32, held: &Held, expiry: Option<u32>) -> Publish {
+    pub(super) fn copy(&self, slot: u32, held: &HeldCopy, expiry: Option<u32>) -> Publish {
         // An empty payload would delete the retained message.
         let is_joined = held.body.is_empty() || held.head.len() > u16::MAX.into();
         let properties = PublishProperties {
@@ -100,12 +100,12 @@ impl Topics {
 }
 
 /// The copy in a slot's message, unless the slot is free.
-pub(super) fn copy_in(message: &Publish) -> Option<Held> {
+pub(super) fn copy_in(message: &Publish) -> Option<HeldCopy> {
     // A slice would keep the whole of the socket's buffer alive, uncounted.
     let payload = Bytes::copy_from_slice(&message.payload);
     match message.properties.as_ref().and_then(|given| given.correlation_data.as_deref()) {
-        Some(head) => Some(Held { head: Bytes::copy_from_slice(head), body: payload }),
-        None => (payload != FREE).then(|| Held::from_joined(payload)),
+        Some(head) => Some(HeldCopy { head: Bytes::copy_from_slice(head), body: payload }),
+        None => (payload != FREE).then(|| HeldCopy::from_joined(payload)),
     }
 }
 
@@ -116,7 +116,7 @@ mod tests {
     #[test]
     fn the_stored_form_does_not_change() {
         let topics = Topics::new("g", 2);
-        let held = |body: &'static str| Held { head: "head".into(), body: body.into() };
+        let held = |body: &'static str| HeldCopy { head: "head".into(), body: body.into() };
         let (apart, joined) = (topics.copy(7, &held("\0"), None), topics.copy(7, &held(""), None));
         assert_eq!(apart.topic, "__weir/g:waiting/2/slots/7");
         assert_eq!((&*apart.payload, &*joined.payload), (FREE, &b"head"[..]));

@@ -4,7 +4,7 @@
 //! fixed client id, so the broker disconnects an earlier holder before the new one reads anything.
 
 mod format;
-mod reading;
+mod reader;
 mod slots;
 mod task;
 
@@ -17,34 +17,34 @@ use tokio::{
 use weir_crds::config::sidecar::Entrance;
 
 pub use self::format::{holding_deletion, holding_filter};
-use self::{format::Topics, reading::Reader, task::Task};
+use self::{format::Topics, reader::SlotReader, task::Task};
 use super::{
-    Hello, Link,
-    link::Reception,
-    roster::HoldingIndex,
-    seat::{Ack, session_id},
+    ConnectOptions, MqttClient,
+    client::AckMode,
+    group_state::HoldingIndex,
+    session::{Ack, session_id},
 };
 use crate::{
-    broker::queue::{Inbox, held::Held},
+    broker::queue::{Inbox, held_copy::HeldCopy},
     runtime::{error::Result, net::NetError},
 };
 
-/// With so many copies, messages are no longer moved here only to empty their session.
+/// From this many copies on, messages are no longer moved here just to empty their session.
 const BACKLOG_LIMIT: usize = 100_000;
-/// For how long a write that failed counts. It is tried again sooner than this.
-const FAILURE_LASTS: Duration = Duration::from_secs(10);
+/// How long after a failed write the holding place counts as failing. The retry comes sooner.
+const FAILURE_TTL: Duration = Duration::from_secs(10);
 
-/// The way to the task that reads and writes a holding place, one request at a time.
+/// A handle to the task that reads and writes a holding place, one request at a time.
 #[derive(Clone)]
-pub(super) struct Holding {
-    /// It ends when the task fails.
-    pub(super) link: Link,
+pub(super) struct HoldingPlace {
+    /// Closed when the task fails.
+    pub(super) client: MqttClient,
     requests: mpsc::Sender<Request>,
     status: watch::Receiver<Status>,
 }
 
 enum Request {
-    Store(Vec<Held>, oneshot::Sender<Vec<Result<()>>>),
+    Store(Vec<HeldCopy>, oneshot::Sender<Vec<Result<()>>>),
     Remove(Vec<u32>, oneshot::Sender<()>),
     Read(Vec<u32>),
     /// Deletes free slots from the end.
@@ -59,10 +59,10 @@ struct Status {
     failed_at: Option<Instant>,
 }
 
-/// A holding place that this replica has to itself, and has not read yet.
-pub(super) struct Connected {
-    link: Link,
-    reader: Reader,
+/// An exclusive connection to a holding place that has not been read yet.
+pub(super) struct HoldingConnection {
+    client: MqttClient,
+    reader: SlotReader,
     group: String,
     session: u8,
     inbox: Inbox<Ack>,
@@ -70,7 +70,7 @@ pub(super) struct Connected {
     expiry: Option<u32>,
 }
 
-impl Connected {
+impl HoldingConnection {
     /// It fails with `Refused` if the user may not use the holding place.
     pub(super) async fn open(
         entrance: &Entrance,
@@ -80,36 +80,37 @@ impl Connected {
         inbox: Inbox<Ack>,
     ) -> Result<Self, NetError> {
         let topics = Topics::new(group, session);
-        let (reader, receive) = Reader::new(&topics, session, expiry.is_some(), inbox.clone());
+        let (reader, receive) = SlotReader::new(&topics, session, expiry.is_some(), inbox.clone());
         let client_id = format!("{}:waiting", session_id(group, session));
-        let hello = Hello { client_id, window: Some(task::PAGE), ..Hello::default() };
-        let link = Link::open_with(entrance, hello, Reception::Acknowledging, receive).await?;
-        reader.probe(&link).await?;
-        Ok(Self { link, reader, group: group.to_owned(), session, inbox, expiry })
+        let options =
+            ConnectOptions { client_id, window: Some(task::PAGE), ..ConnectOptions::default() };
+        let client = MqttClient::open_with(entrance, options, AckMode::Auto, receive).await?;
+        reader.probe(&client).await?;
+        Ok(Self { client, reader, group: group.to_owned(), session, inbox, expiry })
     }
 
     /// Starts to put the copies of `found` in the inbox. That index must have been read since
-    /// [`Connected::open`]. `own` names this replica's topic and user.
-    pub(super) fn start(self, found: Option<HoldingIndex>, own: HoldingIndex) -> Holding {
+    /// [`HoldingConnection::open`]. `own` names this replica's topic and user.
+    pub(super) fn start(self, found: Option<HoldingIndex>, own: HoldingIndex) -> HoldingPlace {
         let (requests, queue) = mpsc::channel(16);
-        let link = self.link.clone();
+        let client = self.client.clone();
         let (task, status) = Task::new(self, found, own);
         tokio::spawn(task.run(queue));
-        Holding { link, requests, status }
+        HoldingPlace { client, requests, status }
     }
 }
 
-impl Holding {
+impl HoldingPlace {
     /// Waits until every copy that was found has been put in the inbox.
     pub(super) async fn listed(&self) -> Result<(), NetError> {
         let is_listed = self.status.clone().wait_for(|status| status.is_listed).await.is_ok();
-        if is_listed { Ok(()) } else { Err(self.link.failure()) }
+        if is_listed { Ok(()) } else { Err(self.client.failure()) }
     }
 
-    /// Ends once a write has failed lately, so that a message may be unable to move here.
+    /// Waits until a write has recently failed, meaning that messages may be unable to move here.
     pub(super) async fn failing(&self) {
         let is_failing =
-            |status: &Status| status.failed_at.is_some_and(|at| at.elapsed() < FAILURE_LASTS);
+            |status: &Status| status.failed_at.is_some_and(|at| at.elapsed() < FAILURE_TTL);
         let _ = self.status.clone().wait_for(is_failing).await;
     }
 
@@ -126,27 +127,27 @@ impl Holding {
     }
 
     async fn send(&self, request: Request) -> Result<(), NetError> {
-        self.requests.send(request).await.map_err(|_| self.link.failure())
+        self.requests.send(request).await.map_err(|_| self.client.failure())
     }
 
     /// Each copy that is stored is put in the inbox too.
-    pub(super) async fn store(&self, copies: Vec<Held>) -> Result<Vec<Result<()>>, NetError> {
+    pub(super) async fn store(&self, copies: Vec<HeldCopy>) -> Result<Vec<Result<()>>, NetError> {
         let (reply, results) = oneshot::channel();
         self.send(Request::Store(copies, reply)).await?;
-        results.await.map_err(|_| self.link.failure())
+        results.await.map_err(|_| self.client.failure())
     }
 
-    /// Gives the wait for the broker's confirmation, which covers earlier removals too.
+    /// Returns a future for the broker's confirmation, which also covers earlier removals.
     pub(super) async fn remove(
         &self,
         slots: Vec<u32>,
     ) -> Result<impl Future<Output = Result<(), NetError>> + use<>, NetError> {
-        let ((reply, removed), link) = (oneshot::channel(), self.link.clone());
+        let ((reply, removed), client) = (oneshot::channel(), self.client.clone());
         self.send(Request::Remove(slots, reply)).await?;
-        Ok(async move { removed.await.map_err(|_| link.failure()) })
+        Ok(async move { removed.await.map_err(|_| client.failure()) })
     }
 
-    /// Has the copies of `slots` put in the inbox again, unless they have expired.
+    /// Puts the copies in `slots` into the inbox again, unless they have expired.
     pub(super) async fn reread(&self, slots: Vec<u32>) -> Result<(), NetError> {
         self.send(Request::Read(slots)).await
     }
@@ -161,6 +162,6 @@ impl Holding {
         if let Ok(done) = self.remove(Vec::new()).await {
             let _ = done.await;
         }
-        self.link.close().await;
+        self.client.close().await;
     }
 }

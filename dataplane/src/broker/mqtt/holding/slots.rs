@@ -11,7 +11,7 @@ pub(super) struct Slots {
 }
 
 impl Slots {
-    /// None of the `count` is taken to be free until it has been read.
+    /// All `count` slots are assumed to be in use until they have been read.
     pub(super) fn new(count: u32) -> Self {
         Self { count, free: BTreeSet::new() }
     }
@@ -38,7 +38,7 @@ impl Slots {
         }
     }
 
-    /// Removes up to `limit` free slots from the end, and gives them.
+    /// Removes up to `limit` free slots from the end, and returns them.
     pub(super) fn trim(&mut self, limit: u32) -> std::ops::Range<u32> {
         let before = self.count;
         while before - self.count < limit && self.count > 0 && self.free.remove(&(self.count - 1)) {

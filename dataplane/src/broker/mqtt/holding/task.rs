@@ -1,7 +1,7 @@
-//! The task of one holding place.
+//! The task that reads and writes one holding place.
 //!
-//! A slot is written before the index counts it, and deleted after the index has dropped it. A crash
-//! can thus leave a slot beyond the count, but its original has not been acknowledged.
+//! A slot is written before the index counts it, and deleted after the index has dropped it. A
+//! crash can thus leave a slot beyond the count, but its original has not been acknowledged.
 
 use std::{collections::BTreeSet, ops::Range};
 
@@ -10,14 +10,14 @@ use tokio::{
     time::Instant,
 };
 
-use super::{BACKLOG_LIMIT, Connected, Request, Status, format::Topics, slots::Slots};
+use super::{BACKLOG_LIMIT, HoldingConnection, Request, Status, format::Topics, slots::Slots};
 use crate::{
     broker::{
         mqtt::{
-            roster::{HoldingIndex, index_message},
-            seat::Ack,
+            group_state::{HoldingIndex, index_message},
+            session::Ack,
         },
-        queue::{held::Held, no_holding_place},
+        queue::{held_copy::HeldCopy, no_holding_place},
     },
     runtime::{error::Result, net::NetError},
 };
@@ -26,17 +26,17 @@ use crate::{
 pub(super) const PAGE: u16 = 100;
 /// The same, while their messages are kept in order to be written again.
 const REWRITTEN_PAGE: u16 = 8;
-/// It leaves room for as many waiting messages as a session has, beside a whole backlog.
+/// Enough for a full backlog plus the most waiting messages that a session can have.
 const MAX_COPIES: usize = 5 * BACKLOG_LIMIT / 2;
 const MAX_TRIMMED: u32 = 5000;
 
 pub(super) struct Task {
-    connected: Connected,
+    connected: HoldingConnection,
     topics: Topics,
     slots: Slots,
     /// The slots that were found at the start, and have not been read yet.
     unlisted: Range<u32>,
-    /// As it is on the broker.
+    /// The index as last stored on the broker.
     index: HoldingIndex,
     user: Option<String>,
     status: watch::Sender<Status>,
@@ -44,7 +44,7 @@ pub(super) struct Task {
 
 impl Task {
     pub(super) fn new(
-        connected: Connected,
+        connected: HoldingConnection,
         found: Option<HoldingIndex>,
         own: HoldingIndex,
     ) -> (Self, watch::Receiver<Status>) {
@@ -67,7 +67,7 @@ impl Task {
                 () = std::future::ready(()), if !is_listed => self.list_page().await,
             };
             if let Err(error) = done {
-                return self.connected.link.fail(error).await;
+                return self.connected.client.fail(error).await;
             }
         }
     }
@@ -88,7 +88,7 @@ impl Task {
                 let trimmed = self.slots.trim(MAX_TRIMMED);
                 self.write_index().await?;
                 let deletions = trimmed.map(|slot| self.topics.deletion(slot));
-                self.connected.link.publish_all(Vec::from_iter(deletions)).await?;
+                self.connected.client.publish_all(Vec::from_iter(deletions)).await?;
             }
         }
         Ok(())
@@ -105,13 +105,13 @@ impl Task {
     }
 
     async fn read(&mut self, slots: BTreeSet<u32>, rewrites: bool) -> Result<(), NetError> {
-        let Connected { link, reader, group, .. } = &mut self.connected;
-        let page = reader.read(link, slots, rewrites).await?;
+        let HoldingConnection { client, reader, group, .. } = &mut self.connected;
+        let page = reader.read(client, slots, rewrites).await?;
         let mut again = page.messages.unwrap_or_default();
         for message in &mut again {
             (message.dup, message.retain) = (false, true);
         }
-        link.publish_all(again).await?;
+        client.publish_all(again).await?;
         if !page.absent.is_empty() {
             tracing::warn!(
                 group,
@@ -126,16 +126,16 @@ impl Task {
 
     async fn free(&mut self, slots: Vec<u32>) -> Result<(), NetError> {
         let messages = Vec::from_iter(slots.iter().map(|slot| self.topics.free(*slot)));
-        self.connected.link.publish_all(messages).await?;
+        self.connected.client.publish_all(messages).await?;
         slots.into_iter().for_each(|slot| self.slots.release(slot));
         Ok(())
     }
 
-    async fn store(&mut self, copies: Vec<Held>) -> Result<Vec<Result<()>>, NetError> {
-        let Connected { link, group, expiry, .. } = &self.connected;
+    async fn store(&mut self, copies: Vec<HeldCopy>) -> Result<Vec<Result<()>>, NetError> {
+        let HoldingConnection { client, group, expiry, .. } = &self.connected;
         let name = super::holding_filter(group);
         if self.slots.used() >= MAX_COPIES {
-            self.note_failure();
+            self.record_failure();
             return Ok(vec![Err(no_holding_place(&name, "it is full")); copies.len()]);
         }
         let mut sent = Vec::with_capacity(copies.len());
@@ -143,7 +143,7 @@ impl Task {
             let slot = self.slots.take();
             sent.push((
                 slot,
-                link.start_publish(self.topics.copy(slot, &held, *expiry)).await,
+                client.start_publish(self.topics.copy(slot, &held, *expiry)).await,
                 held,
             ));
         }
@@ -157,21 +157,21 @@ impl Task {
                 Err(NetError::Refused(reason)) => {
                     refused.push(slot);
                     results.push(Err(no_holding_place(&name, reason)));
-                    self.note_failure();
+                    self.record_failure();
                 }
                 Err(error) => return Err(error),
             }
         }
         self.free(refused).await?;
         self.write_index().await?;
-        let Connected { inbox, session, .. } = &self.connected;
+        let HoldingConnection { inbox, session, .. } = &self.connected;
         for (slot, held) in stored {
-            inbox.put_held(held, Ack::Copy { session: *session, slot });
+            inbox.put_copy(held, Ack::Copy { session: *session, slot });
         }
         Ok(results)
     }
 
-    fn note_failure(&self) {
+    fn record_failure(&self) {
         self.status.send_modify(|status| status.failed_at = Some(Instant::now()));
     }
 
@@ -181,8 +181,8 @@ impl Task {
             return Ok(());
         }
         (self.index.slots, self.index.user) = (self.slots.count(), user.clone());
-        let Connected { link, group, session, .. } = &self.connected;
+        let HoldingConnection { client, group, session, .. } = &self.connected;
         let index = Some(&self.index).filter(|index| index.slots > 0);
-        link.publish(index_message(group, *session, index)).await
+        client.publish(index_message(group, *session, index)).await
     }
 }

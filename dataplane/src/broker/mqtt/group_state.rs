@@ -1,0 +1,302 @@
+//! A consumer group's state, stored in retained messages: its sessions, and which replica owns
+//! each.
+//!
+//! | Topic | Holds |
+//! |---|---|
+//! | `__weir/GROUP/members/ID` | The sessions that one replica claims. Its will clears it |
+//! | `__weir/GROUP/sessions/N` | A [`SessionRecord`]: this session exists, and may hold messages |
+//! | `__weir/GROUP/holding/N` | A [`HoldingIndex`]: this session's holding place may have copies |
+//!
+//! These payloads are a stored format, whose version is [`VERSION`].
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    time::Duration,
+};
+
+use rumqttc::v5::mqttbytes::{
+    QoS,
+    v5::{Publish, PublishProperties},
+};
+use serde::{
+    Deserialize, Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout},
+};
+use weir_crds::config::sidecar::Entrance;
+
+use super::{ConnectOptions, MqttClient};
+use crate::{broker::CONFIRM_TIMEOUT, runtime::net::NetError};
+
+/// The first level of all topics that hold group state. No Topic may have this name.
+pub const STATE_ROOT: &str = "__weir";
+
+const VERSION: u32 = 1;
+
+/// How often a member repeats its claim.
+pub(super) const HEARTBEAT: Duration = Duration::from_secs(3);
+/// A claim expires unless it is repeated, since a broker that crashes publishes no wills.
+const CLAIM_TTL_SECONDS: u32 = 15;
+
+/// The topic filter that matches the state of `group`.
+pub fn group_state_filter(group: &str) -> String {
+    format!("{STATE_ROOT}/{group}/#")
+}
+
+/// Describes a persistent session. It expires with the session.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SessionRecord {
+    /// The name of the Topic on the broker.
+    pub topic: String,
+    /// What it may be subscribed to, without the `$share` levels.
+    pub filters: Vec<String>,
+    /// The user whose ACLs the broker applies while no client is connected.
+    pub user: Option<String>,
+}
+
+/// Describes a session's holding place. It outlives the session.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HoldingIndex {
+    /// The name of the Topic on the broker.
+    pub topic: String,
+    /// How many slots it has.
+    pub slots: u32,
+    /// The user who wrote the slots, or the oldest of them. They can be read only while that user
+    /// exists.
+    pub user: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Claim {
+    serial: u64,
+    sessions: BTreeSet<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    entry: T,
+}
+
+/// One group's state, built from the retained messages received so far.
+#[derive(Debug, Default)]
+pub struct GroupState {
+    /// The sessions that exist.
+    pub sessions: BTreeMap<u8, SessionRecord>,
+    /// The holding places that have slots, by session.
+    pub holdings: BTreeMap<u8, HoldingIndex>,
+    /// Other members' claims, with the time at which each was received.
+    claims: HashMap<String, (Instant, BTreeSet<u8>)>,
+    /// The serial of this member's latest echoed claim, and what the others had claimed at that
+    /// time.
+    echo: (u64, BTreeSet<u8>),
+    /// The version of an entry that is too new to be read.
+    newer: Option<u32>,
+}
+
+impl GroupState {
+    /// The group whose state `message` belongs to.
+    pub fn group_of(message: &Publish) -> Option<&str> {
+        let mut levels = str::from_utf8(&message.topic).ok()?.split('/');
+        levels.next().filter(|root| *root == STATE_ROOT).and(levels.next())
+    }
+
+    /// Applies a state message. An empty or unreadable one clears its entry.
+    pub fn apply(&mut self, message: &Publish, own_id: Option<&str>) {
+        if let Ok(Versioned { version, entry: IgnoredAny }) =
+            serde_json::from_slice(&message.payload)
+            && version > VERSION
+        {
+            self.newer = Some(version);
+            return;
+        }
+        let topic = String::from_utf8_lossy(&message.topic);
+        let mut levels = topic.splitn(4, '/').skip(2);
+        match (levels.next(), levels.next()) {
+            (Some("members"), Some(id)) => match serde_json::from_slice(&message.payload) {
+                Ok(Claim { serial, .. }) if Some(id) == own_id => {
+                    self.echo = (serial, self.claimed());
+                }
+                Ok(Claim { sessions, .. }) => {
+                    self.claims.retain(|_, (last_seen, _)| is_recent(*last_seen));
+                    self.claims.insert(id.to_owned(), (Instant::now(), sessions));
+                }
+                Err(_) => drop(self.claims.remove(id)),
+            },
+            (Some("sessions"), Some(number)) => update(&mut self.sessions, number, message),
+            (Some("holding"), Some(number)) => update(&mut self.holdings, number, message),
+            _ => {}
+        }
+    }
+
+    /// Fails if the state of `group` has an entry in a newer format.
+    pub fn check_format(&self, group: &str) -> Result<(), NetError> {
+        let Some(version) = self.newer else { return Ok(()) };
+        Err(NetError::Refused(format!(
+            "{} has the format {version}, and this Weir knows only {VERSION}; upgrade Weir",
+            group_state_filter(group)
+        )))
+    }
+
+    /// The sessions that others hold.
+    pub fn claimed(&self) -> BTreeSet<u8> {
+        let claims = self.claims.values().filter(|(last_seen, _)| is_recent(*last_seen));
+        claims.flat_map(|(_, sessions)| sessions).copied().collect()
+    }
+
+    /// Whether the session `number` or its holding place may have messages.
+    pub(super) fn exists(&self, number: u8) -> bool {
+        self.sessions.contains_key(&number) || self.holdings.contains_key(&number)
+    }
+
+    pub(super) fn has_other_members(&self) -> bool {
+        self.claims.values().any(|(last_seen, _)| is_recent(*last_seen))
+    }
+}
+
+fn update<T: DeserializeOwned>(entries: &mut BTreeMap<u8, T>, number: &str, message: &Publish) {
+    match (number.parse(), serde_json::from_slice(&message.payload)) {
+        (Ok(number), Ok(entry)) => drop(entries.insert(number, entry)),
+        (Ok(number), Err(_)) => drop(entries.remove(&number)),
+        (Err(_), _) => {}
+    }
+}
+
+fn is_recent(last_seen: Instant) -> bool {
+    last_seen.elapsed().as_secs() < CLAIM_TTL_SECONDS.into()
+}
+
+/// One replica's membership of a group, with its own connection.
+pub(super) struct Membership {
+    pub(super) client: MqttClient,
+    pub(super) state: watch::Receiver<GroupState>,
+    group: String,
+    own_topic: String,
+    claim: Claim,
+}
+
+impl Membership {
+    /// Joins with an empty claim. On return, the group's whole state has been received.
+    pub(super) async fn join(
+        entrance: &Entrance,
+        client_name: &str,
+        group: &str,
+    ) -> Result<Self, NetError> {
+        let options = ConnectOptions::clean_session(client_name);
+        let id = options.client_id.replace(['/', '+', '#'], "_");
+        let own_topic = format!("{STATE_ROOT}/{group}/members/{id}");
+        let (writer, state) = watch::channel(GroupState::default());
+        let receive = move |message| writer.send_modify(|state| state.apply(&message, Some(&id)));
+        let options = ConnectOptions { will_clear: Some(own_topic.clone()), ..options };
+        let client = MqttClient::open(entrance, options, receive).await?;
+        client.subscribe(&[group_state_filter(group)], QoS::AtMostOnce).await?;
+        let claim = Claim { serial: 0, sessions: BTreeSet::new() };
+        let mut membership = Self { client, state, group: group.to_owned(), own_topic, claim };
+        membership.publish_claim().await?;
+        Ok(membership)
+    }
+
+    /// Publishes the claim, and returns the sessions that others had claimed before it. Fails if
+    /// the state has a newer format, so that no session of such a group is ever taken.
+    pub(super) async fn publish_claim(&mut self) -> Result<BTreeSet<u8>, NetError> {
+        self.claim.serial += 1;
+        let (serial, topic) = (self.claim.serial, &self.own_topic);
+        self.client.publish(retained(topic, Some(&self.claim), Some(CLAIM_TTL_SECONDS))).await?;
+        let echo = timeout(CONFIRM_TIMEOUT, self.state.wait_for(|state| state.echo.0 == serial));
+        let claimed = echo.await.ok().and_then(Result::ok).map(|state| state.echo.1.clone());
+        self.state.borrow().check_format(&self.group)?;
+        claimed.ok_or_else(|| {
+            NetError::Refused(format!(
+                "it did not pass {topic} on; let the user receive that topic"
+            ))
+        })
+    }
+
+    /// Whether the session `number` is now this member's.
+    pub(super) async fn claim(&mut self, number: u8) -> Result<bool, NetError> {
+        self.claim.sessions.insert(number);
+        let is_taken = self.publish_claim().await?.contains(&number);
+        if is_taken {
+            self.release(number).await?;
+        }
+        Ok(!is_taken)
+    }
+
+    pub(super) async fn release(&mut self, number: u8) -> Result<(), NetError> {
+        self.claim.sessions.remove(&number);
+        self.publish_claim().await.map(drop)
+    }
+
+    /// Records that a session exists for `expiry` more seconds, or with `None` that it is empty.
+    pub(super) async fn session_record(
+        &self,
+        number: u8,
+        session_record: Option<&SessionRecord>,
+        expiry: u32,
+    ) -> Result<(), NetError> {
+        let topic = format!("{STATE_ROOT}/{}/sessions/{number}", self.group);
+        self.client
+            .publish(retained(&topic, session_record, (expiry < u32::MAX).then_some(expiry)))
+            .await
+    }
+
+    pub(super) async fn leave(self) {
+        let _ = self.client.publish(retained(&self.own_topic, None::<&Claim>, None)).await;
+        self.client.close().await;
+    }
+}
+
+/// The message that stores the index of a session's holding place, or deletes it.
+pub(super) fn index_message(group: &str, session: u8, index: Option<&HoldingIndex>) -> Publish {
+    retained(&format!("{STATE_ROOT}/{group}/holding/{session}"), index, None)
+}
+
+fn retained(topic: &str, payload: Option<&impl Serialize>, expiry: Option<u32>) -> Publish {
+    let payload = payload.map(|entry| Versioned { version: VERSION, entry });
+    let payload = payload.and_then(|payload| serde_json::to_vec(&payload).ok()).unwrap_or_default();
+    let properties = PublishProperties { message_expiry_interval: expiry, ..Default::default() };
+    Publish { retain: true, ..Publish::new(topic, QoS::AtLeastOnce, payload, Some(properties)) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_form_of_group_state_does_not_change() {
+        let session_record = SessionRecord {
+            topic: "t".into(),
+            filters: vec!["t/#".into()],
+            user: Some("u".into()),
+        };
+        let claim = Claim { serial: 7, sessions: [2].into() };
+        let index = HoldingIndex { topic: "t".into(), slots: 5, user: Some("u".into()) };
+        let mut state = GroupState::default();
+        for (message, stored) in [
+            (
+                retained("__weir/g/sessions/2", Some(&session_record), None),
+                r#"{"version":1,"topic":"t","filters":["t/#"],"user":"u"}"#,
+            ),
+            (
+                retained("__weir/g/members/m", Some(&claim), None),
+                r#"{"version":1,"serial":7,"sessions":[2]}"#,
+            ),
+            (
+                index_message("g", 3, Some(&index)),
+                r#"{"version":1,"topic":"t","slots":5,"user":"u"}"#,
+            ),
+        ] {
+            assert_eq!(message.payload, stored);
+            state.apply(&message, None);
+        }
+        assert_eq!(
+            (&state.sessions[&2], state.claimed(), state.newer),
+            (&session_record, [2].into(), None)
+        );
+        assert_eq!(state.holdings[&3], index);
+    }
+}
