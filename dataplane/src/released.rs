@@ -7,5 +7,24 @@ pub use crate::{
 
 #[doc(hidden)]
 pub mod mqtt {
-    pub use crate::broker::mqtt::*;
+    use rumqttc::v5::mqttbytes::v5::Publish;
+
+    pub use crate::broker::mqtt::{
+        ConnectOptions as Hello, GroupState as Board, MqttClient as Link,
+        STATE_ROOT as ROSTER_ROOT, SessionRecord as Mark, group_state_filter as roster_filter, *,
+    };
+
+    impl Board {
+        #[doc(hidden)]
+        pub fn hear(&mut self, message: &Publish, own_id: Option<&str>) {
+            self.apply(message, own_id);
+        }
+    }
+
+    impl Hello {
+        #[doc(hidden)]
+        pub fn passing(client_name: &str) -> Self {
+            Self::clean_session(client_name)
+        }
+    }
 }

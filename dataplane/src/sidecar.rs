@@ -12,7 +12,7 @@ use weir_crds::config::sidecar::Config;
 use crate::{
     Operator,
     broker::embedded::Log,
-    delivery::Hub,
+    delivery::DeliveryService,
     dialects::Pushers,
     server::{DEFAULT_EXPOSE, Listener, Ports, admin},
 };
@@ -74,7 +74,7 @@ impl Sidecar {
         let own_ip = advertise.unwrap_or(addresses.admin.ip());
         let own =
             (!own_ip.is_unspecified()).then(|| SocketAddr::new(own_ip, addresses.admin.port()));
-        let (hub, confirmed) = (Hub::new(log, own), Instant::now().into());
+        let (hub, confirmed) = (DeliveryService::new(log, own), Instant::now().into());
         let admin = Arc::new(admin::Admin { hub, ready: false.into(), confirmed });
         let router = admin::router(Arc::clone(&admin));
         let admin_listener = Listener::serve(admin_socket, None, move |request, peer| {

@@ -59,6 +59,11 @@ pub(crate) trait Broker: Send + Sync {
     /// Creates a long-lived sink for `destination`. This does no I/O.
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink>;
 
+    /// The routing key or topic of a message that is published to `destination` without one.
+    fn default_address<'a>(&self, destination: &'a Destination) -> &'a str {
+        &destination.name
+    }
+
     /// Starts consuming the part of `consumer`'s topic that the broker assigns to this replica.
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>>;
 

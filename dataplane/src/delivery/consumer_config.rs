@@ -12,7 +12,7 @@ use weir_crds::{
 use super::{
     control_record::CONTROL_HEADER,
     dead_letter::{self, RECIPIENT},
-    dispatch::Rules,
+    dispatch::{RecordAction, Rules},
     receipt::Signer,
     schemas::{Codec, ConversionError},
     topic_writer::TopicWriter,
@@ -44,16 +44,6 @@ pub(super) struct ConsumerConfig {
     /// message.
     pub(super) filter: Option<Result<Expression, String>>,
     pub(super) meter: Arc<ConsumerMeter>,
-}
-
-/// What to do with a record after decoding and filtering it.
-pub(super) enum RecordAction {
-    Deliver,
-    /// It does not match the filter, was redriven for another consumer, or is a control record.
-    Skip,
-    /// It cannot be decoded or filtered, for this reason. It has an error header, and can be
-    /// delivered.
-    Invalid(Arc<str>),
 }
 
 impl ConsumerConfig {
@@ -109,7 +99,8 @@ impl ConsumerConfig {
             return Ok(RecordAction::Skip);
         }
         if let Some(named) = record.message.header(RECIPIENT) {
-            if dead_letter::is_for_another(self, named) {
+            let (topic, client) = (&self.spec.source.topic, self.client.as_deref());
+            if dead_letter::is_for_another(named, topic, &self.subscription, client) {
                 return Ok(RecordAction::Skip);
             }
             let mut shown = record.message.clone();

@@ -2,13 +2,9 @@
 
 use weir_crds::Id;
 
-use super::{consumer_config::ConsumerConfig, dispatch::DeadLetter, topic_writer::unconfirmed};
-use crate::runtime::{
-    error::{ErrorKind, Result},
-    message::{Header, Message, Place, Via},
-};
+use crate::runtime::message::Message;
 
-const PREFIX: &str = "weir-dead-letter-";
+pub(super) const PREFIX: &str = "weir-dead-letter-";
 /// Names the only consumer that should get a redriven message. The topic's other consumers skip it.
 pub(super) const RECIPIENT: &str = "weir-redrive-for";
 
@@ -19,52 +15,6 @@ pub(super) struct DeadLetterSource {
     pub(super) client: Option<String>,
     /// Its routing key, or its full topic on a broker whose topics have levels.
     pub(super) address: Option<String>,
-}
-
-/// Succeeds only once the broker has confirmed the dead letter.
-pub(super) async fn publish(config: &ConsumerConfig, failed: &DeadLetter) -> Result<()> {
-    let missing = || ErrorKind::NotFound.because("there is no deadLetterTopic; name one");
-    let writer = config.dead_letters.as_ref().ok_or_else(missing)?;
-    let sent = writer.send(&[dead_letter(config, failed)]).await.pop().ok_or_else(unconfirmed)?;
-    let (subscription, topic, id) =
-        (&config.subscription, &config.spec.source.topic, &failed.record.place);
-    match &sent {
-        Ok(_) => {
-            config.meter.dead_lettered.inc();
-            tracing::warn!(
-                %subscription, %topic, %id, count = failed.failures, reason = &*failed.reason,
-                "a message went to the dead letters; fix the reason, then send it back with `weir redrive`"
-            );
-        }
-        Err(error) => {
-            config.meter.failed_burials.inc();
-            tracing::warn!(%subscription, %topic, %id, "a dead letter cannot be published, and is kept: {error}");
-        }
-    }
-    sent.map(drop)
-}
-
-/// The message as it was, with headers that say where it came from and why it failed.
-fn dead_letter(config: &ConsumerConfig, failed: &DeadLetter) -> Message {
-    let (mut message, _) = open(failed.record.stored());
-    let fields = [
-        ("topic", config.spec.source.topic.to_string()),
-        ("subscription", config.subscription.to_string()),
-        ("id", failed.record.place.to_string()),
-        ("deliveries", failed.failures.to_string()),
-        ("reason", failed.reason.to_string()),
-    ];
-    let address = match &failed.record.place {
-        Place::Queue { via: Via::RoutingKey(at) | Via::BrokerTopic(at), .. } => Some(at.clone()),
-        Place::Log { .. } => None,
-    };
-    let optional = [("client", config.client.clone()), ("address", address)];
-    let fields =
-        fields.into_iter().chain(optional.into_iter().filter_map(|(name, it)| Some((name, it?))));
-    message
-        .headers
-        .extend(fields.map(|(name, value)| Header::new(format!("{PREFIX}{name}"), value)));
-    message
 }
 
 /// Splits a dead letter into the original message and where it came from.
@@ -87,8 +37,12 @@ pub(super) fn recipient(topic: &Id, subscription: &str, client: Option<&str>) ->
 }
 
 /// Whether a message whose [`RECIPIENT`] is `named` was redriven for another consumer of `topic`.
-pub(super) fn is_for_another(config: &ConsumerConfig, named: &[u8]) -> bool {
-    let topic = &config.spec.source.topic;
-    let own = recipient(topic, &config.subscription.to_string(), config.client.as_deref());
+pub(super) fn is_for_another(
+    named: &[u8],
+    topic: &Id,
+    subscription: &Id,
+    client: Option<&str>,
+) -> bool {
+    let own = recipient(topic, &subscription.to_string(), client);
     named.starts_with(format!("{topic} ").as_bytes()) && named != own.as_bytes()
 }

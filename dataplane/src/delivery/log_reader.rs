@@ -1,15 +1,13 @@
 //! Reads a topic's raw records, including control records, without affecting any consumer's
 //! position.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use parking_lot::Mutex;
 use tokio::time::timeout;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Consumer, broker_timeout,
-    consumer_config::{ConsumerConfig, RecordAction},
+    Consumer, broker_timeout, consumer_config::ConsumerConfig, dispatch::RecordAction,
+    replay_pool::ReplayPool,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Capacity, Cursor, Replay, Seek},
@@ -20,9 +18,6 @@ use crate::{
 };
 
 const PAGE: Capacity = Capacity { messages: 2000, bytes: 1 << 20 };
-const MAX_POOLED: usize = 16;
-
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Reads at least up to where the topic ended when the reader was opened.
 pub(crate) struct LogReader {
@@ -80,38 +75,5 @@ impl Drop for LogReader {
         if let Some(reader) = self.reader.take() {
             self.replay_pool.put(Arc::clone(&self.config), reader);
         }
-    }
-}
-
-/// Idle replays, by the configuration that opened them.
-#[derive(Clone, Default)]
-pub(super) struct ReplayPool(Arc<Mutex<Vec<Pooled>>>);
-
-struct Pooled {
-    config: Arc<ConsumerConfig>,
-    reader: Box<dyn Replay>,
-    expiry: AbortOnDropHandle<()>,
-}
-
-impl ReplayPool {
-    fn take(&self, config: &Arc<ConsumerConfig>) -> Option<Box<dyn Replay>> {
-        let mut replay_pool = self.0.lock();
-        let at = replay_pool.iter().rposition(|pooled| Arc::ptr_eq(&pooled.config, config))?;
-        Some(replay_pool.remove(at).reader)
-    }
-
-    fn put(&self, config: Arc<ConsumerConfig>, reader: Box<dyn Replay>) {
-        let all = Arc::downgrade(&self.0);
-        let expiry = AbortOnDropHandle::new(tokio::spawn(async move {
-            tokio::time::sleep(IDLE_TIMEOUT).await;
-            if let Some(all) = all.upgrade() {
-                all.lock().retain(|pooled| pooled.expiry.abort_handle().id() != tokio::task::id());
-            }
-        }));
-        let mut replay_pool = self.0.lock();
-        if replay_pool.len() >= MAX_POOLED {
-            replay_pool.remove(0);
-        }
-        replay_pool.push(Pooled { config, reader, expiry });
     }
 }

@@ -8,17 +8,15 @@
 mod caller;
 mod consumer;
 mod consumer_config;
-mod consumer_spans;
 mod control_record;
 mod dead_letter;
 mod dispatch;
-mod fan_out;
 #[cfg(test)]
 mod fuzz;
 mod log_reader;
 pub(crate) mod operator;
 mod peers;
-mod position;
+mod poll;
 mod producer;
 mod provisioning;
 pub(crate) mod push_health;
@@ -26,27 +24,27 @@ mod quota;
 mod reader;
 mod receipt;
 mod redrive;
+mod replay_pool;
 mod schemas;
 mod service;
 mod session;
-mod settling;
+mod shared;
 #[cfg(test)]
 mod simulation;
 mod spans;
 mod topic_writer;
 pub(crate) mod variables;
 
-use std::sync::{Arc, OnceLock};
-
 use weir_crds::Id;
 
 pub(crate) use self::{
     caller::{Caller, Grants, TopicRef},
-    consumer::{Consumer, Delivery, PollRequest},
+    consumer::Consumer,
     control_record::ControlRecord,
     dispatch::{Disposition, ReceiptError},
     log_reader::LogReader,
     peers::{PEER_PATH, PeerRequest, SIGNATURE as PEER_SIGNATURE},
+    poll::{Delivery, PollRequest},
     producer::Producer,
     provisioning::{ConfigSnapshot, Provisioning},
     quota::Permit,
@@ -56,21 +54,10 @@ pub(crate) use self::{
     service::DeliveryService,
 };
 pub(crate) use crate::broker::{CONFIRM_TIMEOUT, Cursor, Seek};
-use crate::{
-    Operator,
-    runtime::error::{Error, ErrorKind},
-};
+use crate::runtime::error::{Error, ErrorKind};
 
 /// Longer failure reasons are truncated to this.
 pub(crate) const MAX_REASON_BYTES: usize = 1024;
-
-/// The sessions, peer client, pooled replays and operator that all consumers use.
-struct Shared {
-    sessions: session::Sessions,
-    peers: peers::Peers,
-    replay_pool: log_reader::ReplayPool,
-    operator: OnceLock<Arc<dyn Operator>>,
-}
 
 fn revoked(subscription: &Id, topic: &Id) -> Error {
     ErrorKind::Forbidden.because(format!(

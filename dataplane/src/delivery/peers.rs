@@ -42,6 +42,7 @@ const MAX_AGE_MILLIS: u64 = 5 * 60_000;
 pub(crate) struct PeerRequest {
     pub(super) subscription: Id,
     pub(super) topic: Id,
+    #[serde(rename = "verdict")]
     pub(super) disposition: Disposition,
     pub(super) receipts: Vec<String>,
     /// When it was sent, in Unix milliseconds.

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Instant};
 
 use arc_swap::ArcSwapOption;
 use tracing::Instrument;
-use weir_crds::{BrokerType, Id, config::sidecar::Destination};
+use weir_crds::{Id, config::sidecar::Destination};
 
 use super::{
     control_record::{CONTROL_HEADER, ControlRecord, has_control_header},
@@ -13,10 +13,13 @@ use super::{
     spans,
     topic_writer::{TopicWriter, unconfirmed},
 };
-use crate::runtime::{
-    error::{ErrorKind, Result},
-    message::{Message, Place},
-    telemetry::metrics::sidecar::ProducerMeter,
+use crate::{
+    broker::Broker,
+    runtime::{
+        error::{ErrorKind, Result},
+        message::{Message, Place},
+        telemetry::metrics::sidecar::ProducerMeter,
+    },
 };
 
 /// One `produce` entry. It stays the same object through changes of its settings, so that a
@@ -59,10 +62,10 @@ impl Producer {
         Some(self.route.load().as_ref()?.0.to.name.clone())
     }
 
-    pub(super) fn destination(&self) -> Result<(Destination, BrokerType)> {
+    pub(super) fn destination(&self) -> Result<(Destination, Arc<dyn Broker>)> {
         let route = self.route.load_full();
         let route = route.ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
-        Ok((route.0.to.clone(), route.0.broker.broker_type()))
+        Ok((route.0.to.clone(), Arc::clone(&route.0.broker)))
     }
 
     /// Fails if `message` does not fit the topic's schemas.

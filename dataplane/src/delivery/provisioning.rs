@@ -8,7 +8,7 @@ use weir_crds::{
     config::sidecar::{Catalog, Change, Config, Denial, Endpoint, Request},
 };
 
-use super::{Caller, Consumer, Grants, Shared};
+use super::{Caller, Consumer, Grants, shared::Shared};
 use crate::{broker::CONFIRM_TIMEOUT, runtime::error::Result};
 
 /// How long a change that is stored may take to reach the brokers and this sidecar.

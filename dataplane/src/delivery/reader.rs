@@ -7,7 +7,7 @@ use weir_crds::resources::Qos;
 
 use super::{
     Consumer, Delivery, PollRequest, broker_timeout,
-    consumer_config::RecordAction,
+    dispatch::RecordAction,
     quota::{Permit, REPLAYS},
     session::{MAX_POLL_BYTES, ReaderHandle},
 };

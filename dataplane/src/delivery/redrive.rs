@@ -5,7 +5,7 @@
 
 use std::{slice, sync::Arc};
 
-use weir_crds::{BrokerType, Id, config::sidecar::DeadLetterOrigin};
+use weir_crds::{Id, config::sidecar::DeadLetterOrigin};
 
 use super::{
     Caller, Consumer, Delivery, Disposition, PollRequest, Producer, TopicRef,
@@ -109,8 +109,7 @@ impl Redrive {
         let is_original_topic = topic == Some(producer.topic.to_string());
         let address = self.address.clone().or(address.filter(|_| is_original_topic));
 
-        let is_log = matches!(broker, BrokerType::Embedded | BrokerType::Kafka);
-        if !self.unchecked && (self.only_failed || (is_original_topic && !is_log)) {
+        if !self.unchecked && (self.only_failed || (is_original_topic && !broker.keeps_log())) {
             let failed = subscription.as_deref().map(|name| Id::parse(name, ""));
             let is_it = |origin: &&DeadLetterOrigin| {
                 Some(&origin.subscription) == failed.as_ref()
@@ -123,16 +122,10 @@ impl Redrive {
                     producer.topic
                 ))
             })?;
-            let default = match broker {
-                BrokerType::RabbitMq => {
-                    destination.settings.rabbitmq.routing_key.as_deref().unwrap_or("")
-                }
-                _ => &destination.name,
-            };
-            let routed_by = address.as_deref().unwrap_or(default);
-            if !origin
-                .receives(broker, routed_by, |name| message.header(name).map(|value| &**value))
-            {
+            let routed_by = address.as_deref().unwrap_or(broker.default_address(&destination));
+            if !origin.receives(broker.broker_type(), routed_by, |name| {
+                message.header(name).map(|value| &**value)
+            }) {
                 return Err(refuse(format!(
                     "with the address {routed_by:?} it would not reach the Subscription {}; give \
                      --address with one that does, or --unchecked",

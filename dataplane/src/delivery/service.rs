@@ -12,17 +12,18 @@ use tokio::sync::watch;
 use weir_crds::{Id, config::sidecar, expr::Expression, resources::FILTER_VARIABLES};
 
 use super::{
-    ConfigSnapshot, Consumer, Grants, PeerRequest, Producer, Provisioning, Shared,
+    ConfigSnapshot, Consumer, Grants, PeerRequest, Producer, Provisioning,
     consumer_config::ConsumerConfig,
-    log_reader::ReplayPool,
+    operator::Operator,
     peers::{PeerAnswer, Peers},
     receipt::Signer,
+    replay_pool::ReplayPool,
     schemas::Codec,
     session::Sessions,
+    shared::Shared,
     topic_writer::TopicWriter,
 };
 use crate::{
-    Operator,
     broker::{Broker, Budget, Pool, embedded::Log},
     runtime::{
         error::{ErrorKind, Result},

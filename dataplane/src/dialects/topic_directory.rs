@@ -9,7 +9,7 @@ use weir_crds::{
 };
 
 use crate::{
-    delivery::{Caller, Consumer, Edition, Producer, Provisioning, Wanted},
+    delivery::{Caller, ConfigSnapshot, Consumer, Producer, Provisioning, TopicRef},
     http::dialect::Setup,
     runtime::error::{ErrorKind, Result},
 };
@@ -41,13 +41,13 @@ impl TopicDirectory {
     }
 
     /// The configuration that is served now, which may be newer than this one's.
-    pub(super) fn latest(&self) -> Result<Arc<Edition>> {
+    pub(super) fn latest(&self) -> Result<Arc<ConfigSnapshot>> {
         let gone = || ErrorKind::Unavailable.because("this endpoint is no longer served");
         self.provisioning.latest().ok_or_else(gone)
     }
 
     /// This endpoint's directory under a later configuration.
-    pub(super) fn renew(&self, edition: &Edition) -> Result<Self> {
+    pub(super) fn renew(&self, edition: &ConfigSnapshot) -> Result<Self> {
         Ok(Self::of(edition.endpoint(&self.endpoint.id)?, &self.provisioning))
     }
 
@@ -101,7 +101,11 @@ impl TopicDirectory {
     }
 
     /// Requests `change`, and returns once it has taken effect.
-    pub(super) async fn change(&self, by: &Caller, change: Change) -> Result<Arc<Edition>, Denial> {
+    pub(super) async fn change(
+        &self,
+        by: &Caller,
+        change: Change,
+    ) -> Result<Arc<ConfigSnapshot>, Denial> {
         let nobody = || Denial::Forbidden("this caller acts as no Subscription".to_owned());
         let subscription = by.clients().keys().next().ok_or_else(nobody)?;
         self.provisioning.change(&self.endpoint, subscription, change).await
@@ -109,7 +113,7 @@ impl TopicDirectory {
 
     /// The named consumer `id` of `entry`, once it is provisioned on the broker.
     pub(super) async fn client(&self, entry: &Consumer, id: &str) -> Result<Arc<Consumer>> {
-        self.provisioning.placed_client(&self.endpoint.id, entry, id).await
+        self.provisioning.provisioned_client(&self.endpoint.id, entry, id).await
     }
 }
 
@@ -141,10 +145,11 @@ fn grant<T>(
     caller: &Caller,
     topic: &ListedTopic,
     verb: &str,
-    find: impl Fn(Wanted<'_>) -> Result<T>,
+    find: impl Fn(TopicRef<'_>) -> Result<T>,
 ) -> Result<T> {
     let id = topic.id.to_string();
-    let as_one = |own: &Id| find(Wanted { topic: &id, subscription: Some(&own.to_string()) }).ok();
+    let as_one =
+        |own: &Id| find(TopicRef { topic: &id, subscription: Some(&own.to_string()) }).ok();
     caller.clients().keys().find_map(as_one).ok_or_else(|| {
         ErrorKind::Forbidden.because(match &topic.origin {
             Some(origin) => format!("this caller may not {verb} {:?}; ask its owner", origin.name),

@@ -13,7 +13,7 @@ use super::{
     template::{Publication, TopicTemplate},
 };
 use crate::{
-    delivery::{Consumer, Demand, Verdict, Wanted},
+    delivery::{Consumer, Disposition, PollRequest, TopicRef},
     runtime::{
         error::{Error, ErrorKind},
         message::{Header, Message},
@@ -36,7 +36,7 @@ pub(super) async fn publish(
     let mut message =
         Message { headers: headers.collect(), body: Some(body.clone()), ..Message::default() };
     let topic = publication.topic.fill(&scope, &message)?;
-    let producer = scope.context.caller.producer(Wanted { topic: &topic, subscription: None })?;
+    let producer = scope.context.caller.producer(TopicRef { topic: &topic, subscription: None })?;
     publication.complete(&scope.acting(&producer.subscription, &topic), &mut message)?;
     producer.publish_one(message).await?;
     Ok(())
@@ -49,14 +49,14 @@ pub(super) async fn take(
 ) -> Result<(Bytes, Option<Lease>), Failure> {
     let topic = topic.fill(&call.scope, &Message::default())?;
     let consumer =
-        call.scope.context.caller.consumer(Wanted { topic: &topic, subscription: None })?;
+        call.scope.context.caller.consumer(TopicRef { topic: &topic, subscription: None })?;
     if consumer.is_pushed() {
         return Err(ErrorKind::Forbidden
             .because("this topic's messages are pushed; remove push")
             .into());
     }
     let wait = call.deadline.saturating_duration_since(Instant::now());
-    let delivery = consumer.poll(Demand { max: 1, wait }).await?.pop().ok_or(Failure::Late)?;
+    let delivery = consumer.poll(PollRequest { max: 1, wait }).await?.pop().ok_or(Failure::Late)?;
     let lease = delivery.receipt.map(|receipt| Lease { consumer: Arc::clone(consumer), receipt });
     Ok((delivery.record.message.body.clone().unwrap_or_default(), lease))
 }
@@ -69,11 +69,11 @@ pub(super) struct Lease {
 
 impl Lease {
     pub(super) async fn acknowledge(&self) {
-        self.settle(Verdict::Ack).await;
+        self.settle(Disposition::Ack).await;
     }
 
     pub(super) async fn refuse(&self, error: &Error) {
-        self.settle(Verdict::Nack {
+        self.settle(Disposition::Nack {
             delay: UNREADABLE_DELAY,
             backoff: true,
             reason: Some((*error.detail).into()),
@@ -81,7 +81,7 @@ impl Lease {
         .await;
     }
 
-    async fn settle(&self, verdict: Verdict) {
+    async fn settle(&self, verdict: Disposition) {
         let _ = self.consumer.settle(std::slice::from_ref(&self.receipt), &verdict).await;
     }
 }

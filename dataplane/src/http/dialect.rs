@@ -15,7 +15,7 @@ use tower::ServiceExt;
 use weir_crds::{config::sidecar::Endpoint, resources::Route};
 
 use crate::{
-    delivery::{Caller, Provisioning, Wanted},
+    delivery::{Caller, Provisioning, TopicRef},
     runtime::{
         error::{Error, Result},
         reload_cache::ReloadCache,
@@ -218,9 +218,9 @@ impl RequestContext {
 }
 
 /// `topic`, for the Subscription that a request picks with `Weir-Subscription`.
-pub(crate) fn wanted<'a>(headers: &'a http::HeaderMap, topic: &'a str) -> Wanted<'a> {
+pub(crate) fn wanted<'a>(headers: &'a http::HeaderMap, topic: &'a str) -> TopicRef<'a> {
     let named = headers.get(const { http::HeaderName::from_static("weir-subscription") });
-    Wanted { topic, subscription: named.map(|name| name.to_str().unwrap_or("?")) }
+    TopicRef { topic, subscription: named.map(|name| name.to_str().unwrap_or("?")) }
 }
 
 /// The claim called `name`, or else the one at that dotted path.

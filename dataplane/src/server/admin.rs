@@ -26,7 +26,7 @@ use tokio::{
 use tower::ServiceExt;
 
 use crate::{
-    delivery::{Hub, PEER_PATH, PEER_SIGNATURE},
+    delivery::{DeliveryService, PEER_PATH, PEER_SIGNATURE},
     runtime::{
         error::{ErrorKind, Result},
         telemetry::metrics::{self, sidecar::CONFIG_AGE},
@@ -42,7 +42,7 @@ static PEER_BYTES: Semaphore = Semaphore::const_new(8 << 20);
 const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Admin {
-    pub(crate) hub: Hub,
+    pub(crate) hub: DeliveryService,
     /// Readiness never depends on a broker: a pod must start and keep running while one is
     /// unreachable.
     pub(crate) ready: AtomicBool,

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use weir_crds::resources::StartFrom;
 
 use super::{
-    store,
+    LogError, store,
     writer::{Writer, transact},
 };
 use crate::{
@@ -65,27 +65,6 @@ pub struct TopicInfo {
     pub groups: BTreeSet<String>,
 }
 
-/// Why the [`Log`] did not do what was asked.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum LogError {
-    /// The folder cannot be used. It has been left as it was.
-    #[error("{0}")]
-    Open(String),
-    /// The topic has not been created.
-    #[error("the embedded log has no topic {0:?}; retry once it is provisioned")]
-    NoTopic(String),
-    /// Too many writes are waiting.
-    #[error("too many writes are waiting for the disk; slow down, and retry")]
-    Busy,
-    /// A read failed.
-    #[error("the embedded log cannot be read ({0}); check the disk, and restart `weir dev`")]
-    Unreadable(String),
-    /// A write failed, and may or may not be on the disk.
-    #[error("the embedded log failed to write ({0}); free some disk space, and restart `weir dev`")]
-    Unconfirmed(String),
-}
-
 impl Log {
     /// Opens the log in `folder`, or starts one there. Blocks the thread.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self, LogError> {
@@ -103,9 +82,7 @@ impl Log {
             return Err("another process has it open; stop that, or name another folder".into());
         }
         let database = Arc::new(opened?);
-        transact(&database, |write| {
-            store::create_tables(write).and(super::schemas::create_table(write))
-        })?;
+        transact(&database, store::create_tables)?;
         fs::File::open(folder)?.sync_all()?;
         let writer = Writer::start(Arc::clone(&database))?;
         Ok(Self(Arc::new(Inner { writer, database, topic_state: Mutex::default() })))

@@ -1,5 +1,6 @@
 //! The embedded log of `weir dev`: topics of one partition, in one file.
 
+mod error;
 mod log;
 mod replay;
 mod schemas;
@@ -16,7 +17,10 @@ use weir_crds::{
     config::sidecar::{Consumer, Destination},
 };
 
-pub use self::log::{Log, LogError, TopicInfo};
+pub use self::{
+    error::LogError,
+    log::{Log, TopicInfo},
+};
 use super::{Broker, Cursor, Replay, Seek, Sink, Source, offsets::MemoryOffsets};
 use crate::runtime::{
     error::{Error, ErrorKind, Result},

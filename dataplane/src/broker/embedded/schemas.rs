@@ -1,16 +1,8 @@
 //! The embedded log's Avro schema registry.
 
-use redb::{ReadableTable, TableDefinition, WriteTransaction};
+use redb::{ReadableTable, WriteTransaction};
 
-use super::{Log, LogError, store};
-
-/// By id: the subject, and the schema's text. It is part of the stored format.
-const SCHEMAS: TableDefinition<u32, (&str, &str)> = TableDefinition::new("schemas");
-
-pub(super) fn create_table(write: &WriteTransaction) -> store::Result<()> {
-    write.open_table(SCHEMAS)?;
-    Ok(())
-}
+use super::{Log, LogError, store::SCHEMAS};
 
 impl Log {
     /// The ids and texts of the schemas under `subject`, oldest first.

@@ -18,6 +18,8 @@ const TOPICS: TableDefinition<&str, (Option<i64>, i64)> = TableDefinition::new("
 const MESSAGES: TableDefinition<(&str, i64), (i64, &[u8])> = TableDefinition::new("messages");
 /// By topic and group: a [`Checkpoint`]'s offset and note.
 const GROUPS: TableDefinition<(&str, &str), (i64, &str)> = TableDefinition::new("groups");
+/// By id: the subject, and the schema's text.
+pub(super) const SCHEMAS: TableDefinition<u32, (&str, &str)> = TableDefinition::new("schemas");
 
 /// A message's key, headers and body.
 type Row<'a> = (Option<&'a [u8]>, Vec<(&'a str, Option<&'a [u8]>)>, Option<&'a [u8]>);
@@ -37,6 +39,7 @@ pub(super) fn create_tables(write: &WriteTransaction) -> Result<()> {
     write.open_table(TOPICS)?;
     write.open_table(MESSAGES)?;
     write.open_table(GROUPS)?;
+    write.open_table(SCHEMAS)?;
     Ok(())
 }
 

@@ -2,7 +2,6 @@
 
 use std::{
     collections::BTreeMap,
-    ops::Deref,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -18,7 +17,6 @@ use rdkafka::{
     error::{KafkaError, RDKafkaErrorCode},
 };
 use serde::Deserialize;
-use weir_crds::{config::sidecar::KafkaConnection, resources::SaslMechanism};
 
 use crate::{
     broker::CONNECT_TIMEOUT,
@@ -27,61 +25,6 @@ use crate::{
         telemetry::metrics::{Counter, Share, sidecar::BrokerMeter},
     },
 };
-
-/// The connection and login settings shared by all kinds of Kafka client.
-pub fn client_config(connection: &KafkaConnection) -> ClientConfig {
-    // If OpenSSL initialises itself, it frees its state at process exit while librdkafka's threads
-    // still use it.
-    openssl_sys::init();
-    let KafkaConnection { bootstrap_servers, sasl_mechanism, login, tls } = connection;
-    let protocol = match (login, tls) {
-        (None, None) => "plaintext",
-        (None, Some(_)) => "ssl",
-        (Some(_), None) => "sasl_plaintext",
-        (Some(_), Some(_)) => "sasl_ssl",
-    };
-    let mut config = ClientConfig::new();
-    config
-        .set("bootstrap.servers", bootstrap_servers.join(","))
-        .set("security.protocol", protocol)
-        .set("allow.auto.create.topics", "false")
-        .set("enable.metrics.push", "false")
-        .set("reconnect.backoff.max.ms", "1000")
-        .set("socket.keepalive.enable", "true")
-        .set("socket.nagle.disable", "true")
-        .set_log_level(RDKafkaLogLevel::Warning);
-    if let Some(login) = login {
-        let mechanism = match sasl_mechanism {
-            SaslMechanism::ScramSha512 => "SCRAM-SHA-512",
-            SaslMechanism::ScramSha256 => "SCRAM-SHA-256",
-            SaslMechanism::Plain => "PLAIN",
-        };
-        config
-            .set("sasl.mechanism", mechanism)
-            .set("sasl.username", &login.username)
-            .set("sasl.password", login.password.expose());
-    }
-    if let Some(ca) = tls.as_ref().and_then(|tls| tls.ca.as_ref()) {
-        config.set("ssl.ca.pem", ca);
-    }
-    if let Some(identity) = tls.as_ref().and_then(|tls| tls.identity.as_ref()) {
-        config
-            .set("ssl.certificate.pem", &identity.certificate)
-            .set("ssl.key.pem", identity.key.expose());
-    }
-    config
-}
-
-/// The error for a client that could not be created.
-pub(super) fn creation_error(error: KafkaError) -> Error {
-    // Printing this variant whole would show the setting's value, which may be a password.
-    let cause = match error {
-        KafkaError::ClientConfig(_, description, ..) => description,
-        other => other.to_string(),
-    };
-    ErrorKind::Unavailable
-        .because(format!("the Kafka client cannot start: {cause}; check the Broker's Secrets"))
-}
 
 /// Counts a client's errors. librdkafka never reports a recovery, so when
 /// [`HealthMonitor::error_count`] rises, call [`HealthMonitor::probe`].
@@ -200,48 +143,5 @@ impl ClientContext for HealthMonitor {
             tracing::warn!("waiting for Kafka: {reason}");
         }
         *last = Some((reason.to_owned(), recent.unwrap_or_else(Instant::now)));
-    }
-}
-
-/// Owns a client and drops it on a separate thread, since that blocks while the broker is
-/// unreachable.
-pub(super) struct BackgroundDrop<T: Send + Sync + 'static> {
-    client: Arc<T>,
-    /// Dropped after `health`, so that it holds the last reference.
-    dropper: DropOnThread<T>,
-}
-
-struct DropOnThread<T: Send + Sync + 'static> {
-    client: Option<Arc<T>>,
-    destroyed: tokio_util::sync::CancellationToken,
-}
-
-impl<T: Send + Sync + 'static> BackgroundDrop<T> {
-    pub(super) fn new(client: T) -> Self {
-        let client = Arc::new(client);
-        let destroyed = tokio_util::sync::CancellationToken::new();
-        Self { dropper: DropOnThread { client: Some(Arc::clone(&client)), destroyed }, client }
-    }
-
-    /// Waits until the client has been destroyed.
-    pub(super) fn destroyed(&self) -> impl Future<Output = ()> + use<T> {
-        self.dropper.destroyed.clone().cancelled_owned()
-    }
-}
-
-impl<T: Send + Sync + 'static> Deref for BackgroundDrop<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.client
-    }
-}
-
-impl<T: Send + Sync + 'static> Drop for DropOnThread<T> {
-    fn drop(&mut self) {
-        let last_reference = (self.client.take(), self.destroyed.clone().drop_guard());
-        // If the thread cannot start, the closure is dropped here, which is slow but correct.
-        let _ =
-            std::thread::Builder::new().name("kafka-close".into()).spawn(|| drop(last_reference));
     }
 }

@@ -23,8 +23,7 @@ use rdkafka::{
 use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 
 use super::{
-    health::{BackgroundDrop, HealthMonitor, creation_error},
-    native,
+    background_drop::BackgroundDrop, config::creation_error, health::HealthMonitor, native,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, offsets::Checkpoint},
@@ -60,7 +59,7 @@ pub(super) enum Rebalance {
 }
 
 pub(super) struct Context {
-    pub(super) watch: HealthMonitor,
+    pub(super) health: HealthMonitor,
     topic: String,
     /// Counts the callbacks that polls have run, since such a poll looks like an empty one.
     served: AtomicU64,
@@ -106,8 +105,8 @@ impl GroupMember {
         if statistics.is_none() {
             config.set("statistics.interval.ms", "0");
         }
-        let (watch, rebalances) = (HealthMonitor::new(&config), Mutex::default());
-        let context = Context { watch, topic: topic.clone(), served: 0.into(), rebalances };
+        let (health, rebalances) = (HealthMonitor::new(&config), Mutex::default());
+        let context = Context { health, topic: topic.clone(), served: 0.into(), rebalances };
         let mut client: BaseConsumer<_> =
             config.create_with_context(context).map_err(creation_error)?;
         let wake = Arc::new(Notify::new());
@@ -307,12 +306,12 @@ pub(super) fn failed(step: &str, error: &KafkaError) -> Error {
 impl ClientContext for Context {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.served.fetch_add(1, Ordering::Relaxed);
-        self.watch.log(level, facility, message);
+        self.health.log(level, facility, message);
     }
 
     fn stats_raw(&self, json: &[u8]) {
         self.served.fetch_add(1, Ordering::Relaxed);
-        self.watch.stats_raw(json);
+        self.health.stats_raw(json);
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
@@ -331,7 +330,7 @@ impl ClientContext for Context {
                 "a batch of messages cannot be read, and its partition waits there ({reason}); \
                  repair it on the broker, or pass it with kafka-delete-records"
             ),
-            _ => self.watch.error(error, reason),
+            _ => self.health.error(error, reason),
         }
     }
 }

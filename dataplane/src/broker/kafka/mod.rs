@@ -1,7 +1,9 @@
 //! Apache Kafka, on librdkafka.
 
+mod background_drop;
 mod batching;
 mod codec;
+mod config;
 mod handover;
 mod health;
 mod linger;
@@ -23,7 +25,7 @@ use async_trait::async_trait;
 use rdkafka::{ClientConfig, consumer::Consumer as _};
 use weir_crds::config::sidecar::{Consumer, Destination, KafkaConnection};
 
-pub use self::health::client_config;
+pub use self::config::client_config;
 use super::{
     Broker, CONNECT_TIMEOUT, Cursor, Replay, Seek, Sink, Source, client_names::ClientNames,
     offsets::MemoryOffsets,
@@ -76,7 +78,7 @@ impl Broker for Kafka {
             start_offsets::OffsetStore::of(&consumer, &self.memory_offsets).on_broker();
         let asking = tokio::task::spawn_blocking(move || {
             let member = member::GroupMember::new(config, &consumer.group, consumer.source.name)?;
-            let count = member.context().watch.probe(member.client.client(), &member.topic)?;
+            let count = member.context().health.probe(member.client.client(), &member.topic)?;
             let topic_id = member.topic_id(CONNECT_TIMEOUT).unwrap_or_default();
             let starts = offset_store.starts(&member, &(0..count).collect::<Vec<_>>(), topic_id)?;
             Ok(starts.into_iter().map(|start| (start.partition, start.at.offset)).collect())

@@ -85,17 +85,13 @@ struct Partition {
 }
 
 enum FetchPermit {
-    BacklogPermit { _permit: BacklogPermit, granted: Instant, first_message: Option<Instant> },
-    TailPermit { _permit: TailPermit },
+    Backlog { _permit: BacklogPermit, granted: Instant, first_message: Option<Instant> },
+    Tail { _permit: TailPermit },
 }
 
 impl From<BacklogPermit> for FetchPermit {
     fn from(backlog_permit: BacklogPermit) -> Self {
-        Self::BacklogPermit {
-            _permit: backlog_permit,
-            granted: Instant::now(),
-            first_message: None,
-        }
+        Self::Backlog { _permit: backlog_permit, granted: Instant::now(), first_message: None }
     }
 }
 
@@ -132,7 +128,7 @@ impl PartitionReader {
         let end = end.unwrap_or(i64::MAX);
         let state = Partition { next, end, is_at_end: false, is_resumed, is_placed: false };
         self.partitions.insert(partition, state);
-        self.permit.take_if(|permit| matches!(permit, FetchPermit::TailPermit { .. }));
+        self.permit.take_if(|permit| matches!(permit, FetchPermit::Tail { .. }));
     }
 
     /// Continues at `next` in a partition that has been started.
@@ -147,7 +143,7 @@ impl PartitionReader {
         let stopped = self.partitions.extract_if(.., |number, _| !keep(*number));
         let stopped: Vec<_> = stopped.map(|(number, state)| (number, state.next)).collect();
         if !stopped.is_empty() {
-            self.permit.take_if(|permit| matches!(permit, FetchPermit::TailPermit { .. }));
+            self.permit.take_if(|permit| matches!(permit, FetchPermit::Tail { .. }));
         }
         self.member.pause(&stopped)
     }
@@ -174,7 +170,7 @@ impl PartitionReader {
         }
         if !is_wanted || self.partitions.is_empty() {
             (self.awaited_permit, self.watching) = (None, None);
-        } else if !matches!(self.permit, Some(FetchPermit::TailPermit { .. })) {
+        } else if !matches!(self.permit, Some(FetchPermit::Tail { .. })) {
             self.ask_for_permit();
         }
         self.apply()
@@ -184,16 +180,15 @@ impl PartitionReader {
         let unwanted = self.unwanted_since.map_or(Duration::ZERO, |since| since.elapsed());
         match permit {
             _ if unwanted >= PAUSE_AFTER || self.partitions.is_empty() => false,
-            FetchPermit::TailPermit { .. } => {
+            FetchPermit::Tail { .. } => {
                 self.is_near_end() && (unwanted < YIELD_AFTER || !self.topic.is_watched())
             }
-            FetchPermit::BacklogPermit { granted, first_message, .. } => {
-                BacklogPermit::time_slice().is_none_or(|slice| {
+            FetchPermit::Backlog { granted, first_message, .. } => BacklogPermit::time_slice()
+                .is_none_or(|slice| {
                     let ends =
                         first_message.map_or(*granted + EMPTY_FETCH_TIMEOUT, |first| first + slice);
                     unwanted < YIELD_AFTER && Instant::now() < ends
-                })
-            }
+                }),
         }
     }
 
@@ -211,7 +206,7 @@ impl PartitionReader {
         if let Some(tail) =
             self.is_near_end().then(|| self.topic.try_tail_permit(partitions())).flatten()
         {
-            self.permit = Some(FetchPermit::TailPermit { _permit: tail });
+            self.permit = Some(FetchPermit::Tail { _permit: tail });
         } else if self.follows && self.lag() == 0 {
             if self.permit.take().is_some() {
                 // Other consumers may have seen a later end while this one held the backlog permit.
@@ -312,7 +307,7 @@ impl PartitionReader {
 
     fn record_messages(&mut self, queued: usize, message_bytes: usize) {
         self.topic.record_queue(queued, message_bytes);
-        if let Some(FetchPermit::BacklogPermit { first_message, .. }) = &mut self.permit {
+        if let Some(FetchPermit::Backlog { first_message, .. }) = &mut self.permit {
             first_message.get_or_insert_with(Instant::now);
         }
         for (number, state) in self.partitions.iter_mut().filter(|(_, state)| !state.is_at_end) {
@@ -326,7 +321,7 @@ impl PartitionReader {
     /// Waits until there may be a permit to update or something to read. Cancel-safe.
     pub(super) async fn wait(&mut self) {
         let needs_recheck = self.unwanted_since.is_some()
-            || matches!(self.permit, Some(FetchPermit::BacklogPermit { .. }))
+            || matches!(self.permit, Some(FetchPermit::Backlog { .. }))
             || self.partitions.values().any(|state| !state.is_placed);
         let pause = if self.is_fetching() && needs_recheck { YIELD_AFTER } else { PAUSE_AFTER };
         let changed = async {

@@ -143,7 +143,7 @@ impl Refetcher {
         self.opening = Some(spawn_blocking(move || {
             let member = GroupMember::new(config, &group, topic)?;
             // Connect before taking a permit. If this fails, the client keeps retrying.
-            let _ = member.context().watch.probe(member.client.client(), &member.topic);
+            let _ = member.context().health.probe(member.client.client(), &member.topic);
             Ok(member)
         }));
     }

@@ -75,7 +75,7 @@ async fn pause_between_calls(reader: Arc<Mutex<PartitionReader>>, used: Arc<Noti
 /// Assigns all partitions to `member`, and returns the offsets from `seek` to the end in each.
 /// Blocks the thread.
 fn assign(member: &GroupMember, seek: &Seek) -> Result<BTreeMap<i32, Range<i64>>> {
-    let count = member.context().watch.probe(member.client.client(), &member.topic)?;
+    let count = member.context().health.probe(member.client.client(), &member.topic)?;
     let mut ahead = BTreeMap::new();
     for partition in 0..count {
         let (oldest, end) = member.watermarks(partition)?;

@@ -21,8 +21,10 @@ use rdkafka::{
 };
 
 use super::{
+    background_drop::BackgroundDrop,
     codec,
-    health::{BackgroundDrop, HealthMonitor, creation_error, refused},
+    config::creation_error,
+    health::{HealthMonitor, refused},
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, unconfirmed},
@@ -65,7 +67,7 @@ impl From<Error> for Failure {
 /// A producer that is created on first use, and again after a fatal error.
 pub(super) struct SharedProducer {
     config: ClientConfig,
-    watch: HealthMonitor,
+    health: HealthMonitor,
     current: ArcSwapOption<Producer>,
     create_lock: Mutex<()>,
 }
@@ -83,7 +85,7 @@ impl SharedProducer {
             .set("queue.buffering.max.messages", "100000")
             .set("queue.buffering.max.kbytes", "32768");
         Self {
-            watch: HealthMonitor::new(&config),
+            health: HealthMonitor::new(&config),
             config,
             current: None.into(),
             create_lock: Mutex::new(()),
@@ -98,13 +100,13 @@ impl SharedProducer {
             producer
         } else {
             let created =
-                self.config.create_with_context(self.watch.clone()).map_err(creation_error)?;
+                self.config.create_with_context(self.health.clone()).map_err(creation_error)?;
             let created = Arc::new(BackgroundDrop::new(created));
             self.current.store(Some(Arc::clone(&created)));
             created
         };
         drop(create_lock);
-        self.watch.probe(producer.client(), topic).map(drop)
+        self.health.probe(producer.client(), topic).map(drop)
     }
 }
 
@@ -129,7 +131,7 @@ impl TopicSink {
     /// Fails while the cluster is unreachable. A queued request would instead fail much later, with
     /// an unknown outcome.
     pub(super) async fn connect(&self) -> Result<()> {
-        if self.verified_at.load(Ordering::Relaxed) == self.shared.watch.error_count() {
+        if self.verified_at.load(Ordering::Relaxed) == self.shared.health.error_count() {
             return Ok(());
         }
         let check = {
@@ -144,7 +146,7 @@ impl TopicSink {
     fn start_check(&self) -> Check {
         let (shared, topic) = (Arc::clone(&self.shared), Arc::clone(&self.topic));
         let check = tokio::task::spawn_blocking(move || {
-            let error_count = shared.watch.error_count();
+            let error_count = shared.health.error_count();
             shared.verify(&topic).map(|()| error_count)
         });
         async { check.await? }.boxed().shared()
@@ -165,7 +167,7 @@ impl TopicSink {
                 ))
             }
             code => {
-                self.shared.watch.record_error();
+                self.shared.health.record_error();
                 match code {
                     Code::UnknownTopic
                     | Code::UnknownPartition

@@ -69,7 +69,7 @@ impl TopicCheck {
                 | Code::UnknownTopicId
         ) {
             self.is_missing = true;
-            self.member.context().watch.record_error();
+            self.member.context().health.record_error();
         }
     }
 
@@ -77,7 +77,7 @@ impl TopicCheck {
     /// client.
     pub(super) async fn next(&mut self) -> Result<CheckResult> {
         loop {
-            let error_count = self.member.context().watch.error_count();
+            let error_count = self.member.context().health.error_count();
             if self.probing.is_none() && self.verified_at != Some(error_count) {
                 let (member, known) = (Arc::clone(&self.member), self.id);
                 let probe = move || probe(&member, known).map(|id| (error_count, id));
@@ -122,7 +122,7 @@ impl TopicCheck {
 
 /// Waits for the topic, and returns its id. Blocks the thread.
 fn probe(member: &GroupMember, known: Option<u32>) -> Result<u32> {
-    member.context().watch.probe(member.client.client(), &member.topic)?;
+    member.context().health.probe(member.client.client(), &member.topic)?;
     match member.topic_id(CONNECT_TIMEOUT) {
         Ok(id) => Ok(id),
         Err(Code::UnsupportedFeature | Code::UnsupportedVersion) => Ok(0),

@@ -4,7 +4,7 @@
 //! round trip on demand, and reconnects and republishes by itself.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::VecDeque,
     fmt,
     sync::{Arc, OnceLock},
     time::Duration,
@@ -20,13 +20,16 @@ use rumqttc::v5::mqttbytes::{
     },
 };
 use tokio::{
-    sync::{mpsc, oneshot, watch},
-    time::{Instant, timeout},
+    sync::{mpsc, oneshot},
+    time::timeout,
 };
 use tokio_util::codec::Framed;
 use weir_crds::config::sidecar::{Entrance, Server};
 
-use super::packet_codec::PacketCodec;
+use super::{
+    event_loop::{AckMode, EventLoop, Request},
+    packet_codec::PacketCodec,
+};
 use crate::{
     broker::CONFIRM_TIMEOUT,
     runtime::net::{self, NetError, Socket},
@@ -58,16 +61,6 @@ impl ConnectOptions {
     }
 }
 
-/// How a connection acknowledges incoming messages.
-pub(super) enum AckMode {
-    /// The owner of the client acknowledges them.
-    Manual,
-    /// As `Manual`, and the socket is not read while this is `true`.
-    Pausable(watch::Receiver<bool>),
-    /// Each is acknowledged on arrival.
-    Auto,
-}
-
 /// A handle to a connection's task, which ends when the last clone is dropped. Requests are sent in
 /// order, and each has a deadline.
 #[derive(Clone)]
@@ -81,8 +74,6 @@ struct ConnectionInfo {
     max_packet_size: Option<u32>,
     ended: OnceLock<NetError>,
 }
-
-struct Request(Packet, Option<oneshot::Sender<Packet>>);
 
 impl MqttClient {
     /// Connects. `receive` is given each message as it arrives, and must not block.
@@ -109,14 +100,11 @@ impl MqttClient {
         });
         let keep_alive = granted.and_then(|granted| granted.server_keep_alive).filter(|s| *s > 0);
         let max_in_flight = granted.and_then(|granted| granted.receive_max);
-        let mut event_loop = EventLoop {
+        let mut event_loop = EventLoop::new(
             socket,
-            keep_alive: Duration::from_secs(keep_alive.unwrap_or(KEEP_ALIVE_SECONDS).into()),
-            max_in_flight: max_in_flight.unwrap_or(u16::MAX).clamp(1, MAX_IN_FLIGHT).into(),
-            last_id: 0,
-            in_flight: HashMap::new(),
-            pings: VecDeque::new(),
-        };
+            Duration::from_secs(keep_alive.unwrap_or(KEEP_ALIVE_SECONDS).into()),
+            max_in_flight.unwrap_or(u16::MAX).clamp(1, MAX_IN_FLIGHT).into(),
+        );
         let (requests, mut queue) = mpsc::channel(QUEUED_REQUESTS);
         let client = Self { requests, info: Arc::clone(&info) };
         tokio::spawn(async move {
@@ -320,117 +308,5 @@ async fn log_in(
             code => Err(NetError::unreachable(server, format_args!("{code:?}"))),
         },
         _ => Err(NetError::unreachable(server, "it hung up")),
-    }
-}
-
-/// The task of one connection.
-struct EventLoop {
-    socket: Framed<Socket, PacketCodec>,
-    keep_alive: Duration,
-    max_in_flight: usize,
-    last_id: u16,
-    /// The reply channel for each packet id.
-    in_flight: HashMap<u16, Option<oneshot::Sender<Packet>>>,
-    pings: VecDeque<Option<oneshot::Sender<Packet>>>,
-}
-
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
-
-impl EventLoop {
-    async fn run(
-        &mut self,
-        requests: &mut mpsc::Receiver<Request>,
-        ack_mode: AckMode,
-        mut receive: impl FnMut(Publish),
-    ) -> Result<(), BoxError> {
-        let acknowledges = matches!(ack_mode, AckMode::Auto);
-        let mut pause = match ack_mode {
-            AckMode::Pausable(pause) => pause,
-            _ => watch::channel(false).1,
-        };
-        let period = self.keep_alive / 3;
-        let mut ping_timer = tokio::time::interval_at(Instant::now() + period, period);
-        let mut last_seen = Instant::now();
-        loop {
-            let is_paused = *pause.borrow_and_update();
-            tokio::select! {
-                Ok(()) = pause.changed(), if is_paused => {}
-                packet = self.socket.next(), if !is_paused => {
-                    last_seen = Instant::now();
-                    match packet.ok_or("it hung up")?? {
-                        Packet::Publish(publish) if acknowledges && publish.qos != QoS::AtMostOnce => {
-                            let ack = Request(Packet::PubAck(PubAck::new(publish.pkid, None)), None);
-                            receive(publish);
-                            timeout(CONFIRM_TIMEOUT, self.write(ack, None)).await??;
-                        }
-                        Packet::Publish(publish) => receive(publish),
-                        other => self.on_packet(other)?,
-                    }
-                }
-                request = requests.recv(), if self.in_flight.len() < self.max_in_flight => {
-                    let Some(request) = request else { return Ok(()) };
-                    timeout(CONFIRM_TIMEOUT, self.write(request, Some(requests))).await??;
-                }
-                _ = ping_timer.tick() => {
-                    if !self.pings.is_empty() && last_seen.elapsed() > self.keep_alive {
-                        return Err("it has gone silent".into());
-                    }
-                    let ping = Request(Packet::PingReq(PingReq), None);
-                    timeout(CONFIRM_TIMEOUT, self.write(ping, None)).await??;
-                }
-            }
-        }
-    }
-
-    /// Writes `first`, and with it as many of the `waiting` as may be in flight.
-    async fn write(
-        &mut self,
-        first: Request,
-        mut waiting: Option<&mut mpsc::Receiver<Request>>,
-    ) -> Result<(), PacketError> {
-        let mut next = Some(first);
-        while let Some(Request(mut packet, reply)) = next {
-            match &mut packet {
-                Packet::Publish(Publish { pkid, .. })
-                | Packet::Subscribe(Subscribe { pkid, .. })
-                | Packet::Unsubscribe(Unsubscribe { pkid, .. }) => {
-                    *pkid = self.free_id();
-                    self.in_flight.insert(*pkid, reply);
-                }
-                Packet::PingReq(_) => self.pings.push_back(reply),
-                _ => {}
-            }
-            self.socket.feed(packet).await?;
-            let has_capacity = self.in_flight.len() < self.max_in_flight;
-            next =
-                waiting.as_mut().filter(|_| has_capacity).and_then(|queue| queue.try_recv().ok());
-        }
-        self.socket.flush().await
-    }
-
-    fn free_id(&mut self) -> u16 {
-        loop {
-            self.last_id = self.last_id.checked_add(1).unwrap_or(1);
-            if !self.in_flight.contains_key(&self.last_id) {
-                return self.last_id;
-            }
-        }
-    }
-
-    fn on_packet(&mut self, packet: Packet) -> Result<(), BoxError> {
-        let reply = match &packet {
-            Packet::PubAck(answer) => self.in_flight.remove(&answer.pkid),
-            Packet::SubAck(answer) => self.in_flight.remove(&answer.pkid),
-            Packet::UnsubAck(answer) => self.in_flight.remove(&answer.pkid),
-            Packet::PingResp(_) => self.pings.pop_front(),
-            Packet::Disconnect(disconnect) => {
-                return Err(format!("it hung up with {:?}", disconnect.reason_code).into());
-            }
-            _ => return Err("it sent a packet that nothing had asked for".into()),
-        };
-        if let Some(reply) = reply.flatten() {
-            let _ = reply.send(packet);
-        }
-        Ok(())
     }
 }

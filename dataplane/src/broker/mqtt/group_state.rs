@@ -9,10 +9,7 @@
 //!
 //! These payloads are a stored format, whose version is [`VERSION`].
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use rumqttc::v5::mqttbytes::{
     QoS,
@@ -22,24 +19,17 @@ use serde::{
     Deserialize, Serialize,
     de::{DeserializeOwned, IgnoredAny},
 };
-use tokio::{
-    sync::watch,
-    time::{Instant, timeout},
-};
-use weir_crds::config::sidecar::Entrance;
+use tokio::time::Instant;
 
-use super::{ConnectOptions, MqttClient};
-use crate::{broker::CONFIRM_TIMEOUT, runtime::net::NetError};
+use crate::runtime::net::NetError;
 
 /// The first level of all topics that hold group state. No Topic may have this name.
 pub const STATE_ROOT: &str = "__weir";
 
 const VERSION: u32 = 1;
 
-/// How often a member repeats its claim.
-pub(super) const HEARTBEAT: Duration = Duration::from_secs(3);
 /// A claim expires unless it is repeated, since a broker that crashes publishes no wills.
-const CLAIM_TTL_SECONDS: u32 = 15;
+pub(super) const CLAIM_TTL_SECONDS: u32 = 15;
 
 /// The topic filter that matches the state of `group`.
 pub fn group_state_filter(group: &str) -> String {
@@ -70,9 +60,9 @@ pub struct HoldingIndex {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Claim {
-    serial: u64,
-    sessions: BTreeSet<u8>,
+pub(super) struct Claim {
+    pub(super) serial: u64,
+    pub(super) sessions: BTreeSet<u8>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,7 +83,7 @@ pub struct GroupState {
     claims: HashMap<String, (Instant, BTreeSet<u8>)>,
     /// The serial of this member's latest echoed claim, and what the others had claimed at that
     /// time.
-    echo: (u64, BTreeSet<u8>),
+    pub(super) echo: (u64, BTreeSet<u8>),
     /// The version of an entry that is too new to be read.
     newer: Option<u32>,
 }
@@ -170,92 +160,16 @@ fn is_recent(last_seen: Instant) -> bool {
     last_seen.elapsed().as_secs() < CLAIM_TTL_SECONDS.into()
 }
 
-/// One replica's membership of a group, with its own connection.
-pub(super) struct Membership {
-    pub(super) client: MqttClient,
-    pub(super) state: watch::Receiver<GroupState>,
-    group: String,
-    own_topic: String,
-    claim: Claim,
-}
-
-impl Membership {
-    /// Joins with an empty claim. On return, the group's whole state has been received.
-    pub(super) async fn join(
-        entrance: &Entrance,
-        client_name: &str,
-        group: &str,
-    ) -> Result<Self, NetError> {
-        let options = ConnectOptions::clean_session(client_name);
-        let id = options.client_id.replace(['/', '+', '#'], "_");
-        let own_topic = format!("{STATE_ROOT}/{group}/members/{id}");
-        let (writer, state) = watch::channel(GroupState::default());
-        let receive = move |message| writer.send_modify(|state| state.apply(&message, Some(&id)));
-        let options = ConnectOptions { will_clear: Some(own_topic.clone()), ..options };
-        let client = MqttClient::open(entrance, options, receive).await?;
-        client.subscribe(&[group_state_filter(group)], QoS::AtMostOnce).await?;
-        let claim = Claim { serial: 0, sessions: BTreeSet::new() };
-        let mut membership = Self { client, state, group: group.to_owned(), own_topic, claim };
-        membership.publish_claim().await?;
-        Ok(membership)
-    }
-
-    /// Publishes the claim, and returns the sessions that others had claimed before it. Fails if
-    /// the state has a newer format, so that no session of such a group is ever taken.
-    pub(super) async fn publish_claim(&mut self) -> Result<BTreeSet<u8>, NetError> {
-        self.claim.serial += 1;
-        let (serial, topic) = (self.claim.serial, &self.own_topic);
-        self.client.publish(retained(topic, Some(&self.claim), Some(CLAIM_TTL_SECONDS))).await?;
-        let echo = timeout(CONFIRM_TIMEOUT, self.state.wait_for(|state| state.echo.0 == serial));
-        let claimed = echo.await.ok().and_then(Result::ok).map(|state| state.echo.1.clone());
-        self.state.borrow().check_format(&self.group)?;
-        claimed.ok_or_else(|| {
-            NetError::Refused(format!(
-                "it did not pass {topic} on; let the user receive that topic"
-            ))
-        })
-    }
-
-    /// Whether the session `number` is now this member's.
-    pub(super) async fn claim(&mut self, number: u8) -> Result<bool, NetError> {
-        self.claim.sessions.insert(number);
-        let is_taken = self.publish_claim().await?.contains(&number);
-        if is_taken {
-            self.release(number).await?;
-        }
-        Ok(!is_taken)
-    }
-
-    pub(super) async fn release(&mut self, number: u8) -> Result<(), NetError> {
-        self.claim.sessions.remove(&number);
-        self.publish_claim().await.map(drop)
-    }
-
-    /// Records that a session exists for `expiry` more seconds, or with `None` that it is empty.
-    pub(super) async fn session_record(
-        &self,
-        number: u8,
-        session_record: Option<&SessionRecord>,
-        expiry: u32,
-    ) -> Result<(), NetError> {
-        let topic = format!("{STATE_ROOT}/{}/sessions/{number}", self.group);
-        self.client
-            .publish(retained(&topic, session_record, (expiry < u32::MAX).then_some(expiry)))
-            .await
-    }
-
-    pub(super) async fn leave(self) {
-        let _ = self.client.publish(retained(&self.own_topic, None::<&Claim>, None)).await;
-        self.client.close().await;
-    }
-}
-
 /// The message that stores the index of a session's holding place, or deletes it.
 pub(super) fn index_message(group: &str, session: u8, index: Option<&HoldingIndex>) -> Publish {
     retained(&format!("{STATE_ROOT}/{group}/holding/{session}"), index, None)
 }
 
-fn retained(topic: &str, payload: Option<&impl Serialize>, expiry: Option<u32>) -> Publish {
+pub(super) fn retained(
+    topic: &str,
+    payload: Option<&impl Serialize>,
+    expiry: Option<u32>,
+) -> Publish {
     let payload = payload.map(|entry| Versioned { version: VERSION, entry });
     let payload = payload.and_then(|payload| serde_json::to_vec(&payload).ok()).unwrap_or_default();
     let properties = PublishProperties { message_expiry_interval: expiry, ..Default::default() };

@@ -25,8 +25,9 @@ use weir_crds::{
 };
 
 use super::{
-    group_state::{HEARTBEAT, HoldingIndex, Membership, SessionRecord},
+    group_state::{HoldingIndex, SessionRecord},
     holding::{HoldingConnection, HoldingPlace, holding_filter},
+    membership::{HEARTBEAT, Membership},
     session::{Ack, SessionConnection, seconds, share},
 };
 use crate::{
@@ -263,7 +264,7 @@ impl GroupMember {
 
     async fn renew(&self, number: u8) -> Result<(), NetError> {
         self.membership
-            .session_record(
+            .write_session_record(
                 number,
                 Some(&self.session_record),
                 seconds(self.settings.session_expiry),
@@ -299,7 +300,7 @@ impl GroupMember {
                 continue;
             }
             self.disconnect(number).await;
-            self.membership.session_record(number, None, u32::MAX).await?;
+            self.membership.write_session_record(number, None, u32::MAX).await?;
             self.membership.release(number).await?;
         }
         Ok(())

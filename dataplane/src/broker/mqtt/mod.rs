@@ -8,9 +8,11 @@
 
 mod client;
 mod codec;
+mod event_loop;
 mod group_state;
 mod holding;
 mod member;
+mod membership;
 mod packet_codec;
 mod qos0;
 mod session;

@@ -10,7 +10,7 @@ use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use tokio::{sync::watch, time::Instant};
 use weir_crds::{config::sidecar::MqttConnection, resources::SessionExpiry};
 
-use super::{ConnectOptions, MqttClient, client::AckMode, codec, window::Window};
+use super::{ConnectOptions, MqttClient, codec, event_loop::AckMode, window::Window};
 use crate::{broker::queue::Inbox, runtime::net::NetError};
 
 /// The client id of a group's session.

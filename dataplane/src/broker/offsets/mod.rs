@@ -5,6 +5,7 @@
 //! stay counted and delays are kept. Truncated, lost or unknown metadata causes redeliveries, never
 //! a loss.
 
+mod in_memory;
 mod keys;
 mod metadata;
 mod runs;
@@ -12,14 +13,12 @@ mod runs;
 mod tests;
 mod tracker;
 
-use std::{collections::HashMap, ops::Range, sync::Arc};
+use std::ops::Range;
 
-use parking_lot::Mutex;
-
-pub(crate) use self::tracker::OffsetTracker;
-
-/// At this many groups, those that are not being read are evicted.
-const MAX_GROUPS: usize = 10_000;
+pub(crate) use self::{
+    in_memory::{GroupOffsets, MemoryOffsets},
+    tracker::OffsetTracker,
+};
 
 /// A consumer's position in one partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -59,31 +58,4 @@ pub(crate) fn warn_skipped_offsets(topic: &str, group: &str, partition: i32, off
         "skipped a range of offsets whose messages expired before they were consumed; \
          raise the Topic's retention, or consume sooner"
     );
-}
-
-/// Positions by group and topic, then by partition. They last until the connection's settings
-/// change.
-#[derive(Clone, Default)]
-pub(crate) struct MemoryOffsets(Arc<Mutex<HashMap<(String, String), GroupOffsets>>>);
-
-pub(crate) type GroupOffsets = Arc<Mutex<HashMap<i32, Checkpoint>>>;
-
-impl MemoryOffsets {
-    /// The positions of `consumer`, or `None` if the broker stores them.
-    pub(crate) fn of(
-        &self,
-        consumer: &weir_crds::config::sidecar::Consumer,
-    ) -> Option<GroupOffsets> {
-        (consumer.qos == weir_crds::resources::Qos::None).then(|| self.slot(consumer))
-    }
-
-    /// The positions of `consumer`, whatever its QoS.
-    pub(crate) fn slot(&self, consumer: &weir_crds::config::sidecar::Consumer) -> GroupOffsets {
-        let (mut groups, key) =
-            (self.0.lock(), (consumer.group.clone(), consumer.source.name.clone()));
-        if groups.len() >= MAX_GROUPS && !groups.contains_key(&key) {
-            groups.retain(|_, group| Arc::strong_count(group) > 1);
-        }
-        Arc::clone(groups.entry(key).or_default())
-    }
 }

@@ -6,7 +6,7 @@
 //! with its attempts, and then the original is acknowledged.
 //!
 //! ```text
-//! session ▶ source ▶ custody ◀ driver ▶ feed ▶ broker
+//! session ▶ source ▶ tracker ◀ task ▶ driver ▶ broker
 //!                       ▲                 │
 //!                       └───── inbox ─────┘
 //! ```

@@ -86,6 +86,10 @@ impl Broker for RabbitMq {
         Box::new(sink::ExchangeSink { rabbit: self, to: destination.clone() })
     }
 
+    fn default_address<'a>(&self, destination: &'a Destination) -> &'a str {
+        destination.settings.rabbitmq.routing_key.as_deref().unwrap_or_default()
+    }
+
     async fn subscribe(&self, consumer: &Consumer) -> Result<Box<dyn Source>> {
         let Self { client, carryovers } = self;
         if consumer.qos == Qos::None {

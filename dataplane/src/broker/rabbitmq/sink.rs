@@ -10,7 +10,7 @@ use super::{
     publisher::{Exchange, Failure, alarm},
 };
 use crate::{
-    broker::{Sink, queue::unroutable},
+    broker::{Broker as _, Sink, queue::unroutable},
     runtime::{
         error::{Error, ErrorKind, Result},
         message::{Message, Place, Via},
@@ -33,7 +33,7 @@ impl Sink for ExchangeSink {
                 Err(error) => rejected.push((index, error)),
             }
         }
-        let default_key = self.to.settings.rabbitmq.routing_key.as_deref().unwrap_or_default();
+        let default_key = self.rabbit.default_address(&self.to);
         let is_mandatory = !self.to.settings.allow_unroutable;
         let exchange = Exchange { name: &self.to.name, default_key, is_mandatory };
         let answers = publisher.publish(&exchange, &encoded).await;

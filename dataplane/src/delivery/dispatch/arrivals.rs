@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::{
-    Dispatcher, KeyHash, ReceiptError,
+    Dispatcher, KeyHash, ReceiptError, RecordAction,
     entry::{Body, Entry, Loaded},
     history::{LastLease, State},
     leases::BodyState,
@@ -14,7 +14,6 @@ use super::{
 };
 use crate::{
     broker::{Arrival, Source, Tag},
-    delivery::consumer_config::RecordAction,
     runtime::message::Record,
 };
 

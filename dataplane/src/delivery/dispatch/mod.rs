@@ -11,6 +11,7 @@
 //! open when the connection breaks, and takes its message over when that arrives again.
 
 mod arrivals;
+mod disposition;
 mod entry;
 mod history;
 mod leases;
@@ -24,10 +25,10 @@ use std::{collections::VecDeque, sync::Arc};
 use foldhash::HashMap;
 use tokio::time::Instant;
 
-pub(crate) use self::types::{Disposition, ReceiptError};
+pub(crate) use self::disposition::{Disposition, ReceiptError};
 pub(super) use self::{
     entry::KeyHash,
-    types::{Changes, DeadLetter, LeasedMessage, Outcome, Rules},
+    types::{Changes, DeadLetter, LeasedMessage, Outcome, RecordAction, Rules},
     waiting::Eviction,
 };
 use self::{

@@ -8,11 +8,11 @@ use std::{sync::Arc, time::Duration};
 use futures::{FutureExt, future::BoxFuture};
 use tokio::time::Instant;
 
+use super::ReplayedRanges;
 use crate::{
     delivery::{
-        consumer_config::{ConsumerConfig, RecordAction},
-        dispatch::Dispatcher,
-        position::ReplayedRanges,
+        consumer_config::ConsumerConfig,
+        dispatch::{Dispatcher, RecordAction},
     },
     runtime::{
         error::{Error, Result},

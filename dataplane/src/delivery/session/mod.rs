@@ -2,10 +2,10 @@
 
 mod actor;
 mod commits;
+mod dead_lettering;
 mod decoding;
-mod polls;
 mod prefetch;
-mod settlements;
+mod replayed;
 
 use std::{
     collections::HashMap,
@@ -23,10 +23,8 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::actor::Actor;
-use super::{
-    Disposition, ReceiptError, consumer_config::ConsumerConfig, dispatch::LeasedMessage,
-    position::ReplayedRanges,
-};
+pub(super) use self::replayed::ReplayedRanges;
+use super::{Disposition, ReceiptError, consumer_config::ConsumerConfig, dispatch::LeasedMessage};
 use crate::{
     broker::{Budget, Cursor},
     runtime::error::Result,

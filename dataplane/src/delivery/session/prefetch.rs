@@ -146,7 +146,7 @@ impl Prefetch {
         let is_low = missing >= self.target.div_ceil(2) || usage.available < asked.messages;
         let capacity =
             Capacity { messages: if is_low || !self.is_exclusive { messages } else { 0 }, ..free };
-        Credit { capacity, window: usage.dispatcher - usage.detached + messages }
+        Credit { capacity, window: usage.held - usage.detached + messages }
     }
 
     /// How many messages should be ready.
@@ -186,7 +186,7 @@ impl Prefetch {
 
     fn free(&mut self, usage: Usage, is_starved: bool) -> Capacity {
         self.account.set(usage.bytes);
-        let messages = self.limit.saturating_sub(usage.dispatcher - usage.detached);
+        let messages = self.limit.saturating_sub(usage.held - usage.detached);
         Capacity { messages, bytes: self.account.allowance(is_starved) }
     }
 

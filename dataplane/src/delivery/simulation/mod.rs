@@ -13,9 +13,9 @@ use serde_json::{Value, json};
 use weir_crds::{Id, config::sidecar};
 
 use super::{
-    Consumer, Delivery, Disposition, PollRequest, ReceiptError, Shared,
-    consumer_config::ConsumerConfig, log_reader::ReplayPool, peers::Peers, receipt::Signer,
-    session::Sessions, topic_writer::TopicWriter,
+    Consumer, Delivery, Disposition, PollRequest, ReceiptError, consumer_config::ConsumerConfig,
+    peers::Peers, receipt::Signer, replay_pool::ReplayPool, session::Sessions, shared::Shared,
+    topic_writer::TopicWriter,
 };
 use crate::{
     broker::{

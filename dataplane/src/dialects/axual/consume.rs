@@ -17,7 +17,7 @@ use super::{
     wire::{self, DataType},
 };
 use crate::{
-    delivery::{AvroSubject, Consumer, Delivery, Demand, Verdict},
+    delivery::{AvroSubject, Consumer, Delivery, Disposition, PollRequest},
     runtime::{
         error::{ErrorKind, Result},
         message::Record,
@@ -95,7 +95,7 @@ pub(super) async fn serve(call: &Call<'_>) -> Result<Response> {
     let uuid = header("AXUAL-CONSUMER-UUID")?.required()?;
     let application = header("AXUAL-APPLICATION-ID")?.required()?;
     let version = header("AXUAL-APPLICATION-VERSION")?.optional();
-    let demand = Demand {
+    let demand = PollRequest {
         max: header("AXUAL-MAX-MESSAGES-RETURNED")?.number(1..=MAX_NUMBER)?.or(500) as usize,
         wait: header("AXUAL-POLLING-TIMEOUT-MS")?.millis(0..=MAX_NUMBER, 10_000)?.min(MAX_WAIT),
     };
@@ -115,7 +115,7 @@ pub(super) async fn serve(call: &Call<'_>) -> Result<Response> {
     let schemas = instance.schemas(&consumer)?;
 
     let mut uncommitted = instance.uncommitted.lock().await;
-    settle(&consumer, &uncommitted, Verdict::Ack).await?;
+    settle(&consumer, &uncommitted, Disposition::Ack).await?;
     uncommitted.clear();
     let mut position = None;
     if wants_offsets.or(false) {
@@ -124,16 +124,16 @@ pub(super) async fn serve(call: &Call<'_>) -> Result<Response> {
     let (mut messages, mut receipts) = (Vec::new(), Vec::new());
     for Delivery { record, receipt, .. } in consumer.poll(demand).await? {
         messages.push(instance.show(call, &schemas, &record).await?);
-        position.as_mut().map(|position| position.pass(&record.place));
+        position.as_mut().map(|position| position.advance_past(&record.place));
         receipts.extend(receipt);
     }
     if instance.commits_after_read {
         // If the commit fails the batch may come again. If it was stored, this is its only delivery.
-        let _ = settle(&consumer, &receipts, Verdict::Ack).await;
+        let _ = settle(&consumer, &receipts, Disposition::Ack).await;
     } else {
         // The leases last as long as the instance, and end with it.
         let idle = call.proxy.settings.idle().get();
-        settle(&consumer, &receipts, Verdict::Extend(Some(idle))).await?;
+        settle(&consumer, &receipts, Disposition::Extend(Some(idle))).await?;
         *uncommitted = receipts;
     }
 
@@ -146,7 +146,7 @@ pub(super) async fn serve(call: &Call<'_>) -> Result<Response> {
 }
 
 /// A lost lease is not an error here: its message is delivered again.
-async fn settle(consumer: &Consumer, receipts: &[String], verdict: Verdict) -> Result<()> {
+async fn settle(consumer: &Consumer, receipts: &[String], verdict: Disposition) -> Result<()> {
     if !receipts.is_empty() {
         consumer.settle(receipts, &verdict).await?;
     }

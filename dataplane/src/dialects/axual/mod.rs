@@ -16,7 +16,7 @@ use weir_crds::{Id, resources::AxualSettings};
 
 use self::instances::Instances;
 use crate::{
-    delivery::Wanted,
+    delivery::TopicRef,
     http::dialect::{Dialect, Handler, Mount, Protection, RequestContext, Setup},
     runtime::error::{Error, ErrorKind, Result},
 };
@@ -107,7 +107,7 @@ impl<'a> Call<'a> {
         Ok(Self { proxy, context, head, environment, stream, topic })
     }
 
-    fn wanted(&self) -> Wanted<'_> {
+    fn wanted(&self) -> TopicRef<'_> {
         crate::http::dialect::wanted(&self.head.headers, &self.topic)
     }
 

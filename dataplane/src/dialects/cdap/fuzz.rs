@@ -12,7 +12,7 @@ use super::{
     wire::{Encoding, Flavor},
 };
 use crate::{
-    delivery::Note,
+    delivery::ControlRecord,
     runtime::{
         fuzz::{run, run_text},
         message::{Place, Record},
@@ -87,12 +87,12 @@ fn a_transaction_ends_where_it_says() {
 
 #[test]
 fn a_rollback_is_read_as_it_was_noted() {
-    let read = |note: Note| {
+    let read = |note: ControlRecord| {
         let record = Record::new(note.into(), Place::Log { partition: 0, offset: 0 }, 0);
         Mark::of(&Entry { offset: 0, record }).ok().flatten()
     };
     run_text(&["cdap/1 rollback 7 -1 65536"], |text| {
-        let note = Note { text: text.to_owned(), body: Bytes::new() };
+        let note = ControlRecord { text: text.to_owned(), body: Bytes::new() };
         let Some(Mark::Rollback(first)) = read(note) else { return false };
         let Some(Mark::Rollback(again)) = read(marks::rollback(&first)) else {
             panic!("it is lost")

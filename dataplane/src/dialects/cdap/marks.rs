@@ -19,7 +19,7 @@ use bytes::Bytes;
 
 use super::journal::Entry;
 use crate::{
-    delivery::Note,
+    delivery::ControlRecord,
     runtime::{
         error::{ErrorKind, Result},
         message::{Header, Message, now_millis},
@@ -76,13 +76,13 @@ impl Mark {
     /// Returns `None` for a non-transactional message, and for another dialect's note. Fails on a
     /// newer format, because ignoring that could show a message that was rolled back.
     pub(super) fn of(entry: &Entry) -> Result<Option<Self>> {
-        let text = entry.record.note().or_else(|| entry.record.message.header(TRANSACTION));
+        let text = entry.record.control_text().or_else(|| entry.record.message.header(TRANSACTION));
         let text = text.and_then(|text| str::from_utf8(text).ok()?.strip_prefix("cdap/"));
         let Some((version, rest)) = text.and_then(|text| text.split_once(' ')) else {
             return Ok(None);
         };
         match version.parse::<u32>() {
-            Ok(VERSION) => Ok(Self::parse(rest, entry.record.note().is_some())),
+            Ok(VERSION) => Ok(Self::parse(rest, entry.record.control_text().is_some())),
             Ok(newer) if newer > VERSION => Err(ErrorKind::Unavailable.because(format!(
                 "the record at offset {} has the format {newer}, and this Weir knows only \
                  {VERSION}; upgrade Weir",
@@ -114,11 +114,14 @@ pub(super) fn message(pointer: i64, Stamp(stamp): Stamp, payload: Bytes) -> Mess
     Message { headers: vec![mark], body: Some(payload), ..Message::default() }
 }
 
-pub(super) fn stored(pointer: i64, payload: Bytes) -> Note {
-    Note { text: format!("cdap/{VERSION} stored {pointer}"), body: payload }
+pub(super) fn stored(pointer: i64, payload: Bytes) -> ControlRecord {
+    ControlRecord { text: format!("cdap/{VERSION} stored {pointer}"), body: payload }
 }
 
-pub(super) fn rollback(Rollback { pointer, stamps }: &Rollback) -> Note {
+pub(super) fn rollback(Rollback { pointer, stamps }: &Rollback) -> ControlRecord {
     let (Stamp(first), Stamp(last)) = (stamps.start(), stamps.end());
-    Note { text: format!("cdap/{VERSION} rollback {pointer} {first} {last}"), body: Bytes::new() }
+    ControlRecord {
+        text: format!("cdap/{VERSION} rollback {pointer} {first} {last}"),
+        body: Bytes::new(),
+    }
 }

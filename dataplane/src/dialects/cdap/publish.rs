@@ -77,7 +77,7 @@ impl Call<'_> {
                 .into());
         }
         let notes = needed(payloads)?.into_iter().map(|payload| marks::stored(pointer, payload));
-        producer.annotate(notes).await?;
+        producer.write_control_records(notes).await?;
         Ok(().into_response())
     }
 
@@ -87,7 +87,7 @@ impl Call<'_> {
         let encoding = encoding::of(&self.head.headers).unwrap_or(&Binary);
         let whole = body::read(&self.head.headers, body).await?;
         let rollback = encoding.read_rollback(whole.bytes.clone(), self.flavor)?;
-        producer.annotate([marks::rollback(&rollback)]).await?;
+        producer.write_control_records([marks::rollback(&rollback)]).await?;
         Ok(().into_response())
     }
 
@@ -161,7 +161,8 @@ impl Writer<'_> {
         let rollback = Rollback { pointer: self.pointer, stamps: first..=last };
         if written.is_err()
             && self.stamps.is_some()
-            && let Err(error) = self.producer.annotate([marks::rollback(&rollback)]).await
+            && let Err(error) =
+                self.producer.write_control_records([marks::rollback(&rollback)]).await
         {
             let (topic, pointer) = (&self.producer.topic, self.pointer);
             tracing::warn!(%topic, pointer, "a publish that failed is not rolled back: {error}");

@@ -30,7 +30,7 @@ use super::{
     publish::TRANSACTION_ID,
 };
 use crate::{
-    delivery::{Consumer, Delivery, Demand, Verdict},
+    delivery::{Consumer, Delivery, Disposition, PollRequest},
     dialects::topic_directory,
     http::dialect::Setup,
     runtime::{error::Result, token_bucket::Buckets},
@@ -123,7 +123,7 @@ impl PollBody {
         }
         loop {
             let wait = deadline.saturating_duration_since(Instant::now());
-            let deliveries = self.consumer.poll(Demand { max, wait }).await?;
+            let deliveries = self.consumer.poll(PollRequest { max, wait }).await?;
             let mut texts: Vec<_> = deliveries.iter().map(text).collect();
             self.receipts = deliveries.into_iter().filter_map(|one| one.receipt).collect();
             let Some(filter) = filter.clone().filter(|_| !texts.is_empty()) else {
@@ -135,11 +135,11 @@ impl PollBody {
             if !texts.is_empty() || Instant::now() >= deadline {
                 return Ok(texts);
             }
-            self.consumer.settle(&std::mem::take(&mut self.receipts), &Verdict::Ack).await?;
+            self.consumer.settle(&std::mem::take(&mut self.receipts), &Disposition::Ack).await?;
         }
     }
 
-    fn settle(&mut self, verdict: Verdict) {
+    fn settle(&mut self, verdict: Disposition) {
         if self.receipts.is_empty() {
             return;
         }
@@ -168,7 +168,7 @@ impl HttpBody for PollBody {
         let length = self.unsent.len().min(PIECE_BYTES);
         let piece = self.unsent.split_to(length);
         if self.unsent.is_empty() {
-            self.settle(Verdict::Ack);
+            self.settle(Disposition::Ack);
         }
         Poll::Ready((length > 0).then(|| Ok(Frame::data(piece))))
     }
@@ -180,7 +180,7 @@ impl HttpBody for PollBody {
 
 impl Drop for PollBody {
     fn drop(&mut self) {
-        self.settle(Verdict::Return { delay: Duration::ZERO });
+        self.settle(Disposition::Return { delay: Duration::ZERO });
     }
 }
 

@@ -33,7 +33,7 @@ use self::{
     reading::Sources,
 };
 use crate::{
-    delivery::{Seat, Wanted},
+    delivery::{Permit, TopicRef},
     gateway::{
         GatewayOptions, Pipeline,
         template::{RequestIds, Scope, TopicTemplate},
@@ -133,15 +133,15 @@ struct Call {
 }
 
 impl Call {
-    fn stream_seat(&self) -> Result<Seat> {
-        Seat::for_stream(self.context.caller.clients().keys().next())
+    fn stream_seat(&self) -> Result<Permit> {
+        Permit::for_stream(self.context.caller.clients().keys().next())
     }
 
     fn scope(&self) -> Scope<'_> {
         Scope::new(&self.head, &self.context)
     }
 
-    fn wanted<'a>(&'a self, topic: &'a str) -> Wanted<'a> {
+    fn wanted<'a>(&'a self, topic: &'a str) -> TopicRef<'a> {
         crate::http::dialect::wanted(&self.head.headers, topic)
     }
 

@@ -15,7 +15,7 @@ use weir_crds::{
 
 use super::{Call, event_id, failure::Failure, item::Item};
 use crate::{
-    delivery::{Consumer, Cursor, Delivery, Demand, Feed, Origin, Seek, Verdict},
+    delivery::{Consumer, Cursor, Delivery, Disposition, PollRequest, ReadFrom, Reader, Seek},
     gateway::template::TopicTemplate,
     runtime::{
         error::Result,
@@ -53,7 +53,7 @@ pub(super) struct Reading {
 struct Topic {
     consumer: Arc<Consumer>,
     name: Arc<str>,
-    feed: Feed,
+    feed: Reader,
     /// The position after everything read so far. `None` at the QoS levels that have no ids.
     cursor: Option<Cursor>,
     /// Where its replay began, if it is one.
@@ -129,22 +129,22 @@ impl Topic {
         given: Option<Cursor>,
         window: usize,
     ) -> Result<Self> {
-        let (mut cursor, mut origin) = (None, Origin::Live(None));
+        let (mut cursor, mut origin) = (None, ReadFrom::Live(None));
         if matches!(consumer.qos(), Qos::AtLeastOnce | Qos::AtMostOnce) {
             // An id lists every partition from the start, or resuming would skip the idle ones.
             let mut start = consumer.position().await?;
             if let Some(mut given) = given {
-                given.narrow(&start);
-                given.complete(&start);
-                (start, origin) = (given.clone(), Origin::Replay(Seek::From(given)));
+                given.retain_partitions_of(&start);
+                given.fill_from(&start);
+                (start, origin) = (given.clone(), ReadFrom::Replay(Seek::From(given)));
             }
             cursor = Some(start);
         }
-        let resumed_at = cursor.clone().filter(|_| matches!(origin, Origin::Replay(_)));
+        let resumed_at = cursor.clone().filter(|_| matches!(origin, ReadFrom::Replay(_)));
         if resumed_at.is_none() {
-            consumer.poll(Demand { max: 0, wait: Duration::ZERO }).await?;
+            consumer.poll(PollRequest { max: 0, wait: Duration::ZERO }).await?;
         }
-        let feed = Feed::new(Arc::clone(&consumer), origin, window);
+        let feed = Reader::new(Arc::clone(&consumer), origin, window);
         Ok(Self { consumer, name: name.into(), feed, cursor, resumed_at, unconfirmed: Vec::new() })
     }
 }
@@ -167,7 +167,7 @@ impl Reading {
             let left = deadline.saturating_duration_since(Instant::now());
             let wait = if self.topics.len() == 1 { left } else { left.min(TURN) };
             self.turn = (self.turn + 1) % self.topics.len();
-            let deliveries = self.topics[self.turn].feed.next(Demand { max, wait }).await?;
+            let deliveries = self.topics[self.turn].feed.next(PollRequest { max, wait }).await?;
             let items: Vec<_> = deliveries.into_iter().filter_map(|one| self.admit(one)).collect();
             let Topic { feed, cursor, resumed_at, .. } = &mut self.topics[self.turn];
             // A replay has also advanced past the messages that the filter dropped.
@@ -186,7 +186,7 @@ impl Reading {
         if topic.resumed_at.is_some() {
             topic.cursor = cursor;
         } else if let Some(cursor) = &mut topic.cursor {
-            cursor.pass(&record.place);
+            cursor.advance_past(&record.place);
         }
         let topic = Arc::clone(&topic.name);
         let is_wanted = match (&self.routing_key, &record.place) {
@@ -203,7 +203,7 @@ impl Reading {
         let Topic { consumer, unconfirmed, .. } = &self.topics[self.turn];
         let newest = &unconfirmed[unconfirmed.len().saturating_sub(count)..];
         if !newest.is_empty() {
-            consumer.settle(newest, &Verdict::Extend(Some(time))).await?;
+            consumer.settle(newest, &Disposition::Extend(Some(time))).await?;
         }
         Ok(())
     }
@@ -212,9 +212,9 @@ impl Reading {
     pub(super) async fn confirm(&mut self) -> Result<()> {
         for Topic { consumer, cursor, resumed_at, unconfirmed, .. } in &mut self.topics {
             if let Some((from, to)) = resumed_at.as_ref().zip(cursor.as_ref()) {
-                consumer.pass(from, to).await;
+                consumer.mark_replayed(from, to).await;
             } else if !unconfirmed.is_empty() {
-                consumer.settle(&std::mem::take(unconfirmed), &Verdict::Ack).await?;
+                consumer.settle(&std::mem::take(unconfirmed), &Disposition::Ack).await?;
             }
         }
         Ok(())

@@ -15,7 +15,7 @@ use super::{
     wire::{Outgoing, View},
 };
 use crate::{
-    delivery::{Delivery, Feed, Origin},
+    delivery::{Delivery, ReadFrom, Reader},
     http::{
         accept,
         cloud_events::{self, Event},
@@ -51,7 +51,7 @@ pub(super) async fn consume(call: Call) -> HandlerResult {
     }
 
     let (deliveries, cursor) = if let Some(seek) = seek {
-        let mut feed = Feed::new(consumer, Origin::Replay(seek), demand.max);
+        let mut feed = Reader::new(consumer, ReadFrom::Replay(seek), demand.max);
         (feed.next(demand).await?, Some(feed.cursor().to_string()))
     } else {
         (consumer.poll(demand).await?, None)

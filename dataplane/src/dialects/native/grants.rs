@@ -6,15 +6,15 @@ use http::HeaderName;
 
 use super::{Call, query::Parameters};
 use crate::{
-    delivery::{Consumer, Wanted},
+    delivery::{Consumer, TopicRef},
     runtime::error::Result,
 };
 
 const CLIENT_ID: HeaderName = HeaderName::from_static("weir-client-id");
 
-pub(super) fn wanted<'a>(call: &'a Call, parameters: &'a Parameters) -> Wanted<'a> {
+pub(super) fn wanted<'a>(call: &'a Call, parameters: &'a Parameters) -> TopicRef<'a> {
     let wanted = call.wanted();
-    Wanted { subscription: wanted.subscription.or(parameters.subscription.as_deref()), ..wanted }
+    TopicRef { subscription: wanted.subscription.or(parameters.subscription.as_deref()), ..wanted }
 }
 
 /// The consumer that a request reads from.

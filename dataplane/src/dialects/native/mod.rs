@@ -33,7 +33,7 @@ use self::{
     settle::{Settling, settle},
 };
 use crate::{
-    delivery::{Caller, Wanted},
+    delivery::{Caller, TopicRef},
     http::{
         body::{self, BufferedBody},
         dialect::RequestContext,
@@ -105,7 +105,7 @@ impl Call {
         Self { caller, topic, head, body: body.into() }
     }
 
-    fn wanted(&self) -> Wanted<'_> {
+    fn wanted(&self) -> TopicRef<'_> {
         crate::http::dialect::wanted(&self.head.headers, &self.topic)
     }
 

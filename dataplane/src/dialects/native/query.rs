@@ -9,17 +9,17 @@ use weir_crds::Span;
 
 use super::wire::Bodies;
 use crate::{
-    delivery::{Demand, Seek},
+    delivery::{PollRequest, Seek},
     runtime::error::{ErrorKind, Result},
 };
 
-const DEFAULT_DEMAND: Demand = Demand { max: 100, wait: Duration::from_secs(5) };
+const DEFAULT_DEMAND: PollRequest = PollRequest { max: 100, wait: Duration::from_secs(5) };
 /// Larger values are capped at this.
-const MAX_DEMAND: Demand = Demand { max: 1000, wait: Duration::from_mins(5) };
+const MAX_DEMAND: PollRequest = PollRequest { max: 1000, wait: Duration::from_mins(5) };
 
 /// What a request asks for, within the limits and with the defaults.
-pub(super) fn demand(max: Option<usize>, wait: Option<Span>) -> Demand {
-    Demand {
+pub(super) fn demand(max: Option<usize>, wait: Option<Span>) -> PollRequest {
+    PollRequest {
         max: max.unwrap_or(DEFAULT_DEMAND.max).min(MAX_DEMAND.max),
         wait: wait.map_or(DEFAULT_DEMAND.wait, Span::get).min(MAX_DEMAND.wait),
     }
@@ -48,7 +48,7 @@ impl Parameters {
         })
     }
 
-    pub(super) fn demand(&self) -> Demand {
+    pub(super) fn demand(&self) -> PollRequest {
         demand(self.max, self.wait)
     }
 

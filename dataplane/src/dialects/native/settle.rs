@@ -9,7 +9,7 @@ use weir_crds::{Span, resources::MAX_ACK_TIMEOUT};
 
 use super::{Call, HandlerResult, Problem};
 use crate::{
-    delivery::{Consumer, MAX_REASON_BYTES, Refusal, Verdict},
+    delivery::{Consumer, Disposition, MAX_REASON_BYTES, ReceiptError},
     runtime::{
         error::{ErrorKind, Result},
         json, limits,
@@ -39,7 +39,7 @@ pub(super) struct Settlement {
 }
 
 impl Settlement {
-    fn verdict(&self, settling: Settling) -> Result<Verdict> {
+    fn verdict(&self, settling: Settling) -> Result<Disposition> {
         let Self { receipts, delay, reason, ack_timeout } = self;
         let most = limits::get().max_batch_messages;
         if receipts.len() > most {
@@ -50,12 +50,14 @@ impl Settlement {
         }
         let bounded = |span: Span| span.min(MAX_ACK_TIMEOUT).get();
         match (settling, delay, reason, ack_timeout) {
-            (Settling::Ack, None, None, None) => Ok(Verdict::Ack),
-            (Settling::Extend, None, None, timeout) => Ok(Verdict::Extend(timeout.map(bounded))),
+            (Settling::Ack, None, None, None) => Ok(Disposition::Ack),
+            (Settling::Extend, None, None, timeout) => {
+                Ok(Disposition::Extend(timeout.map(bounded)))
+            }
             (Settling::Nack, delay, reason, None) => {
                 let reason =
                     reason.as_ref().map(|r| r[..r.floor_char_boundary(MAX_REASON_BYTES)].into());
-                Ok(Verdict::nack(delay.map(bounded), reason))
+                Ok(Disposition::nack(delay.map(bounded), reason))
             }
             _ => Err(ErrorKind::BadInput
                 .because("delay and reason go only with nack, and ackTimeout only with extend")),
@@ -77,7 +79,7 @@ impl Settlement {
             *causes.entry(refusal).or_insert(0) += 1;
         }
         let total = receipts.len();
-        let explain = |(refusal, count): (&Refusal, usize)| {
+        let explain = |(refusal, count): (&ReceiptError, usize)| {
             format!("{count} of {total} receipts settled nothing: {}", refusal.explain())
         };
         let error = ErrorKind::LeaseLost
@@ -92,6 +94,8 @@ pub(super) async fn settle(call: Call, settling: Settling) -> HandlerResult {
     let settlement: Settlement = json::parse(json::unmarked(&body.bytes)).map_err(|error| {
         ErrorKind::BadInput.because(format!(r#"{error}; send {{"receipts": ["..."]}}"#))
     })?;
-    settlement.apply(settling, call.caller.settler(call.wanted(), &settlement.receipts)?).await?;
+    settlement
+        .apply(settling, call.caller.consumer_for_receipts(call.wanted(), &settlement.receipts)?)
+        .await?;
     Ok(StatusCode::NO_CONTENT.into_response())
 }

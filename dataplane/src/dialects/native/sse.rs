@@ -12,7 +12,7 @@ use super::{
     streaming::{StreamEvent, events},
     wire::View,
 };
-use crate::delivery::{Consumer, Cursor, Feed, Origin, Seat, Seek};
+use crate::delivery::{Consumer, Cursor, Permit, ReadFrom, Reader, Seek};
 
 pub(super) fn open(
     call: &Call,
@@ -21,15 +21,15 @@ pub(super) fn open(
     window: usize,
     view: View,
 ) -> HandlerResult {
-    let seat = Seat::for_stream(Some(&consumer.subscription))?;
+    let seat = Permit::for_stream(Some(&consumer.subscription))?;
     // An id that is not a cursor comes from a broker that cannot seek.
     let last = call.head.headers.get("last-event-id").and_then(|id| id.to_str().ok());
     let last: Option<Cursor> = last.filter(|id| !id.is_empty()).and_then(|id| id.parse().ok());
     let origin = match seek {
-        Some(seek) => Origin::Replay(last.map_or(seek, Seek::From)),
-        None => Origin::Live(last),
+        Some(seek) => ReadFrom::Replay(last.map_or(seek, Seek::From)),
+        None => ReadFrom::Live(last),
     };
-    let frames = events(Feed::new(consumer, origin, window), window).map(move |events| {
+    let frames = events(Reader::new(consumer, origin, window), window).map(move |events| {
         let _held_until_the_end = &seat;
         write(events, &view)
     });

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::Stream;
 
 use crate::{
-    delivery::{Delivery, Demand, Feed},
+    delivery::{Delivery, PollRequest, Reader},
     runtime::error::{Error, ErrorKind},
 };
 
@@ -21,13 +21,13 @@ pub(super) enum StreamEvent {
 }
 
 /// Reads from `feed` only while it is polled itself. It ends when the sidecar stops.
-pub(super) fn events(feed: Feed, max: usize) -> impl Stream<Item = StreamEvent> {
+pub(super) fn events(feed: Reader, max: usize) -> impl Stream<Item = StreamEvent> {
     futures::stream::unfold(Some((feed, false)), move |state| async move {
         let (mut feed, has_failed) = state.filter(|(feed, _)| !feed.is_over())?;
         if has_failed {
             tokio::time::sleep(RETRY).await;
         }
-        Some(match feed.next(Demand { max, wait: HEARTBEAT }).await {
+        Some(match feed.next(PollRequest { max, wait: HEARTBEAT }).await {
             Ok(deliveries) if deliveries.is_empty() => {
                 (StreamEvent::Heartbeat, Some((feed, false)))
             }

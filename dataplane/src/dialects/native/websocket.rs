@@ -19,7 +19,7 @@ use super::{
     wire::View,
 };
 use crate::{
-    delivery::{Consumer, Feed, Origin, Producer, Seat},
+    delivery::{Consumer, Permit, Producer, ReadFrom, Reader},
     http::{budget::Reservation, dialect::RequestContext, upgrade},
     runtime::error::{ErrorKind, Result},
 };
@@ -32,7 +32,7 @@ struct Rights {
     /// Locked while publishing, so that messages keep the order of their frames.
     producer: tokio::sync::Mutex<Result<Arc<Producer>>>,
     context: Option<RequestContext>,
-    _seat: Seat,
+    _seat: Permit,
 }
 
 pub(super) async fn open(mut call: Call, parameters: &Parameters) -> HandlerResult {
@@ -45,9 +45,9 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> HandlerResu
     };
     let reading = match &consumer {
         Ok(consumer) if window > 0 => {
-            let origin = seek.map_or(Origin::Live(None), Origin::Replay);
+            let origin = seek.map_or(ReadFrom::Live(None), ReadFrom::Replay);
             Some((
-                Feed::new(Arc::clone(consumer), origin, window),
+                Reader::new(Arc::clone(consumer), origin, window),
                 View::new(consumer, parameters.body),
             ))
         }
@@ -57,7 +57,7 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> HandlerResu
         _ => None,
     };
     let holder = consumer.as_ref().map(|own| &own.subscription);
-    let seat = Seat::for_stream(holder.or(producer.as_ref().map(|own| &own.subscription)).ok())?;
+    let seat = Permit::for_stream(holder.or(producer.as_ref().map(|own| &own.subscription)).ok())?;
     let rights = Rights {
         consumer,
         producer: producer.into(),
@@ -70,7 +70,7 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> HandlerResu
 async fn serve_connection(
     socket: WebSocket,
     rights: Rights,
-    reading: Option<(Feed, View)>,
+    reading: Option<(Reader, View)>,
     window: usize,
 ) {
     let (sink, frames) = socket.split();

@@ -33,8 +33,8 @@ use self::oauth::Tokens;
 use super::gravitee::webhook;
 use crate::{
     delivery::{
-        Consumer, Delivery, Demand, Feed, Grants, Origin, Verdict,
-        push_health::{self, Attempt, Blame, PushHealth},
+        Consumer, Delivery, Disposition, Grants, PollRequest, ReadFrom, Reader,
+        push_health::{self, Attempt, FailureSource, PushHealth},
     },
     http::{cloud_events, envelope},
     runtime::{
@@ -146,7 +146,7 @@ impl Pusher {
         let concurrency = self.settings.concurrency;
         // A failed push frees its request at once, and keeps its lease until its fault is known.
         let window = concurrency + push_health::REFUSAL_STREAK;
-        let mut feed = Feed::new(Arc::clone(&self.consumer), Origin::Live(None), window);
+        let mut feed = Reader::new(Arc::clone(&self.consumer), ReadFrom::Live(None), window);
         let (requests, attempts) = (Arc::new(Semaphore::new(concurrency)), TaskTracker::new());
         let pushing = async {
             while !feed.is_over() {
@@ -156,7 +156,7 @@ impl Pusher {
                     self.await_listener().await;
                 }
                 let max = if self.health.pace().await { 1 } else { requests.available_permits() };
-                let Ok(deliveries) = feed.next(Demand { max, wait: POLL_WAIT }).await else {
+                let Ok(deliveries) = feed.next(PollRequest { max, wait: POLL_WAIT }).await else {
                     tokio::time::sleep(PAUSE).await;
                     continue;
                 };
@@ -204,19 +204,22 @@ impl Pusher {
                 if self.health.succeed(attempt) {
                     tracing::info!(topic = self.topic, "the application takes pushes again");
                 }
-                Verdict::Ack
+                Disposition::Ack
             }
             Err(Failure::Unreached { delay }) => {
                 traces::fail(&span, "Unreached".into(), "");
                 self.is_away.store(true, Ordering::Relaxed);
                 self.health.cancel(attempt);
-                Verdict::Return { delay }
+                Disposition::Return { delay }
             }
             Err(Failure::Final(reason)) => {
                 traces::fail(&span, "Refused".into(), &reason);
                 self.health.cancel(attempt);
                 self.log_failure(&delivery, &reason);
-                Verdict::Reject { delay: self.settings.max_backoff.get(), reason: reason.into() }
+                Disposition::Reject {
+                    delay: self.settings.max_backoff.get(),
+                    reason: reason.into(),
+                }
             }
             Err(Failure::Refused(refusal)) => {
                 traces::fail(&span, "Refused".into(), &refusal.reason);
@@ -274,29 +277,34 @@ impl Pusher {
         Err(refused(reason, matches!(status.as_u16(), 400 | 409 | 413 | 415 | 422), asked))
     }
 
-    async fn verdict_on(&self, delivery: &Delivery, attempt: Attempt, refusal: Refusal) -> Verdict {
+    async fn verdict_on(
+        &self,
+        delivery: &Delivery,
+        attempt: Attempt,
+        refusal: Refusal,
+    ) -> Disposition {
         let Refusal { reason, blames_message, retry_after } = refusal;
         if self.consumer.is_draining() {
             self.health.cancel(attempt);
-            return Verdict::Return { delay: PAUSE };
+            return Disposition::Return { delay: PAUSE };
         }
         let is_last = self.consumer.max_deliveries().is_some_and(|max| delivery.count >= max);
         // By default a lease outlasts its request by a ninth of the timeout.
-        let patience = (self.settings.timeout.get() / 18).min(Duration::from_secs(1));
-        let failure = push_health::Failure { delivery, blames_message, is_last, patience };
+        let max_wait = (self.settings.timeout.get() / 18).min(Duration::from_secs(1));
+        let failure = push_health::Failure { delivery, blames_message, is_last, max_wait };
         match self.health.fail(attempt, failure).await {
-            Blame::Message => {
+            FailureSource::Message => {
                 self.log_failure(delivery, &reason);
-                Verdict::Nack { delay: retry_after, backoff: true, reason: Some(reason.into()) }
+                Disposition::Nack { delay: retry_after, backoff: true, reason: Some(reason.into()) }
             }
-            Blame::Application(delay) => {
+            FailureSource::Application(delay) => {
                 tracing::warn!(
                     topic = self.topic,
                     reason,
                     "every push is failing, so single messages are sent until one succeeds, and no \
                      failure is counted; check the application at push.url"
                 );
-                Verdict::Return { delay: delay.max(retry_after) }
+                Disposition::Return { delay: delay.max(retry_after) }
             }
         }
     }

@@ -10,7 +10,7 @@ use weir_crds::{
     config::{desired, sidecar::Entrance},
     resources::Qos,
 };
-use weir_dataplane::broker::mqtt::{holding_filter, roster_filter, share};
+use weir_dataplane::broker::mqtt::{group_state_filter, holding_filter, share};
 
 use super::{Action, Draft, Survey, control, placeholders};
 use crate::provision::{Owner, Verb, inventory::USER, sequential::Setback};
@@ -81,8 +81,9 @@ fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
         // The whole Topic, so that what an earlier filter has brought can still be read.
         allowed.push((RECEIVE, format!("{}/#", consumer.source.name)));
         if consumer.qos != Qos::None {
-            allowed
-                .extend([SEND, RECEIVE, SUBSCRIBE].map(|to| (to, roster_filter(&consumer.group))));
+            allowed.extend(
+                [SEND, RECEIVE, SUBSCRIBE].map(|to| (to, group_state_filter(&consumer.group))),
+            );
             let holding = holding_filter(&consumer.group);
             allowed.extend([SEND, RECEIVE, "subscribePattern"].map(|to| (to, holding.clone())));
         }

@@ -6,7 +6,7 @@ use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 use weir_crds::config::sidecar::Entrance;
-use weir_dataplane::broker::mqtt::{Hello, Link};
+use weir_dataplane::broker::mqtt::{ConnectOptions, MqttClient};
 
 use super::CLIENT_NAME;
 use crate::provision::sequential::Setback;
@@ -34,7 +34,8 @@ pub(super) async fn run(
             let _ = sender.try_send(responses);
         }
     };
-    let link = Link::open(entrance, Hello::passing(CLIENT_NAME), receive).await?;
+    let link =
+        MqttClient::open(entrance, ConnectOptions::clean_session(CLIENT_NAME), receive).await?;
     link.subscribe(&[ANSWERS.to_owned()], QoS::AtMostOnce).await.map_err(|e| refused(&e))?;
     let payload = json!({"commands": commands}).to_string();
     let request = Publish::new(COMMANDS, QoS::AtLeastOnce, payload, None);

@@ -17,7 +17,7 @@ use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::{Value, json};
 use weir_crds::config::sidecar::{Consumer, Entrance, Login, MqttConnection};
 use weir_dataplane::{
-    broker::mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, prepare},
+    broker::mqtt::{ConnectOptions, GroupState, HoldingIndex, MqttClient, STATE_ROOT, prepare},
     runtime::net::NetError,
 };
 
@@ -62,7 +62,7 @@ pub(super) enum Action {
 /// What the broker's retained messages say.
 #[derive(Default)]
 struct Survey {
-    rosters: BTreeMap<String, Board>,
+    rosters: BTreeMap<String, GroupState>,
     /// When it started, in seconds since 1970, if it says. It is late by up to one `sys_interval`.
     started: Option<u64>,
 }
@@ -73,10 +73,11 @@ impl Survey {
         let survey = Arc::<Mutex<Self>>::default();
         let heard = Arc::clone(&survey);
         let receive = move |message| heard.lock().hear(&message);
-        let link = Link::open(entrance, Hello::passing(CLIENT_NAME), receive).await?;
+        let link =
+            MqttClient::open(entrance, ConnectOptions::clean_session(CLIENT_NAME), receive).await?;
         if is_needed {
             // The copies in holding places are a level deeper.
-            link.subscribe(&[format!("{ROSTER_ROOT}/+/+/+")], QoS::AtMostOnce).await?;
+            link.subscribe(&[format!("{STATE_ROOT}/+/+/+")], QoS::AtMostOnce).await?;
             // Other brokers have no such topic, and may refuse it.
             let _ = link.subscribe(&[UPTIME.to_owned()], QoS::AtMostOnce).await;
             link.round_trip().await?;
@@ -86,8 +87,8 @@ impl Survey {
     }
 
     fn hear(&mut self, message: &Publish) {
-        if let Some(group) = Board::group_of(message) {
-            self.rosters.entry(group.to_owned()).or_default().hear(message, None);
+        if let Some(group) = GroupState::group_of(message) {
+            self.rosters.entry(group.to_owned()).or_default().apply(message, None);
         } else if message.topic == UPTIME {
             let text = String::from_utf8_lossy(&message.payload);
             let uptime = text.split(' ').next().and_then(|seconds| seconds.parse().ok());

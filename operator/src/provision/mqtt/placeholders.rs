@@ -8,7 +8,9 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use weir_crds::config::sidecar::{Entrance, Login};
 use weir_dataplane::{
-    broker::mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion},
+    broker::mqtt::{
+        ConnectOptions, GroupState, HoldingIndex, MqttClient, STATE_ROOT, holding_deletion,
+    },
     runtime::net::NetError,
 };
 
@@ -24,8 +26,9 @@ pub(super) const ROLE: &str = "weir:placeholder";
 
 /// The groups whose holding places have copies that the user `name` wrote.
 pub(super) fn groups_needing<'a>(survey: &'a Survey, name: &str) -> Vec<&'a str> {
-    let is_needed =
-        |roster: &Board| roster.holdings.values().any(|index| index.user.as_deref() == Some(name));
+    let is_needed = |roster: &GroupState| {
+        roster.holdings.values().any(|index| index.user.as_deref() == Some(name))
+    };
     survey
         .rosters
         .iter()
@@ -61,7 +64,8 @@ pub(super) async fn delete_holding(
     index: &HoldingIndex,
 ) -> Result<(), Setback> {
     let publish_as = async |entrance: &Entrance| {
-        let link = Link::open(entrance, Hello::passing(CLIENT_NAME), drop).await?;
+        let link =
+            MqttClient::open(entrance, ConnectOptions::clean_session(CLIENT_NAME), drop).await?;
         link.publish_all(holding_deletion(group, session, index)).await?;
         link.close().await;
         Ok(())
@@ -93,7 +97,7 @@ pub(super) async fn delete_holding(
 
 /// Runs `commands` once [`ROLE`] exists.
 async fn with_role<const N: usize>(admin: &Entrance, commands: [Value; N]) -> Result<(), Setback> {
-    let acl = json!({"acltype": SEND, "topic": format!("{ROSTER_ROOT}/#"), "allow": true});
+    let acl = json!({"acltype": SEND, "topic": format!("{STATE_ROOT}/#"), "allow": true});
     let create = json!({"command": "createRole", "rolename": ROLE, "acls": [acl]});
     if let Err(refusal) = control::run(admin, vec![create]).await
         && !access::read(admin).await?.has_role(ROLE)

@@ -16,7 +16,7 @@ use weir_crds::config::{
     sidecar::{Consumer, MqttConnection},
 };
 use weir_dataplane::{
-    broker::mqtt::{Board, Hello, Link, seconds, session_id, share},
+    broker::mqtt::{ConnectOptions, GroupState, MqttClient, seconds, session_id, share},
     runtime::net::NetError,
 };
 
@@ -63,8 +63,9 @@ pub(super) fn open(
         let known = detail(draft, owner, QUEUE, group);
         draft.own(owner, QUEUE, group, known);
         let filters = consumer.settings.mqtt.filters(&consumer.source.name);
-        let is_outdated =
-            |roster: &&Board| roster.sessions.get(&0).is_some_and(|mark| mark.filters != filters);
+        let is_outdated = |roster: &&GroupState| {
+            roster.sessions.get(&0).is_some_and(|mark| mark.filters != filters)
+        };
         let roster =
             survey.rosters.get(group).filter(|roster| !disconnects || !is_outdated(roster));
         if roster.is_some_and(|roster| is_ready(roster, consumer, client, is_open(known, survey))) {
@@ -91,7 +92,12 @@ fn is_open(known: &str, survey: &Survey) -> bool {
 }
 
 /// Whether every session is in a replica's hands, or else as a replica would leave it.
-fn is_ready(roster: &Board, consumer: &Consumer, client: &desired::Client, is_open: bool) -> bool {
+fn is_ready(
+    roster: &GroupState,
+    consumer: &Consumer,
+    client: &desired::Client,
+    is_open: bool,
+) -> bool {
     let (claimed, filters) =
         (roster.claimed(), consumer.settings.mqtt.filters(&consumer.source.name));
     let user = client.active_login.as_ref().map(|login| &login.username);
@@ -151,7 +157,7 @@ fn retire(draft: &mut Draft<'_>, survey: &Survey, owner: &Owner, group: &str, fa
     (step.receipt, step.change.destructive) = (Some(receipt), fate == Fate::Delete);
 }
 
-fn retirement(group: &str, roster: &Board, fate: Fate) -> Action {
+fn retirement(group: &str, roster: &GroupState, fate: Fate) -> Action {
     if let Err(newer) = roster.check_format(group) {
         return Action::Refuse(newer);
     }
@@ -169,7 +175,7 @@ pub(super) fn delete_topic(
     if detail(draft, owner, TOPIC, &topic.name) == CLOSED {
         return;
     }
-    let reads_it = |roster: &Board| {
+    let reads_it = |roster: &GroupState| {
         roster.sessions.values().any(|mark| mark.topic == topic.name)
             || roster.holdings.values().any(|index| index.topic == topic.name)
     };
@@ -192,14 +198,15 @@ pub(super) async fn take_over(
     filters: &[String],
     fate: Fate,
 ) -> Result<(), NetError> {
-    let hello = || Hello { client_id: session_id(group, number), ..Hello::default() };
+    let hello =
+        || ConnectOptions { client_id: session_id(group, number), ..ConnectOptions::default() };
     if fate != Fate::Delete {
         let holds_messages = Arc::new(AtomicBool::new(false));
         let seen = Arc::clone(&holds_messages);
         let session_expiry = Some(seconds(settings.session_expiry));
-        let resume = Hello { session_expiry, window: Some(1), ..hello() };
+        let resume = ConnectOptions { session_expiry, window: Some(1), ..hello() };
         let receive = move |_| seen.store(true, Ordering::Relaxed);
-        let link = Link::open(&settings.entrance, resume, receive).await?;
+        let link = MqttClient::open(&settings.entrance, resume, receive).await?;
         if fate == Fate::Close {
             link.unsubscribe(share(group, filters)).await?;
             link.round_trip().await?;
@@ -209,6 +216,6 @@ pub(super) async fn take_over(
             return Ok(());
         }
     }
-    Link::open(&settings.entrance, hello(), drop).await?.close().await;
+    MqttClient::open(&settings.entrance, hello(), drop).await?.close().await;
     Ok(())
 }

@@ -20,7 +20,7 @@ pub use self::format::{holding_deletion, holding_filter};
 use self::{format::Topics, reader::SlotReader, task::Task};
 use super::{
     ConnectOptions, MqttClient,
-    client::AckMode,
+    event_loop::AckMode,
     group_state::HoldingIndex,
     session::{Ack, session_id},
 };

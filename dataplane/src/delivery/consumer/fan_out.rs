@@ -4,13 +4,13 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 use weir_crds::{
-    config::sidecar::{self, Denial, Request},
+    config::sidecar::{self, Request},
     resources::{MAX_CLIENT_ID, StartFrom},
 };
 
-use super::{Consumer, Shared, consumer_config::ConsumerConfig};
+use super::Consumer;
 use crate::{
-    broker::CONFIRM_TIMEOUT,
+    delivery::{consumer_config::ConsumerConfig, shared::Shared},
     runtime::error::{ErrorKind, Result},
 };
 
@@ -145,25 +145,4 @@ impl FanOut {
 fn request(config: &ConsumerConfig, id: &str, start_from: Option<StartFrom>) -> Request {
     let (subscription, topic) = (config.subscription.clone(), config.spec.source.topic.clone());
     Request::Client { subscription, topic, id: id.to_owned(), start_from }
-}
-
-impl Shared {
-    /// Sends `request` to the operator. Without an operator it always succeeds.
-    pub(super) async fn ask(&self, request: Request) -> Result<(), Denial> {
-        let Some(operator) = self.operator.get() else { return Ok(()) };
-        let late = |_| Denial::Later("the operator did not answer in time; retry".to_owned());
-        tokio::time::timeout(CONFIRM_TIMEOUT, operator.ask(request)).await.map_err(late)?
-    }
-}
-
-impl From<Denial> for crate::runtime::error::Error {
-    fn from(denial: Denial) -> Self {
-        match denial {
-            Denial::Forbidden(cause) => ErrorKind::Forbidden.because(cause),
-            Denial::Invalid(cause) | Denial::Exists(cause) => ErrorKind::BadInput.because(cause),
-            Denial::Missing(cause) => ErrorKind::NotFound.because(cause),
-            Denial::OverLimit(cause) => ErrorKind::SlowDown.because(cause),
-            Denial::Later(cause) => ErrorKind::Unavailable.because(cause),
-        }
-    }
 }

@@ -2,12 +2,15 @@
 
 use tracing::Span;
 
-use super::{
-    Consumer, Delivery, Disposition,
-    consumer_config::ConsumerConfig,
-    spans::{Destination, context_of, link, name_message},
+use super::Consumer;
+use crate::{
+    delivery::{
+        Delivery, Disposition,
+        consumer_config::ConsumerConfig,
+        spans::{Destination, context_of, link, name_message},
+    },
+    runtime::telemetry::traces::TraceContext,
 };
-use crate::runtime::telemetry::traces::TraceContext;
 
 impl ConsumerConfig {
     fn destination(&self) -> Destination<'_> {

@@ -1,5 +1,10 @@
 //! A Subscription's consumer of one topic: its configuration, its current session, and polling.
 
+mod fan_out;
+mod position;
+mod settling;
+mod spans;
+
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
@@ -10,20 +15,20 @@ use weir_crds::{
     resources::{Qos, StartFrom},
 };
 
+use self::fan_out::{FanOut, KeepAlive};
 use super::{
-    Shared,
+    Delivery, PollRequest,
     consumer_config::ConsumerConfig,
-    consumer_spans,
     dispatch::LeasedMessage,
-    fan_out::{FanOut, KeepAlive},
     receipt::Receipt,
     session::{ReaderHandle, Session},
+    shared::Shared,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, Cursor},
     runtime::{
         error::{Error, ErrorKind, Result},
-        message::{Record, now_millis},
+        message::now_millis,
     },
 };
 
@@ -82,35 +87,12 @@ impl State {
     }
 }
 
-/// What a poll asks for.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct PollRequest {
-    pub(crate) max: usize,
-    pub(crate) wait: Duration,
-}
-
-/// A message on its way to a client.
-#[derive(Clone, Debug)]
-pub(crate) struct Delivery {
-    pub(crate) record: Arc<Record>,
-    /// 1 the first time.
-    pub(crate) count: u32,
-    /// Present where the message awaits an acknowledgement.
-    pub(crate) receipt: Option<String>,
-    /// Where a reader would resume after this message, if it can resume from a cursor.
-    pub(crate) cursor: Option<Cursor>,
-}
-
 impl Consumer {
     pub(super) fn new(config: ConsumerConfig, shared: Arc<Shared>) -> Arc<Self> {
         Self::build(config, None, shared)
     }
 
-    pub(super) fn named(
-        config: ConsumerConfig,
-        keep_alive: KeepAlive,
-        shared: Arc<Shared>,
-    ) -> Arc<Self> {
+    fn named(config: ConsumerConfig, keep_alive: KeepAlive, shared: Arc<Shared>) -> Arc<Self> {
         Self::build(config, Some(keep_alive), shared)
     }
 
@@ -142,7 +124,7 @@ impl Consumer {
         state.reconfigure(config, &self.shared);
     }
 
-    pub(super) fn reconfigure_named(&self, config: ConsumerConfig, keep_alive: KeepAlive) {
+    fn reconfigure_named(&self, config: ConsumerConfig, keep_alive: KeepAlive) {
         let mut state = self.state.lock();
         if state.keep_alive.replace(keep_alive.clone()) != Some(keep_alive) {
             state.session.take().inspect(Session::retire);
@@ -329,7 +311,7 @@ impl Consumer {
         };
         let deliveries: Vec<_> = messages.into_iter().map(delivery).collect();
         if config.spec.push.is_none() {
-            consumer_spans::received(config, &deliveries);
+            spans::received(config, &deliveries);
         }
         deliveries
     }

@@ -5,14 +5,17 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use futures::future::join_all;
 use tracing::Instrument;
 
-use super::{
-    Consumer, Disposition, PeerRequest, ReceiptError, consumer_spans, receipt::Receipt,
-    session::FailedReceipts, spans,
+use super::{Consumer, spans};
+use crate::{
+    delivery::{
+        Disposition, PeerRequest, ReceiptError, receipt::Receipt, session::FailedReceipts,
+        spans::fail,
+    },
+    runtime::{error::Result, message::now_millis},
 };
-use crate::runtime::{error::Result, message::now_millis};
 
 impl Consumer {
-    pub(super) fn issued(&self, receipt: &str) -> bool {
+    pub(in crate::delivery) fn issued(&self, receipt: &str) -> bool {
         self.config().signer.read(receipt).is_some()
     }
 
@@ -24,12 +27,12 @@ impl Consumer {
         receipts: &[String],
         disposition: &Disposition,
     ) -> Result<FailedReceipts> {
-        let span = consumer_spans::settle(&self.config(), disposition, receipts.len());
+        let span = spans::settle(&self.config(), disposition, receipts.len());
         let settling = self.settle_at(receipts, disposition, |at| at != self.shared.peers.address);
-        settling.instrument(span.clone()).await.inspect_err(|error| spans::fail(&span, error))
+        settling.instrument(span.clone()).await.inspect_err(|error| fail(&span, error))
     }
 
-    pub(super) async fn settle_here(
+    pub(in crate::delivery) async fn settle_here(
         &self,
         receipts: &[String],
         disposition: &Disposition,

@@ -3,6 +3,9 @@
 //! It opens a source when a caller needs one, and closes it when nobody has for a while. It stays
 //! on without a source for as long as a late ack may still count.
 
+mod polls;
+mod settlements;
+
 use std::{
     collections::VecDeque,
     convert::Infallible,
@@ -19,22 +22,20 @@ use tokio::{
 };
 use weir_crds::resources::Ordering as Order;
 
+use self::{polls::WaitingPoll, settlements::LateAck};
 use super::{
-    Command, Signals,
+    Command, ReplayedRanges, Signals,
     commits::{AfterCommit, Commits},
+    dead_lettering,
     decoding::Decoder,
-    polls::WaitingPoll,
     prefetch::{CallerDemand, Prefetch},
-    settlements::LateAck,
 };
 use crate::{
     broker::{Account, Arrival, CONFIRM_TIMEOUT, Credit, Event, Source, Tag},
     delivery::{
         broker_timeout,
         consumer_config::ConsumerConfig,
-        dead_letter,
         dispatch::{Changes, Dispatcher, KeyHash},
-        position::ReplayedRanges,
     },
     runtime::{
         error::{Error, Result},
@@ -54,19 +55,19 @@ const REOPEN_PAUSE: Duration = Duration::from_secs(1);
 const DEAD_LETTER_RETRY: Duration = Duration::from_secs(2);
 
 pub(super) struct Actor {
-    pub(super) config: Arc<ConsumerConfig>,
-    pub(super) signals: Arc<Signals>,
-    pub(super) dispatcher: Dispatcher,
-    pub(super) prefetch: Prefetch,
-    pub(super) decoder: Decoder,
-    pub(super) commits: Commits,
-    pub(super) polls: VecDeque<WaitingPoll>,
-    pub(super) late_acks: Vec<LateAck>,
+    config: Arc<ConsumerConfig>,
+    signals: Arc<Signals>,
+    dispatcher: Dispatcher,
+    prefetch: Prefetch,
+    decoder: Decoder,
+    commits: Commits,
+    polls: VecDeque<WaitingPoll>,
+    late_acks: Vec<LateAck>,
     /// `None` until the current source's first event.
-    pub(super) health: Option<Result<()>>,
+    health: Option<Result<()>>,
     /// The time of the current source's first event.
-    pub(super) opened: Instant,
-    pub(super) has_delivered: bool,
+    opened: Instant,
+    has_delivered: bool,
     opening: Option<BoxFuture<'static, Result<Box<dyn Source>>>>,
     /// Gives the acknowledged leases that the source's last commit has covered.
     closing: Option<BoxFuture<'static, Vec<u64>>>,
@@ -366,7 +367,7 @@ impl Actor {
         for letter in dead_letters {
             let config = Arc::clone(&self.config);
             let publishing =
-                async move { (letter.tag, dead_letter::publish(&config, &letter).await) };
+                async move { (letter.tag, dead_lettering::publish(&config, &letter).await) };
             self.dead_letters.push(publishing.boxed());
         }
     }

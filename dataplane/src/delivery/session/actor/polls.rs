@@ -5,10 +5,13 @@ use std::time::Duration;
 use tokio::time::Instant;
 use weir_crds::resources::Qos;
 
-use super::{Batch, MAX_POLL_BYTES, Poll, actor::Actor, commits::AfterCommit};
+use super::Actor;
 use crate::{
     broker::{CONFIRM_TIMEOUT, Capacity},
-    delivery::{Disposition, broker_timeout},
+    delivery::{
+        Disposition, broker_timeout,
+        session::{Batch, MAX_POLL_BYTES, Poll, commits::AfterCommit},
+    },
     runtime::{
         error::{Error, ErrorKind},
         limits,

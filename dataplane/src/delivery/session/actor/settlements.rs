@@ -4,8 +4,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Settlement, actor::Actor, commits::AfterCommit, polls::MIN_POLL_WAIT};
-use crate::delivery::{Disposition, ReceiptError, dispatch::Outcome};
+use super::{Actor, polls::MIN_POLL_WAIT};
+use crate::delivery::{
+    Disposition, ReceiptError,
+    dispatch::Outcome,
+    session::{Settlement, commits::AfterCommit},
+};
 
 /// How long a new source has to bring back the message of a late ack. Joining a group takes
 /// seconds.
