@@ -76,7 +76,7 @@ impl FromStr for Cursor {
         };
         let parts = text.split(',').filter(|part| !part.is_empty());
         parts.map(read).collect::<Option<_>>().ok_or_else(|| {
-            format!("{text:?} is no cursor; give one from an earlier answer, or a message's id")
+            format!("{text:?} is not a cursor; use one from an earlier response, or a message's id")
         })
     }
 }

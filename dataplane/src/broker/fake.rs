@@ -364,7 +364,7 @@ impl Source for FakeSource {
     }
 
     fn release(&mut self, partition: i32) {
-        assert!(self.revoked.remove(&partition), "{partition} is released, and was not recalled");
+        assert!(self.revoked.remove(&partition), "{partition} is released, and was not revoked");
         self.delivered.retain(|tag| tag.partition != partition);
         self.parked.retain(|tag| tag.partition != partition);
         self.broker.change(|state| {

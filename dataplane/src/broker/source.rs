@@ -74,7 +74,7 @@ pub(crate) trait Source: Send {
 
     /// Releases a partition after [`Event::Revoked`]. It has no leases left, and is fully
     /// committed.
-    fn release(&mut self, _lane: i32) {}
+    fn release(&mut self, _partition: i32) {}
 
     /// Gives up the assignment. Unsettled messages keep their order and attempts, and the broker
     /// does not count their return as a failed delivery. The caller sets the deadline.
@@ -104,7 +104,7 @@ pub(crate) enum Event {
     Lost(Option<Error>),
 }
 
-/// A message that a [`Source`] gives for the first time.
+/// A message that a [`Source`] yields for the first time.
 #[derive(Debug)]
 pub(crate) struct Arrival {
     pub(crate) tag: Tag,

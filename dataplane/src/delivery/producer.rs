@@ -96,9 +96,8 @@ impl Producer {
         let (writer, codec) =
             route.as_deref().ok_or_else(|| super::revoked(&self.subscription, &self.topic))?;
         if messages.iter().any(has_control_header) {
-            let cause = format!(
-                "the header {CONTROL_HEADER} marks Weir's own records; call yours otherwise"
-            );
+            let cause =
+                format!("the header {CONTROL_HEADER} marks Weir's own records; use another name");
             return Err(ErrorKind::BadInput.because(cause));
         }
         let beneath =

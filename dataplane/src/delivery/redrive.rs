@@ -37,7 +37,7 @@ pub(crate) struct Redriven {
     pub(crate) sent: usize,
     /// The dead letters that were not sent, and are still leased. One with no error is newer than
     /// [`Redrive::before`].
-    pub(crate) kept: Vec<(Delivery, Option<Error>)>,
+    pub(crate) unsent: Vec<(Delivery, Option<Error>)>,
 }
 
 /// A dead letter's copy, and where it goes.
@@ -66,12 +66,12 @@ impl Redrive {
             (reader.granted_config()?, Redriven::default(), Vec::new());
         for letter in reader.poll(request).await? {
             if self.before.is_some_and(|before| letter.record.timestamp > before) {
-                redriven.kept.push((letter, None));
+                redriven.unsent.push((letter, None));
                 continue;
             }
             match self.copy(&letter, &config.spec.origins, caller, acting) {
                 Ok(copy) => copies.push(copy),
-                Err(error) => redriven.kept.push((letter, Some(error))),
+                Err(error) => redriven.unsent.push((letter, Some(error))),
             }
         }
         let is_alike =
@@ -81,7 +81,7 @@ impl Redrive {
             for (Copy { letter, .. }, result) in run.iter().zip(publish(run).await) {
                 match result {
                     Ok(()) => receipts.extend(letter.receipt.clone()),
-                    Err(error) => redriven.kept.push((letter.clone(), Some(error))),
+                    Err(error) => redriven.unsent.push((letter.clone(), Some(error))),
                 }
             }
             redriven.sent += receipts.len();

@@ -113,7 +113,8 @@ impl DeliveryService {
         body: &[u8],
         signature: Option<&[u8]>,
     ) -> Result<PeerAnswer> {
-        let malformed = |_| ErrorKind::BadInput.because("this is no request of a replica");
+        let malformed =
+            |_| ErrorKind::BadInput.because("the body is not a valid request from a replica");
         let request: PeerRequest = json::parse(body).map_err(malformed)?;
         let key = (request.subscription.clone(), request.topic.clone());
         let Some(consumer) = self.current.lock().consumers.get(&key).cloned() else {

@@ -46,8 +46,9 @@ impl TopicWriter {
                 Ok(Some(Self::new(&to, Arc::clone(&self.broker))))
             }
             _ => Err(ErrorKind::BadInput.because(format!(
-                "{address:?} is no address in the topic {name:?}; give at most {MAX_ADDRESS_BYTES} \
-                 bytes, and on MQTT and Solace that name or a topic beneath it"
+                "{address:?} is not an address in the topic {name:?}; give at most \
+                 {MAX_ADDRESS_BYTES} bytes, and on MQTT and Solace that name or a topic beneath \
+                 it"
             ))),
         }
     }

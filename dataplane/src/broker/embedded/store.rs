@@ -16,7 +16,7 @@ pub(super) const FORMAT: u32 = 1;
 const TOPICS: TableDefinition<&str, (Option<i64>, i64)> = TableDefinition::new("topics");
 /// By topic and offset: the time in milliseconds, and a [`Row`] as postcard.
 const MESSAGES: TableDefinition<(&str, i64), (i64, &[u8])> = TableDefinition::new("messages");
-/// By topic and group: a [`Checkpoint`]'s offset and note.
+/// By topic and group: a [`Checkpoint`]'s offset and metadata.
 const GROUPS: TableDefinition<(&str, &str), (i64, &str)> = TableDefinition::new("groups");
 /// By id: the subject, and the schema's text.
 pub(super) const SCHEMAS: TableDefinition<u32, (&str, &str)> = TableDefinition::new("schemas");

@@ -328,7 +328,7 @@ impl ClientContext for Context {
             ) => tracing::warn!(
                 topic = self.topic,
                 "a batch of messages cannot be read, and its partition waits there ({reason}); \
-                 repair it on the broker, or pass it with kafka-delete-records"
+                 repair it on the broker, or skip it with kafka-delete-records"
             ),
             _ => self.health.error(error, reason),
         }

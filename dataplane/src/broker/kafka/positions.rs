@@ -293,9 +293,9 @@ impl Positions {
                     group = self.member.group,
                     partition = number,
                     count,
-                    "too many scattered messages wait for Kafka to store which, so after a pause, \
-                     restart or rebalance the newest come again; dead-letter failing messages \
-                     sooner, or add partitions"
+                    "the unsettled offsets do not fit in Kafka's commit metadata, so the newest \
+                     messages will be redelivered after a pause, restart or rebalance; dead-letter \
+                     failing messages sooner, or add partitions"
                 );
             }
         }

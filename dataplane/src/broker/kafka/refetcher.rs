@@ -126,7 +126,7 @@ impl Refetcher {
         Ok(Some(Event::Removed(std::mem::take(&mut self.removed))))
     }
 
-    /// Replaces the sweeps that are done, and returns whether there is any.
+    /// Replaces the scans that are done, and returns whether there is any.
     fn begin_scans(&mut self) -> bool {
         self.scans.retain(|_, scan| !scan.offsets.is_empty());
         self.requested.retain(|partition, offsets| {

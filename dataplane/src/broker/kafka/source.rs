@@ -186,8 +186,8 @@ impl GroupSource {
                 topic = self.member.topic,
                 group = self.member.group,
                 partition,
-                "the position lies beyond the end of the log, which was truncated or made anew; \
-                 going on at offset {offset}, so messages may come again"
+                "the position lies beyond the end of the log, which was truncated or recreated; \
+                 continuing at offset {offset}, so messages may be redelivered"
             );
             self.positions.start(partition, &Checkpoint::at(offset));
             self.is_rewound = true;
@@ -227,7 +227,7 @@ impl GroupSource {
             tracing::warn!(
                 topic = self.member.topic,
                 group = self.member.group,
-                "the topic was deleted and made again; going on at its oldest message"
+                "the topic was deleted and recreated; continuing at its oldest message"
             );
             return Ok(Event::Lost(None));
         };

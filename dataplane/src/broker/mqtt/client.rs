@@ -295,7 +295,7 @@ async fn log_in(
     let login = login.as_ref().map(|login| Login::new(&login.username, login.password.expose()));
     let failed = |error| match error {
         PacketError::Io(error) => NetError::of(server, &error),
-        other => NetError::unreachable(server, format_args!("it speaks no MQTT 5 ({other})")),
+        other => NetError::unreachable(server, format_args!("it does not speak MQTT 5 ({other})")),
     };
     let mut socket = Framed::new(socket, PacketCodec::default());
     socket.send(Packet::Connect(connect, will, login)).await.map_err(failed)?;
@@ -307,6 +307,6 @@ async fn log_in(
             }
             code => Err(NetError::unreachable(server, format_args!("{code:?}"))),
         },
-        _ => Err(NetError::unreachable(server, "it hung up")),
+        _ => Err(NetError::unreachable(server, "the broker closed the connection")),
     }
 }

@@ -29,7 +29,8 @@ pub(super) fn encode(message: &Message, to: &Destination) -> Result<(String, Pub
     let mut user_properties = Vec::with_capacity(properties.len() + 1);
     for (name, value) in properties {
         if !is_allowed(&name) {
-            let cause = format!("on MQTT a header's name holds no control character: {name:?}");
+            let cause =
+                format!("on MQTT a header's name must not contain a control character: {name:?}");
             return Err(ErrorKind::BadInput.because(cause));
         }
         let value = value.unwrap_or_default();

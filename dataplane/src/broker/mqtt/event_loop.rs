@@ -75,7 +75,7 @@ impl EventLoop {
                 Ok(()) = pause.changed(), if is_paused => {}
                 packet = self.socket.next(), if !is_paused => {
                     last_seen = Instant::now();
-                    match packet.ok_or("it hung up")?? {
+                    match packet.ok_or("the broker closed the connection")?? {
                         Packet::Publish(publish) if acknowledges && publish.qos != QoS::AtMostOnce => {
                             let ack = Request(Packet::PubAck(PubAck::new(publish.pkid, None)), None);
                             receive(publish);
@@ -91,7 +91,7 @@ impl EventLoop {
                 }
                 _ = ping_timer.tick() => {
                     if !self.pings.is_empty() && last_seen.elapsed() > self.keep_alive {
-                        return Err("it has gone silent".into());
+                        return Err("the broker does not answer pings".into());
                     }
                     let ping = Request(Packet::PingReq(PingReq), None);
                     timeout(CONFIRM_TIMEOUT, self.write(ping, None)).await??;
@@ -142,9 +142,11 @@ impl EventLoop {
             Packet::UnsubAck(answer) => self.in_flight.remove(&answer.pkid),
             Packet::PingResp(_) => self.pings.pop_front(),
             Packet::Disconnect(disconnect) => {
-                return Err(format!("it hung up with {:?}", disconnect.reason_code).into());
+                return Err(
+                    format!("the broker disconnected with {:?}", disconnect.reason_code).into()
+                );
             }
-            _ => return Err("it sent a packet that nothing had asked for".into()),
+            _ => return Err("the broker sent an unexpected packet".into()),
         };
         if let Some(reply) = reply.flatten() {
             let _ = reply.send(packet);

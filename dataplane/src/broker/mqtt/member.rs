@@ -280,7 +280,7 @@ impl GroupMember {
         self.membership.publish_claim().await?;
         let Connections { sessions, holdings } = self.connections.lock().clone();
         if self.has_wide_window && holdings.values().any(HoldingPlace::is_nearly_full) {
-            let cause = "its holding place is nearly full, so this replica subscribes anew with a \
+            let cause = "its holding place is nearly full, so this replica resubscribes with a \
                          smaller window; consume faster, or add replicas";
             return Err(NetError::Refused(cause.to_owned()));
         }

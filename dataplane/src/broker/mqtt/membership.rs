@@ -64,7 +64,8 @@ impl Membership {
         self.state.borrow().check_format(&self.group)?;
         claimed.ok_or_else(|| {
             NetError::Refused(format!(
-                "it did not pass {topic} on; let the user receive that topic"
+                "the broker did not deliver a message published to {topic}; let the user receive \
+                 that topic"
             ))
         })
     }

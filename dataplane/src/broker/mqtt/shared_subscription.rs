@@ -189,5 +189,5 @@ fn move_out(inbox: &Inbox<Ack>, number: u8, end: u64) {
 }
 
 fn session_lost() -> Error {
-    ErrorKind::Unavailable.because("this replica holds the session no longer; retry")
+    ErrorKind::Unavailable.because("this replica no longer holds the MQTT session; retry")
 }

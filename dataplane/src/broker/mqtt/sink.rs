@@ -58,7 +58,7 @@ impl Sink for TopicSink {
 impl TopicSink {
     fn check_outcome(&self, answer: Packet) -> Result<()> {
         let Packet::PubAck(PubAck { reason, properties, .. }) = answer else {
-            return Err(unconfirmed("it answered with no PUBACK"));
+            return Err(unconfirmed("its response was not a PUBACK"));
         };
         let reason_string = properties.and_then(|properties| properties.reason_string);
         let (kind, remedy) = match reason {
@@ -71,7 +71,7 @@ impl TopicSink {
                 (ErrorKind::TooLarge, "send less, or raise its message_size_limit")
             }
             PubAckReason::QuotaExceeded => (ErrorKind::SlowDown, "slow down, and retry"),
-            PubAckReason::PayloadFormatInvalid => (ErrorKind::BadInput, "send another"),
+            PubAckReason::PayloadFormatInvalid => (ErrorKind::BadInput, "correct its payload"),
             _ => (ErrorKind::Unavailable, "see the Subscription's status, and its user's rights"),
         };
         let reason = reason_string.unwrap_or_else(|| format!("{reason:?}"));

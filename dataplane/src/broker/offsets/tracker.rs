@@ -166,7 +166,7 @@ impl OffsetTracker {
         behind.chain(self.listed.first()).chain(self.first_unread()).fold(self.read_end, i64::min)
     }
 
-    /// The position to store, with a note of up to `max_bytes` before base64.
+    /// The position to store, with metadata of up to `max_bytes` before base64.
     pub(crate) fn checkpoint(&mut self, source_info: SourceInfo, max_bytes: usize) -> Checkpoint {
         let (span, now) = (self.first_unsettled()..self.read_end, now_millis());
         let (metadata, end) = if let Some(metadata) =

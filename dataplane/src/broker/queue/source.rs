@@ -115,7 +115,7 @@ impl<A: Send + 'static> Source for QueueSource<A> {
                 Ok(()) = self.alive_until.changed(), if self.owes_ownership_event => {}
                 ended = finished(&mut self.task) => {
                     let error = ended.unwrap_or_else(Error::from);
-                    tracing::warn!("unacknowledged messages will come again: {error}");
+                    tracing::warn!("unacknowledged messages will be redelivered: {error}");
                     shared.tracker.lock().save_carryover();
                     return Event::Lost((opened.elapsed() < MIN_UPTIME).then_some(error));
                 }

@@ -60,7 +60,7 @@ impl<F: QueueDriver> DriverTask<F> {
             }
         }
         if let Err(error) = with_timeout(self.hand_over()).await {
-            tracing::warn!("fetched messages go back to their queue: {error}");
+            tracing::warn!("prefetched messages are returned to their queue: {error}");
         }
         self.inbox.0.tracker.lock().save_carryover();
         let _ = timeout(CONFIRM_TIMEOUT, self.driver.close()).await;
@@ -133,5 +133,5 @@ async fn with_timeout(call: impl Future<Output = Result<()>>) -> Result<()> {
 }
 
 pub(super) fn connection_lost() -> Error {
-    ErrorKind::Unavailable.because("the connection to the broker broke; retry")
+    ErrorKind::Unavailable.because("the connection to the broker was lost; retry")
 }

@@ -36,7 +36,7 @@ impl AckTimeout {
                     "RabbitMQ took back the messages of a channel after its consumer_timeout of \
                      {timeout:?}, so another replica may get one that is leased. Messages that are \
                      held that long now move to the holding queue in time. Raise consumer_timeout \
-                     to 15m or more, and this does not happen after each start"
+                     to 15m or more, to prevent this after each start"
                 );
                 let mut observed = observed.lock();
                 *observed = Some(observed.map_or(timeout, |known| known.min(timeout)));

@@ -81,10 +81,10 @@ impl DurableDriver {
             && self.reader.current().is_some_and(|current| current.started.elapsed() < RECENT);
         let mut prefetch = more;
         if is_flowing && self.max_prefetch.is_none() {
-            // With room for all that the session holds, it need not be replaced in steady flow.
+            // With prefetch for all that the session holds, it need not be replaced in steady flow.
             prefetch = more.max(limit + limit / 2);
         } else if is_flowing && 2 * more < limit {
-            // The session has enough to go on with, and a later consumer can be larger.
+            // The session has enough for now, and a later consumer can be larger.
             return Ok(());
         }
         if !self.is_ordered {

@@ -122,9 +122,9 @@ impl HoldingQueue {
     /// Tries to become a consumer.
     async fn start(&mut self, prefetch: usize) -> Result<()> {
         match self.subscribe(prefetch).await {
-            // Messages that were given without the lock would be out of order with the held ones.
+            // Messages that were delivered without the lock would be out of order with the held ones.
             Ok(_) if self.is_ordered && self.is_missing() => Err(ErrorKind::Unavailable
-                .because("the holding queue can be used now, so this replica subscribes anew")),
+                .because("the holding queue can be used now, so this replica resubscribes")),
             Ok(state) => {
                 let pause = LOCK_PAUSE.mul_f32(1.0 + fastrand::f32());
                 self.next_try = Instant::now()

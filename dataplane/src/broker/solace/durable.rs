@@ -129,9 +129,9 @@ impl QueueDriver for DurableDriver {
     async fn set_demand(&mut self, DriverDemand { messages, copies }: DriverDemand) -> Result<()> {
         if self.holding.as_ref().is_err_and(|(_, retry_at)| *retry_at <= Instant::now()) {
             self.holding = open_holding(&self.connection, &self.consumer, &self.inbox).await?;
-            // Messages that were given before it was read would be out of order with the held ones.
+            // Messages that were delivered before it was read would be out of order with the held ones.
             if self.holding.is_ok() && self.consumer.ordering == Ordering::Key {
-                let cause = "the holding queue can be used now, so this replica subscribes anew";
+                let cause = "the holding queue can be used now, so this replica resubscribes";
                 return Err(ErrorKind::Unavailable.because(cause));
             }
         }

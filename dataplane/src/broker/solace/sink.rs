@@ -155,9 +155,8 @@ pub(super) fn check_outcome(answer: Result<Outcome, SendError>) -> Result<()> {
 
 fn explain(error: &SendError) -> Error {
     match error {
-        SendError::MessageSizeExceeded(cause) => {
-            ErrorKind::TooLarge.because(format!("Solace takes no such message: {cause}; send less"))
-        }
+        SendError::MessageSizeExceeded(cause) => ErrorKind::TooLarge
+            .because(format!("the message is too large for Solace: {cause}; send less")),
         other => unconfirmed(other),
     }
 }

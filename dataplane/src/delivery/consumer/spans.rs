@@ -48,12 +48,12 @@ impl Consumer {
     pub(crate) fn process_span(&self, delivery: &Delivery) -> (Span, Option<TraceContext>) {
         let span = self.config().destination().span("consumer", "process", "process", 1);
         name_message(&span, &delivery.record.place);
-        let made_in = context_of(&delivery.record.message);
-        if let Some(context) = &made_in {
+        let producer_context = context_of(&delivery.record.message);
+        if let Some(context) = &producer_context {
             context.adopt(&span);
             context.clone().link_from(&span);
         }
-        let context = span.in_scope(TraceContext::current).or(made_in);
+        let context = span.in_scope(TraceContext::current).or(producer_context);
         (span, context)
     }
 }

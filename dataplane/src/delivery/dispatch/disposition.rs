@@ -67,8 +67,8 @@ impl ReceiptError {
                  the lease, or raise ackTimeout"
             }
             Self::DeadLettered => {
-                "the lease expired, and the message has gone to the dead letters; settle sooner, \
-                 extend the lease, or raise ackTimeout"
+                "the lease expired, and the message has been dead-lettered; settle sooner, extend \
+                 the lease, or raise ackTimeout"
             }
             Self::Acknowledged => "already acknowledged; settle each delivery once",
             Self::Nacked => "already nacked; use the receipt of the message's next delivery",

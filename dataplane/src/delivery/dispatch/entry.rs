@@ -12,7 +12,7 @@ use crate::{
 /// The approximate memory overhead of a message.
 const OVERHEAD_BYTES: usize = 320;
 
-/// Stands for a key within one partition. Two keys with one hash only wait for each other.
+/// The hash of a key within one partition. Two keys with one hash only wait for each other.
 pub(in crate::delivery) type KeyHash = NonZeroU64;
 
 /// All that is kept of a parked message.

@@ -68,7 +68,7 @@ impl History {
         }
     }
 
-    /// Keeps `last`, whose end must have been noted.
+    /// Keeps `last`, whose end must have been recorded.
     pub(super) fn remember(&mut self, last: LastLease) {
         if self.ended.contains_key(&last.number) {
             self.last.insert(last.entry.identity(), last);

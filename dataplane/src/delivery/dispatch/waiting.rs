@@ -200,7 +200,7 @@ impl Waiting {
             self.fetch(entry, true, capacity, source);
             let queue = entry.key.and_then(|key| self.keys.get(&key)).filter(|q| !q.is_stuck);
             let followers = queue.into_iter().flat_map(|queue| &queue.followers);
-            // The other keys that are due get their share of the room.
+            // The other keys that are due get their share of the capacity.
             let ahead = READ_AHEAD.min(capacity.messages / (2 * self.due.len() + 2));
             for follower in followers.take(ahead).copied().collect::<Vec<_>>() {
                 let tag = follower.tag();

@@ -25,7 +25,8 @@ pub(super) async fn publish(config: &ConsumerConfig, failed: &DeadLetter) -> Res
             config.meter.dead_lettered.inc();
             tracing::warn!(
                 %subscription, %topic, %id, count = failed.failures, reason = &*failed.reason,
-                "a message went to the dead letters; fix the reason, then send it back with `weir redrive`"
+                "a message was dead-lettered; fix the cause, then send it back with `weir \
+                 redrive`"
             );
         }
         Err(error) => {

@@ -55,7 +55,7 @@ struct Settlement {
     reply: Reply<FailedReceipts>,
 }
 
-/// A poll whose `reply` is dropped goes on in the next session.
+/// A poll whose `reply` is dropped is retried in the next session.
 struct Poll {
     max: usize,
     deadline: Instant,

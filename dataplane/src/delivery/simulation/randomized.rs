@@ -71,7 +71,7 @@ impl Simulation {
             (number_of(&delivery.record.message), self.messages.borrow_mut());
         let (state, outages) = (&messages[number], *self.outages.borrow());
         assert!(!state.is_acknowledged, "{number} came again after its ack");
-        // An outage takes a replica's share away, whatever it has leased.
+        // An outage takes a replica's assignment away, whatever it has leased.
         assert_ne!(state.held_since, Some(outages), "{number} is leased twice");
         assert!(
             state.not_before <= Some(Instant::now()),

@@ -36,7 +36,7 @@ pub(super) async fn redrive(call: Call) -> HandlerResult {
     let reader = call.caller.consumer(wanted)?.polled_as(None).await?;
     let redrive = Redrive { before, to, address, only_failed, unchecked };
     let redriven = redrive.run(&call.caller, &reader, wanted.subscription, demand).await?;
-    let kept = redriven.kept.iter().map(|(letter, error)| {
+    let kept = redriven.unsent.iter().map(|(letter, error)| {
         let (id, error) =
             (letter.record.place.to_string(), error.as_ref().map(|error| &error.detail));
         json!({"id": id, "receipt": letter.receipt, "error": error})

@@ -45,7 +45,7 @@ async fn a_failing_message_goes_to_the_dead_letters_unchanged(broker: Broker) {
         headers["weir-dead-letter-address"] = address.clone();
     }
     assert_eq!(dead["headers"], headers);
-    dev.process.logged("a message went to the dead letters", 1).await;
+    dev.process.logged("a message was dead-lettered", 1).await;
     assert_drained(&dev.api).await;
     dev.api.produce("dead", "the application has no grant of its own").await.expect(403);
 }

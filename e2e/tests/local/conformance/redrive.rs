@@ -47,7 +47,7 @@ async fn a_dead_letter_can_go_back_to_only_the_subscription_that_failed_it(broke
     dev.api.produce("orders", "failed once").await.expect(200);
     take(&audit, "ack").await;
     take(&app, "nack").await;
-    dev.process.logged("went to the dead letters", 1).await;
+    dev.process.logged("was dead-lettered", 1).await;
 
     redrive(&dev, "--only-failed --idle 1m").await.exited(0).says("sent 1 message back");
     let again = take(&app, "ack").await;
@@ -82,7 +82,7 @@ async fn a_dead_letter_keeps_its_address_and_stays_if_that_leads_nowhere(broker:
     };
     published.ok();
     let first = take(&app, "nack").await;
-    dev.process.logged("went to the dead letters", 1).await;
+    dev.process.logged("was dead-lettered", 1).await;
     redrive(&dev, "--idle 1m").await.exited(0).says("sent 1 message back");
     assert_eq!(take(&app, "nack").await["metadata"], first["metadata"]);
 

@@ -176,10 +176,10 @@ async fn a_lease_outlasts_the_consumer_timeout() {
     publish(&first.api, ["after", "delayed"]).await;
     let leased = first.api.receive("orders", 2).await;
     nack(&first.api, &leased[1..], "1h").await;
-    let closings = first.process.log().matches("will come again").count();
+    let closings = first.process.log().matches("will be redelivered").count();
     assert_eq!(second.api.poll("orders", 1, 8 * SECOND).await, [] as [Value; 0]);
     first.api.ack("orders", &leased[..1]).await.expect(204);
-    assert_eq!(first.process.log().matches("will come again").count(), closings);
+    assert_eq!(first.process.log().matches("will be redelivered").count(), closings);
     assert_drained(&first.api).await;
 }
 

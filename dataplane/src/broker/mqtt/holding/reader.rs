@@ -77,7 +77,7 @@ impl SlotReader {
         if self.wait_until(client, |page| page.has_probe).await? {
             return Ok(());
         }
-        Err(NetError::Refused(format!("it did not pass {topic} on")))
+        Err(NetError::Refused(format!("the broker did not deliver a message published to {topic}")))
     }
 
     /// Puts the copies of `slots` in the inbox.

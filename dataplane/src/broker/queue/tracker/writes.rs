@@ -231,7 +231,8 @@ impl<A> QueueTracker<A> {
                 let group = &self.config.group;
                 tracing::warn!(
                     group,
-                    "waiting messages stay unacknowledged, with their attempts in memory alone: {error}"
+                    "waiting messages stay unacknowledged, and their attempts are kept only in \
+                     memory: {error}"
                 );
             }
             if let Some(message) = self.loaded.get_mut(&number) {

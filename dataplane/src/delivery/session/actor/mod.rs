@@ -69,7 +69,7 @@ pub(super) struct Actor {
     opened: Instant,
     has_delivered: bool,
     opening: Option<BoxFuture<'static, Result<Box<dyn Source>>>>,
-    /// Gives the acknowledged leases that the source's last commit has covered.
+    /// Yields the acknowledged leases that the source's last commit has covered.
     closing: Option<BoxFuture<'static, Vec<u64>>>,
     reopen_at: Option<Instant>,
     dead_letters: FuturesUnordered<BoxFuture<'static, (Tag, Result<()>)>>,
@@ -160,7 +160,7 @@ impl Actor {
                 () = &mut closed => break,
             }
         }
-        // Polls that are dropped go on in the next session.
+        // Polls that are dropped are retried in the next session.
         signals.retired.cancel();
         drop(commands);
         self.polls.clear();
