@@ -95,7 +95,9 @@ mod tests {
         let mut late = budget.account();
         fill(&mut late, true);
         assert_eq!(late.held, (32 << 20) / 51);
-        greedy.iter_mut().for_each(|account| fill(account, true));
+        for account in &mut greedy {
+            fill(account, true);
+        }
         assert!(budget.0.used.load(Relaxed) <= 32 << 20);
         drop((greedy, late));
         assert_eq!(budget.0.used.load(Relaxed), 0);

@@ -33,7 +33,9 @@ impl Outlet {
         if !self.broker.broker_type().can(Capability::TopicLevels)
             && address.len() <= MAX_ADDRESS_BYTES
         {
-            messages.iter_mut().for_each(|message| message.routing_key = Some(address.into()));
+            for message in &mut *messages {
+                message.routing_key = Some(address.into());
+            }
             return Ok(None);
         }
         let is_plain = !address.contains(|c: char| c.is_control() || matches!(c, '+' | '#'));

@@ -229,7 +229,8 @@ mod tests {
     #[test]
     fn a_message_may_be_passed_over_only_once_it_is_past_its_retention() {
         let mut history = sent(Traffic::Expiring, &[Outcome::Confirmed; 5]);
-        consume(&mut history, &Delivery { received: history.entries[0].sent, ..intact(1) });
+        let received = history.entries[0].sent;
+        consume(&mut history, &Delivery { received, ..intact(1) });
         consume(&mut history, &Delivery { received: Instant::now() + RETENTION, ..intact(3) });
         let audit = DurabilityAudit::of(&history);
         assert_eq!((audit.lost, audit.expired), (vec![0], 1));

@@ -21,8 +21,8 @@ use weir_crds::{
     },
     did_you_mean,
     resolve::{
-        self,
         dynamic::{DynamicResources, Edit},
+        resolve,
     },
     resources::{PAUSED_ANNOTATION, Subscription},
 };

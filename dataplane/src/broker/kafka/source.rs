@@ -88,7 +88,9 @@ impl GroupSource {
         self.reader.regulate(is_wanted)?;
         if let Some(event) = self.rereader.advance(self.topic.id(), may_read)? {
             if let Event::Gone(tags) = &event {
-                tags.iter().for_each(|tag| self.settle(*tag));
+                for tag in tags {
+                    self.settle(*tag);
+                }
             }
             return Ok(Some(event));
         }
@@ -252,7 +254,7 @@ impl GroupSource {
                     }
                 }
                 starts = self.handovers.freed(|it| held.contains(&it), look) => {
-                    starts.iter().for_each(|start| self.start(start));
+                    for start in &starts { self.start(start); }
                 }
                 finding = self.topic.next() => return self.checked(finding?),
             }

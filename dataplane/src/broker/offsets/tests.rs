@@ -137,7 +137,9 @@ fn many_delays_are_rounded_to_fit_and_none_is_early() {
 fn a_note_too_long_to_store_only_causes_repeats() {
     let (mut tracker, mut random) = (having_read(0..80_000), fastrand::Rng::with_seed(1));
     let (acked, waiting): (Vec<_>, Vec<_>) = (0..80_000).partition(|_| random.bool());
-    acked.iter().for_each(|offset| tracker.settle(*offset));
+    for offset in &acked {
+        tracker.settle(*offset);
+    }
     let found = again(&stored(&mut tracker), 80_000, 1);
     assert!(waiting.iter().all(|offset| found.contains_key(offset)));
     assert!((1..72_000).contains(&tracker.left_out()), "{}", tracker.left_out());

@@ -256,7 +256,7 @@ mod tests {
         let repaired = repair_header(SOUND, SOUND.len() - 1).unwrap();
         let (_, properties) = parse_properties(&repaired[12..]).unwrap();
         let names = properties.headers().iter().flatten().map(|(name, _)| name.as_str());
-        assert_eq!(Vec::from_iter(names), ["a"]);
+        assert_eq!(names.collect::<Vec<_>>(), ["a"]);
     }
 
     #[test]

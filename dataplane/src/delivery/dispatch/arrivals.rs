@@ -193,7 +193,9 @@ impl Dispatcher {
 
     /// Notes that the last commit of a detached source has covered these leases.
     pub(in crate::delivery) fn confirm(&mut self, leases: &[u64]) {
-        leases.iter().for_each(|number| self.history.note_ack(*number));
+        for number in leases {
+            self.history.note_ack(*number);
+        }
     }
 
     /// How many acknowledgements a commit that starts now covers.

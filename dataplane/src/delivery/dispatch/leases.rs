@@ -194,7 +194,9 @@ impl LeaseTable {
             self.timers.remove(&(batch.timer, first));
             leases.extend(batch.leases);
         }
-        leases.iter().for_each(|lease| self.note_end(None, lease));
+        for lease in &leases {
+            self.note_end(None, lease);
+        }
         leases
     }
 

@@ -201,7 +201,9 @@ impl Dispatcher {
     pub(super) fn evict(&mut self, which: Eviction) -> bool {
         let evicted = self.source.as_deref_mut().and_then(|from| self.waiting.evict(which, from));
         let Some(requeued) = evicted else { return false };
-        requeued.iter().for_each(|entry| self.note_requeued(entry));
+        for entry in &requeued {
+            self.note_requeued(entry);
+        }
         self.changes.needs_commit = true;
         true
     }
@@ -228,7 +230,9 @@ impl Dispatcher {
         let requeued = self.ready.extract(|Loaded { entry, .. }| {
             ranks.next() >= Some(kept) && source.requeue(entry.tag(), entry.attempts(None))
         });
-        requeued.iter().for_each(|message| self.note_requeued(&message.entry));
+        for message in &requeued {
+            self.note_requeued(&message.entry);
+        }
     }
 
     fn note_requeued(&mut self, entry: &Entry) {

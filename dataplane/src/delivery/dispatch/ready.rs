@@ -80,7 +80,7 @@ impl Ready {
         for rank in [Rank::Returned, Rank::Retry, Rank::Fresh] {
             let mut most = room.messages;
             if rank == Rank::Retry && most > 0 {
-                let half = (most + usize::from(self.retries_round_up)) / 2;
+                let half = usize::midpoint(most, usize::from(self.retries_round_up));
                 most = half.max(most.saturating_sub(self.prepared[Rank::Fresh as usize].len()));
                 self.retries_round_up ^= true;
             }

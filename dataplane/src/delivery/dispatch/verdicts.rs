@@ -161,7 +161,7 @@ impl Dispatcher {
                 self.history.note_returned(|lane| lane == entry.lane);
             }
             Some(body) if stays || is_exhausted => {
-                self.offer(Loaded { entry, body }, Rank::Returned)
+                self.offer(Loaded { entry, body }, Rank::Returned);
             }
             body => self.waiting.delay(entry, body, due),
         }

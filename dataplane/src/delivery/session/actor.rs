@@ -304,7 +304,9 @@ impl Actor {
         match event {
             Event::Messages(arrivals) => self.admit(arrivals),
             Event::Fetched(records) => {
-                records.into_iter().for_each(|(tag, record)| self.dispatcher.fetched(tag, record));
+                for (tag, record) in records {
+                    self.dispatcher.fetched(tag, record);
+                }
             }
             Event::Gone(tags) => self.dispatcher.gone(&tags.into_iter().collect()),
             Event::Health(health) => self.health = Some(health),

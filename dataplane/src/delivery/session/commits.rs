@@ -83,7 +83,9 @@ impl Commits {
         }
         let uncommitted = dispatcher.uncommitted();
         let Some(source) = dispatcher.source() else { return Ok(()) };
-        released.into_iter().for_each(|lane| source.release(lane));
+        for lane in released {
+            source.release(lane);
+        }
         if self.running.is_none() && self.due.take_if(|due| *due <= now).is_some() {
             self.covered = (self.waiting.len(), uncommitted);
             self.running = Some(source.commit());

@@ -119,7 +119,9 @@ impl World {
                 continue;
             };
             let polled_at = *self.outages.borrow();
-            deliveries.iter().for_each(|delivery| self.note_delivery(delivery));
+            for delivery in &deliveries {
+                self.note_delivery(delivery);
+            }
             for delivery in &deliveries {
                 let longest = if self.pick(0..50) == 0 { 25_000 } else { 2000 };
                 sleep(Duration::from_millis(self.pick(0..longest))).await;

@@ -78,7 +78,7 @@ async fn a_worker_that_pauses_gets_every_message_once(broker: Broker) {
         tokio::time::sleep(pause).await;
     }
     seen.sort_unstable();
-    assert_eq!(seen, Vec::from_iter(0..30));
+    assert_eq!(seen, (0..30).collect::<Vec<_>>());
     assert_drained(&dev.api).await;
 }
 

@@ -44,7 +44,9 @@ async fn more_delayed_messages_than_the_window_hold_up_no_other(broker: Broker) 
 async fn a_failing_key_holds_up_no_other_and_keeps_its_order_through_a_kill(broker: Broker) {
     const COUNT: usize = 300;
     let mut dev = loopback(broker, "ordering: Key, prefetch: 20, ackTimeout: 1h").await;
-    let key = |number: usize| if number % 2 == 0 { "hot".into() } else { (number % 7).to_string() };
+    let key = |number: usize| {
+        if number.is_multiple_of(2) { "hot".into() } else { (number % 7).to_string() }
+    };
     let messages: Vec<_> =
         (0..COUNT).map(|n| json!({"key": key(n), "text": n.to_string()})).collect();
     dev.api.post(&route("orders", "batch"), &json!({"messages": messages})).await.expect(200);
@@ -70,7 +72,7 @@ async fn a_failing_key_holds_up_no_other_and_keeps_its_order_through_a_kill(brok
         dev.restart().await;
     }
     for (name, numbers) in taken {
-        assert_eq!(numbers, Vec::from_iter((0..COUNT).filter(|n| key(*n) == name)));
+        assert_eq!(numbers, (0..COUNT).filter(|n| key(*n) == name).collect::<Vec<_>>());
     }
     assert_drained(&dev.api).await;
 }

@@ -82,12 +82,15 @@ async fn readings_at_qos_0_survive_a_pause_and_an_orderly_stop() {
     };
     assert_drained(&sidecar.api).await;
     send(0..50).await;
-    assert_eq!(take(&sidecar.api, 10).await, Vec::from_iter(0..10));
+    assert_eq!(take(&sidecar.api, 10).await, (0..10).collect::<Vec<_>>());
     tokio::time::sleep(PAUSE).await;
     send(50..60).await;
-    assert_eq!(take(&sidecar.api, 45).await, Vec::from_iter(10..55));
+    assert_eq!(take(&sidecar.api, 45).await, (10..55).collect::<Vec<_>>());
     assert!(sidecar.process.terminate().await.success());
-    assert_eq!(take(&Server::sidecar(&project, &[]).await.api, 5).await, Vec::from_iter(55..60));
+    assert_eq!(
+        take(&Server::sidecar(&project, &[]).await.api, 5).await,
+        (55..60).collect::<Vec<_>>()
+    );
 }
 
 #[tokio::test]

@@ -58,8 +58,9 @@ pub(crate) fn run(Args { letters, target }: Args) -> anyhow::Result<()> {
     let result = block_on(async {
         let result = letters.send_back(&sidecar, &mut sent, &mut kept).await;
         // Their leases may have expired, which also returns them to the topic.
-        let _ =
-            sidecar.settle(&letters.topic, "nack", &Vec::from_iter(kept.values().cloned())).await;
+        let _ = sidecar
+            .settle(&letters.topic, "nack", &kept.values().cloned().collect::<Vec<_>>())
+            .await;
         result
     });
     complain(format_args!("sent {} back", count(sent, "message")));

@@ -19,7 +19,7 @@ use crate::cluster::{
     names::TOKEN_AUDIENCE,
 };
 
-/// The most concurrent TokenReviews, as when all of a replica's sidecars move to this one.
+/// The most concurrent `TokenReviews`, as when all of a replica's sidecars move to this one.
 const CONCURRENT_REVIEWS: usize = 32;
 const POD_NAME: &str = "authentication.kubernetes.io/pod-name";
 const POD_UID: &str = "authentication.kubernetes.io/pod-uid";

@@ -49,7 +49,7 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
 
     let (first, changed) = (Arc::new(first), Arc::new(Notify::new()));
     let (current, declared) = watch::channel(Arc::clone(&first));
-    sidecar.attach(Arc::new(handler::RequestHandler {
+    sidecar.attach(Arc::new(requests::RequestHandler {
         data: data.clone(),
         declared,
         changed: Arc::clone(&changed),
@@ -130,7 +130,7 @@ impl Dev {
             match self.workers.get(&id) {
                 Some(worker) => worker.assign(job),
                 None => {
-                    drop(self.workers.insert(id, BrokerWorker::start(job, self.shared.clone())))
+                    drop(self.workers.insert(id, BrokerWorker::start(job, self.shared.clone())));
                 }
             }
         }

@@ -48,7 +48,7 @@ pub(super) async fn compare(
                 compare_settings(draft, &owner, topic, &Settings::new());
             }
             Some(Err(rejection)) => {
-                draft.fail(&owner, rejection.retry("read the topic's settings"))
+                draft.fail(&owner, rejection.retry("read the topic's settings"));
             }
             None => {}
         }

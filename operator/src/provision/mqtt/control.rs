@@ -27,7 +27,9 @@ pub(super) async fn run(
     let (sender, mut answers) = mpsc::channel(1);
     // Mosquitto 2.0 sends each answer to every subscriber, and so to other provisioners too.
     let correlation = json!(format!("{:x}", fastrand::u64(..)));
-    commands.iter_mut().for_each(|command| command["correlationData"] = correlation.clone());
+    for command in &mut commands {
+        command["correlationData"] = correlation.clone();
+    }
     let receive = move |message: Publish| {
         let is_own = |all: &Vec<Value>| all.iter().any(|one| one["correlationData"] == correlation);
         if let Some(responses) = responses(&message.payload).filter(is_own) {

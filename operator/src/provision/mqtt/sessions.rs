@@ -37,7 +37,7 @@ const START_TOLERANCE: u64 = 15;
 
 /// What becomes of a session that the provisioner's own user takes over.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(in crate::provision) enum Fate {
     /// It goes on collecting messages.
     Park,
     /// It collects no more, and is deleted if it is empty.

@@ -88,7 +88,7 @@ impl Task {
                 let trimmed = self.slots.trim(MAX_TRIMMED);
                 self.write_index().await?;
                 let deletions = trimmed.map(|slot| self.topics.deletion(slot));
-                self.connected.link.publish_all(Vec::from_iter(deletions)).await?;
+                self.connected.link.publish_all(deletions.collect::<Vec<_>>()).await?;
             }
         }
         Ok(())
@@ -125,9 +125,11 @@ impl Task {
     }
 
     async fn free(&mut self, slots: Vec<u32>) -> Result<(), NetError> {
-        let messages = Vec::from_iter(slots.iter().map(|slot| self.topics.free(*slot)));
+        let messages = slots.iter().map(|slot| self.topics.free(*slot)).collect::<Vec<_>>();
         self.connected.link.publish_all(messages).await?;
-        slots.into_iter().for_each(|slot| self.slots.release(slot));
+        for slot in slots {
+            self.slots.release(slot);
+        }
         Ok(())
     }
 

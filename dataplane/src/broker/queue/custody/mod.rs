@@ -308,7 +308,7 @@ impl<A> Custody<A> {
     pub(super) fn close(&mut self) {
         self.is_closing = true;
         self.requeue_fresh(usize::MAX);
-        for number in Vec::from_iter(self.loaded.keys().copied()) {
+        for number in self.loaded.keys().copied().collect::<Vec<_>>() {
             if let Some(message) = self.loaded.get_mut(&number) {
                 (message.stage, message.is_stuck) = (Stage::Requeued, false);
             }

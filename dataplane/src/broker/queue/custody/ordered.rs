@@ -184,7 +184,7 @@ impl<A> Custody<A> {
         };
         if wanted > 0 && !is_wanted && self.loaded.range(cursor..first).next().is_none() {
             let next = self.ordered.unloaded.range(cursor..).take(page).map(|(number, _)| *number);
-            for number in Vec::from_iter(next) {
+            for number in next.collect::<Vec<_>>() {
                 self.rereads.extend(self.ordered.want(number));
             }
         }

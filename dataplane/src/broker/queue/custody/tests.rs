@@ -296,7 +296,7 @@ async fn messages_that_no_broker_keeps_stay_for_the_next_source() {
     first.close();
     first.leave();
     let identities = take(&mut open(), 9).into_iter().map(|arrival| arrival.identity.0);
-    assert_eq!(Vec::from_iter(identities), [1, 2, 3, 4]);
+    assert_eq!(identities.collect::<Vec<_>>(), [1, 2, 3, 4]);
 }
 
 #[tokio::test(start_paused = true)]

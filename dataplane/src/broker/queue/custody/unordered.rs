@@ -172,7 +172,7 @@ impl<A> Custody<A> {
     /// Moves the first `count` of the queue's messages that the session has not taken.
     pub(super) fn requeue_fresh(&mut self, count: usize) {
         let count = count.min(self.unordered.fresh.len());
-        for message in Vec::from_iter(self.unordered.fresh.drain(..count)) {
+        for message in self.unordered.fresh.drain(..count).collect::<Vec<_>>() {
             self.admit_requeued(message);
         }
     }
@@ -209,7 +209,7 @@ impl<A> Custody<A> {
         let is_back = |m: &Loaded<A>| m.stage == Stage::Requeued && m.is_stuck && m.is_due();
         let back = self.loaded.extract_if(.., |_, message| !is_idle && is_back(message));
         let copies = &mut self.unordered;
-        for (number, message) in Vec::from_iter(back) {
+        for (number, message) in back.collect::<Vec<_>>() {
             let message = Loaded { stage: Stage::Queued, is_stuck: false, ..message };
             if matches!(message.location, Location::Holding { ack: None, .. }) {
                 self.loaded

@@ -27,7 +27,7 @@ use crate::{
 };
 
 /// For how long a source looks out for a copy that it has written.
-const CLAIM: Duration = Duration::from_secs(60);
+const CLAIM: Duration = Duration::from_mins(1);
 /// For how long a commit waits for the copy of a settled message, in order to remove it.
 const REMOVAL_WAIT: Duration = Duration::from_secs(3);
 /// The pause before failed writes are tried again.
@@ -124,7 +124,7 @@ impl<A> Custody<A> {
         let picked = self.loaded.iter().filter(|(number, message)| {
             is_picked(message) && !message.is_stuck && !self.writes.is_writing(**number)
         });
-        for number in Vec::from_iter(picked.map(|(number, _)| *number)) {
+        for number in picked.map(|(number, _)| *number).collect::<Vec<_>>() {
             self.write_soon(number);
         }
     }

@@ -137,7 +137,7 @@ impl StatusWriter {
         for Edit { owner, version, write } in edits {
             match earlier.remove(&owner).filter(|failed_write| failed_write.version == version) {
                 Some(failed_write) if failed_write.until > now => {
-                    drop(self.failed_writes.insert(owner, failed_write))
+                    drop(self.failed_writes.insert(owner, failed_write));
                 }
                 failed_write => {
                     let backoff =
