@@ -94,7 +94,9 @@ impl GroupSource {
         self.reader.update_fetching(is_wanted)?;
         if let Some(event) = self.refetcher.advance(self.topic.id(), may_read)? {
             if let Event::Removed(tags) = &event {
-                tags.iter().for_each(|tag| self.settle(*tag));
+                for tag in tags {
+                    self.settle(*tag);
+                }
             }
             return Ok(Some(event));
         }
@@ -260,7 +262,7 @@ impl GroupSource {
                     }
                 }
                 starts = self.handovers.freed(|it| held.contains(&it), fetch_positions) => {
-                    starts.iter().for_each(|start| self.start(start));
+                    for start in &starts { self.start(start); }
                 }
                 result = self.topic.next() => return self.checked(result?),
             }

@@ -148,7 +148,9 @@ fn many_delays_are_rounded_to_fit_and_none_is_early() {
 fn truncated_metadata_only_causes_redeliveries() {
     let (mut tracker, mut random) = (having_read(0..80_000), fastrand::Rng::with_seed(1));
     let (acked, waiting): (Vec<_>, Vec<_>) = (0..80_000).partition(|_| random.bool());
-    acked.iter().for_each(|offset| tracker.settle(*offset));
+    for offset in &acked {
+        tracker.settle(*offset);
+    }
     let found = redelivered(&stored(&mut tracker), 80_000, 1);
     assert!(waiting.iter().all(|offset| found.contains_key(offset)));
     assert!((1..72_000).contains(&tracker.omitted()), "{}", tracker.omitted());

@@ -209,7 +209,9 @@ impl Dispatcher {
     pub(super) fn evict(&mut self, which: Eviction) -> bool {
         let evicted = self.source.as_deref_mut().and_then(|from| self.waiting.evict(which, from));
         let Some(requeued) = evicted else { return false };
-        requeued.iter().for_each(|entry| self.record_requeued(entry));
+        for entry in &requeued {
+            self.record_requeued(entry);
+        }
         self.changes.needs_commit = true;
         true
     }
@@ -237,7 +239,9 @@ impl Dispatcher {
         let requeued = self.ready.extract(|Loaded { entry, .. }| {
             ranks.next() >= Some(retained) && source.requeue(entry.tag(), entry.attempts(None))
         });
-        requeued.iter().for_each(|message| self.record_requeued(&message.entry));
+        for message in &requeued {
+            self.record_requeued(&message.entry);
+        }
     }
 
     fn record_requeued(&mut self, entry: &Entry) {

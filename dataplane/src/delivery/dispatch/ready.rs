@@ -80,7 +80,7 @@ impl Ready {
         for priority in [Priority::Returned, Priority::Retry, Priority::Fresh] {
             let mut most = capacity.messages;
             if priority == Priority::Retry && most > 0 {
-                let half = (most + usize::from(self.retries_round_up)) / 2;
+                let half = usize::midpoint(most, usize::from(self.retries_round_up));
                 most = half.max(most.saturating_sub(self.prepared[Priority::Fresh as usize].len()));
                 self.retries_round_up ^= true;
             }

@@ -172,7 +172,7 @@ impl Dispatcher {
                 self.history.record_returned(|partition| partition == entry.partition);
             }
             Some(body) if stays || is_exhausted => {
-                self.offer(Loaded { entry, body }, Priority::Returned)
+                self.offer(Loaded { entry, body }, Priority::Returned);
             }
             body => self.waiting.delay(entry, body, due),
         }

@@ -85,7 +85,9 @@ impl Commits {
         }
         let uncommitted = dispatcher.uncommitted();
         let Some(source) = dispatcher.source() else { return Ok(()) };
-        released.into_iter().for_each(|partition| source.release(partition));
+        for partition in released {
+            source.release(partition);
+        }
         if self.running.is_none() && self.due.take_if(|due| *due <= now).is_some() {
             self.covered = (self.waiting.len(), uncommitted);
             self.running = Some(source.commit());

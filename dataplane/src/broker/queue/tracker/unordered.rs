@@ -188,7 +188,7 @@ impl<A> QueueTracker<A> {
     /// Moves the first `count` of the queue's messages that the session has not taken.
     pub(super) fn requeue_from_queue(&mut self, count: usize) {
         let count = count.min(self.unordered.from_queue.len());
-        for message in Vec::from_iter(self.unordered.from_queue.drain(..count)) {
+        for message in self.unordered.from_queue.drain(..count).collect::<Vec<_>>() {
             self.admit_requeued(message);
         }
     }
@@ -227,7 +227,7 @@ impl<A> QueueTracker<A> {
         let is_back = |m: &LoadedMessage<A>| m.stage == Stage::Requeued && m.is_stuck && m.is_due();
         let back = self.loaded.extract_if(.., |_, message| !is_idle && is_back(message));
         let copies = &mut self.unordered;
-        for (number, message) in Vec::from_iter(back) {
+        for (number, message) in back.collect::<Vec<_>>() {
             let message = LoadedMessage { stage: Stage::Queued, is_stuck: false, ..message };
             if matches!(message.location, Location::Holding { ack: None, .. }) {
                 self.loaded.insert(
