@@ -25,9 +25,10 @@ fn storing_metadata_again_settles_nothing_more() {
         let stores_metadata = |version: &u8| {
             let metadata = format!("weir{version}:{}", URL_SAFE_NO_PAD.encode(bytes));
             let mut first = OffsetTracker::restore(&Checkpoint { offset: 7, metadata });
-            let (stored, floor) = (first.checkpoint(SourceInfo::default(), 3000), first.floor());
+            let (stored, start) =
+                (first.checkpoint(SourceInfo::default(), 3000), first.first_unsettled());
             let mut second = OffsetTracker::restore(&stored);
-            for offset in floor..floor.saturating_add(64) {
+            for offset in start..start.saturating_add(64) {
                 let (before, after) = (first.read(offset, None), second.read(offset, None));
                 assert!(before.is_none() || after.is_some(), "{offset} is lost");
             }

@@ -113,7 +113,7 @@ impl ConsumerConfig {
                 Ok(None) => {}
                 Ok(Some(decoded)) => record.show_as(decoded),
                 Err(ConversionError::Invalid(cause)) => fault = Some(cause),
-                Err(ConversionError::Later(error)) => return Err(error),
+                Err(ConversionError::Unavailable(error)) => return Err(error),
             }
         }
         let wanted = fault.map_or_else(|| self.matches_filter(record), Err);

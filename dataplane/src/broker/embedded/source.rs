@@ -112,7 +112,7 @@ impl LogSource {
             let read = self.log.read(move |read| store::read_each(read, &topic, &offsets));
             self.fetching = Some(read.boxed());
         }
-        let (from, before) = (tracker.to_fetch(), self.deletions_before);
+        let (from, before) = (tracker.next_to_read(), self.deletions_before);
         tokio::select! {
             biased;
             _ = self.deletions.wait_for(|count| *count != before) => Ok(Event::Lost(None)),

@@ -326,7 +326,7 @@ impl Source for GroupSource {
     }
 
     fn fetch(&mut self, tag: Tag) {
-        self.refetcher.ask(tag);
+        self.refetcher.request(tag);
     }
 
     fn commit(&mut self) -> BoxFuture<'static, Result<()>> {

@@ -81,7 +81,7 @@ impl OffsetStore {
             let mut end = ends.get(&partition).copied();
             let at = match stored.get(&partition).or(remembered.get(&partition)) {
                 Some(at) if is_outdated(at) => Checkpoint::at(member.watermarks(partition)?.0),
-                Some(at) if end.is_some_and(|end| OffsetTracker::restore(at).known() > end) => {
+                Some(at) if end.is_some_and(|end| OffsetTracker::restore(at).read_end() > end) => {
                     // The metadata describes offsets beyond the log's end, so drop it. Kafka checks
                     // the offset itself.
                     let (oldest, end) = member.watermarks(partition)?;

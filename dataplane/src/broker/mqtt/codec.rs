@@ -86,5 +86,5 @@ pub(super) fn decode(publish: Publish) -> Received {
         }
     }
     let topic = String::from_utf8_lossy(&publish.topic).into_owned();
-    BINDING.open(envelope, Via::BrokerTopic(topic), None)
+    BINDING.decode(envelope, Via::BrokerTopic(topic), None)
 }

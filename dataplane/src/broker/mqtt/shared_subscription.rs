@@ -149,7 +149,7 @@ fn by_session(acks: Vec<Ack>) -> (BTreeMap<u8, Vec<u64>>, BTreeMap<u8, Vec<u32>>
     for ack in acks {
         match ack {
             Ack::Message { session, sequence } => {
-                sequences.entry(session).or_default().push(sequence)
+                sequences.entry(session).or_default().push(sequence);
             }
             Ack::Copy { session, slot } => slots.entry(session).or_default().push(slot),
         }

@@ -40,7 +40,7 @@ impl<A> Inbox<A> {
 
     /// Adds a copy from the holding place.
     pub(in crate::broker) fn put_copy(&self, held: HeldCopy, ack: A) {
-        let Some((info, identity, record)) = held.open() else {
+        let Some((info, identity, record)) = held.decode() else {
             return tracing::warn!(
                 "a message in the holding place is not in a format of this release, and stays \
                  there; upgrade this sidecar, or remove the message if Weir did not write it"

@@ -91,7 +91,7 @@ pub(super) fn decode(Delivery { routing_key, properties, data, .. }: Delivery) -
         body: data.into(),
     };
     let sent = properties.timestamp().and_then(|at| i64::from(u32::try_from(at).ok()?).into());
-    BINDING.open(envelope, Via::RoutingKey(routing_key.into()), sent.map(|at: i64| at * 1000))
+    BINDING.decode(envelope, Via::RoutingKey(routing_key.into()), sent.map(|at: i64| at * 1000))
 }
 
 /// The head is a header where it fits, since `max_message_size` counts only the body.

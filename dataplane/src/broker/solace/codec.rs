@@ -77,7 +77,7 @@ pub(super) fn decode(message: Incoming, topic: &str) -> Received {
     };
     let topic = given.to.as_deref().map_or(topic, |to| to.strip_prefix(TOPIC_PREFIX).unwrap_or(to));
     let sent = given.creation_time.map(|time| time.milliseconds());
-    BINDING.open(envelope, Via::BrokerTopic(topic.to_owned()), sent)
+    BINDING.decode(envelope, Via::BrokerTopic(topic.to_owned()), sent)
 }
 
 /// A message in a holding queue.

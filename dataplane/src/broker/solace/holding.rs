@@ -135,7 +135,7 @@ impl HoldingQueue {
                 self.send_marker(State::Listing).await;
             }
             (State::Unmarked, Some(last_delivery)) if last_delivery.elapsed() > MARKER_PAUSE => {
-                self.end_listing()
+                self.end_listing();
             }
             _ => {}
         }

@@ -218,7 +218,7 @@ impl Consumer {
             if let Some(known) = fan_out.known(id, &config, &self.shared) {
                 return Ok(known);
             }
-            fan_out.request(id, start, &config)?
+            fan_out.registration_request(id, start, &config)?
         };
         self.shared.ask(request).await?;
         let config = self.granted_config()?;

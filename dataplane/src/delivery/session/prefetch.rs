@@ -204,7 +204,7 @@ impl Prefetch {
         if self.account.allowance(true) == 0 && dispatcher.evict_leased() {
             return;
         }
-        if now >= self.next_eviction && dispatcher.evict(Eviction::Moving) {
+        if now >= self.next_eviction && dispatcher.evict(Eviction::Progressing) {
             self.next_eviction = now + EVICTION_INTERVAL;
         }
         if now < self.next_eviction {

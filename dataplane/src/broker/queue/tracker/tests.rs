@@ -46,7 +46,7 @@ impl Broker {
         match message.clone() {
             Stored::Original(number) => tracker.put(original(number), Some(*rank)),
             Stored::Copy(held) => {
-                let (info, identity, record) = held.open().unwrap();
+                let (info, identity, record) = held.decode().unwrap();
                 tracker.put_copy(info, Received { record, identity }, *rank);
             }
         }
