@@ -17,14 +17,14 @@ crds:
   install: true
 
 operator:
-  # One leads. All of them serve the webhooks and the sidecars.
+  # One is the leader. All of them serve the webhooks and the sidecars.
   replicas: 2
   logLevel: info
   # More variables, as in a container.
   env: []
   # About how often each broker is compared with the resources when nothing has changed.
   driftInterval: 2m
-  # How long a rotated password goes on working after sidecars were given the new one.
+  # How long a rotated password keeps working after sidecars were given the new one.
   rotationGrace: 5m
   # How long a serving certificate is valid. It is renewed halfway.
   certificateLifetime: 24h
@@ -80,7 +80,7 @@ tracing:
   endpoint: ""
   # http/protobuf or grpc.
   protocol: http/protobuf
-  # The share of new traces that are sampled. Where a caller has decided, that stands.
+  # The share of new traces that are sampled. A caller's sampling decision takes precedence.
   sampleRatio: 1
 
 # The first two need the Prometheus operator's CRDs. `labels` are what Prometheus or Grafana select by.

@@ -16,13 +16,13 @@ pub mod resolve;
 pub mod resources;
 
 pub use self::{
-    config::names::RootKey,
+    config::root_key::RootKey,
     expr::suggest::did_you_mean,
     resolve::{Host, Labels, Resolution, Resources, SecretData, Workload, exposure_of, resolve},
     resources::{
         brokers::capabilities::{BrokerType, Capability},
         common::{
-            duration::Span,
+            duration::HumanDuration,
             fault::{Fault, Reason},
             id::{Id, Kind},
             sensitive::Sensitive,

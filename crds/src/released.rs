@@ -3,6 +3,7 @@
 pub use crate::{
     config::desired,
     expr::{self as expression, schema, template},
+    resources::common::duration::HumanDuration as Span,
 };
 
 #[doc(hidden)]
@@ -12,7 +13,7 @@ pub mod made {
 
 #[doc(hidden)]
 pub mod sidecar {
-    pub use crate::config::sidecar::{CallerCredentials as Proofs, *};
+    pub use crate::config::sidecar::{CallerCredentials as Proofs, ConnectOptions as Entrance, *};
 }
 
 #[doc(hidden)]

@@ -35,7 +35,7 @@ struct Args {
     #[arg(long, env = "WEIR_ADVERTISE", value_name = "IP")]
     advertise: Option<IpAddr>,
     #[command(flatten)]
-    operator: config_source::Operator,
+    operator: config_source::OperatorArgs,
     #[command(flatten)]
     limits: Limits,
     #[command(subcommand)]
@@ -70,14 +70,14 @@ async fn serve(args: Args) -> anyhow::Result<()> {
     let sidecar = Sidecar::start(callers, admin, advertise, None)?;
     let Addresses { listen, admin, .. } = sidecar.addresses();
     tracing::info!(%listen, %admin, "listening");
-    let fed = async {
+    let following = async {
         match config {
             Some(path) => config_source::follow_file(&path, &sidecar).await,
             None => operator.follow(&sidecar).await,
         }
     };
     tokio::select! {
-        result = fed => match result? {},
+        result = following => match result? {},
         () = stopped => sidecar.shutdown().await,
     }
     Ok(())

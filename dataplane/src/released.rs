@@ -9,3 +9,10 @@ pub use crate::{
 pub mod mqtt {
     pub use crate::broker::mqtt::*;
 }
+
+#[doc(hidden)]
+impl registry::RegistryError {
+    pub fn is_verdict(&self) -> bool {
+        self.is_rejection()
+    }
+}

@@ -44,12 +44,16 @@ impl Api {
         api
     }
 
-    /// A client that speaks TLS to a server of `authority`, and has its certificate for `name`.
+    /// A client that speaks TLS to a server of `ca`, and has its certificate for `name`.
     #[must_use]
-    pub fn over_tls(&self, authority: &crate::certificates::Authority, name: Option<&str>) -> Self {
-        let trusted = reqwest::Certificate::from_pem(authority.certificate().as_bytes()).unwrap();
+    pub fn over_tls(
+        &self,
+        ca: &crate::certificates::CertificateAuthority,
+        name: Option<&str>,
+    ) -> Self {
+        let trusted = reqwest::Certificate::from_pem(ca.certificate().as_bytes()).unwrap();
         let mut client = client_trusting(vec![trusted]);
-        if let Some(own) = name.map(|name| authority.issue(name)) {
+        if let Some(own) = name.map(|name| ca.issue(name)) {
             let pem = own.certificate + &own.key;
             client = client.identity(reqwest::Identity::from_pem(pem.as_bytes()).unwrap());
         }
@@ -116,11 +120,11 @@ impl Api {
     }
 }
 
-/// An HTTP client that trusts only `authorities`. Loading the system's would be slow.
-pub fn client_trusting(authorities: Vec<reqwest::Certificate>) -> reqwest::ClientBuilder {
+/// An HTTP client that trusts only `ca_certificates`. Loading the system's would be slow.
+pub fn client_trusting(ca_certificates: Vec<reqwest::Certificate>) -> reqwest::ClientBuilder {
     #[expect(deprecated, reason = "ring is the one provider that Weir is built with")]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    reqwest::Client::builder().no_proxy().tls_certs_only(authorities).timeout(PATIENCE)
+    reqwest::Client::builder().no_proxy().tls_certs_only(ca_certificates).timeout(PATIENCE)
 }
 
 /// The path of `action`, such as `nack`, on a topic.

@@ -1,10 +1,10 @@
-//! The broker as a parameter of a test.
+//! The broker type as a parameter of a test, and the manifests that a test uses on it.
 
 use weir_crds::BrokerType;
 
-use crate::{Kafka, kafka::Security, queues::QueueBroker, scratch};
+use crate::scratch;
 
-/// A sort of broker that Weir supports.
+/// A type of broker that Weir supports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[value(rename_all = "lower")]
 pub enum Broker {
@@ -21,15 +21,6 @@ pub enum Broker {
 }
 
 impl Broker {
-    /// Starts the broker if need be, and gives one test a corner of it.
-    pub async fn tenant(self) -> Tenant {
-        match self {
-            Self::Embedded => Tenant::new(document("Broker", "main", "embedded: {}")),
-            Self::Kafka => Kafka::shared().await.tenant(Security::ScramSha512),
-            Self::RabbitMq | Self::Mqtt | Self::Solace => QueueBroker::shared(self).await.tenant(),
-        }
-    }
-
     /// What Weir declares that it can do.
     pub fn declared(self) -> BrokerType {
         match self {

@@ -2,8 +2,8 @@
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 
-/// An authority that exists for one test run.
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+/// A CA that exists for one test run.
+pub struct CertificateAuthority(CertifiedIssuer<'static, KeyPair>);
 
 /// A certificate and its key, in PEM.
 #[derive(Clone, Debug)]
@@ -14,8 +14,8 @@ pub struct Identity {
     pub key: String,
 }
 
-impl Authority {
-    /// A new authority that nobody trusts yet.
+impl CertificateAuthority {
+    /// A new CA that nobody trusts yet.
     pub fn generate() -> Self {
         let mut params = CertificateParams::default();
         params.distinguished_name.push(DnType::CommonName, "Weir test authority");
@@ -28,7 +28,7 @@ impl Authority {
         self.0.pem()
     }
 
-    /// The Secret `name` of a server at `host`, whose clients have certificates of this authority too.
+    /// The Secret `name` of a server at `host`, whose clients have certificates of this CA too.
     pub fn secret(&self, name: &str, host: &str) -> String {
         let (own, ca) = (self.issue(host), self.certificate());
         crate::broker::secret(

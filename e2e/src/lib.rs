@@ -21,6 +21,7 @@ pub mod proxy;
 pub mod queues;
 pub mod relay;
 pub mod scratch;
+mod shared_brokers;
 pub mod stand_in;
 pub mod streams;
 pub mod telemetry;

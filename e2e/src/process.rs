@@ -1,4 +1,4 @@
-//! Child processes that end with the test, and tell what they logged if it fails.
+//! Child processes that end with the test, and print their logs if it fails.
 
 use std::{
     ffi::OsStr,

@@ -52,20 +52,20 @@ pub async fn round_robin(targets: Vec<SocketAddr>) -> Proxy {
 pub struct Site {
     /// It answers every path that starts with `/page` with the page.
     pub proxy: Proxy,
-    visits: Arc<Mutex<Vec<String>>>,
+    requested_pages: Arc<Mutex<Vec<String>>>,
 }
 
 impl Site {
     /// The paths under `/page` that have been asked for.
-    pub fn visits(&self) -> Vec<String> {
-        self.visits.lock().unwrap().clone()
+    pub fn requested_pages(&self) -> Vec<String> {
+        self.requested_pages.lock().unwrap().clone()
     }
 }
 
 /// Serves `page`, and passes all else on to `sidecar`.
 pub async fn site(page: String, sidecar: SocketAddr) -> Site {
-    let visits: Arc<Mutex<Vec<String>>> = Arc::default();
-    let log = Arc::clone(&visits);
+    let requested_pages: Arc<Mutex<Vec<String>>> = Arc::default();
+    let log = Arc::clone(&requested_pages);
     let proxy = accept(move |mut client: TcpStream| {
         let (page, log) = (page.clone(), Arc::clone(&log));
         async move {
@@ -84,5 +84,5 @@ pub async fn site(page: String, sidecar: SocketAddr) -> Site {
             client.write_all(format!("{head}{page}").as_bytes()).await
         }
     });
-    Site { proxy: proxy.await, visits }
+    Site { proxy: proxy.await, requested_pages }
 }

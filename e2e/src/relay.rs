@@ -1,4 +1,4 @@
-//! A piece of network that a test can break.
+//! A TCP relay that a test can stall or cut.
 
 use std::{io, net::SocketAddr};
 

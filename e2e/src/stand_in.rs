@@ -33,7 +33,7 @@ pub async fn serve(address: SocketAddr, router: Router) -> DropGuard {
     stop.drop_guard()
 }
 
-/// An application whose every answer the test gives by hand.
+/// An application whose every response the test supplies.
 pub struct App {
     calls: mpsc::Receiver<Call>,
     _serving: DropGuard,
@@ -196,8 +196,10 @@ async fn check(
     Path(subject): Path<String>,
     body: Bytes,
 ) -> Answer {
-    let verdict = registry.is_compatible(&subject, &schema_in(&body));
-    Ok(Json(json!({"is_compatible": verdict.ok_or_else(|| refuse(40401, "Subject not found"))?})))
+    let is_compatible = registry.is_compatible(&subject, &schema_in(&body));
+    Ok(Json(
+        json!({"is_compatible": is_compatible.ok_or_else(|| refuse(40401, "Subject not found"))?}),
+    ))
 }
 
 async fn register(

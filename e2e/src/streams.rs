@@ -78,7 +78,7 @@ impl Events {
 /// A WebSocket that carries JSON. Dropping it closes the connection.
 pub struct Socket {
     stream: WebSocketStream<MaybeTlsStream<TcpStream>>,
-    /// Frames that were passed over on the way to one of another type.
+    /// Frames that were skipped while waiting for one of another type.
     pub unread: Vec<Value>,
 }
 

@@ -1,4 +1,4 @@
-//! Reading what Weir tells of itself: spans through an OTLP receiver, and metrics.
+//! Reads Weir's telemetry: spans through an OTLP receiver, and metrics.
 
 use std::{net::IpAddr, path::Path};
 

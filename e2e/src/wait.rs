@@ -8,7 +8,7 @@ use std::{
 /// Long enough for a JVM on a busy machine. Only a failing test waits that long.
 pub(crate) const PATIENCE: Duration = Duration::from_mins(2);
 
-/// What a look at a condition gives: a `bool`, an `Option` or a `Result`.
+/// The result of checking a condition: a `bool`, an `Option` or a `Result`.
 pub trait Observation {
     /// What the wait returns once the condition holds.
     type Value;
@@ -41,7 +41,7 @@ impl<T, E: Debug> Observation for Result<T, E> {
     }
 }
 
-/// Looks again and again until `look` succeeds. It fails the test, naming `what`, if it never does.
+/// Repeats `look` until it succeeds. It fails the test, naming `what`, if it never does.
 pub async fn eventually<O: Observation>(what: &str, look: impl AsyncFnMut() -> O) -> O::Value {
     within(PATIENCE, what, look).await
 }

@@ -8,7 +8,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No replica of the operator in {{ $labels.namespace }} leads, so nothing is provisioned
-          description: Its log says why the Lease cannot be had.
+          description: Its log says why it cannot acquire the Lease.
       - alert: WeirBrokerDown
         expr: min by (broker) (weir_broker_up) == 0
         for: 5m
@@ -69,4 +69,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The sidecar of {{ $labels.namespace }}/{{ $labels.pod }} has lost the operator
-          description: It serves on, but takes up no change. Its log says what it waits for.
+          description: It keeps serving, but gets no configuration changes. Its log says what it waits for.

@@ -65,7 +65,7 @@ resources:
 - apiGroups: [weir.dev]
   resources: [brokers/status, topics/status, subscriptions/status, apiendpoints/status]
   verbs: [patch]
-# For what callers make over REST. It changes only those with the label weir.dev/endpoint.
+# For what callers create over REST. It changes only those with the label weir.dev/endpoint.
 - apiGroups: [weir.dev]
   resources: [topics, subscriptions]
   verbs: [create, update, delete]
@@ -102,7 +102,7 @@ namespaceSelector:
 {{- end }}
 {{- end }}
 
-{{/* A container's variables, as JSON. Takes (list $ VALUES), whose own `env` outranks the rest. */}}
+{{/* A container's variables, as JSON. Takes (list $ VALUES), whose own `env` takes precedence. */}}
 {{- define "weir.env" -}}
 {{- $values := last . -}}
 {{- $env := list (dict "name" "WEIR_LOG" "value" $values.logLevel) -}}

@@ -68,7 +68,7 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
             timeoutSeconds: 5
-          # Goes on answering until the Service has stopped sending requests here.
+          # Keeps serving until the Service has stopped sending requests here.
           lifecycle: {preStop: {sleep: {seconds: 3}}}
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext: {{- toYaml $operator.securityContext | nindent 12 }}

@@ -5,7 +5,7 @@ webhooks:
   - name: inject.weir.dev
     {{- include "weir.webhook" (list . "/webhooks/inject") | nindent 4 }}
     # A pod that asks for a sidecar never starts without one. No other pod depends on Weir, and the
-    # operator's own must be able to start while it is away.
+    # operator's own must be able to start while it is unavailable.
     failurePolicy: Fail
     objectSelector:
       matchLabels: {weir.dev/inject: "true"}
@@ -21,7 +21,7 @@ metadata: {{- include "weir.globalMetadata" . | nindent 2 }}
 webhooks:
   - name: validate.weir.dev
     {{- include "weir.webhook" (list . "/webhooks/validate") | nindent 4 }}
-    # What gets in while the operator is away is refused in its status, and has no effect.
+    # An invalid resource that is admitted while the operator is unavailable is rejected in its status, and has no effect.
     failurePolicy: Ignore
     timeoutSeconds: 5
     # A faulty resource must still be able to lose its finalizer.

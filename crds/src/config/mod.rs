@@ -2,4 +2,5 @@
 
 pub mod desired;
 pub(crate) mod names;
+pub(crate) mod root_key;
 pub mod sidecar;

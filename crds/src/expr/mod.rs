@@ -46,7 +46,7 @@ impl Expression {
         if source.len() > MAX_LENGTH {
             return Err(format!("an expression has at most {MAX_LENGTH} bytes; shorten it"));
         }
-        let mut tree = parse(&spring::without_marks(source))?;
+        let mut tree = parse(&spring::without_hash_prefixes(source))?;
         cost::instrument(&mut tree, variables)?;
         Ok(Self(Arc::new(Compiled { source: source.to_owned(), tree })))
     }
@@ -99,7 +99,7 @@ pub fn from_json(json: serde_json::Value) -> Value {
     use serde_json::Value as Json;
     match json {
         Json::Null => Value::Null,
-        Json::Bool(truth) => Value::Bool(truth),
+        Json::Bool(flag) => Value::Bool(flag),
         Json::Number(number) => match number.as_i64() {
             Some(whole) => Value::Int(whole),
             None => Value::Float(number.as_f64().unwrap_or(f64::NAN)),
@@ -142,7 +142,7 @@ mod tests {
     }
 
     #[test]
-    fn gravitees_spelling_means_the_same() {
+    fn spring_el_syntax_means_the_same() {
         let message = json!({"headers": {"a#": "Bc"}, "json": {"lines": [{"sku": 7}]}});
         for source in [
             "#message.headers['a#'][0].toLowerCase().equals('bc')",

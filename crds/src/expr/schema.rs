@@ -36,25 +36,25 @@ impl Schema {
     /// The compile error, if any. Results are cached, because every change to any resource
     /// validates all of them again, and a large schema is slow to compile.
     pub(crate) fn fault(&self) -> Option<String> {
-        const MAX_VERDICTS: usize = 1 << 14;
+        const MAX_CACHED: usize = 1 << 14;
         type Digest = (bool, [u8; 32]);
-        static VERDICTS: Mutex<BTreeMap<Digest, Option<String>>> = Mutex::new(BTreeMap::new());
-        let verdicts = || VERDICTS.lock().unwrap_or_else(PoisonError::into_inner);
+        static CACHE: Mutex<BTreeMap<Digest, Option<String>>> = Mutex::new(BTreeMap::new());
+        let cache = || CACHE.lock().unwrap_or_else(PoisonError::into_inner);
         let (Self::Avro(text) | Self::Json(text)) = self;
         let is_avro = matches!(self, Self::Avro(_));
         let key = (is_avro, blake3::hash(text.as_bytes()).into());
-        if let Some(known) = verdicts().get(&key) {
+        if let Some(known) = cache().get(&key) {
             return known.clone();
         }
         let mut fault = if is_avro { compile_avro(text).err() } else { compile_json(text).err() };
         if let Some(cause) = &mut fault {
             cause.truncate(cause.floor_char_boundary(MAX_CAUSE_BYTES));
         }
-        let mut verdicts = verdicts();
-        if verdicts.len() >= MAX_VERDICTS {
-            verdicts.pop_first();
+        let mut cache = cache();
+        if cache.len() >= MAX_CACHED {
+            cache.pop_first();
         }
-        verdicts.insert(key, fault.clone());
+        cache.insert(key, fault.clone());
         fault
     }
 }

@@ -7,7 +7,7 @@ use cel::{
 };
 
 /// Replaces with a space the `#` that Spring puts before variables and functions.
-pub(super) fn without_marks(source: &str) -> String {
+pub(super) fn without_hash_prefixes(source: &str) -> String {
     let (mut quote, mut escaped) = (None, false);
     let unmark = |character| {
         match (quote, character) {

@@ -36,10 +36,10 @@ impl Template {
                 parts.push(Part::Expression(Expression::compile(&inside[..end], VARIABLES)?));
                 &inside[end + 1..]
             } else {
-                let (name, after) =
-                    from_brace.strip_prefix('{').and_then(|inside| inside.split_once('}')).ok_or(
-                        "a brace has no partner; write {name}, or double a brace that is text",
-                    )?;
+                let (name, after) = from_brace
+                    .strip_prefix('{')
+                    .and_then(|inside| inside.split_once('}'))
+                    .ok_or("a brace is unmatched; write {name}, or double a brace that is text")?;
                 parts.push(Part::Placeholder(placeholder_name(name)?));
                 after
             };

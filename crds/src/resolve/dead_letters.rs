@@ -37,7 +37,6 @@ pub(super) fn link(subscriptions: &mut BTreeMap<Id, Resolved>) {
 /// The right to publish beneath the origin's topic, if that is where its messages may come from.
 fn levels_beneath(origin: &DeadLetterOrigin) -> Option<Destination> {
     let DeadLetterOrigin { source, settings, .. } = origin;
-    let mqtt = (!settings.mqtt.topic_filters.is_empty()).then_some('#');
-    let wildcard = mqtt.or((!settings.solace.topic_subscriptions.is_empty()).then_some('>'))?;
+    let wildcard = settings.multi_level_wildcard()?;
     Some(Destination { name: format!("{}/{wildcard}", source.name), ..source.clone() })
 }

@@ -1,8 +1,8 @@
 //! Resolves the broker-independent parts of a `consume` entry: push and named consumers.
 
-use super::{Resources, compat::gravitee};
+use super::{Resources, compat::AdoptedNames};
 use crate::{
-    Fault, Id, Sensitive, Span,
+    Fault, HumanDuration, Id, Sensitive,
     config::{
         desired, names,
         sidecar::{Consumer, FanOut, Login, OAuth2, Push},
@@ -39,7 +39,9 @@ pub(super) fn push(
     Ok(Some(Push {
         url: push.url.clone(),
         concurrency: push.concurrency.try_into().unwrap_or(1),
-        timeout: push.timeout.unwrap_or_else(|| Span::from(entry.ack_timeout.get() / 10 * 9)),
+        timeout: push
+            .timeout
+            .unwrap_or_else(|| HumanDuration::from(entry.ack_timeout.get() / 10 * 9)),
         backoff: push.backoff,
         max_backoff: push.max_backoff,
         headers: headers.collect::<Result<_, _>>()?,
@@ -56,12 +58,12 @@ pub(super) fn fan_out(
     resource: &Subscription,
     entry: &Consume,
     consumer: &Consumer,
-    adopted: Option<gravitee::Names>,
+    adopted: Option<AdoptedNames>,
     client: &mut desired::Client,
 ) -> Option<FanOut> {
     let topic = consumer.source.topic.clone();
     let (prefix, suffix) = match adopted {
-        Some(gravitee::Names { prefix, id }) => (prefix.to_owned(), Some(format!("-{id}"))),
+        Some(AdoptedNames { prefix, id }) => (prefix.to_owned(), Some(format!("-{id}"))),
         None => (names::client_prefix(&Id::of(resource), &topic), None),
     };
     let (name, limits) = (topic.to_string(), entry.clients.unwrap_or_default());

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Faults, Host, Resources, Workload, compat, exposure,
+    Faults, Host, Resources, Workload, auth, compat,
     input::{is_deleting, not_found, oldest_first},
     subscriptions,
 };
@@ -99,9 +99,9 @@ pub(super) fn resolve(
 
         let mut exposed = None;
         if exposure == Exposure::Cluster {
-            let proofs =
-                callers.keys().filter_map(|id| Some(subscriptions.get(id)?.proofs.clone()));
-            exposed = exposure::resolve(resources, id, spec, proofs.collect(), faults);
+            let credentials =
+                callers.keys().filter_map(|id| Some(subscriptions.get(id)?.credentials.clone()));
+            exposed = auth::resolve(resources, id, spec, credentials.collect(), faults);
             if exposed.is_none() {
                 continue;
             }
@@ -131,7 +131,7 @@ pub fn exposure_of(spec: &ApiEndpointSpec, host: Host) -> Exposure {
     spec.exposure.unwrap_or(if is_gateway { Exposure::Cluster } else { Exposure::Pod })
 }
 
-/// Whether a cluster has pods to serve the endpoint, and can give it a Service.
+/// Checks that a cluster has pods to serve the endpoint, and can give it a Service.
 fn check_place(id: &Id, spec: &ApiEndpointSpec, host: Host) -> Result<(), Fault> {
     let name = exposed_name(&id.name);
     match (host, exposure_of(spec, host), &spec.pod_selector) {
@@ -211,7 +211,7 @@ impl<'a> Claims<'a> {
             let mut holders = self.holders.get(claim).into_iter().flatten();
             if let Some(holder) = holders.find(|holder| self.may_share_a_port(holder, by)) {
                 let message = format!(
-                    "{} {} is served already by ApiEndpoint {}; change the path or the method",
+                    "{} {} is already served by ApiEndpoint {}; change the path or the method",
                     claim.0,
                     claim.1,
                     Id::of(*holder)

@@ -88,8 +88,9 @@ pub(super) fn not_found<K: Resource<DynamicType = ()>>(
     known: &BTreeMap<Id, Arc<K>>,
     field: &str,
 ) -> Fault {
-    let neighbours = known.keys().filter(|other| other.namespace == id.namespace && *other != id);
-    let hint = did_you_mean(&id.name, neighbours.map(|other| other.name.as_str()));
+    let same_namespace =
+        known.keys().filter(|other| other.namespace == id.namespace && *other != id);
+    let hint = did_you_mean(&id.name, same_namespace.map(|other| other.name.as_str()));
     let message =
         format!("{} {id} does not exist; create it, or correct the name.{hint}", K::kind(&()));
     Fault::new(Reason::NotFound, field, message)

@@ -3,13 +3,13 @@
 //! A fault disables as little as possible: a Subscription with one missing topic keeps its other
 //! topics, and a Broker whose admin Secret is missing keeps serving its existing users.
 
+mod auth;
 mod brokers;
 mod compat;
 mod dead_letters;
 mod delivery;
 pub mod dynamic;
 mod endpoints;
-mod exposure;
 mod input;
 mod pem;
 mod schemas;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     Faults, Resources, RootKey,
     brokers::{self, settings},
-    compat::gravitee,
+    compat::{AdoptedNames, gravitee},
     delivery,
     input::{is_deleting, not_found, oldest_first},
     topics,
@@ -24,7 +24,7 @@ const DEFAULT_MAX_DELIVERIES: u32 = 5;
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Resolved {
     pub(super) service_account: Option<String>,
-    pub(super) proofs: sidecar::CallerCredentials,
+    pub(super) credentials: sidecar::CallerCredentials,
     pub(super) config: sidecar::Subscription,
     /// What it needs on each Broker.
     pub(super) clients: BTreeMap<Id, desired::Client>,
@@ -139,14 +139,14 @@ impl Resolver<'_> {
             produce,
             consume,
         };
-        let mut proofs =
-            super::exposure::proofs(self.resources, id, &resource.spec.credentials, faults);
+        let mut credentials =
+            super::auth::caller_credentials(self.resources, id, &resource.spec.credentials, faults);
         let generated =
             resource.spec.origin.as_ref().map(|key| self.key.signing_key(id, &key.key_id));
-        proofs.signature = proofs.signature.or(generated);
+        credentials.signature = credentials.signature.or(generated);
         Resolved {
             service_account: resource.spec.service_account_name.clone(),
-            proofs,
+            credentials,
             config,
             clients,
         }
@@ -158,7 +158,7 @@ impl Resolver<'_> {
         resource: &Subscription,
         entry: &Consume,
         field: &str,
-    ) -> Result<(Consumer, Option<gravitee::Names>), Fault> {
+    ) -> Result<(Consumer, Option<AdoptedNames>), Fault> {
         let source =
             self.destination(id, &entry.topic, Access::Consume, &format!("{field}.topic"))?;
         let (qos, sort) =
@@ -172,7 +172,7 @@ impl Resolver<'_> {
             (Some(group), _) => {
                 self.claim_group(id, &source.broker, group, &format!("{field}.group"))?
             }
-            (None, Some(gravitee::Names { prefix, id })) => format!("{prefix}{id}"),
+            (None, Some(AdoptedNames { prefix, id })) => format!("{prefix}{id}"),
             (None, None) => names::group(id, &source.topic),
         };
         self.gravitee.check(id, &source.broker, &group, &format!("{field}.group"))?;

@@ -8,7 +8,7 @@ use super::{
     input::{is_deleting, not_found, oldest_first},
 };
 use crate::{
-    Fault, Id, Kind, Reason, Span,
+    Fault, HumanDuration, Id, Kind, Reason,
     config::{desired, sidecar::Destination},
     resources::{Topic, is_reserved},
 };
@@ -52,7 +52,7 @@ pub(super) fn resolve(
         holders.insert((destination.broker.clone(), destination.name.clone()), id);
         let desired = desired::Topic {
             name: destination.name.clone(),
-            retention: topic.spec.retention.map(Span::get),
+            retention: topic.spec.retention.map(HumanDuration::get),
             kafka: topic.spec.kafka.clone().unwrap_or_default(),
             settings: destination.settings.clone(),
             registrations,

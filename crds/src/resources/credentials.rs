@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{HEADER_NAME_PATTERN, HTTP_URL_PATTERN, NAME_PATTERN, schemas::any_object};
-use crate::Span;
+use crate::HumanDuration;
 
 /// The ways in which a client can authenticate on exposed endpoints. Any one is enough.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -136,7 +136,7 @@ pub struct Jwt {
     /// How long fetched keys are cached; 15m by default. An unknown key id triggers an earlier
     /// fetch.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub jwks_refresh: Option<Span>,
+    pub jwks_refresh: Option<HumanDuration>,
     /// The allowed signature algorithms. By default, any that fits the key.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 12))]
@@ -151,7 +151,7 @@ pub struct Jwt {
     pub audiences: Vec<String>,
     /// The allowed clock skew for `exp` and `nbf`; 1s by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub leeway: Option<Span>,
+    pub leeway: Option<HumanDuration>,
     /// The claim with the client id; by default the first of `azp`, `client_id` and `sub`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 256))]

@@ -7,7 +7,7 @@ mod api_endpoint;
 pub(crate) mod brokers;
 pub(crate) mod common;
 mod credentials;
-mod dialects;
+mod origin;
 mod schemas;
 mod subscription;
 mod topic;
@@ -21,9 +21,9 @@ use serde_json::json;
 pub use self::{
     api_endpoint::*,
     brokers::*,
-    common::{selector::*, status::*},
+    common::{access::*, selector::*, status::*},
     credentials::*,
-    dialects::*,
+    origin::*,
     schemas::*,
     subscription::*,
     topic::*,

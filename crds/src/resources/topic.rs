@@ -5,10 +5,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    KafkaTopic, NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress, RabbitMqTopic, SolaceTopic,
-    TOPIC_NAME_PATTERN, Validate,
+    Access, KafkaTopic, NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress, RabbitMqTopic,
+    SolaceTopic, TOPIC_NAME_PATTERN, Validate,
 };
-use crate::{Fault, Id, Span};
+use crate::{Fault, HumanDuration, Id};
 
 /// Which broker holds the topic, how it keeps messages, and which other namespaces may use it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -31,11 +31,11 @@ use crate::{Fault, Id, Span};
 #[schemars(extend("x-kubernetes-validations" = [
     {
         "rule": "has(self.topicName) ? has(oldSelf.topicName) && self.topicName == oldSelf.topicName : !has(oldSelf.topicName)",
-        "message": "topicName cannot change, since the messages would stay behind; make a new Topic",
+        "message": "topicName cannot change, since the messages would stay behind; create a new Topic",
     },
     {
         "rule": "self.brokerRef == oldSelf.brokerRef",
-        "message": "brokerRef cannot change, since the messages would stay behind; make a new Topic",
+        "message": "brokerRef cannot change, since the messages would stay behind; create a new Topic",
     },
     {
         "rule": "!has(self.retention) || !has(self.kafka) || !has(self.kafka.config) || !('retention.ms' in self.kafka.config)",
@@ -45,25 +45,26 @@ use crate::{Fault, Id, Span};
 pub struct TopicSpec {
     /// The Broker that holds the topic. It cannot change.
     pub broker_ref: BrokerRef,
-    /// The name on the broker, which cannot change. A topic that exists there is adopted with its
-    /// data. By default it is `metadata.name`, after the `guestPrefix` of a borrowed Broker. On MQTT
-    /// and Solace it may have levels, as in `shop/orders`, and covers those beneath it.
+    /// The name on the broker, which cannot change. An existing topic of that name is adopted with
+    /// its data. By default it is `metadata.name`, with the `guestPrefix` in front if the Broker is
+    /// in another namespace. On MQTT and Solace it may have levels, as in `shop/orders`, and then
+    /// includes the topics beneath it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 249), regex(pattern = TOPIC_NAME_PATTERN))]
     pub topic_name: Option<String>,
-    /// How long a message is kept, read or not, such as `90m` or `7d`. Without it the broker's own
-    /// setting holds; the embedded log then keeps everything.
+    /// How long a message is kept, read or not, such as `90m` or `7d`. If unset, the broker's own
+    /// setting applies, and the embedded log keeps everything.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub retention: Option<Span>,
-    /// The schemas of keys and bodies. A message that does not fit is refused.
+    pub retention: Option<HumanDuration>,
+    /// The schemas of keys and bodies. A message that does not match is rejected.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub schema: Option<super::TopicSchemas>,
     /// What deleting this resource does: `Retain` leaves the topic and its messages on the broker,
-    /// and `Delete` removes them for good.
+    /// and `Delete` removes them permanently.
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
-    /// Settings that apply when the Broker is Kafka. Other brokers pass over them, so that one
-    /// Topic serves on a laptop and in production.
+    /// Settings that apply when the Broker is Kafka. Other brokers ignore them, so the same Topic
+    /// works on a laptop and in production.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kafka: Option<KafkaTopic>,
     /// Settings that apply when the Broker is RabbitMQ. Other brokers ignore them.
@@ -72,8 +73,8 @@ pub struct TopicSpec {
     /// Settings that apply when the Broker is Solace. Other brokers ignore them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub solace: Option<SolaceTopic>,
-    /// On RabbitMQ and MQTT, accept a message that no queue or subscriber takes, which the broker
-    /// then drops. By default it is refused with 503.
+    /// On RabbitMQ and MQTT, accept a message that is routed to no queue or subscriber, which the
+    /// broker then drops. By default it is rejected with 503.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub allow_unroutable: bool,
     /// The other namespaces whose Subscriptions may use this topic, which they call
@@ -81,7 +82,7 @@ pub struct TopicSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
     pub grants: Vec<Grant>,
-    /// Set by Weir on a Topic that a caller made over REST. It says which callers may use it.
+    /// Set by Weir on a Topic that a caller created over REST. It says which callers may use it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<super::TopicOrigin>,
 }
@@ -92,13 +93,14 @@ pub struct BrokerRef {
     /// The Broker's name.
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub name: String,
-    /// The Broker's namespace, if it is another one. Its `allowedNamespaces` must admit this one.
+    /// The Broker's namespace, if it differs from the Topic's. The Broker's `allowedNamespaces`
+    /// must select the Topic's namespace.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 63), regex(pattern = NAMESPACE_PATTERN))]
     pub namespace: Option<String>,
 }
 
-/// What becomes of the data when its resource is deleted.
+/// What happens to the data when its resource is deleted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum DeletionPolicy {
     /// It stays on the broker.
@@ -108,7 +110,7 @@ pub enum DeletionPolicy {
     Delete,
 }
 
-/// Consent for one other namespace.
+/// Access for one other namespace.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Grant {
     /// The namespace whose Subscriptions may use the topic.
@@ -119,26 +121,18 @@ pub struct Grant {
     pub access: Vec<Access>,
 }
 
-/// A way to use a topic.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum Access {
-    /// Write to it.
-    Produce,
-    /// Read from it.
-    Consume,
-}
-
-/// What the operator has seen of the topic.
+/// The topic's state, as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct TopicStatus {
     /// The conditions.
     #[serde(flatten)]
     pub progress: Progress,
-    /// The name on the broker. Once set it holds, even if the Broker's `guestPrefix` changes.
+    /// The name on the broker. Once set it stays the same, even if the Broker's `guestPrefix`
+    /// changes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub topic_name: Option<String>,
-    /// What Weir made or set on the broker for this Topic.
+    /// What Weir created or set on the broker for this Topic.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub inventory: Vec<Owned>,
 }

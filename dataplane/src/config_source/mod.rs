@@ -9,7 +9,7 @@ use serde::Deserialize;
 use weir_crds::config::sidecar::{Config, VERSION};
 use weir_dataplane::Sidecar;
 
-pub(crate) use self::operator::Operator;
+pub(crate) use self::operator::OperatorArgs;
 
 const FILE_INTERVAL: Duration = Duration::from_millis(500);
 

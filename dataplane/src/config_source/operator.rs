@@ -35,7 +35,7 @@ const LOG_INTERVAL: Duration = Duration::from_secs(30);
 /// The flags that the operator sets when it injects the sidecar.
 #[derive(clap::Args)]
 #[command(next_help_heading = "In a cluster")]
-pub(crate) struct Operator {
+pub(crate) struct OperatorArgs {
     /// The operator's configuration server
     #[arg(long = "operator-url", env = "WEIR_OPERATOR_URL", value_name = "URL")]
     #[arg(requires_all = ["ca", "token_file"])]
@@ -64,7 +64,7 @@ struct Link {
     cache_file: Option<PathBuf>,
 }
 
-impl Operator {
+impl OperatorArgs {
     /// Serves what the operator sends, and reconnects without limit.
     pub(crate) async fn follow(self, sidecar: &Sidecar) -> anyhow::Result<Infallible> {
         let Self { url: Some(url), ca: Some(ca), token_file: Some(token_file), cache_file } = self
@@ -102,8 +102,9 @@ impl weir_dataplane::Operator for Link {
             let answer = self.call(post, serde_json::to_string(&request)?).await?;
             anyhow::Ok(serde_json::from_slice(&read_short(answer).await?)?)
         };
-        let away = |error| Denial::Later(format!("the operator is unreachable ({error:#}); retry"));
-        asking.await.map_err(away)?
+        let unreachable =
+            |error| Denial::Later(format!("the operator is unreachable ({error:#}); retry"));
+        asking.await.map_err(unreachable)?
     }
 }
 
@@ -148,14 +149,15 @@ impl Link {
         let mut lines = FramedRead::new(bytes, LinesCodec::new_with_max_length(MAX_CONFIG_BYTES));
         loop {
             let line = timeout(3 * HEARTBEAT.get(), lines.next()).await;
-            let line = line.context("it has gone silent")?.context("it ended the stream")??;
+            let line =
+                line.context("it stopped sending heartbeats")?.context("it ended the stream")??;
             if line.is_empty() {
                 sidecar.confirm();
                 continue;
             }
             let config = parse(line.as_bytes())?;
             if let Err(error) = self.keep(&line).await {
-                tracing::warn!("the configuration is not kept for a restart: {error}");
+                tracing::warn!("cannot cache the configuration for a restart: {error}");
             }
             sidecar.configure(&config);
             tracing::info!(subscriptions = config.subscriptions.len(), "configured");

@@ -16,7 +16,7 @@ use super::{
     failure::{ErrorResponse, by},
     forward::Forward,
     service::Service,
-    template::{Publication, Scope, TopicTemplate},
+    template::{MessageTemplate, Scope, TopicTemplate},
     topic::{self, Lease},
 };
 use crate::{
@@ -42,7 +42,7 @@ pub(super) struct Backend {
 
 enum Kind {
     Http(Box<Service>),
-    Produce(Publication, Forward),
+    Produce(MessageTemplate, Forward),
     Consume(TopicTemplate),
 }
 
@@ -67,7 +67,9 @@ impl Backend {
         let spec = route.backends.get(index).ok_or("it has no such backend")?;
         let (id, forward) = (&setup.endpoint.id, Forward::new(route, spec, options));
         let kind = match (&spec.produce, &spec.consume) {
-            (Some(produce), _) => Kind::Produce(Publication::new(produce, &id.namespace)?, forward),
+            (Some(produce), _) => {
+                Kind::Produce(MessageTemplate::new(produce, &id.namespace)?, forward)
+            }
             (_, Some(consume)) => Kind::Consume(TopicTemplate::new(&consume.topic, &id.namespace)?),
             _ => Kind::Http(Service::new(route, spec, forward, options, setup.cache)?.into()),
         };

@@ -1,10 +1,10 @@
-//! A circuit breaker.
+//! The circuit breaker of one backend.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
-use weir_crds::{Span, resources::CircuitBreaker};
+use weir_crds::{HumanDuration, resources::CircuitBreaker};
 
 const DEFAULT_OPEN_FOR: Duration = Duration::from_mins(1);
 
@@ -62,7 +62,8 @@ impl Trial<'_> {
     pub(super) fn fail(mut self) {
         let Breaker { name, settings, state } = self.breaker;
         let (mut state, now) = (state.lock(), Instant::now());
-        let open = State::Open(now + settings.open_for.map_or(DEFAULT_OPEN_FOR, Span::get));
+        let open =
+            State::Open(now + settings.open_for.map_or(DEFAULT_OPEN_FOR, HumanDuration::get));
         if std::mem::take(&mut self.is_probe) {
             *state = open;
         } else if let State::Closed(failures, since) = &mut *state {
@@ -90,8 +91,8 @@ impl Drop for Trial<'_> {
 mod tests {
     use super::*;
 
-    fn breaker(max_errors: i32, interval: Option<Span>, open_for: u64) -> Breaker {
-        let open_for = Some(Span::seconds(open_for));
+    fn breaker(max_errors: i32, interval: Option<HumanDuration>, open_for: u64) -> Breaker {
+        let open_for = Some(HumanDuration::seconds(open_for));
         Breaker::new(String::new(), CircuitBreaker { max_errors, interval, open_for })
     }
 
@@ -109,7 +110,7 @@ mod tests {
     #[test]
     fn the_count_starts_afresh_with_each_interval() {
         for (interval, stays_closed) in [(0, true), (3600, false)] {
-            let breaker = breaker(1, Some(Span::seconds(interval)), 3600);
+            let breaker = breaker(1, Some(HumanDuration::seconds(interval)), 3600);
             breaker.admit().unwrap().fail();
             breaker.admit().unwrap().fail();
             assert_eq!(breaker.admit().is_some(), stays_closed);

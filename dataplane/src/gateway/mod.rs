@@ -10,8 +10,8 @@ mod data;
 mod failure;
 mod forward;
 mod merge;
+mod options;
 mod pipeline;
-mod profile;
 mod service;
 pub(crate) mod template;
 mod topic;
@@ -20,6 +20,6 @@ mod url;
 
 pub(crate) use self::{
     failure::Failure,
+    options::GatewayOptions,
     pipeline::{Outcome, Pipeline},
-    profile::GatewayOptions,
 };

@@ -6,10 +6,10 @@ use axum::{body::Body, extract::Request, response::Response};
 use futures::{StreamExt, stream::FuturesUnordered};
 use http::{HeaderValue, header, request::Parts};
 use tokio::time::timeout_at;
-use weir_crds::{Span, resources::Route};
+use weir_crds::{HumanDuration, resources::Route};
 
 use super::{
-    backend::Backend, call::Call, data, failure::Failure, merge::Merge, profile::GatewayOptions,
+    backend::Backend, call::Call, data, failure::Failure, merge::Merge, options::GatewayOptions,
     template::Scope, topic,
 };
 use crate::{
@@ -54,7 +54,7 @@ impl Pipeline {
 
     pub(crate) async fn run(&self, context: &RequestContext, request: Request) -> Outcome {
         let (head, body) = request.into_parts();
-        let timeout = self.route.timeout.map_or(DEFAULT_TIMEOUT, Span::get);
+        let timeout = self.route.timeout.map_or(DEFAULT_TIMEOUT, HumanDuration::get);
         let outcome = match &*self.backends {
             [only] if self.route.is_no_op() => {
                 let passed = only.pass(Scope::new(&head, context), body, context.began + timeout);

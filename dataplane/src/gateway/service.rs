@@ -149,7 +149,7 @@ impl Service {
                 _ => return Ok(response),
             }
             head.follow(response.headers())
-                .ok_or_else(|| Failure::of_backend("it redirects to no URL"))?;
+                .ok_or_else(|| Failure::of_backend("it redirects to an invalid URL"))?;
             body = again.clone().unwrap_or_default().into();
         }
         Err(Failure::of_backend("it redirects too often"))

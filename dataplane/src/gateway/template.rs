@@ -117,7 +117,7 @@ impl<'a> Scope<'a> {
             Value::Int(number) => number.to_string().into(),
             Value::UInt(number) => number.to_string().into(),
             Value::Float(number) => number.to_string().into(),
-            Value::Bool(truth) => truth.to_string().into(),
+            Value::Bool(flag) => flag.to_string().into(),
             _ => return Err("its value is not text, a number or a boolean".to_owned()),
         })
     }
@@ -176,14 +176,14 @@ impl TopicTemplate {
 }
 
 /// The templates of what a route publishes.
-pub(crate) struct Publication {
+pub(crate) struct MessageTemplate {
     pub(crate) topic: TopicTemplate,
     key: Option<Template>,
     routing_key: Option<Template>,
     headers: Vec<(String, Template)>,
 }
 
-impl Publication {
+impl MessageTemplate {
     pub(crate) fn new(spec: &ProduceRoute, home: &str) -> Result<Self, String> {
         let headers = spec.headers.iter().map(|(name, v)| Ok((name.clone(), Template::parse(v)?)));
         Ok(Self {

@@ -10,7 +10,7 @@ use super::{
     Failure,
     call::Call,
     forward::Forward,
-    template::{Publication, TopicTemplate},
+    template::{MessageTemplate, TopicTemplate},
 };
 use crate::{
     delivery::{Consumer, Demand, Verdict, Wanted},
@@ -24,7 +24,7 @@ use crate::{
 const UNREADABLE_DELAY: Duration = Duration::from_secs(30);
 
 pub(super) async fn publish(
-    publication: &Publication,
+    publication: &MessageTemplate,
     forward: &Forward,
     call: Call<'_>,
 ) -> Result<(), Failure> {

@@ -63,10 +63,10 @@ pub(crate) async fn read(headers: &HeaderMap, body: Body) -> Result<BufferedBody
 /// liveness probe, so each one yields to those first.
 async fn yield_to_other_requests() {
     /// Each yield lets the runtime poll its sockets. A new connection needs a few such polls.
-    const LOOKS: usize = 4;
+    const YIELDS: usize = 4;
     static TURN: Semaphore = Semaphore::const_new(1);
     let _turn = TURN.acquire().await;
-    for _ in 0..LOOKS {
+    for _ in 0..YIELDS {
         tokio::task::yield_now().await;
     }
 }
@@ -81,7 +81,8 @@ pub(crate) fn forget_coding(headers: &mut HeaderMap) {
 /// Decompresses `zipped`, within the limits of a body.
 pub(crate) async fn gunzip(zipped: BufferedBody) -> Result<BufferedBody> {
     let plain = inflate(zipped.bytes.clone(), max_bytes()).await.map_err(|error| {
-        ErrorKind::BadInput.because(format!("the body is not gzip ({error}); compress it so"))
+        ErrorKind::BadInput
+            .because(format!("the body is not gzip ({error}); compress it with gzip"))
     })?;
     drop(zipped);
     if plain.len() > max_bytes() {
@@ -119,7 +120,7 @@ pub(crate) async fn read_as_sent(body: Body) -> Result<BufferedBody> {
 async fn collect(mut body: Body, declared: usize) -> Result<BufferedBody> {
     // Only received bytes are counted, so declaring a large length reserves nothing.
     let mut held = Reservation::default();
-    held.check_room(declared)?;
+    held.check_capacity(declared)?;
     // Most bodies come in one piece, which is kept without a copy.
     let (mut first, mut joined) = (Bytes::new(), BytesMut::new());
     while let Some(frame) = body.frame().await {

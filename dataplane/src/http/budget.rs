@@ -33,13 +33,13 @@ impl Reservation {
     }
 
     /// Fails unless it could grow by `bytes` now.
-    pub(super) fn check_room(&self, bytes: usize) -> Result<()> {
-        let spared = if self.bytes() + bytes > SMALL { reserve() } else { 0 };
-        if bytes + spared <= BUDGET.available_permits() { Ok(()) } else { Err(used_up()) }
+    pub(super) fn check_capacity(&self, bytes: usize) -> Result<()> {
+        let reserved = if self.bytes() + bytes > SMALL { reserve() } else { 0 };
+        if bytes + reserved <= BUDGET.available_permits() { Ok(()) } else { Err(used_up()) }
     }
 
     pub(crate) fn grow(&mut self, bytes: usize) -> Result<()> {
-        self.check_room(bytes)?;
+        self.check_capacity(bytes)?;
         let more = bytes.try_into().ok().and_then(|bytes| BUDGET.try_acquire_many(bytes).ok());
         let more = more.ok_or_else(used_up)?;
         match &mut self.0 {

@@ -129,7 +129,7 @@ fn with_attributes(record: &Record, topic: &str) -> Message {
     if attributes(&message).any(|(name, _)| name == REQUIRED[0]) {
         return message;
     }
-    let made = [
+    let generated = [
         ("specversion", "1.0".to_owned()),
         ("id", record.place.to_string()),
         ("source", format!("/topics/{topic}")),
@@ -139,7 +139,7 @@ fn with_attributes(record: &Record, topic: &str) -> Message {
     let key =
         message.key.iter().map(|key| ("partitionkey", String::from_utf8_lossy(key).into_owned()));
     let headers =
-        made.into_iter().chain(key).map(|(name, v)| Header::new(format!("{PREFIX}{name}"), v));
+        generated.into_iter().chain(key).map(|(name, v)| Header::new(format!("{PREFIX}{name}"), v));
     message.headers.extend(headers);
     message
 }

@@ -16,7 +16,7 @@ const MAX_PLAIN_BYTES: usize = 4096;
 /// What the HTTP binding of CloudEvents percent-encodes in attributes.
 const ATTRIBUTE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 
-pub(crate) fn open(headers: &HeaderMap, body: Bytes) -> Message {
+pub(crate) fn to_message(headers: &HeaderMap, body: Bytes) -> Message {
     let mut message = Message { body: Some(body), ..Message::default() };
     for (name, value) in headers {
         let (name, value) = (name.as_str(), value.as_bytes());
@@ -37,7 +37,7 @@ pub(crate) fn open(headers: &HeaderMap, body: Bytes) -> Message {
 
 /// The HTTP headers that carry `message`. Values that HTTP cannot carry are sent in base64: the key
 /// as `Weir-Key-Base64`, and a header as `Weir-Encoded-Header: NAME:VALUE`.
-pub(crate) fn seal(message: &Message) -> HeaderMap {
+pub(crate) fn to_headers(message: &Message) -> HeaderMap {
     let mut headers = HeaderMap::new();
     let mut add = |name: Option<HeaderName>, value: Option<HeaderValue>| {
         name.zip(value).is_some_and(|(name, value)| headers.try_append(name, value).is_ok())

@@ -4,7 +4,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
 use serde_json::{Value, json};
 use weir_crds::{
-    Size, Span,
+    HumanDuration, Size,
     expr::{
         from_json,
         template::{Part, RoutePath, Template},
@@ -55,9 +55,9 @@ fn a_routes_shape_is_a_path_with_one_mark_for_each_placeholder() {
 #[test]
 fn durations_and_sizes_are_read_as_they_print() {
     run_text(&["1h30m", "7d", "500ms"], |text| {
-        let Ok(span) = text.parse::<Span>() else { return false };
+        let Ok(span) = text.parse::<HumanDuration>() else { return false };
         assert_eq!(
-            span.to_string().parse::<Span>().unwrap().get().as_millis(),
+            span.to_string().parse::<HumanDuration>().unwrap().get().as_millis(),
             span.get().as_millis()
         );
         true
@@ -100,13 +100,16 @@ fn a_pushed_header_arrives_whole_and_under_a_name_of_weirs() {
         let Ok(name) = str::from_utf8(&bytes[..at]) else { return false };
         let value = Bytes::copy_from_slice(&bytes[at + 1..]);
         let headers = vec![Header::new(name.to_owned(), value.clone())];
-        let sealed =
-            envelope::seal(&Message { headers, body: Some(Bytes::new()), ..Message::default() });
+        let sealed = envelope::to_headers(&Message {
+            headers,
+            body: Some(Bytes::new()),
+            ..Message::default()
+        });
         assert_eq!(sealed.len(), 1);
         if let Some(pair) = sealed.get("weir-encoded-header") {
             assert_eq!(*pair, format!("{}:{}", STANDARD.encode(name), STANDARD.encode(value)));
         } else {
-            assert_eq!(envelope::open(&sealed, Bytes::new()).header(name), Some(&value));
+            assert_eq!(envelope::to_message(&sealed, Bytes::new()).header(name), Some(&value));
         }
         true
     });

@@ -28,7 +28,7 @@ pub(crate) fn run(seeds: &[impl AsRef<[u8]>], target: impl Fn(&[u8]) -> bool) {
         assert!(accepts(seed), "the seed b\"{}\" is refused", seed.escape_ascii());
     }
     for _ in 0..setting("WEIR_FUZZ_ROUNDS", 2000) {
-        // Half start from a seed, so that the corpus cannot drift away from what has structure.
+        // Half start from a seed, so that the corpus keeps well-formed inputs.
         let among = if random.bool() { seeds.len() } else { corpus.len() };
         let mut input = corpus[random.usize(..among)].clone();
         for _ in 0..=random.u8(..3) {

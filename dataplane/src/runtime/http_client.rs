@@ -19,8 +19,8 @@ pub(crate) fn builder(url: &str, ca: Option<&str>) -> Result<ClientBuilder, Stri
         Client::builder().no_proxy().redirect(Policy::none()).connect_timeout(CONNECT_TIMEOUT);
     // Loading the system's CA certificates takes time and memory, and a minimal image has none.
     if ca.is_some() || !url.starts_with("https:") {
-        let authorities = Certificate::from_pem_bundle(ca.unwrap_or_default().as_bytes());
-        builder = builder.tls_certs_only(authorities.map_err(describe)?);
+        let ca_certificates = Certificate::from_pem_bundle(ca.unwrap_or_default().as_bytes());
+        builder = builder.tls_certs_only(ca_certificates.map_err(describe)?);
     }
     Ok(builder)
 }

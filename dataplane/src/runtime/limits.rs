@@ -3,7 +3,7 @@
 use std::{fmt::Display, str::FromStr, sync::OnceLock};
 
 use clap::{Args, Command, FromArgMatches};
-use weir_crds::{Size, Span};
+use weir_crds::{HumanDuration, Size};
 
 static IN_FORCE: OnceLock<Limits> = OnceLock::new();
 
@@ -63,17 +63,17 @@ pub struct Limits {
     /// How long a caller may take to send a body, or the first request of a connection
     #[arg(long, env = "WEIR_SEND_TIMEOUT", value_name = "TIME", default_value = "30s")]
     #[arg(value_parser = time())]
-    pub(crate) send_timeout: Span,
+    pub(crate) send_timeout: HumanDuration,
     /// How long a connection may stay idle, or leave a response unread; keep it above your clients'
     /// idle timeout
     #[arg(long, env = "WEIR_IDLE_TIMEOUT", value_name = "TIME", default_value = "10m")]
     #[arg(value_parser = time())]
-    pub(crate) idle_timeout: Span,
+    pub(crate) idle_timeout: HumanDuration,
     /// How long a sidecar accepts unsigned requests from replicas of release 0.1, after its start
     /// or after the last such request
     #[arg(long, env = "WEIR_UNSIGNED_PEER_WINDOW", value_name = "TIME", default_value = "1h")]
-    #[arg(value_parser = between(Span::seconds(0), Span::seconds(30 * 86_400)))]
-    pub(crate) unsigned_peer_window: Span,
+    #[arg(value_parser = between(HumanDuration::seconds(0), HumanDuration::seconds(30 * 86_400)))]
+    pub(crate) unsigned_peer_window: HumanDuration,
 }
 
 /// The limits in force: the defaults, unless [`Limits::enforce`] was called first. It takes no
@@ -132,8 +132,8 @@ fn count() -> impl Fn(&str) -> Result<usize, String> + Clone {
     between(1, 100_000_000)
 }
 
-fn time() -> impl Fn(&str) -> Result<Span, String> + Clone {
-    between(Span::seconds(1), Span::seconds(86_400))
+fn time() -> impl Fn(&str) -> Result<HumanDuration, String> + Clone {
+    between(HumanDuration::seconds(1), HumanDuration::seconds(86_400))
 }
 
 #[cfg(test)]

@@ -88,7 +88,7 @@ pub(crate) enum Place {
 pub(crate) enum Via {
     /// Its routing key on RabbitMQ.
     RoutingKey(String),
-    /// Its whole topic on MQTT or Solace, which may lie beneath the Topic's name.
+    /// Its whole topic on a broker with topic levels. It may be beneath the Topic's name.
     BrokerTopic(String),
 }
 

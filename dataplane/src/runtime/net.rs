@@ -19,7 +19,7 @@ use tokio::{
     net::TcpStream,
 };
 use tokio_rustls::TlsConnector;
-use weir_crds::config::sidecar::{Entrance, Server, Tls};
+use weir_crds::config::sidecar::{ConnectOptions, Server, Tls};
 
 use super::{
     error::{Error, ErrorKind},
@@ -118,24 +118,24 @@ pub(crate) trait Duplex: AsyncRead + AsyncWrite + fmt::Debug + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + fmt::Debug + Send + Unpin> Duplex for T {}
 
-/// Connects to `entrance`, and runs a protocol's `handshake` there, all within one deadline.
+/// Connects as `options` say, and runs a protocol's `handshake`, all within one deadline.
 pub(crate) async fn connect<T, F: Future<Output = Result<T, NetError>>>(
-    entrance: &Entrance,
+    options: &ConnectOptions,
     handshake: impl FnOnce(Socket) -> F,
 ) -> Result<T, NetError> {
-    let BrokerMeter { connections, failures } = BrokerMeter::of(&entrance.server.to_string());
+    let BrokerMeter { connections, failures } = BrokerMeter::of(&options.server.to_string());
     let connecting = Box::pin(async {
-        let socket = dial(entrance).await?;
+        let socket = dial(options).await?;
         handshake(Box::new(Counted { socket, _share: Share::new(connections, 1) })).await
     });
-    let late = |_| NetError::unreachable(&entrance.server, "no answer in time");
+    let late = |_| NetError::unreachable(&options.server, "no answer in time");
     let connected =
         tokio::time::timeout(HANDSHAKE_TIMEOUT, connecting).await.map_err(late).flatten();
     failures.inc_by(connected.is_err().into());
     connected
 }
 
-async fn dial(Entrance { server, tls, .. }: &Entrance) -> Result<Socket, NetError> {
+async fn dial(ConnectOptions { server, tls, .. }: &ConnectOptions) -> Result<Socket, NetError> {
     let failed = |error: io::Error| NetError::of(server, &error);
     let socket = TcpStream::connect((server.host.as_str(), server.port)).await.map_err(failed)?;
     socket.set_nodelay(true).map_err(failed)?;

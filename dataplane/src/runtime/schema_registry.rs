@@ -34,7 +34,7 @@ pub struct RegistryError {
 
 impl RegistryError {
     /// Whether the registry rejected the schema itself, so that a retry cannot help.
-    pub fn is_verdict(&self) -> bool {
+    pub fn is_rejection(&self) -> bool {
         matches!(self.status, Some(StatusCode::CONFLICT | StatusCode::UNPROCESSABLE_ENTITY))
     }
 

@@ -1,4 +1,4 @@
-//! Small tools for `select!` loops.
+//! Helpers for `select!` loops.
 
 /// Waits for the future in `slot` and empties the slot, or waits for ever if it is empty. It is
 /// cancel safe.

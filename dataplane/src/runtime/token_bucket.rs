@@ -7,7 +7,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use weir_crds::{Span, resources::RateLimit};
+use weir_crds::{HumanDuration, resources::RateLimit};
 
 /// While this many callers have buckets that are not full, all further ones share one.
 const MAX_CALLERS: usize = 50_000;
@@ -26,7 +26,8 @@ struct Rate {
 impl Rate {
     fn new(limit: &RateLimit) -> Self {
         let count = |number: i32| number.unsigned_abs().max(1);
-        let step = limit.every.map_or(Duration::from_secs(1), Span::get) / count(limit.rate);
+        let step =
+            limit.every.map_or(Duration::from_secs(1), HumanDuration::get) / count(limit.rate);
         let slack = step.saturating_mul(count(limit.burst.unwrap_or(limit.rate)) - 1);
         Self { step, slack: slack.min(MAX_DEPTH) }
     }
@@ -106,7 +107,7 @@ mod tests {
 
     #[test]
     fn callers_beyond_the_bound_share_one_bucket() {
-        let hourly = RateLimit { rate: 1, every: Some(Span::seconds(3600)), burst: None };
+        let hourly = RateLimit { rate: 1, every: Some(HumanDuration::seconds(3600)), burst: None };
         let buckets = Buckets::new(&hourly);
         let admitted = (0..MAX_CALLERS + 10).filter(|caller| buckets.take(caller).is_ok());
         assert_eq!(admitted.count(), MAX_CALLERS + 1);

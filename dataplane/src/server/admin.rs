@@ -70,7 +70,7 @@ async fn readiness(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     if admin.ready.load(Ordering::Relaxed) {
         (StatusCode::OK, "ready\n")
     } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "not ready; the log says what is awaited\n")
+        (StatusCode::SERVICE_UNAVAILABLE, "not ready; the log says what it is waiting for\n")
     }
 }
 
@@ -127,7 +127,7 @@ async fn settle(State(admin): State<Arc<Admin>>, headers: HeaderMap, body: Body)
 
 /// Reads a replica's request. Its bytes count as they arrive, since anybody can declare a length.
 async fn read(body: Body) -> Result<(Vec<u8>, SemaphorePermit<'static>)> {
-    let full = || ErrorKind::SlowDown.because("it has no room for this request now; retry");
+    let full = || ErrorKind::SlowDown.because("it has no capacity for this request now; retry");
     let (mut text, mut chunks) = (Vec::new(), body.into_data_stream());
     let mut held = PEER_BYTES.try_acquire_many(0).map_err(|_| full())?;
     while let Some(chunk) = chunks.next().await {

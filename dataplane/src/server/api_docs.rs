@@ -12,7 +12,7 @@ use weir_crds::{
 use super::{Peer, auth::AuthPolicy, endpoint::EndpointState};
 use crate::{
     delivery::Caller,
-    dialects::api_docs::{Document, Offer, OwnRoute},
+    dialects::api_docs::{Document, OwnRoute, VisibleApi},
 };
 
 /// A route, or the native API, with its authentication policy.
@@ -69,5 +69,9 @@ pub(super) async fn serve(
         Some(OwnRoute { route: route.as_ref()?, home, caller, is_native: *is_native })
     });
     let native = own.or(exposed.map(|(_, caller)| &**caller));
-    document.respond(&Offer { native, routes: routes.collect(), needs_credentials: own.is_none() })
+    document.respond(&VisibleApi {
+        native,
+        routes: routes.collect(),
+        needs_credentials: own.is_none(),
+    })
 }

@@ -35,7 +35,7 @@ pub(crate) struct Certificates(ArcSwapOption<ServerConfig>);
 
 impl Certificates {
     pub(super) fn configure(&self, endpoints: &[&Endpoint]) {
-        let (mut keys, mut authorities) = (Vec::new(), String::new());
+        let (mut keys, mut ca_certificates) = (Vec::new(), String::new());
         for Endpoint { id, exposed, .. } in endpoints {
             let Some(tls) = exposed.as_ref().and_then(|to| to.tls.as_ref()) else { continue };
             match certified(&tls.identity) {
@@ -44,13 +44,13 @@ impl Certificates {
                     tracing::error!(endpoint = %id, "its TLS Secret is unusable: {cause}");
                 }
             }
-            authorities.extend(tls.client_ca.as_deref());
+            ca_certificates.extend(tls.client_ca.as_deref());
         }
         let config = provider().filter(|_| !keys.is_empty()).and_then(|provider| {
             let builder = ServerConfig::builder_with_provider(provider)
                 .with_safe_default_protocol_versions()
                 .ok()?;
-            let builder = match ClientCa::new(&authorities) {
+            let builder = match ClientCa::new(&ca_certificates) {
                 Some(all) => builder.with_client_cert_verifier(all.verifier),
                 None => builder.with_no_client_auth(),
             };
@@ -130,14 +130,14 @@ impl TlsSession {
         !self.chain.is_empty()
     }
 
-    /// The certificate's subject, if `authority` verifies it now. The handshake proved only that
+    /// The certificate's subject, if `client_ca` verifies it now. The handshake proved only that
     /// the CA of some endpoint on the port did at that time.
-    pub(super) fn subject(&self, authority: &ClientCa) -> Option<&Subject> {
+    pub(super) fn subject(&self, client_ca: &ClientCa) -> Option<&Subject> {
         let mut trusted = self.trusted.lock();
-        if !trusted.is_some_and(|(by, at)| by == authority.digest && at.elapsed() < RECHECK) {
+        if !trusted.is_some_and(|(by, at)| by == client_ca.digest && at.elapsed() < RECHECK) {
             let (own, rest) = self.chain.split_first()?;
-            authority.verifier.verify_client_cert(own, rest, UnixTime::now()).ok()?;
-            *trusted = Some((authority.digest, Instant::now()));
+            client_ca.verifier.verify_client_cert(own, rest, UnixTime::now()).ok()?;
+            *trusted = Some((client_ca.digest, Instant::now()));
         }
         self.subject.as_ref()
     }

@@ -1,4 +1,4 @@
-//! Images made of programs of this machine, and the libraries that they need.
+//! Builds container images from local programs and the libraries that they need.
 
 use std::path::{Path, PathBuf};
 

@@ -1,4 +1,4 @@
-//! Talking to the API server: as people do, and directly, which is far cheaper to poll.
+//! Calls the API server: through `kubectl` and `helm`, or directly, which is far cheaper to poll.
 
 use std::{fs, path::PathBuf};
 

@@ -40,7 +40,7 @@ const TEST_VALUES: &str = "operator.driftInterval=1h,operator.rotationGrace=10s,
 
 /// Whether Weir is installed with the usual values.
 static USUAL: RwLock<bool> = RwLock::const_new(false);
-static ENTRANCE: Mutex<()> = Mutex::const_new(());
+static INSTALL_LOCK: Mutex<()> = Mutex::const_new(());
 
 /// A test's right to use the cluster.
 pub struct Cluster {
@@ -59,7 +59,7 @@ impl Cluster {
     pub async fn shared() -> Self {
         let kube = Kube::new();
         // One at a time, or several would queue up to install, each behind the tests of the last.
-        let _entrance = ENTRANCE.lock().await;
+        let _installing = INSTALL_LOCK.lock().await;
         let mut guard = USUAL.read().await;
         if !*guard {
             drop(guard);
@@ -133,8 +133,8 @@ impl Cluster {
     ) -> reqwest::RequestBuilder {
         let host = format!("weir-operator.{HOME}.svc");
         let keys = self.kube.get(&format!("/api/v1/namespaces/{HOME}/secrets/weir-keys")).await;
-        let authority = kube::decode(&keys.unwrap()["data"]["ca.crt"]);
-        let client = kube::trusting(&authority).resolve(&host, address).tls_info(true);
+        let ca_certificate = kube::decode(&keys.unwrap()["data"]["ca.crt"]);
+        let client = kube::trusting(&ca_certificate).resolve(&host, address).tls_info(true);
         client.build().unwrap().request(method, format!("https://{host}:{}{path}", address.port()))
     }
 

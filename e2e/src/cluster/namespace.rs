@@ -1,4 +1,4 @@
-//! One test's namespace.
+//! A Kubernetes namespace for one test.
 
 use std::process::Command;
 

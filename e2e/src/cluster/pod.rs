@@ -147,7 +147,7 @@ impl Pod {
         .await;
     }
 
-    /// Waits until the sidecar itself turns a produce to `topic` away.
+    /// Waits until the sidecar itself rejects a produce to `topic`.
     pub async fn produce_is_refused(&self, topic: &str) {
         eventually(&format!("{topic} to leave the sidecar's list"), async || {
             let listed = self.api.get("/v1/topics").await.text;

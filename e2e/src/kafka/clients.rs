@@ -47,7 +47,7 @@ impl Kafka {
         let (admin, options) = (self.admin(), AdminOptions::new());
         admin.delete_topics(&[topic], &options).await.unwrap().remove(0).unwrap();
         let new = NewTopic::new(topic, 1, TopicReplication::Fixed(1));
-        eventually("the topic to be made again", async || {
+        eventually("the topic to be created again", async || {
             admin.create_topics([&new], &options).await.unwrap()[0].is_ok()
         })
         .await;

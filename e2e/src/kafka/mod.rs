@@ -21,7 +21,7 @@ use self::tools::java;
 use crate::{
     Tenant,
     broker::{document, secret},
-    certificates::Authority,
+    certificates::CertificateAuthority,
     process::{self, Process},
     relay::Relay,
     scratch,
@@ -89,7 +89,7 @@ pub struct Kafka {
     /// The process, to kill it, to pause it or to read its log.
     pub process: Process,
     /// What signed its certificate, and whose clients it trusts.
-    pub authority: Authority,
+    pub ca: CertificateAuthority,
     listeners: BTreeMap<&'static str, SocketAddr>,
     folder: TempDir,
     full_speed: bool,
@@ -135,18 +135,18 @@ impl Kafka {
 
     async fn start_on(listeners: BTreeMap<&'static str, SocketAddr>, options: Options) -> Self {
         let host = listeners["PLAIN"].ip();
-        let (folder, authority) = (scratch::folder(), Authority::generate());
-        let identity = authority.issue(&host.to_string());
+        let (folder, ca) = (scratch::folder(), CertificateAuthority::generate());
+        let identity = ca.issue(&host.to_string());
         for (name, content) in [
             ("server.properties", properties(&listeners) + &options.properties),
             ("server.pem", identity.key + &identity.certificate),
-            ("ca.pem", authority.certificate()),
+            ("ca.pem", ca.certificate()),
         ] {
             fs::write(folder.path().join(name), content).unwrap();
         }
         format(&folder).await;
         let process = serve(&folder, options.full_speed).await;
-        Self { process, authority, listeners, folder, full_speed: options.full_speed }
+        Self { process, ca, listeners, folder, full_speed: options.full_speed }
     }
 
     /// Shuts it down in good order. For a crash, kill the process.
@@ -191,7 +191,7 @@ impl Kafka {
         }
         if matches!(security, Security::Tls | Security::MutualTls | Security::ScramOverTls) {
             spec += ", tls: {secretName: kafka-tls}";
-            let (ca, client) = (self.authority.certificate(), self.authority.issue("admin"));
+            let (ca, client) = (self.ca.certificate(), self.ca.issue("admin"));
             let mut data = vec![("ca.crt", ca.as_str())];
             if security == Security::MutualTls {
                 data.extend([("tls.crt", &*client.certificate), ("tls.key", &*client.key)]);
@@ -201,7 +201,7 @@ impl Kafka {
         secrets + &document("Broker", "main", &spec)
     }
 
-    /// A corner of this Kafka for one test.
+    /// A tenant on this Kafka for one test.
     pub fn tenant(&self, security: Security) -> Tenant {
         Tenant::new(self.manifests(security))
     }

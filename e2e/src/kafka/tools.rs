@@ -1,4 +1,4 @@
-//! Kafka's own programs, which give a second opinion.
+//! Runs Kafka's own command-line tools, to check Weir's results independently.
 
 use std::process::Command;
 

@@ -18,7 +18,7 @@ pub use self::{mosquitto::Mosquitto, rabbitmq::RabbitMq, solace::Solace};
 use crate::{
     Broker, Tenant,
     broker::{document, secret},
-    certificates::Authority,
+    certificates::CertificateAuthority,
     process, scratch,
 };
 
@@ -72,11 +72,11 @@ impl QueueBroker {
     }
 
     /// What signed its certificate, and whose clients it trusts.
-    pub fn authority(&self) -> &Authority {
+    pub fn ca(&self) -> &CertificateAuthority {
         match self {
             Self::RabbitMq(RabbitMq { home, .. })
             | Self::Mqtt(Mosquitto { home, .. })
-            | Self::Solace(Solace { home, .. }) => &home.authority,
+            | Self::Solace(Solace { home, .. }) => &home.ca,
         }
     }
 
@@ -97,7 +97,7 @@ impl QueueBroker {
         secrets + &document("Broker", "main", &spec)
     }
 
-    /// A corner of it for one test, without TLS.
+    /// A tenant on it for one test, without TLS.
     pub fn tenant(&self) -> Tenant {
         Tenant::new(self.manifests(None))
     }
@@ -107,14 +107,14 @@ impl QueueBroker {
 struct Home {
     host: IpAddr,
     folder: TempDir,
-    authority: Authority,
+    ca: CertificateAuthority,
 }
 
 impl Home {
     fn new(host: IpAddr) -> Self {
-        let home = Self { host, folder: scratch::folder(), authority: Authority::generate() };
-        let identity = home.authority.issue(&host.to_string());
-        home.write("ca.pem", &home.authority.certificate());
+        let home = Self { host, folder: scratch::folder(), ca: CertificateAuthority::generate() };
+        let identity = home.ca.issue(&host.to_string());
+        home.write("ca.pem", &home.ca.certificate());
         home.write("server.pem", &identity.certificate);
         home.write("server.key", &identity.key);
         home

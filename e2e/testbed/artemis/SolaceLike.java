@@ -53,13 +53,13 @@ public class SolaceLike implements ActiveMQServerMessagePlugin {
       while (true) {
         try (var socket = listener.accept()) {
           var line = new BufferedReader(new InputStreamReader(socket.getInputStream())).readLine();
-          socket.getOutputStream().write((obey(line) + "\n").getBytes());
+          socket.getOutputStream().write((execute(line) + "\n").getBytes());
         }
       }
     }
   }
 
-  private String obey(String line) throws Exception {
+  private String execute(String line) throws Exception {
     var words = line.split("\t");
     var name = SimpleString.of(words[1]);
     switch (words[0]) {

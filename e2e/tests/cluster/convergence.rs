@@ -1,4 +1,4 @@
-//! Resources become true on the broker, in any order, and say why when they cannot.
+//! Resources are provisioned in any order, and their status says why when they cannot be.
 
 use serde_json::json;
 use weir_e2e::{
@@ -134,13 +134,13 @@ async fn an_unreachable_broker_holds_up_no_other() {
     // It takes connections and never answers, which is the slowest way to fail.
     let silent = std::net::TcpListener::bind(scratch::address_on(NODE)).unwrap();
     let spec = format!("kafka: {{bootstrapServers: ['{}']}}", silent.local_addr().unwrap());
-    let lost = document("Topic", "lost", "brokerRef: {name: away}");
-    shop.apply(&(document("Broker", "away", &spec) + &lost)).await;
+    let lost = document("Topic", "lost", "brokerRef: {name: down}");
+    shop.apply(&(document("Broker", "down", &spec) + &lost)).await;
 
     shop.loopback(&managed(cluster.kafka().await), "").await;
-    shop.reports("brokers/away", "Reconciling", "BrokerUnreachable").await;
+    shop.reports("brokers/down", "Reconciling", "BrokerUnreachable").await;
     let message = shop.reports("topics/lost", "Reconciling", "DependencyNotReady").await;
-    assert_says(&message, &["/away is not ready"]);
+    assert_says(&message, &["/down is not ready"]);
     // There is nothing to clean up, so nothing waits for the broker.
     shop.delete("").await;
     shop.gone("").await;
@@ -184,7 +184,7 @@ spec: {{policyName: {name}, validationActions: [Deny]}}"
         if tries.len() > 8 && gap.as_secs() >= 2 { Ok(()) } else { Err(tries.len()) }
     })
     .await;
-    // What cannot be recorded is not made.
+    // What cannot be recorded is not created.
     assert_eq!(topics_of(kafka, &shop).await, ["orders"]);
     shop.patch("topics/jammed", json!({"metadata": {"labels": null}})).await;
     shop.ready("topics/jammed").await;

@@ -44,7 +44,7 @@ async fn replicas_agree_on_client_ids_and_pass_acknowledgements_on() {
     })
     .await;
     // Its position went with it, so it starts again from the first message.
-    let again = weir_e2e::eventually("the id to be admitted anew", async || {
+    let again = weir_e2e::eventually("the id to be admitted again", async || {
         let polled = pods[0].api.get("/v1/topics/orders/messages?clientId=board").await;
         (polled.status == 200).then(|| polled.expect(200)["messages"].get(0).cloned()).flatten()
     });

@@ -1,4 +1,5 @@
-//! A replica whose way to the API server fails. It runs beside the cluster, behind a relay.
+//! An operator replica that loses its connection to the API server. It runs beside the cluster,
+//! behind a relay.
 
 use std::net::SocketAddr;
 
@@ -18,23 +19,23 @@ use weir_e2e::{
 };
 
 #[derive(Clone, Copy, PartialEq)]
-enum Weather {
-    Fair,
-    /// Open connections fall silent for good, as behind a load balancer that has forgotten them.
-    Forgetful,
+enum Link {
+    Healthy,
+    /// Open connections go silent permanently, as behind a load balancer that has dropped them.
+    Silent,
     /// Watches ask for a version that the API server no longer has.
     Stale,
     /// Every connection is closed.
     Down,
 }
 
-async fn relay(listener: TcpListener, upstream: SocketAddr, weather: watch::Receiver<Weather>) {
+async fn relay(listener: TcpListener, upstream: SocketAddr, link: watch::Receiver<Link>) {
     loop {
         let (client, _) = listener.accept().await.unwrap();
-        let mut weather = weather.clone();
-        if *weather.borrow_and_update() != Weather::Down {
+        let mut link = link.clone();
+        if *link.borrow_and_update() != Link::Down {
             let server = TcpStream::connect(upstream).await.unwrap();
-            tokio::spawn(async move { carry(client, server, weather).await.ok() });
+            tokio::spawn(async move { carry(client, server, link).await.ok() });
         }
     }
 }
@@ -42,7 +43,7 @@ async fn relay(listener: TcpListener, upstream: SocketAddr, weather: watch::Rece
 async fn carry(
     mut client: TcpStream,
     mut server: TcpStream,
-    mut weather: watch::Receiver<Weather>,
+    mut link: watch::Receiver<Link>,
 ) -> std::io::Result<()> {
     let (mut request, mut response) = (vec![0; 65536], vec![0; 65536]);
     loop {
@@ -52,7 +53,7 @@ async fn carry(
                 if text.is_empty() {
                     return Ok(());
                 }
-                if *weather.borrow() == Weather::Stale && text.contains("watch=true") {
+                if *link.borrow() == Link::Stale && text.contains("watch=true") {
                     text = text.replace("&resourceVersion=", "&resourceVersion=1&was=");
                 }
                 server.write_all(text.as_bytes()).await?;
@@ -61,29 +62,29 @@ async fn carry(
                 0 => return Ok(()),
                 length => client.write_all(&response[..length]).await?,
             },
-            Ok(()) = weather.changed() => {
-                let now = *weather.borrow();
+            Ok(()) = link.changed() => {
+                let now = *link.borrow();
                 match now {
-                    Weather::Down => return Ok(()),
-                    Weather::Forgetful => std::future::pending().await,
-                    Weather::Fair | Weather::Stale => {}
+                    Link::Down => return Ok(()),
+                    Link::Silent => std::future::pending().await,
+                    Link::Healthy | Link::Stale => {}
                 }
             }
         }
     }
 }
 
-/// A replica of the operator, and the weather on its way to the API server.
-struct Outsider {
+/// A replica of the operator, and the state of its link to the API server.
+struct ExternalReplica {
     process: Process,
-    weather: watch::Sender<Weather>,
+    link: watch::Sender<Link>,
     listen: SocketAddr,
     admin: Api,
     _proxy: Process,
     _folder: Project,
 }
 
-impl Outsider {
+impl ExternalReplica {
     /// Starts one that keeps its Lease and keys in `home`, and serves `served`.
     async fn start(home: &str, served: &str) -> Self {
         let [upstream, front, listen, admin] = [(); 4].map(|()| scratch::address());
@@ -93,8 +94,8 @@ impl Outsider {
         proxy.arg(format!("--port={}", upstream.port()));
         let mut proxy = Process::spawn(proxy);
         proxy.logged("Starting to serve", 1).await;
-        let (weather, forecast) = watch::channel(Weather::Fair);
-        tokio::spawn(relay(TcpListener::bind(front).await.unwrap(), upstream, forecast));
+        let (link, link_changes) = watch::channel(Link::Healthy);
+        tokio::spawn(relay(TcpListener::bind(front).await.unwrap(), upstream, link_changes));
 
         let folder = Project::new("");
         let kubeconfig = json!({
@@ -110,9 +111,9 @@ impl Outsider {
         command.args([format!("--listen={listen}"), format!("--admin={admin}")]);
         command.arg(r#"--sidecar={"image": "none"}"#);
         let (process, admin) = (Process::spawn(command), Api::new(admin));
-        let outsider = Self { process, weather, listen, admin, _proxy: proxy, _folder: folder };
-        outsider.health_is(200).await;
-        outsider
+        let external = Self { process, link, listen, admin, _proxy: proxy, _folder: folder };
+        external.health_is(200).await;
+        external
     }
 
     async fn health_is(&self, status: u16) {
@@ -128,10 +129,12 @@ async fn a_replica_catches_up_after_any_failure_of_its_watches_and_is_unhealthy_
     let cluster = Cluster::shared().await;
     let shop = cluster.namespace().await;
     let token = App::new("app").start(&shop).await.token("weir.dev").await;
-    eventually("a leader, so that the outsider only follows", async || cluster.leader().await)
-        .await;
-    let mut outsider = Outsider::start(HOME, &shop.name).await;
-    let listen = outsider.listen;
+    eventually("a leader, so that the external replica only follows", async || {
+        cluster.leader().await
+    })
+    .await;
+    let mut external = ExternalReplica::start(HOME, &shop.name).await;
+    let listen = external.listen;
     let declare = async |name: &str| {
         shop.apply(&document("Subscription", name, "serviceAccountName: app")).await;
     };
@@ -143,24 +146,24 @@ async fn a_replica_catches_up_after_any_failure_of_its_watches_and_is_unhealthy_
         .await;
     };
 
-    outsider.weather.send_replace(Weather::Forgetful);
+    external.link.send_replace(Link::Silent);
     declare("after-silence").await;
     learns("after-silence").await;
 
-    outsider.weather.send_replace(Weather::Stale);
-    outsider.process.logged("too old resource version", 1).await;
-    outsider.weather.send_replace(Weather::Fair);
+    external.link.send_replace(Link::Stale);
+    external.process.logged("too old resource version", 1).await;
+    external.link.send_replace(Link::Healthy);
     declare("after-expiry").await;
     learns("after-expiry").await;
 
-    outsider.weather.send_replace(Weather::Down);
-    outsider.health_is(503).await;
+    external.link.send_replace(Link::Down);
+    external.health_is(503).await;
     assert_eq!(cluster.configuration(listen, &token).await, Err(503));
     declare("after-outage").await;
-    outsider.weather.send_replace(Weather::Fair);
-    outsider.health_is(200).await;
+    external.link.send_replace(Link::Healthy);
+    external.health_is(200).await;
     learns("after-outage").await;
-    assert!(outsider.process.terminate().await.success());
+    assert!(external.process.terminate().await.success());
 }
 
 #[tokio::test]
@@ -168,16 +171,16 @@ async fn a_leader_that_is_cut_off_stops_before_another_takes_over() {
     const LEADS: &str = "this replica leads";
     let cluster = Cluster::shared().await;
     let home = cluster.namespace().await;
-    let mut first = Outsider::start(&home.name, &home.name).await;
+    let mut first = ExternalReplica::start(&home.name, &home.name).await;
     first.process.logged(LEADS, 1).await;
-    let mut second = Outsider::start(&home.name, &home.name).await;
+    let mut second = ExternalReplica::start(&home.name, &home.name).await;
     assert!(!second.process.log().contains(LEADS));
 
-    first.weather.send_replace(Weather::Down);
+    first.link.send_replace(Link::Down);
     second.process.logged(LEADS, 1).await;
     assert!(first.process.log().contains("stops leading"));
 
-    first.weather.send_replace(Weather::Fair);
+    first.link.send_replace(Link::Healthy);
     assert!(second.process.terminate().await.success());
     first.process.logged(LEADS, 2).await;
 }

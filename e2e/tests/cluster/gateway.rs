@@ -6,7 +6,7 @@ use serde_json::json;
 use weir_e2e::{
     api::texts,
     broker::{document, secret},
-    certificates::Authority,
+    certificates::CertificateAuthority,
     cluster::{App, Cluster, Namespace},
     eventually,
 };
@@ -47,10 +47,9 @@ fn token(client: &str) -> String {
 #[tokio::test]
 async fn a_pod_with_no_sidecar_calls_a_gateway_with_each_kind_of_credential() {
     let cluster = Cluster::shared().await;
-    let (shop, authority) = (loopback(&cluster, "").await, Authority::generate());
+    let (shop, ca) = (loopback(&cluster, "").await, CertificateAuthority::generate());
     let host = format!("weir-shop.{}.svc", shop.name);
-    let (server, client, ca) =
-        (authority.issue(&host), authority.issue("partner"), authority.certificate());
+    let (server, client, ca) = (ca.issue(&host), ca.issue("partner"), ca.certificate());
     let keys =
         json!({"keys": [{"kty": "oct", "alg": "HS256", "k": URL_SAFE_NO_PAD.encode(SIGNING_KEY)}]});
     let partner = "produce: [{topic: orders}], credentials: {apiKey: {secretName: partner}, \

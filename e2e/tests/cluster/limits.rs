@@ -1,4 +1,5 @@
-//! A sidecar with 128 MB and the default limits outlasts every excess, and serves others meanwhile.
+//! A sidecar with 128 MB and the default limits survives every kind of overload, and serves other
+//! callers meanwhile.
 
 use std::net::SocketAddr;
 
@@ -101,7 +102,7 @@ impl Target {
         self.assert_serves(flag).await;
     }
 
-    async fn await_room(&self) {
+    async fn await_capacity(&self) {
         eventually("the connections to close", async || {
             let metrics = self.pod.admin.get("/metrics").await.text;
             let open = metrics.lines().find_map(|line| line.strip_prefix("weir_http_connections "));
@@ -151,13 +152,13 @@ async fn connections(target: &Target) {
     let polls = target.open(2060, &format!("{read}5m"), &[], b"").await;
     target.await_refusal(&format!("{read}0s"), &[], "--max-waiting-polls").await;
     drop(polls);
-    target.await_room().await;
+    target.await_capacity().await;
 
     let (stream, events) = ("GET /v1/topics/typed/messages", ["Accept: text/event-stream"]);
     let streams = target.open(1600, stream, &events, b"").await;
     target.await_refusal(stream, &events, "--max-streams").await;
     drop(streams);
-    target.await_room().await;
+    target.await_capacity().await;
 
     let idle = target.open(4100, "GET /v1/topics", &[], b"").await;
     target.await_refusal("GET /v1/topics", &[], "--max-connections").await;

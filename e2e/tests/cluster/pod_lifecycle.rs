@@ -54,7 +54,7 @@ async fn a_terminating_pod_finishes_its_work_and_gives_back_the_rest() {
 }
 
 #[tokio::test]
-async fn a_sidecar_starts_and_stays_healthy_while_its_broker_is_away() {
+async fn a_sidecar_starts_and_stays_healthy_while_its_broker_is_unreachable() {
     let cluster = Cluster::shared().await;
     let (kafka, shop) = (cluster.kafka().await, loopback(&cluster, "").await);
     let nowhere = scratch::address_on(NODE).to_string();

@@ -1,4 +1,4 @@
-//! Topics, ACLs and keys that callers make over REST, as resources that every replica agrees on.
+//! Topics, ACLs and keys that callers create over REST, as resources that every replica agrees on.
 
 use std::time::SystemTime;
 
@@ -47,7 +47,7 @@ async fn next_event(api: &Api, topic: &str) -> Value {
 }
 
 #[tokio::test]
-async fn a_topic_made_on_one_replica_works_on_another_and_outlives_both() {
+async fn a_topic_created_on_one_replica_works_on_another_and_outlives_both() {
     let cluster = Cluster::shared().await;
     let shop = loopback(&cluster, "").await;
     let router = offer(&shop, "mr", "dialect: DMaaP").await;

@@ -52,7 +52,7 @@ async fn a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(broker: B
     }
     app.api.produce("orders", "last").await.expect(200);
     let failures = traffic.finish().await;
-    // A queue on Solace has one owner, so its readers are turned away while it changes hands.
+    // A queue on Solace has one owner, so its readers are rejected while the owner changes.
     assert!(failures.is_empty() || broker == Broker::Solace, "{failures:?}");
 
     let reader = App::new("billing").start(&shop).await;

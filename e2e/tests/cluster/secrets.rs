@@ -3,7 +3,7 @@
 use serde_json::json;
 use weir_e2e::{
     broker::{document, secret},
-    certificates::Authority,
+    certificates::CertificateAuthority,
     cluster::{App, Cluster, Traffic, audit},
     eventually,
     kafka::{ADMIN, NOBODY, Security},
@@ -76,17 +76,17 @@ async fn a_changed_client_secret_reaches_running_sidecars() {
 }
 
 #[tokio::test]
-async fn a_changed_authority_is_taken_up_and_a_pruned_one_cuts_nobody_off() {
+async fn a_changed_ca_is_taken_up_and_a_pruned_one_cuts_nobody_off() {
     let cluster = Cluster::shared().await;
     let (kafka, shop) = (cluster.kafka().await, cluster.namespace().await);
     let trusting =
-        |authority: &Authority| secret("kafka-tls", &[("ca.crt", &authority.certificate())]);
+        |ca: &CertificateAuthority| secret("kafka-tls", &[("ca.crt", &ca.certificate())]);
     shop.loopback(&kafka.manifests(Security::ScramOverTls), "").await;
-    shop.apply(&trusting(&Authority::generate())).await;
+    shop.apply(&trusting(&CertificateAuthority::generate())).await;
     shop.reports("brokers/main", "Reconciling", "TlsFailed").await;
     let pod = App::new("app").start(&shop).await;
 
-    shop.apply(&trusting(&kafka.authority)).await;
+    shop.apply(&trusting(&kafka.ca)).await;
     shop.ready("brokers/main").await;
     pod.produce_gets("orders", 200).await;
 

@@ -1,4 +1,4 @@
-//! Weir as somebody gets it who has no checkout. It needs no cluster, but the cluster's Helm.
+//! The release archive, used without a checkout. It needs no cluster, only the test bed's Helm.
 
 use weir_e2e::{
     Api,

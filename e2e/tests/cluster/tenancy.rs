@@ -1,4 +1,4 @@
-//! Crossing a namespace takes its owner's consent, and ends with it.
+//! Access to another namespace needs its owner's grant, and ends when that is revoked.
 
 use serde_json::json;
 use weir_e2e::{

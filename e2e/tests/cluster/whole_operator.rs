@@ -56,7 +56,7 @@ async fn losing_the_leader_or_every_replica_disturbs_no_message() {
     app.template["metadata"]["labels"] = json!({});
     app.create_pod(&shop, DRY_RUN).await.unwrap();
 
-    // With no webhook to refuse them, faulty changes get in. They must take nothing away.
+    // With no webhook to refuse them, faulty changes get in. They must not disturb what is running.
     shop.patch("topics/orders", json!({"spec": {"retention": "0s"}})).await;
     let consume = json!([{"topic": "orders", "ackTimeout": "0s"}]);
     shop.patch("subscriptions/app", json!({"spec": {"produce": null, "consume": consume}})).await;
@@ -168,14 +168,14 @@ async fn a_flood_of_resources_is_worked_off_a_few_writes_at_a_time() {
 }
 
 #[tokio::test]
-async fn an_operator_limited_to_some_namespaces_has_no_hand_in_the_others() {
+async fn an_operator_limited_to_some_namespaces_does_not_touch_the_others() {
     let cluster = Cluster::exclusive("").await;
     let (inside, outside) = (cluster.namespace().await, cluster.namespace().await);
-    let doomed = cluster.namespace().await;
-    cluster.upgrade(&format!("watchNamespaces={{{},{},default}}", inside.name, doomed.name)).await;
+    let deleted = cluster.namespace().await;
+    cluster.upgrade(&format!("watchNamespaces={{{},{},default}}", inside.name, deleted.name)).await;
     // The operator's rights go with a namespace, and it must still be able to start.
-    doomed.delete("").await;
-    doomed.gone("").await;
+    deleted.delete("").await;
+    deleted.gone("").await;
     kubectl(&format!("delete pods --all --namespace {HOME}"), "").await.ok();
     kubectl(&format!("rollout status deployment --namespace {HOME} --timeout 100s"), "").await.ok();
     let broker = managed(cluster.kafka().await);
@@ -222,7 +222,7 @@ async fn uninstalling_deletes_nothing_and_neither_does_an_operator_that_finds_no
 }
 
 #[tokio::test]
-async fn the_operator_puts_back_its_authority_if_a_pipeline_removes_it() {
+async fn the_operator_puts_back_its_ca_if_a_pipeline_removes_it() {
     let cluster = Cluster::exclusive("").await;
     let keys = format!("/api/v1/namespaces/{HOME}/secrets/weir-keys");
     let before = cluster.kube.get(&keys).await.unwrap();

@@ -92,7 +92,7 @@ async fn what_is_missing_is_an_error_only_where_the_manifests_look_whole() {
     check(&whole, &["--partial"]).await.exited(0).says("0 errors, 1 warning");
 
     let twice = format!("{SHOP}{}", document("Topic", "orders", "brokerRef: {name: main}"));
-    check(twice, &["--partial"]).await.exited(1).says("declared already at <stdin>:10");
+    check(twice, &["--partial"]).await.exited(1).says("already declared at <stdin>:10");
 }
 
 #[tokio::test]
@@ -126,7 +126,7 @@ async fn files_are_read_however_they_were_saved() {
 }
 
 #[tokio::test]
-async fn folders_and_lists_are_read_and_other_kinds_passed_over() {
+async fn folders_and_lists_are_read_and_other_kinds_ignored() {
     let project = Project::new(SHOP);
     let topic = serde_json::json!({
         "apiVersion": "weir.dev/v1", "kind": "Topic", "metadata": {"name": "listed"},

@@ -1,4 +1,4 @@
-//! The OpenAPI and AsyncAPI documents, as other people's checkers judge them.
+//! The OpenAPI and AsyncAPI documents, validated by third-party tools.
 
 use serde_json::{Value, json};
 use weir_e2e::{Broker, Server, broker::document, process, scratch, stand_in::serve};

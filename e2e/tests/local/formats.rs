@@ -22,8 +22,8 @@ use crate::{
     conformance::{assert_drained, settle},
 };
 
-/// A topic that is made over REST.
-const MADE: &str = "/v1/namespaces/default/topics/Audit_Log";
+/// A topic that is created over REST.
+const DYNAMIC_TOPIC: &str = "/v1/namespaces/default/topics/Audit_Log";
 
 fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
@@ -52,7 +52,7 @@ async fn tar(mode: &str, release: &Path, project: &Project) {
 /// What CDAP's poll gives a reader of `Audit_Log` that sees every transaction.
 async fn audit_log(api: &Api) -> Value {
     let query = json!({"transaction": cdap::Snapshot::after(i64::MAX / 2).encode()});
-    api.post(&format!("{MADE}/poll"), &query).await.expect(200)
+    api.post(&format!("{DYNAMIC_TOPIC}/poll"), &query).await.expect(200)
 }
 
 /// Has this build write the fixtures of `release`.
@@ -66,14 +66,16 @@ async fn record(release: &Path) {
     board.ack("orders", &board.receive("orders", 3).await).await.expect(204);
     api.produce("totals", r#"{"sum": 7}"#).await.expect(200);
 
-    Response::of(api.request(Method::PUT, MADE).body(r#"{"ttl": 2147483647}"#)).await.expect(200);
+    Response::of(api.request(Method::PUT, DYNAMIC_TOPIC).body(r#"{"ttl": 2147483647}"#))
+        .await
+        .expect(200);
     let pointer = json!({"long": cdap::now_millis() * 1_000_000});
     let write = async |action: &str, messages: &[&str]| {
         let body = json!({"transactionWritePointer": pointer, "messages": messages});
-        api.post(&format!("{MADE}/{action}"), &body).await.expect(200)
+        api.post(&format!("{DYNAMIC_TOPIC}/{action}"), &body).await.expect(200)
     };
     let undone = write("publish", &["rolled back"]).await;
-    api.post(&format!("{MADE}/rollback"), &undone).await.expect(200);
+    api.post(&format!("{DYNAMIC_TOPIC}/rollback"), &undone).await.expect(200);
     write("store", &["stored"]).await;
     write("publish", &[]).await;
     let seen = audit_log(api).await;

@@ -1,4 +1,4 @@
-//! `weir init`
+//! `weir init`, and its starter manifests.
 
 use weir_e2e::{Project, weir};
 
@@ -11,6 +11,6 @@ async fn every_starter_is_valid_and_none_replaces_a_file() {
     }
     let project = Project::new("mine");
     let folder = project.path("manifests");
-    weir(&["init", folder.to_str().unwrap()], "").await.exited(1).says("exists already");
+    weir(&["init", folder.to_str().unwrap()], "").await.exited(1).says("already exists");
     assert_eq!(std::fs::read_to_string(folder.join("weir.yaml")).unwrap(), "mine");
 }

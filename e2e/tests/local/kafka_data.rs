@@ -14,7 +14,7 @@ use weir_e2e::{
 
 use crate::{
     conformance::{assert_drained, publish},
-    native_api::assert_problem,
+    problem::assert_problem,
 };
 
 const APP: &str = "produce: [{topic: orders}], consume: [{topic: orders, ackTimeout: 1h}]";
@@ -152,7 +152,7 @@ async fn a_position_that_retention_has_passed_is_reset_and_reported() {
 }
 
 #[tokio::test]
-async fn with_the_broker_away_nothing_succeeds_and_service_returns_with_it() {
+async fn with_the_broker_unreachable_nothing_succeeds_and_service_returns_with_it() {
     let mut kafka = Kafka::start().await;
     let tenant = kafka.tenant(Security::ScramSha512);
     let resources = [tenant.topic("orders", ""), tenant.subscription("app", APP)];
@@ -167,7 +167,7 @@ async fn with_the_broker_away_nothing_succeeds_and_service_returns_with_it() {
     assert_problem(&acked, 504, "outcome is unknown");
     kafka.process.kill();
     let refused = eventually("produce to be refused outright", async || {
-        let response = dev.api.produce("orders", "away").await;
+        let response = dev.api.produce("orders", "down").await;
         assert!(matches!(response.status, 503 | 504), "{response:?}");
         (response.status == 503).then_some(response)
     })

@@ -60,7 +60,7 @@ async fn latest_goes_on_at_the_oldest_message_that_retention_has_left() {
 }
 
 #[tokio::test]
-async fn a_running_consumer_gets_all_of_a_topic_that_is_made_anew() {
+async fn a_running_consumer_gets_all_of_a_topic_that_is_recreated() {
     let run = async |start_from, count| {
         let bed = after_five(start_from).await;
         bed.kafka.recreate(&bed.topic).await;

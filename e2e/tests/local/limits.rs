@@ -1,4 +1,4 @@
-//! Each limit follows its variable, refuses with its flag's name, and spares other callers.
+//! Each limit follows its variable, is named in its error, and does not affect other callers.
 
 use reqwest::Method;
 use serde_json::json;
@@ -11,7 +11,7 @@ use weir_e2e::{
     wire::{Wire, gzip},
 };
 
-use crate::native_api::assert_problem;
+use crate::problem::assert_problem;
 
 const MESSAGES: &str = "/v1/topics/orders/messages";
 const POST: &str = "POST /v1/topics/orders/messages";
@@ -30,7 +30,7 @@ async fn serve(variables: &[(&str, &str)]) -> Server {
 }
 
 #[tokio::test]
-async fn a_body_is_bounded_as_declared_as_sent_and_as_unpacked() {
+async fn a_body_is_bounded_as_declared_as_sent_and_as_decompressed() {
     let dev = serve(&[("WEIR_MAX_BODY_SIZE", "1Mi")]).await;
     let (limit, cause) = (1 << 20, "over 1 MiB; send less at a time, or raise --max-body-size");
     let zipped = dev.api.with_header("content-encoding", "gzip");
@@ -95,7 +95,7 @@ async fn heads_batches_and_json_are_bounded() {
 }
 
 #[tokio::test]
-async fn large_bodies_that_stall_leave_room_for_small_ones() {
+async fn large_bodies_that_stall_leave_capacity_for_small_ones() {
     let variables = [
         ("WEIR_MAX_BODY_SIZE", "1Mi"),
         ("WEIR_MAX_TOTAL_BODY_SIZE", "2Mi"),

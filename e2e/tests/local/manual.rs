@@ -1,12 +1,6 @@
 //! The README's and the manual's examples, run as they are printed.
 
-use std::{
-    fs,
-    net::SocketAddr,
-    os::unix::fs::symlink,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::{fs, net::SocketAddr, os::unix::fs::symlink, path::Path, process::Command};
 
 use weir_e2e::{
     Api, Server, eventually,
@@ -15,9 +9,7 @@ use weir_e2e::{
     stand_in::App,
 };
 
-pub(crate) fn project_file(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name)
-}
+use crate::repository::project_file;
 
 /// The contents of the code blocks under a heading of a Markdown file.
 pub(crate) fn code_blocks(file: &str, heading: &str) -> Vec<String> {

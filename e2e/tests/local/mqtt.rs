@@ -19,7 +19,7 @@ use crate::{
         assert_drained, publish,
         queues::{apply, login_of, own_name},
     },
-    native_api::assert_problem,
+    problem::assert_problem,
 };
 
 async fn setup() -> (&'static Mosquitto, Tenant, Project) {
@@ -94,8 +94,8 @@ async fn a_sidecars_user_reaches_only_its_own() {
     // Under the other's client id, the first message to come is its own and not the one that waits.
     let sidecar = Server::sidecar(&project, &[]).await;
     sidecar.api.produce("secret", "hidden").await.expect(200);
-    let roster = format!("__weir/{}/#", own_name(&t, "app", "orders"));
-    let args = format!("-V 5 -c -i weir:{group}:0 -C 1 -v -t {roster}");
+    let membership = format!("__weir/{}/#", own_name(&t, "app", "orders"));
+    let args = format!("-V 5 -c -i weir:{group}:0 -C 1 -v -t {membership}");
     assert!(mosquitto.client("mosquitto_sub", login, &args).await.ok().starts_with("__weir/"));
 }
 
@@ -138,7 +138,7 @@ async fn unmanaged_access_works_over_tls_with_a_user_of_somebody_elses() {
     let (mosquitto, mut t, _) = setup().await;
     let user = t.name("shared");
     mosquitto.add_user((&user, "secret"), &[&t.name("orders"), "__weir", "$share"]).await;
-    let ca = QueueBroker::shared(Broker::Mqtt).await.authority().certificate();
+    let ca = QueueBroker::shared(Broker::Mqtt).await.ca().certificate();
     let mqtt = format!("mqtt: {{url: 'mqtts://{}', sessionExpiry: Never}}", mosquitto.listeners[2]);
     t.broker = secret("login", &[("username", &user), ("password", "secret")])
         + &secret("ca", &[("ca.crt", &ca)])
@@ -169,7 +169,7 @@ async fn a_session_expires_when_the_broker_says_so() {
 
 /// Mosquitto 2.0 saves sessions and their messages, but not their shared subscriptions.
 #[tokio::test]
-async fn subscriptions_that_a_restart_has_lost_are_made_again() {
+async fn subscriptions_that_a_restart_has_lost_are_restored() {
     let mut server = QueueBroker::start(Broker::Mqtt, scratch::host()).await;
     let (manifests, project) = (server.tenant().loopback(""), Project::new(""));
     apply(&project, &manifests).await;

@@ -1,4 +1,4 @@
-//! The native API's manners, which are the same on every broker.
+//! The native API's behaviour that does not depend on the broker.
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -9,19 +9,10 @@ use weir_e2e::{
     eventually,
 };
 
-use crate::conformance::{loopback, publish};
-
-/// Checks the form of a problem document, and that it says `cause`.
-#[track_caller]
-pub(crate) fn assert_problem(response: &Response, status: u16, cause: &str) -> Value {
-    let problem = response.expect(status);
-    assert_eq!(response.header("content-type"), Some("application/problem+json"));
-    assert!(response.header("weir-request-id").is_some());
-    assert_eq!(problem["status"], status);
-    assert!(problem["type"].is_string() && problem["title"].is_string(), "{problem}");
-    assert!(problem["detail"].as_str().unwrap().contains(cause), "{problem}");
-    problem
-}
+use crate::{
+    conformance::{loopback, publish},
+    problem::assert_problem,
+};
 
 #[tokio::test]
 async fn a_bad_request_gets_a_problem_document_with_the_remedy() {

@@ -11,7 +11,7 @@ use weir_e2e::{
     wire::{Wire, gzip},
 };
 
-use crate::{conformance::loopback, gateway::resource, native_api::assert_problem};
+use crate::{conformance::loopback, gateway::resource, problem::assert_problem};
 
 const MESSAGES: &str = "/v1/topics/orders/messages";
 
@@ -84,7 +84,7 @@ async fn batches_and_receipts_take_any_type_a_mark_and_gzip() {
 }
 
 #[tokio::test]
-async fn a_route_that_looks_into_a_gzipped_body_unpacks_it_once() {
+async fn a_route_that_looks_into_a_gzipped_body_decompresses_it_once() {
     let (tenant, backend) = (Broker::Embedded.tenant().await, Backend::start().await);
     let (schema, orders) = (json!({"required": ["to"]}), json!({"topic": "orders"}));
     let routes = json!([

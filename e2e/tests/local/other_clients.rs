@@ -1,4 +1,4 @@
-//! Clients that other people wrote.
+//! Compatibility with third-party clients.
 
 use serde_json::{Value, json};
 use weir_e2e::{
@@ -12,7 +12,7 @@ use weir_e2e::{
 
 use crate::{
     conformance::schemas::{avro_topic, order_schema},
-    native_api::assert_problem,
+    problem::assert_problem,
 };
 
 pub(crate) use weir_e2e::process::python;
@@ -46,7 +46,7 @@ async fn confluents_avro_serializer_reads_and_writes_the_same_records() {
     let read: Value = serde_json::from_str(&process::run(script, "").await.ok()).unwrap();
     assert_eq!(read, json!({"key": "ours", "value": ours}));
 
-    // With the registry away a record waits, and is not taken for undecodable.
+    // While the registry is unreachable a record waits, and is not taken for undecodable.
     drop(serving);
     assert_problem(
         &dev.api.get("/v1/topics/orders/messages?wait=1m").await,
@@ -118,7 +118,7 @@ async fn a_browser_runs_the_manuals_streams() {
         .collect();
     eventually("the page to handle both orders in both streams", async || {
         browser.assert_running();
-        expected.retain(|path| !site.visits().contains(path));
+        expected.retain(|path| !site.requested_pages().contains(path));
         if expected.is_empty() { Ok(()) } else { Err(expected.clone()) }
     })
     .await;

@@ -10,7 +10,7 @@ use weir_e2e::{
     scratch, wire::Wire,
 };
 
-use crate::{conformance::publish, native_api::assert_problem};
+use crate::{conformance::publish, problem::assert_problem};
 
 const SETTLE: &str = "/peer/v1/settle";
 
@@ -66,7 +66,7 @@ async fn after_a_rollout_a_receipt_alone_settles_nothing() {
 }
 
 #[tokio::test]
-async fn a_replica_whose_broker_is_away_is_not_logged_as_unreachable() {
+async fn a_replica_whose_broker_is_unreachable_is_not_logged_as_unreachable() {
     let mut broker = QueueBroker::start(Broker::Mqtt, scratch::host()).await;
     let project = Project::new(&broker.tenant().loopback("ackTimeout: 1h"));
     project.run("apply", &[]).await.ok();

@@ -1,10 +1,10 @@
-//! Provisioning a Kafka that is secured, misconfigured, away or rebuilt.
+//! Provisioning a Kafka that is secured, misconfigured, unreachable or rebuilt.
 
 use weir_e2e::{
     Kafka, Project, Server, Tenant,
     api::texts,
     broker::document,
-    certificates::Authority,
+    certificates::CertificateAuthority,
     eventually,
     kafka::{ADMIN, NOBODY, Options, Security, Tool},
     scratch,
@@ -36,8 +36,8 @@ async fn a_failed_connection_names_its_cause() {
     let redirect = |from, to: std::net::SocketAddr| {
         manifests(from).replace(&kafka.address(from).to_string(), &to.to_string())
     };
-    let escaped = |authority: &Authority| authority.certificate().replace('\n', "\\n");
-    let (ours, foreign) = (escaped(&kafka.authority), escaped(&Authority::generate()));
+    let escaped = |ca: &CertificateAuthority| ca.certificate().replace('\n', "\\n");
+    let (ours, foreign) = (escaped(&kafka.ca), escaped(&CertificateAuthority::generate()));
     let cases = [
         (
             manifests(Security::ScramSha512).replace(ADMIN.1, "wrong-secret"),
@@ -115,7 +115,7 @@ async fn the_documented_rights_are_enough_for_an_admin() {
 async fn a_bare_new_kafka_takes_positions_and_refuses_managed_access() {
     let properties = "authorizer.class.name=\noffsets.topic.num.partitions=50\n".to_owned();
     let kafka = Kafka::start_with(Options { properties, ..Options::default() }).await;
-    // The first group sets up the coordinator, which turns calls away meanwhile.
+    // The first group sets up the coordinator, which rejects calls meanwhile.
     let latest = Project::new(&kafka.tenant(Security::Plaintext).loopback("startFrom: Latest"));
     latest.run("apply", &[]).await.exited(0).says("its starting position");
 

@@ -1,4 +1,4 @@
-//! What `weir plan` and `weir apply` make of a real Kafka, as Kafka's own tools see it.
+//! `weir plan` and `weir apply` on a real Kafka, checked with Kafka's own tools.
 
 use serde_json::{Value, json};
 use weir_e2e::{
@@ -90,7 +90,7 @@ async fn an_adopted_topic_keeps_its_data_and_the_settings_of_others() {
 }
 
 #[tokio::test]
-async fn what_kafka_refuses_names_the_field_and_spares_the_rest() {
+async fn what_kafka_refuses_names_the_field_and_does_not_affect_the_rest() {
     let (_, t, project) = setup().await;
     project.write(&t.manifests(&[
         t.topic("a", "kafka: {config: {cleanup.polcy: compact}}"),

@@ -21,7 +21,7 @@ use crate::{
         queues::{apply, login_of, own_name},
         settle,
     },
-    native_api::assert_problem,
+    problem::assert_problem,
 };
 
 async fn setup() -> (&'static RabbitMq, Tenant, Project) {
@@ -42,7 +42,7 @@ async fn bound_keys(rabbit: &RabbitMq, queue: &str) -> Vec<String> {
 }
 
 #[tokio::test]
-async fn resources_are_made_changed_repaired_and_removed() {
+async fn resources_are_created_changed_repaired_and_removed() {
     let (rabbit, t, project) = setup().await;
     let (exchange, queue, user) =
         (t.name("orders"), own_name(&t, "app", "orders"), own_name(&t, "app", "1"));

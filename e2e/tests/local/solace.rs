@@ -19,7 +19,7 @@ use crate::{
         queues::{apply, holding_queue, login_of, own_name},
         settle,
     },
-    native_api::assert_problem,
+    problem::assert_problem,
 };
 
 async fn setup() -> (&'static Solace, Tenant, Project) {
@@ -40,7 +40,7 @@ async fn listed(solace: &Solace, path: &str, field: &str) -> Vec<Value> {
 }
 
 #[tokio::test]
-async fn resources_are_made_changed_repaired_and_removed() {
+async fn resources_are_created_changed_repaired_and_removed() {
     let (solace, t, project) = setup().await;
     let (topic, user) = (t.name("orders"), own_name(&t, "app", "1"));
     let (queue, username) =
@@ -98,7 +98,7 @@ async fn resources_are_made_changed_repaired_and_removed() {
 }
 
 #[tokio::test]
-async fn the_holding_queue_is_made_repaired_and_kept_until_it_is_empty() {
+async fn the_holding_queue_is_created_repaired_and_kept_until_it_is_empty() {
     let (solace, t, project) = setup().await;
     let path = format!("queues/{}", holding_queue(&t).replace(':', "%3A"));
     let app = t.subscription("app", "produce: [{topic: orders}], consume: [{topic: orders}]");

@@ -12,7 +12,7 @@ use weir_e2e::{
     telemetry::{Collector, promtool, reaches, sum},
 };
 
-use crate::manual::project_file;
+use crate::repository::project_file;
 
 pub(crate) const TRACE: &str = "0123456789abcdef0123456789abcdef";
 pub(crate) const CALLER: &str = "00000000cafef00d";

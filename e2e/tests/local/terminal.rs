@@ -52,7 +52,7 @@ async fn a_failure_names_its_cause() {
 }
 
 #[tokio::test]
-async fn a_redrive_does_not_chase_messages_that_die_again() {
+async fn a_redrive_does_not_chase_messages_that_fail_again() {
     let (tenant, address) = (Broker::Embedded.tenant().await, scratch::address());
     let mut app = App::listen(address).await;
     let push = format!("maxDeliveries: 1, push: {{url: 'http://{address}/'}}");

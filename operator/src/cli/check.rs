@@ -28,11 +28,12 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let resources = &manifests.resources;
     // No password is used, so any key will do.
     let resolution = resolve(resources, host(resources), &RootKey::new(b""));
-    let findings = manifests.findings(&resolution, |id, fault| args.weigh(resources, id, fault));
+    let findings =
+        manifests.findings(&resolution, |id, fault| args.severity_of(resources, id, fault));
     findings.iter().for_each(complain);
 
     let errors = findings.iter().filter(|finding| finding.severity == Severity::Error).count();
-    let others = match manifests.passed_over {
+    let others = match manifests.ignored {
         0 => String::new(),
         others => format!(", {} of other kinds ignored", count(others, "object")),
     };
@@ -59,7 +60,7 @@ impl Args {
     /// A cluster waits for missing resources, and Secrets are rarely kept with the manifests. But a
     /// namespace whose Broker is here is probably complete, so a missing name there is likely a
     /// typo.
-    fn weigh(&self, resources: &Resources, id: &Id, fault: &Fault) -> Severity {
+    fn severity_of(&self, resources: &Resources, id: &Id, fault: &Fault) -> Severity {
         let whole = || resources.brokers.keys().any(|broker| broker.namespace == id.namespace);
         let misspelt = fault.reason == Reason::NotFound && !self.partial && whole();
         if self.strict || misspelt || !fault.reason.is_waiting() {

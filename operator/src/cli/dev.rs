@@ -1,8 +1,8 @@
-//! `weir dev`: its flags, and starting it.
+//! `weir dev`: parses its flags and starts it.
 
 use std::net::SocketAddr;
 
-use weir_crds::Span;
+use weir_crds::HumanDuration;
 use weir_dataplane::{Limits, ListenArgs, runtime::telemetry::Telemetry};
 
 use super::{Input, block_on};
@@ -19,7 +19,7 @@ pub(crate) struct Args {
     admin: SocketAddr,
     /// About how often the brokers are compared with the manifests, and repaired
     #[arg(long, value_name = "TIME", default_value = "1m", value_parser = interval)]
-    drift_interval: Span,
+    drift_interval: HumanDuration,
     #[command(flatten)]
     limits: Limits,
 }
@@ -38,7 +38,8 @@ pub(super) fn run(args: Args) -> anyhow::Result<()> {
     }))
 }
 
-fn interval(text: &str) -> Result<Span, String> {
-    let (span, least, most) = (text.parse()?, Span::seconds(1), Span::seconds(86_400));
+fn interval(text: &str) -> Result<HumanDuration, String> {
+    let (span, least, most) =
+        (text.parse()?, HumanDuration::seconds(1), HumanDuration::seconds(86_400));
     if (least..=most).contains(&span) { Ok(span) } else { Err(format!("give {least} to {most}")) }
 }

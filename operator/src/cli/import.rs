@@ -7,7 +7,7 @@ use clap::ValueHint;
 use super::{complain, print};
 use crate::{
     import::krakend,
-    manifest::{FileLimits, Foreign},
+    manifest::{FileLimits, ProductConfig},
 };
 
 #[derive(clap::Subcommand)]
@@ -25,7 +25,7 @@ pub(crate) enum Product {
 }
 
 pub(super) fn run(Product::Krakend { file, options, limits }: &Product) -> anyhow::Result<()> {
-    let imported = krakend::import(&Foreign::read(file, *limits)?, options)?;
+    let imported = krakend::import(&ProductConfig::read(file, *limits)?, options)?;
     imported.notes.iter().for_each(complain);
     Ok(print(imported.manifests.trim_end())?)
 }

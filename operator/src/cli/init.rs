@@ -50,7 +50,7 @@ pub(super) fn run(Args { file, broker }: &Args) -> anyhow::Result<()> {
     let name = file.display();
     match File::create_new(&file).and_then(|mut new| new.write_all(broker.manifests().as_bytes())) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-            bail!("{name} exists already; name another file")
+            bail!("{name} already exists; name another file")
         }
         written => written.with_context(|| format!("cannot write {name}"))?,
     }

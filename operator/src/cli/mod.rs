@@ -1,4 +1,4 @@
-//! The command line: flags in, text and an exit code out.
+//! The command line: parses flags, runs a command, and prints its result.
 
 mod apply;
 mod check;

@@ -2,7 +2,7 @@
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use serde_json::Value;
-use weir_crds::Span;
+use weir_crds::HumanDuration;
 
 use crate::manifest::root_schema;
 
@@ -80,7 +80,7 @@ fn type_of(schema: &Value) -> String {
         return values.join(", ");
     }
     match (schema["type"].as_str(), schema["minimum"].as_f64(), schema["maximum"].as_f64()) {
-        _ if schema["pattern"] == Span::PATTERN => "duration".to_owned(),
+        _ if schema["pattern"] == HumanDuration::PATTERN => "duration".to_owned(),
         _ if schema["x-kubernetes-int-or-string"] == true => "integer or string".to_owned(),
         (Some("array"), ..) => format!("list of {}", type_of(&schema["items"])),
         (Some("object"), ..) if schema["additionalProperties"].is_object() => {

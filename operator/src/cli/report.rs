@@ -78,7 +78,7 @@ impl Report {
         self.brokers.iter().any(|broker| !broker.errors.is_empty())
     }
 
-    /// `state` says what became of the changes, such as `pending`.
+    /// `state` is the status of the changes, such as `pending`.
     pub(super) fn print(&self, output: &Output, state: &str) -> anyhow::Result<()> {
         if let Format::Json = output.format {
             return Ok(print(&serde_json::to_string_pretty(self)?)?);

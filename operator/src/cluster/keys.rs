@@ -1,4 +1,4 @@
-//! The operator's secrets: the root of all generated passwords, and its certificate authority.
+//! The operator's secrets: the root key of all generated passwords, and its CA.
 //!
 //! The first replica to start generates them. No chart owns their Secret, so they survive upgrades
 //! and `helm uninstall`, like the pods and broker users that depend on them.
@@ -32,7 +32,7 @@ type Data = BTreeMap<String, ByteString>;
 pub(super) struct Keys {
     data: Data,
     root: RootKey,
-    authority: String,
+    ca_certificate: String,
     issuer: Issuer<'static, KeyPair>,
 }
 
@@ -54,10 +54,11 @@ impl Keys {
         let text = |key| anyhow::Ok(std::str::from_utf8(bytes(key)?)?);
         let root = bytes(ROOT_KEY)?;
         ensure!(root.len() >= ROOT_KEY_BYTES, "{ROOT_KEY} needs {ROOT_KEY_BYTES} random bytes");
-        let authority = text(CA_CERTIFICATE)?.to_owned();
+        let ca_certificate = text(CA_CERTIFICATE)?.to_owned();
         let key = KeyPair::from_pem(text(CA_KEY)?).context("ca.key is not a PKCS #8 key in PEM")?;
-        let issuer = Issuer::from_ca_cert_pem(&authority, key).context("ca.crt is not in PEM")?;
-        Ok(Self { root: RootKey::new(root), authority, issuer, data })
+        let issuer =
+            Issuer::from_ca_cert_pem(&ca_certificate, key).context("ca.crt is not in PEM")?;
+        Ok(Self { root: RootKey::new(root), ca_certificate, issuer, data })
     }
 
     pub(super) fn root(&self) -> RootKey {
@@ -65,8 +66,8 @@ impl Keys {
     }
 
     /// The certificate that sidecars and the API server trust, in PEM.
-    pub(super) fn authority(&self) -> &str {
-        &self.authority
+    pub(super) fn ca_certificate(&self) -> &str {
+        &self.ca_certificate
     }
 
     pub(super) fn issuer(&self) -> &Issuer<'static, KeyPair> {
@@ -100,7 +101,7 @@ impl Keys {
 
 /// The process's TLS crypto provider.
 pub(super) fn crypto() -> anyhow::Result<Arc<CryptoProvider>> {
-    CryptoProvider::get_default().cloned().context("no provider of cryptography is installed")
+    CryptoProvider::get_default().cloned().context("no TLS crypto provider is installed")
 }
 
 /// Returns the Secret as stored, which is another replica's if that one was first.
@@ -115,7 +116,11 @@ async fn create(secrets: &Api<Secret>, data: Data) -> Result<Secret, ApiError> {
 
 fn generate() -> anyhow::Result<Data> {
     let mut root = vec![0; ROOT_KEY_BYTES];
-    crypto()?.secure_random.fill(&mut root).ok().context("the system gives no random numbers")?;
+    crypto()?
+        .secure_random
+        .fill(&mut root)
+        .ok()
+        .context("the system's random number generator failed")?;
 
     // A pod trusts the CA that it was injected with for as long as it runs, so the CA keeps rcgen's
     // distant default expiry. The certificates that it signs are short-lived.

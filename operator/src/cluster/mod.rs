@@ -75,10 +75,11 @@ async fn replica(
     tracing::info!("waiting for the first listing of Weir's resources and their Secrets");
     let view = index::start(&watcher, &args.watch_namespaces, keys.root(), &mut tasks).await?;
     let host = names::service_host(&args.namespace);
-    let injector = admission::inject::Injector::new(&args.sidecar, &host, keys.authority());
+    let injector = admission::inject::Injector::new(&args.sidecar, &host, keys.ca_certificate());
     let gateway = injector.gateway();
     let server = server::Server::bind(args, &client, &keys, &view, injector, stop).await?;
-    admission::ca_bundle::publish(&watcher, &args.namespace, keys.authority(), &mut tasks).await;
+    admission::ca_bundle::publish(&watcher, &args.namespace, keys.ca_certificate(), &mut tasks)
+        .await;
     health.started();
     tracing::info!(address = %args.listen, "serving webhooks and configuration streams");
 

@@ -72,7 +72,7 @@ impl DataFolder {
         }
         let is_new = !path.exists();
         let mut secret = [0; 32];
-        getrandom::fill(&mut secret).context("cannot draw a root key")?;
+        getrandom::fill(&mut secret).context("cannot generate a root key")?;
         let create = || {
             DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             if is_new {

@@ -118,10 +118,10 @@ impl Record {
         }
 
         let mut goal = broker.clone();
-        let mut doomed: BTreeMap<_, _> =
+        let mut to_delete: BTreeMap<_, _> =
             std::mem::take(&mut self.deletable).into_iter().map(|(name, id)| (id, name)).collect();
         for (Owner { id, .. }, _) in self.inventory.iter().filter(|(o, _)| o.kind == Kind::Topic) {
-            goal.topics.entry(id.clone()).or_insert_with(|| removed_topic(doomed.remove(id)));
+            goal.topics.entry(id.clone()).or_insert_with(|| removed_topic(to_delete.remove(id)));
         }
         for (id, topic) in &goal.topics {
             if topic.deletion_policy == DeletionPolicy::Delete
@@ -135,14 +135,14 @@ impl Record {
 }
 
 /// A Topic that is no longer declared. Its name is needed only if its data is deleted.
-fn removed_topic(doomed: Option<String>) -> desired::Topic {
+fn removed_topic(to_delete: Option<String>) -> desired::Topic {
     desired::Topic {
-        deletion_policy: if doomed.is_some() {
+        deletion_policy: if to_delete.is_some() {
             DeletionPolicy::Delete
         } else {
             DeletionPolicy::Retain
         },
-        name: doomed.unwrap_or_default(),
+        name: to_delete.unwrap_or_default(),
         retention: None,
         registrations: Vec::new(),
         kafka: KafkaTopic::default(),

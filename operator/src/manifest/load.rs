@@ -83,7 +83,7 @@ impl Loader {
     fn object(&mut self, file: &File, document: &Node) {
         let (kind, schema) = match self.kinds.of(document) {
             Ok(Some(known)) => known,
-            Ok(None) => return self.manifests.passed_over += 1,
+            Ok(None) => return self.manifests.ignored += 1,
             Err(fault) => {
                 return self.refuse(file, document.line_of(&fault.field), fault.to_string());
             }
@@ -109,7 +109,7 @@ impl Loader {
         let first = self.manifests.origins.get(&key);
         if let Some(first) = first {
             let message =
-                format!("it is declared already at {}; keep one", first.place("metadata.name"));
+                format!("it is already declared at {}; keep one", first.place("metadata.name"));
             faults.push(Fault::new(Reason::Conflict, "metadata.name", message));
         } else if name.is_some() {
             // An invalid resource is still loaded if possible, so that its other faults are

@@ -3,9 +3,9 @@
 //! It accepts what `kubectl apply` accepts, and reports every fault in one run, each at its line.
 
 mod finding;
-mod foreign;
 mod kinds;
 mod load;
+mod product_config;
 mod schema;
 mod source;
 mod yaml;
@@ -19,7 +19,7 @@ pub(crate) use self::kinds::root_schema;
 use self::{finding::Place, yaml::Node};
 pub(crate) use self::{
     finding::{Finding, Severity},
-    foreign::Foreign,
+    product_config::ProductConfig,
     source::{FileLimits, Sources, Stamp},
 };
 
@@ -29,7 +29,7 @@ pub(crate) struct Manifests {
     /// All that could be read. Act on them only if [`Manifests::findings`] has no error.
     pub(crate) resources: Resources,
     /// How many objects of other kinds were ignored.
-    pub(crate) passed_over: usize,
+    pub(crate) ignored: usize,
     /// Syntax errors and schema violations.
     findings: Vec<Finding>,
     /// By kind and id.
@@ -55,15 +55,15 @@ impl Manifests {
 
     /// Whether the files hold no object at all, of any kind.
     pub(crate) fn is_empty(&self) -> bool {
-        self.origins.is_empty() && self.passed_over == 0 && self.findings.is_empty()
+        self.origins.is_empty() && self.ignored == 0 && self.findings.is_empty()
     }
 
-    /// Every fault, in file order, except those that only follow from another. `weigh` gives the
+    /// Every fault, in file order, except those that only follow from another. `severity_of` gives the
     /// severity of the faults of `resolution`; all others are errors.
     pub(crate) fn findings(
         &self,
         resolution: &Resolution,
-        weigh: impl Fn(&Id, &Fault) -> Severity,
+        severity_of: impl Fn(&Id, &Fault) -> Severity,
     ) -> Vec<Finding> {
         let unreadable = self.origins.iter().filter(|(_, origin)| !origin.readable);
         let unreadable: Vec<_> =
@@ -76,7 +76,7 @@ impl Manifests {
                 || unreadable.iter().any(|name| fault.message.starts_with(name));
             if !follows {
                 let mut finding = origin.finding(&format!("{kind} {id}"), fault);
-                finding.severity = weigh(id, fault);
+                finding.severity = severity_of(id, fault);
                 findings.push(finding);
             }
         }

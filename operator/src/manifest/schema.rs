@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use kube_cel::{CompiledSchema, ErrorKind, Validator};
 use regex::Regex;
 use serde_json::{Map, Value};
-use weir_crds::{Fault, Reason, Span, did_you_mean};
+use weir_crds::{Fault, HumanDuration, Reason, did_you_mean};
 
 /// The longest value that a message repeats in full.
 const MAX_SHOWN: usize = 80;
@@ -130,7 +130,7 @@ impl Walk<'_> {
         if regex.as_ref().is_some_and(|regex| regex.is_match(text)) {
             return None;
         }
-        Some(if pattern == Span::PATTERN {
+        Some(if pattern == HumanDuration::PATTERN {
             "is not a duration; write a number and a unit, such as 500ms, 30s, 1h30m or 7d"
                 .to_owned()
         } else {
@@ -160,7 +160,7 @@ fn wrong_type(schema: &Value, value: &Value) -> Option<String> {
     let either = schema["x-kubernetes-int-or-string"] == true;
     let (fits, wanted) = match schema["type"].as_str() {
         _ if either => (value.is_i64() || value.is_string(), "a whole number or text"),
-        Some("string") if schema["pattern"] == Span::PATTERN && !value.is_string() => {
+        Some("string") if schema["pattern"] == HumanDuration::PATTERN && !value.is_string() => {
             return Some("is not a duration; give it a unit, as in 30s or 7d".to_owned());
         }
         Some("string") => (value.is_string(), "text"),

@@ -43,7 +43,7 @@ pub(super) struct File {
     pub(super) found: bool,
 }
 
-/// Changes whenever a file is added, removed or written.
+/// A value that changes whenever a file is added, removed or written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Stamp(Vec<(PathBuf, Option<Version>)>);
 

@@ -9,7 +9,7 @@ use serde::{
 use serde_json::Value;
 use serde_saphyr::{Spanned, UserMessageFormatter};
 
-/// A value, and the line on which it or its key stands.
+/// A value, with the line number of it or of its key.
 #[derive(Clone, Debug)]
 pub(super) struct Node {
     pub(super) line: usize,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use weir_crds::{
-    Span,
+    HumanDuration,
     config::sidecar::Consumer,
     resources::{Qos, StartFrom},
 };
@@ -35,12 +35,14 @@ impl Driver for Log {
             let action = Action::PutTopic { key, retention };
             match before {
                 None => {
-                    let summary =
-                        format!("create topic {name}, keeping messages {}", kept(retention));
+                    let summary = format!(
+                        "create topic {name}, keeping messages {}",
+                        retention_text(retention)
+                    );
                     draft.step(&owner, Verb::Create, summary, action);
                 }
                 Some(before) if before != retention => {
-                    let (from, to) = (kept(before), kept(retention));
+                    let (from, to) = (retention_text(before), retention_text(retention));
                     let summary = format!("change topic {name}: keep messages {to}, not {from}");
                     let shorter =
                         retention.unwrap_or(Duration::MAX) < before.unwrap_or(Duration::MAX);
@@ -49,7 +51,7 @@ impl Driver for Log {
                 Some(_) => {}
             }
         }
-        for (owner, topic) in draft.doomed_topics() {
+        for (owner, topic) in draft.topics_to_delete() {
             let key = topic_key(broker, &topic.name);
             if stored.contains_key(&key) {
                 draft.delete_topic(&owner, topic, Action::DeleteTopic { key });
@@ -108,6 +110,7 @@ impl Driver for Log {
     }
 }
 
-fn kept(retention: Option<Duration>) -> String {
-    retention.map_or_else(|| "for ever".to_owned(), |span| format!("for {}", Span::from(span)))
+fn retention_text(retention: Option<Duration>) -> String {
+    retention
+        .map_or_else(|| "for ever".to_owned(), |span| format!("for {}", HumanDuration::from(span)))
 }

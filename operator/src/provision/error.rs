@@ -45,7 +45,8 @@ impl From<NetError> for BrokerError {
 /// Why one resource could not be provisioned. The others on the broker are not affected.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Failure {
-    /// The spec asks for the impossible, such as fewer partitions. Only a change of it helps.
+    /// The spec asks for something impossible, such as fewer partitions. Only a change to the spec
+    /// helps.
     #[error(transparent)]
     Stalled(Fault),
     /// The broker rejected or failed a call, and a retry may succeed.

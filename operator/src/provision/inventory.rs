@@ -46,7 +46,7 @@ pub(super) const USER: &str = "User";
 pub(super) const QUEUE: &str = "Queue";
 /// Kafka: named after the user, with a detail such as `Write on topic orders`.
 pub(super) const ACL: &str = "Acl";
-/// Kafka: named `group topic`, with the number of partitions that were given a position. It spares
+/// Kafka: named `group topic`, with the number of partitions that were given a position. It saves
 /// later plans a call for each group.
 pub(super) const POSITION: &str = "Position";
 /// Kafka: named after the topic, with the key of a setting.

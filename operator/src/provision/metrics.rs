@@ -17,7 +17,7 @@ static RECONCILES: Metric<Counter, 2> = Metric::counter(
     "Passes that compared a broker with its resources",
 );
 static DURATION: Metric<Histogram, 1> =
-    Metric::durations("reconcile_duration_seconds", ["broker"], "Times that passes took");
+    Metric::durations("reconcile_duration_seconds", ["broker"], "Duration of reconcile passes");
 static UP: Metric<Gauge, 1> =
     Metric::gauge("broker_up", ["broker"], "1 if the last pass could read the broker");
 

@@ -10,10 +10,10 @@
 //!
 //! | In the [`Goal`] | Effect |
 //! |---|---|
-//! | A Topic | It is created or adopted. A recorded setting that it no longer has is taken away. |
+//! | A Topic | It is created or adopted. A recorded setting that it no longer has is removed. |
 //! | A Topic with `deleting` | With `Delete`, a recorded topic is removed. Its inventory then empties. |
 //! | A Topic's inventory alone | None. The inventory stays as it is. |
-//! | A client | Its users and rights are made. Recorded ones that it no longer has are removed. |
+//! | A client | Its users and rights are created. Recorded ones that it no longer has are removed. |
 //! | A Subscription's inventory alone | Its users and rights are removed, and its inventory empties. |
 //! | A paused resource | None. The inventory stays as it is. |
 //!

@@ -32,6 +32,10 @@ pub(crate) struct Plan {
 /// Carries out a plan's actions, and returns one result for each change.
 type Run = Box<dyn FnOnce() -> BoxFuture<'static, Vec<Result<(), Failure>>> + Send + Sync>;
 
+/// Registers one schema when it is awaited.
+pub(super) type Register =
+    Box<dyn FnOnce() -> BoxFuture<'static, Result<(), Failure>> + Send + Sync>;
+
 /// One difference, for people to read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -39,7 +43,7 @@ pub(crate) struct Change {
     /// The resource that causes it.
     #[serde(rename = "resource")]
     pub(crate) owner: Owner,
-    /// Whether something appears, changes or goes.
+    /// Whether something is created, changed or deleted.
     pub(crate) verb: Verb,
     /// Such as `create topic orders with 6 partitions`. It holds no secret.
     pub(crate) summary: String,
@@ -105,7 +109,7 @@ pub(super) struct Draft<'a, A> {
     broker: String,
     pub(super) steps: Vec<Step<A>>,
     /// The changes to a schema registry, which come after those to the broker.
-    pub(super) registrations: Vec<(Change, super::schemas::Register)>,
+    pub(super) registrations: Vec<(Change, Register)>,
     pub(super) failures: Failures,
     pub(super) inventory: Inventory,
 }
@@ -151,7 +155,7 @@ impl<'a, A> Draft<'a, A> {
     }
 
     /// The topics to delete, with their data.
-    pub(super) fn doomed_topics(&self) -> Vec<(Owner, &'a desired::Topic)> {
+    pub(super) fn topics_to_delete(&self) -> Vec<(Owner, &'a desired::Topic)> {
         self.active_topics()
             .filter(|(_, topic)| topic.deleting && topic.deletion_policy == DeletionPolicy::Delete)
             .filter(|(owner, topic)| self.recorded(owner, TOPIC).any(|t| t.name == topic.name))
@@ -222,7 +226,7 @@ impl<'a, A> Draft<'a, A> {
         self.steps.push_mut(Step { change, action, receipt: None })
     }
 
-    /// Deletes one of the [`Draft::doomed_topics`]. It stays in the inventory until it is confirmed
+    /// Deletes one of the [`Draft::topics_to_delete`]. It stays in the inventory until it is confirmed
     /// gone.
     pub(super) fn delete_topic(&mut self, owner: &Owner, topic: &desired::Topic, action: A) {
         self.own(owner, TOPIC, &topic.name, "");
@@ -245,14 +249,14 @@ impl<'a, A> Draft<'a, A> {
             return Ok(());
         }
         let message = format!(
-            "the {} {name} exists, and Weir has no record of making it; rename the Subscription, or \
+            "the {} {name} exists, and Weir has no record of creating it; rename the Subscription, or \
              have the Broker's owner remove that",
             kind.to_lowercase()
         );
         Err(Failure::Stalled(Fault::new(Reason::Conflict, "metadata.name", message)))
     }
 
-    /// Gives up on `owner`: it gets none of its steps, and its inventory stays as it was.
+    /// Marks `owner` as failed: its steps are dropped, and its inventory stays as it was.
     pub(super) fn fail(&mut self, owner: &Owner, failure: Failure) {
         self.failures.entry(owner.clone()).or_insert(failure);
     }

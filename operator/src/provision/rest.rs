@@ -5,7 +5,7 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::{Method, StatusCode, redirect};
 use serde_json::Value;
-use weir_crds::config::sidecar::{Entrance, Login};
+use weir_crds::config::sidecar::{ConnectOptions, Login};
 use weir_dataplane::runtime::net::{NetError, tls_config};
 
 use super::BrokerError;
@@ -49,8 +49,8 @@ pub(super) struct Rest {
 }
 
 impl Rest {
-    /// A client of the API at `base`, with the login and the certificates of `entrance`.
-    pub(super) async fn new(base: String, entrance: &Entrance) -> Result<Self, BrokerError> {
+    /// A client of the API at `base`, with the login and the certificates of `options`.
+    pub(super) async fn new(base: String, options: &ConnectOptions) -> Result<Self, BrokerError> {
         let builder = reqwest::Client::builder()
             .no_proxy()
             .redirect(redirect::Policy::none())
@@ -58,13 +58,13 @@ impl Rest {
             .connect_timeout(CONNECT_TIMEOUT)
             .timeout(CALL_TIMEOUT);
         let builder = if base.starts_with("https:") {
-            builder.tls_backend_preconfigured(tls_config(&entrance.tls).await?)
+            builder.tls_backend_preconfigured(tls_config(&options.tls).await?)
         } else {
             // Avoids loading the system's CA certificates when they are not needed.
             builder.tls_certs_only([])
         };
         let client = builder.build().map_err(|error| NetError::of(&base, &error))?;
-        Ok(Self { client, base, login: entrance.login.clone() })
+        Ok(Self { client, base, login: options.login.clone() })
     }
 
     /// Returns the status and the body, which is null unless it is JSON.

@@ -1,6 +1,6 @@
 //! Registers the Avro schemas of Topics, whatever their broker.
 
-use futures::{FutureExt, StreamExt, future::BoxFuture};
+use futures::{FutureExt, StreamExt};
 use serde::{Deserialize, de::IgnoredAny};
 use weir_crds::{Fault, Reason, config::desired::Registration, expr::schema};
 use weir_dataplane::{
@@ -8,13 +8,9 @@ use weir_dataplane::{
     runtime::schema_registry::{Client, RegistryError, subject_path},
 };
 
-use super::{Change, Draft, Failure, Verb};
+use super::{Change, Draft, Failure, Verb, plan::Register};
 
 const CALLS_AT_ONCE: usize = 8;
-
-/// Registers one schema when it is awaited.
-pub(super) type Register =
-    Box<dyn FnOnce() -> BoxFuture<'static, Result<(), Failure>> + Send + Sync>;
 
 /// Lists the schemas that are not registered yet. One that the registry would refuse stalls its
 /// Topic, of which nothing is then changed. `log` is the registry of a Broker that names none.
@@ -57,7 +53,7 @@ async fn in_registry(subject: String, wanted: &Registration) -> Result<Option<Re
     }
     let Registration { part, schema, registry } = wanted.clone();
     let failure = move |error: RegistryError| {
-        if error.is_verdict() {
+        if error.is_rejection() {
             incompatible(part, &error)
         } else {
             Failure::Retry(error.to_string())
@@ -75,7 +71,7 @@ async fn in_registry(subject: String, wanted: &Registration) -> Result<Option<Re
     if let Some(Compatibility { is_compatible: false, messages }) = verdict {
         return Err(incompatible(
             part,
-            &messages.first().map_or("the registry says so", String::as_str),
+            &messages.first().map_or("the registry gave no reason", String::as_str),
         ));
     }
     let register = move || async move {
@@ -111,7 +107,7 @@ async fn in_log(
 fn incompatible(part: schema::Part, cause: &dyn std::fmt::Display) -> Failure {
     let message = format!(
         "it is incompatible with the schema before it ({cause}); give new fields a default and \
-         keep the types of old ones, or make a new Topic"
+         keep the types of old ones, or create a new Topic"
     );
     Failure::Stalled(Fault::new(
         Reason::Invalid,

@@ -1,4 +1,4 @@
-//! Shared helpers for brokers that are provisioned one write at a time: RabbitMQ, MQTT and Solace.
+//! Shared helpers for brokers that are provisioned one write at a time.
 
 use std::collections::BTreeSet;
 
@@ -23,7 +23,7 @@ pub(super) struct Write<A> {
 
 /// Why a call did not succeed.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(super) enum Setback {
+pub(super) enum CallError {
     /// The broker is unusable for now, so every call would fail.
     #[error(transparent)]
     Broker(#[from] BrokerError),
@@ -32,7 +32,7 @@ pub(super) enum Setback {
     Refused(String),
 }
 
-impl From<NetError> for Setback {
+impl From<NetError> for CallError {
     fn from(error: NetError) -> Self {
         match error {
             NetError::Refused(_) => Self::Refused(error.to_string()),
@@ -41,18 +41,18 @@ impl From<NetError> for Setback {
     }
 }
 
-impl From<Setback> for BrokerError {
-    fn from(setback: Setback) -> Self {
-        match setback {
-            Setback::Broker(error) => error,
-            Setback::Refused(cause) => Self::Unreachable(cause),
+impl From<CallError> for BrokerError {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::Broker(error) => error,
+            CallError::Refused(cause) => Self::Unreachable(cause),
         }
     }
 }
 
-impl From<Setback> for Failure {
-    fn from(setback: Setback) -> Self {
-        Self::Retry(setback.to_string())
+impl From<CallError> for Failure {
+    fn from(error: CallError) -> Self {
+        Self::Retry(error.to_string())
     }
 }
 
@@ -60,22 +60,24 @@ pub(super) fn stalled(field: &str, message: String) -> Failure {
     Failure::Stalled(Fault::new(Reason::Unsupported, field, message))
 }
 
-/// Makes the writes in order. A resource's writes end at its first failure, so that nothing old is
-/// taken away unless what replaces it is in place.
-pub(super) async fn in_turn<A, F: Future<Output = Result<(), Setback>>>(
+/// Makes the writes in order. A resource's writes end at its first failure, so that nothing is
+/// removed before its replacement exists.
+pub(super) async fn apply_in_order<A, F: Future<Output = Result<(), CallError>>>(
     writes: Vec<Write<A>>,
-    carry_out: impl Fn(A) -> F,
+    execute: impl Fn(A) -> F,
 ) -> Vec<Result<(), Failure>> {
-    let (mut failed, mut outage) = (BTreeSet::new(), None::<Setback>);
+    let (mut failed, mut outage) = (BTreeSet::new(), None::<CallError>);
     let mut results = Vec::with_capacity(writes.len());
     for Write { owner, action } in writes {
         let result = match &outage {
             Some(outage) => Err(outage.clone()),
-            None if failed.contains(&owner) => Err(Setback::Refused("it was not tried".to_owned())),
-            None => carry_out(action).await,
+            None if failed.contains(&owner) => {
+                Err(CallError::Refused("it was not tried".to_owned()))
+            }
+            None => execute(action).await,
         };
-        if let Err(setback) = &result {
-            outage = matches!(setback, Setback::Broker(_)).then(|| setback.clone());
+        if let Err(error) = &result {
+            outage = matches!(error, CallError::Broker(_)).then(|| error.clone());
             failed.insert(owner);
         }
         results.push(result.map_err(Failure::from));
@@ -94,8 +96,8 @@ impl<'a, A> Draft<'a, Write<A>> {
         recorded.filter(|name| !candidates().any(|client| is_in(client, *name))).collect()
     }
 
-    /// Whether `owner` has a fault. An entry may then be missing only for that reason, and its queue
-    /// must go on collecting messages.
+    /// Whether `owner` has a fault. An entry may then be missing only for that reason, and its
+    /// queue must keep collecting messages.
     pub(super) fn is_faulty(&self, owner: &Owner) -> bool {
         self.desired().faulty.contains(&owner.id)
     }
@@ -131,7 +133,7 @@ impl<'a, A> Draft<'a, Write<A>> {
         step.change.destructive = with_messages;
     }
 
-    /// Whether `owner` has users on the broker, or is to have.
+    /// Whether `owner` has users on the broker, or should have.
     pub(super) fn has_users(&self, owner: &Owner, client: &desired::Client) -> bool {
         !client.logins.is_empty() || self.recorded(owner, USER).next().is_some()
     }

@@ -295,6 +295,16 @@ mod resources {
             queue_type: Option<QueueType>
         }
         Binding { exchange: String, key: String, arguments: BTreeMap<String, String> }
+        Route {
+            path: String, method: Option<Method>, description: Option<String>, jwt: Option<Jwt>,
+            rate_limit: Option<RateLimit>, caller_rate_limit: Option<CallerRateLimit>,
+            request_schema: Option<Value>, produce: Option<ProduceRoute>,
+            consume: Option<ConsumeRoute>, timeout: Option<Span>, cache_ttl: Option<Span>,
+            concurrent_calls: Option<i32>, input_headers: Vec<String>,
+            input_query_strings: Vec<String>, output_encoding: Option<OutputEncoding>,
+            sequential: bool, flatmap: Vec<FlatmapStep>, static_data: Option<StaticData>,
+            backends: Vec<Backend>
+        }
         ProduceRoute {
             topic: String, key: Option<String>, routing_key: Option<String>,
             headers: BTreeMap<String, String>

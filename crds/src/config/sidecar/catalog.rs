@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Id, Span,
+    HumanDuration, Id,
     resources::{KeyOrigin, TopicOrigin},
 };
 
@@ -30,7 +30,7 @@ pub struct ListedTopic {
     /// Its name on the broker.
     pub topic_name: String,
     /// How long it keeps a message, if its spec says.
-    pub retention: Option<Span>,
+    pub retention: Option<HumanDuration>,
     /// Set if the topic was created through this endpoint.
     pub origin: Option<TopicOrigin>,
     /// Whether it exists on its broker.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Consumer, Destination, Login};
 use crate::{
-    Id, Sensitive, Span,
+    HumanDuration, Id, Sensitive,
     config::names,
     expr::schema::Schema,
     resources::{Clients, CloudEventsMode, PushDialect, StartFrom},
@@ -45,11 +45,11 @@ pub struct Push {
     /// How many requests are open at once.
     pub concurrency: usize,
     /// How long a request may take.
-    pub timeout: Span,
+    pub timeout: HumanDuration,
     /// The wait after a first failure.
-    pub backoff: Span,
+    pub backoff: HumanDuration,
     /// The longest wait.
-    pub max_backoff: Span,
+    pub max_backoff: HumanDuration,
     /// Headers to add.
     pub headers: BTreeMap<String, Sensitive>,
     /// The mode to convert each message to, if any.

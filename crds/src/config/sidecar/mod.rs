@@ -21,7 +21,7 @@ pub use self::{
 };
 pub use crate::resources::common::denial::Denial;
 use crate::{
-    Id, Sensitive, Span,
+    HumanDuration, Id, Sensitive,
     resources::{Ordering, Qos, Retry, StartFrom, is_default},
 };
 
@@ -33,7 +33,7 @@ pub const VERSION: u32 = 1;
 pub const STREAM_PATH: &str = "/v1/config";
 
 /// The longest that the stream stays silent. A sidecar reconnects after three times as long.
-pub const HEARTBEAT: Span = Span::seconds(10);
+pub const HEARTBEAT: HumanDuration = HumanDuration::seconds(10);
 
 /// Everything that one sidecar serves.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -164,7 +164,7 @@ pub struct Consumer {
     /// When a message counts as consumed.
     pub qos: Qos,
     /// How long a lease lasts.
-    pub ack_timeout: Span,
+    pub ack_timeout: HumanDuration,
     /// Which messages must be delivered in order.
     pub ordering: Ordering,
     /// The dead-letter policy, if any.

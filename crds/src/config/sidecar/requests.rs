@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Id, Span,
+    HumanDuration, Id,
     resources::{Access, Properties},
 };
 
@@ -46,7 +46,7 @@ pub enum Change {
     /// Create a topic.
     CreateTopic(NewTopic),
     /// Replace a topic's retention and properties.
-    UpdateTopic { name: String, retention: Span, properties: Properties },
+    UpdateTopic { name: String, retention: HumanDuration, properties: Properties },
     /// Delete a topic with its messages.
     DeleteTopic { name: String },
     /// Grant or revoke another caller's access to a topic.
@@ -80,7 +80,7 @@ pub struct NewTopic {
     /// The broker's default if absent.
     pub partitions: Option<i32>,
     /// The endpoint's default if absent.
-    pub retention: Option<Span>,
+    pub retention: Option<HumanDuration>,
     /// Metadata from the caller.
     pub properties: Properties,
 }

@@ -13,7 +13,7 @@ pub(super) fn connection(spec: &MqttBroker, urls: &Urls) -> Result<MqttConnectio
         return Err(Fault::invalid("spec.mqtt.sessionExpiry", message));
     }
     Ok(MqttConnection {
-        entrance: urls.entrance(urls.data(Scheme::MQTT, &spec.url, "spec.mqtt.url")?.0),
+        entrance: urls.connect_options(urls.data(Scheme::MQTT, &spec.url, "spec.mqtt.url")?.0),
         session_expiry: spec.session_expiry,
     })
 }

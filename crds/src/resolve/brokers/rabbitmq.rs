@@ -18,7 +18,7 @@ const MAX_HEADER_NAME: usize = 255;
 pub(super) fn connection(spec: &RabbitMqBroker, urls: &Urls) -> Result<RabbitMqConnection, Fault> {
     let (server, path) = urls.data(Scheme::AMQP, &spec.url, "spec.rabbitmq.url")?;
     Ok(RabbitMqConnection {
-        entrance: urls.entrance(server),
+        entrance: urls.connect_options(server),
         vhost: vhost(path)?,
         management_url: management(&spec.management_url, "spec.rabbitmq.managementUrl")?,
     })
@@ -55,9 +55,10 @@ pub(super) fn check_queue(
         ExchangeType::Fanout | ExchangeType::Headers if !queue.routing_keys.is_empty() => {
             ("routingKeys", format!("a {exchange} exchange ignores routing keys; remove them"))
         }
-        ExchangeType::Direct if has_wildcards => {
-            ("routingKeys", "a direct exchange knows no wildcards; list whole keys".to_owned())
-        }
+        ExchangeType::Direct if has_wildcards => (
+            "routingKeys",
+            "a direct exchange does not support wildcards; list whole keys".to_owned(),
+        ),
         _ if exchange != ExchangeType::Headers && !queue.headers.is_empty() => {
             ("headers", format!("a {exchange} exchange ignores headers; remove them"))
         }

@@ -5,13 +5,13 @@ use super::{
     rabbitmq, solace,
 };
 use crate::{
-    BrokerType, Capability, Fault, Span,
+    BrokerType, Capability, Fault, HumanDuration,
     config::sidecar::{ConsumeSettings, Destination, TopicSettings},
     resources::{BrokerSpec, Consume, TopicSpec},
 };
 
 /// RabbitMQ refuses more, and the others count seconds in 32 bits.
-const MAX_QUEUE_RETENTION: Span = Span::seconds(3650 * 24 * 3600);
+const MAX_QUEUE_RETENTION: HumanDuration = HumanDuration::seconds(3650 * 24 * 3600);
 
 /// The settings of a Topic that is called `name` on a `broker`.
 pub(in crate::resolve) fn of_topic(

@@ -17,7 +17,8 @@ pub(super) fn connection(spec: &SolaceBroker, urls: &Urls) -> Result<SolaceConne
     let mqtt =
         spec.mqtt_url.as_ref().map(|url| urls.data(Scheme::MQTT, url, "spec.solace.mqttUrl"));
     Ok(SolaceConnection {
-        entrance: urls.entrance(urls.data(Scheme::AMQP, &spec.amqp_url, "spec.solace.amqpUrl")?.0),
+        entrance: urls
+            .connect_options(urls.data(Scheme::AMQP, &spec.amqp_url, "spec.solace.amqpUrl")?.0),
         mqtt: mqtt.transpose()?.map(|(server, _)| server),
         semp_url: management(&spec.semp_url, "spec.solace.sempUrl")?,
         vpn: spec.vpn.clone(),

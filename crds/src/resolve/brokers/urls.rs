@@ -2,7 +2,7 @@
 
 use crate::{
     Fault,
-    config::sidecar::{Entrance, Scheme, Server, Tls},
+    config::sidecar::{ConnectOptions, Scheme, Server, Tls},
 };
 
 /// Parses the URLs of one Broker, whose `spec.tls` resolved to `tls`.
@@ -27,8 +27,8 @@ impl Urls {
     }
 
     /// `server` with the Broker's TLS settings, and no login yet.
-    pub(super) fn entrance(&self, server: Server) -> Entrance {
-        Entrance { server, login: None, tls: self.tls.clone().unwrap_or_default() }
+    pub(super) fn connect_options(&self, server: Server) -> ConnectOptions {
+        ConnectOptions { server, login: None, tls: self.tls.clone().unwrap_or_default() }
     }
 }
 

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 
+use super::AdoptedNames;
 use crate::{
     BrokerType, Fault, Id, Reason,
     resolve::{Resources, brokers, input::oldest_first},
@@ -13,12 +14,6 @@ use crate::{
 };
 
 const UUID_LENGTH: usize = 36;
-
-/// The parts of the names of one `consume` entry.
-pub(in crate::resolve) struct Names {
-    pub(in crate::resolve) prefix: &'static str,
-    pub(in crate::resolve) id: String,
-}
 
 /// The Subscription that owns each UUID, by Broker.
 pub(in crate::resolve) struct Owners(BTreeMap<(Id, String), Id>);
@@ -51,7 +46,7 @@ impl Owners {
         uuid: &str,
         (broker, sort): (&Id, BrokerType),
         qos: Qos,
-    ) -> Result<Names, Fault> {
+    ) -> Result<AdoptedNames, Fault> {
         const FIELD: &str = "spec.gravitee.subscriptionId";
         match self.0.get(&(broker.clone(), uuid.to_owned())) {
             Some(holder) if holder == subscription => {}
@@ -72,7 +67,7 @@ impl Owners {
             (BrokerType::Solace, Qos::None) => "gravitee-gio-gateway-",
             (BrokerType::RabbitMq | BrokerType::Solace, _) => "gravitee/gio-gateway/",
         };
-        Ok(Names { prefix, id: uuid.to_owned() })
+        Ok(AdoptedNames { prefix, id: uuid.to_owned() })
     }
 
     /// Rejects a `group` that the callers of another Subscription could also name.

@@ -9,6 +9,12 @@ use crate::{
     resources::{Dialect, Route, Setting, StartFrom},
 };
 
+/// The parts of the group names that another product gave one `consume` entry.
+pub(super) struct AdoptedNames {
+    pub(super) prefix: &'static str,
+    pub(super) id: String,
+}
+
 /// Where a new consumer of a dynamically created topic starts.
 pub(super) fn start_from(dialect: Dialect) -> StartFrom {
     // A Message Router group starts at the end of its topic.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::compat;
 use crate::{
-    Id, Span,
+    HumanDuration, Id,
     config::sidecar::{Change, Denial, Endpoint, NewTopic},
     resources::{
         Access, DeletedTopic, DeletionPolicy, ENDPOINT_LABEL, KafkaTopic, KeyOrigin, Properties,
@@ -133,7 +133,7 @@ impl ChangeRequest<'_> {
         Ok((topic, origin.clone()))
     }
 
-    fn retention(&self, asked: Option<Span>) -> Result<Span, Denial> {
+    fn retention(&self, asked: Option<HumanDuration>) -> Result<HumanDuration, Denial> {
         Some(asked.unwrap_or(self.limits.retention))
             .filter(|retention| !retention.get().is_zero())
             .ok_or_else(|| Denial::Invalid("a retention of zero drops every message".to_owned()))
@@ -142,7 +142,7 @@ impl ChangeRequest<'_> {
     fn create_topic(&self, new: NewTopic) -> Result<Edit, Denial> {
         let NewTopic { name, is_owned, partitions, retention, properties } = new;
         if self.topic(&name).is_some() {
-            return Err(Denial::Exists(format!("the topic {name:?} exists already")));
+            return Err(Denial::Exists(format!("the topic {name:?} already exists")));
         }
         if !(1..=MAX_NAME).contains(&name.len()) {
             return Err(Denial::Invalid(format!("a topic's name has 1 to {MAX_NAME} bytes")));
@@ -153,7 +153,7 @@ impl ChangeRequest<'_> {
                 format!("ask for 1 to {most} partitions, or raise provisioning.maxPartitions");
             return Err(Denial::Invalid(cause));
         }
-        check_room(&self.dynamic.topics, self.limits.max_topics, "topics", "maxTopics")?;
+        check_limit(&self.dynamic.topics, self.limits.max_topics, "topics", "maxTopics")?;
 
         let deleted = self.dynamic.deleted.iter().find(|deleted| deleted.name == name);
         let generation = deleted.map_or(1, |deleted| deleted.generation.saturating_add(1));
@@ -255,13 +255,13 @@ impl ChangeRequest<'_> {
         if !(1..=64).contains(&key_id.len()) || !key_id.bytes().all(|b| b.is_ascii_alphanumeric()) {
             return Err(Denial::Invalid("a key's id has 1 to 64 letters and digits".to_owned()));
         }
-        check_room(&self.dynamic.keys, self.limits.max_keys, "keys", "maxKeys")?;
-        let maker = self.endpoint.catalog.as_ref().and_then(|all| all.keys.get(self.caller));
+        check_limit(&self.dynamic.keys, self.limits.max_keys, "keys", "maxKeys")?;
+        let creator = self.endpoint.catalog.as_ref().and_then(|all| all.keys.get(self.caller));
         let name = self.key_prefix() + &key_id.to_ascii_lowercase();
         let origin = KeyOrigin {
             endpoint: self.endpoint.id.name.clone(),
             key_id,
-            sponsor: maker.map_or(self.caller, |key| &key.sponsor).to_owned(),
+            sponsor: creator.map_or(self.caller, |key| &key.sponsor).to_owned(),
             properties: bounded(properties)?,
         };
         let spec = SubscriptionSpec { origin: Some(origin), ..SubscriptionSpec::default() };
@@ -298,7 +298,7 @@ fn with_origin(topic: &Topic, origin: TopicOrigin) -> Box<Topic> {
     topic
 }
 
-fn check_room<K: Resource>(all: &[K], max: i32, what: &str, field: &str) -> Result<(), Denial> {
+fn check_limit<K: Resource>(all: &[K], max: i32, what: &str, field: &str) -> Result<(), Denial> {
     if i32::try_from(live(all).count()).is_ok_and(|count| count < max) {
         return Ok(());
     }

@@ -1,19 +1,22 @@
 //! The `ApiEndpoint` resource.
 
 mod backend;
+mod dialects;
+mod method;
 mod protection;
 mod provisioning;
 mod route;
+mod topic_route;
 mod validation;
 
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::{backend::*, protection::*, provisioning::*, route::*};
-use super::{
-    Dialect, EndpointTls, Jwt, KrakendSettings, NAME_PATTERN, Progress, Selector, is_default,
+pub use self::{
+    backend::*, dialects::*, method::*, protection::*, provisioning::*, route::*, topic_route::*,
 };
+use super::{EndpointTls, Jwt, NAME_PATTERN, Progress, Selector, is_default};
 
 /// The base path of the native API.
 pub const NATIVE_PATH: &str = "/v1/topics";
@@ -101,16 +104,16 @@ pub struct ApiEndpointSpec {
     pub krakend: Option<KrakendSettings>,
     /// Settings of the dialect `DMaaP`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub dmaap: Option<super::DmaapSettings>,
+    pub dmaap: Option<DmaapSettings>,
     /// Settings of the dialect `CDAP`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub cdap: Option<super::CdapSettings>,
+    pub cdap: Option<CdapSettings>,
     /// Settings of the dialect `Gravitee`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub gravitee: Option<super::GraviteeSettings>,
+    pub gravitee: Option<GraviteeSettings>,
     /// Settings of the dialect `Axual`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub axual: Option<super::AxualSettings>,
+    pub axual: Option<AxualSettings>,
     /// The routes. If there are none, the dialect `Weir` serves the native API.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]

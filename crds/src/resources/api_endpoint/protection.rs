@@ -4,20 +4,20 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Span,
+    HumanDuration,
     resources::{HEADER_NAME_PATTERN, is_default},
 };
 
 /// A token bucket: it starts full, and refills at a steady rate.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct RateLimit {
-    /// How many calls may be made in `every`.
+    /// The number of calls allowed per `every`.
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub rate: i32,
     /// The period that `rate` applies to; 1s by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub every: Option<Span>,
-    /// How many calls may be made at once; `rate` by default.
+    pub every: Option<HumanDuration>,
+    /// The number of calls allowed in a burst; `rate` by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub burst: Option<i32>,
@@ -80,7 +80,7 @@ pub struct Cors {
     pub allow_private_network: bool,
     /// How long a browser may cache a preflight response.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub max_age: Option<Span>,
+    pub max_age: Option<HumanDuration>,
     /// The status of a preflight response; 204 by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 200, max = 299))]
@@ -96,10 +96,10 @@ pub struct CircuitBreaker {
     pub max_errors: i32,
     /// How often the failure count is reset; never by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub interval: Option<Span>,
+    pub interval: Option<HumanDuration>,
     /// How long the breaker stays open before it lets a trial call through; 1m by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub open_for: Option<Span>,
+    pub open_for: Option<HumanDuration>,
 }
 
 /// Reads a network such as `10.0.0.0/8`, or one address.

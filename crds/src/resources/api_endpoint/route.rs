@@ -1,16 +1,14 @@
 //! The routes of an ApiEndpoint.
 
-use std::collections::BTreeMap;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{
-    Span,
+    HumanDuration,
     resources::{
-        Backend, CallerRateLimit, FlatmapStep, HEADER_NAME_PATTERN, Jwt, RateLimit, is_default,
-        schemas::any_object,
+        Backend, CallerRateLimit, ConsumeRoute, FlatmapStep, HEADER_NAME_PATTERN, Jwt, Method,
+        ProduceRoute, RateLimit, is_default, schemas::any_object,
     },
 };
 
@@ -54,10 +52,10 @@ pub struct Route {
     pub consume: Option<ConsumeRoute>,
     /// How long the whole call may take; with backends, 2s by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub timeout: Option<Span>,
+    pub timeout: Option<HumanDuration>,
     /// How long clients and caches may keep a complete response. Weir itself caches nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub cache_ttl: Option<Span>,
+    pub cache_ttl: Option<HumanDuration>,
     /// Send this many copies of each backend's request, and take the first success.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 16))]
@@ -88,71 +86,6 @@ pub struct Route {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 32))]
     pub backends: Vec<Backend>,
-}
-
-/// An HTTP method.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
-)]
-#[serde(rename_all = "UPPERCASE")]
-#[expect(missing_docs, reason = "each variant is the name of its method")]
-pub enum Method {
-    Get,
-    Post,
-    Put,
-    Patch,
-    Delete,
-}
-
-impl Method {
-    /// The method as HTTP spells it.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Get => "GET",
-            Self::Post => "POST",
-            Self::Put => "PUT",
-            Self::Patch => "PATCH",
-            Self::Delete => "DELETE",
-        }
-    }
-}
-
-/// Where and what to publish. In its templates `{name}` stands for a placeholder of the path, and
-/// `{#…}` for a CEL expression over `request`, `message` and `subscription`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct ProduceRoute {
-    /// A template of the Topic's name, as written in the callers' Subscriptions. The caller needs a
-    /// grant for it.
-    #[schemars(length(min = 1, max = 1024))]
-    pub topic: String,
-    /// A template of the message's key. Without it the caller's `Weir-Key` header is the key.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 1024))]
-    pub key: Option<String>,
-    /// A template of the routing key, which overrides the Topic's. Brokers without routing keys
-    /// ignore it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 1024))]
-    pub routing_key: Option<String>,
-    /// Templates of headers for the message. They replace any that the caller gave.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub headers: BTreeMap<String, String>,
-}
-
-/// What to read.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct ConsumeRoute {
-    /// A template of the Topic's name, as written in the callers' Subscriptions. The caller needs a
-    /// grant for it.
-    #[schemars(length(min = 1, max = 1024))]
-    pub topic: String,
-    /// For the dialect `Gravitee`: a template of a routing key, which may contain `*` and `#`. Each
-    /// key gets its own consumer, which receives the entry's messages that match the key.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 1024))]
-    pub routing_key: Option<String>,
 }
 
 /// The format of a route's response.

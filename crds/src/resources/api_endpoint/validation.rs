@@ -3,7 +3,7 @@
 use http::{HeaderName, Uri};
 
 use crate::{
-    Fault, Span, did_you_mean,
+    Fault, HumanDuration, did_you_mean,
     expr::{
         schema::Schema,
         template::{Part, RoutePath, Source, Template},
@@ -11,12 +11,12 @@ use crate::{
     resources::{
         ApiEndpoint, ApiEndpointSpec, Backend, BackendEncoding, CallerKey, CallerRateLimit,
         Dialect, Exposure, FlatmapOp, FlatmapStep, Jwt, ProduceRoute, RateLimit, Route, Validate,
-        dialects, ensure, parse_network, url_fault,
+        api_endpoint::dialects, ensure, parse_network, url_fault,
     },
 };
 
 /// The longest timeout, and the longest period of a rate limit.
-const LONGEST: Span = Span::seconds(366 * 86_400);
+const LONGEST: HumanDuration = HumanDuration::seconds(366 * 86_400);
 
 type Checked = Result<(), Fault>;
 
@@ -90,21 +90,21 @@ fn jwt(jwt: &Jwt) -> Checked {
     ensure(are_names, "claimHeaders", "each key is a header's name, and its value a claim's")
 }
 
-fn span(span: Option<Span>, field: &str) -> Checked {
-    let fits = span.is_none_or(|span| !span.get().is_zero() && span <= LONGEST);
+fn duration(duration: Option<HumanDuration>, field: &str) -> Checked {
+    let fits = duration.is_none_or(|duration| !duration.get().is_zero() && duration <= LONGEST);
     ensure(fits, field, &format!("give 1ms to {LONGEST}"))
 }
 
 fn limits(all: Option<&RateLimit>, each: Option<&CallerRateLimit>, names: &[String]) -> Checked {
-    span(all.and_then(|limit| limit.every), "rateLimit.every")?;
+    duration(all.and_then(|limit| limit.every), "rateLimit.every")?;
     let Some(CallerRateLimit { limit, by, name }) = each else { return Ok(()) };
-    span(limit.every, "callerRateLimit.every")?;
+    duration(limit.every, "callerRateLimit.every")?;
     let field = "callerRateLimit.name";
     let is_named = matches!(by, CallerKey::Header | CallerKey::Placeholder);
     ensure(
         is_named == name.is_some(),
         field,
-        "Header and Placeholder need a name; no other has one",
+        "set name for Header and Placeholder, and only for those",
     )?;
     let is_known =
         *by != CallerKey::Placeholder || name.as_ref().is_some_and(|n| names.contains(n));
@@ -115,9 +115,7 @@ fn route(route: &Route, spec: &ApiEndpointSpec) -> Checked {
     let path = RoutePath::parse(&route.path).map_err(|cause| Fault::invalid("path", cause))?;
     let message = "a placeholder must be a whole segment, unless midSegmentPlaceholders is true";
     ensure(!path.is_mid_segment || spec.mid_segment_placeholders, "path", message)?;
-    let is_krakend = spec.dialect == Dialect::KrakenD;
-    let is_reserved = matches!(route.path.split('/').nth(1), Some("__health" | "__debug"));
-    ensure(!(is_krakend && is_reserved), "path", "KrakenD keeps this path for itself; change it")?;
+    spec.dialect.check_path(&route.path)?;
     if let Some(own) = &route.jwt {
         within("jwt", jwt(&own.over(spec.jwt.as_ref())))?;
     }
@@ -126,18 +124,14 @@ fn route(route: &Route, spec: &ApiEndpointSpec) -> Checked {
     if let Some(cause) = schema.and_then(|schema| schema.fault()) {
         return Err(Fault::invalid("requestSchema", cause));
     }
-    span(route.timeout, "timeout")?;
+    duration(route.timeout, "timeout")?;
     flatmap(&route.flatmap)?;
 
     let has_token = route.jwt.is_some() || spec.jwt.is_some();
     let scope = Scope { placeholders: &path.placeholders, has_token, earlier: 0 };
     scope.topics(route.produce.as_ref(), route.consume.as_ref().map(|of| &*of.topic))?;
     if let Some(key) = route.consume.as_ref().and_then(|of| of.routing_key.as_ref()) {
-        ensure(
-            spec.dialect == Dialect::Gravitee,
-            "consume.routingKey",
-            "this needs dialect: Gravitee",
-        )?;
+        spec.dialect.check_routing_key_support()?;
         scope.routing_key(key, "consume.routingKey")?;
     }
     let shaping = [
@@ -153,7 +147,7 @@ fn route(route: &Route, spec: &ApiEndpointSpec) -> Checked {
             &[("inputQueryStrings", !route.input_query_strings.is_empty())],
             "this needs backends",
         )?;
-        if is_krakend {
+        if spec.dialect.treats_topics_as_backends() {
             return ensure(!route.is_no_op(), "outputEncoding", "no-op needs a backend with hosts");
         }
         let passing = [
@@ -172,7 +166,7 @@ fn route(route: &Route, spec: &ApiEndpointSpec) -> Checked {
     if route.is_no_op() {
         let is_sole = matches!(&*route.backends, [only] if !only.hosts.is_empty());
         ensure(is_sole, "backends", "no-op takes exactly one backend, with hosts")?;
-        refuse_set(&shaping, "no-op passes one answer on as it is; remove this")?;
+        refuse_set(&shaping, "no-op returns one response unchanged; remove this")?;
     }
     route.backends.iter().enumerate().try_for_each(|(at, one)| {
         let scope = Scope { earlier: if route.sequential { at } else { 0 }, ..scope };
@@ -197,7 +191,11 @@ fn backend(backend: &Backend, route: &Route, scope: Scope<'_>) -> Checked {
         let fits =
             |part: &Part| !matches!(part, Part::Literal(text) if !text.chars().all(is_plain));
         let fits = scope.template(pattern, "urlPattern")?.parts().iter().all(fits);
-        ensure(fits, "urlPattern", "it has a character that no URL may; percent-encode that")?;
+        ensure(
+            fits,
+            "urlPattern",
+            "it has a character that is not allowed in a URL; percent-encode that",
+        )?;
     }
     if !is_http {
         let for_http = [
@@ -226,13 +224,13 @@ fn backend(backend: &Backend, route: &Route, scope: Scope<'_>) -> Checked {
             ("errorDetails", backend.error_details.is_some()),
             ("passErrorStatus", backend.pass_error_status),
         ];
-        refuse_set(&shaping, "this backend gives no data to shape; remove this")?;
+        refuse_set(&shaping, "this backend returns no data to reshape; remove this")?;
     }
     flatmap(&backend.flatmap)?;
     limits(backend.rate_limit.as_ref(), None, &[])?;
     backend.circuit_breaker.iter().try_for_each(|breaker| {
-        span(breaker.interval, "circuitBreaker.interval")?;
-        span(breaker.open_for, "circuitBreaker.openFor")
+        duration(breaker.interval, "circuitBreaker.interval")?;
+        duration(breaker.open_for, "circuitBreaker.openFor")
     })
 }
 

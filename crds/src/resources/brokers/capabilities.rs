@@ -1,9 +1,9 @@
-//! What each broker can do. `resolve` refuses by this table, the conformance suite leaves cases
-//! out by it, and the manual prints it.
+//! What each broker can do. `resolve` rejects specs based on this table, the conformance suite
+//! skips cases based on it, and the manual prints it.
 
 use std::fmt;
 
-/// A sort of broker. It prints as its name.
+/// A type of broker. It prints as its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "each variant is the name of its broker")]
 pub enum BrokerType {
@@ -31,7 +31,7 @@ pub enum Capability {
 }
 
 impl BrokerType {
-    /// Every sort.
+    /// Every type.
     pub const ALL: [Self; 5] =
         [Self::Embedded, Self::Kafka, Self::RabbitMq, Self::Mqtt, Self::Solace];
 
@@ -53,7 +53,7 @@ impl BrokerType {
 
     /// The default of `prefetch`: how many messages of one `consume` entry a replica holds at most.
     ///
-    /// A queue pushes so many whatever their size, so its number is the smaller.
+    /// A queue pushes that many messages regardless of their size, so its default is lower.
     pub const fn max_unsettled(self) -> u16 {
         if self.can(Capability::Replay) { 2000 } else { 500 }
     }

@@ -24,7 +24,7 @@ use crate::{BrokerType, Fault};
     category = "weir",
     status = "BrokerStatus",
     derive = "PartialEq",
-    doc = "A message broker that exists already, and that Weir keeps topics and users on.",
+    doc = "An existing message broker on which Weir manages topics and users.",
     printcolumn = r#"{"name": "Type", "type": "string", "jsonPath": ".status.type"}"#,
     printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
     printcolumn = r#"{"name": "Status", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].message"}"#,

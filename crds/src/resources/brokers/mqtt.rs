@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-use crate::Span;
+use crate::HumanDuration;
 
 /// How to reach an MQTT 5 broker.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -27,12 +27,12 @@ pub enum SessionExpiry {
     Never,
     /// It expires after this time.
     #[serde(untagged)]
-    After(Span),
+    After(HumanDuration),
 }
 
 impl Default for SessionExpiry {
     fn default() -> Self {
-        Self::After(Span::seconds(24 * 3600))
+        Self::After(HumanDuration::seconds(24 * 3600))
     }
 }
 
@@ -42,7 +42,7 @@ impl JsonSchema for SessionExpiry {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({"type": "string", "pattern": format!("^Never$|{}", Span::PATTERN)})
+        json_schema!({"type": "string", "pattern": format!("^Never$|{}", HumanDuration::PATTERN)})
     }
 }
 

@@ -8,12 +8,12 @@ use serde::{Deserialize, Serialize};
 /// A duration such as `500ms`, `90m`, `1h30m` or `7d`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct Span(Duration);
+pub struct HumanDuration(Duration);
 
 const UNITS: [(&str, u128); 5] =
     [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
 
-impl Span {
+impl HumanDuration {
     /// The pattern in the CRDs. The digits are limited so that every value the API server stores
     /// parses.
     pub const PATTERN: &str = "^([0-9]{1,9}(ms|s|m|h|d)){1,5}$";
@@ -34,13 +34,13 @@ impl Span {
     }
 }
 
-impl From<Duration> for Span {
+impl From<Duration> for HumanDuration {
     fn from(duration: Duration) -> Self {
         Self(duration)
     }
 }
 
-impl FromStr for Span {
+impl FromStr for HumanDuration {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -50,7 +50,7 @@ impl FromStr for Span {
     }
 }
 
-impl TryFrom<String> for Span {
+impl TryFrom<String> for HumanDuration {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
@@ -58,14 +58,14 @@ impl TryFrom<String> for Span {
     }
 }
 
-impl From<Span> for String {
-    fn from(span: Span) -> Self {
-        span.to_string()
+impl From<HumanDuration> for String {
+    fn from(duration: HumanDuration) -> Self {
+        duration.to_string()
     }
 }
 
 // Not humantime's form: its months, years and spaces are outside the schema's pattern.
-impl fmt::Display for Span {
+impl fmt::Display for HumanDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut rest = self.0.as_millis();
         if rest == 0 {
@@ -81,9 +81,9 @@ impl fmt::Display for Span {
     }
 }
 
-impl JsonSchema for Span {
+impl JsonSchema for HumanDuration {
     fn schema_name() -> Cow<'static, str> {
-        "Span".into()
+        "HumanDuration".into()
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
@@ -100,17 +100,17 @@ mod tests {
         for (written, printed) in
             [("90m", "1h30m"), ("7d", "7d"), ("400d", "400d"), ("1500ms", "1s500ms"), ("0s", "0s")]
         {
-            assert_eq!(written.parse::<Span>().unwrap().to_string(), printed);
+            assert_eq!(written.parse::<HumanDuration>().unwrap().to_string(), printed);
         }
     }
 
     #[test]
-    fn the_longest_span_that_the_schema_admits_parses() {
-        assert!("999999999d".repeat(5).parse::<Span>().is_ok());
+    fn the_longest_duration_that_the_schema_admits_parses() {
+        assert!("999999999d".repeat(5).parse::<HumanDuration>().is_ok());
     }
 
     #[test]
     fn a_bare_number_is_refused_with_an_example() {
-        assert!("30".parse::<Span>().unwrap_err().contains("such as 500ms"));
+        assert!("30".parse::<HumanDuration>().unwrap_err().contains("such as 500ms"));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Something that keeps a field of a resource from taking effect.
+/// A problem that prevents a field of a resource from taking effect.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{field}: {message}")]
 pub struct Fault {

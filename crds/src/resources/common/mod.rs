@@ -1,5 +1,6 @@
 //! Types that all four resources use: ids, faults, units, selectors and status conditions.
 
+pub(super) mod access;
 pub(crate) mod denial;
 pub(crate) mod duration;
 pub(crate) mod fault;

@@ -1,4 +1,4 @@
-//! Numbers of bytes, as people write them.
+//! Byte sizes in a human-readable form.
 
 use std::{fmt, str::FromStr};
 

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Id, Span,
+    HumanDuration, Id,
     resources::{StartFrom, Subscription, common::denial::Denial},
 };
 
@@ -27,15 +27,15 @@ pub struct Clients {
     /// A named consumer that is not polled for this long is removed, with its position or its
     /// queue.
     #[serde(default = "default_expiry")]
-    pub expiry: Span,
+    pub expiry: HumanDuration,
 }
 
 fn default_max() -> i32 {
     100
 }
 
-fn default_expiry() -> Span {
-    Span::seconds(7 * 86_400)
+fn default_expiry() -> HumanDuration {
+    HumanDuration::seconds(7 * 86_400)
 }
 
 impl Default for Clients {
@@ -50,8 +50,8 @@ impl Clients {
         (self.expiry.get() / 10).max(Duration::from_secs(1))
     }
 
-    /// Fails if there is no room for another named consumer when `count` exist.
-    pub fn check_room(self, count: usize) -> Result<(), Denial> {
+    /// Fails if `count` named consumers already reach the limit.
+    pub fn check_limit(self, count: usize) -> Result<(), Denial> {
         if i32::try_from(count).is_ok_and(|count| count < self.max) {
             return Ok(());
         }
@@ -114,7 +114,8 @@ impl Subscription {
             }
             Some(_) => {}
             None => {
-                limits.check_room(clients.iter().filter(|client| client.topic == topic).count())?;
+                limits
+                    .check_limit(clients.iter().filter(|client| client.topic == topic).count())?;
                 clients.push(NamedClient {
                     topic,
                     id: id.to_owned(),
@@ -127,8 +128,8 @@ impl Subscription {
         Ok(())
     }
 
-    /// When `client` expires unless it is renewed. A margin ensures that it never expires early,
-    /// however late in a renewal period it was last polled.
+    /// When `client` expires unless it is renewed. A safety margin ensures that it never expires
+    /// early, however late in a renewal period it was last polled.
     pub fn client_expiry(&self, client: &NamedClient) -> Timestamp {
         let limits = self.client_limits(&client.topic);
         later(&client.last_polled, limits.expiry.get().saturating_add(3 * limits.renewal()))

@@ -1,6 +1,7 @@
 //! The `Subscription` resource.
 
 mod clients;
+mod gravitee;
 mod push;
 mod retry;
 
@@ -10,12 +11,12 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::{clients::*, push::*, retry::*};
+pub use self::{clients::*, gravitee::*, push::*, retry::*};
 use super::{
     MqttConsume, NAME_ON_BROKER_PATTERN, NAME_PATTERN, Owned, Progress, RabbitMqConsume,
     SolaceConsume, TOPIC_REFERENCE_PATTERN, Validate,
 };
-use crate::{Fault, Id, Span};
+use crate::{Fault, HumanDuration, Id};
 
 /// Who the client is, and which topics it may write and read.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -44,7 +45,7 @@ pub struct SubscriptionSpec {
     pub credentials: super::Credentials,
     /// Keep the names that Gravitee gave this client on its brokers.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub gravitee: Option<super::GraviteeSubscription>,
+    pub gravitee: Option<GraviteeSubscription>,
     /// The topics that the client may write to.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
@@ -90,7 +91,7 @@ pub struct Consume {
     pub qos: Qos,
     /// How long the client has to acknowledge a message before it is delivered again, up to 12h.
     #[serde(default = "default_ack_timeout")]
-    pub ack_timeout: Span,
+    pub ack_timeout: HumanDuration,
     /// How many times a message is delivered before it goes to `deadLetterTopic`; 5 by default. A
     /// delivery fails when it is nacked, or when its lease expires.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -145,13 +146,6 @@ pub struct Consume {
 }
 
 impl Consume {
-    /// Its `qos`, except that Gravitee's webhook treats `Auto` as `AtLeastOnce`.
-    pub(crate) fn effective_qos(&self) -> Qos {
-        let is_webhook =
-            self.push.as_ref().is_some_and(|push| push.dialect == super::PushDialect::Gravitee);
-        if is_webhook && self.qos == Qos::Auto { Qos::AtLeastOnce } else { self.qos }
-    }
-
     /// An entry for `topic` with the default settings.
     pub(crate) fn of(topic: String) -> Self {
         Self {
@@ -175,15 +169,15 @@ impl Consume {
     }
 }
 
-fn default_ack_timeout() -> Span {
-    Span::seconds(30)
+fn default_ack_timeout() -> HumanDuration {
+    HumanDuration::seconds(30)
 }
 
 /// What a `filter` may use.
 pub const FILTER_VARIABLES: &[&str] = &["message", "subscription"];
 
 /// The longest single lease or delay.
-pub const MAX_ACK_TIMEOUT: Span = Span::seconds(12 * 3600);
+pub const MAX_ACK_TIMEOUT: HumanDuration = HumanDuration::seconds(12 * 3600);
 
 /// Where a consumer with no stored position begins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]

@@ -1,10 +1,10 @@
-//! Delivery by `POST`.
+//! Push delivery: each message is sent to the application by `POST`.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Span,
+    HumanDuration,
     resources::{HTTP_URL_PATTERN, MAX_ACK_TIMEOUT, NAME_PATTERN},
 };
 
@@ -21,14 +21,14 @@ pub struct Push {
     pub concurrency: i32,
     /// How long a request may take. It must be below `ackTimeout`, and defaults to 90% of it.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub timeout: Option<Span>,
+    pub timeout: Option<HumanDuration>,
     /// The wait before a failed message is sent again. It doubles with each failure. A longer
     /// `Retry-After` overrides it.
     #[serde(default = "default_backoff")]
-    pub backoff: Span,
+    pub backoff: HumanDuration,
     /// The upper limit of `backoff`.
     #[serde(default = "default_max_backoff")]
-    pub max_backoff: Span,
+    pub max_backoff: HumanDuration,
     /// A Secret in this namespace, each key of which is sent as a header, such as `Authorization`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
@@ -80,12 +80,12 @@ fn default_concurrency() -> i32 {
     8
 }
 
-fn default_backoff() -> Span {
-    Span::seconds(1)
+fn default_backoff() -> HumanDuration {
+    HumanDuration::seconds(1)
 }
 
-fn default_max_backoff() -> Span {
-    Span::seconds(60)
+fn default_max_backoff() -> HumanDuration {
+    HumanDuration::seconds(60)
 }
 
 /// The content mode of a CloudEvent.
@@ -104,7 +104,7 @@ impl Push {
     }
 
     /// The first field at fault, and the cause.
-    pub(super) fn fault(&self, ack_timeout: Span) -> Option<(&'static str, String)> {
+    pub(super) fn fault(&self, ack_timeout: HumanDuration) -> Option<(&'static str, String)> {
         if let Some(cause) = crate::resources::url_fault(&self.url) {
             return Some(("push.url", cause));
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Span, resources::MAX_ACK_TIMEOUT};
+use crate::{HumanDuration, resources::MAX_ACK_TIMEOUT};
 
 /// How long a failed message waits before it is delivered again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -16,9 +16,9 @@ pub struct Retry {
     #[schemars(range(min = 0, max = 100))]
     pub immediate: i32,
     /// The wait before the first retry that is not immediate. It doubles with each further failure.
-    pub backoff: Span,
+    pub backoff: HumanDuration,
     /// The upper limit of `backoff`, at most 12h.
-    pub max_backoff: Span,
+    pub max_backoff: HumanDuration,
     /// Each wait is shortened at random by up to this percentage, so that messages which failed
     /// together are not all retried together.
     #[schemars(range(min = 0, max = 100))]
@@ -27,7 +27,7 @@ pub struct Retry {
 
 impl Default for Retry {
     fn default() -> Self {
-        let (backoff, max_backoff) = (Span::seconds(1), Span::seconds(60));
+        let (backoff, max_backoff) = (HumanDuration::seconds(1), HumanDuration::seconds(60));
         Self { immediate: 1, backoff, max_backoff, jitter_percent: 20 }
     }
 }

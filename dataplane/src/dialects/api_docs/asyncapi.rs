@@ -1,20 +1,20 @@
-//! The AsyncAPI document. Its operations are the caller's: it sends what it produces.
+//! Builds the AsyncAPI document. Operations are named from the caller's side: producing is `send`.
 
 use serde_json::{Map, Value, json};
 use weir_crds::{expr::template::RoutePath, resources::NATIVE_PATH};
 
-use super::{Components, Offer, Use, info, uses};
+use super::{Components, TopicAccess, VisibleApi, info, topic_access};
 
-pub(super) fn document(offer: &Offer<'_>) -> Value {
+pub(super) fn document(visible: &VisibleApi<'_>) -> Value {
     let mut api = Builder::default();
-    for (name, used) in offer.native.map(uses).unwrap_or_default().into_values() {
+    for (name, used) in visible.native.map(topic_access).unwrap_or_default().into_values() {
         let path = format!("{NATIVE_PATH}/{name}/messages");
         api.add(&name.replace('/', "_"), &path, ("POST", "GET"), used);
     }
-    for (index, own) in offer.routes.iter().enumerate() {
+    for (index, own) in visible.routes.iter().enumerate() {
         let used = match (&own.route.produce, &own.route.consume) {
-            (Some(to), _) => Use { consumes: false, ..own.use_of(&to.topic) },
-            (_, Some(of)) => Use { produces: false, ..own.use_of(&of.topic) },
+            (Some(to), _) => TopicAccess { consumes: false, ..own.access_of(&to.topic) },
+            (_, Some(of)) => TopicAccess { produces: false, ..own.access_of(&of.topic) },
             _ => continue,
         };
         // No topic's name has an upper-case letter.
@@ -38,7 +38,13 @@ struct Builder {
 }
 
 impl Builder {
-    fn add(&mut self, name: &str, path: &str, (sending, receiving): (&str, &str), used: Use) {
+    fn add(
+        &mut self,
+        name: &str,
+        path: &str,
+        (sending, receiving): (&str, &str),
+        used: TopicAccess,
+    ) {
         if !used.produces && !used.consumes {
             return;
         }

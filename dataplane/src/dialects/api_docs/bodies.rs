@@ -1,7 +1,7 @@
 //! The JSON Schemas of request and response bodies.
 
 use serde_json::{Map, Value, json};
-use weir_crds::{Span, expr::schema::Schema};
+use weir_crds::{HumanDuration, expr::schema::Schema};
 
 /// The JSON Schema of a body that matches a Topic's `schema`.
 pub(super) fn json_schema(schema: &Schema) -> Value {
@@ -84,8 +84,8 @@ pub(super) fn relocate(schema: &mut Value, place: &str) {
     }
 }
 
-pub(super) fn span() -> Value {
-    json!({"type": "string", "pattern": Span::PATTERN, "examples": ["30s"]})
+pub(super) fn duration() -> Value {
+    json!({"type": "string", "pattern": HumanDuration::PATTERN, "examples": ["30s"]})
 }
 
 fn nullable(kind: &str) -> Value {

@@ -24,7 +24,7 @@ pub(crate) enum Document {
 }
 
 /// What one caller can reach on one port.
-pub(crate) struct Offer<'a> {
+pub(crate) struct VisibleApi<'a> {
     /// The caller of the native API, if that is served to it.
     pub(crate) native: Option<&'a Caller>,
     pub(crate) routes: Vec<OwnRoute<'a>>,
@@ -51,10 +51,10 @@ impl Document {
         }
     }
 
-    pub(crate) fn respond(self, offer: &Offer<'_>) -> Response {
+    pub(crate) fn respond(self, visible: &VisibleApi<'_>) -> Response {
         let document = match self {
-            Self::OpenApi => openapi::document(offer),
-            Self::AsyncApi => asyncapi::document(offer),
+            Self::OpenApi => openapi::document(visible),
+            Self::AsyncApi => asyncapi::document(visible),
         };
         ([(CACHE_CONTROL, "private, no-cache")], Json(document)).into_response()
     }
@@ -64,9 +64,9 @@ fn info() -> Value {
     json!({"title": "Weir", "version": env!("CARGO_PKG_VERSION")})
 }
 
-/// What a caller may do with one topic.
+/// A caller's access to one topic.
 #[derive(Default)]
-struct Use {
+struct TopicAccess {
     produces: bool,
     consumes: bool,
     /// The JSON Schema of its bodies over HTTP, if it has one.
@@ -74,8 +74,8 @@ struct Use {
 }
 
 /// The topics of `caller`, each with the name that it has in a path.
-fn uses(caller: &Caller) -> BTreeMap<Id, (String, Use)> {
-    let mut all: BTreeMap<Id, (String, Use)> = BTreeMap::new();
+fn topic_access(caller: &Caller) -> BTreeMap<Id, (String, TopicAccess)> {
+    let mut all: BTreeMap<Id, (String, TopicAccess)> = BTreeMap::new();
     let homes: std::collections::BTreeSet<_> =
         caller.clients().keys().map(|id| &id.namespace).collect();
     // A short name may mean several topics to a caller that acts in several namespaces.
@@ -86,8 +86,9 @@ fn uses(caller: &Caller) -> BTreeMap<Id, (String, Use)> {
         for (topic, schema, is_produced) in
             produced.chain(polled.map(|one| (&one.topic, one.value_schema(), false)))
         {
-            let (_, entry) =
-                all.entry(topic.clone()).or_insert_with(|| (topic.seen_from(home), Use::default()));
+            let (_, entry) = all
+                .entry(topic.clone())
+                .or_insert_with(|| (topic.seen_from(home), TopicAccess::default()));
             *if is_produced { &mut entry.produces } else { &mut entry.consumes } = true;
             entry.body = schema.as_ref().map(bodies::json_schema);
         }
@@ -97,11 +98,11 @@ fn uses(caller: &Caller) -> BTreeMap<Id, (String, Use)> {
 
 impl OwnRoute<'_> {
     /// What the caller may do with the topic that `template` names. A computed one may be any.
-    fn use_of(&self, template: &str) -> Use {
+    fn access_of(&self, template: &str) -> TopicAccess {
         if template.contains('{') {
-            return Use { produces: true, consumes: true, body: None };
+            return TopicAccess { produces: true, consumes: true, body: None };
         }
-        uses(self.caller)
+        topic_access(self.caller)
             .remove(&Id::parse(template, self.home))
             .map(|(_, used)| used)
             .unwrap_or_default()

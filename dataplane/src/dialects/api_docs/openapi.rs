@@ -1,4 +1,4 @@
-//! The OpenAPI document.
+//! Builds the OpenAPI document for one caller.
 
 use serde_json::{Map, Value, json};
 use weir_crds::{
@@ -6,9 +6,9 @@ use weir_crds::{
     resources::{NATIVE_PATH, OutputEncoding},
 };
 
-use super::{Components, Offer, OwnRoute, bodies, info, uses};
+use super::{Components, OwnRoute, VisibleApi, bodies, info, topic_access};
 
-pub(super) fn document(offer: &Offer<'_>) -> Value {
+pub(super) fn document(visible: &VisibleApi<'_>) -> Value {
     let mut api = Builder { paths: Map::new(), components: Components::default() };
     let fixed = [
         ("Problem", bodies::problem()),
@@ -18,14 +18,14 @@ pub(super) fn document(offer: &Offer<'_>) -> Value {
     for (name, schema) in fixed {
         api.components.add(name, schema);
     }
-    if let Some(caller) = offer.native {
+    if let Some(caller) = visible.native {
         let topics = bodies::list_of("topics", &json!({"type": "object"}));
         api.add(
             NATIVE_PATH,
             "get",
             operation("List what this caller may use", &json_answer(&topics)),
         );
-        for (name, used) in uses(caller).into_values() {
+        for (name, used) in topic_access(caller).into_values() {
             let path = format!("{NATIVE_PATH}/{name}");
             // The path has both methods, whichever the caller may use.
             for method in ["get", "post"] {
@@ -45,7 +45,7 @@ pub(super) fn document(offer: &Offer<'_>) -> Value {
             }
         }
     }
-    for route in &offer.routes {
+    for route in &visible.routes {
         api.add_route(route);
     }
 
@@ -55,7 +55,7 @@ pub(super) fn document(offer: &Offer<'_>) -> Value {
         "paths": api.paths,
         "components": {"schemas": api.components.0},
     });
-    if offer.needs_credentials {
+    if visible.needs_credentials {
         document["components"]["securitySchemes"] = json!({
             "apiKey": {"type": "apiKey", "in": "header", "name": "Weir-Api-Key"},
             "basic": {"type": "http", "scheme": "basic"},
@@ -90,15 +90,15 @@ impl Builder {
     }
 
     fn add_settling(&mut self, path: &str) {
-        let span = json!({"anyOf": [bodies::span(), {"type": "null"}], "description": "More than 12h counts as 12h."});
+        let duration = json!({"anyOf": [bodies::duration(), {"type": "null"}], "description": "More than 12h counts as 12h."});
         for (verb, summary, more) in [
             ("ack", "Acknowledge messages", json!({})),
             (
                 "nack",
                 "Refuse messages",
-                json!({"delay": span, "reason": {"type": ["string", "null"]}}),
+                json!({"delay": duration, "reason": {"type": ["string", "null"]}}),
             ),
-            ("extend", "Extend leases", json!({"ackTimeout": span})),
+            ("extend", "Extend leases", json!({"ackTimeout": duration})),
         ] {
             let mut schema = bodies::list_of("receipts", &json!({"type": "string"}));
             for (name, field) in more.as_object().into_iter().flatten() {
@@ -106,7 +106,7 @@ impl Builder {
             }
             schema["additionalProperties"] = false.into();
             let mut settle =
-                operation(summary, &json!({"204": {"description": "All are settled"}}));
+                operation(summary, &json!({"204": {"description": "All receipts are settled"}}));
             settle["requestBody"] = json_body(&schema);
             self.add(&format!("{}/{verb}", path.trim_end_matches('/')), "post", settle);
         }
@@ -117,14 +117,14 @@ impl Builder {
         let route = own.route;
         let name = format!("route.{}{}", route.method().as_str(), route.path);
         let mut operation = if let Some(to) = &route.produce {
-            let used = own.use_of(&to.topic);
+            let used = own.access_of(&to.topic);
             if !used.produces {
                 return;
             }
             let body = used.body.filter(|_| route.request_schema.is_none());
             produce(&to.topic, body.map(|schema| self.components.add(&name, schema)).as_ref())
         } else if let Some(of) = &route.consume {
-            if !own.use_of(&of.topic).consumes {
+            if !own.access_of(&of.topic).consumes {
                 return;
             }
             if own.is_native {
@@ -142,7 +142,7 @@ impl Builder {
         }
         if !own.is_native || route.is_no_op() {
             operation["responses"] =
-                json!({"default": {"description": "As the dialect or the backend has it"}});
+                json!({"default": {"description": "Defined by the dialect or the backend"}});
         }
         self.add(&route.path, &route.method().as_str().to_lowercase(), operation);
     }
@@ -152,7 +152,7 @@ fn redrive(topic: &str) -> Value {
     let text = json!({"type": ["string", "null"]});
     let properties = json!({
         "max": {"type": ["integer", "null"], "minimum": 1, "maximum": u64::MAX},
-        "wait": {"anyOf": [bodies::span(), {"type": "null"}]},
+        "wait": {"anyOf": [bodies::duration(), {"type": "null"}]},
         "before": {"type": ["integer", "null"], "minimum": i64::MIN, "maximum": i64::MAX},
         "to": text, "address": text,
         "onlyFailed": {"type": "boolean"}, "unchecked": {"type": "boolean"},
@@ -217,7 +217,7 @@ fn poll(topic: &str) -> Value {
     let text = json!({"type": "string"});
     let place = "[0-9]{1,9}[:-][0-9]{1,18}";
     let cursor = json!({"type": "string", "pattern": format!("^({place}(,{place})*)?$")});
-    let since = json!({"anyOf": [{"type": "string", "format": "date-time"}, bodies::span()]});
+    let since = json!({"anyOf": [{"type": "string", "format": "date-time"}, bodies::duration()]});
     poll["parameters"] = json!([
         optional(
             "query",
@@ -228,7 +228,7 @@ fn poll(topic: &str) -> Value {
         optional(
             "query",
             "wait",
-            &bodies::span(),
+            &bodies::duration(),
             "How long to wait for the first; 5s by default."
         ),
         optional(

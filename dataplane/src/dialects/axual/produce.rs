@@ -54,7 +54,7 @@ pub(super) struct Instance {
     delivery_time: Duration,
     linger: Duration,
     /// When the lingering messages are sent together.
-    departure: parking_lot::Mutex<Instant>,
+    flush_at: parking_lot::Mutex<Instant>,
 }
 
 impl Instance {
@@ -64,7 +64,7 @@ impl Instance {
         let lineage =
             [("Axual-Producer-Id", Some(application)), ("Axual-Producer-Version", version)];
         let lineage = lineage.map(|(name, value)| Some(Header::new(name, value?.to_owned())));
-        // A broker's confirmation covers its replicas, so SINGLE gets what ALL does.
+        // A broker's confirmation covers its replicas, so SINGLE behaves like ALL.
         let strategies = [("NONE", false), ("SINGLE", true), ("ALL", true)];
         let keeps_order =
             header("AXUAL-ORDER-STRATEGY")?.one_of(&[("KEEPING", true), ("LOSING", false)])?;
@@ -74,14 +74,14 @@ impl Instance {
             order: keeps_order.or(false).then(Mutex::default),
             delivery_time: header("AXUAL-MAXIMUM-DELIVERY-TIME")?.millis(50..=60_000, 30_000)?,
             linger: header("AXUAL-LINGER-DELIVERY-TIME")?.millis(0..=2000, 50)?,
-            departure: Instant::now().into(),
+            flush_at: Instant::now().into(),
         })
     }
 
     /// The send order is the order in which these futures are first polled.
     async fn send(&self, producer: &Producer, message: Message) -> Result<Place> {
-        let departure = self.next_departure();
-        let deadline = departure + self.delivery_time;
+        let flush_at = self.next_flush();
+        let deadline = flush_at + self.delivery_time;
         let late = |kind: ErrorKind, outcome| {
             let time = self.delivery_time;
             kind.because(format!("the delivery time of {time:?} passed, and {outcome}"))
@@ -91,7 +91,7 @@ impl Instance {
             late(ErrorKind::Unavailable, "earlier messages held this one back; send it again")
         })?;
         if !self.linger.is_zero() {
-            sleep_until(departure).await;
+            sleep_until(flush_at).await;
         }
         loop {
             let sent = timeout_at(deadline, producer.publish_one(message.clone())).await;
@@ -107,12 +107,12 @@ impl Instance {
         }
     }
 
-    fn next_departure(&self) -> Instant {
-        let (mut departure, now) = (self.departure.lock(), Instant::now());
-        if *departure <= now {
-            *departure = now + self.linger;
+    fn next_flush(&self) -> Instant {
+        let (mut flush_at, now) = (self.flush_at.lock(), Instant::now());
+        if *flush_at <= now {
+            *flush_at = now + self.linger;
         }
-        *departure
+        *flush_at
     }
 }
 

@@ -116,7 +116,7 @@ pub(super) async fn read<T: DeserializeOwned>(
     name: &str,
 ) -> Result<(T, BufferedBody)> {
     let whole = body::read(&call.head.headers, body).await?;
-    let request = crate::runtime::json::parse(crate::runtime::json::unmarked(&whole.bytes))
+    let request = crate::runtime::json::parse(crate::runtime::json::without_bom(&whole.bytes))
         .map_err(|error| {
             ErrorKind::BadInput.because(format!("the body is not a valid {name}: {error}"))
         })?;

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use axum::response::{IntoResponse, Response};
 use http::{StatusCode, header::RETRY_AFTER};
-use weir_crds::{Span, config::sidecar::Denial};
+use weir_crds::{HumanDuration, config::sidecar::Denial};
 
 use crate::runtime::error::{Error, ErrorKind};
 
@@ -42,7 +42,7 @@ impl From<Denial> for Failure {
 }
 
 impl Failure {
-    pub(super) fn expired_transaction(pointer: i64, lifetime: Span) -> Self {
+    pub(super) fn expired_transaction(pointer: i64, lifetime: HumanDuration) -> Self {
         let cause = format!(
             "the transaction {pointer} is over {lifetime} old; start another, or change \
              cdap.transactionLifetime"

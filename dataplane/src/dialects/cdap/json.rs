@@ -115,7 +115,7 @@ fn malformed(cause: impl fmt::Display) -> Error {
 }
 
 fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
-    let body = crate::runtime::json::unmarked(body);
+    let body = crate::runtime::json::without_bom(body);
     // serde would read a struct from an array too.
     if !body.trim_ascii_start().starts_with(b"{") {
         return Err(malformed("it is not a JSON object"));
@@ -137,7 +137,7 @@ enum Union {
 }
 
 impl Union {
-    /// An older edition of CDAP's guide quotes its numbers.
+    /// An older version of CDAP's guide quotes its numbers.
     fn long(self) -> Result<i64> {
         match self {
             Self::Number(number) => Ok(number),

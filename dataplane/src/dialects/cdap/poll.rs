@@ -84,8 +84,10 @@ impl Scan {
             (None, None) => (MessageId::first_at(0), true),
         };
         // A broker drops messages some time after they expire.
-        let kept = topic.retention.and_then(|ttl| ttl.get().as_millis().try_into().ok());
-        let oldest = MessageId::first_at(kept.map_or(0, |kept| now_millis().saturating_sub(kept)));
+        let ttl_millis = topic.retention.and_then(|ttl| ttl.get().as_millis().try_into().ok());
+        let oldest = MessageId::first_at(
+            ttl_millis.map_or(0, |ttl_millis| now_millis().saturating_sub(ttl_millis)),
+        );
         let (start, is_inclusive) =
             if start < oldest { (oldest, true) } else { (start, is_inclusive) };
         let default = if flavor == Flavor::Guide { GUIDE_LIMIT } else { usize::MAX };

@@ -60,7 +60,7 @@ impl Rollbacks {
             *index = Index { searched: Some(from..from), found: BTreeMap::new() };
         }
         while let Some(entries) = journal.page().await? {
-            index.make_room(offset)?;
+            index.evict_if_full(offset)?;
             for entry in entries {
                 if let Some(Mark::Rollback(rollback)) = Mark::of(&entry)? {
                     index.found.insert((rollback.pointer, entry.offset), rollback.stamps);
@@ -90,7 +90,7 @@ impl Index {
     }
 
     /// If the index is full, drops the entries before `offset`.
-    fn make_room(&mut self, offset: i64) -> Result<()> {
+    fn evict_if_full(&mut self, offset: i64) -> Result<()> {
         if let Some(searched) = self.searched.as_mut().filter(|_| self.found.len() > MAX_ROLLBACKS)
         {
             self.found.retain(|(_, at), _| *at >= offset);
@@ -114,9 +114,9 @@ mod tests {
         let end = i64::try_from(MAX_ROLLBACKS).unwrap() + 1;
         let found = (0..end).map(|offset| ((offset, offset), Stamp::ALL)).collect();
         let mut index = Index { searched: Some(0..end), found };
-        assert!(index.make_room(0).unwrap_err().detail.contains("poll from a later one"));
+        assert!(index.evict_if_full(0).unwrap_err().detail.contains("poll from a later one"));
 
-        index.make_room(7).unwrap();
+        index.evict_if_full(7).unwrap();
         assert_eq!(index.searched, Some(7..end));
         assert!(index.covers(7, 7, Stamp::fresh()) && !index.covers(6, 6, Stamp::fresh()));
     }

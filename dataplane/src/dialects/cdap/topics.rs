@@ -9,7 +9,7 @@ use axum::{
 };
 use serde_json::value::RawValue;
 use weir_crds::{
-    Span,
+    HumanDuration,
     config::sidecar::{Change, Denial, NewTopic},
     resources::Properties,
 };
@@ -56,7 +56,7 @@ impl Call<'_> {
             Ok(topic)
                 if topic.origin.is_none() || self.directory().endpoint.provisioning().is_err() =>
             {
-                return Err(Denial::Exists(format!("the topic {name:?} exists already")).into());
+                return Err(Denial::Exists(format!("the topic {name:?} already exists")).into());
             }
             Err(error) if error.kind != ErrorKind::NotFound => return Err(error.into()),
             // Only the operator knows whether a topic created over REST still exists.
@@ -89,7 +89,7 @@ impl Call<'_> {
     }
 
     /// The `ttl`, and the properties that are not the service's own.
-    async fn read_properties(&self, body: Body) -> Result<(Option<Span>, Properties)> {
+    async fn read_properties(&self, body: Body) -> Result<(Option<HumanDuration>, Properties)> {
         let refuse = |cause: &'static str| ErrorKind::BadInput.because(cause);
         let whole = body::read(&self.head.headers, body).await?;
         let text = Some(whole.bytes.trim_ascii()).filter(|text| !text.is_empty()).unwrap_or(b"{}");
@@ -104,7 +104,7 @@ impl Call<'_> {
         if generation == Some(0) {
             return Err(refuse("generation is a whole number other than 0; leave it out"));
         }
-        Ok((ttl.map(|ttl| Span::seconds(ttl.unsigned_abs().into())), properties))
+        Ok((ttl.map(|ttl| HumanDuration::seconds(ttl.unsigned_abs().into())), properties))
     }
 }
 

@@ -125,7 +125,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn unknown_fields_are_passed_over_and_no_part_of_a_struct_is_one() {
+    fn unknown_fields_are_ignored_and_no_part_of_a_struct_is_one() {
         let long = |id: u8, value: i64| [&[I64, 0, id][..], &value.to_be_bytes()].concat();
         let map_of_strings_to_structs =
             b"\x0d\x00\x20\x0b\x0c\0\0\0\x01\0\0\0\x01k\x02\0\x01\x01\0";

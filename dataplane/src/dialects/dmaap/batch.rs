@@ -22,7 +22,7 @@ pub(super) const MAX_MESSAGE_BYTES: usize = 1 << 20;
 /// Why a body could not be parsed into messages.
 #[derive(Debug, PartialEq)]
 pub(super) enum ParseError {
-    /// It is no JSON object or array at all.
+    /// It is not a JSON object or array.
     NotJson,
     Malformed(String),
     TooMany,
@@ -79,7 +79,7 @@ impl Batch {
 
     /// An array of objects, or objects one after another.
     pub(super) fn objects(mut self, body: &[u8]) -> Result<Vec<Message>, ParseError> {
-        let body = json::unmarked(body);
+        let body = json::without_bom(body);
         let mut reader = serde_json::Deserializer::from_slice(body);
         let malformed = |error: serde_json::Error| ParseError::Malformed(error.to_string());
         match body.trim_ascii_start().first() {

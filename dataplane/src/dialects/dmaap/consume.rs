@@ -19,7 +19,7 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, EXPIRES, PRAGMA};
 use hyper::body::{Frame, SizeHint};
 use tokio::time::Instant;
 use weir_crds::{
-    Span,
+    HumanDuration,
     resources::{DmaapSettings, RateLimit},
 };
 
@@ -130,8 +130,9 @@ impl PollBody {
                 return Ok(texts);
             };
             // The filter comes from the caller, and may be slow.
-            let sift = move || texts.into_iter().filter(|text| filter.matches(text)).collect();
-            texts = tokio::task::spawn_blocking(sift).await?;
+            let apply_filter =
+                move || texts.into_iter().filter(|text| filter.matches(text)).collect();
+            texts = tokio::task::spawn_blocking(apply_filter).await?;
             if !texts.is_empty() || Instant::now() >= deadline {
                 return Ok(texts);
             }
@@ -192,7 +193,7 @@ impl EmptyPolls {
         let rate = settings.max_empty_polls_per_minute;
         let limit = RateLimit {
             rate,
-            every: Some(Span::seconds(60)),
+            every: Some(HumanDuration::seconds(60)),
             burst: Some(rate.saturating_mul(WINDOW)),
         };
         let key = ("empty polls", &setup.endpoint.id, rate);

@@ -178,7 +178,7 @@ impl Filter {
         serde_json::from_str(text).map_err(|error| format!("in the filter: {error}"))
     }
 
-    /// A message that is no JSON object never matches.
+    /// A message that is not a JSON object never matches.
     pub(super) fn matches(&self, message: &str) -> bool {
         crate::runtime::json::parse(message.as_bytes())
             .is_ok_and(|json: Value| json.is_object() && self.holds(&json))

@@ -69,7 +69,7 @@ impl Call<'_> {
         let after =
             self.change_key(Change::CreateKey { key_id: key_id.clone(), properties }).await?;
         let callers = after.endpoint.exposed.iter().flat_map(|exposed| &exposed.callers);
-        let mut keys = callers.filter_map(|proofs| proofs.signature.as_ref());
+        let mut keys = callers.filter_map(|credentials| credentials.signature.as_ref());
         let key = keys.find(|key| key.username == key_id).ok_or_else(|| {
             ErrorKind::Unavailable
                 .because("the key is stored but not accepted; see its Subscription")

@@ -171,7 +171,7 @@ impl Call<'_> {
 
     async fn json<T: DeserializeOwned>(&self, body: Body) -> Result<T, Failure> {
         let whole = body::read(&self.head.headers, body).await?;
-        crate::runtime::json::parse(crate::runtime::json::unmarked(&whole.bytes))
+        crate::runtime::json::parse(crate::runtime::json::without_bom(&whole.bytes))
             .map_err(Failure::bad_json)
     }
 }

@@ -31,7 +31,7 @@ pub(super) const TRANSACTION_ID: HeaderName = HeaderName::from_static("transacti
 
 impl Call<'_> {
     pub(super) async fn publish(&self, name: &str, body: Body) -> HandlerResult {
-        let found = self.outlet(self.directory(), &self.context.caller, name);
+        let found = self.producer_for(self.directory(), &self.context.caller, name);
         let known = match found {
             Err(error) if error.kind == ErrorKind::NotFound && self.creates(name) => None,
             found => Some(found.map_err(|error| Step::PUBLISH.not_found(error, name))?),
@@ -62,7 +62,7 @@ impl Call<'_> {
     }
 
     /// The topic's producer, and this request's transaction id if the topic uses them.
-    fn outlet(
+    fn producer_for(
         &self,
         directory: &TopicDirectory,
         caller: &Caller,
@@ -80,7 +80,7 @@ impl Call<'_> {
             Err(Denial::Exists(_)) => directory.latest()?,
             changed => changed?,
         };
-        self.outlet(&directory.renew(&edition)?, &edition.renew(caller), name)
+        self.producer_for(&directory.renew(&edition)?, &edition.renew(caller), name)
     }
 
     async fn read_batch(

@@ -29,9 +29,9 @@ pub(super) fn take(headers: &mut HeaderMap, leeway: Duration) -> Result<Option<C
     let parts = auth.split_once(':').and_then(|(id, tag)| Some((id, STANDARD.decode(tag).ok()?)));
     let (key_id, tag) = parts.ok_or_else(|| refuse("write X-CambriaAuth as KEY:SIGNATURE"))?;
     let date = first(&["x-cambriadate", "x-date", "date"]).unwrap_or_default();
-    let (time, doubt) = read_date(&date)
+    let (time, uncertainty) = read_date(&date)
         .ok_or_else(|| refuse("send the signed date as X-CambriaDate, in ISO 8601"))?;
-    if time.duration_since(Timestamp::now()).unsigned_abs() > leeway.saturating_add(doubt) {
+    if time.duration_since(Timestamp::now()).unsigned_abs() > leeway.saturating_add(uncertainty) {
         return Err(refuse("the signed date is too far from now; see dmaap.signatureLeeway"));
     }
     let text = first(&["x-nonce"]).map_or_else(|| date.clone(), |nonce| format!("{date}:{nonce}"));
@@ -54,8 +54,9 @@ fn read_date(date: &str) -> Option<(Timestamp, Duration)> {
     if let Ok(time) = format!("{local}{offset}").parse() {
         return Some((time, Duration::ZERO));
     }
-    let doubt = if matches!(zone, "GMT" | "UTC" | "UT") { Duration::ZERO } else { UNKNOWN_ZONE };
-    Some((Offset::UTC.to_timestamp(local).ok()?, doubt))
+    let uncertainty =
+        if matches!(zone, "GMT" | "UTC" | "UT") { Duration::ZERO } else { UNKNOWN_ZONE };
+    Some((Offset::UTC.to_timestamp(local).ok()?, uncertainty))
 }
 
 #[cfg(test)]

@@ -213,17 +213,19 @@ impl<'a> Users<'a> {
     }
 
     /// A caller's API key, user name and Subscription name, if it has them.
-    fn names(proofs: &CallerCredentials) -> impl Iterator<Item = &str> {
-        let logins = proofs.signature.iter().chain(&proofs.login);
-        logins.map(|login| &*login.username).chain([&*proofs.subscription.name])
+    fn names(credentials: &CallerCredentials) -> impl Iterator<Item = &str> {
+        let logins = credentials.signature.iter().chain(&credentials.login);
+        logins.map(|login| &*login.username).chain([&*credentials.subscription.name])
     }
 
     fn name(self, subscription: &str) -> Option<&'a str> {
-        Self::names(self.all().find(|proofs| proofs.subscription.name == subscription)?).next()
+        Self::names(self.all().find(|credentials| credentials.subscription.name == subscription)?)
+            .next()
     }
 
     fn subscription(self, user: &str) -> Option<&'a str> {
-        let found = self.all().find(|proofs| Self::names(proofs).any(|name| name == user));
+        let found =
+            self.all().find(|credentials| Self::names(credentials).any(|name| name == user));
         Some(&found?.subscription.name)
     }
 

@@ -1,4 +1,4 @@
-//! A message as the entrypoints show it.
+//! The form in which Gravitee's entrypoints return a message.
 
 use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
 

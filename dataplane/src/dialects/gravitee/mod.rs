@@ -29,7 +29,7 @@ use weir_crds::{
 use self::{
     failure::Failure,
     identifiers::{Clients, Identifier},
-    publishing::Target,
+    publishing::PublishTarget,
     reading::Sources,
 };
 use crate::{
@@ -64,11 +64,11 @@ impl Dialect for Gravitee {
         let beside = || endpoint.routes.iter().filter(|other| other.path == route.path);
         if route.consume.is_some() {
             let frames = beside().find(|other| settings.publishes_frames_to(other));
-            let frames = frames.map_or(Ok(None), |other| Target::of(other, home))?;
+            let frames = frames.map_or(Ok(None), |other| PublishTarget::of(other, home))?;
             let work = Work::Read { sources: Sources::of(route, home)?, frames };
             return Ok(vec![Mount::of(route, entry(work))]);
         }
-        let Some(target) = Target::of(route, home)? else {
+        let Some(target) = PublishTarget::of(route, home)? else {
             let pipeline = Pipeline::new(route.clone(), &GatewayOptions::WEIR, setup)?;
             return Ok(vec![Mount::of(route, entry(Work::Call(pipeline.into())))]);
         };
@@ -116,11 +116,11 @@ struct Entry {
 }
 
 enum Work {
-    Post(Arc<Target>),
+    Post(Arc<PublishTarget>),
     /// `frames` is where a WebSocket publishes.
     Read {
         sources: Option<Sources>,
-        frames: Option<Arc<Target>>,
+        frames: Option<Arc<PublishTarget>>,
     },
     Call(Box<Pipeline>),
 }

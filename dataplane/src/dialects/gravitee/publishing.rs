@@ -1,4 +1,4 @@
-//! Publishing, and the entrypoint HTTP POST.
+//! Gravitee's HTTP POST entrypoint, and the publishing that it shares with WebSockets.
 
 use std::sync::Arc;
 
@@ -10,13 +10,13 @@ use bytes::Bytes;
 use futures::future::join_all;
 use http::{StatusCode, header};
 use weir_crds::{
-    Span,
+    HumanDuration,
     resources::{HttpPostEntrypoint, Route},
 };
 
 use super::{API_KEY, Call, failure::Failure};
 use crate::{
-    gateway::template::Publication,
+    gateway::template::MessageTemplate,
     http::body,
     runtime::{
         error::ErrorKind,
@@ -25,15 +25,15 @@ use crate::{
 };
 
 /// Where a `produce` route publishes.
-pub(super) struct Target {
-    publication: Publication,
-    timeout: Option<Span>,
+pub(super) struct PublishTarget {
+    publication: MessageTemplate,
+    timeout: Option<HumanDuration>,
 }
 
-impl Target {
+impl PublishTarget {
     pub(super) fn of(route: &Route, home: &str) -> Result<Option<Arc<Self>>, String> {
         let Some(produce) = &route.produce else { return Ok(None) };
-        let publication = Publication::new(produce, home)?;
+        let publication = MessageTemplate::new(produce, home)?;
         Ok(Some(Arc::new(Self { publication, timeout: route.timeout })))
     }
 
@@ -72,7 +72,7 @@ impl Target {
 }
 
 pub(super) async fn post(
-    target: &Target,
+    target: &PublishTarget,
     settings: &HttpPostEntrypoint,
     call: &Call,
     body: Body,

@@ -1,4 +1,4 @@
-//! The entrypoint SSE.
+//! Gravitee's SSE entrypoint: messages as server-sent events.
 
 use std::{convert::Infallible, fmt::Write, time::Duration};
 

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use crate::{http::envelope, runtime::message::Message};
 
 /// These describe one connection or request, so a message must not set them for another.
-const OF_A_REQUEST: [&str; 13] = [
+const PER_REQUEST_HEADERS: [&str; 13] = [
     "accept-encoding",
     "authorization",
     "connection",
@@ -27,7 +27,7 @@ pub(in crate::dialects) fn headers(message: &Message) -> HeaderMap {
     let carried = |name: &str, value: &[u8]| -> Option<(HeaderName, HeaderValue)> {
         let name = HeaderName::try_from(name).ok()?;
         Some((name, envelope::plain(value)?))
-            .filter(|(name, _)| !OF_A_REQUEST.contains(&name.as_str()))
+            .filter(|(name, _)| !PER_REQUEST_HEADERS.contains(&name.as_str()))
     };
     let mut headers = HeaderMap::new();
     for header in &message.headers {

@@ -17,7 +17,7 @@ use weir_crds::resources::Entrypoint;
 use super::{
     Call,
     failure::Failure,
-    publishing::Target,
+    publishing::PublishTarget,
     reading::{ReadOptions, Reading, Sources},
 };
 use crate::{
@@ -32,7 +32,7 @@ const MAX_REASON_BYTES: usize = 123;
 
 pub(super) async fn open(
     sources: Option<&Sources>,
-    target: Option<Arc<Target>>,
+    target: Option<Arc<PublishTarget>>,
     mut call: Call,
 ) -> Result<Response, Failure> {
     let upgrade = upgrade::accept(&mut call.head).await?;
@@ -62,14 +62,14 @@ async fn serve_connection(
     socket: WebSocket,
     call: Call,
     reading: Option<Reading>,
-    target: Option<Arc<Target>>,
+    target: Option<Arc<PublishTarget>>,
 ) {
     let (mut sink, frames) = socket.split();
     let end = tokio::select! {
         biased;
         error = call.context.revoked() => Err(error.into()),
-        end = listen(frames, &call, target.as_deref()) => end,
-        end = tell(&mut sink, reading) => end,
+        end = publish_frames(frames, &call, target.as_deref()) => end,
+        end = send_messages(&mut sink, reading) => end,
     };
     let (code, reason) = match &end {
         Ok(code) => (*code, ""),
@@ -84,18 +84,20 @@ async fn serve_connection(
 }
 
 /// Publishes each frame before it reads the next, so a closing handshake confirms all before it.
-async fn listen(
+async fn publish_frames(
     mut frames: SplitStream<WebSocket>,
     call: &Call,
-    target: Option<&Target>,
+    target: Option<&PublishTarget>,
 ) -> Result<u16, Failure> {
     while let Some(frame) = frames.next().await {
         let frame = frame.map_err(|error| {
             ErrorKind::BadInput.because(format!("the frame is malformed or too large: {error}"))
         })?;
         if matches!(frame, Frame::Text(_) | Frame::Binary(_)) {
-            let closed =
-                || ErrorKind::Forbidden.because("this socket publishes nothing; only read");
+            let closed = || {
+                ErrorKind::Forbidden
+                    .because("this WebSocket is read-only; do not send messages on it")
+            };
             let (target, body) = (target.ok_or_else(closed)?, frame.into_data());
             let _held = Reservation::new(body.len())?;
             target.publish(call, Message { body: Some(body), ..Message::default() }).await?;
@@ -104,7 +106,7 @@ async fn listen(
     Ok(close_code::NORMAL)
 }
 
-async fn tell(
+async fn send_messages(
     sink: &mut SplitSink<WebSocket, Frame>,
     mut reading: Option<Reading>,
 ) -> Result<u16, Failure> {

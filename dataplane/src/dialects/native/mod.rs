@@ -1,4 +1,4 @@
-//! Weir's own API.
+//! The native API: Weir's own HTTP API for topics.
 
 mod consume;
 mod grants;

@@ -37,7 +37,7 @@ impl From<Error> for Problem {
             ErrorKind::LeaseLost => (409, "urn:weir:lease-lost", "Lease lost"),
             ErrorKind::TooLarge => (413, "urn:weir:too-large", "Too large"),
             ErrorKind::SlowDown | ErrorKind::Overloaded => (429, "urn:weir:slow-down", "Slow down"),
-            ErrorKind::Unavailable => (503, "urn:weir:broker-away", "Broker away"),
+            ErrorKind::Unavailable => (503, "urn:weir:broker-away", "Broker unavailable"),
             ErrorKind::BadGateway => (502, "urn:weir:backend-failed", "Backend failed"),
             ErrorKind::GatewayTimeout => (504, "urn:weir:backend-too-slow", "Backend too slow"),
             ErrorKind::OutcomeUnknown => (504, "urn:weir:outcome-unknown", "Outcome unknown"),
@@ -52,7 +52,7 @@ impl Problem {
         ErrorKind::WrongMethod.because(cause).into()
     }
 
-    /// Adds a member to the document.
+    /// Adds a member to the problem document.
     pub(super) fn with(mut self, name: &str, value: impl Serialize) -> Self {
         self.more.insert(name.to_owned(), serde_json::to_value(value).unwrap_or_default());
         self

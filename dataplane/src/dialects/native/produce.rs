@@ -28,7 +28,7 @@ pub(super) async fn produce(
 ) -> HandlerResult {
     let producer = call.caller.producer(call.wanted())?;
     let body = call.body().await?;
-    let mut message = envelope::open(&call.head.headers, body.bytes.clone());
+    let mut message = envelope::to_message(&call.head.headers, body.bytes.clone());
     cloud_events::check(&message).map_err(|cause| ErrorKind::BadInput.because(cause))?;
     adjust(&call.head, &producer.subscription, &mut message)?;
     let place = producer.publish_one(message).await?;
@@ -40,7 +40,7 @@ pub(super) async fn produce(
 pub(super) async fn batch(call: Call) -> HandlerResult {
     let producer = call.caller.producer(call.wanted())?;
     let mut body = call.body().await?;
-    let text = body.bytes.slice_ref(json::unmarked(&body.bytes));
+    let text = body.bytes.slice_ref(json::without_bom(&body.bytes));
     let content_type =
         call.head.headers.get(CONTENT_TYPE).map(|value| media_type(value.as_bytes()));
     let mut messages = match &*content_type.unwrap_or_default().to_ascii_lowercase() {

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use axum::extract::Query;
 use http::Uri;
 use serde::Deserialize;
-use weir_crds::Span;
+use weir_crds::HumanDuration;
 
 use super::wire::Bodies;
 use crate::{
@@ -18,10 +18,10 @@ const DEFAULT_DEMAND: Demand = Demand { max: 100, wait: Duration::from_secs(5) }
 const MAX_DEMAND: Demand = Demand { max: 1000, wait: Duration::from_mins(5) };
 
 /// What a request asks for, within the limits and with the defaults.
-pub(super) fn demand(max: Option<usize>, wait: Option<Span>) -> Demand {
+pub(super) fn demand(max: Option<usize>, wait: Option<HumanDuration>) -> Demand {
     Demand {
         max: max.unwrap_or(DEFAULT_DEMAND.max).min(MAX_DEMAND.max),
-        wait: wait.map_or(DEFAULT_DEMAND.wait, Span::get).min(MAX_DEMAND.wait),
+        wait: wait.map_or(DEFAULT_DEMAND.wait, HumanDuration::get).min(MAX_DEMAND.wait),
     }
 }
 
@@ -30,7 +30,7 @@ pub(super) fn demand(max: Option<usize>, wait: Option<Span>) -> Demand {
 #[serde(rename_all = "camelCase")]
 pub(super) struct Parameters {
     max: Option<usize>,
-    wait: Option<Span>,
+    wait: Option<HumanDuration>,
     cursor: Option<String>,
     since: Option<String>,
     #[serde(default)]
@@ -64,7 +64,7 @@ impl Parameters {
 
 /// Parses a timestamp, or a duration before now.
 fn millis(since: &str) -> Result<i64, String> {
-    if let Ok(ago) = since.parse::<Span>() {
+    if let Ok(ago) = since.parse::<HumanDuration>() {
         let then = SystemTime::now().checked_sub(ago.get());
         let then = then.and_then(|then| then.duration_since(SystemTime::UNIX_EPOCH).ok());
         return Ok(then.and_then(|then| then.as_millis().try_into().ok()).unwrap_or_default());
@@ -73,7 +73,7 @@ fn millis(since: &str) -> Result<i64, String> {
     let time = since.replace(' ', "+").parse::<jiff::Timestamp>();
     time.map(jiff::Timestamp::as_millisecond).map_err(|_| {
         format!(
-            "since={since:?} is not a time; write one as 2026-01-31T12:00:00Z, or as 15m for ago"
+            "since={since:?} is not a time; write one as 2026-01-31T12:00:00Z, or as 15m for 15 minutes ago"
         )
     })
 }

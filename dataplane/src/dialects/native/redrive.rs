@@ -3,7 +3,7 @@
 use axum::{Json, response::IntoResponse};
 use serde::Deserialize;
 use serde_json::json;
-use weir_crds::Span;
+use weir_crds::HumanDuration;
 
 use super::{Call, HandlerResult, query};
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
 #[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "an object")]
 struct Request {
     max: Option<std::num::NonZeroUsize>,
-    wait: Option<Span>,
+    wait: Option<HumanDuration>,
     before: Option<i64>,
     to: Option<String>,
     address: Option<String>,
@@ -27,11 +27,11 @@ struct Request {
 
 pub(super) async fn redrive(call: Call) -> HandlerResult {
     let body = call.body().await?;
-    let request = json::parse(json::unmarked(&body.bytes)).map_err(|error| {
+    let request = json::parse(json::without_bom(&body.bytes)).map_err(|error| {
         ErrorKind::BadInput.because(format!("{error}; send {{}} for the defaults"))
     })?;
     let Request { max, wait, before, to, address, only_failed, unchecked } = request;
-    let demand = query::demand(max.map(usize::from), wait.or(Some(Span::seconds(0))));
+    let demand = query::demand(max.map(usize::from), wait.or(Some(HumanDuration::seconds(0))));
     let wanted = call.wanted();
     let reader = call.caller.consumer(wanted)?.polled_as(None).await?;
     let redrive = Redrive { before, to, address, only_failed, unchecked };

@@ -8,13 +8,13 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use http::{HeaderName, Method, request::Parts};
-use weir_crds::{Span, resources::Route};
+use weir_crds::{HumanDuration, resources::Route};
 
 use super::{Call, Problem, Settling};
 use crate::{
     gateway::{
         Failure, GatewayOptions, Outcome, Pipeline,
-        template::{Publication, Scope, TopicTemplate},
+        template::{MessageTemplate, Scope, TopicTemplate},
     },
     http::{
         body,
@@ -36,7 +36,7 @@ impl Dialect for Weir {
     fn route(&self, route: &Route, setup: &mut Setup<'_>) -> Result<Vec<Mount>, String> {
         let home = &setup.endpoint.id.namespace;
         if let Some(produce) = &route.produce {
-            let publication = Publication::new(produce, home)?;
+            let publication = MessageTemplate::new(produce, home)?;
             return Ok(vec![Mount::of(route, Produce { publication, timeout: route.timeout })]);
         }
         let Some(consume) = &route.consume else {
@@ -69,8 +69,8 @@ impl Dialect for Weir {
 }
 
 struct Produce {
-    publication: Publication,
-    timeout: Option<Span>,
+    publication: MessageTemplate,
+    timeout: Option<HumanDuration>,
 }
 
 impl Handler for Produce {
@@ -98,7 +98,8 @@ impl Produce {
         if self.publication.topic.reads_message() {
             let bytes = body::read(&head.headers, body).await?.bytes;
             body::forget_coding(&mut head.headers);
-            (message, body) = (envelope::open(&head.headers, bytes.clone()), Body::from(bytes));
+            (message, body) =
+                (envelope::to_message(&head.headers, bytes.clone()), Body::from(bytes));
         }
         let topic = self.publication.topic.fill(&Scope::new(&head, context), &message)?;
         let request = Request::from_parts(head, body);

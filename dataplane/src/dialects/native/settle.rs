@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use axum::response::IntoResponse;
 use http::StatusCode;
 use serde::Deserialize;
-use weir_crds::{Span, resources::MAX_ACK_TIMEOUT};
+use weir_crds::{HumanDuration, resources::MAX_ACK_TIMEOUT};
 
 use super::{Call, HandlerResult, Problem};
 use crate::{
@@ -33,9 +33,9 @@ impl Settling {
 #[serde(rename_all = "camelCase", deny_unknown_fields, expecting = "an object with receipts")]
 pub(super) struct Settlement {
     receipts: Vec<String>,
-    delay: Option<Span>,
+    delay: Option<HumanDuration>,
     reason: Option<String>,
-    ack_timeout: Option<Span>,
+    ack_timeout: Option<HumanDuration>,
 }
 
 impl Settlement {
@@ -48,7 +48,7 @@ impl Settlement {
             );
             return Err(ErrorKind::TooLarge.because(cause));
         }
-        let bounded = |span: Span| span.min(MAX_ACK_TIMEOUT).get();
+        let bounded = |span: HumanDuration| span.min(MAX_ACK_TIMEOUT).get();
         match (settling, delay, reason, ack_timeout) {
             (Settling::Ack, None, None, None) => Ok(Verdict::Ack),
             (Settling::Extend, None, None, timeout) => Ok(Verdict::Extend(timeout.map(bounded))),
@@ -89,7 +89,7 @@ impl Settlement {
 
 pub(super) async fn settle(call: Call, settling: Settling) -> HandlerResult {
     let body = call.body().await?;
-    let settlement: Settlement = json::parse(json::unmarked(&body.bytes)).map_err(|error| {
+    let settlement: Settlement = json::parse(json::without_bom(&body.bytes)).map_err(|error| {
         ErrorKind::BadInput.because(format!(r#"{error}; send {{"receipts": ["..."]}}"#))
     })?;
     settlement.apply(settling, call.caller.settler(call.wanted(), &settlement.receipts)?).await?;

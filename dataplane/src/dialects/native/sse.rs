@@ -61,7 +61,7 @@ fn write(events: StreamEvent, view: &View) -> String {
     frames
 }
 
-/// In JSON a line break is only ever white space, so an event is always one line.
+/// In JSON a line break can only be white space, so an event is always one line.
 fn data(frames: &mut String, value: &impl serde::Serialize) {
     let json = serde_json::to_string(value).unwrap_or_default();
     let _ = write!(frames, "data: {}\n\n", json.replace(['\r', '\n'], " "));

@@ -88,7 +88,7 @@ async fn serve_connection(
     let answering = requests.for_each_concurrent(REQUESTS_AT_ONCE, |request| async {
         send(vec![rights.answer(request).await]).await;
     });
-    let telling = async {
+    let sending = async {
         let mut batches = pin!(match reading {
             Some((feed, view)) =>
                 Either::Left(events(feed, window).map(move |events| write(events, &view))),
@@ -108,7 +108,7 @@ async fn serve_connection(
         biased;
         Some(error) = revoked => vec![problem(None, &error.into())],
         () = answering => Vec::new(),
-        () = telling => Vec::new(),
+        () = sending => Vec::new(),
     };
     let closing = async {
         send(last_words).await;

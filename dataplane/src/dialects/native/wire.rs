@@ -100,7 +100,7 @@ impl Incoming<'_> {
     }
 }
 
-/// Serializes as its text, without making a `String` of it.
+/// Serializes through `Display`, without allocating a `String`.
 struct Text<T>(T);
 
 impl<T: std::fmt::Display> Serialize for Text<T> {
@@ -146,7 +146,7 @@ pub(super) fn topic_name<'a>(topic: &'a Id, subscription: &Id) -> Cow<'a, str> {
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Bodies {
-    /// The most readable one that each has.
+    /// The most readable form that fits each body.
     #[default]
     Auto,
     /// Byte for byte.

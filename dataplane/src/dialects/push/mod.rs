@@ -1,4 +1,4 @@
-//! Delivery by `POST`.
+//! Push delivery: each message is sent to the application by `POST`.
 
 mod oauth;
 
@@ -45,13 +45,13 @@ use crate::{
 };
 
 const POLL_WAIT: Duration = Duration::from_secs(30);
-/// The pause while the application, or the broker, is away.
+/// The pause while the application or the broker is unreachable.
 const PAUSE: Duration = Duration::from_millis(500);
-/// How long the requests under way have when the sidecar stops.
+/// The grace period for requests in flight when the sidecar stops.
 const GRACE: Duration = Duration::from_secs(10);
-/// An answer is read so that its connection can be used again, but only this far.
+/// A response is read up to this size, so that its connection can be reused.
 const MAX_ANSWER_BYTES: usize = 64 << 10;
-/// Far more than servers take. The HTTP client panics once its map of headers cannot grow.
+/// Far more than servers accept. The HTTP client panics once its map of headers cannot grow.
 const MAX_HEADERS: usize = 5000;
 
 /// One task for each consumer that has `push`.
@@ -62,7 +62,8 @@ pub(crate) struct Pushers {
 }
 
 impl Pushers {
-    /// Starts what is new and stops what is gone. A stopped pusher finishes its requests.
+    /// Starts a pusher for each new consumer, and stops those of removed ones. A stopped pusher
+    /// finishes its requests.
     pub(crate) fn configure(&self, grants: &Grants) {
         let mut running = self.running.lock();
         let mut earlier = std::mem::take(&mut *running);
@@ -98,23 +99,23 @@ struct Pusher {
     tokens: Option<Tokens>,
     health: PushHealth,
     /// The application may not be listening.
-    is_away: AtomicBool,
+    is_unreachable: AtomicBool,
 }
 
 /// Why a push did not succeed.
 enum Failure {
     /// Nothing was sent.
-    Unreached {
+    Unreachable {
         delay: Duration,
     },
-    /// The dialect sends the message to the dead letters at once.
+    /// The dialect dead-letters the message at once.
     Final(String),
     Refused(Refusal),
 }
 
 struct Refusal {
     reason: String,
-    /// The answer says that the message itself is wrong.
+    /// The response says that the message itself is invalid.
     blames_message: bool,
     retry_after: Duration,
 }
@@ -138,21 +139,23 @@ impl Pusher {
             settings,
             secret_headers,
             health: PushHealth::default(),
-            is_away: true.into(),
+            is_unreachable: true.into(),
         })
     }
 
     async fn run(self: Arc<Self>, stop: CancellationToken) {
         let concurrency = self.settings.concurrency;
-        // A failed push frees its request at once, and keeps its lease until its fault is known.
+        // A failed push frees its concurrency slot at once. It keeps its lease until it is known
+        // whether the message or the application is at fault.
         let window = concurrency + push_health::REFUSAL_STREAK;
         let mut feed = Feed::new(Arc::clone(&self.consumer), Origin::Live(None), window);
         let (requests, attempts) = (Arc::new(Semaphore::new(concurrency)), TaskTracker::new());
         let pushing = async {
             while !feed.is_over() {
                 drop(requests.acquire().await);
-                // While the application is away nothing is taken, so that another replica can have it.
-                if self.is_away.swap(false, Ordering::Relaxed) {
+                // While the application is unreachable nothing is fetched, so that another replica
+                // can deliver the messages.
+                if self.is_unreachable.swap(false, Ordering::Relaxed) {
                     self.await_listener().await;
                 }
                 let max = if self.health.pace().await { 1 } else { requests.available_permits() };
@@ -202,13 +205,13 @@ impl Pusher {
         let verdict = match self.post(&delivery, context).await {
             Ok(()) => {
                 if self.health.succeed(attempt) {
-                    tracing::info!(topic = self.topic, "the application takes pushes again");
+                    tracing::info!(topic = self.topic, "the application accepts pushes again");
                 }
                 Verdict::Ack
             }
-            Err(Failure::Unreached { delay }) => {
+            Err(Failure::Unreachable { delay }) => {
                 traces::fail(&span, "Unreached".into(), "");
-                self.is_away.store(true, Ordering::Relaxed);
+                self.is_unreachable.store(true, Ordering::Relaxed);
                 self.health.cancel(attempt);
                 Verdict::Return { delay }
             }
@@ -243,14 +246,17 @@ impl Pusher {
         };
         if let Some(tokens) = &self.tokens {
             let token = tokens.authorization().await.map_err(|cause| {
-                tracing::warn!(topic = self.topic, "push.oauth2.tokenUrl gives no token: {cause}");
-                Failure::Unreached { delay: 10 * PAUSE }
+                tracing::warn!(
+                    topic = self.topic,
+                    "push.oauth2.tokenUrl returned no token: {cause}"
+                );
+                Failure::Unreachable { delay: 10 * PAUSE }
             })?;
             request = request.headers([(AUTHORIZATION, token)].into_iter().collect());
         }
         let response = request.send().await.map_err(|error| {
-            let (is_unreached, reason) = (error.is_connect(), http_client::describe(error));
-            if !is_unreached {
+            let (is_connect_error, reason) = (error.is_connect(), http_client::describe(error));
+            if !is_connect_error {
                 return refused(format!("the application did not answer: {reason}"), false, None);
             }
             tracing::warn!(
@@ -258,7 +264,7 @@ impl Pusher {
                 reason,
                 "the application cannot be reached, so pushes wait; check that it serves push.url"
             );
-            Failure::Unreached { delay: PAUSE }
+            Failure::Unreachable { delay: PAUSE }
         })?;
         let (status, asked) = (response.status(), retry_after(response.headers()));
         let _ = http_client::read(response, MAX_ANSWER_BYTES).await;
@@ -281,7 +287,7 @@ impl Pusher {
             return Verdict::Return { delay: PAUSE };
         }
         let is_last = self.consumer.max_deliveries().is_some_and(|max| delivery.count >= max);
-        // By default a lease outlasts its request by a ninth of the timeout.
+        // By default a lease is longer than the request timeout by a ninth.
         let patience = (self.settings.timeout.get() / 18).min(Duration::from_secs(1));
         let failure = push_health::Failure { delivery, blames_message, is_last, patience };
         match self.health.fail(attempt, failure).await {
@@ -336,10 +342,10 @@ impl Pusher {
     }
 }
 
-/// The headers that carry `message`, unless they are too many.
+/// The headers that carry `message`, or `None` if there are too many.
 fn headers_of(message: &Message, dialect: PushDialect) -> Option<HeaderMap> {
     let headers = match dialect {
-        PushDialect::Weir => envelope::seal(message),
+        PushDialect::Weir => envelope::to_headers(message),
         PushDialect::Gravitee => webhook::headers(message),
     };
     (headers.len() <= MAX_HEADERS).then_some(headers)

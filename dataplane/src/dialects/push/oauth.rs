@@ -41,7 +41,7 @@ impl Tokens {
         }
         let Grant { access_token, expires_in } = self.fetch().await?;
         let value = HeaderValue::try_from(format!("Bearer {access_token}"));
-        let mut value = value.map_err(|_| "its token cannot be a header")?;
+        let mut value = value.map_err(|_| "its token is not a valid header value")?;
         value.set_sensitive(true);
         let lifetime = expires_in.map_or(MAX_LIFETIME, Duration::from_secs).min(MAX_LIFETIME);
         *current = Some((value.clone(), Instant::now() + lifetime / 10 * 9));

@@ -22,7 +22,7 @@ pub(in crate::gateway) enum Node {
 
 impl Node {
     pub(super) fn parse(bytes: &Bytes) -> Result<Self, String> {
-        let (text, (max_depth, max_values)) = (json::unmarked(bytes), bounds());
+        let (text, (max_depth, max_values)) = (json::without_bom(bytes), bounds());
         let raw: &RawValue = serde_json::from_slice(text)
             .map_err(|error| format!("its response is not JSON: {error}"))?;
         json::is_within(text, max_depth, max_values)

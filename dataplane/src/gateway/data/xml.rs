@@ -38,8 +38,10 @@ fn parse(bytes: &[u8]) -> Result<Object, Box<dyn Error>> {
                 }
             }
             Event::End(_) => {
-                let child =
-                    std::mem::replace(&mut current, parents.pop().ok_or("an end has no start")?);
+                let child = std::mem::replace(
+                    &mut current,
+                    parents.pop().ok_or("an end tag has no start tag")?,
+                );
                 current.adopt(child);
             }
             Event::Text(text) => current.text.push_str(&text.xml10_content()),
@@ -50,7 +52,7 @@ fn parse(bytes: &[u8]) -> Result<Object, Box<dyn Error>> {
             Event::Eof if parents.is_empty() && !current.content.is_empty() => {
                 return Ok(current.content);
             }
-            Event::Eof => return Err("it has no whole element".into()),
+            Event::Eof => return Err("it has no complete element".into()),
             _ => {}
         }
     }

@@ -186,9 +186,9 @@ mod tests {
     #[test]
     fn a_repeated_warning_is_counted_and_logged_again_later() {
         let (mut repeats, now) = (Repeats::default(), Instant::now());
-        let seen = ["away", "away", "other", "away"].map(|text| repeats.admit(&line(text), now));
+        let seen = ["down", "down", "other", "down"].map(|text| repeats.admit(&line(text), now));
         assert_eq!(seen, [Some(0), None, Some(0), None]);
-        assert_eq!(repeats.admit(&line("away"), now + QUIET), Some(2));
+        assert_eq!(repeats.admit(&line("down"), now + QUIET), Some(2));
     }
 
     #[test]
@@ -199,7 +199,7 @@ mod tests {
     }
 
     #[test]
-    fn text_cannot_forge_a_line_or_steer_a_terminal() {
+    fn text_cannot_forge_a_line_or_control_a_terminal() {
         assert_eq!(Escaped("é\r\n2026 INFO \x1b[2J").to_string(), "é\\r\n  2026 INFO \\u{1b}[2J");
     }
 }

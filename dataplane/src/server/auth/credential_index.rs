@@ -25,23 +25,23 @@ pub(in crate::server) struct CredentialIndex {
     signers: HashMap<String, (hmac::Key, Arc<Caller>)>,
     client_ids: HashMap<String, Arc<Caller>>,
     subjects: HashMap<Subject, Arc<Caller>>,
-    authority: Option<ClientCa>,
+    client_ca: Option<ClientCa>,
     anonymous: Option<Arc<Caller>>,
 }
 
 impl CredentialIndex {
     pub(in crate::server) fn new(endpoint: &Endpoint, exposed: &Exposed, grants: &Grants) -> Self {
-        let authority = exposed.tls.as_ref().and_then(|tls| ClientCa::new(tls.client_ca.as_ref()?));
+        let client_ca = exposed.tls.as_ref().and_then(|tls| ClientCa::new(tls.client_ca.as_ref()?));
         let mut credentials =
-            Self { needs_tls: exposed.tls.is_some(), authority, ..Self::default() };
-        for proofs in &exposed.callers {
-            let caller = Arc::new(grants.caller(|id| *id == proofs.subscription));
+            Self { needs_tls: exposed.tls.is_some(), client_ca, ..Self::default() };
+        for entry in &exposed.callers {
+            let caller = Arc::new(grants.caller(|id| *id == entry.subscription));
             let digest = |secret: &str| (blake3::hash(secret.as_bytes()), Arc::clone(&caller));
-            credentials.api_keys.extend(proofs.api_key.as_ref().map(|key| digest(key.expose())));
-            credentials.logins.extend(proofs.login.as_ref().map(|Login { username, password }| {
+            credentials.api_keys.extend(entry.api_key.as_ref().map(|key| digest(key.expose())));
+            credentials.logins.extend(entry.login.as_ref().map(|Login { username, password }| {
                 digest(&format!("{username}:{}", password.expose()))
             }));
-            credentials.signers.extend(proofs.signature.as_ref().map(
+            credentials.signers.extend(entry.signature.as_ref().map(
                 |Login { username, password }| {
                     let secret = password.expose().as_bytes();
                     let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret);
@@ -50,11 +50,11 @@ impl CredentialIndex {
             ));
             credentials
                 .client_ids
-                .extend(proofs.client_id.clone().map(|id| (id, Arc::clone(&caller))));
+                .extend(entry.client_id.clone().map(|id| (id, Arc::clone(&caller))));
             credentials
                 .subjects
-                .extend(proofs.subject.clone().map(|name| (name, Arc::clone(&caller))));
-            if endpoint.settings.anonymous.as_ref() == Some(&proofs.subscription.name) {
+                .extend(entry.subject.clone().map(|name| (name, Arc::clone(&caller))));
+            if endpoint.settings.anonymous.as_ref() == Some(&entry.subscription.name) {
                 credentials.anonymous = Some(caller);
             }
         }
@@ -99,9 +99,9 @@ impl CredentialIndex {
     /// The caller of a request with no credential in its headers: by client certificate, or
     /// anonymous.
     pub(super) fn by_connection(&self, session: Option<&TlsSession>) -> Result<Arc<Caller>> {
-        match session.filter(|session| session.has_certificate()).zip(self.authority.as_ref()) {
-            Some((session, authority)) => {
-                let found = session.subject(authority).and_then(|name| self.subjects.get(name));
+        match session.filter(|session| session.has_certificate()).zip(self.client_ca.as_ref()) {
+            Some((session, client_ca)) => {
+                let found = session.subject(client_ca).and_then(|name| self.subjects.get(name));
                 found.cloned().ok_or_else(|| {
                     unauthenticated("no caller of this endpoint has this certificate; see credentials.mtls")
                 })

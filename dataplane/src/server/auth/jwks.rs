@@ -7,7 +7,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use jsonwebtoken::{Algorithm, DecodingKey};
 use serde_json::Value;
 use tokio::{sync::Mutex, time::Instant};
-use weir_crds::{Span, config::sidecar::Endpoint, resources::Jwt};
+use weir_crds::{HumanDuration, config::sidecar::Endpoint, resources::Jwt};
 
 use crate::runtime::{
     error::{ErrorKind, Result},
@@ -42,7 +42,7 @@ impl KeySet {
                 Self::Fetched(Remote {
                     url: url.clone(),
                     ca: spec.jwks_ca.clone(),
-                    refresh: spec.jwks_refresh.map_or(DEFAULT_REFRESH, Span::get),
+                    refresh: spec.jwks_refresh.map_or(DEFAULT_REFRESH, HumanDuration::get),
                     known: None.into(),
                     tried: None.into(),
                 })

@@ -1,18 +1,23 @@
 //! Validates JSON Web Tokens.
+//!
+//! It does not call `jsonwebtoken::decode`. That accepts any one audience, rounds times to seconds,
+//! and rejects some tokens for fields that Weir does not use, such as a `sub` that is an object.
 
 use std::{
     sync::Arc,
     time::{Duration, UNIX_EPOCH},
 };
 
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http::{
     HeaderMap, HeaderName, HeaderValue,
     header::{AUTHORIZATION, CONNECTION, Entry},
 };
-use jsonwebtoken::{Algorithm, Validation, errors::ErrorKind as JwtError};
+use jsonwebtoken::{Algorithm, crypto, dangerous};
+use serde::Deserialize;
 use serde_json::{Map, Value};
 use weir_crds::{
-    Span,
+    HumanDuration,
     config::sidecar::Endpoint,
     resources::{Jwt, ScopesMatch},
 };
@@ -27,6 +32,14 @@ use crate::{
 };
 
 const DEFAULT_LEEWAY: Duration = Duration::from_secs(1);
+
+/// The header parameters that Weir reads. All others are ignored, whatever their type.
+#[derive(Deserialize)]
+struct Header {
+    alg: Algorithm,
+    kid: Option<String>,
+    crit: Option<Value>,
+}
 
 pub(super) struct JwtValidator {
     pub(super) header: HeaderName,
@@ -89,37 +102,36 @@ impl JwtValidator {
     async fn verify_signature(&self, token: &str) -> Result<Map<String, Value>> {
         let malformed =
             || unauthenticated("the token is malformed, or its algorithm is not supported");
-        let header = jsonwebtoken::decode_header(token).ok();
+        let (signed, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
+        let (header, _) = signed.split_once('.').ok_or_else(malformed)?;
+        let decode = |part| URL_SAFE_NO_PAD.decode(part).map_err(|_| malformed());
+        let header = serde_json::from_slice::<Header>(&decode(header)?).ok();
         let header = header.filter(|header| header.crit.is_none()).ok_or_else(malformed)?;
+        // A malformed signature must not cause a fetch of the keys.
+        decode(signature)?;
         let allowed = &self.spec.algorithms;
         if !allowed.is_empty() && !self.algorithms.contains(&header.alg) {
             return Err(unauthenticated(format!(
                 "the token must be signed with one of {allowed:?}"
             )));
         }
-        // The library's checks of claims are looser than `spec` promises: any one audience would do,
-        // and it rounds times to seconds. So `verify` checks the claims.
-        let mut validation = Validation::new(header.alg);
-        validation.required_spec_claims.clear();
-        (validation.validate_exp, validation.validate_aud) = (false, false);
-
         let id = header.kid.as_deref();
         let keys = self.keys.current(id).await?;
-        for key in keys.iter().filter(|key| key.matches_id(id) && key.allows(header.alg)) {
-            match jsonwebtoken::decode(token, &key.material, &validation) {
-                Ok(decoded) => return Ok(decoded.claims),
-                Err(error) => match error.kind() {
-                    JwtError::InvalidSignature | JwtError::InvalidAlgorithm => {}
-                    _ => return Err(malformed()),
-                },
-            }
+        let is_signed =
+            keys.iter().filter(|key| key.matches_id(id) && key.allows(header.alg)).any(|key| {
+                crypto::verify(signature, signed.as_bytes(), &key.material, header.alg)
+                    .unwrap_or(false)
+            });
+        if !is_signed {
+            return Err(unauthenticated("the token is not signed with a key of this endpoint"));
         }
-        Err(unauthenticated("the token is not signed with a key of this endpoint"))
+        // Safe here, because the signature is verified.
+        dangerous::insecure_decode_claims(token).map_err(|_| malformed())
     }
 
     fn time_left(&self, claims: &Value) -> Result<Option<Duration>> {
         let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
-        let leeway = self.spec.leeway.map_or(DEFAULT_LEEWAY, Span::get).as_secs_f64();
+        let leeway = self.spec.leeway.map_or(DEFAULT_LEEWAY, HumanDuration::get).as_secs_f64();
         let time = |name| {
             let time = claims
                 .get(name)

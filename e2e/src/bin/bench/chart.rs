@@ -1,4 +1,4 @@
-//! Weir's rates beside its baselines', as SVG.
+//! Draws Weir's rates and its baselines' as an SVG chart.
 
 use std::fmt::Write;
 
@@ -7,7 +7,7 @@ const LEFT: f64 = 270.0;
 const FULL: f64 = 330.0;
 const PITCH: f64 = 46.0;
 
-/// The median rates of one work, in messages a second.
+/// The median rates of one workload, in messages a second.
 pub(crate) struct Bar {
     pub(crate) work: String,
     pub(crate) rates: [(&'static str, f64); 2],

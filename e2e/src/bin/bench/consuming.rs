@@ -1,4 +1,5 @@
-//! Consuming from Kafka: a backlog as fast as it goes, and single messages as soon as they come.
+//! Benchmarks consuming from Kafka: the throughput on a backlog, and the latency of single
+//! messages.
 
 use std::{
     io::{BufRead, BufReader, Read, Write},

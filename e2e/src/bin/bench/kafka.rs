@@ -1,4 +1,4 @@
-//! Producing to Kafka, and what a sidecar takes to start and to idle.
+//! Benchmarks producing to Kafka, and a sidecar's startup time and idle usage.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,4 @@
-//! Making load with `wrk`, and what is measured meanwhile.
+//! Generates load with `wrk`, and measures it.
 
 use std::{fs, str::FromStr, time::Duration};
 

@@ -1,4 +1,4 @@
-//! Running two contenders in turn, and printing what came of it as Markdown.
+//! Runs Weir and a baseline alternately, and prints the results as Markdown.
 
 use std::path::Path;
 

@@ -1,5 +1,5 @@
-//! Stand-ins for Solace, of which no real one can be had: Artemis for AMQP 1.0 and MQTT, a SEMP
-//! server that configures it, and TLS in front of both.
+//! Stand-ins for Solace, since no real broker is available to the tests: Artemis for AMQP 1.0 and
+//! MQTT, a SEMP server that configures it, and TLS in front of both.
 
 mod model;
 mod schema;
@@ -99,7 +99,7 @@ impl Solace {
 
     /// Has SEMP answer the next write that mentions `name` with the error `code`.
     pub fn fail_once(&self, name: &str, code: u16) {
-        self.model.lock().unwrap().mishaps.push((name.to_owned(), code));
+        self.model.lock().unwrap().injected_errors.push((name.to_owned(), code));
     }
 
     /// Runs Qpid Proton as a user: `publish TOPIC BODY`, or `get QUEUE`.

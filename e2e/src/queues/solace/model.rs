@@ -28,13 +28,13 @@ pub(super) struct Model {
     objects: BTreeMap<Path, Value>,
     orders: SocketAddr,
     /// Errors to answer with, each for the next write that mentions its name.
-    pub(super) mishaps: Vec<(String, u16)>,
+    pub(super) injected_errors: Vec<(String, u16)>,
 }
 
 impl Model {
     /// A new VPN, with one more client profile, `messaging`, that allows what Weir needs.
     pub(super) fn new(orders: SocketAddr) -> Self {
-        let mut model = Self { objects: BTreeMap::new(), orders, mishaps: Vec::new() };
+        let mut model = Self { objects: BTreeMap::new(), orders, injected_errors: Vec::new() };
         let messaging = json!({
             "clientProfileName": "messaging",
             "allowGuaranteedMsgSendEnabled": true,

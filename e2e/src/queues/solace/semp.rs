@@ -54,8 +54,10 @@ fn answer(model: &mut Model, method: &Method, uri: &Uri, body: &str) -> Result<V
         _ => return Err(Refusal(NOT_FOUND, "No such VPN".into())),
     };
     let is_meant = |(name, _): &(String, u16)| body.contains(name) || uri.path().contains(name);
-    if let Some(index) = model.mishaps.iter().position(is_meant).filter(|_| method != Method::GET) {
-        return Err(Refusal(model.mishaps.remove(index).1, "A mishap".into()));
+    if let Some(index) =
+        model.injected_errors.iter().position(is_meant).filter(|_| method != Method::GET)
+    {
+        return Err(Refusal(model.injected_errors.remove(index).1, "An injected error".into()));
     }
     let body = || serde_json::from_str(body).map_err(|_| Refusal(UNPARSABLE, "Not JSON".into()));
     let is_collection = path.len() % 2 == 1;

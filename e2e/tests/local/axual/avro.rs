@@ -72,8 +72,12 @@ async fn a_record_is_written_with_the_schema_that_its_caller_names(broker: Broke
     ] {
         assert_exception(&send(value).await, status, fault);
     }
-    let hasty = producer(&api, "p2").with_header("axual-acknowledge-strategy", "NONE");
-    assert_exception(&hasty.post(ORDERS, &super::strings("7", "words")).await, 400, "does not fit");
+    let unacknowledged = producer(&api, "p2").with_header("axual-acknowledge-strategy", "NONE");
+    assert_exception(
+        &unacknowledged.post(ORDERS, &super::strings("7", "words")).await,
+        400,
+        "does not fit",
+    );
 
     let wrapped = json!({"total": 2, "note": {"string": "é"}});
     for value in [

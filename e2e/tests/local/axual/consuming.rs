@@ -1,4 +1,4 @@
-//! The consume service, and the names that it goes by.
+//! Axual's consume service, and its topic and group name patterns.
 
 use serde_json::json;
 use weir_e2e::{Broker, Project, Server, api::texts, broker::document, eventually};
@@ -85,7 +85,7 @@ async fn an_idle_consumer_ends_and_its_batch_comes_again(broker: Broker) {
         consumer(&dev.api, "billing", "c1").with_header("axual-commit-strategy", "NEXT_CONSUME");
     assert_eq!(values(&first, ORDERS, 1).await, ["kept"]);
     let second = consumer(&dev.api, "billing", "c2");
-    let again = eventually("the first consumer to make room", async || {
+    let again = eventually("the first consumer to expire", async || {
         let answer = second.get(ORDERS).await;
         (answer.status != 429).then(|| answer.expect(200)["messages"].get(0).cloned()).flatten()
     })

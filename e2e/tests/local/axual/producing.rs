@@ -5,7 +5,7 @@ use reqwest::Method;
 use serde_json::json;
 use weir_e2e::{
     Broker, Project, Response, Server, Tenant, api::texts, broker::document,
-    certificates::Authority, eventually, scratch,
+    certificates::CertificateAuthority, eventually, scratch,
 };
 
 use super::{
@@ -80,7 +80,7 @@ async fn each_header_of_a_producer_counts(broker: Broker) {
     assert_eq!((&polled[0]["key"], &polled[0]["text"]), (&json!("k"), &json!("first")));
     assert_eq!((&polled[1]["headers"], polled[1].get("text")), (&lineage, None));
 
-    let hasty = |uuid, linger| {
+    let unacknowledged = |uuid, linger| {
         (producer(&dev.api, uuid).with_header("axual-acknowledge-strategy", "NONE"))
             .with_header("axual-order-strategy", "KEEPING")
             .with_header("axual-linger-delivery-time", linger)
@@ -88,14 +88,14 @@ async fn each_header_of_a_producer_counts(broker: Broker) {
     let numbers: Vec<_> = (0..20).map(|number| number.to_string()).collect();
     for number in &numbers {
         assert!(
-            hasty("p2", "0").post(ORDERS, &strings("k", number)).await.expect(200)["offset"]
+            unacknowledged("p2", "0").post(ORDERS, &strings("k", number)).await.expect(200)["offset"]
                 .is_null()
         );
     }
     assert_eq!(texts(&dev.api.receive("orders", 20).await), numbers);
 
     // This one lingers, so it is a second younger than the last at least.
-    hasty("p3", "1000").post(ORDERS, &strings("k", "lingering")).await.expect(200);
+    unacknowledged("p3", "1000").post(ORDERS, &strings("k", "lingering")).await.expect(200);
     let all = take(&consumer(&dev.api, "audit", "c1"), ORDERS, 23).await;
     assert!(
         all[22]["produceTimestamp"].as_i64().unwrap()
@@ -112,20 +112,21 @@ async fn each_header_of_a_producer_counts(broker: Broker) {
 }
 
 #[tokio::test]
-async fn the_delivery_time_bounds_the_wait_for_a_broker_that_is_away() {
-    let away = format!("kafka: {{bootstrapServers: ['{}']}}", scratch::address());
-    let t = Tenant::new(document("Broker", "main", &away));
+async fn the_delivery_time_bounds_the_wait_for_a_broker_that_is_unreachable() {
+    let unreachable = format!("kafka: {{bootstrapServers: ['{}']}}", scratch::address());
+    let t = Tenant::new(document("Broker", "main", &unreachable));
     let sidecar =
         Server::sidecar(&Project::new(&(t.loopback("") + &endpoint(&t, &json!({})))), &[]).await;
     let api = producer(&sidecar.api, "p1").with_header("axual-maximum-delivery-time", "50");
     assert_exception(&api.post(ORDERS, &strings("k", "lost")).await, 500, "delivery time of 50ms");
-    let hasty = producer(&sidecar.api, "p2").with_header("axual-acknowledge-strategy", "NONE");
-    hasty.post(ORDERS, &strings("k", "lost")).await.expect(200);
+    let unacknowledged =
+        producer(&sidecar.api, "p2").with_header("axual-acknowledge-strategy", "NONE");
+    unacknowledged.post(ORDERS, &strings("k", "lost")).await.expect(200);
 }
 
 async fn a_certificate_is_checked_against_the_grants_on_every_call(broker: Broker) {
-    let (t, authority) = (broker.tenant().await, Authority::generate());
-    let tls = authority.secret("tls", &scratch::host().to_string());
+    let (t, ca) = (broker.tenant().await, CertificateAuthority::generate());
+    let tls = ca.secret("tls", &scratch::host().to_string());
     let manifests = |produce: serde_json::Value| {
         let client = |name: &str, produce: &serde_json::Value| {
             let credentials = json!({"mtls": {"subject": format!("CN={name}")}});
@@ -143,13 +144,13 @@ async fn a_certificate_is_checked_against_the_grants_on_every_call(broker: Broke
         ])
     };
     let mut dev = Server::dev(&manifests(json!([{"topic": "orders"}]))).await;
-    let [app, spy] = ["app", "spy"].map(|name| dev.exposed.over_tls(&authority, Some(name)));
+    let [app, spy] = ["app", "spy"].map(|name| dev.exposed.over_tls(&ca, Some(name)));
     let try_to_publish = async |api| producer(api, "plain").post(ORDERS, &strings("k", "no")).await;
 
     publish(&app, ORDERS, "first").await;
     assert_exception(&try_to_publish(&spy).await, 403, "no grant");
     for name in [None, Some("stranger")] {
-        let stranger = dev.exposed.over_tls(&authority, name);
+        let stranger = dev.exposed.over_tls(&ca, name);
         assert_exception(
             &consumer(&stranger, "billing", "c1").get(ORDERS).await,
             403,

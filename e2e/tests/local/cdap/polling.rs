@@ -166,7 +166,7 @@ async fn a_poll_from_the_middle_does_not_read_the_start(broker: Broker) {
 }
 
 #[tokio::test]
-async fn ids_grow_and_nothing_is_passed_over_when_producers_clocks_differ() {
+async fn ids_grow_and_nothing_is_skipped_when_producers_clocks_differ() {
     let tenant = Broker::Kafka.tenant().await;
     let dev = Server::dev(&manifests(&tenant, "")).await;
     let now = now_millis();

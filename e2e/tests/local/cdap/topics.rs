@@ -6,7 +6,7 @@ use weir_e2e::{Api, Broker, Project, Response, Server, eventually};
 
 use super::{assert_fails, manifests, page, path, publish, read, serve};
 
-on_logs!(a_topic_is_made_changed_and_made_again, declared_topics_are_shown_and_never_changed);
+on_logs!(a_topic_is_created_changed_and_recreated, declared_topics_are_shown_and_never_changed);
 
 const PROVISIONING: &str = "provisioning: {brokerRef: {name: main}, maxTopics: 2}";
 
@@ -14,7 +14,7 @@ async fn call(api: &Api, method: Method, path: &str, body: &'static str) -> Resp
     Response::of(api.request(method, path).body(body)).await
 }
 
-async fn a_topic_is_made_changed_and_made_again(broker: Broker) {
+async fn a_topic_is_created_changed_and_recreated(broker: Broker) {
     let mut dev = serve(broker, PROVISIONING).await;
     let (api, topic) = (dev.api.clone(), "/v1/namespaces/default/topics/Audit_Log");
     let properties = path("v3", "Audit_Log", "properties");

@@ -1,4 +1,4 @@
-//! A message that keeps failing is set aside, and never dropped.
+//! A message that keeps failing is dead-lettered, and never dropped.
 
 use serde_json::json;
 use weir_e2e::{Broker, Server, Tenant, api::route};
@@ -11,13 +11,11 @@ on_every_broker!(
     failures_stay_counted_through_a_restart,
 );
 
-/// `app` consumes `orders` with the dead-letter topic `dead`, which only `undertaker` has a grant
+/// `app` consumes `orders` with the dead-letter topic `dead`, which only `ops` has a grant
 /// for.
 pub(crate) fn with_dead_letters(tenant: &Tenant, consume: &str) -> String {
-    let undertaker = tenant.subscription("undertaker", "consume: [{topic: dead}]");
-    tenant.loopback(&format!("deadLetterTopic: dead, {consume}"))
-        + &tenant.topic("dead", "")
-        + &undertaker
+    let ops = tenant.subscription("ops", "consume: [{topic: dead}]");
+    tenant.loopback(&format!("deadLetterTopic: dead, {consume}")) + &tenant.topic("dead", "") + &ops
 }
 
 async fn a_failing_message_goes_to_the_dead_letters_unchanged(broker: Broker) {

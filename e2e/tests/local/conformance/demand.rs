@@ -9,7 +9,7 @@ use super::{
     assert_drained, dead_letters::with_dead_letters, loopback, publish, replicas::two_replicas,
     settle,
 };
-use crate::native_api::assert_problem;
+use crate::problem::assert_problem;
 
 on_every_broker!(
     prefetch_caps_what_a_replica_holds,

@@ -1,4 +1,4 @@
-//! A namespace that borrows a Broker takes over nothing there.
+//! A namespace that uses another's Broker cannot take over users or queues there.
 
 use reqwest::Method;
 use serde_json::json;

@@ -10,7 +10,7 @@ use weir_e2e::{
 };
 
 use super::{assert_drained, loopback, publish, settle};
-use crate::native_api::assert_problem;
+use crate::problem::assert_problem;
 
 on_every_broker!(
     a_lease_expires_and_its_receipt_with_it,

@@ -1,4 +1,4 @@
-//! What is sent is what arrives.
+//! Messages arrive with the keys, headers and bodies that were sent.
 
 use std::time::Duration;
 

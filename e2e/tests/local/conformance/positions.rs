@@ -1,4 +1,4 @@
-//! What comes again after a restart, and what does not.
+//! Which messages are redelivered after a restart, at each QoS and start position.
 
 use std::time::Duration;
 
@@ -84,9 +84,9 @@ async fn none_stores_no_position(broker: Broker) {
 /// Publishes `before` while nothing consumes `orders`, then adds an entry, then publishes `after`.
 async fn joining_late(broker: Broker, consume: &str) -> Server {
     let tenant = broker.tenant().await;
-    let keeper = tenant.subscription("keeper", "consume: [{topic: orders}]");
+    let earlier = tenant.subscription("earlier", "consume: [{topic: orders}]");
     let producer = tenant.subscription("app", "produce: [{topic: orders}]");
-    let early = tenant.manifests(&[tenant.topic("orders", ""), producer, keeper]);
+    let early = tenant.manifests(&[tenant.topic("orders", ""), producer, earlier]);
     let mut dev = Server::dev(&early).await;
     publish(&dev.api, ["before"]).await;
     dev.reload(&tenant.loopback(consume)).await;

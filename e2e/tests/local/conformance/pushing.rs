@@ -1,4 +1,4 @@
-//! Delivery by `POST`.
+//! Push delivery: each message is sent to the application by `POST`.
 
 use std::{
     collections::BTreeSet,

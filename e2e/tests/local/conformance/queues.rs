@@ -1,4 +1,5 @@
-//! What the brokers of queues promise alike, and logs either do otherwise or test for themselves.
+//! The guarantees that all queue-based brokers share. Logs behave differently, or have their own
+//! tests.
 
 use std::{cell::Cell, collections::BTreeSet, fs, time::Duration};
 
@@ -6,14 +7,14 @@ use serde_json::{Value, json};
 use weir_e2e::{
     Api, Broker, Project, Server, Tenant,
     api::{route, texts},
-    certificates::Authority,
+    certificates::CertificateAuthority,
     eventually,
     queues::{ADMIN, Mosquitto, QueueBroker, RabbitMq},
     scratch,
 };
 
 use super::{assert_drained, loopback, publish, settle};
-use crate::manual::project_file;
+use crate::repository::project_file;
 
 on_queues!(
     the_example_and_a_restart_under_traffic_lose_nothing,
@@ -125,13 +126,13 @@ async fn the_example_and_a_restart_under_traffic_lose_nothing(broker: Broker) {
 
 async fn mutual_tls_works_and_its_faults_are_named(broker: Broker) {
     let server = QueueBroker::shared(broker).await;
-    let (ca, client) = (server.authority().certificate(), server.authority().issue("weir"));
+    let (ca, client) = (server.ca().certificate(), server.ca().issue("weir"));
     let identity = [("tls.crt", &*client.certificate), ("tls.key", &*client.key)];
     let trusting = |ca| server.manifests(Some(&[("ca.crt", ca), identity[0], identity[1]]));
     let dev = Server::dev(&Tenant::new(trusting(&ca)).loopback("")).await;
     assert_drained(&dev.api).await;
 
-    let stranger = Authority::generate().certificate();
+    let stranger = CertificateAuthority::generate().certificate();
     let refusal =
         async |manifests: String| Project::new(&manifests).run("plan", &[]).await.exited(1);
     refusal(trusting(&stranger)).await.says("TLS failed").says("spec.tls");

@@ -33,7 +33,7 @@ pub(super) async fn spread(api: &Api, numbers: std::ops::Range<usize>) {
     api.post(&route("orders", "batch"), &json!({"messages": messages})).await.expect(200);
 }
 
-/// Feeds the topic until each replica has had a message, and acknowledges all of them.
+/// Publishes to the topic until each replica has had a message, and acknowledges all of them.
 async fn until_both_have_a_share(replicas: &[Server; 2]) {
     let (mut served, mut unread) = ([false; 2], 0);
     eventually("both replicas to get messages", async || {

@@ -7,7 +7,7 @@ use weir_e2e::{
 };
 
 use super::loopback;
-use crate::native_api::assert_problem;
+use crate::problem::assert_problem;
 
 on_every_broker!(
     a_json_schema_refuses_with_the_path_of_the_fault,

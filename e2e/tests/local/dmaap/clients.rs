@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use weir_e2e::{Broker, Server, process, scratch};
 
 use super::manifests;
-use crate::manual::{project_file, run_moving_page};
+use crate::{manual::run_moving_page, repository::project_file};
 
 #[tokio::test]
 async fn onaps_sdk_publishes_consumes_and_lists_topics() {

@@ -10,7 +10,7 @@ use weir_e2e::{Api, Broker, Response, Server, Tenant, broker::secret};
 
 use super::{assert_fails, call, manifests, poll, post, publish, read};
 
-on_logs!(an_acl_says_who_uses_an_owned_topic, a_key_is_made_changed_and_revoked);
+on_logs!(an_acl_says_who_uses_an_owned_topic, a_key_is_created_changed_and_revoked);
 
 fn signature(key: &Value, text: &str) -> String {
     let [id, secret] = ["key", "secret"].map(|name| key[name].as_str().unwrap());
@@ -53,9 +53,9 @@ async fn an_acl_says_who_uses_an_owned_topic(broker: Broker) {
     let key = anybody.post("/apiKeys/create", &json!({})).await.expect(200);
     let (owner, user) = (signed(anybody, &key), logged_in(anybody, "ann@shop.example:w0rd"));
     let legacy = signed(anybody, &json!({"key": "old", "secret": "weir-example-secret"}));
-    let made = owner.post("/topics/create", &json!({"topicName": "own"})).await.expect(200);
+    let created = owner.post("/topics/create", &json!({"topicName": "own"})).await.expect(200);
     let acl = |users: &[&str]| json!({"enabled": true, "users": users});
-    assert_eq!((&made["owner"], &made["writerAcl"]), (&key["key"], &acl(&[])));
+    assert_eq!((&created["owner"], &created["writerAcl"]), (&key["key"], &acl(&[])));
     let may_not_write =
         async |api| assert_fails(&post(api, "/events/own", "text/plain", "x").await, 401, 5009);
     let may_not_read = async |api: &Api| assert_fails(&api.get("/events/own/g/1").await, 401, 5008);
@@ -116,7 +116,7 @@ async fn an_acl_says_who_uses_an_owned_topic(broker: Broker) {
     assert_fails(&call(&user, Method::PUT, "/topics/open/producers/old").await, 401, 6003);
 }
 
-async fn a_key_is_made_changed_and_revoked(broker: Broker) {
+async fn a_key_is_created_changed_and_revoked(broker: Broker) {
     let tenant = broker.tenant().await;
     let mut dev = Server::dev(&exposed(&tenant, &["user"], "")).await;
     let (anybody, aux) =
@@ -168,7 +168,7 @@ async fn a_key_is_made_changed_and_revoked(broker: Broker) {
         assert_fails(&call(api, Method::DELETE, &path).await, 404, 1004);
     }
 
-    // A key goes with the caller that made it.
+    // A key is revoked with the caller that created it.
     dev.reload(&exposed(&tenant, &["legacy"], "dmaap: {signatureLeeway: 9999d}")).await;
     dev.restart().await;
     assert_fails(&second.get("/topics").await, 401, 4001);

@@ -1,4 +1,4 @@
-//! Topics that are listed, made and deleted over REST.
+//! Topics that are listed, created and deleted over REST.
 
 use reqwest::Method;
 use serde_json::json;
@@ -7,14 +7,14 @@ use weir_e2e::{Broker, Kafka, Server, broker::document, kafka::Tool};
 use super::{assert_fails, call, manifests, poll, post, publish, read, serve};
 
 on_logs!(
-    a_topic_is_made_used_and_deleted,
-    nothing_is_made_without_provisioning,
+    a_topic_is_created_used_and_deleted,
+    nothing_is_created_without_provisioning,
     a_first_publish_may_create_its_topic,
 );
 
 const NAME: &str = "unauthenticated.SEC_FAULT_OUTPUT";
 
-async fn a_topic_is_made_used_and_deleted(broker: Broker) {
+async fn a_topic_is_created_used_and_deleted(broker: Broker) {
     let tenant = broker.tenant().await;
     let limits = "provisioning: {brokerRef: {name: main}, maxTopics: 2, maxPartitions: 2}";
     let taken = document("Topic", &tenant.name("mr.taken"), "brokerRef: {name: main}");
@@ -52,7 +52,7 @@ async fn a_topic_is_made_used_and_deleted(broker: Broker) {
     let third = api.post("/topics/create", &json!({"topicName": "third"})).await;
     assert!(assert_fails(&third, 401, 6003).contains("maxTopics"));
 
-    // `weir apply` takes what was made for its own too, and so deletes none of it.
+    // `weir apply` also treats what callers created as its own, and so deletes none of it.
     dev.process.kill();
     dev.project.run("apply", &[]).await.ok();
     dev.restart().await;
@@ -76,7 +76,7 @@ async fn a_topic_is_made_used_and_deleted(broker: Broker) {
     };
     assert!(broker != Broker::Kafka || on_kafka().await.contains("PartitionCount: 2"));
 
-    publish(&api, NAME, "doomed").await;
+    publish(&api, NAME, "old").await;
     let deleted = call(&api, Method::DELETE, &format!("/topics/{NAME}")).await;
     assert_eq!(
         (deleted.status, &*deleted.text),
@@ -93,8 +93,8 @@ async fn a_topic_is_made_used_and_deleted(broker: Broker) {
     }
     api.post("/topics/create", &json!({"topicName": NAME})).await.expect(200);
     assert!(poll(&api, NAME, "g", "timeout=0").await.is_empty());
-    publish(&api, NAME, "anew").await;
-    assert_eq!(read(&api, NAME, "g", 1).await, ["anew"]);
+    publish(&api, NAME, "new").await;
+    assert_eq!(read(&api, NAME, "g", 1).await, ["new"]);
 
     let declared = call(&api, Method::DELETE, "/topics/orders").await;
     assert!(assert_fails(&declared, 401, 6003).contains("declared"));
@@ -103,7 +103,7 @@ async fn a_topic_is_made_used_and_deleted(broker: Broker) {
     assert!(assert_fails(&key, 404, 1004).contains("exposure: Cluster"));
 }
 
-async fn nothing_is_made_without_provisioning(broker: Broker) {
+async fn nothing_is_created_without_provisioning(broker: Broker) {
     let tenant = broker.tenant().await;
     let moved = format!("brokerRef: {{name: main}}, topicName: {}", tenant.name("OLD_NAME"));
     let manifests = manifests(&tenant, "", &[], "");

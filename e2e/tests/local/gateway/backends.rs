@@ -1,4 +1,4 @@
-//! Calling backends, in Weir's own manner.
+//! Calling backends with the dialect `Weir`.
 
 use std::convert::Infallible;
 
@@ -8,8 +8,8 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use weir_e2e::{backend::Backend, eventually, scratch, stand_in, wire::gzip};
 
-use super::{by_hand, get, get_in_time, plain, route, send, serve, with};
-use crate::native_api::assert_problem;
+use super::{get, get_in_time, plain, route, scripted_backend, send, serve, with};
+use crate::problem::assert_problem;
 
 fn names(object: &Value) -> String {
     object.as_object().unwrap().keys().cloned().collect::<Vec<_>>().join(" ")
@@ -110,7 +110,7 @@ async fn hosts_take_turns_and_each_backend_has_its_method_and_a_copy_of_the_body
 
 #[tokio::test]
 async fn a_merge_follows_the_declared_order_and_tells_if_it_is_partial() {
-    let (backend, (mut slow, slow_entry)) = (Backend::start().await, by_hand().await);
+    let (backend, (mut slow, slow_entry)) = (Backend::start().await, scripted_backend().await);
     let (good, bad) = (backend.answering(202, &[], r#"{"a":2}"#), backend.answering(500, &[], ""));
     let cached = json!({"cacheTtl": "90s"});
     let dev = serve(
@@ -173,7 +173,7 @@ async fn a_sequence_uses_earlier_answers_and_stops_at_a_failure() {
 
 #[tokio::test]
 async fn the_first_success_of_concurrent_calls_wins() {
-    let (mut app, entry) = by_hand().await;
+    let (mut app, entry) = scripted_backend().await;
     let dev = serve("Weir", &[route("/", &[entry], &json!({"concurrentCalls": 3}))]).await;
     let answering = async {
         let (failing, winning, stuck) = (app.next().await, app.next().await, app.next().await);

@@ -10,7 +10,7 @@ use weir_e2e::{
 };
 
 use super::{client, get, plain, resource, route, topics, with};
-use crate::native_api::assert_problem;
+use crate::problem::assert_problem;
 
 /// `clerk:pa:ss`
 const LOGIN: &str = "Basic Y2xlcms6cGE6c3M=";

@@ -9,7 +9,7 @@ use weir_e2e::{
 };
 
 use super::{assert_has, get, get_in_time, send, with};
-use crate::manual::project_file;
+use crate::repository::project_file;
 
 pub(super) async fn import(config: &Value, flags: &[&str]) -> Output {
     let text = serde_json::to_string_pretty(config).unwrap();

@@ -4,7 +4,9 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use weir_e2e::{Response, Server, backend::Backend, eventually, scratch};
 
-use super::{assert_has, by_hand, get_in_time, manifests, plain, raw, route, send, serve, with};
+use super::{
+    assert_has, get_in_time, manifests, plain, raw, route, scripted_backend, send, serve, with,
+};
 
 #[track_caller]
 fn assert_answer(response: &Response, status: u16, is_complete: bool, body: &str) {
@@ -21,7 +23,7 @@ async fn statuses_and_completeness_are_krakends() {
     let moved = |status, to: &Value| {
         backend.answering(status, &[("location", to["urlPattern"].as_str().unwrap())], "")
     };
-    let (no_op, away) =
+    let (no_op, unreachable) =
         (json!({"outputEncoding": "no-op"}), format!("http://{}", scratch::address()));
     let details = r#"{"error_stock":{"http_body":"gone","http_body_encoding":"text/plain","http_status_code":404}}"#;
     let passing = with(refusal.clone(), &json!({"passErrorStatus": true}));
@@ -42,7 +44,7 @@ async fn statuses_and_completeness_are_krakends() {
         (vec![moved(302, &moved(307, &answering(200)))], json!({}), 200, true, r#"{"a":1}"#),
         (vec![(0..11).fold(answering(200), |to, _| moved(302, &to))], json!({}), 500, false, ""),
         (vec![moved(301, &refusal)], no_op.clone(), 404, false, "gone"),
-        (vec![json!({"hosts": [away]})], no_op, 500, false, ""),
+        (vec![json!({"hosts": [unreachable]})], no_op, 500, false, ""),
         (
             vec![with(refusal.clone(), &json!({"errorDetails": "stock", "group": "g"}))],
             json!({}),
@@ -66,7 +68,7 @@ async fn statuses_and_completeness_are_krakends() {
 
 #[tokio::test]
 async fn the_slower_backend_wins_a_clash() {
-    let (backend, (mut slow, slow_entry)) = (Backend::start().await, by_hand().await);
+    let (backend, (mut slow, slow_entry)) = (Backend::start().await, scripted_backend().await);
     let fast = backend.giving(r#"{"a":"fast"}"#);
     let dev = serve(
         "KrakenD",

@@ -67,8 +67,8 @@ async fn serve(dialect: &str, routes: &[Value]) -> Server {
     Server::dev(&manifests(&json!({"dialect": dialect, "routes": routes}))).await
 }
 
-/// A backend whose every answer the test gives by hand, and the entry that calls it.
-async fn by_hand() -> (App, Value) {
+/// A backend whose every response the test supplies, and the entry that calls it.
+async fn scripted_backend() -> (App, Value) {
     let address = scratch::address();
     (App::listen(address).await, json!({"hosts": [format!("http://{address}")]}))
 }

@@ -4,8 +4,8 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use weir_e2e::{Api, Project, Server, backend::Backend, broker::secret, eventually};
 
-use super::{by_hand, client, get, manifests, plain, raw, route, send, serve, with};
-use crate::native_api::assert_problem;
+use super::{client, get, manifests, plain, raw, route, scripted_backend, send, serve, with};
+use crate::problem::assert_problem;
 
 const PAGE: (&str, &str) = ("origin", "https://app.shop.example");
 
@@ -112,7 +112,7 @@ async fn a_body_that_does_not_fit_the_schema_goes_nowhere() {
 
 #[tokio::test]
 async fn a_breaker_opens_on_failures_in_a_row_and_a_probe_closes_it() {
-    let (mut app, entry) = by_hand().await;
+    let (mut app, entry) = scripted_backend().await;
     let breaking = |path, breaker| {
         plain(
             path,

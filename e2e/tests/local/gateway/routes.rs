@@ -6,8 +6,9 @@ use weir_e2e::{Project, Server, api::receipts, backend::Backend, process, stream
 
 use super::{assert_has, get_in_time, manifests, plain, raw, resource, route, send, serve, with};
 use crate::{
-    manual::{code_blocks, project_file, shell},
-    native_api::assert_problem,
+    manual::{code_blocks, shell},
+    problem::assert_problem,
+    repository::project_file,
 };
 
 #[tokio::test]
@@ -162,7 +163,7 @@ async fn check_names_what_cannot_be_served() {
             "routes[4].backends: no-op takes exactly one",
             "routes[5].requestSchema",
             "routes[6].jwt.jwksUrl: set exactly one",
-            "default/two: spec.routes[0].path: GET /x/{} is served already by ApiEndpoint default/one",
+            "default/two: spec.routes[0].path: GET /x/{} is already served by ApiEndpoint default/one",
         ],
     );
 }

@@ -8,7 +8,7 @@ use super::{get, route, serve, with};
 /// A backend's answer, its settings, the route's, and the body that the caller must get.
 type Case<'a> = (&'a str, Value, Value, &'a str);
 
-/// Both manners give the same, where the answer is compact and sorted already.
+/// Both dialects give the same result, if the response is compact and sorted already.
 async fn assert_all(cases: &[Case<'_>]) {
     let backend = Backend::start().await;
     let routes = cases.iter().enumerate().map(|(n, (answer, shaping, more, _))| {

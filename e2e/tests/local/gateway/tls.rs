@@ -4,16 +4,19 @@ use reqwest::{Certificate, Client};
 use serde_json::{Value, json};
 use weir_e2e::{
     Response, Server, api::client_trusting, backend::Backend, broker::secret,
-    certificates::Authority, eventually, scratch, tokens::Issuer,
+    certificates::CertificateAuthority, eventually, scratch, tokens::Issuer,
 };
 
 use super::{client, get_in_time, manifests, plain, resource, route, serve, topics, with};
-use crate::native_api::assert_problem;
+use crate::problem::assert_problem;
 
-fn caller(trusted: &Authority, identity: Option<(&Authority, &str)>) -> Client {
+fn caller(
+    trusted: &CertificateAuthority,
+    identity: Option<(&CertificateAuthority, &str)>,
+) -> Client {
     let builder =
         client_trusting(vec![Certificate::from_pem(trusted.certificate().as_bytes()).unwrap()]);
-    let identity = identity.map(|(authority, name)| authority.issue(name));
+    let identity = identity.map(|(ca, name)| ca.issue(name));
     let identity =
         identity.map(|own| reqwest::Identity::from_pem((own.certificate + &own.key).as_bytes()));
     identity
@@ -24,7 +27,12 @@ fn caller(trusted: &Authority, identity: Option<(&Authority, &str)>) -> Client {
 }
 
 /// An endpoint at `/NAME` for `host`, whose backend is told the caller's Subscription.
-fn secured(name: &str, host: &str, [own, clients]: [&Authority; 2], backend: &Backend) -> String {
+fn secured(
+    name: &str,
+    host: &str,
+    [own, clients]: [&CertificateAuthority; 2],
+    backend: &Backend,
+) -> String {
     let identity = own.issue(host);
     let spec = json!({
         "subscriptions": ["billing", "guest"],
@@ -50,9 +58,9 @@ fn clients() -> String {
 }
 
 #[tokio::test]
-async fn a_certificate_counts_only_where_its_authority_does_and_both_reload() {
+async fn a_certificate_counts_only_where_its_ca_does_and_both_reload() {
     let (backend, host) = (Backend::start().await, scratch::host().to_string());
-    let [server, renewed, ours, theirs] = [(); 4].map(|()| Authority::generate());
+    let [server, renewed, ours, theirs] = [(); 4].map(|()| CertificateAuthority::generate());
     let manifests = |server, ours| {
         clients()
             + &secured("a", &host, [server, ours], &backend)
@@ -90,16 +98,16 @@ async fn a_certificate_counts_only_where_its_authority_does_and_both_reload() {
 }
 
 #[tokio::test]
-async fn an_https_backend_is_checked_against_its_authority() {
+async fn an_https_backend_is_checked_against_its_ca() {
     let (backend, host) = (Backend::start().await, scratch::host().to_string());
-    let (authority, other) = (Authority::generate(), Authority::generate());
-    let secure = Server::dev(&(clients() + &secured("a", &host, [&authority; 2], &backend))).await;
+    let (ca, other) = (CertificateAuthority::generate(), CertificateAuthority::generate());
+    let secure = Server::dev(&(clients() + &secured("a", &host, [&ca; 2], &backend))).await;
     let entry =
         json!({"hosts": [secure.exposed.url().replace("http:", "https:")], "urlPattern": "/a"});
-    let trusting = |path, by: &Authority| -> Value {
+    let trusting = |path, by: &CertificateAuthority| -> Value {
         plain(path, &[with(entry.clone(), &json!({"ca": by.certificate()}))])
     };
-    let dev = serve("Weir", &[trusting("/right", &authority), trusting("/wrong", &other)]).await;
+    let dev = serve("Weir", &[trusting("/right", &ca), trusting("/wrong", &other)]).await;
     assert_eq!(dev.api.get("/right").await.expect(200)["url"], "/guest");
     assert_problem(&dev.api.get("/wrong").await, 502, "certificate");
 }
@@ -107,20 +115,20 @@ async fn an_https_backend_is_checked_against_its_authority() {
 #[tokio::test]
 async fn keys_come_from_a_checked_source_and_one_that_leaves_it_stops_counting() {
     let (backend, host) = (Backend::start().await, scratch::host().to_string());
-    let (authority, issuer) = (Authority::generate(), Issuer::new("EdDSA").await);
+    let (ca, issuer) = (CertificateAuthority::generate(), Issuer::new("EdDSA").await);
     let publishing = |keys: Value| {
         let entry = backend.giving(&json!({"keys": keys}).to_string());
-        let endpoint = secured("a", &host, [&authority; 2], &backend);
+        let endpoint = secured("a", &host, [&ca; 2], &backend);
         clients()
             + &endpoint.replace("/{#subscription.name}", entry["urlPattern"].as_str().unwrap())
     };
     let mut source = Server::dev(&publishing(json!([issuer.key]))).await;
     let url = source.exposed.url().replace("http:", "https:") + "/a";
-    let trusting = |path, by: &Authority| {
+    let trusting = |path, by: &CertificateAuthority| {
         let jwt = json!({"jwksUrl": url, "jwksCa": by.certificate(), "jwksRefresh": "1s"});
         route(path, &[backend.at("/")], &json!({"jwt": jwt}))
     };
-    let routes = [trusting("/right", &authority), trusting("/wrong", &Authority::generate())];
+    let routes = [trusting("/right", &ca), trusting("/wrong", &CertificateAuthority::generate())];
     let anybody = client("web", &json!({"jwt": {"clientId": "*"}}));
     let dev =
         Server::dev(&(manifests(&json!({"subscriptions": ["web"], "routes": routes})) + &anybody))

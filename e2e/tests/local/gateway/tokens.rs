@@ -6,8 +6,8 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use weir_e2e::{Response, Server, backend::Backend, broker::secret, eventually, tokens::Issuer};
 
-use super::{by_hand, client, get, plain, resource, route, topics, with};
-use crate::native_api::assert_problem;
+use super::{client, get, plain, resource, route, scripted_backend, topics, with};
+use crate::problem::assert_problem;
 
 fn exposed(spec: &Value) -> String {
     let base = json!({"subscriptions": ["web", "guest"], "anonymous": "guest"});
@@ -44,6 +44,11 @@ async fn every_algorithm_is_verified_and_no_forgery_is() {
             format!("{}.{}", other.rsplit_once('.').unwrap().0, token.rsplit_once('.').unwrap().1);
         assert_problem(&bearing(&dev, "/v1/topics", &spliced).await, 401, "not signed");
     }
+    // Fields that Weir does not use may have any type.
+    let header = json!({"alg": "HS256", "x5c": "not a list", "nonce": 1});
+    let unusual = issuers[0].token_with(&header, &json!({"azp": "web", "sub": {"id": 1}}));
+    bearing(&dev, "/v1/topics", &unusual).await.expect(200);
+
     let stranger = Issuer::new("HS256").await;
     let unsigned = stranger.token_with(&json!({"alg": "none"}), &claims);
     for token in [
@@ -122,7 +127,7 @@ async fn claims_decide_who_is_admitted_and_reach_backends() {
 
 #[tokio::test]
 async fn fetched_keys_are_kept_and_follow_a_rotation() {
-    let (backend, (mut source, entry)) = (Backend::start().await, by_hand().await);
+    let (backend, (mut source, entry)) = (Backend::start().await, scripted_backend().await);
     let (old, new) = (Issuer::new("EdDSA").await, Issuer::new("EdDSA").await);
     let spec =
         json!({"jwt": {"jwksUrl": entry["hosts"][0]}, "routes": [plain("/", &[backend.at("/")])]});

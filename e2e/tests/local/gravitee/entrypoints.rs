@@ -233,12 +233,13 @@ async fn a_late_failure_keeps_the_status_and_ends_the_page() {
 }
 
 #[tokio::test]
-async fn a_broker_that_is_away_or_slow_is_told_in_gravitees_words() {
-    let (away, silent) = (scratch::address(), scratch::address());
+async fn a_broker_that_is_unreachable_or_slow_is_told_in_gravitees_words() {
+    let (unreachable, silent) = (scratch::address(), scratch::address());
     let _silent = tokio::net::TcpListener::bind(silent).await.unwrap();
-    for (address, timeout, status, message) in
-        [(away, "1m", 500, "Endpoint connection failed"), (silent, "50ms", 504, "Request timeout")]
-    {
+    for (address, timeout, status, message) in [
+        (unreachable, "1m", 500, "Endpoint connection failed"),
+        (silent, "50ms", 504, "Request timeout"),
+    ] {
         let broker = format!("mqtt: {{url: 'mqtt://{address}'}}");
         let t = weir_e2e::Tenant::new(weir_e2e::broker::document("Broker", "main", &broker));
         let mut routes = both_ways("/orders", "orders");
@@ -249,7 +250,7 @@ async fn a_broker_that_is_away_or_slow_is_told_in_gravitees_words() {
         let refused = post(&sidecar.api, "/orders", "lost").await;
         assert_failure(&refused, status, message);
         assert!(refused.header("weir-error").is_some());
-        if address == away {
+        if address == unreachable {
             assert_failure(&sidecar.api.get("/orders").await, status, message);
         }
     }

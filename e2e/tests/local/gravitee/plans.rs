@@ -1,10 +1,10 @@
-//! Who a caller is: the plans, and the three identifiers.
+//! Gravitee's plans for authentication, and its request, transaction and client identifiers.
 
 use reqwest::Method;
 use serde_json::json;
 use weir_e2e::{
-    Api, Broker, Response, Server, Tenant, broker::secret, certificates::Authority, scratch,
-    tokens::Issuer,
+    Api, Broker, Response, Server, Tenant, broker::secret, certificates::CertificateAuthority,
+    scratch, tokens::Issuer,
 };
 
 use super::{CLIENT, assert_failure, both_ways, endpoint, items, post, publish, read, take};
@@ -36,8 +36,8 @@ fn plans(t: &Tenant) -> (String, Vec<String>) {
 }
 
 async fn each_plan_admits_its_callers(broker: Broker) {
-    let (t, issuer, authority) =
-        (broker.tenant().await, Issuer::new("EdDSA").await, Authority::generate());
+    let (t, issuer, ca) =
+        (broker.tenant().await, Issuer::new("EdDSA").await, CertificateAuthority::generate());
     let (manifests, subscriptions) = plans(&t);
     let mut routes = both_ways("/orders", "orders");
     routes[0]["produce"]["headers"] = json!({"params": "{#size(request.params)}"});
@@ -48,9 +48,9 @@ async fn each_plan_admits_its_callers(broker: Broker) {
         "routes": routes,
     });
     let settings = json!({"httpPost": {"requestHeadersToMessage": true}, "httpGet": {"headersInPayload": true}});
-    let tls = authority.secret("tls", &scratch::host().to_string());
+    let tls = ca.secret("tls", &scratch::host().to_string());
     let dev = Server::dev(&(manifests + &tls + &endpoint(&t, "shop", &settings, &spec))).await;
-    let api = dev.exposed.over_tls(&authority, None);
+    let api = dev.exposed.over_tls(&ca, None);
     let (keyed, token) =
         (api.with_header(KEY, "s3cret"), issuer.token(&json!({"aud": ["web", "x"], "sub": "ada"})));
 
@@ -59,7 +59,7 @@ async fn each_plan_admits_its_callers(broker: Broker) {
         (&api, "?api-key=s3cret".to_owned(), "app"),
         (&api.with_header("authorization", &token), String::new(), "token"),
         (&api, format!("?access_token={}", token.trim_start_matches("Bearer ")), "token"),
-        (&dev.exposed.over_tls(&authority, Some("billing")), String::new(), "signed"),
+        (&dev.exposed.over_tls(&ca, Some("billing")), String::new(), "signed"),
     ] {
         let posted = post(api, &format!("/orders{query}"), plan).await;
         assert_eq!((posted.status, posted.header(CLIENT)), (202, Some(&*t.name(plan))));
@@ -71,7 +71,7 @@ async fn each_plan_admits_its_callers(broker: Broker) {
         api.clone(),
         api.with_header(KEY, "wrong"),
         api.with_header("authorization", &issuer.token(&json!({"azp": "other", "aud": "web"}))),
-        dev.exposed.over_tls(&authority, Some("stranger")),
+        dev.exposed.over_tls(&ca, Some("stranger")),
     ] {
         let refused = stranger.get("/orders").await;
         assert_eq!(

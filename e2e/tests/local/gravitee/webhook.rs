@@ -77,18 +77,17 @@ async fn a_token_is_fetched_once_and_again_when_it_is_refused() {
 }
 
 #[tokio::test]
-async fn a_callback_over_tls_is_checked_against_its_authority() {
-    let (t, authority) =
-        (Broker::Embedded.tenant().await, weir_e2e::certificates::Authority::generate());
+async fn a_callback_over_tls_is_checked_against_its_ca() {
+    let (t, ca) =
+        (Broker::Embedded.tenant().await, weir_e2e::certificates::CertificateAuthority::generate());
     let spec = json!({"tls": {"secretName": "tls"}, "anonymous": t.name("app"), "routes": both_ways("/", "orders")});
-    let tls = authority.secret("tls", &scratch::host().to_string());
+    let tls = ca.secret("tls", &scratch::host().to_string());
     let callback =
         Server::dev(&(t.loopback("") + &tls + &endpoint(&t, "shop", &json!({}), &spec))).await;
-    let url = callback.exposed.over_tls(&authority, None).url().to_owned();
-    let dev = Server::dev(
-        &t.loopback(&format!("push: {}", json!({"url": url, "ca": authority.certificate()}))),
-    )
-    .await;
+    let url = callback.exposed.over_tls(&ca, None).url().to_owned();
+    let dev =
+        Server::dev(&t.loopback(&format!("push: {}", json!({"url": url, "ca": ca.certificate()}))))
+            .await;
     dev.api.produce("orders", "sealed").await.expect(200);
-    assert_eq!(super::read(&callback.exposed.over_tls(&authority, None), "/", 1).await, ["sealed"]);
+    assert_eq!(super::read(&callback.exposed.over_tls(&ca, None), "/", 1).await, ["sealed"]);
 }

@@ -1,4 +1,4 @@
-//! The holding place, and the defaults of Mosquitto that it must stand up to.
+//! The holding place, and the defaults of Mosquitto that it must tolerate.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -165,8 +165,9 @@ async fn waiting_messages_outlast_their_user_and_go_with_their_topic() {
 #[tokio::test]
 async fn without_the_right_to_a_holding_place_messages_wait_in_memory() {
     let (mosquitto, mut t, _) = setup().await;
-    let (user, roster) = (t.name("shared"), format!("__weir/{}", own_name(&t, "app", "orders")));
-    mosquitto.add_user((&user, "secret"), &[&t.name("orders"), &roster, "$share"]).await;
+    let (user, membership) =
+        (t.name("shared"), format!("__weir/{}", own_name(&t, "app", "orders")));
+    mosquitto.add_user((&user, "secret"), &[&t.name("orders"), &membership, "$share"]).await;
     mosquitto.security(&format!("addRoleACL {user} subscribePattern __weir/+/+/+ allow")).await;
     let spec =
         format!("mqtt: {{url: 'mqtt://{}'}}, clientSecretName: login", mosquitto.listeners[0]);

@@ -1,4 +1,4 @@
-//! The holding queue, and the settings of RabbitMQ that it must stand up to.
+//! The holding queue, and the settings of RabbitMQ that it must tolerate.
 
 use std::time::{Duration, Instant};
 
@@ -37,7 +37,7 @@ async fn limit_deliveries(rabbit: &RabbitMq, tenant: &Tenant, collection: &str) 
 }
 
 #[tokio::test]
-async fn it_is_made_granted_repaired_and_kept_until_it_is_empty() {
+async fn it_is_created_granted_repaired_and_kept_until_it_is_empty() {
     let (rabbit, t, project) = setup().await;
     let (queue, holding) = (own_name(&t, "app", "orders"), holding_queue(&t));
     let parts = [("queues", ""), ("exchanges", ""), ("policies", "weir_")];

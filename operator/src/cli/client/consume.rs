@@ -4,7 +4,7 @@ use std::{io::ErrorKind, num::NonZeroUsize, time::Duration};
 
 use serde_json::Value;
 use tokio::io::AsyncWriteExt;
-use weir_crds::Span;
+use weir_crds::HumanDuration;
 
 use super::{Sidecar, Target, body_of};
 use crate::cli::block_on;
@@ -29,7 +29,7 @@ struct Reading {
     count: Option<NonZeroUsize>,
     /// Stop once no message has come for this long
     #[arg(long, value_name = "TIME")]
-    idle: Option<Span>,
+    idle: Option<HumanDuration>,
     /// Replay from a time, or from this long ago, without moving the Subscription's position
     #[arg(long, value_name = "TIME", conflicts_with = "client_id")]
     since: Option<String>,
@@ -67,7 +67,7 @@ impl Reading {
             let (mut text, mut messages) = (Vec::new(), Vec::new());
             for raw in &page.messages {
                 let message: &Value = messages.push_mut(serde_json::from_str(raw.get())?);
-                // In JSON a line break is only ever white space.
+                // In JSON a line break can only be white space.
                 let one_line = || Ok(raw.get().replace(['\r', '\n'], " ").into_bytes());
                 text.extend(if self.envelope { one_line() } else { body_of(message) }?);
                 text.push(b'\n');

@@ -120,7 +120,7 @@ async fn publish(
     while let Some(first) = lines.next().await {
         let from = first.0 + 1;
         let stopped = move || {
-            format!("{} went through; the rest starts at line {from}", count(published, "message"))
+            format!("{} published; the rest starts at line {from}", count(published, "message"))
         };
         let (mut batch, mut messages, mut next) = (String::new(), 0, Some(first));
         while let Some((index, line)) = next {
@@ -128,7 +128,7 @@ async fn publish(
                 .with_context(|| format!("cannot read line {}", index + 1))
                 .with_context(stopped)?;
             progress.inc(line.len() as u64 + 1);
-            let line = if index == 0 { without_mark(&line)? } else { &line };
+            let line = if index == 0 { without_bom(&line)? } else { &line };
             let line = line.strip_suffix(b"\r").unwrap_or(line);
             if !line.is_empty() {
                 batch += &template
@@ -146,8 +146,8 @@ async fn publish(
             let is_partial = error
                 .downcast_ref::<Problem>()
                 .is_none_or(|p| p.status == 504 || !p.results.is_empty());
-            let doubt = if is_partial { ", and some of it may be stored" } else { "" };
-            return Err(error.context(stopped() + doubt));
+            let caveat = if is_partial { ", and some of it may be stored" } else { "" };
+            return Err(error.context(stopped() + caveat));
         }
         published += messages;
     }
@@ -156,7 +156,7 @@ async fn publish(
 }
 
 /// The first line without the byte order mark that editors on Windows add.
-fn without_mark(line: &[u8]) -> anyhow::Result<&[u8]> {
+fn without_bom(line: &[u8]) -> anyhow::Result<&[u8]> {
     if line.starts_with(b"\xff\xfe") || line.starts_with(b"\xfe\xff") {
         bail!("the input is UTF-16; save it as UTF-8");
     }

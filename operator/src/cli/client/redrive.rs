@@ -7,7 +7,7 @@ use k8s_openapi::jiff::Timestamp;
 use reqwest::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use weir_crds::Span;
+use weir_crds::HumanDuration;
 
 use super::{Problem, Sidecar, TIMEOUT, Target};
 use crate::cli::{block_on, complain, count};
@@ -43,7 +43,7 @@ struct Letters {
     count: Option<NonZeroUsize>,
     /// Stop once no dead letter has come for this long
     #[arg(long, value_name = "TIME", default_value = "10s")]
-    idle: Span,
+    idle: HumanDuration,
 }
 
 /// What the sidecar did in one call.

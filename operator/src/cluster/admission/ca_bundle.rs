@@ -22,12 +22,12 @@ use crate::cluster::{
     watch::Watcher,
 };
 
-/// Returns once the existing configurations contain `authority`, and starts tasks that keep it
+/// Returns once the existing configurations contain `ca_certificate`, and starts tasks that keep it
 /// there.
 pub(in crate::cluster) async fn publish(
     watcher: &Watcher,
     home: &str,
-    authority: &str,
+    ca_certificate: &str,
     tasks: &mut Tasks,
 ) {
     let kinds = [
@@ -36,7 +36,7 @@ pub(in crate::cluster) async fn publish(
     ];
     for kind in kinds {
         let api = Api::all_with(watcher.client.clone(), &kind);
-        let bundle = json!(ByteString(authority.into()));
+        let bundle = json!(ByteString(ca_certificate.into()));
         let mut versions = watcher.follow_one(api.clone(), &names::webhook_configuration(home));
         if let Some(configuration) = versions.next().await.flatten() {
             set_ca_bundle(&api, &configuration, &bundle).await;

@@ -22,8 +22,8 @@ pub(in crate::cluster) struct Injector {
 }
 
 impl Injector {
-    /// Completes `template` into a native sidecar that trusts `authority` for the operator's `host`.
-    pub(in crate::cluster) fn new(template: &Container, host: &str, authority: &str) -> Self {
+    /// Completes `template` into a native sidecar that trusts `ca_certificate` for the operator's `host`.
+    pub(in crate::cluster) fn new(template: &Container, host: &str, ca_certificate: &str) -> Self {
         let probe = |path| json!({"path": path, "port": ADMIN_PORT});
         let mut sidecar = json!({
             "name": names::SIDECAR,
@@ -52,7 +52,7 @@ impl Injector {
             json!({"name": "WEIR_EXPOSE", "value": format!("0.0.0.0:{EXPOSED_PORT}")}),
             json!({"name": "WEIR_ADVERTISE", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),
             json!({"name": "WEIR_OPERATOR_URL", "value": format!("https://{host}")}),
-            json!({"name": "WEIR_OPERATOR_CA", "value": authority}),
+            json!({"name": "WEIR_OPERATOR_CA", "value": ca_certificate}),
             json!({"name": "WEIR_TOKEN_FILE", "value": format!("{TOKEN_FOLDER}/token")}),
             json!({"name": "WEIR_CACHE_FILE", "value": format!("{CACHE_FOLDER}/config.json")}),
         ] {
@@ -138,7 +138,7 @@ mod tests {
 
     fn injector() -> Injector {
         let template = Container { image: Some("weir:1".to_owned()), ..Container::default() };
-        Injector::new(&template, "operator", "authority")
+        Injector::new(&template, "operator", "ca_certificate")
     }
 
     #[test]

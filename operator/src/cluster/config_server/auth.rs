@@ -40,7 +40,7 @@ impl Caller {
 
 /// Why a caller gets no configuration. A sidecar keeps the one that it has, and asks again.
 #[derive(Debug, thiserror::Error)]
-pub(in crate::cluster) enum Rejection {
+pub(in crate::cluster) enum RequestError {
     #[error("give ?version= with the newest format that the sidecar reads, from 1 up")]
     NoVersion,
     #[error("present a running pod's service account token with the audience {TOKEN_AUDIENCE}")]
@@ -49,7 +49,7 @@ pub(in crate::cluster) enum Rejection {
     Unavailable(String),
 }
 
-impl From<ApiError> for Rejection {
+impl From<ApiError> for RequestError {
     fn from(error: ApiError) -> Self {
         match error {
             ApiError::Gone => Self::Unknown,
@@ -58,7 +58,7 @@ impl From<ApiError> for Rejection {
     }
 }
 
-impl IntoResponse for Rejection {
+impl IntoResponse for RequestError {
     fn into_response(self) -> Response {
         let status = match self {
             Self::NoVersion => StatusCode::BAD_REQUEST,
@@ -83,23 +83,23 @@ impl Authenticator {
     }
 
     /// Only what the API server reads from the caller's token is trusted.
-    pub(super) async fn identify(&self, headers: &HeaderMap) -> Result<Caller, Rejection> {
+    pub(super) async fn identify(&self, headers: &HeaderMap) -> Result<Caller, RequestError> {
         let authorization = headers.get(header::AUTHORIZATION).and_then(|v| v.to_str().ok());
         let token = authorization.and_then(|value| value.strip_prefix("Bearer "));
         let spec = TokenReviewSpec {
             audiences: Some(vec![TOKEN_AUDIENCE.to_owned()]),
-            token: Some(token.ok_or(Rejection::Unknown)?.to_owned()),
+            token: Some(token.ok_or(RequestError::Unknown)?.to_owned()),
         };
         let review = TokenReview { spec, ..TokenReview::default() };
 
         let _permit = self.permits.acquire().await;
         let reviews = Api::all(self.client.clone());
         let review = call(reviews.create(&PostParams::default(), &review)).await?;
-        let mut caller = review.status.and_then(bound_pod).ok_or(Rejection::Unknown)?;
+        let mut caller = review.status.and_then(bound_pod).ok_or(RequestError::Unknown)?;
         let pods: Api<Pod> = Api::namespaced(self.client.clone(), &caller.pod.namespace);
         let pod = call(pods.get_metadata(&caller.pod.name)).await?;
         if pod.metadata.uid.as_ref() != Some(&caller.uid) {
-            return Err(Rejection::Unknown);
+            return Err(RequestError::Unknown);
         }
         caller.labels.clone_from(pod.labels());
         Ok(caller)

@@ -18,7 +18,7 @@ use weir_crds::{
 };
 
 use super::{
-    auth::{Authenticator, Caller, Rejection},
+    auth::{Authenticator, Caller, RequestError},
     dynamic::CONFLICT_RETRIES,
 };
 use crate::cluster::{
@@ -41,7 +41,7 @@ pub(super) async fn answer(
     State(handler): State<Arc<RequestHandler>>,
     headers: HeaderMap,
     Json(request): Json<Request>,
-) -> Result<Json<Result<(), Denial>>, Rejection> {
+) -> Result<Json<Result<(), Denial>>, RequestError> {
     let caller = handler.authenticator.identify(&headers).await?;
     Ok(Json(match request {
         Request::Client { subscription, topic, id, start_from } => {

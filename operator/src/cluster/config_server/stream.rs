@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use weir_crds::config::sidecar;
 use weir_dataplane::runtime::telemetry::metrics::Share;
 
-use super::auth::{Authenticator, Caller, Rejection};
+use super::auth::{Authenticator, Caller, RequestError};
 use crate::cluster::{
     backoff::jittered,
     index::{PodSummary, Pods, View},
@@ -40,11 +40,11 @@ pub(super) async fn open(
     State(streams): State<Arc<Streams>>,
     parameters: Result<Query<Parameters>, QueryRejection>,
     headers: HeaderMap,
-) -> Result<impl IntoResponse, Rejection> {
+) -> Result<impl IntoResponse, RequestError> {
     if !parameters.is_ok_and(|parameters| parameters.version >= sidecar::VERSION) {
-        return Err(Rejection::NoVersion);
+        return Err(RequestError::NoVersion);
     }
-    streams.view.health.check().map_err(Rejection::Unavailable)?;
+    streams.view.health.check().map_err(RequestError::Unavailable)?;
     let caller = streams.authenticator.identify(&headers).await?;
     tracing::debug!(pod = %caller.pod, "a sidecar connected");
 
@@ -55,7 +55,7 @@ pub(super) async fn open(
         view,
         pods,
         listed: false,
-        edition: None,
+        resolution_version: None,
         sent: None,
         _counted: counted,
     };
@@ -75,8 +75,9 @@ struct ConfigStream {
     pods: watch::Receiver<Pods>,
     /// Whether the pod has appeared in the watch. A new pod may not have yet.
     listed: bool,
-    /// The snapshot edition from which the configuration was last built for these labels.
-    edition: Option<u64>,
+    /// The `resolution_version` of the snapshot from which the configuration was last built for
+    /// these labels.
+    resolution_version: Option<u64>,
     /// A hash of the last configuration sent, so that thousands of streams hold no copies.
     sent: Option<blake3::Hash>,
     _counted: Share,
@@ -109,7 +110,7 @@ impl ConfigStream {
         let Some(pod) = find(&pods, &self.caller) else { return (!self.listed).then_some(()) };
         self.listed = true;
         if pod.labels != self.caller.labels {
-            (self.caller.labels, self.edition) = (pod.labels.clone(), None);
+            (self.caller.labels, self.resolution_version) = (pod.labels.clone(), None);
         }
         Some(())
     }
@@ -117,7 +118,9 @@ impl ConfigStream {
     /// The line of the pod's configuration, if that differs from the last one sent.
     fn changed_config(&mut self) -> Option<Vec<u8>> {
         let snapshot = self.view.latest();
-        if self.edition.replace(snapshot.edition) == Some(snapshot.edition) {
+        if self.resolution_version.replace(snapshot.resolution_version)
+            == Some(snapshot.resolution_version)
+        {
             return None;
         }
         let workload = self.caller.workload();

@@ -77,7 +77,7 @@ impl ResourceCache {
         let selection = namespace.map_or_else(Config::default, named);
         let updates = watcher.follow(Api::all(watcher.client.clone()), selection);
         let (cache, scope) = (self.clone(), namespace.map(str::to_owned));
-        feed(updates, tasks, move |update| {
+        apply_updates(updates, tasks, move |update| {
             cache.change(|resources| apply_labels(resources, scope.as_deref(), update));
         })
         .await;
@@ -91,7 +91,7 @@ impl ResourceCache {
     ) {
         let updates = watcher.follow(watcher.api(namespace), Config::default());
         let (cache, scope) = (self.clone(), namespace.map(str::to_owned));
-        feed(updates, tasks, move |update| {
+        apply_updates(updates, tasks, move |update| {
             cache.change(|resources| apply(K::all_mut(resources), scope.as_deref(), update));
         })
         .await;
@@ -107,7 +107,7 @@ impl ResourceCache {
 }
 
 /// Passes the first listing to `apply`, and starts a task that passes it later updates.
-pub(super) async fn feed<K: Send + 'static>(
+pub(super) async fn apply_updates<K: Send + 'static>(
     mut updates: BoxStream<'static, Update<K>>,
     tasks: &mut Tasks,
     apply: impl Fn(Update<K>) + Send + 'static,
@@ -150,7 +150,7 @@ fn apply<K: WeirResource>(
 /// An object that cannot be read, as after a downgrade, counts as unchanged.
 fn readable<K: WeirResource>(object: DeserializeGuard<K>) -> Option<Arc<K>> {
     let id = Id::of(&object);
-    let log = |error: &_| tracing::error!("passing over {} {id}: {error}", K::KIND);
+    let log = |error: &_| tracing::error!("ignoring {} {id}: {error}", K::KIND);
     object.0.inspect_err(log).ok().map(Arc::new)
 }
 

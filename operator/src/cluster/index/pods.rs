@@ -8,7 +8,7 @@ use serde::Deserialize;
 use tokio::sync::watch;
 use weir_crds::{Id, Labels};
 
-use super::cache::{feed, is_outside};
+use super::cache::{apply_updates, is_outside};
 use crate::cluster::{
     Tasks, names,
     watch::{Update, Watcher},
@@ -57,7 +57,7 @@ pub(super) async fn follow(
         .fields("status.phase!=Succeeded,status.phase!=Failed");
     let updates = watcher.follow(watcher.api(namespace), selection);
     let (pods, scope) = (pods.clone(), namespace.map(str::to_owned));
-    feed(updates, tasks, move |update| {
+    apply_updates(updates, tasks, move |update| {
         pods.send_if_modified(|pods| apply(pods, scope.as_deref(), update));
     })
     .await;

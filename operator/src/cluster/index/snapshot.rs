@@ -16,7 +16,7 @@ use crate::{cluster::kinds::WeirResource, provision::Owner};
 pub(in crate::cluster) struct Snapshot {
     pub(super) revision: u64,
     /// Counts the changes of `resolution`. Most snapshots differ only in some status.
-    pub(in crate::cluster) edition: u64,
+    pub(in crate::cluster) resolution_version: u64,
     /// The metadata and status are as stored; each spec is the one in effect.
     pub(in crate::cluster) resources: Resources,
     pub(in crate::cluster) resolution: Resolution,
@@ -43,19 +43,20 @@ impl Snapshot {
         }
         if hold_back(&mut resources, |owner, _| refused.contains_key(owner)) || !deleted.is_empty()
         {
-            let mut kept = deleted.clone();
+            let mut cached = deleted.clone();
             for id in callers_secrets(&resources) {
-                kept.remove(&id);
+                cached.remove(&id);
             }
-            resources.secrets.extend(kept);
+            resources.secrets.extend(cached);
             resolution = resolve(&resources, Host::Cluster, key);
         }
-        Self { revision, edition: 0, resources, resolution, refused }
+        Self { revision, resolution_version: 0, resources, resolution, refused }
     }
 
     pub(super) fn following(self, previous: &Self) -> Self {
         Self {
-            edition: previous.edition + u64::from(self.resolution != previous.resolution),
+            resolution_version: previous.resolution_version
+                + u64::from(self.resolution != previous.resolution),
             ..self
         }
     }
@@ -104,10 +105,7 @@ fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -
             old.subscriptions.retain(|name| new.subscriptions.contains(name));
             withdraw(&mut old.anonymous, new.anonymous.as_ref());
             if new.provisioning.is_none() {
-                old.provisioning = None;
-                if let Some(dmaap) = &mut old.dmaap {
-                    dmaap.create_on_publish = false;
-                }
+                old.disable_provisioning();
             }
             if old.jwt.is_some() {
                 old.jwt.clone_from(&new.jwt);
@@ -133,9 +131,9 @@ fn callers_secrets(resources: &Resources) -> impl Iterator<Item = Id> {
         subscription.spec.credentials.secret_names().map(|name| Id::new(&id.namespace, name))
     });
     credentials.chain(resources.endpoints.iter().flat_map(|(id, endpoint)| {
-        let authority =
+        let client_ca =
             endpoint.spec.tls.as_ref().and_then(|tls| tls.client_ca_secret_name.as_deref());
-        endpoint.spec.key_set_names().chain(authority).map(|name| Id::new(&id.namespace, name))
+        endpoint.spec.key_set_names().chain(client_ca).map(|name| Id::new(&id.namespace, name))
     }))
 }
 

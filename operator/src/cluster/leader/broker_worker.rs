@@ -20,7 +20,10 @@ use weir_crds::{
 
 use super::{
     api_writer::{ApiWriter, CONCURRENT_WRITES},
-    report::{DesiredState, ReconcileResult, ReconcileResults, Report, Reports, desired_states},
+    report::{
+        BrokerReport, BrokerReports, DesiredState, ReconcileResult, ReconcileResults,
+        desired_states,
+    },
 };
 use crate::{
     cluster::{
@@ -82,7 +85,7 @@ impl BrokerWorker {
     }
 
     /// Runs until it is dropped, which is safe at any point.
-    pub(super) async fn run(mut self, mut view: View, reports: Reports) {
+    pub(super) async fn run(mut self, mut view: View, reports: BrokerReports) {
         let mut meter = ReconcileMetrics::new(&self.id);
         loop {
             let snapshot = view.fresh().await;
@@ -93,7 +96,7 @@ impl BrokerWorker {
                 continue;
             };
             if let Some(outcome) = self.step(&snapshot, broker, &mut meter).await {
-                reports.file(&self.id, Report { admin: self.admin.clone(), outcome });
+                reports.file(&self.id, BrokerReport { admin: self.admin.clone(), outcome });
             }
             drop(snapshot);
             let wake = self.next_retry.unwrap_or(self.next_full_pass).min(self.next_full_pass);

@@ -20,7 +20,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use weir_crds::{Id, config::sidecar::Connection};
 use weir_dataplane::runtime::telemetry::metrics::Share;
 
-use self::{api_writer::ApiWriter, broker_worker::BrokerWorker, report::Reports};
+use self::{api_writer::ApiWriter, broker_worker::BrokerWorker, report::BrokerReports};
 use super::{Args, Tasks, first_failure, index::View, kinds::WeirResource as _, metrics::LEADER};
 
 /// Leads until it is dropped. `gateway` is the spec of a gateway's pod.
@@ -32,15 +32,15 @@ pub(super) async fn run(
 ) -> anyhow::Result<()> {
     let _leading = Share::new(LEADER.series([]), 1);
     let writer = ApiWriter::new(client.clone(), view.cache.clone(), &args.replica);
-    let reports = Reports::default();
+    let reports = BrokerReports::default();
     let mut tasks = Tasks::new();
-    let (exposures, sighted) = tokio::sync::watch::channel(exposure::Exposures::new());
+    let (exposures, exposure_results) = tokio::sync::watch::channel(exposure::Exposures::new());
     let reconciler = exposure::ExposureReconciler { client, pod: gateway };
     tasks.spawn(reconciler.run(view.clone(), exposures));
     tasks.spawn(status::writer::run(
         view.clone(),
         reports.clone(),
-        sighted,
+        exposure_results,
         writer.clone(),
         args.rotation_grace,
     ));
@@ -53,7 +53,7 @@ pub(super) async fn run(
 /// credentials replaces the worker, without waiting for calls that are bound to fail.
 async fn supervise(
     mut view: View,
-    reports: Reports,
+    reports: BrokerReports,
     writer: ApiWriter,
     drift_interval: Duration,
 ) -> anyhow::Result<()> {

@@ -52,7 +52,7 @@ impl Readiness {
     }
 
     pub(super) fn paused() -> Self {
-        let message = format!("paused; remove the annotation {PAUSED_ANNOTATION} to go on");
+        let message = format!("paused; remove the annotation {PAUSED_ANNOTATION} to resume");
         Self::new(State::Paused, "Paused", message)
     }
 

@@ -72,18 +72,18 @@ pub(super) struct ReconcileResult {
 pub(super) type ReconcileResults = BTreeMap<Owner, Arc<ReconcileResult>>;
 
 /// A worker's latest results for its broker.
-pub(super) struct Report {
-    /// The connection that it was made with.
+pub(super) struct BrokerReport {
+    /// The connection that produced it.
     pub(super) admin: Connection,
     pub(super) outcome: Result<ReconcileResults, BrokerError>,
 }
 
 /// The latest report of each Broker.
 #[derive(Clone, Default)]
-pub(super) struct Reports(watch::Sender<BTreeMap<Id, Arc<Report>>>);
+pub(super) struct BrokerReports(watch::Sender<BTreeMap<Id, Arc<BrokerReport>>>);
 
-impl Reports {
-    pub(super) fn file(&self, broker: &Id, report: Report) {
+impl BrokerReports {
+    pub(super) fn file(&self, broker: &Id, report: BrokerReport) {
         self.0.send_modify(|reports| drop(reports.insert(broker.clone(), Arc::new(report))));
     }
 
@@ -91,7 +91,7 @@ impl Reports {
         self.0.send_if_modified(|reports| reports.remove(broker).is_some());
     }
 
-    pub(super) fn subscribe(&self) -> watch::Receiver<BTreeMap<Id, Arc<Report>>> {
+    pub(super) fn subscribe(&self) -> watch::Receiver<BTreeMap<Id, Arc<BrokerReport>>> {
         self.0.subscribe()
     }
 }

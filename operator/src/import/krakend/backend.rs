@@ -8,7 +8,6 @@ use weir_crds::resources::{Backend, BackendEncoding, FlatmapOp, FlatmapStep, Rou
 use super::{
     Context,
     brokers::{self, Needs},
-    endpoint,
     fields::{Converted, Fields},
     protection,
 };
@@ -85,7 +84,7 @@ fn address(fields: &mut Fields<'_>, hosts: &[String], backend: &mut Backend) -> 
     let pattern =
         format!("{}/{}", base.unwrap_or_default(), pattern.strip_prefix('/').unwrap_or(&pattern));
     backend.url_pattern = Some(escape(&pattern));
-    backend.method = endpoint::method(fields)?;
+    backend.method = fields.method()?;
     Ok(())
 }
 

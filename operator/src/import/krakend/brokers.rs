@@ -81,7 +81,8 @@ impl Needs {
         let mut servers = options.kafka_brokers.clone();
         if servers.is_empty() {
             servers.push("localhost:9092".to_owned());
-            fields.note("", "Kafka is taken to be at localhost:9092; name it with --kafka-brokers");
+            fields
+                .note("", "Kafka is assumed to be at localhost:9092; name it with --kafka-brokers");
         }
         let spec = json!({"kafka": {"bootstrapServers": servers}});
         name_in(&mut self.brokers, &format!("{}-kafka", options.name), PartialEq::eq, spec)
@@ -106,7 +107,7 @@ impl Needs {
             fields.note(
                 "",
                 format!(
-                    "the management plugin is taken to be at {management}; check managementUrl"
+                    "the management plugin is assumed to be at {management}; check managementUrl"
                 ),
             );
         }
@@ -230,7 +231,7 @@ fn pubsub(
         ("kafka", _) => needs.kafka(fields, options),
         ("rabbit", Some(url)) => needs.rabbitmq(fields, url, options)?,
         ("rabbit", None) => {
-            fields.note("", "RabbitMQ is taken to be at localhost; name it with --rabbit-url");
+            fields.note("", "RabbitMQ is assumed to be at localhost; name it with --rabbit-url");
             needs.rabbitmq(fields, "amqp://localhost:5672", options)?
         }
         _ => return Err(fields.about("", format!("Weir has no broker for {scheme}:// hosts"))),

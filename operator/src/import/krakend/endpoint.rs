@@ -25,9 +25,9 @@ pub(super) fn route(
         let output = fields.text("output_encoding")?.or_else(|| service.output_encoding.clone());
         let mut route = Route {
             path: path_of(&path),
-            method: Some(method(fields)?.unwrap_or(Method::Get)),
-            timeout: fields.span("timeout")?.or(service.timeout),
-            cache_ttl: fields.span("cache_ttl")?.or(service.cache_ttl),
+            method: Some(fields.method()?.unwrap_or(Method::Get)),
+            timeout: fields.duration("timeout")?.or(service.timeout),
+            cache_ttl: fields.duration("cache_ttl")?.or(service.cache_ttl),
             concurrent_calls: fields.take("concurrent_calls")?.filter(|calls| *calls > 1),
             input_headers: fields.or_default("input_headers")?,
             input_query_strings: fields.or_default("input_query_strings")?,
@@ -65,13 +65,6 @@ pub(super) fn route(
             fields.note("concurrent_calls", "a stream or a message is sent only once");
         }
         Ok(route)
-    })
-}
-
-pub(super) fn method(fields: &mut Fields<'_>) -> Converted<Option<Method>> {
-    let Some(name) = fields.text("method")? else { return Ok(None) };
-    serde_json::from_value(json!(name.to_uppercase())).map_err(|_| {
-        fields.about("method", format!("{name} is none of GET, POST, PUT, PATCH and DELETE"))
     })
 }
 

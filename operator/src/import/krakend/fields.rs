@@ -4,7 +4,7 @@ use std::{cell::RefCell, collections::BTreeMap, time::Duration};
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use weir_crds::Span;
+use weir_crds::{HumanDuration, resources::Method};
 
 /// Prefixes of the `extra_config` namespaces that neither restrict access nor hide data.
 const HARMLESS: [&str; 9] = [
@@ -100,8 +100,16 @@ impl<'a> Fields<'a> {
         Ok(self.take(name)?.unwrap_or_default())
     }
 
+    /// The HTTP method in the field `method`, in any case.
+    pub(super) fn method(&mut self) -> Converted<Option<Method>> {
+        let Some(name) = self.text("method")? else { return Ok(None) };
+        serde_json::from_value(name.to_uppercase().into()).map_err(|_| {
+            self.about("method", format!("{name} is none of GET, POST, PUT, PATCH and DELETE"))
+        })
+    }
+
     /// A duration as Go writes it, rounded up to milliseconds. Zero counts as absent.
-    pub(super) fn span(&mut self, name: &str) -> Converted<Option<Span>> {
+    pub(super) fn duration(&mut self, name: &str) -> Converted<Option<HumanDuration>> {
         let Some(text) = self.text(name)? else { return Ok(None) };
         let refuse =
             || self.about(name, format!("{text:?} is not a duration, such as 750ms or 1m30s"));

@@ -27,9 +27,9 @@ use self::{
     fields::{Converted, Fields, Note, Notes},
     service::Service,
 };
-use crate::manifest::{Foreign, Manifests, Severity, Sources};
+use crate::manifest::{Manifests, ProductConfig, Severity, Sources};
 
-/// What a KrakenD configuration does not say.
+/// The flags for what a KrakenD configuration does not contain.
 #[derive(clap::Args)]
 pub(crate) struct Options {
     /// What to call the ApiEndpoint and its Subscription
@@ -49,7 +49,7 @@ pub(crate) struct Imported {
     pub(crate) notes: Vec<String>,
 }
 
-/// What the parts of a configuration are read with.
+/// The context in which each part of a configuration is read.
 struct Context<'a> {
     options: &'a Options,
     /// Where files that the configuration names are looked for first.
@@ -65,7 +65,7 @@ struct RouteGroup {
     consume: Vec<Reading>,
 }
 
-pub(crate) fn import(file: &Foreign, options: &Options) -> anyhow::Result<Imported> {
+pub(crate) fn import(file: &ProductConfig, options: &Options) -> anyhow::Result<Imported> {
     let notes = Notes::default();
     let describe = |Note { place, message }: &Note| {
         format!("{}:{}: {place}: {message}", file.name, file.line_of(place))

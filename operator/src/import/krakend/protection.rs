@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fs, time::Duration};
 
 use serde_json::Value;
 use weir_crds::{
-    Span,
+    HumanDuration,
     expr::template::RoutePath,
     resources::{
         Algorithm, CallerKey, CallerRateLimit, CircuitBreaker, Cors, Jwt, RateLimit, Route,
@@ -19,8 +19,8 @@ use super::{
 };
 
 /// How long to cache keys that KrakenD would fetch for each request.
-const UNCACHED: Span = Span::seconds(5);
-const SECOND: Span = Span::seconds(1);
+const UNCACHED: HumanDuration = HumanDuration::seconds(5);
+const SECOND: HumanDuration = HumanDuration::seconds(1);
 
 pub(super) fn jwt(
     fields: &mut Fields<'_>,
@@ -37,7 +37,8 @@ pub(super) fn jwt(
     }
     let set = file(fields, "jwk_local_path", context)?;
     let is_cached = fields.or_default("cache")?;
-    let kept_for = fields.take("cache_duration")?.filter(|seconds| *seconds > 0).map(Span::seconds);
+    let kept_for =
+        fields.take("cache_duration")?.filter(|seconds| *seconds > 0).map(HumanDuration::seconds);
     let url = fields.text("jwk_url")?.filter(|_| set.is_none());
     let scopes: Vec<String> = fields.or_default("scopes")?;
     let needs_all = fields.text("scopes_matcher")?.is_some_and(|matcher| matcher == "all");
@@ -52,7 +53,7 @@ pub(super) fn jwt(
         algorithms: vec![fields.take("alg")?.unwrap_or(Algorithm::RS256)],
         issuer: fields.text("issuer")?,
         audiences: fields.or_default("audience")?,
-        leeway: fields.span("leeway")?,
+        leeway: fields.duration("leeway")?,
         roles: fields.or_default("roles")?,
         roles_claim: fields.text("roles_key")?,
         scopes_match: (!scopes.is_empty() && !needs_all).then_some(ScopesMatch::Any),
@@ -111,7 +112,7 @@ impl Rate {
 fn rate(fields: &mut Fields<'_>) -> Converted<Rate> {
     Ok(Rate(
         fields.or_default("max_rate")?,
-        fields.span("every")?.unwrap_or(SECOND).max(SECOND).get(),
+        fields.duration("every")?.unwrap_or(SECOND).max(SECOND).get(),
     ))
 }
 
@@ -157,7 +158,7 @@ pub(super) fn router_limits(
 pub(super) fn breaker(fields: &mut Fields<'_>) -> Converted<CircuitBreaker> {
     fields.ignore(&["name", "log_status_change"]);
     let mut seconds =
-        |name| Ok(fields.take(name)?.filter(|seconds| *seconds > 0).map(Span::seconds));
+        |name| Ok(fields.take(name)?.filter(|seconds| *seconds > 0).map(HumanDuration::seconds));
     Ok(CircuitBreaker {
         interval: seconds("interval")?,
         open_for: seconds("timeout")?,
@@ -180,7 +181,7 @@ pub(super) fn cors(fields: &mut Fields<'_>) -> Converted<Cors> {
         expose_headers: list("expose_headers", &[])?,
         allow_credentials: fields.or_default("allow_credentials")?,
         allow_private_network: fields.or_default("allow_private_network")?,
-        max_age: fields.span("max_age")?,
+        max_age: fields.duration("max_age")?,
         preflight_status: fields.take("options_success_status")?,
     };
     if cors.allow_credentials && cors.allow_origins.iter().any(|origin| origin == "*") {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 use weir_crds::{
-    Span,
+    HumanDuration,
     resources::{ApiEndpointSpec, Dialect, Exposure, KrakendSettings},
 };
 
@@ -17,8 +17,8 @@ pub(super) struct Service {
     /// Whether it has protection that Weir cannot provide, so that no caller is accepted.
     pub(super) is_closed: bool,
     pub(super) hosts: Vec<String>,
-    pub(super) timeout: Option<Span>,
-    pub(super) cache_ttl: Option<Span>,
+    pub(super) timeout: Option<HumanDuration>,
+    pub(super) cache_ttl: Option<HumanDuration>,
     pub(super) output_encoding: Option<String>,
 }
 
@@ -61,8 +61,8 @@ impl Service {
                 spec,
                 is_closed: closed.is_some(),
                 hosts: root.or_default("host")?,
-                timeout: root.span("timeout")?,
-                cache_ttl: root.span("cache_ttl")?,
+                timeout: root.duration("timeout")?,
+                cache_ttl: root.duration("cache_ttl")?,
                 output_encoding: root.text("output_encoding")?,
             };
             Ok((service, endpoints))
@@ -83,11 +83,11 @@ fn router(router: &mut Fields<'_>) -> Converted<ApiEndpointSpec> {
         debug_endpoint: false,
     };
     router.ignore(&["disable_access_log", "logger_skip_paths", "forwarded_by_client_ip"]);
-    let everybody = || vec!["0.0.0.0/0".to_owned(), "::/0".to_owned()];
+    let all_networks = || vec!["0.0.0.0/0".to_owned(), "::/0".to_owned()];
     Ok(ApiEndpointSpec {
         exposure: Some(Exposure::Cluster),
         dialect: Dialect::KrakenD,
-        trusted_proxies: router.take("trusted_proxies")?.unwrap_or_else(everybody),
+        trusted_proxies: router.take("trusted_proxies")?.unwrap_or_else(all_networks),
         krakend: Some(settings),
         ..ApiEndpointSpec::default()
     })

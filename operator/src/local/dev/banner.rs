@@ -97,16 +97,17 @@ fn calls(config: &Config, address: SocketAddr) -> Vec<String> {
     let writer = writers.iter().find(|(_, topic)| reader_of(topic).is_some()).or(writers.first());
     let reader = writer.and_then(|(_, topic)| reader_of(topic)).or(readers.first());
 
-    let call =
-        |(client, topic): &(&Subscription, &Id), rivals: &[(&Subscription, &Id)], query: &str| {
-            let name = topic.seen_from(&client.id.namespace).replace('/', "%2F");
-            let ambiguous = rivals.iter().filter(|(_, other)| other.name == topic.name).count() > 1;
-            let header = ambiguous.then(|| format!(" -H 'Weir-Subscription: {}'", client.id));
-            format!(
-                "  curl 'http://{address}/v1/topics/{name}/messages{query}'{}",
-                header.unwrap_or_default()
-            )
-        };
+    let call = |(client, topic): &(&Subscription, &Id),
+                candidates: &[(&Subscription, &Id)],
+                query: &str| {
+        let name = topic.seen_from(&client.id.namespace).replace('/', "%2F");
+        let ambiguous = candidates.iter().filter(|(_, other)| other.name == topic.name).count() > 1;
+        let header = ambiguous.then(|| format!(" -H 'Weir-Subscription: {}'", client.id));
+        format!(
+            "  curl 'http://{address}/v1/topics/{name}/messages{query}'{}",
+            header.unwrap_or_default()
+        )
+    };
     let write = writer.map(|writer| {
         call(writer, &writers, "")
             + r#" -H 'Content-Type: application/json' -d '{"hello": "weir"}'"#

@@ -25,7 +25,7 @@ pub(super) struct Job {
 }
 
 /// Reports that a broker matches some version of the manifests.
-pub(super) struct Report {
+pub(super) struct PassResult {
     pub(super) broker: Id,
     pub(super) declared: Arc<ResolvedManifests>,
 }
@@ -36,7 +36,7 @@ pub(super) struct Shared {
     pub(super) data: DataFolder,
     pub(super) log: Log,
     pub(super) drift_interval: Duration,
-    pub(super) reports: mpsc::Sender<Report>,
+    pub(super) reports: mpsc::Sender<PassResult>,
 }
 
 /// The task for one broker. When this is dropped, the task finishes its current pass and ends.
@@ -76,7 +76,7 @@ async fn keep(mut jobs: watch::Receiver<Arc<Job>>, shared: Shared) {
         logged = problems;
         if logged.is_empty() {
             let report =
-                Report { broker: job.desired.id.clone(), declared: Arc::clone(&job.declared) };
+                PassResult { broker: job.desired.id.clone(), declared: Arc::clone(&job.declared) };
             // Nobody listens during shutdown.
             let _ = shared.reports.send(report).await;
         }

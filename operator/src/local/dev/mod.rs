@@ -18,7 +18,7 @@ use tokio::{
 use weir_crds::Id;
 use weir_dataplane::{ListenArgs, Sidecar, runtime::process::shutdown_signal};
 
-use self::broker_worker::{BrokerWorker, Job, Report, Shared};
+use self::broker_worker::{BrokerWorker, Job, PassResult, Shared};
 use super::{DataFolder, ResolvedManifests, unblock};
 use crate::manifest::Sources;
 
@@ -27,7 +27,7 @@ const HOLD_BACK: Duration = Duration::from_secs(3);
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What `weir dev` runs on.
+/// The inputs of `weir dev`.
 pub(crate) struct Settings {
     pub(crate) sources: Sources,
     pub(crate) data: DataFolder,
@@ -139,7 +139,7 @@ impl Dev {
         Ok(())
     }
 
-    fn note(&mut self, Report { broker, declared }: Report) {
+    fn note(&mut self, PassResult { broker, declared }: PassResult) {
         if let Some(rollout) = &mut self.rollout
             && Arc::ptr_eq(&rollout.declared, &declared)
         {

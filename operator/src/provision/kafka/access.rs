@@ -15,7 +15,7 @@ use crate::provision::{
 
 pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
     let mut clients = draft.clients();
-    // Where access is unmanaged, Weir may well have no right to look.
+    // Where access is unmanaged, Weir may lack the right to list users and ACLs.
     clients.retain(|(owner, client)| {
         !client.logins.is_empty()
             || draft.recorded(owner, USER).chain(draft.recorded(owner, ACL)).next().is_some()
@@ -162,7 +162,7 @@ fn recorded_acl(entry: &Owned) -> Option<Acl> {
     Some(Acl { user: entry.name.clone(), right, name: name.to_owned() })
 }
 
-// These two are stored in inventories, so their words never change.
+// The output of these two functions is stored in inventories, so it can never change.
 
 fn phrase(right: Right) -> &'static str {
     match right {

@@ -60,7 +60,9 @@ pub(super) fn apply(session: &Session<'_>, actions: &[Action]) -> Vec<Result<(),
     }
     batch.run(
         |action| match action {
-            Action::Pin { group, topic, is_all_due } => Some((&**group, &**topic, *is_all_due)),
+            Action::Pin { group, topic, starts_at_oldest } => {
+                Some((&**group, &**topic, *starts_at_oldest))
+            }
             _ => None,
         },
         |groups| positions::pin(session, groups),
@@ -111,7 +113,7 @@ impl<'a> Batch<'a> {
         if places.len() == 1 || records <= RECORDS_PER_CALL {
             let replies =
                 call(arguments).unwrap_or_else(|rejection| vec![Err(rejection); places.len()]);
-            if places.len() == 1 || !replies.iter().all(faults_the_whole_call) {
+            if places.len() == 1 || !replies.iter().all(fails_whole_call) {
                 for (at, reply) in places.iter().zip(replies) {
                     self.replies[*at] = Some(reply);
                 }
@@ -125,7 +127,7 @@ impl<'a> Batch<'a> {
 }
 
 /// Whether a smaller call may succeed: this one was too large, or had one unusable argument.
-fn faults_the_whole_call(reply: &Reply) -> bool {
+fn fails_whole_call(reply: &Reply) -> bool {
     reply.as_ref().is_err_and(|r| matches!(r.code, Code::PolicyViolation | Code::InvalidArgument))
 }
 

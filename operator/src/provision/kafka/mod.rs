@@ -72,7 +72,7 @@ pub(super) enum Action {
         group: String,
         topic: String,
         /// The group must receive every message in the topic, so it starts at the oldest.
-        is_all_due: bool,
+        starts_at_oldest: bool,
     },
 }
 
@@ -111,12 +111,13 @@ impl Kafka {
     ) -> Reply<T> {
         let (handle, config) = (Arc::clone(&self.handle), Arc::clone(&self.config));
         let run = move || Some(calls(&Session::new(handle.0.as_ref()?.client(), &config, limit)));
-        let ended = || Rejection { code: Code::Fail, message: "the call was cut short".to_owned() };
+        let ended =
+            || Rejection { code: Code::Fail, message: "the call was interrupted".to_owned() };
         tokio::task::spawn_blocking(run).await.ok().flatten().ok_or_else(ended)?
     }
 
     /// Waits for a connection, or returns why there is none.
-    async fn reach(&self) -> Result<(), BrokerError> {
+    async fn check_connection(&self) -> Result<(), BrokerError> {
         let ping = |session: &Session<'_>| {
             let connection_error = session.connection_error();
             let reply = session
@@ -139,7 +140,7 @@ impl Driver for Kafka {
     type Action = Action;
 
     async fn compare(&self, draft: &mut Draft<'_, Action>) -> Result<(), BrokerError> {
-        self.reach().await?;
+        self.check_connection().await?;
         #[expect(clippy::redundant_closure_for_method_calls, reason = "any lifetime of Session")]
         let layouts = self.session(READ_TIMEOUT, |session| session.topics()).await?;
         topics::compare(self, draft, &layouts).await?;
@@ -150,8 +151,9 @@ impl Driver for Kafka {
     }
 
     async fn lags(&self, consumers: &[&Consumer]) -> Vec<Option<i64>> {
-        let unknown =
-            |rejection: &Rejection| tracing::debug!("no lag is known: {}", rejection.message);
+        let unknown = |rejection: &Rejection| {
+            tracing::debug!("cannot measure the lag: {}", rejection.message)
+        };
         lag::measure(self, consumers).await.inspect_err(unknown).unwrap_or_default()
     }
 

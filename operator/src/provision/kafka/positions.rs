@@ -1,8 +1,8 @@
 //! Gives a group that starts from `Latest` its position when it is provisioned.
 //!
-//! Left to Kafka, `Latest` would mean the moment of the first poll, and whatever was published
-//! between the two would never be read. For the same reason a group that has lost its position, with
-//! its topic or because it expired, gets one at the oldest message.
+//! In Kafka itself, `Latest` would mean the moment of the first poll, and whatever was published
+//! between the two would never be read. For the same reason a group that has lost its position,
+//! with its topic or because it expired, gets one at the oldest message.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -61,12 +61,12 @@ pub(super) async fn compare(
         if let Some(entry) = recorded {
             draft.own(&owner, POSITION, &name, detail.as_ref().unwrap_or(&entry.detail));
         }
-        let is_all_due = recorded.is_some() || count.is_none();
+        let starts_at_oldest = recorded.is_some() || count.is_none();
         let receipt = detail
             .filter(|_| recorded.is_none())
             .map(|detail| draft.entry(POSITION, &name, &detail));
         let summary = format!("give group {group} its starting position in topic {topic}");
-        let pin = Action::Pin { group, topic, is_all_due };
+        let pin = Action::Pin { group, topic, starts_at_oldest };
         draft.step(&owner, Verb::Create, summary, pin).receipt = receipt;
     }
     Ok(())
@@ -119,13 +119,14 @@ pub(super) fn pin(session: &Session<'_>, pins: &[(&str, &str, bool)]) -> Reply<V
     let Some((any_group, ..)) = pins.first() else { return Ok(Vec::new()) };
     let layouts = session.topics()?;
     session.with_groups(any_group, |groups| {
-        let replies = pins.iter().map(|&(group, topic, is_all_due)| match layouts.get(topic) {
-            Some(layout) => with_retries(|| {
-                pin_one(groups, group, partitions(topic, layout.partitions), is_all_due)
-            }),
-            // The topic was just created. The next plan finds it, and tries again.
-            None => Ok(()),
-        });
+        let replies =
+            pins.iter().map(|&(group, topic, starts_at_oldest)| match layouts.get(topic) {
+                Some(layout) => with_retries(|| {
+                    pin_one(groups, group, partitions(topic, layout.partitions), starts_at_oldest)
+                }),
+                // The topic was just created. The next plan finds it, and tries again.
+                None => Ok(()),
+            });
         replies.collect()
     })
 }
@@ -134,7 +135,7 @@ fn pin_one(
     groups: &Groups<'_>,
     group: &str,
     mut partitions: Vec<Partition>,
-    is_all_due: bool,
+    starts_at_oldest: bool,
 ) -> Reply {
     let stored = groups.positions(group, &partitions)?;
     partitions.retain(|partition| !stored.contains_key(partition));
@@ -142,7 +143,7 @@ fn pin_one(
         return Ok(());
     }
     // The group must receive all messages of partitions that were added after it began.
-    let edge = if stored.is_empty() && !is_all_due { Edge::End } else { Edge::Start };
+    let edge = if stored.is_empty() && !starts_at_oldest { Edge::End } else { Edge::Start };
     match groups.set_positions(group, &groups.edges(&partitions, edge)?) {
         // The group has members, and they keep its position.
         Err(rejection)

@@ -43,7 +43,7 @@ pub(super) async fn compare(
         compare_layout(draft, &owner, topic, *layout);
         match settings.remove(&topic.name) {
             Some(Ok(current)) => compare_settings(draft, &owner, topic, &current),
-            // The node that was asked has not yet heard of a new topic.
+            // The node that was asked does not know a new topic yet.
             Some(Err(rejection)) if rejection.code == Code::UnknownTopicOrPartition => {
                 compare_settings(draft, &owner, topic, &Settings::new());
             }
@@ -53,7 +53,7 @@ pub(super) async fn compare(
             None => {}
         }
     }
-    for (owner, topic) in draft.doomed_topics() {
+    for (owner, topic) in draft.topics_to_delete() {
         if layouts.contains_key(&topic.name) {
             draft.delete_topic(&owner, topic, Action::DeleteTopic(topic.name.clone()));
         }
@@ -126,14 +126,14 @@ fn compare_layout(
         Some(partitions) if partitions < is.partitions => {
             let message = format!(
                 "topic {name} has {0} partitions, and Kafka cannot go down to {partitions}; \
-                 ask for {0} or more, or make a new Topic",
+                 ask for {0} or more, or create a new Topic",
                 is.partitions
             );
             draft.fail(owner, impossible("spec.kafka.partitions", message));
         }
         _ => {}
     }
-    // More replicas than asked for break no promise, and are usual while partitions move.
+    // More replicas than requested are harmless, and are normal while partitions move.
     if let Some(replicas) = topic.kafka.replicas.filter(|replicas| *replicas > is.replicas) {
         let message = format!(
             "topic {name} has a replication factor of {0}, not {replicas}, and Weir does not move \
@@ -160,7 +160,8 @@ fn compare_settings(
         }
     }
     for (key, value) in wanted {
-        let holds = |setting: &Setting| setting.value.as_ref().is_none_or(|is| means(is, &value));
+        let holds =
+            |setting: &Setting| setting.value.as_ref().is_none_or(|is| is_equivalent(is, &value));
         if !on_topic(&key).is_some_and(holds) {
             edits.insert(key, Some(value));
         }
@@ -183,7 +184,7 @@ fn compare_settings(
 }
 
 /// Whether a value that Kafka returns, in its normalised form, equals `written`.
-fn means(reported: &str, written: &str) -> bool {
+fn is_equivalent(reported: &str, written: &str) -> bool {
     let same = |(a, b): (&str, &str)| {
         let (a, b) = (a.trim(), b.trim());
         match (a.parse::<i64>(), b.parse::<i64>(), a.parse::<f64>(), b.parse::<f64>()) {
@@ -215,10 +216,14 @@ mod tests {
 
     #[test]
     fn spellings_that_kafka_normalizes_are_equal() {
-        assert!(means("0.5", "0.50") && means("1.0", "1") && means("true", "TRUE"));
-        assert!(means("compact,delete", "compact, delete"));
-        assert!(!means("compact", "compact,delete"));
-        assert!(!means("9223372036854775807", "9223372036854775806"));
+        assert!(
+            is_equivalent("0.5", "0.50")
+                && is_equivalent("1.0", "1")
+                && is_equivalent("true", "TRUE")
+        );
+        assert!(is_equivalent("compact,delete", "compact, delete"));
+        assert!(!is_equivalent("compact", "compact,delete"));
+        assert!(!is_equivalent("9223372036854775807", "9223372036854775806"));
     }
 
     #[test]

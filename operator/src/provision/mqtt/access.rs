@@ -2,75 +2,20 @@
 //!
 //! Each user has a role of the same name. Mosquitto disconnects a user whenever its role changes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use weir_crds::{
-    config::{desired, sidecar::Entrance},
-    resources::Qos,
-};
+use weir_crds::{config::desired, resources::Qos};
 use weir_dataplane::broker::mqtt::{holding_filter, roster_filter, share};
 
-use super::{Action, Draft, Survey, control, placeholders};
-use crate::provision::{Owner, Verb, inventory::USER, sequential::Setback};
+use super::{
+    Action, Draft, RetainedState, placeholders,
+    security::{Acl, SEND, Security},
+};
+use crate::provision::{Owner, Verb, inventory::USER};
 
-pub(super) const SEND: &str = "publishClientSend";
-
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Acl {
-    acltype: String,
-    topic: String,
-    allow: bool,
-    #[serde(default)]
-    priority: i32,
-}
-
-pub(super) struct Security {
-    /// The roles of each user.
-    users: BTreeMap<String, BTreeSet<String>>,
-    roles: BTreeMap<String, BTreeSet<Acl>>,
-    /// Of the users that have one.
-    descriptions: BTreeMap<String, String>,
-}
-
-impl Security {
-    pub(super) fn has_role(&self, name: &str) -> bool {
-        self.roles.contains_key(name)
-    }
-
-    pub(super) fn is_placeholder(&self, user: &str) -> bool {
-        self.users.get(user).is_some_and(|roles| roles.contains(placeholders::ROLE))
-    }
-
-    /// The roles of a user that exists, and is no placeholder.
-    fn roles_of(&self, user: &str) -> Option<&BTreeSet<String>> {
-        self.users.get(user).filter(|_| !self.is_placeholder(user))
-    }
-}
-
-pub(super) async fn read(entrance: &Entrance) -> Result<Security, Setback> {
-    let list = |command| json!({"command": command, "verbose": true});
-    let answers = control::run(entrance, vec![list("listClients"), list("listRoles")]).await?;
-    let items = |name| answers.iter().filter_map(move |data| data[name].as_array()).flatten();
-    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-    let users = items("clients").map(|user| {
-        let roles = user["roles"].as_array().into_iter().flatten();
-        (text(&user["username"]), roles.map(|role| text(&role["rolename"])).collect())
-    });
-    let roles = items("roles").map(|role| {
-        (text(&role["rolename"]), BTreeSet::deserialize(&role["acls"]).unwrap_or_default())
-    });
-    let descriptions = items("clients")
-        .filter_map(|user| Some((text(&user["username"]), text(user.get("textdescription")?))));
-    Ok(Security {
-        users: users.collect(),
-        roles: roles.collect(),
-        descriptions: descriptions.collect(),
-    })
-}
-
-/// The least that the client's sidecars need, with all else denied whatever the broker's defaults.
+/// The minimum ACLs that the client's sidecars need. Everything else is denied, whatever the
+/// broker's defaults.
 fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
     const RECEIVE: &str = "publishClientReceive";
     const SUBSCRIBE: &str = "subscribeLiteral";
@@ -78,7 +23,7 @@ fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
     for consumer in &client.consume {
         let filters = consumer.settings.mqtt.filters(&consumer.source.name);
         allowed.extend(share(&consumer.group, &filters).into_iter().map(|f| (SUBSCRIBE, f)));
-        // The whole Topic, so that what an earlier filter has brought can still be read.
+        // The whole Topic, so that messages queued under an earlier filter can still be read.
         allowed.push((RECEIVE, format!("{}/#", consumer.source.name)));
         if consumer.qos != Qos::None {
             allowed
@@ -97,7 +42,7 @@ fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
     allowed.into_iter().map(|(to, topic)| acl(to, topic, true)).chain(denied).collect()
 }
 
-/// Gives whether that disconnects a user.
+/// Grants the client's ACLs, and returns whether that disconnects a user.
 pub(super) fn grant(
     draft: &mut Draft<'_>,
     security: &Security,
@@ -120,7 +65,7 @@ pub(super) fn grant(
         }
         let mut commands = Vec::new();
         let verb = if let Some(found) = found {
-            // In one message, which Mosquitto works through before it passes another on.
+            // Sent as one message, which Mosquitto processes completely before it delivers another.
             let edit = |command, acl: &Acl| {
                 let mut edit = json!(acl);
                 (edit["command"], edit["rolename"]) = (json!(command), json!(user));
@@ -171,7 +116,7 @@ pub(super) fn revoke(
 pub(super) fn remove_placeholders(
     draft: &mut Draft<'_>,
     security: &Security,
-    survey: &Survey,
+    retained: &RetainedState,
     owner: &Owner,
     client: &desired::Client,
 ) {
@@ -179,7 +124,7 @@ pub(super) fn remove_placeholders(
         let is_own = |group| client.queues().any(|consumer| consumer.group == group);
         if security.is_placeholder(name)
             && groups.split(' ').any(is_own)
-            && placeholders::groups_needing(survey, name).is_empty()
+            && placeholders::groups_needing(retained, name).is_empty()
         {
             let summary = format!("delete the placeholder of the former user {name}");
             draft.write(owner, Verb::Delete, summary, Action::ReviewPlaceholder(name.clone()));

@@ -1,15 +1,15 @@
-//! Mosquitto's dynamic security plugin, which takes commands on a topic.
+//! Sends commands to Mosquitto's dynamic security plugin, through its control topic.
 
 use std::time::Duration;
 
 use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
-use weir_crds::config::sidecar::Entrance;
+use weir_crds::config::sidecar::ConnectOptions;
 use weir_dataplane::broker::mqtt::{Hello, Link};
 
 use super::CLIENT_NAME;
-use crate::provision::sequential::Setback;
+use crate::provision::sequential::CallError;
 
 const COMMANDS: &str = "$CONTROL/dynamic-security/v1";
 const ANSWERS: &str = "$CONTROL/dynamic-security/v1/response";
@@ -18,12 +18,12 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const REMEDY: &str = "managed access needs Mosquitto's dynamic security plugin and its admin user; \
                       on another broker, set accessControl: Unmanaged";
 
-/// Runs `commands` in order, and gives the `data` of each answer.
+/// Runs `commands` in order, and returns the `data` of each response.
 pub(super) async fn run(
-    entrance: &Entrance,
+    options: &ConnectOptions,
     mut commands: Vec<Value>,
-) -> Result<Vec<Value>, Setback> {
-    let refused = |cause: &dyn std::fmt::Display| Setback::Refused(format!("{cause}; {REMEDY}"));
+) -> Result<Vec<Value>, CallError> {
+    let refused = |cause: &dyn std::fmt::Display| CallError::Refused(format!("{cause}; {REMEDY}"));
     let (sender, mut answers) = mpsc::channel(1);
     // Mosquitto 2.0 sends each answer to every subscriber, and so to other provisioners too.
     let correlation = json!(format!("{:x}", fastrand::u64(..)));
@@ -34,7 +34,7 @@ pub(super) async fn run(
             let _ = sender.try_send(responses);
         }
     };
-    let link = Link::open(entrance, Hello::passing(CLIENT_NAME), receive).await?;
+    let link = Link::open(options, Hello::passing(CLIENT_NAME), receive).await?;
     link.subscribe(&[ANSWERS.to_owned()], QoS::AtMostOnce).await.map_err(|e| refused(&e))?;
     let payload = json!({"commands": commands}).to_string();
     let request = Publish::new(COMMANDS, QoS::AtLeastOnce, payload, None);
@@ -53,10 +53,10 @@ fn responses(payload: &[u8]) -> Option<Vec<Value>> {
     answer.get_mut("responses")?.as_array_mut().map(std::mem::take)
 }
 
-fn data(mut response: Value) -> Result<Value, Setback> {
+fn data(mut response: Value) -> Result<Value, CallError> {
     if let Some(error) = response["error"].as_str() {
         let command = &response["command"];
-        return Err(Setback::Refused(format!("Mosquitto refused {command}: {error}")));
+        return Err(CallError::Refused(format!("Mosquitto refused {command}: {error}")));
     }
     Ok(response.get_mut("data").map(Value::take).unwrap_or_default())
 }

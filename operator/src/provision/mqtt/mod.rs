@@ -1,9 +1,10 @@
 //! Provisions an MQTT 5 broker: the sessions of `consume` entries and, on Mosquitto's dynamic
-//! security plugin, users and roles. A topic needs nothing made.
+//! security plugin, users and roles. Nothing has to be created for a topic.
 
 mod access;
 mod control;
 mod placeholders;
+mod security;
 mod sessions;
 
 use std::{
@@ -15,17 +16,17 @@ use std::{
 use parking_lot::Mutex;
 use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::{Value, json};
-use weir_crds::config::sidecar::{Consumer, Entrance, Login, MqttConnection};
+use weir_crds::config::sidecar::{ConnectOptions, Consumer, Login, MqttConnection};
 use weir_dataplane::{
     broker::mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, prepare},
     runtime::net::NetError,
 };
 
-use self::sessions::Fate;
+use self::sessions::SessionAction;
 use super::{
     BrokerError, Driver, Failure,
     inventory::TOPIC,
-    sequential::{Setback, Write, in_turn},
+    sequential::{CallError, Write, apply_in_order},
 };
 
 const CLIENT_NAME: &str = "weir-provisioner";
@@ -41,13 +42,13 @@ pub(super) struct Mqtt(MqttConnection);
 pub(super) enum Action {
     /// Commands of the security plugin.
     Control(Vec<Value>),
-    /// Opens a consumer's sessions as the user that its sidecars are.
+    /// Opens a consumer's sessions as its sidecars' user.
     Open(Box<Consumer>, Option<Login>),
     /// Takes over a group's sessions, each with its filters.
     Retire {
         group: String,
         sessions: Vec<(u8, Vec<String>)>,
-        fate: Fate,
+        session_action: SessionAction,
         /// The holding places to delete.
         holdings: BTreeMap<u8, HoldingIndex>,
     },
@@ -55,25 +56,26 @@ pub(super) enum Action {
     DeleteUser { name: String, has_user: bool, has_role: bool },
     /// Deletes a placeholder, unless it is still needed.
     ReviewPlaceholder(String),
-    /// Stands for a write that must not be made.
+    /// A write that must not run. It fails with this error.
     Refuse(NetError),
 }
 
-/// What the broker's retained messages say.
+/// The state that the broker's retained messages hold.
 #[derive(Default)]
-struct Survey {
-    rosters: BTreeMap<String, Board>,
-    /// When it started, in seconds since 1970, if it says. It is late by up to one `sys_interval`.
+struct RetainedState {
+    memberships: BTreeMap<String, Board>,
+    /// When the broker started, in seconds since 1970, if it reports that. It is late by up to one
+    /// `sys_interval`.
     started: Option<u64>,
 }
 
-impl Survey {
+impl RetainedState {
     /// Unless it `is_needed`, this only logs in.
-    async fn take(entrance: &Entrance, is_needed: bool) -> Result<Self, BrokerError> {
-        let survey = Arc::<Mutex<Self>>::default();
-        let heard = Arc::clone(&survey);
-        let receive = move |message| heard.lock().hear(&message);
-        let link = Link::open(entrance, Hello::passing(CLIENT_NAME), receive).await?;
+    async fn read(options: &ConnectOptions, is_needed: bool) -> Result<Self, BrokerError> {
+        let retained = Arc::<Mutex<Self>>::default();
+        let shared = Arc::clone(&retained);
+        let receive = move |message| shared.lock().on_message(&message);
+        let link = Link::open(options, Hello::passing(CLIENT_NAME), receive).await?;
         if is_needed {
             // The copies in holding places are a level deeper.
             link.subscribe(&[format!("{ROSTER_ROOT}/+/+/+")], QoS::AtMostOnce).await?;
@@ -82,12 +84,12 @@ impl Survey {
             link.round_trip().await?;
         }
         link.close().await;
-        Ok(std::mem::take(&mut survey.lock()))
+        Ok(std::mem::take(&mut retained.lock()))
     }
 
-    fn hear(&mut self, message: &Publish) {
+    fn on_message(&mut self, message: &Publish) {
         if let Some(group) = Board::group_of(message) {
-            self.rosters.entry(group.to_owned()).or_default().hear(message, None);
+            self.memberships.entry(group.to_owned()).or_default().hear(message, None);
         } else if message.topic == UPTIME {
             let text = String::from_utf8_lossy(&message.payload);
             let uptime = text.split(' ').next().and_then(|seconds| seconds.parse().ok());
@@ -102,7 +104,7 @@ impl Mqtt {
         Self(settings.clone())
     }
 
-    async fn carry_out(&self, action: Action) -> Result<(), Setback> {
+    async fn execute(&self, action: Action) -> Result<(), CallError> {
         match action {
             Action::Control(commands) => control::run(&self.0.entrance, commands).await.map(drop),
             Action::Open(consumer, login) => {
@@ -110,9 +112,9 @@ impl Mqtt {
                 settings.entrance.login = login;
                 Ok(prepare(&settings, &consumer, CLIENT_NAME).await?)
             }
-            Action::Retire { group, sessions, fate, holdings } => {
+            Action::Retire { group, sessions, session_action, holdings } => {
                 for (number, filters) in sessions {
-                    sessions::take_over(&self.0, &group, number, &filters, fate).await?;
+                    sessions::take_over(&self.0, &group, number, &filters, session_action).await?;
                 }
                 for (number, index) in holdings {
                     placeholders::delete_holding(&self.0.entrance, &group, number, &index).await?;
@@ -139,40 +141,42 @@ impl Driver for Mqtt {
     type Action = Write<Action>;
 
     async fn compare(&self, draft: &mut Draft<'_>) -> Result<(), BrokerError> {
-        let (clients, doomed) = (draft.clients(), draft.doomed_topics());
-        let survey =
-            Survey::take(&self.0.entrance, !clients.is_empty() || !doomed.is_empty()).await?;
+        let (clients, to_delete) = (draft.clients(), draft.topics_to_delete());
+        let retained =
+            RetainedState::read(&self.0.entrance, !clients.is_empty() || !to_delete.is_empty())
+                .await?;
         for (owner, topic) in draft.topics() {
             draft.own(&owner, TOPIC, &topic.name, "");
         }
-        for (owner, topic) in doomed {
-            sessions::delete_topic(draft, &survey, &owner, topic);
+        for (owner, topic) in to_delete {
+            sessions::delete_topic(draft, &retained, &owner, topic);
         }
         let has_users = clients.iter().any(|(owner, client)| draft.has_users(owner, client));
-        let security = if has_users { Some(access::read(&self.0.entrance).await) } else { None };
+        let security = if has_users { Some(security::read(&self.0.entrance).await) } else { None };
         for (owner, client) in clients {
             let security = security.as_ref().filter(|_| draft.has_users(&owner, client));
             let security = match security.map(Result::as_ref).transpose() {
                 Ok(security) => security,
-                Err(setback) => {
-                    draft.fail(&owner, setback.clone().into());
+                Err(error) => {
+                    draft.fail(&owner, error.clone().into());
                     continue;
                 }
             };
-            // A session gets messages only while its user may, so it changes hands before that ends.
-            sessions::park(draft, &survey, &owner);
+            // A session receives messages only while its user has access, so it is taken over
+            // before that access is revoked.
+            sessions::park(draft, &retained, &owner);
             let disconnects = security.is_some_and(|it| access::grant(draft, it, &owner, client));
-            sessions::open(draft, &survey, &owner, client, disconnects);
+            sessions::open(draft, &retained, &owner, client, disconnects);
             if let Some(security) = security {
                 access::revoke(draft, security, &owner, client);
-                access::remove_placeholders(draft, security, &survey, &owner, client);
+                access::remove_placeholders(draft, security, &retained, &owner, client);
             }
-            sessions::close(draft, &survey, &owner, client);
+            sessions::close(draft, &retained, &owner, client);
         }
         Ok(())
     }
 
     async fn apply(&self, writes: Vec<Write<Action>>) -> Vec<Result<(), Failure>> {
-        in_turn(writes, |action| self.carry_out(action)).await
+        apply_in_order(writes, |action| self.execute(action)).await
     }
 }

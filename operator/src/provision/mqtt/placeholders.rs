@@ -1,4 +1,4 @@
-//! Users that cannot log in, and only keep a holding place readable.
+//! Placeholder users, which cannot log in and exist only to keep a holding place readable.
 //!
 //! Mosquitto withholds a retained message once its writer may no longer publish it. So a user that is
 //! deleted while a holding place has its copies is replaced by a placeholder of the same name. That
@@ -6,62 +6,59 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
-use weir_crds::config::sidecar::{Entrance, Login};
+use weir_crds::config::sidecar::{ConnectOptions, Login};
 use weir_dataplane::{
     broker::mqtt::{Board, Hello, HoldingIndex, Link, ROSTER_ROOT, holding_deletion},
     runtime::net::NetError,
 };
 
 use super::{
-    CLIENT_NAME, Survey,
-    access::{self, SEND},
-    control,
+    CLIENT_NAME, RetainedState, control,
+    security::{self, PLACEHOLDER_ROLE, SEND},
 };
-use crate::provision::sequential::Setback;
-
-/// The role of every placeholder. It is stored, so it never changes.
-pub(super) const ROLE: &str = "weir:placeholder";
+use crate::provision::sequential::CallError;
 
 /// The groups whose holding places have copies that the user `name` wrote.
-pub(super) fn groups_needing<'a>(survey: &'a Survey, name: &str) -> Vec<&'a str> {
-    let is_needed =
-        |roster: &Board| roster.holdings.values().any(|index| index.user.as_deref() == Some(name));
-    survey
-        .rosters
+pub(super) fn groups_needing<'a>(retained: &'a RetainedState, name: &str) -> Vec<&'a str> {
+    let is_needed = |membership: &Board| {
+        membership.holdings.values().any(|index| index.user.as_deref() == Some(name))
+    };
+    retained
+        .memberships
         .iter()
-        .filter(|(_, roster)| is_needed(roster))
+        .filter(|(_, membership)| is_needed(membership))
         .map(|(group, _)| &**group)
         .collect()
 }
 
-/// Deletes a user. Only once it is disconnected can it be known whether it has left copies.
-pub(super) async fn delete_user(admin: &Entrance, name: &str) -> Result<(), Setback> {
+/// Deletes a user. Whether it has left copies is known only after it is disconnected.
+pub(super) async fn delete_user(admin: &ConnectOptions, name: &str) -> Result<(), CallError> {
     let disable = json!({"command": "disableClient", "username": name});
     with_role(admin, [deletion(name), creation(name), disable]).await?;
     review(admin, name).await
 }
 
 /// If `name` is a placeholder, deletes it or else lists in its description the groups that need it.
-pub(super) async fn review(admin: &Entrance, name: &str) -> Result<(), Setback> {
-    if !access::read(admin).await?.is_placeholder(name) {
+pub(super) async fn review(admin: &ConnectOptions, name: &str) -> Result<(), CallError> {
+    if !security::read(admin).await?.is_placeholder(name) {
         return Ok(());
     }
-    let groups = groups_needing(&Survey::take(admin, true).await?, name).join(" ");
+    let groups = groups_needing(&RetainedState::read(admin, true).await?, name).join(" ");
     let describe = json!({"command": "modifyClient", "username": name, "textdescription": groups});
     let command = if groups.is_empty() { deletion(name) } else { describe };
     control::run(admin, vec![command]).await.map(drop)
 }
 
-/// Deletes a session's holding place, and its writer if that is a placeholder. Mosquitto's admin may
-/// not publish, so there a user is made for the purpose.
+/// Deletes a session's holding place, and its writer if that is a placeholder. Mosquitto's admin
+/// may not publish, so a temporary user is created there.
 pub(super) async fn delete_holding(
-    admin: &Entrance,
+    admin: &ConnectOptions,
     group: &str,
     session: u8,
     index: &HoldingIndex,
-) -> Result<(), Setback> {
-    let publish_as = async |entrance: &Entrance| {
-        let link = Link::open(entrance, Hello::passing(CLIENT_NAME), drop).await?;
+) -> Result<(), CallError> {
+    let publish_as = async |options: &ConnectOptions| {
+        let link = Link::open(options, Hello::passing(CLIENT_NAME), drop).await?;
         link.publish_all(holding_deletion(group, session, index)).await?;
         link.close().await;
         Ok(())
@@ -71,7 +68,7 @@ pub(super) async fn delete_holding(
         other => return Ok(other?),
     }
     let mut secret = [0; 24];
-    getrandom::fill(&mut secret).map_err(|error| Setback::Refused(error.to_string()))?;
+    getrandom::fill(&mut secret).map_err(|error| CallError::Refused(error.to_string()))?;
     let login = Login {
         username: format!("{CLIENT_NAME}:{group}"),
         password: BASE64_STANDARD.encode(secret).into(),
@@ -82,7 +79,7 @@ pub(super) async fn delete_holding(
     review(admin, &login.username).await?;
     with_role(admin, [create]).await?;
     let removal = deletion(&login.username);
-    let published = publish_as(&Entrance { login: Some(login), ..admin.clone() }).await;
+    let published = publish_as(&ConnectOptions { login: Some(login), ..admin.clone() }).await;
     control::run(admin, vec![removal]).await?;
     published?;
     match &index.user {
@@ -91,12 +88,15 @@ pub(super) async fn delete_holding(
     }
 }
 
-/// Runs `commands` once [`ROLE`] exists.
-async fn with_role<const N: usize>(admin: &Entrance, commands: [Value; N]) -> Result<(), Setback> {
+/// Runs `commands` once [`PLACEHOLDER_ROLE`] exists.
+async fn with_role<const N: usize>(
+    admin: &ConnectOptions,
+    commands: [Value; N],
+) -> Result<(), CallError> {
     let acl = json!({"acltype": SEND, "topic": format!("{ROSTER_ROOT}/#"), "allow": true});
-    let create = json!({"command": "createRole", "rolename": ROLE, "acls": [acl]});
+    let create = json!({"command": "createRole", "rolename": PLACEHOLDER_ROLE, "acls": [acl]});
     if let Err(refusal) = control::run(admin, vec![create]).await
-        && !access::read(admin).await?.has_role(ROLE)
+        && !security::read(admin).await?.has_role(PLACEHOLDER_ROLE)
     {
         return Err(refusal);
     }
@@ -104,7 +104,7 @@ async fn with_role<const N: usize>(admin: &Entrance, commands: [Value; N]) -> Re
 }
 
 fn creation(name: &str) -> Value {
-    json!({"command": "createClient", "username": name, "roles": [{"rolename": ROLE}]})
+    json!({"command": "createClient", "username": name, "roles": [{"rolename": PLACEHOLDER_ROLE}]})
 }
 
 pub(super) fn deletion(name: &str) -> Value {

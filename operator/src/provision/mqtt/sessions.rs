@@ -1,7 +1,7 @@
-//! Compares `consume` entries with the sessions that keep their messages.
+//! Compares `consume` entries with the MQTT sessions that keep their messages.
 //!
-//! A session cannot be looked at without putting its holder out. So a plan goes by the group's
-//! roster, and by the inventory for what Weir last did to it.
+//! Inspecting a session would disconnect its client. So a plan relies on the group's membership
+//! record, and on the inventory for what Weir last did to the session.
 
 use std::{
     collections::BTreeMap,
@@ -20,25 +20,25 @@ use weir_dataplane::{
     runtime::net::NetError,
 };
 
-use super::{Action, Draft, Survey};
+use super::{Action, Draft, RetainedState};
 use crate::provision::{
     Owner, Verb,
     inventory::{QUEUE, TOPIC},
 };
 
 // The details of inventory entries. They are stored, so they never change.
-/// Followed by the time at which the broker had started, if it says.
+/// Followed by the broker's start time, if it reports one.
 const OPEN: &str = "open";
 const PARKED: &str = "parked";
 const CLOSED: &str = "closed";
 
-/// How far two readings of one start of the broker may lie apart, in seconds.
+/// How much two readings of the same broker start time may differ, in seconds.
 const START_TOLERANCE: u64 = 15;
 
-/// What becomes of a session that the provisioner's own user takes over.
+/// What to do with a session that the provisioner's own user takes over.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
-    /// It goes on collecting messages.
+pub(super) enum SessionAction {
+    /// It keeps collecting messages.
     Park,
     /// It collects no more, and is deleted if it is empty.
     Close,
@@ -53,7 +53,7 @@ fn detail<'a>(draft: &Draft<'a>, owner: &Owner, kind: &'static str, name: &str) 
 /// If the plan `disconnects` the client's sidecars, their sessions count as unattended.
 pub(super) fn open(
     draft: &mut Draft<'_>,
-    survey: &Survey,
+    retained: &RetainedState,
     owner: &Owner,
     client: &desired::Client,
     disconnects: bool,
@@ -63,16 +63,21 @@ pub(super) fn open(
         let known = detail(draft, owner, QUEUE, group);
         draft.own(owner, QUEUE, group, known);
         let filters = consumer.settings.mqtt.filters(&consumer.source.name);
-        let is_outdated =
-            |roster: &&Board| roster.sessions.get(&0).is_some_and(|mark| mark.filters != filters);
-        let roster =
-            survey.rosters.get(group).filter(|roster| !disconnects || !is_outdated(roster));
-        if roster.is_some_and(|roster| is_ready(roster, consumer, client, is_open(known, survey))) {
+        let is_outdated = |membership: &&Board| {
+            membership.sessions.get(&0).is_some_and(|mark| mark.filters != filters)
+        };
+        let membership = retained
+            .memberships
+            .get(group)
+            .filter(|membership| !disconnects || !is_outdated(membership));
+        if membership.is_some_and(|membership| {
+            is_ready(membership, consumer, client, is_open(known, retained))
+        }) {
             continue;
         }
         let filters = filters.join(", ");
         let summary = format!("subscribe session {} to {filters}", session_id(group, 0));
-        let started = survey.started.map(|at| format!(" {at}")).unwrap_or_default();
+        let started = retained.started.map(|at| format!(" {at}")).unwrap_or_default();
         let receipt = draft.entry(QUEUE, group, &format!("{OPEN}{started}"));
         let action = Action::Open(consumer.clone().into(), client.active_login.clone());
         draft.write(owner, Verb::Create, summary, action).receipt = Some(receipt);
@@ -80,9 +85,9 @@ pub(super) fn open(
 }
 
 /// Mosquitto 2.0 keeps a session through a restart, but forgets its shared subscriptions.
-fn is_open(known: &str, survey: &Survey) -> bool {
+fn is_open(known: &str, retained: &RetainedState) -> bool {
     known.strip_prefix(OPEN).is_some_and(|started| {
-        match (started.trim().parse::<u64>(), survey.started) {
+        match (started.trim().parse::<u64>(), retained.started) {
             (Ok(then), Some(now)) => now <= then + START_TOLERANCE,
             (Err(_), Some(_)) => false,
             (_, None) => true,
@@ -90,29 +95,35 @@ fn is_open(known: &str, survey: &Survey) -> bool {
     })
 }
 
-/// Whether every session is in a replica's hands, or else as a replica would leave it.
-fn is_ready(roster: &Board, consumer: &Consumer, client: &desired::Client, is_open: bool) -> bool {
+/// Whether every session is held by a replica, or is in the state that a replica would leave it in.
+fn is_ready(
+    membership: &Board,
+    consumer: &Consumer,
+    client: &desired::Client,
+    is_open: bool,
+) -> bool {
     let (claimed, filters) =
-        (roster.claimed(), consumer.settings.mqtt.filters(&consumer.source.name));
+        (membership.claimed(), consumer.settings.mqtt.filters(&consumer.source.name));
     let user = client.active_login.as_ref().map(|login| &login.username);
-    let mut unattended = roster.sessions.iter().filter(|(number, _)| !claimed.contains(number));
-    (claimed.contains(&0) || (is_open && roster.sessions.contains_key(&0)))
+    let mut unattended = membership.sessions.iter().filter(|(number, _)| !claimed.contains(number));
+    (claimed.contains(&0) || (is_open && membership.sessions.contains_key(&0)))
         && unattended.all(|(_, mark)| mark.user.as_ref() == user && mark.filters == filters)
 }
 
-/// Keeps the sessions of entries that have a fault collecting, though their user loses its rights.
-pub(super) fn park(draft: &mut Draft<'_>, survey: &Survey, owner: &Owner) {
+/// Makes the sessions of faulty entries keep collecting messages, although their user loses its
+/// rights.
+pub(super) fn park(draft: &mut Draft<'_>, retained: &RetainedState, owner: &Owner) {
     if draft.is_faulty(owner) {
         for group in draft.abandoned_queues(owner) {
             draft.own(owner, QUEUE, group, detail(draft, owner, QUEUE, group));
-            retire(draft, survey, owner, group, Fate::Park);
+            retire(draft, retained, owner, group, SessionAction::Park);
         }
     }
 }
 
 pub(super) fn close(
     draft: &mut Draft<'_>,
-    survey: &Survey,
+    retained: &RetainedState,
     owner: &Owner,
     client: &desired::Client,
 ) {
@@ -121,65 +132,92 @@ pub(super) fn close(
             let is_expired = client.expired.iter().any(|expired| expired.group == group);
             retire(
                 draft,
-                survey,
+                retained,
                 owner,
                 group,
-                if is_expired { Fate::Delete } else { Fate::Close },
+                if is_expired { SessionAction::Delete } else { SessionAction::Close },
             );
         }
     }
 }
 
-fn retire(draft: &mut Draft<'_>, survey: &Survey, owner: &Owner, group: &str, fate: Fate) {
-    let (verb, summary, done) = match fate {
-        Fate::Park => {
-            (Verb::Update, "keep the sessions of GROUP until the fault is mended", PARKED)
+fn retire(
+    draft: &mut Draft<'_>,
+    retained: &RetainedState,
+    owner: &Owner,
+    group: &str,
+    session_action: SessionAction,
+) {
+    let (verb, summary, done) = match session_action {
+        SessionAction::Park => {
+            (Verb::Update, "keep the sessions of GROUP until the fault is fixed", PARKED)
         }
-        Fate::Close => {
+        SessionAction::Close => {
             (Verb::Delete, "unsubscribe the sessions of GROUP, and delete the empty", CLOSED)
         }
-        Fate::Delete => {
+        SessionAction::Delete => {
             (Verb::Delete, "delete the sessions of GROUP with all their messages", CLOSED)
         }
     };
     let known = detail(draft, owner, QUEUE, group);
-    let Some(roster) = survey.rosters.get(group).filter(|_| known != done) else { return };
+    let Some(membership) = retained.memberships.get(group).filter(|_| known != done) else {
+        return;
+    };
     draft.own(owner, QUEUE, group, known);
     let receipt = draft.entry(QUEUE, group, done);
-    let step =
-        draft.write(owner, verb, summary.replace("GROUP", group), retirement(group, roster, fate));
-    (step.receipt, step.change.destructive) = (Some(receipt), fate == Fate::Delete);
+    let step = draft.write(
+        owner,
+        verb,
+        summary.replace("GROUP", group),
+        retirement(group, membership, session_action),
+    );
+    (step.receipt, step.change.destructive) =
+        (Some(receipt), session_action == SessionAction::Delete);
 }
 
-fn retirement(group: &str, roster: &Board, fate: Fate) -> Action {
-    if let Err(newer) = roster.check_format(group) {
+fn retirement(group: &str, membership: &Board, session_action: SessionAction) -> Action {
+    if let Err(newer) = membership.check_format(group) {
         return Action::Refuse(newer);
     }
-    let sessions = roster.sessions.iter().map(|(number, mark)| (*number, mark.filters.clone()));
-    let holdings = if fate == Fate::Delete { roster.holdings.clone() } else { BTreeMap::new() };
-    Action::Retire { group: group.to_owned(), sessions: sessions.collect(), fate, holdings }
+    let sessions = membership.sessions.iter().map(|(number, mark)| (*number, mark.filters.clone()));
+    let holdings = if session_action == SessionAction::Delete {
+        membership.holdings.clone()
+    } else {
+        BTreeMap::new()
+    };
+    Action::Retire {
+        group: group.to_owned(),
+        sessions: sessions.collect(),
+        session_action,
+        holdings,
+    }
 }
 
 pub(super) fn delete_topic(
     draft: &mut Draft<'_>,
-    survey: &Survey,
+    retained: &RetainedState,
     owner: &Owner,
     topic: &desired::Topic,
 ) {
     if detail(draft, owner, TOPIC, &topic.name) == CLOSED {
         return;
     }
-    let reads_it = |roster: &Board| {
-        roster.sessions.values().any(|mark| mark.topic == topic.name)
-            || roster.holdings.values().any(|index| index.topic == topic.name)
+    let reads_it = |membership: &Board| {
+        membership.sessions.values().any(|mark| mark.topic == topic.name)
+            || membership.holdings.values().any(|index| index.topic == topic.name)
     };
-    let mut groups = survey.rosters.iter().filter(|(_, roster)| reads_it(roster)).peekable();
-    while let Some((group, roster)) = groups.next() {
+    let mut groups =
+        retained.memberships.iter().filter(|(_, membership)| reads_it(membership)).peekable();
+    while let Some((group, membership)) = groups.next() {
         draft.own(owner, TOPIC, &topic.name, "");
         let receipt = groups.peek().is_none().then(|| draft.entry(TOPIC, &topic.name, CLOSED));
         let summary = format!("delete the sessions of {group} with all their messages");
-        let step =
-            draft.write(owner, Verb::Delete, summary, retirement(group, roster, Fate::Delete));
+        let step = draft.write(
+            owner,
+            Verb::Delete,
+            summary,
+            retirement(group, membership, SessionAction::Delete),
+        );
         (step.receipt, step.change.destructive) = (receipt, true);
     }
 }
@@ -190,22 +228,22 @@ pub(super) async fn take_over(
     group: &str,
     number: u8,
     filters: &[String],
-    fate: Fate,
+    session_action: SessionAction,
 ) -> Result<(), NetError> {
     let hello = || Hello { client_id: session_id(group, number), ..Hello::default() };
-    if fate != Fate::Delete {
+    if session_action != SessionAction::Delete {
         let holds_messages = Arc::new(AtomicBool::new(false));
         let seen = Arc::clone(&holds_messages);
         let session_expiry = Some(seconds(settings.session_expiry));
         let resume = Hello { session_expiry, window: Some(1), ..hello() };
         let receive = move |_| seen.store(true, Ordering::Relaxed);
         let link = Link::open(&settings.entrance, resume, receive).await?;
-        if fate == Fate::Close {
+        if session_action == SessionAction::Close {
             link.unsubscribe(share(group, filters)).await?;
             link.round_trip().await?;
         }
         link.close().await;
-        if fate == Fate::Park || holds_messages.load(Ordering::Relaxed) {
+        if session_action == SessionAction::Park || holds_messages.load(Ordering::Relaxed) {
             return Ok(());
         }
     }

@@ -51,18 +51,18 @@ pub(super) fn compare(
     Ok(())
 }
 
-/// Returns the `stall` of a Subscription, once its users are restricted to its `sound` entries.
+/// Returns the `stall` of a Subscription, once its users are restricted to its `valid` entries.
 /// Being stalled must not let it keep a revoked grant, or read a queue that breaks its ordering.
-pub(super) fn confine(
+pub(super) fn stall_and_restrict(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
     state: &State,
     owner: &Owner,
-    sound: &desired::Client,
+    valid: &desired::Client,
     stall: Failure,
 ) -> Result<(), Failure> {
     let Some(Ok(users)) = &state.users else { return Err(stall) };
-    let (wanted, steps) = (permissions(sound), draft.steps.len());
+    let (wanted, steps) = (permissions(valid), draft.steps.len());
     for user in draft.recorded(owner, USER) {
         if users.permissions.get(&user.name).is_some_and(|found| *found != wanted) {
             permit(rabbit, draft, owner, Verb::Update, &user.name, &wanted);
@@ -113,7 +113,7 @@ pub(super) fn pattern(names: impl IntoIterator<Item = impl AsRef<str>>) -> Strin
 
 /// A permission matches queues and exchanges alike, so one for either would also cover the other of
 /// the same name.
-pub(super) fn check_namesakes(
+pub(super) fn check_name_collisions(
     state: &State,
     client: &desired::Client,
     consumer: &Consumer,

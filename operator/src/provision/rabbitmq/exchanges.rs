@@ -5,8 +5,8 @@ use serde_json::json;
 use weir_crds::config::{desired, sidecar::Consumer};
 
 use super::{
-    Draft, RabbitMq, holding,
-    queues::{self, ORIGIN},
+    Draft, RabbitMq, holding, queue_ops,
+    queues::ORIGIN,
     state::{Exchange, State},
 };
 use crate::provision::{Failure, Verb, inventory::TOPIC, rest::Call, sequential::stalled};
@@ -25,12 +25,12 @@ pub(super) fn compare(rabbit: &RabbitMq, draft: &mut Draft<'_>, state: &State) {
             draft.write(&owner, Verb::Create, format!("create {kind} exchange {name}"), call);
         }
     }
-    for (owner, desired::Topic { name, .. }) in draft.doomed_topics() {
+    for (owner, desired::Topic { name, .. }) in draft.topics_to_delete() {
         let steps = draft.steps.len();
         for (queue, _) in state.queues.iter().filter(|(_, queue)| queue.arguments[ORIGIN] == *name)
         {
             holding::delete(rabbit, draft, state, &owner, &Consumer::holding_queue_of(queue), true);
-            queues::delete(rabbit, draft, state, &owner, queue, true);
+            queue_ops::delete(rabbit, draft, state, &owner, queue, true);
         }
         if state.exchanges.contains_key(name) {
             let call = Call::delete(rabbit.path("exchanges", &[name]));

@@ -1,4 +1,4 @@
-//! Compares each entry's holding queue, with the exchange that feeds it and its policy.
+//! Compares each entry's holding queue, with the exchange that routes to it and its policy.
 //!
 //! With this exchange, sidecars need no access to the default exchange, which reaches every queue.
 //! All three are named after the entry's queue, so the inventory does not list them.
@@ -10,10 +10,10 @@ use weir_crds::{
     resources::{Binding, QueueType},
 };
 
-use super::{Draft, RabbitMq, policies, queues, state::State};
+use super::{Draft, RabbitMq, policies, queue_ops, state::State};
 use crate::provision::{Failure, Owner, Verb, rest::Call};
 
-pub(super) fn provide(
+pub(super) fn ensure_exists(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
     state: &State,
@@ -35,10 +35,10 @@ pub(super) fn provide(
             Some(found) => found.kind == "classic",
             None => consumer.settings.rabbitmq.queue_type == Some(QueueType::Classic),
         };
-        // Only a classic queue escapes the delivery limit of an operator policy.
+        // Only a classic queue is exempt from the delivery limit of an operator policy.
         let is_classic = is_classic || state.delivery_limit_on(&name).is_some();
         let queue_type = if is_classic { QueueType::Classic } else { QueueType::Quorum };
-        queues::create(rabbit, draft, owner, &name, queue_type, json!({}));
+        queue_ops::create(rabbit, draft, owner, &name, queue_type, json!({}));
     }
     if !state.exchanges.contains_key(&name) {
         let body = json!({"type": "fanout", "durable": true});
@@ -46,12 +46,12 @@ pub(super) fn provide(
         draft.write(owner, Verb::Create, format!("create fanout exchange {name}"), call);
     }
     let binding = Binding { exchange: name.clone(), key: String::new(), arguments: [].into() };
-    queues::bind(rabbit, draft, state, owner, &name, &binding);
+    queue_ops::bind(rabbit, draft, state, owner, &name, &binding);
 }
 
-/// Deletes the holding queues that an operator policy would drop messages from, so that they are made
-/// again as classic ones. It fails for one that is in use.
-pub(super) async fn escape_delivery_limits(
+/// Deletes the holding queues that an operator policy would drop messages from, so that they are
+/// recreated as classic queues. It fails for one that is in use.
+pub(super) async fn replace_delivery_limited(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
     state: &State,
@@ -86,5 +86,5 @@ pub(super) fn delete(
         let call = Call::delete(rabbit.path("exchanges", &[name]));
         draft.write(owner, Verb::Delete, format!("delete exchange {name}"), call);
     }
-    queues::delete(rabbit, draft, state, owner, name, with_messages);
+    queue_ops::delete(rabbit, draft, state, owner, name, with_messages);
 }

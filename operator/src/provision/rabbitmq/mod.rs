@@ -7,6 +7,7 @@ mod access;
 mod exchanges;
 mod holding;
 mod policies;
+mod queue_ops;
 mod queues;
 mod state;
 
@@ -25,7 +26,7 @@ use self::state::State;
 use super::{
     BrokerError, Driver, Failure, Owner,
     rest::{Call, Rest, escape},
-    sequential::{Setback, Write, in_turn},
+    sequential::{CallError, Write, apply_in_order},
 };
 
 const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -56,10 +57,10 @@ impl Load {
 
 impl RabbitMq {
     pub(super) async fn connect(settings: &RabbitMqConnection) -> Result<Self, BrokerError> {
-        let mut entrance = settings.entrance.clone();
+        let mut options = settings.entrance.clone();
         let guest = || Login { username: "guest".into(), password: String::from("guest").into() };
-        entrance.login.get_or_insert_with(guest);
-        let api = Rest::new(format!("{}/api/", settings.management_url), &entrance).await?;
+        options.login.get_or_insert_with(guest);
+        let api = Rest::new(format!("{}/api/", settings.management_url), &options).await?;
         Ok(Self { settings: settings.clone(), api, amqp: Mutex::new(None) })
     }
 
@@ -70,7 +71,7 @@ impl RabbitMq {
         format!("{collection}/{}", names.join("/"))
     }
 
-    async fn call(&self, call: Call) -> Result<serde_json::Value, Setback> {
+    async fn call(&self, call: Call) -> Result<serde_json::Value, CallError> {
         let (status, body) = self.api.send(&call).await?;
         if status.is_success() || (status == StatusCode::NOT_FOUND && call.method == Method::DELETE)
         {
@@ -88,19 +89,22 @@ impl RabbitMq {
             }
             _ => "",
         };
-        Err(Setback::Refused(format!("RabbitMQ refused {} {path}: {reason}{remedy}", call.method)))
+        Err(CallError::Refused(format!(
+            "RabbitMQ refused {} {path}: {reason}{remedy}",
+            call.method
+        )))
     }
 
-    async fn list<T: DeserializeOwned>(&self, path: String) -> Result<Vec<T>, Setback> {
+    async fn list<T: DeserializeOwned>(&self, path: String) -> Result<Vec<T>, CallError> {
         serde_json::from_value(self.call(Call::get(path)).await?).map_err(|error| {
-            Setback::Refused(format!(
+            CallError::Refused(format!(
                 "the answer is not RabbitMQ's ({error}); check spec.rabbitmq.managementUrl"
             ))
         })
     }
 
     /// Checks the URL that sidecars will use, and the login.
-    async fn reach(&self) -> Result<(), BrokerError> {
+    async fn check_connection(&self) -> Result<(), BrokerError> {
         let mut amqp = self.amqp.lock().await;
         if !amqp.as_ref().is_some_and(|open| open.status().connected()) {
             *amqp = Some(
@@ -112,7 +116,7 @@ impl RabbitMq {
     }
 
     /// Asks the queue itself, since the management API's figures are seconds old.
-    async fn load(&self, state: &State, queue: &str) -> Result<Load, Setback> {
+    async fn load(&self, state: &State, queue: &str) -> Result<Load, CallError> {
         let Some(listed) = state.queues.get(queue) else { return Ok(Load::default()) };
         // A classic queue does not count a cancelled consumer that still has messages.
         let mut has_unacknowledged = false;
@@ -131,7 +135,9 @@ impl RabbitMq {
             Some(Load { ready: found.message_count(), is_read })
         };
         let answer = tokio::time::timeout(COUNT_TIMEOUT, ask).await.ok().flatten();
-        answer.ok_or_else(|| Setback::Refused(format!("queue {queue} does not say what it holds")))
+        answer.ok_or_else(|| {
+            CallError::Refused(format!("queue {queue} did not report its message count"))
+        })
     }
 
     async fn compare_client(
@@ -141,25 +147,25 @@ impl RabbitMq {
         owner: &Owner,
         client: &desired::Client,
     ) -> Result<(), Failure> {
-        let mut sound = client.clone();
+        let mut valid = client.clone();
         let mut stall = None;
-        sound.consume.retain(|consumer| {
+        valid.consume.retain(|consumer| {
             let checked = queues::check_origin(draft, state, owner, consumer)
                 .and_then(|()| queues::check(state, consumer))
-                .and_then(|()| access::check_namesakes(state, client, consumer));
+                .and_then(|()| access::check_name_collisions(state, client, consumer));
             checked.map_err(|failure| stall = Some(failure)).is_ok()
         });
         if let Some(stall) = stall {
-            return access::confine(self, draft, state, owner, &sound, stall);
+            return access::stall_and_restrict(self, draft, state, owner, &valid, stall);
         }
         let steps = draft.steps.len();
-        queues::provide(self, draft, state, owner, client);
+        queues::ensure_exists(self, draft, state, owner, client);
         access::compare(self, draft, state, owner, client)?;
         let is_quiet = draft.steps.len() == steps;
         queues::retire(self, draft, state, owner, client, is_quiet).await?;
         // A failure would hold up the other changes.
         if draft.steps.len() == steps {
-            holding::escape_delivery_limits(self, draft, state, owner, client).await?;
+            holding::replace_delivery_limited(self, draft, state, owner, client).await?;
         }
         Ok(())
     }
@@ -169,7 +175,7 @@ impl Driver for RabbitMq {
     type Action = Write<Call>;
 
     async fn compare(&self, draft: &mut Draft<'_>) -> Result<(), BrokerError> {
-        self.reach().await?;
+        self.check_connection().await?;
         let state = State::read(self, draft).await?;
         exchanges::compare(self, draft, &state);
         for (owner, client) in draft.clients() {
@@ -198,6 +204,6 @@ impl Driver for RabbitMq {
     }
 
     async fn apply(&self, writes: Vec<Write<Call>>) -> Vec<Result<(), Failure>> {
-        in_turn(writes, |call| async { self.call(call).await.map(drop) }).await
+        apply_in_order(writes, |call| async { self.call(call).await.map(drop) }).await
     }
 }

@@ -3,7 +3,7 @@
 
 use reqwest::Method;
 use serde_json::{Value, json};
-use weir_crds::Span;
+use weir_crds::HumanDuration;
 
 use super::{Draft, RabbitMq, access, state::State};
 use crate::provision::{Owner, Verb, rest::Call};
@@ -25,7 +25,7 @@ pub(super) fn compare(
     state: &State,
     owner: &Owner,
     queue: &str,
-    retention: Option<Span>,
+    retention: Option<HumanDuration>,
 ) {
     if retention.is_some() {
         put(rabbit, draft, state, owner, queue, retention, (PRIORITY, json!({})));
@@ -42,7 +42,7 @@ pub(super) fn compare_holding(
     state: &State,
     owner: &Owner,
     queue: &str,
-    retention: Option<Span>,
+    retention: Option<HumanDuration>,
 ) {
     // Where an operator policy limits its length, a copy is refused and none is dropped.
     let definition = json!({"overflow": "reject-publish"});
@@ -55,7 +55,7 @@ fn put(
     state: &State,
     owner: &Owner,
     queue: &str,
-    retention: Option<Span>,
+    retention: Option<HumanDuration>,
     (priority, mut definition): (i64, Value),
 ) {
     let (name, pattern) = (name_of(queue), access::pattern([queue]));
@@ -76,7 +76,7 @@ fn put(
     let verb = if found.is_some() { Verb::Update } else { Verb::Create };
     let summary = match retention {
         Some(retention) => format!("keep the messages of queue {queue} for {retention}"),
-        None => format!("keep other policies off queue {queue}"),
+        None => format!("prevent other policies from applying to queue {queue}"),
     };
     let call = Call::with(Method::PUT, rabbit.path("policies", &[&name]), body);
     let is_shorter = millis.is_some_and(|millis| before.is_none_or(|before| millis < before));

@@ -1,13 +1,16 @@
 //! Compares `consume` entries with queues and their bindings.
 
-use reqwest::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 use weir_crds::{
     config::{desired, sidecar::Consumer},
     resources::{Binding, Ordering, Qos, QueueType},
 };
 
-use super::{Draft, Load, RabbitMq, holding, policies, state::State};
+use super::{
+    Draft, Load, RabbitMq, holding, policies,
+    queue_ops::{self, describe, type_name},
+    state::State,
+};
 use crate::provision::{
     Failure, Owner, Verb,
     inventory::{BINDING, QUEUE},
@@ -19,11 +22,7 @@ use crate::provision::{
 pub(super) const ORIGIN: &str = "x-weir-topic";
 const SINGLE_ACTIVE: &str = "x-single-active-consumer";
 
-/// RabbitMQ 4 drops a message after 20 returns by default, counting those of a prefetch, and
-/// RabbitMQ 3 has no value for "never".
-const DELIVERY_LIMIT: u32 = 1_000_000_000;
-
-pub(super) fn provide(
+pub(super) fn ensure_exists(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
     state: &State,
@@ -39,42 +38,17 @@ pub(super) fn provide(
                 arguments[SINGLE_ACTIVE] = true.into();
             }
             let queue_type = consumer.settings.rabbitmq.queue_type.unwrap_or_default();
-            create(rabbit, draft, owner, queue, queue_type, arguments);
+            queue_ops::create(rabbit, draft, owner, queue, queue_type, arguments);
         }
         policies::compare(rabbit, draft, state, owner, queue, source.settings.retention);
         let wanted = consumer.settings.rabbitmq.bindings(&source.name, &source.settings.rabbitmq);
         for binding in &wanted {
             draft.own(owner, BINDING, queue, &json!(binding).to_string());
-            bind(rabbit, draft, state, owner, queue, binding);
+            queue_ops::bind(rabbit, draft, state, owner, queue, binding);
         }
         unbind(rabbit, draft, state, owner, queue, &wanted);
-        holding::provide(rabbit, draft, state, owner, consumer);
+        holding::ensure_exists(rabbit, draft, state, owner, consumer);
     }
-}
-
-fn type_name(queue_type: QueueType) -> &'static str {
-    match queue_type {
-        QueueType::Quorum => "quorum",
-        QueueType::Classic => "classic",
-    }
-}
-
-pub(super) fn create(
-    rabbit: &RabbitMq,
-    draft: &mut Draft<'_>,
-    owner: &Owner,
-    queue: &str,
-    queue_type: QueueType,
-    mut arguments: Value,
-) {
-    let kind = type_name(queue_type);
-    arguments["x-queue-type"] = kind.into();
-    if queue_type == QueueType::Quorum {
-        arguments["x-delivery-limit"] = DELIVERY_LIMIT.into();
-    }
-    let body = json!({"durable": true, "arguments": arguments});
-    let call = Call::with(Method::PUT, rabbit.path("queues", &[queue]), body);
-    draft.write(owner, Verb::Create, format!("create {kind} queue {queue}"), call);
 }
 
 pub(super) fn check_origin(
@@ -114,22 +88,6 @@ pub(super) fn check(state: &State, consumer: &Consumer) -> Result<(), Failure> {
     Err(stalled(&consume_field(field), message))
 }
 
-pub(super) fn bind(
-    rabbit: &RabbitMq,
-    draft: &mut Draft<'_>,
-    state: &State,
-    owner: &Owner,
-    queue: &str,
-    binding: &Binding,
-) {
-    if state.binding_key(queue, binding).is_none() {
-        let path = rabbit.path("bindings", &["e", &binding.exchange, "q", queue]);
-        let body = json!({"routing_key": binding.key, "arguments": binding.arguments});
-        let summary = format!("bind queue {queue} to {}", describe(binding));
-        draft.write(owner, Verb::Create, summary, Call::with(Method::POST, path, body));
-    }
-}
-
 /// Removes the recorded bindings of `queue` that are not `wanted`.
 fn unbind(
     rabbit: &RabbitMq,
@@ -152,16 +110,8 @@ fn unbind(
     }
 }
 
-fn describe(Binding { exchange, key, arguments }: &Binding) -> String {
-    if arguments.is_empty() {
-        format!("exchange {exchange} with the key {key:?}")
-    } else {
-        format!("exchange {exchange} with the headers {}", json!(arguments))
-    }
-}
-
-/// Deals with the queues that `owner` no longer asks for. Unless it `is_quiet`, other changes are
-/// still to be made, such as the removal of the users that might read them.
+/// Detaches or deletes the queues that `owner` no longer needs. Unless it `is_quiet`, other changes
+/// are still to be made, such as the removal of the users that might read them.
 pub(super) async fn retire(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
@@ -180,7 +130,7 @@ pub(super) async fn retire(
         let delete_all = |draft: &mut Draft<'_>, with_messages| {
             holding::delete(rabbit, draft, state, owner, &waiting, with_messages);
             if is_own {
-                delete(rabbit, draft, state, owner, queue, with_messages);
+                queue_ops::delete(rabbit, draft, state, owner, queue, with_messages);
             }
         };
         if draft.is_faulty(owner) {
@@ -194,7 +144,7 @@ pub(super) async fn retire(
             if is_own {
                 unbind(rabbit, draft, state, owner, queue, &[]);
             }
-            // Only a queue that nothing feeds or reads can be known to be empty.
+            // Only a queue with no bindings and no consumers can be known to be empty.
             if is_quiet && draft.steps.len() == steps {
                 // Messages move to the holding queue, so that is asked last.
                 let own = if is_own { rabbit.load(state, queue).await? } else { Load::default() };
@@ -209,24 +159,4 @@ pub(super) async fn retire(
         draft.own(owner, QUEUE, queue, "");
     }
     Ok(())
-}
-
-/// Deletes `queue` and its policy, as far as they exist.
-pub(super) fn delete(
-    rabbit: &RabbitMq,
-    draft: &mut Draft<'_>,
-    state: &State,
-    owner: &Owner,
-    queue: &str,
-    with_messages: bool,
-) {
-    policies::compare(rabbit, draft, state, owner, queue, None);
-    if state.queues.contains_key(queue) {
-        draft.delete_queue(
-            owner,
-            queue,
-            with_messages,
-            Call::delete(rabbit.path("queues", &[queue])),
-        );
-    }
 }

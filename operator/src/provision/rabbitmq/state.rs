@@ -8,7 +8,7 @@ use serde_json::Value;
 use weir_crds::resources::Binding;
 
 use super::{Draft, RabbitMq};
-use crate::provision::{rest::escape, sequential::Setback};
+use crate::provision::{rest::escape, sequential::CallError};
 
 #[derive(Deserialize)]
 pub(super) struct Exchange {
@@ -85,12 +85,12 @@ pub(super) struct State {
     pub(super) policies: BTreeMap<String, Policy>,
     /// The operator policies that set `delivery-limit`, by name, with their patterns.
     delivery_limits: Vec<(String, Regex)>,
-    /// `None` where access is unmanaged, since Weir may then have no right to look.
-    pub(super) users: Option<Result<Users, Setback>>,
+    /// `None` where access is unmanaged, since Weir may then lack the right to list them.
+    pub(super) users: Option<Result<Users, CallError>>,
 }
 
 impl State {
-    pub(super) async fn read(rabbit: &RabbitMq, draft: &Draft<'_>) -> Result<Self, Setback> {
+    pub(super) async fn read(rabbit: &RabbitMq, draft: &Draft<'_>) -> Result<Self, CallError> {
         let all = |collection| format!("{}?disable_stats=true", rabbit.path(collection, &[]));
         let (exchanges, queues, listed, policies, imposed) = tokio::try_join!(
             rabbit.list::<Exchange>(all("exchanges")),
@@ -139,7 +139,7 @@ impl State {
 }
 
 impl Users {
-    async fn read(rabbit: &RabbitMq) -> Result<Self, Setback> {
+    async fn read(rabbit: &RabbitMq) -> Result<Self, CallError> {
         let grants = format!("vhosts/{}/permissions", escape(&rabbit.settings.vhost));
         let (users, grants) = tokio::try_join!(
             rabbit.list::<User>("users?columns=name".to_owned()),

@@ -14,7 +14,7 @@ use crate::provision::{
     Owner, Verb,
     inventory::{PROFILE, USER},
     rest::{Call, escape},
-    sequential::Setback,
+    sequential::CallError,
 };
 
 /// At most 32 characters: the start of the Subscription's name, and a hash of the whole.
@@ -28,7 +28,7 @@ pub(super) async fn grant(
     draft: &mut Draft<'_>,
     owner: &Owner,
     client: &desired::Client,
-) -> Result<(), Setback> {
+) -> Result<(), CallError> {
     if client.logins.is_empty() {
         return Ok(());
     }
@@ -58,14 +58,14 @@ pub(super) async fn grant(
 }
 
 /// Only a global administrator may change a client profile, so Weir merely says what is missing.
-async fn check_client_profile(solace: &Solace, client: &desired::Client) -> Result<(), Setback> {
+async fn check_client_profile(solace: &Solace, client: &desired::Client) -> Result<(), CallError> {
     let name = &solace.client_profile;
     let found = solace.semp.get(&["clientProfiles", name]).await?.unwrap_or_default();
     let needed = ["allowGuaranteedMsgSendEnabled", "allowGuaranteedMsgReceiveEnabled"].into_iter();
     let shares = client.consume.iter().any(|consumer| consumer.qos == Qos::None);
     let mut needed = needed.chain(shares.then_some("allowSharedSubscriptionsEnabled"));
     needed.find(|flag| found[flag] != true).map_or(Ok(()), |flag| {
-        Err(Setback::Refused(format!(
+        Err(CallError::Refused(format!(
             "the client profile {name:?} does not exist or lacks {flag}; turn that on, or name \
              another in the Broker's spec.solace.clientProfile"
         )))
@@ -78,7 +78,7 @@ async fn compare_profile(
     owner: &Owner,
     client: &desired::Client,
     profile: &str,
-) -> Result<(), Setback> {
+) -> Result<(), CallError> {
     draft.own(owner, PROFILE, profile, "");
     let mut wanted = json!({
         "clientConnectDefaultAction": "allow",
@@ -103,7 +103,8 @@ async fn compare_profile(
         draft.write(owner, Verb::Create, format!("create ACL profile {profile}"), call);
     }
 
-    // A queue is guarded by its owner, so only a direct subscriber needs to subscribe.
+    // Access to a queue depends on its owner, so only a direct subscriber needs the right to
+    // subscribe.
     let direct = || client.consume.iter().filter(|consumer| consumer.qos == Qos::None);
     let published = client.produce.iter().map(|to| ("smf", to.name.clone()));
     // Solace checks a message that is sent to a queue against this topic.
@@ -126,7 +127,7 @@ async fn compare_profile(
     Ok(())
 }
 
-/// The profile is Weir's alone, so an exception that it does not want goes.
+/// Only Weir uses the profile, so any unwanted exception is removed.
 fn compare_exceptions(
     draft: &mut Draft<'_>,
     owner: &Owner,
@@ -161,7 +162,7 @@ pub(super) async fn revoke(
     draft: &mut Draft<'_>,
     owner: &Owner,
     client: &desired::Client,
-) -> Result<(), Setback> {
+) -> Result<(), CallError> {
     let mut existing = BTreeSet::new();
     for entry in draft.recorded(owner, USER) {
         let is_wanted = client.logins.iter().any(|login| login.username == entry.name);

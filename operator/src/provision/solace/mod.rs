@@ -1,7 +1,8 @@
 //! Provisions a Solace message VPN over SEMP v2: queues with their subscriptions, client usernames
-//! and ACL profiles. A topic needs nothing made.
+//! and ACL profiles. Nothing has to be created for a topic.
 //!
-//! It is written from SEMP's specification and tested on a stand-in. It has not met a real broker.
+//! It is written from SEMP's specification and tested on a stand-in. It has not been tested on a
+//! real broker.
 
 mod access;
 mod queues;
@@ -16,7 +17,7 @@ use super::{
     BrokerError, Driver, Failure,
     inventory::TOPIC,
     rest::Call,
-    sequential::{Setback, Write, in_turn},
+    sequential::{CallError, Write, apply_in_order},
 };
 
 type Draft<'a> = super::Draft<'a, Write<Call>>;
@@ -44,32 +45,32 @@ impl Driver for Solace {
     type Action = Write<Call>;
 
     async fn compare(&self, draft: &mut Draft<'_>) -> Result<(), BrokerError> {
-        self.semp.reach().await?;
+        self.semp.check_connection().await?;
         for (owner, topic) in draft.topics() {
             draft.own(&owner, TOPIC, &topic.name, "");
         }
-        for (owner, topic) in draft.doomed_topics() {
-            if let Err(setback) = queues::delete_topic(&self.semp, draft, &owner, topic).await {
-                draft.fail(&owner, setback.into());
+        for (owner, topic) in draft.topics_to_delete() {
+            if let Err(error) = queues::delete_topic(&self.semp, draft, &owner, topic).await {
+                draft.fail(&owner, error.into());
             }
         }
         for (owner, client) in draft.clients() {
             let compared = async {
                 access::grant(self, draft, &owner, client).await?;
-                queues::provide(self, draft, &owner, client).await?;
+                queues::ensure_exists(self, draft, &owner, client).await?;
                 queues::retire(&self.semp, draft, &owner, client).await?;
                 access::revoke(&self.semp, draft, &owner, client).await
             };
             match compared.await {
                 Ok(()) => {}
-                Err(Setback::Broker(error)) => return Err(error),
-                Err(setback) => draft.fail(&owner, setback.into()),
+                Err(CallError::Broker(error)) => return Err(error),
+                Err(error) => draft.fail(&owner, error.into()),
             }
         }
         Ok(())
     }
 
     async fn apply(&self, writes: Vec<Write<Call>>) -> Vec<Result<(), Failure>> {
-        in_turn(writes, |call| self.semp.write(call)).await
+        apply_in_order(writes, |call| self.semp.write(call)).await
     }
 }

@@ -17,7 +17,7 @@ use crate::provision::{
     Owner, Verb,
     inventory::{QUEUE, QUEUE_SETTING, SUBSCRIPTION, TOPIC, USER},
     rest::Call,
-    sequential::Setback,
+    sequential::CallError,
 };
 
 /// A queue has no description field. So a queue that Weir creates subscribes to this prefix plus
@@ -29,18 +29,18 @@ const LARGEST_MESSAGE_SIZE: u32 = 30_000_000;
 /// A sidecar keeps every waiting copy unsettled. The setting is raised where the broker shows it.
 const MAX_UNSETTLED: (&str, u32) = ("maxDeliveredUnackedMsgsPerFlow", 1_000_000);
 
-pub(super) async fn provide(
+pub(super) async fn ensure_exists(
     solace: &Solace,
     draft: &mut Draft<'_>,
     owner: &Owner,
     client: &desired::Client,
-) -> Result<(), Setback> {
+) -> Result<(), CallError> {
     let semp = &solace.semp;
     for consumer in client.queues() {
         let (queue, topic) = (&consumer.group, &consumer.source.name);
         draft.own(owner, QUEUE, queue, "");
         let mut settings = settings(draft, owner, client, consumer);
-        provide_holding(solace, draft, owner, consumer, settings.clone()).await?;
+        ensure_holding_exists(solace, draft, owner, consumer, settings.clone()).await?;
         let mut wanted = consumer.settings.solace.subscriptions(topic);
         let mut found = BTreeSet::new();
         if let Some(existing) = semp.get(&["queues", queue]).await? {
@@ -70,13 +70,13 @@ pub(super) async fn provide(
 
 /// A holding queue has the settings of its entry's queue, and no limit that would drop or stop a copy.
 /// It is named after that queue, so the inventory does not list it.
-async fn provide_holding(
+async fn ensure_holding_exists(
     solace: &Solace,
     draft: &mut Draft<'_>,
     owner: &Owner,
     consumer: &Consumer,
     mut settings: Value,
-) -> Result<(), Setback> {
+) -> Result<(), CallError> {
     let (semp, queue) = (&solace.semp, consumer.holding_queue());
     settings["maxMsgSize"] = json!(LARGEST_MESSAGE_SIZE);
     settings["maxRedeliveryCount"] = json!(0);
@@ -99,7 +99,7 @@ fn create(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, mut se
     draft.write(owner, Verb::Create, format!("create queue {queue}"), call);
 }
 
-/// The fields that Weir decides. Only a queue's owner may read it, if its readers have a name.
+/// The fields that Weir sets. If the queue's readers have a user name, only its owner may read it.
 fn settings(
     draft: &mut Draft<'_>,
     owner: &Owner,
@@ -127,7 +127,7 @@ fn settings(
     settings
 }
 
-/// Adds the defaults of the settings that the Topic once had, and has no more.
+/// Adds the defaults of the settings that were removed from the Topic.
 fn restore_defaults(
     draft: &mut Draft<'_>,
     owner: &Owner,
@@ -161,7 +161,7 @@ fn change(
     step.change.destructive = is_shorter;
 }
 
-async fn subscriptions(semp: &Semp, queue: &str) -> Result<BTreeSet<String>, Setback> {
+async fn subscriptions(semp: &Semp, queue: &str) -> Result<BTreeSet<String>, CallError> {
     let all = semp.list(&["queues", queue, "subscriptions"]).await?;
     Ok(all.iter().filter_map(|one| Some(one["subscriptionTopic"].as_str()?.to_owned())).collect())
 }
@@ -192,13 +192,13 @@ fn unsubscribe(
     !stale.is_empty()
 }
 
-/// Deals with the queues that `owner` no longer asks for.
+/// Detaches or deletes the queues that `owner` no longer needs.
 pub(super) async fn retire(
     semp: &Semp,
     draft: &mut Draft<'_>,
     owner: &Owner,
     client: &desired::Client,
-) -> Result<(), Setback> {
+) -> Result<(), CallError> {
     for queue in draft.abandoned_queues(owner) {
         let (found, holding) =
             (subscriptions(semp, queue).await?, Consumer::holding_queue_of(queue));
@@ -210,17 +210,18 @@ pub(super) async fn retire(
         let steps = draft.steps.len();
         if draft.is_faulty(owner) {
             draft.keep_entries(owner, queue, &[SUBSCRIPTION, QUEUE_SETTING]);
-            shut_out(semp, draft, owner, queue).await?;
-            shut_out(semp, draft, owner, &holding).await?;
+            remove_owner(semp, draft, owner, queue).await?;
+            remove_owner(semp, draft, owner, &holding).await?;
         } else if is_own && !is_expired && unsubscribe(semp, draft, owner, queue, &found) {
-            // Only a queue that nothing feeds can be known to be empty, so that waits for the next plan.
+            // Only a queue with no subscriptions can be known to be empty, so that waits for the
+            // next plan.
         } else {
             let is_deleted = is_expired || are_empty(semp, &made).await?;
             for name in [&holding, queue] {
                 if is_deleted && made.contains(&name) {
                     delete(semp, draft, owner, name, is_expired);
                 } else {
-                    shut_out(semp, draft, owner, name).await?;
+                    remove_owner(semp, draft, owner, name).await?;
                 }
             }
             if draft.steps.len() == steps {
@@ -233,7 +234,7 @@ pub(super) async fn retire(
 }
 
 /// Messages move from a queue to its holding queue, so they are asked in that order.
-async fn are_empty(semp: &Semp, queues: &[&str]) -> Result<bool, Setback> {
+async fn are_empty(semp: &Semp, queues: &[&str]) -> Result<bool, CallError> {
     for queue in queues {
         if !semp.is_empty(queue).await? {
             return Ok(false);
@@ -243,12 +244,12 @@ async fn are_empty(semp: &Semp, queues: &[&str]) -> Result<bool, Setback> {
 }
 
 /// Removes the owner of a queue that is kept, if that owner is one of Weir's users.
-async fn shut_out(
+async fn remove_owner(
     semp: &Semp,
     draft: &mut Draft<'_>,
     owner: &Owner,
     queue: &str,
-) -> Result<(), Setback> {
+) -> Result<(), CallError> {
     let found = semp.get(&["queues", queue]).await?.unwrap_or_default();
     if draft.recorded(owner, USER).any(|user| found["owner"] == user.name) {
         change(semp, draft, owner, queue, &found, &json!({"owner": ""}));
@@ -260,13 +261,13 @@ fn delete(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, with_m
     draft.delete_queue(owner, queue, with_messages, Call::delete(semp.path(&["queues", queue])));
 }
 
-/// Deletes the queues that Weir made for `topic`.
+/// Deletes the queues that Weir created for `topic`.
 pub(super) async fn delete_topic(
     semp: &Semp,
     draft: &mut Draft<'_>,
     owner: &Owner,
     topic: &desired::Topic,
-) -> Result<(), Setback> {
+) -> Result<(), CallError> {
     let (origin, listed) = (format!("{ORIGIN}{}", topic.name), semp.list(&["queues"]).await?);
     let names: BTreeSet<_> =
         listed.iter().filter_map(|queue| queue["queueName"].as_str()).collect();

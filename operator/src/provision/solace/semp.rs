@@ -13,7 +13,7 @@ use weir_crds::config::sidecar::SolaceConnection;
 use crate::provision::{
     BrokerError,
     rest::{Call, Rest, escape},
-    sequential::Setback,
+    sequential::CallError,
 };
 
 // The `code` of an error, which comes with HTTP 400 whatever it is.
@@ -35,7 +35,7 @@ const BURST: Duration = Duration::from_secs(10);
 pub(super) struct Semp {
     api: Rest,
     vpn: String,
-    /// When the calls so far would have ended, had they kept the pace.
+    /// When the calls so far would have ended at exactly that rate.
     paced_until: Mutex<Instant>,
 }
 
@@ -56,20 +56,20 @@ impl Semp {
     }
 
     /// Checks the URL, the login and the VPN.
-    pub(super) async fn reach(&self) -> Result<(), BrokerError> {
+    pub(super) async fn check_connection(&self) -> Result<(), BrokerError> {
         self.get(&[]).await?.map(drop).ok_or_else(|| {
             let vpn = &self.vpn;
             BrokerError::Unreachable(format!("it has no VPN {vpn:?}; check spec.solace.vpn"))
         })
     }
 
-    pub(super) async fn get(&self, names: &[&str]) -> Result<Option<Value>, Setback> {
+    pub(super) async fn get(&self, names: &[&str]) -> Result<Option<Value>, CallError> {
         let answer = self.send(&Call::get(self.path(names)), NOT_FOUND).await?;
         Ok(answer.map(|mut answer| answer["data"].take()))
     }
 
     /// All of a collection, which is empty if its parent is missing.
-    pub(super) async fn list(&self, names: &[&str]) -> Result<Vec<Value>, Setback> {
+    pub(super) async fn list(&self, names: &[&str]) -> Result<Vec<Value>, CallError> {
         let first = format!("{}?count={PAGE}", self.path(names));
         let (mut items, mut path) = (Vec::new(), first.clone());
         for _ in 0..MAX_PAGES {
@@ -77,33 +77,33 @@ impl Semp {
                 return Ok(items);
             };
             items.extend(page["data"].as_array_mut().map(std::mem::take).unwrap_or_default());
-            // Not `nextPageUri`, which names the broker as it knows itself.
+            // Not `nextPageUri`, whose host is the broker's own idea of its address.
             match page["meta"]["paging"]["cursorQuery"].as_str() {
                 Some(cursor) => path = format!("{first}&cursor={}", escape(cursor)),
                 None => return Ok(items),
             }
         }
-        Err(Setback::Refused(format!("SEMP's pages of {first} do not end")))
+        Err(CallError::Refused(format!("SEMP's pages of {first} do not end")))
     }
 
     /// Whether the monitoring API lists no message in `queue`, delivered or not.
-    pub(super) async fn is_empty(&self, queue: &str) -> Result<bool, Setback> {
+    pub(super) async fn is_empty(&self, queue: &str) -> Result<bool, CallError> {
         let path = format!("{}?count=1", self.path_in("monitor", &["queues", queue, "msgs"]));
         let answer = self.send(&Call::get(path), NOT_FOUND).await?;
         Ok(answer.is_some_and(|answer| answer["data"].as_array().is_some_and(Vec::is_empty)))
     }
 
-    /// Succeeds too if its effect is there already. The next plan then compares.
-    pub(super) async fn write(&self, call: Call) -> Result<(), Setback> {
+    /// Also succeeds if the change is already in place. The next plan then compares.
+    pub(super) async fn write(&self, call: Call) -> Result<(), CallError> {
         let harmless = if call.method == Method::DELETE { NOT_FOUND } else { ALREADY_EXISTS };
         self.send(&call, harmless).await.map(drop)
     }
 
     /// Returns `None` if the error is the `expected` one.
-    async fn send(&self, call: &Call, expected: u64) -> Result<Option<Value>, Setback> {
+    async fn send(&self, call: &Call, expected: u64) -> Result<Option<Value>, CallError> {
         let mut attempt = 0;
         loop {
-            self.keep_pace().await;
+            self.throttle().await;
             let (status, body) = self.api.send(call).await?;
             let code = body["meta"]["error"]["code"].as_u64();
             attempt += 1;
@@ -120,7 +120,7 @@ impl Semp {
         }
     }
 
-    async fn keep_pace(&self) {
+    async fn throttle(&self) {
         let mut until = self.paced_until.lock().await;
         *until = (*until).max(Instant::now()) + PACE;
         if let Some(turn) = until.checked_sub(BURST) {
@@ -129,7 +129,7 @@ impl Semp {
     }
 }
 
-fn explain(call: &Call, status: StatusCode, error: &Value) -> Setback {
+fn explain(call: &Call, status: StatusCode, error: &Value) -> CallError {
     let remedy = match (status, error["code"].as_u64()) {
         (StatusCode::UNAUTHORIZED, _) => {
             let cause = "SEMP refused the login; adminSecretName must name a management user";
@@ -147,7 +147,7 @@ fn explain(call: &Call, status: StatusCode, error: &Value) -> Setback {
     };
     let (method, path, code) = (&call.method, &call.path, &error["code"]);
     let description = error["description"].as_str().unwrap_or_default().trim_end_matches('.');
-    Setback::Refused(format!("SEMP refused {method} {path}: {description} (code {code}){remedy}"))
+    CallError::Refused(format!("SEMP refused {method} {path}: {description} (code {code}){remedy}"))
 }
 
 /// The fields of `wanted` that differ in `found`, as the body of a PATCH. Sending an unchanged

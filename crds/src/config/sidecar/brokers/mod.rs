@@ -2,17 +2,22 @@
 
 mod kafka;
 mod mqtt;
-pub(super) mod rabbitmq;
+mod rabbitmq;
 mod solace;
+mod topic_filter;
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use self::topic_filter::topic_matches;
+// Still imported by the broker clients.
+#[doc(hidden)]
+pub use self::ConnectOptions as Entrance;
 pub use self::{kafka::*, mqtt::*, rabbitmq::*, solace::*};
-use super::{Consumer, Login, Server, Tls};
+use super::{Consumer, Destination, Login, Server, Tls};
 use crate::{
-    Span,
+    BrokerType, HumanDuration,
     resources::{
         MqttConsume, RabbitMqConsume, RabbitMqTopic, SolaceConsume, SolaceTopic, is_default,
     },
@@ -64,7 +69,7 @@ impl Connection {
 
 /// A broker's listener, with the login and TLS settings needed to connect.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Entrance {
+pub struct ConnectOptions {
     /// The address.
     pub server: Server,
     /// `None` if the broker needs no login, or authenticates by client certificate.
@@ -79,7 +84,7 @@ pub struct Entrance {
 pub struct TopicSettings {
     /// How long a message may wait in a queue.
     #[serde(skip_serializing_if = "is_default")]
-    pub retention: Option<Span>,
+    pub retention: Option<HumanDuration>,
     /// Whether a message that is routed to no queue is accepted.
     #[serde(skip_serializing_if = "is_default")]
     pub allow_unroutable: bool,
@@ -106,6 +111,35 @@ pub struct ConsumeSettings {
     pub solace: SolaceConsume,
 }
 
+impl ConsumeSettings {
+    /// Whether `broker` routes a message of `source` with this `address` to the entry.
+    pub(super) fn receives<'a>(
+        &self,
+        broker: BrokerType,
+        source: &Destination,
+        address: &str,
+        header: impl Fn(&str) -> Option<&'a [u8]>,
+    ) -> bool {
+        match broker {
+            BrokerType::Embedded | BrokerType::Kafka => true,
+            BrokerType::RabbitMq => rabbitmq::routes_to(&self.rabbitmq, source, address, header),
+            BrokerType::Mqtt => {
+                self.mqtt.filters(&source.name).iter().any(|filter| topic_matches(filter, address))
+            }
+            BrokerType::Solace => {
+                let subscriptions = self.solace.subscriptions(&source.name);
+                subscriptions.iter().any(|subscription| topic_matches(subscription, address))
+            }
+        }
+    }
+
+    /// The broker's wildcard for all lower levels, if the entry has its own topic filters.
+    pub(crate) fn multi_level_wildcard(&self) -> Option<char> {
+        let mqtt = (!self.mqtt.topic_filters.is_empty()).then_some('#');
+        mqtt.or((!self.solace.topic_subscriptions.is_empty()).then_some('>'))
+    }
+}
+
 impl Consumer {
     /// The queue in which its messages wait for a retry, a delay or their key.
     pub fn holding_queue(&self) -> String {
@@ -117,7 +151,7 @@ impl Consumer {
         name.ends_with(":waiting")
     }
 
-    /// The holding queue of `queue`. On RabbitMQ, the exchange that feeds it has the same name.
+    /// The holding queue of `queue`. On RabbitMQ, the exchange that routes to it has the same name.
     /// Brokers store it, so this rule can never change.
     pub fn holding_queue_of(queue: &str) -> String {
         // Solace allows 200 characters.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Entrance;
+use super::ConnectOptions;
 use crate::resources::SessionExpiry;
 
 /// How to reach an MQTT broker.
@@ -11,7 +11,7 @@ use crate::resources::SessionExpiry;
 pub struct MqttConnection {
     /// The listener.
     #[serde(flatten)]
-    pub entrance: Entrance,
+    pub entrance: ConnectOptions,
     /// How long a session lasts while no client is connected.
     pub session_expiry: SessionExpiry,
 }

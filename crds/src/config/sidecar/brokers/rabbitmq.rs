@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Entrance;
+use super::ConnectOptions;
 use crate::{
     config::sidecar::{Consumer, Destination},
     resources::{ExchangeType, RabbitMqConsume},
@@ -14,7 +14,7 @@ use crate::{
 pub struct RabbitMqConnection {
     /// The AMQP listener.
     #[serde(flatten)]
-    pub entrance: Entrance,
+    pub entrance: ConnectOptions,
     /// The virtual host.
     pub vhost: String,
     /// The management plugin.
@@ -30,7 +30,7 @@ impl Consumer {
 }
 
 /// Whether the exchange `source` routes a message to `queue`. `header` looks up a message header.
-pub(in crate::config::sidecar) fn routes_to<'a>(
+pub(super) fn routes_to<'a>(
     queue: &RabbitMqConsume,
     source: &Destination,
     routing_key: &str,
@@ -63,4 +63,19 @@ pub fn routing_key_matches(pattern: &str, key: &str) -> bool {
         matched = (0..=words.len()).map(after).collect();
     }
     matched[words.len()]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_routing_key_matches_as_on_a_topic_exchange() {
+        for pattern in ["a.b.c", "a.*.c", "#", "a.#", "#.c", "a.#.b.c", "*.#.*"] {
+            assert!(routing_key_matches(pattern, "a.b.c"), "{pattern}");
+        }
+        for pattern in ["a.b", "*", "a.*", "#.b", "a.b.c.*", "a.b*.c"] {
+            assert!(!routing_key_matches(pattern, "a.b.c"), "{pattern}");
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Entrance;
+use super::ConnectOptions;
 use crate::config::sidecar::Server;
 
 /// How to reach Solace.
@@ -11,13 +11,13 @@ use crate::config::sidecar::Server;
 pub struct SolaceConnection {
     /// The AMQP listener.
     #[serde(flatten)]
-    pub entrance: Entrance,
+    pub entrance: ConnectOptions,
     /// The MQTT listener, which takes the same login.
     pub mqtt: Option<Server>,
     /// The management listener.
     pub semp_url: String,
     /// The message VPN.
     pub vpn: String,
-    /// The client profile of the users that Weir makes.
+    /// The client profile of the users that Weir creates.
     pub client_profile: String,
 }

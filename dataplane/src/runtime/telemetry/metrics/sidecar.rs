@@ -18,8 +18,11 @@ static PRODUCED: Metric<Counter, 2> =
     Metric::counter("messages_produced", GRANT, "Messages that the broker confirmed");
 static UNCONFIRMED: Metric<Counter, 2> =
     Metric::counter("messages_unconfirmed", GRANT, "Messages that the broker did not confirm");
-static PUBLISHING: Metric<Histogram, 2> =
-    Metric::durations("publish_duration_seconds", GRANT, "Waits for the broker to confirm");
+static PUBLISHING: Metric<Histogram, 2> = Metric::durations(
+    "publish_duration_seconds",
+    GRANT,
+    "Time spent waiting for the broker to confirm",
+);
 
 /// The metrics of one `produce` entry.
 pub(crate) struct ProducerMeter {
@@ -97,7 +100,7 @@ static REQUESTS: Metric<Counter, 4> = Metric::counter(
 static ANSWERING: Metric<Histogram, 3> = Metric::durations(
     "http_request_duration_seconds",
     ["api_endpoint", "route", "method"],
-    "Times from a request's head to its answer's",
+    "Time from a request's headers to its response's headers",
 );
 pub(crate) static BACKEND_FAILURES: Metric<Counter, 3> = Metric::counter(
     "backend_failures",
@@ -105,7 +108,7 @@ pub(crate) static BACKEND_FAILURES: Metric<Counter, 3> = Metric::counter(
     "Calls to a backend that failed or timed out",
 );
 pub(crate) static CONNECTIONS: Metric<Gauge, 0> =
-    Metric::gauge("http_connections", [], "Open connections on all ports, but for WebSockets");
+    Metric::gauge("http_connections", [], "Open connections on all ports, except WebSockets");
 pub(crate) static CONFIG_AGE: Metric<Gauge, 0> =
     Metric::gauge("config_age_seconds", [], "Time since the configuration was known to be current");
 

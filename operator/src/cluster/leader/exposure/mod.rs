@@ -31,7 +31,8 @@ const INTERVAL: Duration = Duration::from_secs(20);
 /// The longest wait before an endpoint that is not ready is reconciled again.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
-/// The last result for each endpoint. It is valid only while the endpoint's shape is unchanged.
+/// The last result for each endpoint. It is valid only while the endpoint's [`ExposureSpec`] is
+/// unchanged.
 pub(super) type Exposures = BTreeMap<Id, (ExposureSpec, Readiness)>;
 
 pub(super) struct ExposureReconciler {
@@ -42,7 +43,7 @@ pub(super) struct ExposureReconciler {
 
 /// When to reconcile an unchanged endpoint again.
 struct NextReconcile {
-    shape: ExposureSpec,
+    exposure_spec: ExposureSpec,
     at: Option<Instant>,
     backoff: Backoff,
 }
@@ -56,14 +57,14 @@ impl ExposureReconciler {
     ) -> anyhow::Result<()> {
         let mut schedule: BTreeMap<Id, NextReconcile> = BTreeMap::new();
         loop {
-            let (shapes, now) = (shapes(&view.latest()), Instant::now());
-            schedule.retain(|id, next| shapes.get(id) == Some(&next.shape));
+            let (exposure_specs, now) = (exposure_specs(&view.latest()), Instant::now());
+            schedule.retain(|id, next| exposure_specs.get(id) == Some(&next.exposure_spec));
             exposures.send_if_modified(|all| {
                 all.extract_if(.., |id, _| !schedule.contains_key(id)).count() > 0
             });
-            for (id, shape) in shapes {
+            for (id, exposure_spec) in exposure_specs {
                 schedule.entry(id).or_insert_with(|| NextReconcile {
-                    shape,
+                    exposure_spec,
                     at: Some(now),
                     backoff: Backoff::default(),
                 });
@@ -79,24 +80,25 @@ impl ExposureReconciler {
     }
 
     async fn reconcile(&self, next: &mut NextReconcile, exposures: &watch::Sender<Exposures>) {
-        let readiness = self.converge(&next.shape).await.unwrap_or_else(|trouble| trouble);
+        let readiness =
+            self.converge(&next.exposure_spec).await.unwrap_or_else(|not_ready| not_ready);
         let wait = if readiness.is_ready() {
             next.backoff = Backoff::default();
-            next.shape.url().map(|_| jittered(INTERVAL))
+            next.exposure_spec.url().map(|_| jittered(INTERVAL))
         } else {
             Some(next.backoff.next_wait().min(LONGEST_WAIT))
         };
         next.at = wait.map(|wait| Instant::now() + wait);
-        let observation = (next.shape.clone(), readiness);
+        let observation = (next.exposure_spec.clone(), readiness);
         exposures.send_if_modified(|all| {
-            all.insert(next.shape.id.clone(), observation.clone()) != Some(observation)
+            all.insert(next.exposure_spec.id.clone(), observation.clone()) != Some(observation)
         });
     }
 
-    async fn converge(&self, shape: &ExposureSpec) -> Result<Readiness, Readiness> {
+    async fn converge(&self, exposure_spec: &ExposureSpec) -> Result<Readiness, Readiness> {
         let mut readiness = Readiness::ready("its Service selects the pods that serve it");
-        for (kind, wanted) in shape.objects(&self.pod) {
-            let stored = self.apply_object(shape, &kind, wanted).await?;
+        for (kind, wanted) in exposure_spec.objects(&self.pod) {
+            let stored = self.apply_object(exposure_spec, &kind, wanted).await?;
             if let Some(deployment) = stored.filter(|_| kind.kind == "Deployment") {
                 readiness = availability(&deployment);
             }
@@ -107,19 +109,22 @@ impl ExposureReconciler {
     /// Creates, updates or deletes one object to match `wanted`, and returns it as stored.
     async fn apply_object(
         &self,
-        shape: &ExposureSpec,
+        exposure_spec: &ExposureSpec,
         kind: &ApiResource,
         wanted: Option<Value>,
     ) -> Result<Option<Value>, Readiness> {
         let api: Api<DynamicObject> =
-            Api::namespaced_with(self.client.clone(), &shape.id.namespace, kind);
-        let (name, noun) = (shape.name(), &kind.kind);
+            Api::namespaced_with(self.client.clone(), &exposure_spec.id.namespace, kind);
+        let (name, noun) = (exposure_spec.name(), &kind.kind);
         let failed = |error: ApiError| {
-            Readiness::waiting("ApiCallFailed", format!("cannot keep the {noun} {name}: {error}"))
+            Readiness::waiting(
+                "ApiCallFailed",
+                format!("cannot reconcile the {noun} {name}: {error}"),
+            )
         };
         let stored = call(api.get_opt(&name)).await.map_err(failed)?;
         let is_ours = |object: &DynamicObject| {
-            object.owner_references().iter().any(|owner| owner.uid == shape.uid)
+            object.owner_references().iter().any(|owner| owner.uid == exposure_spec.uid)
         };
         match (stored, wanted) {
             (Some(stored), None) if is_ours(&stored) => {
@@ -150,7 +155,7 @@ impl ExposureReconciler {
 }
 
 /// The endpoints that are in effect, and that Weir may act on.
-fn shapes(snapshot: &Snapshot) -> BTreeMap<Id, ExposureSpec> {
+fn exposure_specs(snapshot: &Snapshot) -> BTreeMap<Id, ExposureSpec> {
     let active = snapshot.resources.endpoints.iter().filter(|(id, endpoint)| {
         let mut faults = snapshot.resolution.faults_of(Kind::ApiEndpoint, id).iter();
         let is_refused =
@@ -169,6 +174,6 @@ fn availability(deployment: &Value) -> Readiness {
     let name = deployment["metadata"]["name"].as_str().unwrap_or_default();
     Readiness::waiting(
         "GatewayUnavailable",
-        format!("not all pods of the Deployment {name} are available; see them"),
+        format!("not all pods of the Deployment {name} are available; check their status"),
     )
 }

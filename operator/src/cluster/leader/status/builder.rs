@@ -23,7 +23,7 @@ use crate::{
             api_writer::EventContent,
             exposure::{ExposureSpec, Exposures},
             readiness::Readiness,
-            report::{DesiredState, Report, desired_states},
+            report::{BrokerReport, DesiredState, desired_states},
         },
         names,
     },
@@ -45,8 +45,8 @@ type Observation = Result<(), Option<Readiness>>;
 
 pub(super) struct StatusBuilder<'a> {
     snapshot: &'a Snapshot,
-    /// Only the reports that were made with the Broker's current address and credentials.
-    reports: BTreeMap<&'a Id, (&'a Report, BTreeMap<Owner, DesiredState>)>,
+    /// Only the reports that were produced with the Broker's current address and credentials.
+    reports: BTreeMap<&'a Id, (&'a BrokerReport, BTreeMap<Owner, DesiredState>)>,
     exposures: &'a Exposures,
     cleanup: Cleanup,
 }
@@ -54,7 +54,7 @@ pub(super) struct StatusBuilder<'a> {
 impl<'a> StatusBuilder<'a> {
     pub(super) fn new(
         snapshot: &'a Snapshot,
-        reports: &'a BTreeMap<Id, Arc<Report>>,
+        reports: &'a BTreeMap<Id, Arc<BrokerReport>>,
         exposures: &'a Exposures,
     ) -> Self {
         let current = reports.iter().filter_map(|(id, report)| {
@@ -157,16 +157,17 @@ impl<'a> StatusBuilder<'a> {
     }
 
     pub(super) fn endpoint(&self, endpoint: &ApiEndpoint) -> DesiredStatus<ApiEndpoint> {
-        let (shape, mut status) = (ExposureSpec::of(endpoint), endpoint.status_or_default());
-        let readiness = if shape.url().is_some() {
+        let (exposure_spec, mut status) =
+            (ExposureSpec::of(endpoint), endpoint.status_or_default());
+        let readiness = if exposure_spec.url().is_some() {
             let observation =
-                self.exposures.get(&Id::of(endpoint)).filter(|(seen, _)| *seen == shape);
+                self.exposures.get(&Id::of(endpoint)).filter(|(seen, _)| *seen == exposure_spec);
             observation.map(|(_, readiness)| readiness.clone())
         } else {
             Some(Readiness::ready("its routes are sent to the selected pods"))
         };
         if readiness.as_ref().is_some_and(Readiness::is_ready) {
-            status.url = shape.url();
+            status.url = exposure_spec.url();
         }
         self.complete(endpoint, status, readiness)
     }
@@ -254,7 +255,7 @@ fn skipped_cleanup_event<K: Provisioned>(
     let undone = resource.is_deleting() && resource.cleans_up() && !desired_status.finalizer;
     let broker = undone.then(|| brokers_of(resource).pop_first())??;
     let message = format!(
-        "Broker {broker} is gone or no longer admits this resource, so what Weir made for it \
+        "Broker {broker} is gone or no longer admits this resource, so what Weir created for it \
          stays on the broker; remove that by hand"
     );
     Some(EventContent::warning("CleanupSkipped", message))

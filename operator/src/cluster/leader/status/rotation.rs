@@ -47,10 +47,13 @@ mod tests {
 
     #[test]
     fn each_step_waits_for_the_one_before() {
-        let made = next(&Rotation::default(), GO).unwrap();
-        assert_eq!(numbers(&made), [1, 1, 2]);
-        assert_eq!(next(&made, RotationInputs { provisioned: false, requested: "b", ..GO }), None);
-        let moved = next(&made, GO).unwrap();
+        let started = next(&Rotation::default(), GO).unwrap();
+        assert_eq!(numbers(&started), [1, 1, 2]);
+        assert_eq!(
+            next(&started, RotationInputs { provisioned: false, requested: "b", ..GO }),
+            None
+        );
+        let moved = next(&started, GO).unwrap();
         assert_eq!(numbers(&moved), [1, 2, 2]);
         assert_eq!(next(&moved, RotationInputs { grace_is_over: false, ..GO }), None);
         let done = next(&moved, GO).unwrap();

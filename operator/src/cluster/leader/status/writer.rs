@@ -17,7 +17,7 @@ use crate::{
         kinds::WeirResource,
         leader::{
             api_writer::{ApiWriter, CONCURRENT_WRITES},
-            report::Reports,
+            report::BrokerReports,
         },
         metrics::ResourceCounts,
     },
@@ -27,7 +27,7 @@ use crate::{
 /// Runs until it is dropped.
 pub(in crate::cluster::leader) async fn run(
     mut view: View,
-    reports: Reports,
+    reports: BrokerReports,
     mut exposures: tokio::sync::watch::Receiver<crate::cluster::leader::exposure::Exposures>,
     writer: ApiWriter,
     rotation_grace: Duration,

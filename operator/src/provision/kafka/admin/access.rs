@@ -212,7 +212,8 @@ fn bindings(acls: &[&Acl]) -> Reply<Vec<Native<sys::rd_kafka_AclBinding_t>>> {
     let binding = |acl: &&Acl| {
         let (operation, resource) = acl.right.native();
         let (name, principal) = (c_string(&acl.name)?, c_string(&format!("User:{}", acl.user))?);
-        // SAFETY: the constructor copies its strings, and writes no message where there is no room.
+        // SAFETY: the constructor copies its strings, and writes no error message to a buffer of
+        // size 0.
         unsafe {
             let binding = sys::rd_kafka_AclBinding_new(
                 resource,

@@ -71,7 +71,8 @@ impl Session<'_> {
 
     /// Brings each topic up to a number of partitions.
     pub(crate) fn grow_topics(&self, topics: &[(&str, i32)]) -> Reply<Vec<Reply>> {
-        // SAFETY: the constructor copies the name, and writes no message where there is no room.
+        // SAFETY: the constructor copies the name, and writes no error message to a buffer of size
+        // 0.
         let topics = topics.iter().map(|(name, total)| unsafe {
             let (name, total) = (c_string(name)?, usize::try_from(*total).unwrap_or_default());
             let topic = sys::rd_kafka_NewPartitions_new(name.as_ptr(), total, ptr::null_mut(), 0);
@@ -129,7 +130,7 @@ impl Session<'_> {
 fn new_topic(topic: &NewTopic) -> Reply<Native<sys::rd_kafka_NewTopic_t>> {
     let (partitions, replicas) = (topic.partitions.unwrap_or(-1), topic.replicas.unwrap_or(-1));
     let name = c_string(&topic.name)?;
-    // SAFETY: both functions copy their strings, and write no message where there is no room.
+    // SAFETY: both functions copy their strings, and write no error message to a buffer of size 0.
     unsafe {
         let new =
             sys::rd_kafka_NewTopic_new(name.as_ptr(), partitions, replicas, ptr::null_mut(), 0);

@@ -4,7 +4,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::resources::{is_default, schemas::any_object};
+use crate::{
+    Fault,
+    resources::{ensure, is_default, schemas::any_object},
+};
 
 /// Options of KrakenD's router.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -34,4 +37,9 @@ pub struct KrakendSettings {
     /// Answer `{"message":"pong"}` to anybody under `/__debug/`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub debug_endpoint: bool,
+}
+
+pub(super) fn check_path(path: &str) -> Result<(), Fault> {
+    let is_reserved = matches!(path.split('/').nth(1), Some("__health" | "__debug"));
+    ensure(!is_reserved, "path", "KrakenD reserves this path; change it")
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Span;
+use crate::HumanDuration;
 
 /// Options of CDAP's messaging service.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -18,11 +18,11 @@ pub struct CdapSettings {
     /// How old a write pointer may be when it is published. With `0s` a pointer may be any number,
     /// and publishing stored payloads then searches the whole topic for them.
     #[serde(default = "default_transaction_lifetime")]
-    pub transaction_lifetime: Span,
+    pub transaction_lifetime: HumanDuration,
 }
 
-fn default_transaction_lifetime() -> Span {
-    Span::seconds(25 * 3600)
+fn default_transaction_lifetime() -> HumanDuration {
+    HumanDuration::seconds(25 * 3600)
 }
 
 impl Default for CdapSettings {

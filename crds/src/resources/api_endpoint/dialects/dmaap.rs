@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Fault, Span,
+    Fault, HumanDuration,
     resources::{ApiEndpointSpec, ensure, is_default},
 };
 
@@ -31,15 +31,15 @@ pub struct DmaapSettings {
     /// How far the date of a signed request may be from now. A signature covers only its date, so
     /// an eavesdropper can replay it for this long.
     #[serde(default = "default_signature_leeway")]
-    pub signature_leeway: Span,
+    pub signature_leeway: HumanDuration,
 }
 
 fn default_max_empty_polls() -> i32 {
     10
 }
 
-fn default_signature_leeway() -> Span {
-    Span::seconds(600)
+fn default_signature_leeway() -> HumanDuration {
+    HumanDuration::seconds(600)
 }
 
 impl Default for DmaapSettings {
@@ -56,7 +56,7 @@ impl Default for DmaapSettings {
 
 impl DmaapSettings {
     pub(super) fn check(&self, spec: &ApiEndpointSpec) -> Result<(), Fault> {
-        let message = "say in spec.provisioning where new topics go";
+        let message = "set spec.provisioning, which says where new topics are created";
         let is_valid = !self.create_on_publish || spec.provisioning.is_some();
         ensure(is_valid, "dmaap.createOnPublish", message)
     }

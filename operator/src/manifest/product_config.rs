@@ -8,14 +8,14 @@ use serde_json::Value;
 use super::{FileLimits, Node, Sources, yaml};
 
 /// One JSON or YAML document.
-pub(crate) struct Foreign {
+pub(crate) struct ProductConfig {
     pub(crate) name: String,
     pub(crate) content: Value,
-    /// Absent for the rare JSON that is not YAML too.
+    /// `None` for the rare JSON that is not also valid YAML.
     lines: Option<Node>,
 }
 
-impl Foreign {
+impl ProductConfig {
     /// Reads the file at `path`, or standard input for `-`. It blocks.
     pub(crate) fn read(path: &Path, limits: FileLimits) -> anyhow::Result<Self> {
         let file =

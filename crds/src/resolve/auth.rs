@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// The credentials of the Subscription `id`, except those whose Secret is missing.
-pub(super) fn proofs(
+pub(super) fn caller_credentials(
     resources: &Resources,
     id: &Id,
     credentials: &Credentials,

@@ -1,11 +1,11 @@
-//! The fields for installations that move from Axual's REST Proxy.
+//! The settings of the dialect `Axual`.
 
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Fault, Span, resources::MAX_ACK_TIMEOUT};
+use crate::{Fault, HumanDuration, resources::MAX_ACK_TIMEOUT};
 
 /// How the proxy's names map to Weir's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -33,7 +33,7 @@ pub struct AxualSettings {
     /// How long a producer or consumer instance (one UUID) lives after its last call; 6m by
     /// default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub idle_timeout: Option<Span>,
+    pub idle_timeout: Option<HumanDuration>,
     /// How many producers, and how many consumers, each Subscription may have in a pod; 1000 by
     /// default.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -43,8 +43,8 @@ pub struct AxualSettings {
 
 impl AxualSettings {
     /// `idleTimeout`, with its default filled in.
-    pub fn idle(&self) -> Span {
-        self.idle_timeout.unwrap_or(Span::seconds(6 * 60))
+    pub fn idle(&self) -> HumanDuration {
+        self.idle_timeout.unwrap_or(HumanDuration::seconds(6 * 60))
     }
 
     /// The first fault. Its field is relative to `spec`.

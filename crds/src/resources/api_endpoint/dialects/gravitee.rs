@@ -1,15 +1,15 @@
-//! The fields for installations that move from Gravitee.
+//! The settings of the dialect `Gravitee`.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Fault, Span,
+    Fault, HumanDuration,
     resources::{ApiEndpointSpec, Method, Route, is_default},
 };
 
-const MAX_LIMIT_DURATION: Span = Span::seconds(3600);
-const MIN_HEARTBEAT: Span = Span::seconds(2);
+const MAX_LIMIT_DURATION: HumanDuration = HumanDuration::seconds(3600);
+const MIN_HEARTBEAT: HumanDuration = HumanDuration::seconds(2);
 
 /// The entrypoints of a Gravitee message API. Their QoS is that of the caller's `consume` entry.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -59,7 +59,7 @@ pub struct HttpGetEntrypoint {
     pub messages_limit_count: Option<i32>,
     /// How long a request waits for its page to fill; 5s by default, and at most 1h. `0s` means 1h.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub messages_limit_duration: Option<Span>,
+    pub messages_limit_duration: Option<HumanDuration>,
     /// Include each message's `headers` in the page.
     #[serde(default, skip_serializing_if = "is_default")]
     pub headers_in_payload: bool,
@@ -83,7 +83,7 @@ pub struct HttpPostEntrypoint {
 pub struct SseEntrypoint {
     /// The idle time after which a heartbeat comment is sent, from 2s to 1h; 5s by default.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub heartbeat_interval: Option<Span>,
+    pub heartbeat_interval: Option<HumanDuration>,
     /// Send a message's headers as comments of its event.
     #[serde(default, skip_serializing_if = "is_default")]
     pub headers_as_comment: bool,
@@ -103,29 +103,18 @@ pub struct WebSocketEntrypoint {
     pub subscriber: Option<bool>,
 }
 
-/// The client's former identity in Gravitee.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct GraviteeSubscription {
-    /// The UUID of the client's subscription in Gravitee. Its groups, queues, shared subscriptions
-    /// and connections keep Gravitee's names, and so keep their positions. On a Broker in another
-    /// namespace this works only if the `guestPrefix` is empty.
-    #[schemars(regex(pattern = r"^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$"))]
-    pub subscription_id: String,
-}
-
 impl HttpGetEntrypoint {
     /// How long a page waits, with its default filled in.
-    pub fn duration(&self) -> Span {
-        let given = self.messages_limit_duration.unwrap_or(Span::seconds(5));
+    pub fn duration(&self) -> HumanDuration {
+        let given = self.messages_limit_duration.unwrap_or(HumanDuration::seconds(5));
         if given.get().is_zero() { MAX_LIMIT_DURATION } else { given }
     }
 }
 
 impl SseEntrypoint {
     /// The heartbeat interval, with its default filled in.
-    pub fn heartbeat(&self) -> Span {
-        self.heartbeat_interval.unwrap_or(Span::seconds(5))
+    pub fn heartbeat(&self) -> HumanDuration {
+        self.heartbeat_interval.unwrap_or(HumanDuration::seconds(5))
     }
 }
 

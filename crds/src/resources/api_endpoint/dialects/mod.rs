@@ -10,8 +10,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::{axual::*, cdap::*, dmaap::*, gravitee::*, krakend::*};
-use super::{ApiEndpointSpec, ensure};
-use crate::Fault;
+use super::ApiEndpointSpec;
+use crate::{Fault, resources::ensure};
 
 /// The product whose HTTP API an endpoint imitates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -45,6 +45,31 @@ impl Dialect {
     /// Whether it has calls that list and create topics.
     pub(crate) fn manages_topics(self) -> bool {
         matches!(self, Self::DMaaP | Self::CDAP)
+    }
+
+    /// Whether it serves a `produce` or `consume` route as a route with that one backend.
+    pub(super) fn treats_topics_as_backends(self) -> bool {
+        self == Self::KrakenD
+    }
+
+    /// Fails if the dialect reserves a route's `path`.
+    pub(super) fn check_path(self, path: &str) -> Result<(), Fault> {
+        if self == Self::KrakenD { krakend::check_path(path) } else { Ok(()) }
+    }
+
+    /// Fails unless its routes may set `consume.routingKey`.
+    pub(super) fn check_routing_key_support(self) -> Result<(), Fault> {
+        ensure(self == Self::Gravitee, "consume.routingKey", "this needs dialect: Gravitee")
+    }
+}
+
+impl ApiEndpointSpec {
+    /// Removes `provisioning`, and turns off the dialect settings that require it.
+    pub fn disable_provisioning(&mut self) {
+        self.provisioning = None;
+        if let Some(dmaap) = &mut self.dmaap {
+            dmaap.create_on_publish = false;
+        }
     }
 }
 
