@@ -1,7 +1,7 @@
 //! The native API's behaviour that does not depend on the broker.
 
 use reqwest::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 use weir_e2e::{
     Broker, Response, Server,
     api::{receipts, texts},

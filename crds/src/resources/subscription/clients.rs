@@ -51,7 +51,7 @@ impl Clients {
     }
 
     /// Fails if `count` named consumers already reach the limit.
-    pub fn check_limit(self, count: usize) -> Result<(), Denial> {
+    pub fn check_room(self, count: usize) -> Result<(), Denial> {
         if i32::try_from(count).is_ok_and(|count| count < self.max) {
             return Ok(());
         }
@@ -115,7 +115,7 @@ impl Subscription {
             Some(_) => {}
             None => {
                 limits
-                    .check_limit(clients.iter().filter(|client| client.topic == topic).count())?;
+                    .check_room(clients.iter().filter(|client| client.topic == topic).count())?;
                 clients.push(NamedClient {
                     topic,
                     id: id.to_owned(),

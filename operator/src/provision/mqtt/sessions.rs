@@ -37,7 +37,7 @@ const START_TOLERANCE: u64 = 15;
 
 /// What to do with a session that the provisioner's own user takes over.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum SessionAction {
+pub(in crate::provision) enum SessionAction {
     /// It keeps collecting messages.
     Park,
     /// It collects no more, and is deleted if it is empty.
