@@ -114,8 +114,7 @@ impl Subscription {
             }
             Some(_) => {}
             None => {
-                limits
-                    .check_room(clients.iter().filter(|client| client.topic == topic).count())?;
+                limits.check_room(clients.iter().filter(|client| client.topic == topic).count())?;
                 clients.push(NamedClient {
                     topic,
                     id: id.to_owned(),

@@ -30,7 +30,7 @@ use self::certificate::Certificates;
 use super::{
     Args,
     admission::{self, inject::Injector},
-    config_server::{self, auth::Rejection},
+    config_server::{self, auth::RequestError},
     index::View,
     keys::Keys,
     names,
@@ -107,10 +107,11 @@ impl Server {
 }
 
 /// The deadline ends with the response headers, so a stream continues.
-async fn within_deadline(request: Request, next: Next) -> Result<Response, Rejection> {
+async fn within_deadline(request: Request, next: Next) -> Result<Response, RequestError> {
     let answer = tokio::time::timeout(REQUEST_DEADLINE, next.run(request)).await;
-    answer
-        .map_err(|_| Rejection::Unavailable(format!("the request took over {REQUEST_DEADLINE:?}")))
+    answer.map_err(|_| {
+        RequestError::Unavailable(format!("the request took over {REQUEST_DEADLINE:?}"))
+    })
 }
 
 async fn serve(

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use weir_crds::{config::desired, resources::Qos};
 use weir_dataplane::broker::mqtt::{holding_filter, roster_filter, share};
 

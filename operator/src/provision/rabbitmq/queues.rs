@@ -3,7 +3,7 @@
 use serde_json::json;
 use weir_crds::{
     config::{desired, sidecar::Consumer},
-    resources::{Binding, Ordering, Qos, QueueType},
+    resources::{Binding, Ordering, Qos},
 };
 
 use super::{
