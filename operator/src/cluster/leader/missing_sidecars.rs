@@ -1,4 +1,4 @@
-//! BrokerReports pods that ask for a sidecar but have none. A sidecar cannot be added to an existing pod.
+//! Reports pods that ask for a sidecar but have none. A sidecar cannot be added to an existing pod.
 
 use std::{collections::BTreeSet, time::Duration};
 

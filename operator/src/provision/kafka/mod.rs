@@ -152,7 +152,7 @@ impl Driver for Kafka {
 
     async fn lags(&self, consumers: &[&Consumer]) -> Vec<Option<i64>> {
         let unknown = |rejection: &Rejection| {
-            tracing::debug!("cannot measure the lag: {}", rejection.message)
+            tracing::debug!("cannot measure the lag: {}", rejection.message);
         };
         lag::measure(self, consumers).await.inspect_err(unknown).unwrap_or_default()
     }
