@@ -10,8 +10,8 @@ pub mod mqtt {
     use rumqttc::v5::mqttbytes::v5::Publish;
 
     pub use crate::broker::mqtt::{
-        ConnectOptions as Hello, GroupState as Board, MqttClient as Link,
-        STATE_ROOT as ROSTER_ROOT, SessionRecord as Mark, group_state_filter as roster_filter, *,
+        GroupState as Board, MqttClient as Link, STATE_ROOT as ROSTER_ROOT,
+        SessionOptions as Hello, SessionRecord as Mark, group_state_filter as roster_filter, *,
     };
 
     impl Board {
@@ -26,5 +26,12 @@ pub mod mqtt {
         pub fn passing(client_name: &str) -> Self {
             Self::clean_session(client_name)
         }
+    }
+}
+
+#[doc(hidden)]
+impl registry::RegistryError {
+    pub fn is_verdict(&self) -> bool {
+        self.is_rejection()
     }
 }

@@ -24,7 +24,7 @@ use tokio::{
     time::timeout,
 };
 use tokio_util::codec::Framed;
-use weir_crds::config::sidecar::{Entrance, Server};
+use weir_crds::config::sidecar::{ConnectOptions, Server};
 
 use super::{
     event_loop::{AckMode, EventLoop, Request},
@@ -41,7 +41,7 @@ const MAX_IN_FLIGHT: u16 = 1000;
 
 /// The settings of a CONNECT packet.
 #[derive(Debug, Default)]
-pub struct ConnectOptions {
+pub struct SessionOptions {
     /// The broker disconnects any other client with this id.
     pub client_id: String,
     /// Resume the client id's session, and keep it for this many seconds after disconnecting. With
@@ -53,7 +53,7 @@ pub struct ConnectOptions {
     pub will_clear: Option<String>,
 }
 
-impl ConnectOptions {
+impl SessionOptions {
     /// Options for a connection with no persistent session, under a unique id that starts with
     /// `client_name`.
     pub fn clean_session(client_name: &str) -> Self {
@@ -78,16 +78,16 @@ struct ConnectionInfo {
 impl MqttClient {
     /// Connects. `receive` is given each message as it arrives, and must not block.
     pub async fn open(
-        entrance: &Entrance,
-        options: ConnectOptions,
+        entrance: &ConnectOptions,
+        options: SessionOptions,
         receive: impl FnMut(Publish) + Send + 'static,
     ) -> Result<Self, NetError> {
         Self::open_with(entrance, options, AckMode::Manual, receive).await
     }
 
     pub(super) async fn open_with(
-        entrance: &Entrance,
-        options: ConnectOptions,
+        entrance: &ConnectOptions,
+        options: SessionOptions,
         ack_mode: AckMode,
         receive: impl FnMut(Publish) + Send + 'static,
     ) -> Result<Self, NetError> {
@@ -277,8 +277,8 @@ impl MqttClient {
 
 async fn log_in(
     socket: Socket,
-    Entrance { server, login, .. }: &Entrance,
-    options: ConnectOptions,
+    ConnectOptions { server, login, .. }: &ConnectOptions,
+    options: SessionOptions,
 ) -> Result<(Framed<Socket, PacketCodec>, ConnAck), NetError> {
     let connect = Connect {
         keep_alive: KEEP_ALIVE_SECONDS,

@@ -6,7 +6,7 @@ use rumqttc::v5::mqttbytes::{
     QoS,
     v5::{Publish, PublishProperties},
 };
-use weir_crds::{Span, config::sidecar::Destination};
+use weir_crds::{HumanDuration, config::sidecar::Destination};
 
 use crate::{
     broker::queue::envelope::{Binding, Envelope, Received},
@@ -46,7 +46,7 @@ pub(super) fn encode(message: &Message, to: &Destination) -> Result<(String, Pub
     }
     user_properties.push((ID.to_owned(), id.clone()));
     let properties = PublishProperties {
-        message_expiry_interval: to.settings.retention.map(Span::whole_seconds),
+        message_expiry_interval: to.settings.retention.map(HumanDuration::whole_seconds),
         content_type,
         user_properties,
         ..PublishProperties::default()

@@ -19,7 +19,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 use weir_crds::{
-    Span,
+    HumanDuration,
     config::sidecar::{Consumer, MqttConnection},
     resources::Ordering,
 };
@@ -103,7 +103,7 @@ impl GroupMember {
                 filters: consumer.settings.mqtt.filters(topic),
                 user: entrance.login.as_ref().map(|login| login.username.clone()),
             },
-            retention: consumer.source.settings.retention.map(Span::whole_seconds),
+            retention: consumer.source.settings.retention.map(HumanDuration::whole_seconds),
             is_exclusive: consumer.ordering == Ordering::Key,
             windows,
             has_wide_window: false,

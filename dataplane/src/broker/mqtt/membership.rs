@@ -9,10 +9,10 @@ use std::{collections::BTreeSet, time::Duration};
 
 use rumqttc::v5::mqttbytes::QoS;
 use tokio::{sync::watch, time::timeout};
-use weir_crds::config::sidecar::Entrance;
+use weir_crds::config::sidecar::ConnectOptions;
 
 use super::{
-    ConnectOptions, MqttClient,
+    MqttClient, SessionOptions,
     group_state::{
         CLAIM_TTL_SECONDS, Claim, GroupState, STATE_ROOT, SessionRecord, group_state_filter,
         retained,
@@ -35,16 +35,16 @@ pub(super) struct Membership {
 impl Membership {
     /// Joins with an empty claim. On return, the group's whole state has been received.
     pub(super) async fn join(
-        entrance: &Entrance,
+        entrance: &ConnectOptions,
         client_name: &str,
         group: &str,
     ) -> Result<Self, NetError> {
-        let options = ConnectOptions::clean_session(client_name);
+        let options = SessionOptions::clean_session(client_name);
         let id = options.client_id.replace(['/', '+', '#'], "_");
         let own_topic = format!("{STATE_ROOT}/{group}/members/{id}");
         let (writer, state) = watch::channel(GroupState::default());
         let receive = move |message| writer.send_modify(|state| state.apply(&message, Some(&id)));
-        let options = ConnectOptions { will_clear: Some(own_topic.clone()), ..options };
+        let options = SessionOptions { will_clear: Some(own_topic.clone()), ..options };
         let client = MqttClient::open(entrance, options, receive).await?;
         client.subscribe(&[group_state_filter(group)], QoS::AtMostOnce).await?;
         let claim = Claim { serial: 0, sessions: BTreeSet::new() };

@@ -31,7 +31,7 @@ use weir_crds::{
 
 pub(super) use self::qos0::Qos0Driver;
 pub use self::{
-    client::{ConnectOptions, MqttClient},
+    client::{MqttClient, SessionOptions},
     group_state::{GroupState, HoldingIndex, STATE_ROOT, SessionRecord, group_state_filter},
     holding::{holding_deletion, holding_filter},
     member::prepare,

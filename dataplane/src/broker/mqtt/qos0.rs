@@ -4,9 +4,9 @@ use std::convert::Infallible;
 
 use futures::FutureExt;
 use rumqttc::v5::mqttbytes::QoS;
-use weir_crds::config::sidecar::Entrance;
+use weir_crds::config::sidecar::ConnectOptions;
 
-use super::{ConnectOptions, MqttClient, codec, share};
+use super::{MqttClient, SessionOptions, codec, share};
 use crate::{
     broker::queue::{Confirmation, QueueDriver, SourceBuilder},
     runtime::error::{Error, Result},
@@ -16,7 +16,7 @@ pub(in crate::broker) struct Qos0Driver(MqttClient);
 
 impl Qos0Driver {
     pub(in crate::broker) async fn open(
-        entrance: &Entrance,
+        entrance: &ConnectOptions,
         client_name: &str,
         group: &str,
         filters: &[String],
@@ -25,7 +25,7 @@ impl Qos0Driver {
         let inbox = builder.inbox.clone();
         let receive = move |publish| inbox.put(codec::decode(publish), None);
         let client =
-            MqttClient::open(entrance, ConnectOptions::clean_session(client_name), receive).await?;
+            MqttClient::open(entrance, SessionOptions::clean_session(client_name), receive).await?;
         client.subscribe_to_new(&share(group, filters), QoS::AtMostOnce).await?;
         Ok(Self(client))
     }

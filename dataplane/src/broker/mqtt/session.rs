@@ -10,7 +10,7 @@ use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use tokio::{sync::watch, time::Instant};
 use weir_crds::{config::sidecar::MqttConnection, resources::SessionExpiry};
 
-use super::{ConnectOptions, MqttClient, codec, event_loop::AckMode, window::Window};
+use super::{MqttClient, SessionOptions, codec, event_loop::AckMode, window::Window};
 use crate::{broker::queue::Inbox, runtime::net::NetError};
 
 /// The client id of a group's session.
@@ -65,7 +65,7 @@ impl SessionConnection {
         window: u16,
         inbox: Option<Inbox<Ack>>,
     ) -> Result<Self, NetError> {
-        let options = ConnectOptions {
+        let options = SessionOptions {
             client_id: session_id(group, session),
             session_expiry: Some(seconds(settings.session_expiry)),
             window: Some(window),

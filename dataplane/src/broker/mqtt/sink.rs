@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use rumqttc::v5::mqttbytes::v5::{Packet, PubAck, PubAckReason};
 use weir_crds::config::sidecar::Destination;
 
-use super::{ConnectOptions, Mqtt, MqttClient, codec, packet_codec::TOO_LARGE};
+use super::{Mqtt, MqttClient, SessionOptions, codec, packet_codec::TOO_LARGE};
 use crate::{
     broker::{
         Sink,
@@ -29,7 +29,7 @@ impl Sink for TopicSink {
     async fn publish(&self, messages: &[Message]) -> Result<Vec<Result<Place>>> {
         let Mqtt { settings, client_name, publishing, .. } = &*self.mqtt;
         let connect = async {
-            MqttClient::open(&settings.entrance, ConnectOptions::clean_session(client_name), drop)
+            MqttClient::open(&settings.entrance, SessionOptions::clean_session(client_name), drop)
                 .await
         };
         let client = publishing.get(MqttClient::is_open, connect).await?;

@@ -15,7 +15,7 @@ use fe2o3_amqp::{
 };
 use tokio::sync::Mutex;
 use uuid::Uuid;
-use weir_crds::config::sidecar::Entrance;
+use weir_crds::config::sidecar::ConnectOptions;
 
 use super::codec::QUEUE_PREFIX;
 use crate::runtime::{
@@ -34,7 +34,10 @@ struct Handles {
 }
 
 impl Connection {
-    pub(super) async fn open(entrance: &Entrance, client_name: &str) -> Result<Self, NetError> {
+    pub(super) async fn open(
+        entrance: &ConnectOptions,
+        client_name: &str,
+    ) -> Result<Self, NetError> {
         let server = &entrance.server;
         let profile = entrance.login.as_ref().map_or(SaslProfile::Anonymous, |login| {
             let (username, password) = (login.username.clone(), login.password.expose().to_owned());

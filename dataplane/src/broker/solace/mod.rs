@@ -15,7 +15,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use weir_crds::{
     BrokerType,
-    config::sidecar::{Consumer, Destination, Entrance, SolaceConnection},
+    config::sidecar::{ConnectOptions, Consumer, Destination, SolaceConnection},
     resources::Qos,
 };
 
@@ -51,7 +51,7 @@ impl Solace {
         let server = self.settings.mqtt.clone().ok_or_else(|| {
             ErrorKind::Unavailable.because("qos: None needs spec.solace.mqttUrl on the Broker")
         })?;
-        let entrance = Entrance { server, ..self.settings.entrance.clone() };
+        let entrance = ConnectOptions { server, ..self.settings.entrance.clone() };
         let filters = consumer.settings.solace.mqtt_filters(&consumer.source.name);
         let builder = SourceBuilder::new(BrokerType::Solace, &self.carryovers, consumer);
         let (name, group) = (&self.client_name, &consumer.group);

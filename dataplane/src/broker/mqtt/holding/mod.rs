@@ -14,12 +14,12 @@ use tokio::{
     sync::{mpsc, oneshot, watch},
     time::Instant,
 };
-use weir_crds::config::sidecar::Entrance;
+use weir_crds::config::sidecar::ConnectOptions;
 
 pub use self::format::{holding_deletion, holding_filter};
 use self::{format::Topics, reader::SlotReader, task::Task};
 use super::{
-    ConnectOptions, MqttClient,
+    MqttClient, SessionOptions,
     event_loop::AckMode,
     group_state::HoldingIndex,
     session::{Ack, session_id},
@@ -73,7 +73,7 @@ pub(super) struct HoldingConnection {
 impl HoldingConnection {
     /// It fails with `Refused` if the user may not use the holding place.
     pub(super) async fn open(
-        entrance: &Entrance,
+        entrance: &ConnectOptions,
         group: &str,
         session: u8,
         expiry: Option<u32>,
@@ -83,7 +83,7 @@ impl HoldingConnection {
         let (reader, receive) = SlotReader::new(&topics, session, expiry.is_some(), inbox.clone());
         let client_id = format!("{}:waiting", session_id(group, session));
         let options =
-            ConnectOptions { client_id, window: Some(task::PAGE), ..ConnectOptions::default() };
+            SessionOptions { client_id, window: Some(task::PAGE), ..SessionOptions::default() };
         let client = MqttClient::open_with(entrance, options, AckMode::Auto, receive).await?;
         reader.probe(&client).await?;
         Ok(Self { client, reader, group: group.to_owned(), session, inbox, expiry })
