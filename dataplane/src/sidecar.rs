@@ -74,8 +74,8 @@ impl Sidecar {
         let own_ip = advertise.unwrap_or(addresses.admin.ip());
         let own =
             (!own_ip.is_unspecified()).then(|| SocketAddr::new(own_ip, addresses.admin.port()));
-        let (hub, confirmed) = (DeliveryService::new(log, own), Instant::now().into());
-        let admin = Arc::new(admin::Admin { hub, ready: false.into(), confirmed });
+        let (delivery, confirmed) = (DeliveryService::new(log, own), Instant::now().into());
+        let admin = Arc::new(admin::Admin { delivery, ready: false.into(), confirmed });
         let router = admin::router(Arc::clone(&admin));
         let admin_listener = Listener::serve(admin_socket, None, move |request, peer| {
             admin::serve(router.clone(), request, peer.address)
@@ -90,16 +90,16 @@ impl Sidecar {
 
     /// Sets the operator that requests are sent to. Only the first call has an effect.
     pub fn attach(&self, operator: Arc<dyn Operator>) {
-        self.admin.hub.attach(operator);
+        self.admin.delivery.attach(operator);
     }
 
     /// Serves `config` from now on. No request is dropped, and what is unchanged is not disturbed.
     pub fn serve(&self, config: &Config) {
         self.confirm();
-        let grants = self.admin.hub.configure(config);
+        let grants = self.admin.delivery.configure(config);
         self.pushers.configure(&grants);
-        self.ports.configure(config, &grants, &self.admin.hub.provisioning());
-        self.admin.hub.announce(config, grants);
+        self.ports.configure(config, &grants, &self.admin.delivery.provisioning());
+        self.admin.delivery.announce(config, grants);
         if config.endpoints.iter().any(|endpoint| endpoint.exposed.is_some())
             && let Err(error) = self.ports.expose(DEFAULT_EXPOSE)
         {
@@ -122,9 +122,9 @@ impl Sidecar {
     /// back to their brokers without counting a failure. Each step has a deadline.
     pub async fn shutdown(self) {
         self.admin.ready.store(false, Ordering::Relaxed);
-        self.admin.hub.end_polls();
+        self.admin.delivery.end_polls();
         tokio::join!(self.ports.stop(), self.pushers.stop());
-        self.admin.hub.close().await;
+        self.admin.delivery.close().await;
         self.admin_listener.stop().await;
     }
 }

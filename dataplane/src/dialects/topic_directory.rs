@@ -47,8 +47,8 @@ impl TopicDirectory {
     }
 
     /// This endpoint's directory under a later configuration.
-    pub(super) fn renew(&self, edition: &ConfigSnapshot) -> Result<Self> {
-        Ok(Self::of(edition.endpoint(&self.endpoint.id)?, &self.provisioning))
+    pub(super) fn renew(&self, snapshot: &ConfigSnapshot) -> Result<Self> {
+        Ok(Self::of(snapshot.endpoint(&self.endpoint.id)?, &self.provisioning))
     }
 
     /// The decoded segments of `path` below `basePath`. A trailing slash is ignored.

@@ -81,7 +81,7 @@ impl Lease {
         .await;
     }
 
-    async fn settle(&self, verdict: Disposition) {
-        let _ = self.consumer.settle(std::slice::from_ref(&self.receipt), &verdict).await;
+    async fn settle(&self, disposition: Disposition) {
+        let _ = self.consumer.settle(std::slice::from_ref(&self.receipt), &disposition).await;
     }
 }

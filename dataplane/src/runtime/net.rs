@@ -19,7 +19,7 @@ use tokio::{
     net::TcpStream,
 };
 use tokio_rustls::TlsConnector;
-use weir_crds::config::sidecar::{Server, SessionOptions, Tls};
+use weir_crds::config::sidecar::{ConnectOptions, Server, Tls};
 
 use super::{
     error::{Error, ErrorKind},
@@ -120,7 +120,7 @@ impl<T: AsyncRead + AsyncWrite + fmt::Debug + Send + Unpin> Duplex for T {}
 
 /// Connects as `options` say, and runs a protocol's `handshake`, all within one deadline.
 pub(crate) async fn connect<T, F: Future<Output = Result<T, NetError>>>(
-    options: &SessionOptions,
+    options: &ConnectOptions,
     handshake: impl FnOnce(Socket) -> F,
 ) -> Result<T, NetError> {
     let BrokerMeter { connections, failures } = BrokerMeter::of(&options.server.to_string());
@@ -135,7 +135,7 @@ pub(crate) async fn connect<T, F: Future<Output = Result<T, NetError>>>(
     connected
 }
 
-async fn dial(SessionOptions { server, tls, .. }: &SessionOptions) -> Result<Socket, NetError> {
+async fn dial(ConnectOptions { server, tls, .. }: &ConnectOptions) -> Result<Socket, NetError> {
     let failed = |error: io::Error| NetError::of(server, &error);
     let socket = TcpStream::connect((server.host.as_str(), server.port)).await.map_err(failed)?;
     socket.set_nodelay(true).map_err(failed)?;

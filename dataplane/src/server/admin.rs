@@ -42,7 +42,7 @@ static PEER_BYTES: Semaphore = Semaphore::const_new(8 << 20);
 const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Admin {
-    pub(crate) hub: DeliveryService,
+    pub(crate) delivery: DeliveryService,
     /// Readiness never depends on a broker: a pod must start and keep running while one is
     /// unreachable.
     pub(crate) ready: AtomicBool,
@@ -89,7 +89,7 @@ async fn drain(
         return (StatusCode::FORBIDDEN, "run `weir-sidecar drain` beside the sidecar\n");
     }
     tracing::info!("draining: no more messages are handed out");
-    admin.hub.drain();
+    admin.delivery.drain();
     (StatusCode::OK, "draining\n")
 }
 
@@ -110,7 +110,7 @@ async fn settle(State(admin): State<Arc<Admin>>, headers: HeaderMap, body: Body)
     let late = |_| ErrorKind::BadInput.because("the request did not arrive in time");
     let settling = async {
         let (text, _held) = timeout(PEER_TIMEOUT, read(body)).await.map_err(late)??;
-        admin.hub.settle_for_peer(&text, signature).await
+        admin.delivery.settle_for_peer(&text, signature).await
     };
     let error = match settling.await {
         Ok(answer) => return Json(answer).into_response(),

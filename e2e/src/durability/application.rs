@@ -15,7 +15,7 @@ use tokio_util::sync::DropGuard;
 
 use super::{
     history::{Action, Delivery},
-    load::{NUMBER, Shared},
+    shared::{NUMBER, Shared},
 };
 use crate::stand_in::serve;
 

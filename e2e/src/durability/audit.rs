@@ -95,7 +95,7 @@ impl DurabilityAudit {
         self.check_with(broker, &[])
     }
 
-    /// As [`DurabilityAudit::verdict`], with `more` lists that must be empty.
+    /// As [`DurabilityAudit::check`], with `more` lists that must be empty.
     pub(super) fn check_with(
         &self,
         broker: Broker,

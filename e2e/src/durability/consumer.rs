@@ -1,10 +1,6 @@
 //! A consumer that polls one replica, and settles through any.
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use fastrand::Rng;
@@ -14,24 +10,10 @@ use serde_json::json;
 
 use super::{
     history::{Action, Delivery},
-    load::{NUMBER, RETRY, Shared},
+    shared::{NUMBER, Pace, RETRY, SLOW_POLL, Shared},
     traffic::DEAD,
 };
 use crate::{Api, api::route};
-
-/// How many messages a slow consumer polls at once, and how long it takes for each.
-pub(super) const SLOW_POLL: (usize, Duration) = (10, Duration::from_secs(1));
-
-/// How the consumers of a topic work.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Pace {
-    /// They settle each poll at once.
-    #[default]
-    Fast,
-    /// They acknowledge a poll's messages in turn.
-    Slow,
-    Paused,
-}
 
 #[derive(Deserialize)]
 struct Polled<'a> {

@@ -10,6 +10,7 @@ mod history;
 mod load;
 pub mod ordinary_life;
 mod producer;
+mod shared;
 mod traffic;
 
 pub use self::{audit::DurabilityAudit, load::Load};

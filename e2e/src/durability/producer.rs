@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::{
     history::{Outcome, body},
-    load::{NUMBER, RETRY, Shared},
+    shared::{NUMBER, RETRY, Shared},
     traffic::{Key, Traffic},
 };
 use crate::{Api, api::route, eventually};

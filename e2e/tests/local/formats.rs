@@ -185,7 +185,7 @@ async fn a_newer_configuration_is_refused_and_the_last_one_serves_on() {
 }
 
 #[tokio::test]
-async fn a_newer_roster_on_mqtt_is_refused_untouched() {
+async fn a_newer_group_state_on_mqtt_is_refused_untouched() {
     let (tenant, mosquitto) = (Broker::Mqtt.tenant().await, Mosquitto::shared().await);
     let project = Project::new(&tenant.loopback(""));
     project.run("apply", &[]).await.ok();

@@ -66,9 +66,8 @@ async fn in_registry(subject: String, wanted: &Registration) -> Result<Option<Re
         return Ok(None);
     }
     let path = format!("compatibility/{}/versions/latest?verbose=true", subject_path(&subject));
-    let verdict: Option<Compatibility> =
-        client.call(&path, Some(&schema)).await.map_err(failure)?;
-    if let Some(Compatibility { is_compatible: false, messages }) = verdict {
+    let answer: Option<Compatibility> = client.call(&path, Some(&schema)).await.map_err(failure)?;
+    if let Some(Compatibility { is_compatible: false, messages }) = answer {
         return Err(incompatible(
             part,
             &messages.first().map_or("the registry gave no reason", String::as_str),

@@ -33,17 +33,15 @@ impl Sink for TopicSink {
                 .await
         };
         let client = publishing.get(MqttClient::is_open, connect).await?;
-        let encoded = messages.iter().map(|message| {
-            let (id, publish) = codec::encode(message, &self.to)?;
-            match client.max_packet_size().filter(|limit| publish.size() > *limit as usize) {
-                Some(limit) => Err(too_large(limit, "its maximum packet size")),
-                None => Ok((id, publish)),
-            }
-        });
-
+        let encoded = messages.iter().map(|message| codec::encode(message, &self.to));
         let mut sent = Vec::with_capacity(messages.len());
         for (id, publish) in encoded.collect::<Result<Vec<_>>>()? {
-            sent.push((id, client.request(Packet::Publish(publish)).await));
+            let answer = match client.max_packet_size().filter(|max| publish.size() > *max as usize)
+            {
+                Some(max) => Err(too_large(max, "its maximum packet size")),
+                None => client.request(Packet::Publish(publish)).await.map_err(Into::into),
+            };
+            sent.push((id, answer));
         }
         let mut results = Vec::with_capacity(sent.len());
         for (id, answer) in sent {

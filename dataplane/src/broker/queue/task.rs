@@ -71,7 +71,10 @@ impl<F: QueueDriver> DriverTask<F> {
     async fn step(&mut self, commit: impl Future<Output = Option<Commit>>) -> Result<bool> {
         tokio::select! {
             biased;
-            _ = self.ticks.tick() => self.inbox.change(QueueTracker::tick),
+            _ = self.ticks.tick() => {
+                let is_broker_responsive = self.probe.is_none();
+                self.inbox.change(|tracker| tracker.tick(is_broker_responsive));
+            }
             error = self.driver.run() => return Err(error),
             results = finished(&mut self.storing) => {
                 self.inbox.change(|tracker| tracker.finish_writes(results));

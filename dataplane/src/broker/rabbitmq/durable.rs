@@ -31,6 +31,9 @@ const STOP_TIMEOUT: Duration = Duration::from_millis(500);
 const RECENT: Duration = Duration::from_secs(1);
 /// The prefetch under key order where it may be impossible to change it.
 const FIXED_PREFETCH: usize = 100;
+/// How long a replica that has taken the lock waits for other consumers to leave. The previous
+/// holder can lose the lock's channel a moment before its unacknowledged messages are returned.
+const HANDOVER_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct DurableDriver {
     client: Arc<Client>,
@@ -92,6 +95,9 @@ impl DurableDriver {
         } else if self.reader.current().is_some() {
             return self.replace_active(prefetch).await;
         } else if self.holding.is_missing() || self.has_others(0).await? {
+            if !self.holding.is_missing() && self.holding.started.elapsed() < HANDOVER_WAIT {
+                return Ok(());
+            }
             prefetch = self.max_prefetch.unwrap_or(FIXED_PREFETCH).min(FIXED_PREFETCH);
         }
         let next = self.reader.subscribe(prefetch).await?;
@@ -218,10 +224,7 @@ impl QueueDriver for DurableDriver {
     }
 
     async fn reread(&mut self, copies: Vec<Ack>) -> Result<()> {
-        match &mut self.holding.reader {
-            Some(holding) => holding.requeue(&copies).await,
-            None => Ok(()),
-        }
+        self.holding.reread(&copies).await
     }
 
     async fn stop(&mut self) -> Result<()> {

@@ -37,6 +37,8 @@ pub(super) struct HoldingQueue {
     pub(super) reader: Option<QueueReader>,
     state: State,
     next_try: Instant,
+    /// When this replica last tried to start reading. Once it reads, that is when it took the lock.
+    pub(super) started: Instant,
 }
 
 enum State {
@@ -61,8 +63,18 @@ impl HoldingQueue {
         if is_ordered {
             inbox.start_listing();
         }
-        let (state, next_try) = (State::Unread, Instant::now());
-        Self { client, connection, queue, is_ordered, inbox, reader: None, state, next_try }
+        let (state, reader, now) = (State::Unread, None, Instant::now());
+        Self {
+            client,
+            connection,
+            queue,
+            is_ordered,
+            inbox,
+            reader,
+            state,
+            next_try: now,
+            started: now,
+        }
     }
 
     pub(super) fn is_missing(&self) -> bool {
@@ -119,6 +131,18 @@ impl HoldingQueue {
         Ok(())
     }
 
+    /// Has RabbitMQ deliver `copies` again.
+    pub(super) async fn reread(&mut self, copies: &[Ack]) -> Result<()> {
+        if let State::Listing(left) = &mut self.state {
+            // They come before the copies that are still unlisted, and must not count for those.
+            *left = left.saturating_add(copies.len().try_into().unwrap_or(u32::MAX));
+        }
+        match &mut self.reader {
+            Some(reader) => reader.requeue(copies).await,
+            None => Ok(()),
+        }
+    }
+
     /// Tries to become a consumer.
     async fn start(&mut self, prefetch: usize) -> Result<()> {
         match self.subscribe(prefetch).await {
@@ -132,7 +156,7 @@ impl HoldingQueue {
                 if matches!(state, State::Open) {
                     self.inbox.end_listing();
                 }
-                self.state = state;
+                (self.state, self.started) = (state, Instant::now());
                 Ok(())
             }
             Err(error) => {

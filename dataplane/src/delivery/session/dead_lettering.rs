@@ -30,7 +30,7 @@ pub(super) async fn publish(config: &ConsumerConfig, failed: &DeadLetter) -> Res
             );
         }
         Err(error) => {
-            config.meter.failed_burials.inc();
+            config.meter.failed_dead_letters.inc();
             tracing::warn!(%subscription, %topic, %id, "a dead letter cannot be published, and is kept: {error}");
         }
     }

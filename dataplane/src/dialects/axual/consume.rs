@@ -146,9 +146,9 @@ pub(super) async fn serve(call: &Call<'_>) -> Result<Response> {
 }
 
 /// A lost lease is not an error here: its message is delivered again.
-async fn settle(consumer: &Consumer, receipts: &[String], verdict: Disposition) -> Result<()> {
+async fn settle(consumer: &Consumer, receipts: &[String], disposition: Disposition) -> Result<()> {
     if !receipts.is_empty() {
-        consumer.settle(receipts, &verdict).await?;
+        consumer.settle(receipts, &disposition).await?;
     }
     Ok(())
 }

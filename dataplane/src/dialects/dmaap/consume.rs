@@ -140,13 +140,13 @@ impl PollBody {
         }
     }
 
-    fn settle(&mut self, verdict: Disposition) {
+    fn settle(&mut self, disposition: Disposition) {
         if self.receipts.is_empty() {
             return;
         }
         let (consumer, receipts) = (Arc::clone(&self.consumer), std::mem::take(&mut self.receipts));
         tokio::spawn(async move {
-            if let Err(error) = consumer.settle(&receipts, &verdict).await {
+            if let Err(error) = consumer.settle(&receipts, &disposition).await {
                 tracing::warn!(topic = %consumer.topic, "messages will come again: {error}");
             }
         });

@@ -75,12 +75,12 @@ impl Call<'_> {
     async fn create_for_publish(&self, name: &str) -> Result<(Arc<Producer>, Option<String>)> {
         let (directory, caller) = (self.directory(), &self.context.caller);
         let new = NewTopic { name: name.to_owned(), ..NewTopic::default() };
-        let edition = match directory.change(caller, Change::CreateTopic(new)).await {
+        let snapshot = match directory.change(caller, Change::CreateTopic(new)).await {
             // Another request created it first.
             Err(Denial::Exists(_)) => directory.latest()?,
             changed => changed?,
         };
-        self.producer_for(&directory.renew(&edition)?, &edition.renew(caller), name)
+        self.producer_for(&directory.renew(&snapshot)?, &snapshot.renew(caller), name)
     }
 
     async fn read_batch(

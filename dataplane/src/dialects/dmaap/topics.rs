@@ -138,7 +138,7 @@ impl Call<'_> {
         let new =
             NewTopic { name: name.clone(), is_owned, partitions, retention: None, properties };
         match directory.change(caller, Change::CreateTopic(new)).await {
-            Ok(edition) => self.describe(&directory.renew(&edition)?, &name, step),
+            Ok(snapshot) => self.describe(&directory.renew(&snapshot)?, &name, step),
             Err(Denial::Exists(_)) => Ok(StatusCode::NO_CONTENT.into_response()),
             Err(denial) => Err(step.failed(denial)),
         }

@@ -133,7 +133,7 @@ struct Call {
 }
 
 impl Call {
-    fn stream_seat(&self) -> Result<Permit> {
+    fn stream_permit(&self) -> Result<Permit> {
         Permit::for_stream(self.context.caller.clients().keys().next())
     }
 

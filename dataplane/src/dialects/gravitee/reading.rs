@@ -53,7 +53,7 @@ pub(super) struct Reading {
 struct Topic {
     consumer: Arc<Consumer>,
     name: Arc<str>,
-    feed: Reader,
+    reader: Reader,
     /// The position after everything read so far. `None` at the QoS levels that have no ids.
     cursor: Option<Cursor>,
     /// Where its replay began, if it is one.
@@ -144,15 +144,22 @@ impl Topic {
         if resumed_at.is_none() {
             consumer.poll(PollRequest { max: 0, wait: Duration::ZERO }).await?;
         }
-        let feed = Reader::new(Arc::clone(&consumer), origin, window);
-        Ok(Self { consumer, name: name.into(), feed, cursor, resumed_at, unconfirmed: Vec::new() })
+        let reader = Reader::new(Arc::clone(&consumer), origin, window);
+        Ok(Self {
+            consumer,
+            name: name.into(),
+            reader,
+            cursor,
+            resumed_at,
+            unconfirmed: Vec::new(),
+        })
     }
 }
 
 impl Reading {
     /// Whether the sidecar is stopping.
     pub(super) fn is_over(&self) -> bool {
-        self.topics.iter().any(|topic| topic.feed.is_over())
+        self.topics.iter().any(|topic| topic.reader.is_over())
     }
 
     /// Where to resume after all that has been read.
@@ -167,12 +174,12 @@ impl Reading {
             let left = deadline.saturating_duration_since(Instant::now());
             let wait = if self.topics.len() == 1 { left } else { left.min(TURN) };
             self.turn = (self.turn + 1) % self.topics.len();
-            let deliveries = self.topics[self.turn].feed.next(PollRequest { max, wait }).await?;
+            let deliveries = self.topics[self.turn].reader.next(PollRequest { max, wait }).await?;
             let items: Vec<_> = deliveries.into_iter().filter_map(|one| self.admit(one)).collect();
-            let Topic { feed, cursor, resumed_at, .. } = &mut self.topics[self.turn];
+            let Topic { reader, cursor, resumed_at, .. } = &mut self.topics[self.turn];
             // A replay has also advanced past the messages that the filter dropped.
-            if resumed_at.is_some() && !feed.is_over() {
-                *cursor = Some(feed.cursor().clone());
+            if resumed_at.is_some() && !reader.is_over() {
+                *cursor = Some(reader.cursor().clone());
             }
             if !items.is_empty() || Instant::now() >= deadline || self.is_over() {
                 return Ok(items);

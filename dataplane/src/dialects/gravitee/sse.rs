@@ -26,7 +26,7 @@ pub(super) async fn open(
     settings: &GraviteeSettings,
     call: &Call,
 ) -> Result<Response, Failure> {
-    let seat = call.stream_seat()?;
+    let permit = call.stream_permit()?;
     let last_id = call.head.headers.get("last-event-id");
     let last_id = last_id.map(|id| String::from_utf8_lossy(id.as_bytes()));
     let options = ReadOptions {
@@ -38,10 +38,10 @@ pub(super) async fn open(
     let (own, reading) = (&settings.sse, sources.open(call, options).await?);
     let parts = Parts { headers: own.headers_as_comment, metadata: own.metadata_as_comment };
     let heartbeat = own.heartbeat().get();
-    let events = stream::unfold(Some((reading, seat)), move |open| async move {
-        let (mut reading, seat) = open?;
+    let events = stream::unfold(Some((reading, permit)), move |open| async move {
+        let (mut reading, permit) = open?;
         Some(match next(&mut reading, parts, heartbeat).await {
-            Ok(Some(events)) => (events, Some((reading, seat))),
+            Ok(Some(events)) => (events, Some((reading, permit))),
             Ok(None) => ("event: goaway\ndata: Stopping, please reconnect\n\n".to_owned(), None),
             Err(error) => (event("error", &Shown::of_failure(&error.into())), None),
         })

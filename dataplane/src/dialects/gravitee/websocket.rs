@@ -36,7 +36,7 @@ pub(super) async fn open(
     mut call: Call,
 ) -> Result<Response, Failure> {
     let upgrade = upgrade::accept(&mut call.head).await?;
-    let seat = call.stream_seat()?;
+    let permit = call.stream_permit()?;
     // A caller with a grant for one direction gets that one.
     let may_publish = target.as_ref().map_or(Err(Failure::no_entrypoint()), |to| to.check(&call));
     let options = ReadOptions {
@@ -54,7 +54,7 @@ pub(super) async fn open(
     };
     Ok(upgrade.on_upgrade(async move |socket| {
         serve_connection(socket, call, reading, target).await;
-        drop(seat);
+        drop(permit);
     }))
 }
 

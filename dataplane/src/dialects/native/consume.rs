@@ -51,8 +51,8 @@ pub(super) async fn consume(call: Call) -> HandlerResult {
     }
 
     let (deliveries, cursor) = if let Some(seek) = seek {
-        let mut feed = Reader::new(consumer, ReadFrom::Replay(seek), demand.max);
-        (feed.next(demand).await?, Some(feed.cursor().to_string()))
+        let mut reader = Reader::new(consumer, ReadFrom::Replay(seek), demand.max);
+        (reader.next(demand).await?, Some(reader.cursor().to_string()))
     } else {
         (consumer.poll(demand).await?, None)
     };

@@ -39,7 +39,7 @@ pub(super) struct Settlement {
 }
 
 impl Settlement {
-    fn verdict(&self, settling: Settling) -> Result<Disposition> {
+    fn disposition(&self, settling: Settling) -> Result<Disposition> {
         let Self { receipts, delay, reason, ack_timeout } = self;
         let most = limits::get().max_batch_messages;
         if receipts.len() > most {
@@ -70,7 +70,7 @@ impl Settlement {
         consumer: &Consumer,
     ) -> Result<(), Problem> {
         let receipts = &self.receipts;
-        let failed = consumer.settle(receipts, &self.verdict(settling)?).await?;
+        let failed = consumer.settle(receipts, &self.disposition(settling)?).await?;
         if failed.is_empty() {
             return Ok(());
         }

@@ -21,7 +21,7 @@ pub(super) fn open(
     window: usize,
     view: View,
 ) -> HandlerResult {
-    let seat = Permit::for_stream(Some(&consumer.subscription))?;
+    let permit = Permit::for_stream(Some(&consumer.subscription))?;
     // An id that is not a cursor comes from a broker that cannot seek.
     let last = call.head.headers.get("last-event-id").and_then(|id| id.to_str().ok());
     let last: Option<Cursor> = last.filter(|id| !id.is_empty()).and_then(|id| id.parse().ok());
@@ -30,7 +30,7 @@ pub(super) fn open(
         None => ReadFrom::Live(last),
     };
     let frames = events(Reader::new(consumer, origin, window), window).map(move |events| {
-        let _held_until_the_end = &seat;
+        let _held_until_the_end = &permit;
         write(events, &view)
     });
     let frames =

@@ -20,24 +20,24 @@ pub(super) enum StreamEvent {
     Failed(Error),
 }
 
-/// Reads from `feed` only while it is polled itself. It ends when the sidecar stops.
-pub(super) fn events(feed: Reader, max: usize) -> impl Stream<Item = StreamEvent> {
-    futures::stream::unfold(Some((feed, false)), move |state| async move {
-        let (mut feed, has_failed) = state.filter(|(feed, _)| !feed.is_over())?;
+/// Reads from `reader` only while it is polled itself. It ends when the sidecar stops.
+pub(super) fn events(reader: Reader, max: usize) -> impl Stream<Item = StreamEvent> {
+    futures::stream::unfold(Some((reader, false)), move |state| async move {
+        let (mut reader, has_failed) = state.filter(|(reader, _)| !reader.is_over())?;
         if has_failed {
             tokio::time::sleep(RETRY).await;
         }
-        Some(match feed.next(PollRequest { max, wait: HEARTBEAT }).await {
+        Some(match reader.next(PollRequest { max, wait: HEARTBEAT }).await {
             Ok(deliveries) if deliveries.is_empty() => {
-                (StreamEvent::Heartbeat, Some((feed, false)))
+                (StreamEvent::Heartbeat, Some((reader, false)))
             }
-            Ok(deliveries) => (StreamEvent::Messages(deliveries), Some((feed, false))),
+            Ok(deliveries) => (StreamEvent::Messages(deliveries), Some((reader, false))),
             Err(error) => {
                 let is_final = matches!(
                     error.kind,
                     ErrorKind::Forbidden | ErrorKind::BadInput | ErrorKind::LeaseLost
                 );
-                (StreamEvent::Failed(error), (!is_final).then_some((feed, true)))
+                (StreamEvent::Failed(error), (!is_final).then_some((reader, true)))
             }
         })
     })

@@ -32,7 +32,7 @@ struct Rights {
     /// Locked while publishing, so that messages keep the order of their frames.
     producer: tokio::sync::Mutex<Result<Arc<Producer>>>,
     context: Option<RequestContext>,
-    _seat: Permit,
+    _permit: Permit,
 }
 
 pub(super) async fn open(mut call: Call, parameters: &Parameters) -> HandlerResult {
@@ -57,12 +57,13 @@ pub(super) async fn open(mut call: Call, parameters: &Parameters) -> HandlerResu
         _ => None,
     };
     let holder = consumer.as_ref().map(|own| &own.subscription);
-    let seat = Permit::for_stream(holder.or(producer.as_ref().map(|own| &own.subscription)).ok())?;
+    let permit =
+        Permit::for_stream(holder.or(producer.as_ref().map(|own| &own.subscription)).ok())?;
     let rights = Rights {
         consumer,
         producer: producer.into(),
         context: call.head.extensions.remove(),
-        _seat: seat,
+        _permit: permit,
     };
     Ok(upgrade.on_upgrade(move |socket| serve_connection(socket, rights, reading, window)))
 }
@@ -90,8 +91,8 @@ async fn serve_connection(
     });
     let sending = async {
         let mut batches = pin!(match reading {
-            Some((feed, view)) =>
-                Either::Left(events(feed, window).map(move |events| write(events, &view))),
+            Some((reader, view)) =>
+                Either::Left(events(reader, window).map(move |events| write(events, &view))),
             None =>
                 Either::Right(stream::repeat(vec![Frame::Ping(Bytes::new())]).then(|ping| async {
                     tokio::time::sleep(HEARTBEAT).await;

@@ -148,10 +148,10 @@ impl Pusher {
         // A failed push frees its concurrency slot at once. It keeps its lease until it is known
         // whether the message or the application is at fault.
         let window = concurrency + push_health::REFUSAL_STREAK;
-        let mut feed = Reader::new(Arc::clone(&self.consumer), ReadFrom::Live(None), window);
+        let mut reader = Reader::new(Arc::clone(&self.consumer), ReadFrom::Live(None), window);
         let (requests, attempts) = (Arc::new(Semaphore::new(concurrency)), TaskTracker::new());
         let pushing = async {
-            while !feed.is_over() {
+            while !reader.is_over() {
                 drop(requests.acquire().await);
                 // While the application is unreachable nothing is fetched, so that another replica
                 // can deliver the messages.
@@ -159,7 +159,7 @@ impl Pusher {
                     self.await_listener().await;
                 }
                 let max = if self.health.pace().await { 1 } else { requests.available_permits() };
-                let Ok(deliveries) = feed.next(PollRequest { max, wait: POLL_WAIT }).await else {
+                let Ok(deliveries) = reader.next(PollRequest { max, wait: POLL_WAIT }).await else {
                     tokio::time::sleep(PAUSE).await;
                     continue;
                 };
@@ -202,7 +202,7 @@ impl Pusher {
         request: OwnedSemaphorePermit,
     ) {
         let (span, context) = self.consumer.process_span(&delivery);
-        let verdict = match self.post(&delivery, context).await {
+        let disposition = match self.post(&delivery, context).await {
             Ok(()) => {
                 if self.health.succeed(attempt) {
                     tracing::info!(topic = self.topic, "the application accepts pushes again");
@@ -227,11 +227,12 @@ impl Pusher {
             Err(Failure::Refused(refusal)) => {
                 traces::fail(&span, "Refused".into(), &refusal.reason);
                 drop(request);
-                self.verdict_on(&delivery, attempt, refusal).await
+                self.disposition_of(&delivery, attempt, refusal).await
             }
         };
         // If this fails, the lease expires and the message comes again.
-        let _ = self.consumer.settle(delivery.receipt.as_slice(), &verdict).instrument(span).await;
+        let _ =
+            self.consumer.settle(delivery.receipt.as_slice(), &disposition).instrument(span).await;
     }
 
     async fn post(
@@ -283,7 +284,7 @@ impl Pusher {
         Err(refused(reason, matches!(status.as_u16(), 400 | 409 | 413 | 415 | 422), asked))
     }
 
-    async fn verdict_on(
+    async fn disposition_of(
         &self,
         delivery: &Delivery,
         attempt: Attempt,

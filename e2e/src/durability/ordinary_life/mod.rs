@@ -17,8 +17,8 @@ pub use self::settings::Settings;
 use super::{
     DurabilityAudit, Load,
     application::{Application, Health},
-    consumer::Pace,
     producer::Producer,
+    shared::Pace,
     traffic::{EXPIRING, KEYED, RETENTION, Traffic, UNORDERED},
 };
 use crate::{Broker, eventually, scratch, wait::PATIENCE};

@@ -41,7 +41,7 @@ async fn each_header_of_a_producer_counts(broker: Broker) {
     }
     let nothing = json!({"type": "NULL"});
     for (body, fault) in [
-        (json!([]), "no ProduceRequest"),
+        (json!([]), "not a valid ProduceRequest"),
         (json!({"keyMessage": nothing}), "valueMessage"),
         (json!({"keyMessage": nothing, "valueMessage": {"type": "BYTES"}}), "BYTES"),
         (

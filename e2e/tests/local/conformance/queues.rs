@@ -252,11 +252,12 @@ async fn a_message_over_the_limit_harms_no_other(broker: Broker) {
     };
     tokio::join!(large, small(), small());
     dev.api.produce("orders", "x".repeat(limit / 2)).await.expect(200);
-    let batch = [1, limit + 1, 2].map(|size| json!({"text": "x".repeat(size)}));
+    let batch = [1, limit + 1, 2, Mosquitto::MAX_PACKET_SIZE + 1, 3]
+        .map(|size| json!({"text": "x".repeat(size)}));
     let mixed =
         dev.api.post(&route("orders", "batch"), &json!({"messages": batch})).await.expect(413);
     let stored = mixed["results"].as_array().unwrap().iter().map(|result| result["id"].is_string());
-    assert_eq!(stored.collect::<Vec<_>>(), [true, false, true]);
+    assert_eq!(stored.collect::<Vec<_>>(), [true, false, true, false, true]);
 }
 
 async fn no_header_takes_on_a_meaning(broker: Broker) {

@@ -2,12 +2,18 @@
 
 use std::time::{Duration, Instant};
 
+use futures::StreamExt;
+use lapin::{
+    Connection, ConnectionProperties,
+    options::{BasicCancelOptions, BasicConsumeOptions, BasicQosOptions},
+    types::FieldTable,
+};
 use nix::sys::signal::Signal;
 use reqwest::Method;
 use serde_json::{Value, json};
 use weir_e2e::{
     Api, Broker, Project, Server, Tenant,
-    api::texts,
+    api::{route, texts},
     eventually,
     queues::{QueueBroker, RabbitMq},
     scratch,
@@ -212,4 +218,30 @@ async fn a_replica_that_was_frozen_hands_out_nothing_that_it_has_lost() {
         "{response:?}"
     );
     other.api.ack("orders", &taken).await.expect(204);
+}
+
+/// The other client stands for a replica that has lost the lock's channel, and not yet its other one.
+#[tokio::test]
+async fn key_order_waits_for_the_messages_of_the_previous_consumer() {
+    let (rabbit, t, project) = setup().await;
+    apply(&project, &t.loopback("ordering: Key")).await;
+    let sidecar = Server::sidecar(&project, &[]).await;
+    let messages = ["first", "second"].map(|text| json!({"key": "k", "text": text}));
+    sidecar.api.post(&route("orders", "batch"), &json!({"messages": messages})).await.expect(200);
+
+    let url = rabbit.urls().0 + "%2f";
+    let connection =
+        Box::pin(Connection::connect(&url, ConnectionProperties::default())).await.unwrap();
+    let channel = connection.create_channel().await.unwrap();
+    channel.basic_qos(1, BasicQosOptions::default()).await.unwrap();
+    let (queue, options) = (own_name(&t, "app", "orders"), BasicConsumeOptions::default());
+    let consumer =
+        channel.basic_consume(queue.into(), "old".into(), options, FieldTable::default());
+    let mut consumer = consumer.await.unwrap();
+    assert_eq!(consumer.next().await.unwrap().unwrap().data, b"first");
+    channel.basic_cancel(consumer.tag(), BasicCancelOptions::default()).await.unwrap();
+
+    assert_eq!(sidecar.api.poll("orders", 1, SECOND).await, [] as [Value; 0]);
+    channel.close(200, "done".into()).await.unwrap();
+    assert_eq!(texts(&sidecar.api.receive("orders", 1).await), ["first"]);
 }

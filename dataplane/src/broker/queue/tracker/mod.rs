@@ -280,18 +280,19 @@ impl<A> QueueTracker<A> {
         self.ack_limit = Some(limit);
     }
 
-    /// Runs the timers.
-    pub(super) fn tick(&mut self) {
+    /// Runs the timers. A copy that does not arrive counts as expired only while the broker answers
+    /// other requests, so that a stalled connection does not let later messages overtake it.
+    pub(super) fn tick(&mut self, is_broker_responsive: bool) {
         if self.is_closing {
             return self.tick_writes();
         }
         self.restore_carryover();
         self.flow.tick();
         self.tick_writes();
-        if self.config.is_ordered {
-            self.tick_ordered();
-        } else {
+        if !self.config.is_ordered {
             self.tick_unordered();
+        } else if is_broker_responsive {
+            self.tick_ordered();
         }
         if self.ack_limit.is_some_and(|limit| self.renewed.elapsed() > limit / 3) {
             self.renewed = Instant::now();

@@ -224,7 +224,7 @@ impl Simulation {
         self.handle_one();
         if self.random.u8(..8) == 0 {
             tokio::time::advance(TICK).await;
-            self.tracker.tick();
+            self.tracker.tick(true);
         }
         if self.random.u8(..100) == 0 {
             self.reopen();
@@ -324,4 +324,23 @@ async fn a_burst_over_the_budget_stops_the_flow_and_leaves_the_session_some_budg
     }
     assert!(tracker.take_work().demand.messages.is_over_budget);
     assert!(session.allowance(true) > 100_000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_counts_as_expired_only_while_the_broker_answers() {
+    let mut tracker = open(true);
+    tracker.set_listing(false);
+    tracker.set_credit(Credit { capacity: Capacity { messages: 1, bytes: 1 << 20 }, window: 1 });
+    tracker.put(original(0), Some(0));
+    let Some(Event::Messages(arrivals)) = tracker.take_event() else { panic!() };
+    let tag = arrivals[0].tag;
+    tracker.park(tag.number);
+    assert_eq!(tracker.take_work().copies.len(), 1);
+    tracker.finish_writes(vec![Ok(())]);
+    tracker.fetch(tag.number);
+
+    (0..1000).for_each(|_| tracker.tick(false));
+    assert!(tracker.take_event().is_none());
+    (0..1000).for_each(|_| tracker.tick(true));
+    assert!(matches!(tracker.take_event(), Some(Event::Removed(tags)) if tags == [tag]));
 }

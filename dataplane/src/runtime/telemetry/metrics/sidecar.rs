@@ -70,7 +70,7 @@ pub(crate) struct ConsumerMeter {
     pub(crate) settled: Arc<Counter>,
     pub(crate) filtered: Arc<Counter>,
     pub(crate) dead_lettered: Arc<Counter>,
-    pub(crate) failed_burials: Arc<Counter>,
+    pub(crate) failed_dead_letters: Arc<Counter>,
     pub(crate) leases: Arc<Gauge>,
     pub(crate) delay: Arc<Histogram>,
 }
@@ -84,7 +84,7 @@ impl ConsumerMeter {
             settled: SETTLED.series(labels),
             filtered: FILTERED.series(labels),
             dead_lettered: DEAD_LETTERED.series(labels),
-            failed_burials: FAILED_DEAD_LETTERS.series(labels),
+            failed_dead_letters: FAILED_DEAD_LETTERS.series(labels),
             leases: LEASES.series(labels),
             delay: DELAY.series(labels),
         })
