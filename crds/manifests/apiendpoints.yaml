@@ -35,8 +35,8 @@ spec:
             properties:
               anonymous:
                 description: |-
-                  One of `subscriptions`, as which callers act who bring no credential. A wrong credential is
-                  refused all the same.
+                  The Subscription used for requests without credentials. It must be listed in
+                  `subscriptions`. A request with a wrong credential is still rejected.
                 maxLength: 253
                 nullable: true
                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -46,7 +46,7 @@ spec:
                 nullable: true
                 properties:
                   cluster:
-                    description: What answers call the cluster; the endpoint's name by default.
+                    description: The cluster name in responses. Defaults to the endpoint's name.
                     maxLength: 253
                     minLength: 1
                     nullable: true
@@ -55,21 +55,21 @@ spec:
                     additionalProperties:
                       type: string
                     description: |-
-                      The namespace that each environment stands for. Without any, the only environment is called
-                      as the endpoint's own namespace.
+                      Maps each Axual environment to a namespace. If empty, the only environment has the name of
+                      the endpoint's namespace.
                     type: object
                   groupPattern:
                     description: |-
-                      What an application's group is called, such as `acme-main-{environment}-{group}`. It is
-                      `{group}` by default. If that is the `group` of the caller's `consume` entry, the application
-                      reads there. Any other name is a client id of that entry.
+                      The pattern of an application's group name, such as `acme-main-{environment}-{group}`. It is
+                      `{group}` by default. If the result equals the `group` of the caller's `consume` entry, the
+                      application reads in that group. Otherwise the result is used as a client id of that entry.
                     maxLength: 100
                     nullable: true
                     pattern: ^([A-Za-z0-9._-]|\{(environment|group)\})+$
                     type: string
                   idleTimeout:
-                    description: >-
-                      How long the producer or consumer of a UUID outlasts its last call; 6m by
+                    description: |-
+                      How long a producer or consumer instance (one UUID) lives after its last call; 6m by
                       default.
                     nullable: true
                     pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
@@ -85,7 +85,7 @@ spec:
                     type: integer
                   topicPattern:
                     description: |-
-                      What a stream's Topic, or else its topic on the broker, is called, such as
+                      The pattern of a stream's Topic name, or of its topic name on the broker, such as
                       `acme-main-{environment}-{topic}`. It is `{topic}` by default.
                     maxLength: 100
                     nullable: true
@@ -93,19 +93,17 @@ spec:
                     type: string
                 type: object
               basePath:
-                description: >-
-                  What the paths of a product's whole API start with, such as `/messaging`;
-                  nothing by default.
+                description: A path prefix for a product's whole API, such as `/messaging`. Empty by default.
                 maxLength: 256
                 nullable: true
                 pattern: ^(/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*/?$
                 type: string
               callerRateLimit:
-                description: A limit on all the calls of each caller, in each pod.
+                description: A rate limit for each caller, per pod.
                 nullable: true
                 properties:
                   burst:
-                    description: How many calls may come at once; `rate` by default.
+                    description: The number of calls allowed in a burst; `rate` by default.
                     format: int32
                     maximum: 1000000000.0
                     minimum: 1.0
@@ -113,8 +111,8 @@ spec:
                     type: integer
                   by:
                     description: |-
-                      What tells callers apart: their `Subscription` by default, their `Address`, or the `Header`
-                      or `Placeholder` called `name`. A call that lacks it is refused.
+                      How callers are identified: by `Subscription`, the default, by `Address`, or by the `Header`
+                      or `Placeholder` called `name`. A request without that header or placeholder is rejected.
                     enum:
                     - Subscription
                     - Address
@@ -122,7 +120,7 @@ spec:
                     - Placeholder
                     type: string
                   every:
-                    description: The time that `rate` is for; 1s by default.
+                    description: The period that `rate` applies to; 1s by default.
                     nullable: true
                     pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                     type: string
@@ -133,7 +131,7 @@ spec:
                     pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
                     type: string
                   rate:
-                    description: How many calls may be made in `every`.
+                    description: The number of calls allowed per `every`.
                     format: int32
                     maximum: 1000000000.0
                     minimum: 1.0
@@ -149,8 +147,8 @@ spec:
                     additionalProperties:
                       type: string
                     description: |-
-                      For a namespace of CDAP's, the namespace whose declared Topics it shows. The endpoint's own
-                      namespace needs no entry.
+                      Maps a CDAP namespace to the Kubernetes namespace whose declared Topics it shows. The
+                      endpoint's own namespace needs no entry.
                     type: object
                   transactionLifetime:
                     default: 1d1h
@@ -161,7 +159,7 @@ spec:
                     type: string
                 type: object
               cors:
-                description: Which web pages of other origins may call it.
+                description: Which cross-origin browser requests are allowed.
                 nullable: true
                 properties:
                   allowCredentials:
@@ -198,7 +196,7 @@ spec:
                     description: Let pages of public sites call an address of a private network.
                     type: boolean
                   exposeHeaders:
-                    description: The headers of answers that pages may read, besides the usual ones.
+                    description: The response headers that pages may read, besides the safelisted ones.
                     items:
                       maxLength: 256
                       pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
@@ -206,12 +204,12 @@ spec:
                     maxItems: 100
                     type: array
                   maxAge:
-                    description: How long a browser may keep the answer to a preflight.
+                    description: How long a browser may cache a preflight response.
                     nullable: true
                     pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                     type: string
                   preflightStatus:
-                    description: The status of that answer; 204 by default.
+                    description: The status of a preflight response; 204 by default.
                     format: int32
                     maximum: 299.0
                     minimum: 200.0
@@ -222,8 +220,8 @@ spec:
                 type: object
               dialect:
                 description: |-
-                  Whose manners it has. `Weir`, the default, `Gravitee` and `KrakenD` serve `routes`. `Axual`,
-                  `DMaaP` and `CDAP` serve that product's whole API.
+                  Which product's HTTP API this endpoint imitates. `Weir`, the default, `Gravitee` and
+                  `KrakenD` serve `routes`. `Axual`, `DMaaP` and `CDAP` serve that product's whole API.
                 enum:
                 - Weir
                 - Gravitee
@@ -238,8 +236,8 @@ spec:
                 properties:
                   createOnPublish:
                     description: |-
-                      Create a topic that does not exist when something is published to it, open to every caller.
-                      It needs `provisioning`.
+                      Create a missing topic on the first publish, open to every caller. This needs
+                      `provisioning`.
                     type: boolean
                   filters:
                     description: |-
@@ -248,9 +246,9 @@ spec:
                     type: boolean
                   maxEmptyPollsPerMinute:
                     default: 10
-                    description: >-
-                      A consumer whose polls come back empty more often, over five minutes, gets 429.
-                      0 is no limit.
+                    description: |-
+                      A consumer with more empty polls per minute, averaged over five minutes, gets 429. 0 means
+                      no limit.
                     format: int32
                     maximum: 1000000.0
                     minimum: 0.0
@@ -259,12 +257,12 @@ spec:
                     default: 10m
                     description: |-
                       How far the date of a signed request may be from now. A signature covers only its date, so
-                      whoever overhears it can use it for this long.
+                      an eavesdropper can replay it for this long.
                     pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                     type: string
                   transactionIds:
                     description: >-
-                      Give transaction ids on every topic, and not only on those made with
+                      Add transaction ids on every topic, not only on those created with
                       `transactionEnabled`.
                     type: boolean
                 type: object
@@ -280,7 +278,7 @@ spec:
                 nullable: true
                 properties:
                   encodeMessageId:
-                    description: Send ids and cursors in base64. True by default. Both forms are always taken.
+                    description: Send ids and cursors in base64. True by default. Both forms are always accepted.
                     nullable: true
                     type: boolean
                   entrypoints:
@@ -288,7 +286,7 @@ spec:
                       Which of `HttpGet`, `HttpPost`, `Sse` and `WebSocket` are served. By default
                       all are.
                     items:
-                      description: A way into a message API.
+                      description: An entrypoint of a Gravitee message API.
                       enum:
                       - HttpGet
                       - HttpPost
@@ -301,10 +299,10 @@ spec:
                     description: Settings of `HttpGet`, which reads a `consume` route a page at a time.
                     properties:
                       headersInPayload:
-                        description: Give each item its `headers`.
+                        description: Include each message's `headers` in the page.
                         type: boolean
                       messagesLimitCount:
-                        description: The most messages of a page, which `?limit=` can lower; 500 by default.
+                        description: The most messages in a page; 500 by default. `?limit=` can lower it.
                         format: int32
                         maximum: 2000.0
                         minimum: 1.0
@@ -312,20 +310,20 @@ spec:
                         type: integer
                       messagesLimitDuration:
                         description: >-
-                          How long a page waits to be filled; 5s by default, and 1h at most, which `0s`
-                          stands for.
+                          How long a request waits for its page to fill; 5s by default, and at most 1h.
+                          `0s` means 1h.
                         nullable: true
                         pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                         type: string
                       metadataInPayload:
-                        description: Give each item its `metadata`.
+                        description: Include each message's `metadata` in the page.
                         type: boolean
                     type: object
                   httpPost:
                     description: Settings of `HttpPost`, which publishes to a `produce` route.
                     properties:
                       requestHeadersToMessage:
-                        description: Give the message all headers of the request, but for its credentials.
+                        description: Copy all request headers to the message, except credentials.
                         type: boolean
                     type: object
                   sse:
@@ -335,12 +333,14 @@ spec:
                         description: Send a message's headers as comments of its event.
                         type: boolean
                       heartbeatInterval:
-                        description: The silence after which a comment is sent; 5s by default, and 2s to 1h.
+                        description: >-
+                          The idle time after which a heartbeat comment is sent, from 2s to 1h; 5s by
+                          default.
                         nullable: true
                         pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                         type: string
                       metadataAsComment:
-                        description: Send its metadata likewise.
+                        description: Send a message's metadata as comments of its event.
                         type: boolean
                     type: object
                   websocket:
@@ -349,7 +349,7 @@ spec:
                       one path.
                     properties:
                       publisher:
-                        description: Publish the frames that come. True by default.
+                        description: Publish incoming frames. True by default.
                         nullable: true
                         type: boolean
                       subscriber:
@@ -359,13 +359,11 @@ spec:
                     type: object
                 type: object
               jwt:
-                description: Which JSON Web Tokens are valid.
+                description: How JSON Web Tokens are validated.
                 nullable: true
                 properties:
                   algorithms:
-                    description: >-
-                      The algorithms that a token may be signed with; any that fits its key by
-                      default.
+                    description: The allowed signature algorithms. By default, any that fits the key.
                     items:
                       description: How a token is signed.
                       enum:
@@ -385,7 +383,7 @@ spec:
                     maxItems: 12
                     type: array
                   audiences:
-                    description: What `aud` must hold, all of them.
+                    description: The audiences that `aud` must all contain.
                     items:
                       maxLength: 1024
                       type: string
@@ -394,9 +392,9 @@ spec:
                   claimHeaders:
                     additionalProperties:
                       type: string
-                    description: >-
-                      Claims by the names of request headers that they overwrite. `inputHeaders` must
-                      pass those.
+                    description: |-
+                      Request headers to overwrite with claims: a map from header name to claim. To reach a
+                      backend, the headers must be listed in `inputHeaders`.
                     type: object
                   clientIdClaim:
                     description: >-
@@ -406,7 +404,7 @@ spec:
                     nullable: true
                     type: string
                   cookie:
-                    description: A cookie that has the token where the header does not.
+                    description: A cookie to read the token from if the header has none.
                     maxLength: 256
                     nullable: true
                     pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
@@ -422,7 +420,7 @@ spec:
                     pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
                     type: string
                   issuer:
-                    description: What `iss` must be.
+                    description: The required value of `iss`.
                     maxLength: 1024
                     nullable: true
                     type: string
@@ -431,40 +429,38 @@ spec:
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   jwksCa:
-                    description: >-
-                      The authorities that `jwksUrl` is checked against, in PEM; the system's by
-                      default.
+                    description: The CA certificates for `jwksUrl`, in PEM. Defaults to the system's.
                     maxLength: 65536
                     nullable: true
                     type: string
                   jwksRefresh:
-                    description: >-
-                      How long fetched keys are kept; 15m by default. An unknown key id fetches them
-                      sooner.
+                    description: |-
+                      How long fetched keys are cached; 15m by default. An unknown key id triggers an earlier
+                      fetch.
                     nullable: true
                     pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                     type: string
                   jwksSecretName:
                     description: >-
-                      A Secret of this namespace with such a set as `jwks.json`, for keys that are
-                      secret.
+                      A Secret in this namespace with the key set as `jwks.json`. Use it for secret
+                      keys.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
                   jwksUrl:
-                    description: Where to fetch such a set.
+                    description: The URL to fetch the key set from.
                     maxLength: 2048
                     nullable: true
                     pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
                     type: string
                   leeway:
-                    description: How far clocks may differ, for `exp` and `nbf`; 1s by default.
+                    description: The allowed clock skew for `exp` and `nbf`; 1s by default.
                     nullable: true
                     pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                     type: string
                   roles:
-                    description: Roles of which a token must have one.
+                    description: A token must have at least one of these roles.
                     items:
                       maxLength: 256
                       type: string
@@ -517,14 +513,14 @@ spec:
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   redirectFixedPath:
-                    description: >-
-                      Redirect a path that matches without its `//` and `..`, or in another case.
-                      True by default.
+                    description: |-
+                      Redirect a path that matches once `//` and `..` are removed, or case is ignored. True by
+                      default.
                     nullable: true
                     type: boolean
                   redirectTrailingSlash:
                     description: >-
-                      Redirect a path that matches with a final slash added or removed. True by
+                      Redirect a path that matches once a trailing slash is added or removed. True by
                       default.
                     nullable: true
                     type: boolean
@@ -537,8 +533,8 @@ spec:
                 type: boolean
               podSelector:
                 description: |-
-                  The pods of this namespace whose sidecars serve it. Without it the endpoint gets a gateway
-                  Deployment of its own. `weir dev` serves every ApiEndpoint.
+                  Selects the pods in this namespace whose sidecars serve the endpoint. If unset, the endpoint
+                  gets its own gateway Deployment. `weir dev` serves every ApiEndpoint.
                 nullable: true
                 properties:
                   matchExpressions:
@@ -581,7 +577,7 @@ spec:
                 type: object
               provisioning:
                 description: >-
-                  Lets callers create topics, ACLs and keys over REST, which are stored as
+                  Lets callers create topics, ACLs and API keys over REST. They are stored as
                   resources.
                 nullable: true
                 properties:
@@ -594,9 +590,9 @@ spec:
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                         type: string
                       namespace:
-                        description: >-
-                          The Broker's namespace, if it is another one. Its `allowedNamespaces` must
-                          admit this one.
+                        description: |-
+                          The Broker's namespace, if it differs from the Topic's. The Broker's `allowedNamespaces`
+                          must select the Topic's namespace.
                         maxLength: 63
                         nullable: true
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
@@ -606,7 +602,7 @@ spec:
                     type: object
                   maxKeys:
                     default: 50
-                    description: How many API keys callers may have made at one time.
+                    description: The most API keys created by callers that may exist at once.
                     format: int32
                     maximum: 500.0
                     minimum: 0.0
@@ -620,37 +616,37 @@ spec:
                     type: integer
                   maxTopics:
                     default: 100
-                    description: How many topics callers may have made at one time.
+                    description: The most topics created by callers that may exist at once.
                     format: int32
                     maximum: 500.0
                     minimum: 0.0
                     type: integer
                   retention:
                     default: 7d
-                    description: The `retention` of a topic whose caller names none.
+                    description: The default `retention` of a new topic.
                     pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                     type: string
                 required:
                 - brokerRef
                 type: object
               rateLimit:
-                description: A limit on all of its calls together, in each pod.
+                description: A rate limit on all requests to the endpoint together, per pod.
                 nullable: true
                 properties:
                   burst:
-                    description: How many calls may come at once; `rate` by default.
+                    description: The number of calls allowed in a burst; `rate` by default.
                     format: int32
                     maximum: 1000000000.0
                     minimum: 1.0
                     nullable: true
                     type: integer
                   every:
-                    description: The time that `rate` is for; 1s by default.
+                    description: The period that `rate` applies to; 1s by default.
                     nullable: true
                     pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                     type: string
                   rate:
-                    description: How many calls may be made in `every`.
+                    description: The number of calls allowed per `every`.
                     format: int32
                     maximum: 1000000000.0
                     minimum: 1.0
@@ -660,23 +656,23 @@ spec:
                 type: object
               replicas:
                 description: |-
-                  How many pods its gateway Deployment has. Without it that starts with one, and may be scaled
-                  by others.
+                  The number of pods in the gateway Deployment. If unset, it starts with one and an autoscaler
+                  may change it.
                 format: int32
                 maximum: 1000.0
                 minimum: 0.0
                 nullable: true
                 type: integer
               routes:
-                description: The routes. With none, the dialect `Weir` offers the native API.
+                description: The routes. If there are none, the dialect `Weir` serves the native API.
                 items:
                   description: One method and path, and what a call to it does.
                   properties:
                     backends:
-                      description: What to call. Their answers are merged into one object.
+                      description: The backends to call. Their responses are merged into one object.
                       items:
                         description: |-
-                          An HTTP service or a topic. Its answer goes through `target`, `allow`, `deny`, `mapping`,
+                          An HTTP service or a topic. Its response is reshaped by `target`, `allow`, `deny`, `mapping`,
                           `flatmap` and `group`, in that order.
                         properties:
                           allow:
@@ -687,9 +683,7 @@ spec:
                             maxItems: 256
                             type: array
                           ca:
-                            description: >-
-                              The authorities that `https` hosts are checked against, in PEM; the system's by
-                              default.
+                            description: The CA certificates for `https` hosts, in PEM. Defaults to the system's.
                             maxLength: 65536
                             nullable: true
                             type: string
@@ -698,18 +692,20 @@ spec:
                             nullable: true
                             properties:
                               interval:
-                                description: How often the count starts afresh; never by default.
+                                description: How often the failure count is reset; never by default.
                                 nullable: true
                                 pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                                 type: string
                               maxErrors:
-                                description: It opens when more calls than this fail in a row.
+                                description: The breaker opens after more than this many consecutive failures.
                                 format: int32
                                 maximum: 1000000.0
                                 minimum: 0.0
                                 type: integer
                               openFor:
-                                description: How long calls fail at once, before one is let through to decide; 1m by default.
+                                description: >-
+                                  How long the breaker stays open before it lets a trial call through; 1m by
+                                  default.
                                 nullable: true
                                 pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                                 type: string
@@ -717,20 +713,20 @@ spec:
                             - maxErrors
                             type: object
                           consume:
-                            description: "In place of `hosts`: take one message. It is acknowledged before the caller has it."
+                            description: "Instead of `hosts`: consume one message. It is acknowledged before the caller receives it."
                             nullable: true
                             properties:
                               routingKey:
                                 description: |-
-                                  In the dialect `Gravitee`, a template of a routing key, which may have `*` and `#`. Each key
-                                  gets a consumer of its own, with those of the `consume` entry's messages that match it.
+                                  For the dialect `Gravitee`: a template of a routing key, which may contain `*` and `#`. Each
+                                  key gets its own consumer, which receives the entry's messages that match the key.
                                 maxLength: 1024
                                 nullable: true
                                 type: string
                               topic:
-                                description: >-
-                                  A template of the Topic, as the callers' Subscriptions name it. It needs a
-                                  grant.
+                                description: |-
+                                  A template of the Topic's name, as written in the callers' Subscriptions. The caller needs a
+                                  grant for it.
                                 maxLength: 1024
                                 minLength: 1
                                 type: string
@@ -745,7 +741,7 @@ spec:
                             maxItems: 256
                             type: array
                           encoding:
-                            description: How a backend's answer is read. Its `Content-Type` does not count.
+                            description: How a backend's response is parsed. Its `Content-Type` is ignored.
                             enum:
                             - json
                             - safejson
@@ -755,17 +751,17 @@ spec:
                             nullable: true
                             type: string
                           errorDetails:
-                            description: >-
-                              With the value `stock`, a failing status and its body become data under
+                            description: |-
+                              Return an error status and its body as data. With the value `stock`, the key is
                               `error_stock`.
                             maxLength: 256
                             minLength: 1
                             nullable: true
                             type: string
                           flatmap:
-                            description: Steps that reshape the answer, and that reach into lists.
+                            description: Steps that reshape the response. Their paths can reach into lists.
                             items:
-                              description: One change to an answer.
+                              description: One change to a response.
                               properties:
                                 op:
                                   description: |-
@@ -794,13 +790,15 @@ spec:
                             maxItems: 100
                             type: array
                           group:
-                            description: The key to put the answer under.
+                            description: The key to put the response under.
                             maxLength: 256
                             minLength: 1
                             nullable: true
                             type: string
                           hosts:
-                            description: Where the service is, such as `http://crm:8080`. Several take turns.
+                            description: >-
+                              The service's base URLs, such as `http://crm:8080`. Several are called
+                              round-robin.
                             items:
                               maxLength: 300
                               pattern: ^https?://[^\s/?#@]+/?$
@@ -823,15 +821,15 @@ spec:
                             maxItems: 100
                             type: array
                           isCollection:
-                            description: The answer is a JSON list, and is put under `collection`.
+                            description: The response is a JSON list. It is put under `collection`.
                             type: boolean
                           mapping:
                             additionalProperties:
                               type: string
-                            description: New names for top-level keys, by their old names.
+                            description: "Renames top-level keys: a map from old name to new name."
                             type: object
                           method:
-                            description: The method to call it with; the route's by default.
+                            description: The HTTP method of the call. Defaults to the route's.
                             enum:
                             - GET
                             - POST
@@ -843,11 +841,13 @@ spec:
                             type: string
                           passErrorStatus:
                             description: >-
-                              Answer with its failing status, if it is the only backend or the first of a
-                              sequence.
+                              Pass its error status to the caller, if it is the only backend or the first of
+                              a sequence.
                             type: boolean
                           produce:
-                            description: "In place of `hosts`: publish the body, with the headers that pass. It gives no data."
+                            description: |-
+                              Instead of `hosts`: publish the request's body and its forwarded headers. This returns no
+                              data.
                             nullable: true
                             properties:
                               headers:
@@ -863,16 +863,16 @@ spec:
                                 nullable: true
                                 type: string
                               routingKey:
-                                description: >-
-                                  A template of the routing key, in place of the Topic's. Brokers that have none
-                                  pass over it.
+                                description: |-
+                                  A template of the routing key, which overrides the Topic's. Brokers without routing keys
+                                  ignore it.
                                 maxLength: 1024
                                 nullable: true
                                 type: string
                               topic:
-                                description: >-
-                                  A template of the Topic, as the callers' Subscriptions name it. It needs a
-                                  grant.
+                                description: |-
+                                  A template of the Topic's name, as written in the callers' Subscriptions. The caller needs a
+                                  grant for it.
                                 maxLength: 1024
                                 minLength: 1
                                 type: string
@@ -880,23 +880,23 @@ spec:
                             - topic
                             type: object
                           rateLimit:
-                            description: A limit on the calls to it from each pod. A call over it fails.
+                            description: A rate limit on calls to this backend, per pod. A call over the limit fails.
                             nullable: true
                             properties:
                               burst:
-                                description: How many calls may come at once; `rate` by default.
+                                description: The number of calls allowed in a burst; `rate` by default.
                                 format: int32
                                 maximum: 1000000000.0
                                 minimum: 1.0
                                 nullable: true
                                 type: integer
                               every:
-                                description: The time that `rate` is for; 1s by default.
+                                description: The period that `rate` applies to; 1s by default.
                                 nullable: true
                                 pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                                 type: string
                               rate:
-                                description: How many calls may be made in `every`.
+                                description: The number of calls allowed per `every`.
                                 format: int32
                                 maximum: 1000000000.0
                                 minimum: 1.0
@@ -905,7 +905,7 @@ spec:
                             - rate
                             type: object
                           target:
-                            description: The dotted path of the object that takes the answer's place.
+                            description: The dotted path of the object that replaces the response.
                             maxLength: 256
                             minLength: 1
                             nullable: true
@@ -924,17 +924,17 @@ spec:
                       type: array
                     cacheTtl:
                       description: >-
-                        Let clients and caches keep a complete answer this long. Weir itself keeps
+                        How long clients and caches may keep a complete response. Weir itself caches
                         nothing.
                       nullable: true
                       pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                       type: string
                     callerRateLimit:
-                      description: A limit on each caller's calls of the route, in each pod.
+                      description: A rate limit on each caller's requests to the route, per pod.
                       nullable: true
                       properties:
                         burst:
-                          description: How many calls may come at once; `rate` by default.
+                          description: The number of calls allowed in a burst; `rate` by default.
                           format: int32
                           maximum: 1000000000.0
                           minimum: 1.0
@@ -942,8 +942,8 @@ spec:
                           type: integer
                         by:
                           description: |-
-                            What tells callers apart: their `Subscription` by default, their `Address`, or the `Header`
-                            or `Placeholder` called `name`. A call that lacks it is refused.
+                            How callers are identified: by `Subscription`, the default, by `Address`, or by the `Header`
+                            or `Placeholder` called `name`. A request without that header or placeholder is rejected.
                           enum:
                           - Subscription
                           - Address
@@ -951,7 +951,7 @@ spec:
                           - Placeholder
                           type: string
                         every:
-                          description: The time that `rate` is for; 1s by default.
+                          description: The period that `rate` applies to; 1s by default.
                           nullable: true
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
@@ -962,7 +962,7 @@ spec:
                           pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
                           type: string
                         rate:
-                          description: How many calls may be made in `every`.
+                          description: The number of calls allowed per `every`.
                           format: int32
                           maximum: 1000000000.0
                           minimum: 1.0
@@ -985,15 +985,15 @@ spec:
                       properties:
                         routingKey:
                           description: |-
-                            In the dialect `Gravitee`, a template of a routing key, which may have `*` and `#`. Each key
-                            gets a consumer of its own, with those of the `consume` entry's messages that match it.
+                            For the dialect `Gravitee`: a template of a routing key, which may contain `*` and `#`. Each
+                            key gets its own consumer, which receives the entry's messages that match the key.
                           maxLength: 1024
                           nullable: true
                           type: string
                         topic:
-                          description: >-
-                            A template of the Topic, as the callers' Subscriptions name it. It needs a
-                            grant.
+                          description: |-
+                            A template of the Topic's name, as written in the callers' Subscriptions. The caller needs a
+                            grant for it.
                           maxLength: 1024
                           minLength: 1
                           type: string
@@ -1001,14 +1001,14 @@ spec:
                       - topic
                       type: object
                     description:
-                      description: What it is for, as the OpenAPI document tells it.
+                      description: A description for the OpenAPI document.
                       maxLength: 2048
                       nullable: true
                       type: string
                     flatmap:
-                      description: Steps that reshape the merged answer.
+                      description: Steps that reshape the merged response.
                       items:
-                        description: One change to an answer.
+                        description: One change to a response.
                         properties:
                           op:
                             description: |-
@@ -1037,9 +1037,7 @@ spec:
                       maxItems: 100
                       type: array
                     inputHeaders:
-                      description: >-
-                        The request's headers that reach the backends, or `*` for all. None do by
-                        default.
+                      description: The request headers to forward to the backends, or `*` for all. None by default.
                       items:
                         maxLength: 256
                         pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
@@ -1048,7 +1046,7 @@ spec:
                       type: array
                     inputQueryStrings:
                       description: >-
-                        The query parameters that reach the backends, or `*` for all. None do by
+                        The query parameters to forward to the backends, or `*` for all. None by
                         default.
                       items:
                         maxLength: 256
@@ -1057,14 +1055,12 @@ spec:
                       type: array
                     jwt:
                       description: >-
-                        Admit only callers with a token. What this leaves out is as in the endpoint's
+                        Require a valid token. Fields that are unset here are taken from the endpoint's
                         `jwt`.
                       nullable: true
                       properties:
                         algorithms:
-                          description: >-
-                            The algorithms that a token may be signed with; any that fits its key by
-                            default.
+                          description: The allowed signature algorithms. By default, any that fits the key.
                           items:
                             description: How a token is signed.
                             enum:
@@ -1084,7 +1080,7 @@ spec:
                           maxItems: 12
                           type: array
                         audiences:
-                          description: What `aud` must hold, all of them.
+                          description: The audiences that `aud` must all contain.
                           items:
                             maxLength: 1024
                             type: string
@@ -1093,9 +1089,9 @@ spec:
                         claimHeaders:
                           additionalProperties:
                             type: string
-                          description: >-
-                            Claims by the names of request headers that they overwrite. `inputHeaders` must
-                            pass those.
+                          description: |-
+                            Request headers to overwrite with claims: a map from header name to claim. To reach a
+                            backend, the headers must be listed in `inputHeaders`.
                           type: object
                         clientIdClaim:
                           description: >-
@@ -1105,7 +1101,7 @@ spec:
                           nullable: true
                           type: string
                         cookie:
-                          description: A cookie that has the token where the header does not.
+                          description: A cookie to read the token from if the header has none.
                           maxLength: 256
                           nullable: true
                           pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
@@ -1121,7 +1117,7 @@ spec:
                           pattern: ^[A-Za-z0-9!#$%&*+.^_|~-]+$
                           type: string
                         issuer:
-                          description: What `iss` must be.
+                          description: The required value of `iss`.
                           maxLength: 1024
                           nullable: true
                           type: string
@@ -1130,40 +1126,38 @@ spec:
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
                         jwksCa:
-                          description: >-
-                            The authorities that `jwksUrl` is checked against, in PEM; the system's by
-                            default.
+                          description: The CA certificates for `jwksUrl`, in PEM. Defaults to the system's.
                           maxLength: 65536
                           nullable: true
                           type: string
                         jwksRefresh:
-                          description: >-
-                            How long fetched keys are kept; 15m by default. An unknown key id fetches them
-                            sooner.
+                          description: |-
+                            How long fetched keys are cached; 15m by default. An unknown key id triggers an earlier
+                            fetch.
                           nullable: true
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
                         jwksSecretName:
                           description: >-
-                            A Secret of this namespace with such a set as `jwks.json`, for keys that are
-                            secret.
+                            A Secret in this namespace with the key set as `jwks.json`. Use it for secret
+                            keys.
                           maxLength: 253
                           nullable: true
                           pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                           type: string
                         jwksUrl:
-                          description: Where to fetch such a set.
+                          description: The URL to fetch the key set from.
                           maxLength: 2048
                           nullable: true
                           pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
                           type: string
                         leeway:
-                          description: How far clocks may differ, for `exp` and `nbf`; 1s by default.
+                          description: The allowed clock skew for `exp` and `nbf`; 1s by default.
                           nullable: true
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
                         roles:
-                          description: Roles of which a token must have one.
+                          description: A token must have at least one of these roles.
                           items:
                             maxLength: 256
                             type: string
@@ -1206,7 +1200,7 @@ spec:
                       nullable: true
                       type: string
                     outputEncoding:
-                      description: How a route writes its answer.
+                      description: The format of a route's response.
                       enum:
                       - json
                       - fast-json
@@ -1242,16 +1236,16 @@ spec:
                           nullable: true
                           type: string
                         routingKey:
-                          description: >-
-                            A template of the routing key, in place of the Topic's. Brokers that have none
-                            pass over it.
+                          description: |-
+                            A template of the routing key, which overrides the Topic's. Brokers without routing keys
+                            ignore it.
                           maxLength: 1024
                           nullable: true
                           type: string
                         topic:
-                          description: >-
-                            A template of the Topic, as the callers' Subscriptions name it. It needs a
-                            grant.
+                          description: |-
+                            A template of the Topic's name, as written in the callers' Subscriptions. The caller needs a
+                            grant for it.
                           maxLength: 1024
                           minLength: 1
                           type: string
@@ -1259,23 +1253,23 @@ spec:
                       - topic
                       type: object
                     rateLimit:
-                      description: A limit on all calls of the route together, in each pod.
+                      description: A rate limit on all requests to the route together, per pod.
                       nullable: true
                       properties:
                         burst:
-                          description: How many calls may come at once; `rate` by default.
+                          description: The number of calls allowed in a burst; `rate` by default.
                           format: int32
                           maximum: 1000000000.0
                           minimum: 1.0
                           nullable: true
                           type: integer
                         every:
-                          description: The time that `rate` is for; 1s by default.
+                          description: The period that `rate` applies to; 1s by default.
                           nullable: true
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
                         rate:
-                          description: How many calls may be made in `every`.
+                          description: The number of calls allowed per `every`.
                           format: int32
                           maximum: 1000000000.0
                           minimum: 1.0
@@ -1284,28 +1278,28 @@ spec:
                       - rate
                       type: object
                     requestSchema:
-                      description: A JSON Schema that the request's body must fit.
+                      description: A JSON Schema that the request body must match.
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                     sequential:
                       description: >-
                         Call the backends one after another, so that `{resp0_owner.id}` can use an
-                        earlier answer.
+                        earlier response.
                       type: boolean
                     staticData:
-                      description: Data to add to the answer.
+                      description: Data to add to the response.
                       nullable: true
                       properties:
                         data:
-                          description: >-
-                            Its keys replace those of the answer. Where it applies, a failure of all
-                            backends is a 200.
+                          description: |-
+                            These keys replace those of the response. When they are added, the status is 200 even if
+                            every backend failed.
                           type: object
                           x-kubernetes-preserve-unknown-fields: true
                         when:
                           description: |-
-                            When it applies: `Always` by default, on `Success` or when `Errored`, or if the answer is
-                            `Complete` or `Incomplete`.
+                            When the data is added: `Always`, the default, on `Success`, when `Errored`, or if the
+                            response is `Complete` or `Incomplete`.
                           enum:
                           - Always
                           - Success
@@ -1331,8 +1325,8 @@ spec:
                 type: array
               subscriptions:
                 description: |-
-                  The Subscriptions of this namespace that may call it. A call has its caller's grants and no
-                  more.
+                  The Subscriptions in this namespace that may call the endpoint. A request has only its
+                  caller's grants.
                 items:
                   maxLength: 253
                   pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -1341,19 +1335,19 @@ spec:
                 minItems: 1
                 type: array
               tls:
-                description: Serve it over TLS only.
+                description: Serve the endpoint over TLS only.
                 nullable: true
                 properties:
                   clientCaSecretName:
-                    description: A Secret whose `ca.crt` is that authority instead.
+                    description: A Secret whose `ca.crt` is the CA for client certificates instead.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
                   secretName:
                     description: |-
-                      A Secret of this namespace with `tls.crt` and `tls.key`. Its `ca.crt`, if it has one, is the
-                      authority of client certificates.
+                      A Secret in this namespace with `tls.crt` and `tls.key`. Its `ca.crt`, if present, is the CA
+                      for client certificates.
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
@@ -1361,9 +1355,9 @@ spec:
                 - secretName
                 type: object
               trustedProxies:
-                description: >-
-                  The networks, such as `10.0.0.0/8`, whose `X-Forwarded-For` and `X-Real-IP` are
-                  believed.
+                description: |-
+                  The networks, such as `10.0.0.0/8`, whose `X-Forwarded-For` and `X-Real-IP` headers are
+                  trusted.
                 items:
                   maxLength: 64
                   type: string
@@ -1386,8 +1380,8 @@ spec:
                 type: string
               conditions:
                 description: |-
-                  `Ready` is true once the spec has been seen on the broker. `Reconciling` is present while
-                  the operator waits or retries, and `Stalled` when only a change of the spec can help.
+                  `Ready` is true once the broker matches the spec. `Reconciling` is present while the
+                  operator waits or retries, and `Stalled` when only a change to the spec can help.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -1439,17 +1433,17 @@ spec:
                 x-kubernetes-list-type: map
               deletedTopics:
                 description: |-
-                  The last 500 topics that callers deleted, so that one which is made again gets the next
+                  The last 500 topics that callers deleted, so that a re-created topic gets the next
                   generation.
                 items:
-                  description: A topic that was made and deleted over REST.
+                  description: A topic that was created and then deleted over REST.
                   properties:
                     generation:
                       description: Its last generation.
                       format: int32
                       type: integer
                     name:
-                      description: What callers called it.
+                      description: The name that callers used.
                       type: string
                   required:
                   - generation
@@ -1457,14 +1451,14 @@ spec:
                   type: object
                 type: array
               observedGeneration:
-                description: >-
-                  The `metadata.generation` that the conditions describe; -1 until the operator
-                  has looked.
+                description: |-
+                  The `metadata.generation` that the conditions describe; -1 until the operator has seen the
+                  resource.
                 format: int64
                 nullable: true
                 type: integer
               url:
-                description: Where callers in the cluster reach an exposed endpoint.
+                description: The in-cluster URL of an exposed endpoint.
                 nullable: true
                 type: string
             type: object

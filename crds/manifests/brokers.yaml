@@ -28,16 +28,16 @@ spec:
     name: v1
     schema:
       openAPIV3Schema:
-        description: A message broker that exists already, and that Weir keeps topics and users on.
+        description: An existing message broker on which Weir manages topics and users.
         properties:
           spec:
-            description: Where the broker is, how Weir logs in to it, and who may use it.
+            description: Where the broker is, how Weir logs in to it, and which namespaces may use it.
             properties:
               accessControl:
                 description: |-
-                  `Managed` gives each Subscription a broker user that reaches only its topics, and is the
+                  `Managed` gives each Subscription a broker user that can access only its topics. It is the
                   default when `adminSecretName` is set. With `Unmanaged`, sidecars log in with
-                  `clientSecretName`, or not at all.
+                  `clientSecretName`, or without a login.
                 enum:
                 - Managed
                 - Unmanaged
@@ -45,16 +45,16 @@ spec:
                 type: string
               adminSecretName:
                 description: |-
-                  A Secret of this namespace with the `username` and `password` that Weir creates topics and
-                  users with. They never leave the operator.
+                  A Secret in this namespace with the `username` and `password` that Weir uses to create
+                  topics and users. They never leave the operator.
                 maxLength: 253
                 nullable: true
                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                 type: string
               allowedNamespaces:
                 description: |-
-                  The other namespaces whose Topics may use this Broker, by their labels. `{}` admits all.
-                  By default only the Broker's own namespace may.
+                  A label selector for the other namespaces whose Topics may use this Broker. `{}` allows all.
+                  By default only the Broker's own namespace may use it.
                 nullable: true
                 properties:
                   matchExpressions:
@@ -97,7 +97,7 @@ spec:
                 type: object
               clientSecretName:
                 description: |-
-                  A Secret of this namespace with the `username` and `password` that all sidecars share when
+                  A Secret in this namespace with the `username` and `password` that all sidecars share when
                   `accessControl` is `Unmanaged`. Without `adminSecretName`, topics are created with it too.
                 maxLength: 253
                 nullable: true
@@ -112,8 +112,9 @@ spec:
               guestPrefix:
                 default: "{namespace}."
                 description: |-
-                  What the topic and group names of other namespaces must start with, so that they cannot
-                  reach what others keep on the broker. `{namespace}` stands for theirs; `""` lifts the rule.
+                  The prefix that other namespaces must give their topic and group names, so that they cannot
+                  access each other's data. `{namespace}` is replaced by their namespace. `""` requires no
+                  prefix.
                 maxLength: 100
                 pattern: ^([A-Za-z0-9._-]|\{namespace\})*$
                 type: string
@@ -133,8 +134,8 @@ spec:
                   saslMechanism:
                     default: SCRAM-SHA-512
                     description: |-
-                      How a username and password are presented: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`.
-                      The users that Weir creates always use SCRAM, with SHA-512 unless SHA-256 is named here.
+                      The SASL mechanism: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`. Users that Weir creates
+                      always use SCRAM, with SHA-512 unless this is `SCRAM-SHA-256`.
                     enum:
                     - SCRAM-SHA-512
                     - SCRAM-SHA-256
@@ -185,12 +186,12 @@ spec:
                 - url
                 type: object
               schemaRegistry:
-                description: The registry that gives the Avro schemas of this Broker's Topics their ids.
+                description: The schema registry for the Avro schemas of this Broker's Topics.
                 nullable: true
                 properties:
                   clientSecretName:
                     description: >-
-                      A Secret of the same form for sidecars, which only read. Without it they get
+                      A Secret of the same form for sidecars, which only read. If unset, they use
                       `secretName`.
                     maxLength: 253
                     nullable: true
@@ -198,14 +199,14 @@ spec:
                     type: string
                   secretName:
                     description: |-
-                      A Secret of this namespace with a `username` and `password`, a `ca.crt` to trust, or both.
+                      A Secret in this namespace with a `username` and `password`, a `ca.crt` to trust, or both.
                       Schemas are registered with it.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
                   url:
-                    description: Where it is, such as `https://registry:8081`.
+                    description: The registry's URL, such as `https://registry:8081`.
                     maxLength: 1024
                     pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
                     type: string
@@ -213,9 +214,9 @@ spec:
                 - url
                 type: object
               solace:
-                description: >-
-                  A message VPN of Solace. Weir has been tested on stand-ins only, never on a
-                  real one.
+                description: |-
+                  A Solace message VPN. Weir has been tested only against stand-ins, never against a real
+                  Solace broker.
                 nullable: true
                 properties:
                   amqpUrl:
@@ -226,7 +227,7 @@ spec:
                   clientProfile:
                     default: default
                     description: |-
-                      The client profile of the users that Weir makes. It must allow guaranteed sending and
+                      The client profile of the users that Weir creates. It must allow guaranteed sending and
                       receiving, and shared subscriptions for `qos: None`.
                     maxLength: 32
                     pattern: ^#?[A-Za-z0-9_-]+$
@@ -253,13 +254,13 @@ spec:
                 - sempUrl
                 type: object
               tls:
-                description: "Connect over TLS. `tls: {}` trusts the system's certificate authorities."
+                description: "Connect over TLS. `tls: {}` trusts the system's CA certificates."
                 nullable: true
                 properties:
                   secretName:
                     description: |-
-                      A Secret of this namespace with `ca.crt` to trust and, for mutual TLS, `tls.crt` and
-                      `tls.key` to present. Sidecars present the same certificate as the operator.
+                      A Secret in this namespace with the `ca.crt` to trust and, for mutual TLS, `tls.crt` and
+                      `tls.key`. Sidecars use the same client certificate as the operator.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -285,7 +286,7 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the operator has seen of the broker.
+            description: The broker's state, as the operator last saw it.
             nullable: true
             properties:
               acceptedSpec:
@@ -296,8 +297,8 @@ spec:
                 type: string
               conditions:
                 description: |-
-                  `Ready` is true once the spec has been seen on the broker. `Reconciling` is present while
-                  the operator waits or retries, and `Stalled` when only a change of the spec can help.
+                  `Ready` is true once the broker matches the spec. `Reconciling` is present while the
+                  operator waits or retries, and `Stalled` when only a change to the spec can help.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -348,14 +349,14 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               observedGeneration:
-                description: >-
-                  The `metadata.generation` that the conditions describe; -1 until the operator
-                  has looked.
+                description: |-
+                  The `metadata.generation` that the conditions describe; -1 until the operator has seen the
+                  resource.
                 format: int64
                 nullable: true
                 type: integer
               type:
-                description: Which broker it is, such as `Kafka`.
+                description: The broker type, such as `Kafka`.
                 nullable: true
                 type: string
             type: object

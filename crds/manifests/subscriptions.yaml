@@ -53,14 +53,14 @@ spec:
                       properties:
                         expiry:
                           default: 7d
-                          description: >-
-                            One that nobody has polled for this long is removed, with its position or its
+                          description: |-
+                            A named consumer that is not polled for this long is removed, with its position or its
                             queue.
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
                         max:
                           default: 100
-                          description: How many there may be. 0 turns them off.
+                          description: The most named consumers. 0 disables them.
                           format: int32
                           maximum: 1000.0
                           minimum: 0.0
@@ -68,45 +68,45 @@ spec:
                       type: object
                     deadLetterTopic:
                       description: |-
-                        The Topic that takes the messages which cannot be delivered. Naming it is enough of a grant,
-                        though one of another namespace must grant `Produce`. Without it they are retried for ever.
+                        The Topic for messages that cannot be delivered. It needs no `produce` entry, but a Topic in
+                        another namespace must grant `Produce`. If unset, messages are retried for ever.
                       maxLength: 317
                       nullable: true
                       pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                       type: string
                     filter:
                       description: |-
-                        A CEL expression over `message` and `subscription`, such as `message.json.total > 100`. A
-                        message for which it is false is acknowledged unseen. One on which it fails goes to
-                        `deadLetterTopic`, or without that is delivered with the header `weir-error`.
+                        A CEL expression over `message` and `subscription`, such as `message.json.total > 100`. If
+                        it is false, the message is acknowledged without being delivered. If it fails, the message
+                        goes to `deadLetterTopic`, or, if that is unset, is delivered with the header `weir-error`.
                       maxLength: 2048
                       nullable: true
                       type: string
                     group:
                       description: |-
-                        A consumer group or queue to take over as it stands, in place of one that Weir names. On a
-                        borrowed Broker it must start with the `guestPrefix`.
+                        An existing consumer group or queue to use instead of one that Weir names. On a Broker in
+                        another namespace it must start with the `guestPrefix`.
                       maxLength: 200
                       nullable: true
                       pattern: ^[A-Za-z0-9._-]+$
                       type: string
                     maxDeliveries:
                       description: |-
-                        How often a message is delivered before it goes to `deadLetterTopic`; 5 by default. A
-                        delivery fails when it is refused with a nack, or when its lease expires.
+                        How many times a message is delivered before it goes to `deadLetterTopic`; 5 by default. A
+                        delivery fails when it is nacked, or when its lease expires.
                       format: int32
                       maximum: 1000000.0
                       minimum: 1.0
                       nullable: true
                       type: integer
                     mqtt:
-                      description: Settings that apply when the Broker is MQTT. Other brokers pass over them.
+                      description: Settings that apply when the Broker is MQTT. Other brokers ignore them.
                       nullable: true
                       properties:
                         topicFilters:
                           description: |-
-                            What to subscribe to in place of the Topic's name, such as `sensors/+/heat` or `sensors/#`
-                            for the Topic `sensors`. Each must start with that name.
+                            Topic filters to subscribe to instead of the Topic's name, such as `sensors/+/heat` or
+                            `sensors/#` for the Topic `sensors`. Each must start with that name.
                           items:
                             maxLength: 500
                             pattern: ^[A-Za-z0-9._-]+(/([A-Za-z0-9._:-]+|\+))*(/#)?$
@@ -117,8 +117,8 @@ spec:
                     ordering:
                       default: None
                       description: |-
-                        With `Key`, a message waits until the one before it with the same key is settled, while
-                        other keys flow. With `None`, a message that is retried may be overtaken.
+                        With `Key`, a message waits until the previous message with the same key is settled; other
+                        keys are not held up. With `None`, a retried message may be overtaken.
                       enum:
                       - None
                       - Key
@@ -133,25 +133,25 @@ spec:
                       nullable: true
                       type: integer
                     push:
-                      description: Deliver by `POST`, in place of being polled.
+                      description: Deliver messages by `POST` instead of waiting for polls.
                       nullable: true
                       properties:
                         backoff:
                           default: 1s
                           description: |-
-                            The wait before a failed message is sent again. It doubles with each failure, and a longer
-                            `Retry-After` takes its place.
+                            The wait before a failed message is sent again. It doubles with each failure. A longer
+                            `Retry-After` overrides it.
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
                         ca:
                           description: >-
-                            The authorities to trust for `url` and `oauth2.tokenUrl`, in PEM. By default
-                            the system's.
+                            The CA certificates for `url` and `oauth2.tokenUrl`, in PEM. Defaults to the
+                            system's.
                           maxLength: 65536
                           nullable: true
                           type: string
                         cloudEvents:
-                          description: How a CloudEvent travels.
+                          description: The content mode of a CloudEvent.
                           enum:
                           - Binary
                           - Structured
@@ -166,15 +166,15 @@ spec:
                           type: integer
                         dialect:
                           description: |-
-                            `Weir` by default. `Gravitee` sends a message's headers under their own names, works at every
-                            `qos`, and after a 3xx or 4xx sends the message to the dead letters at once.
+                            `Weir` by default. `Gravitee` sends a message's headers under their own names, works at
+                            every `qos`, and dead-letters the message at once after a 3xx or 4xx.
                           enum:
                           - Weir
                           - Gravitee
                           type: string
                         headersSecretName:
                           description: >-
-                            A Secret of this namespace, each key of which is sent as a header, such as
+                            A Secret in this namespace, each key of which is sent as a header, such as
                             `Authorization`.
                           maxLength: 253
                           nullable: true
@@ -182,7 +182,7 @@ spec:
                           type: string
                         maxBackoff:
                           default: 1m
-                          description: The longest that `backoff` grows to.
+                          description: The upper limit of `backoff`.
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
                         oauth2:
@@ -197,7 +197,7 @@ spec:
                               maxItems: 100
                               type: array
                             secretName:
-                              description: A Secret of this namespace, with `clientId` and `clientSecret`.
+                              description: A Secret in this namespace, with `clientId` and `clientSecret`.
                               maxLength: 253
                               pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                               type: string
@@ -211,15 +211,15 @@ spec:
                           - tokenUrl
                           type: object
                         timeout:
-                          description: |-
-                            How long a request may take. It must be below `ackTimeout`, of which it is nine tenths by
-                            default.
+                          description: >-
+                            How long a request may take. It must be below `ackTimeout`, and defaults to 90%
+                            of it.
                           nullable: true
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
                         url:
                           description: >-
-                            Gets each message as a `POST`, and acknowledges it with a 2xx. Redirects are
+                            The URL that each message is posted to. A 2xx acknowledges it. Redirects are
                             not followed.
                           maxLength: 2048
                           pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
@@ -240,20 +240,20 @@ spec:
                       - None
                       type: string
                     rabbitmq:
-                      description: Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
+                      description: Settings that apply when the Broker is RabbitMQ. Other brokers ignore them.
                       nullable: true
                       properties:
                         headers:
                           additionalProperties:
                             type: string
                           description: |-
-                            On a `headers` exchange, the values that a message must all have. Without any, the queue
-                            takes everything.
+                            On a `headers` exchange, the header values that a message must all have. If empty, the queue
+                            receives every message.
                           type: object
                         queueType:
                           description: |-
-                            `Quorum` or `Classic`. Without it a new queue is `Quorum`, and one that exists stays as it
-                            is. A queue that exists with the other type is `Stalled`.
+                            `Quorum` or `Classic`. If unset, a new queue is `Quorum` and an existing queue keeps its
+                            type. If the queue exists with the other type, the Subscription is `Stalled`.
                           enum:
                           - Quorum
                           - Classic
@@ -261,8 +261,8 @@ spec:
                           type: string
                         routingKeys:
                           description: |-
-                            The keys that the queue is bound with, in place of the Topic's `routingKey`. On a `topic`
-                            exchange, `*` stands for one word and `#` for any number.
+                            The queue's binding keys, which override the Topic's `routingKey`. On a `topic` exchange,
+                            `*` matches one word and `#` any number.
                           items:
                             maxLength: 255
                             pattern: ^[A-Za-z0-9._:/*#-]+$
@@ -302,18 +302,18 @@ spec:
                           type: integer
                         maxBackoff:
                           default: 1m
-                          description: The longest that `backoff` grows to, up to 12h.
+                          description: The upper limit of `backoff`, at most 12h.
                           pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                           type: string
                       type: object
                     solace:
-                      description: Settings that apply when the Broker is Solace. Other brokers pass over them.
+                      description: Settings that apply when the Broker is Solace. Other brokers ignore them.
                       nullable: true
                       properties:
                         topicSubscriptions:
                           description: |-
-                            What to subscribe to in place of the Topic's name, such as `shop/*/paid` or `shop/>` for the
-                            Topic `shop`. Each must start with that name.
+                            Topic subscriptions to use instead of the Topic's name, such as `shop/*/paid` or `shop/>`
+                            for the Topic `shop`. Each must start with that name.
                           items:
                             maxLength: 250
                             pattern: ^[A-Za-z0-9._-]+(/([A-Za-z0-9._:-]+\*?|\*))*(/>)?$
@@ -344,16 +344,16 @@ spec:
                 maxItems: 1000
                 type: array
               credentials:
-                description: How callers prove on an exposed ApiEndpoint that they are this client.
+                description: The credentials that authenticate this client on an exposed ApiEndpoint.
                 properties:
                   apiKey:
                     description: |-
-                      A key, from the Secret's `apiKey`. Callers send it as `Weir-Api-Key`, as `X-Api-Key` or as a
-                      bearer token.
+                      An API key, from the Secret's `apiKey`. Callers send it as `Weir-Api-Key`, as `X-Api-Key` or
+                      as a bearer token.
                     nullable: true
                     properties:
                       secretName:
-                        description: A Secret of this namespace. Changing or deleting it revokes the credential.
+                        description: A Secret in this namespace. Changing or deleting it revokes the credential.
                         maxLength: 253
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                         type: string
@@ -365,7 +365,7 @@ spec:
                     nullable: true
                     properties:
                       secretName:
-                        description: A Secret of this namespace. Changing or deleting it revokes the credential.
+                        description: A Secret in this namespace. Changing or deleting it revokes the credential.
                         maxLength: 253
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                         type: string
@@ -373,13 +373,13 @@ spec:
                     - secretName
                     type: object
                   jwt:
-                    description: A token that the endpoint's `jwt` finds valid.
+                    description: A token that is valid under the endpoint's `jwt` settings.
                     nullable: true
                     properties:
                       clientId:
                         description: >-
-                          The client id in the token, or `*` for every valid token that no other
-                          Subscription takes.
+                          The client id in the token, or `*` for every valid token that matches no other
+                          Subscription.
                         maxLength: 512
                         minLength: 1
                         type: string
@@ -387,7 +387,7 @@ spec:
                     - clientId
                     type: object
                   mtls:
-                    description: A client certificate from an authority that the endpoint's `tls` trusts.
+                    description: A client certificate from a CA that the endpoint's `tls` trusts.
                     nullable: true
                     properties:
                       subject:
@@ -399,13 +399,11 @@ spec:
                     - subject
                     type: object
                   signature:
-                    description: >-
-                      Requests signed as the dialect `DMaaP` has it, with the Secret's `keyId` and
-                      `secret`.
+                    description: Signed requests of the dialect `DMaaP`, with the Secret's `keyId` and `secret`.
                     nullable: true
                     properties:
                       secretName:
-                        description: A Secret of this namespace. Changing or deleting it revokes the credential.
+                        description: A Secret in this namespace. Changing or deleting it revokes the credential.
                         maxLength: 253
                         pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                         type: string
@@ -419,39 +417,37 @@ spec:
                 properties:
                   subscriptionId:
                     description: |-
-                      The UUID of its subscription there. Its groups, queues, shares and connections get the names
-                      that Gravitee gave them, and so keep their positions. No guest of a Broker may do that,
-                      unless its `guestPrefix` is empty.
+                      The UUID of the client's subscription in Gravitee. Its groups, queues, shared subscriptions
+                      and connections keep Gravitee's names, and so keep their positions. On a Broker in another
+                      namespace this works only if the `guestPrefix` is empty.
                     pattern: ^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$
                     type: string
                 required:
                 - subscriptionId
                 type: object
               origin:
-                description: >-
-                  Set by Weir on a Subscription that stands for an API key which a caller made
-                  over REST.
+                description: Set by Weir on a Subscription that represents an API key created over REST.
                 nullable: true
                 properties:
                   endpoint:
-                    description: The ApiEndpoint that admits the key, in this namespace.
+                    description: The ApiEndpoint that accepts the key, in this namespace.
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
                   keyId:
-                    description: What callers call the key.
+                    description: The key's public id.
                     maxLength: 64
                     minLength: 1
                     type: string
                   properties:
                     additionalProperties:
                       type: string
-                    description: What the caller has said about it, such as a description.
+                    description: Metadata from the caller, such as a description.
                     type: object
                   sponsor:
                     description: |-
-                      The caller that made the key, or the key that made it. The key is admitted only while this
-                      is among the endpoint's `subscriptions`.
+                      The Subscription that created the key, directly or through another key. The key is accepted
+                      only while this is listed in the endpoint's `subscriptions`.
                     maxLength: 253
                     type: string
                 required:
@@ -486,7 +482,7 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: What the operator has seen of the client on its brokers.
+            description: The client's state on its brokers, as the operator last saw it.
             nullable: true
             properties:
               acceptedSpec:
@@ -504,14 +500,16 @@ spec:
                       description: It is being removed from the broker.
                       type: boolean
                     id:
-                      description: What the caller calls it.
+                      description: The client id that the caller gave.
                       type: string
                     lastPolled:
                       description: When it was last in use, to within a tenth of `clients.expiry`.
                       format: date-time
                       type: string
                     startFrom:
-                      description: Where its caller has asked it to begin, in place of the entry's `startFrom`.
+                      description: >-
+                        The start position that the caller asked for. It overrides the entry's
+                        `startFrom`.
                       nullable: true
                       pattern: ^(Earliest|Latest)$
                       type: string
@@ -526,8 +524,8 @@ spec:
                 type: array
               conditions:
                 description: |-
-                  `Ready` is true once the spec has been seen on the broker. `Reconciling` is present while
-                  the operator waits or retries, and `Stalled` when only a change of the spec can help.
+                  `Ready` is true once the broker matches the spec. `Reconciling` is present while the
+                  operator waits or retries, and `Stalled` when only a change to the spec can help.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -583,17 +581,17 @@ spec:
                   type: string
                 type: array
               inventory:
-                description: What Weir made on brokers for this Subscription.
+                description: What Weir created on brokers for this Subscription.
                 items:
                   description: >-
-                    Something that Weir made or set on a broker. Weir removes nothing that is not
-                    recorded so.
+                    Something that Weir created or set on a broker. Weir removes only what is
+                    recorded like this.
                   properties:
                     broker:
                       description: The Broker that holds it, as `namespace/name`.
                       type: string
                     detail:
-                      description: Whatever else is needed to find it again or to tell that it changed.
+                      description: Further data needed to find it again, or to detect that it changed.
                       type: string
                     kind:
                       description: What it is, such as `Topic`, `TopicSetting`, `User` or `Acl`.
@@ -608,20 +606,20 @@ spec:
                   type: object
                 type: array
               observedGeneration:
-                description: >-
-                  The `metadata.generation` that the conditions describe; -1 until the operator
-                  has looked.
+                description: |-
+                  The `metadata.generation` that the conditions describe; -1 until the operator has seen the
+                  resource.
                 format: int64
                 nullable: true
                 type: integer
               observedGrants:
                 description: |-
-                  A digest of the topics and named consumers that were last seen granted. Only the callers of
-                  DMaaP and CDAP endpoints have one, whose grants change while their spec does not.
+                  A digest of the topics and named consumers that were last provisioned. It is set only for
+                  callers of DMaaP and CDAP endpoints, whose grants can change while their spec does not.
                 nullable: true
                 type: string
               rotation:
-                description: How far the rotation of the client's password has come.
+                description: The progress of the client's password rotation.
                 nullable: true
                 properties:
                   active:

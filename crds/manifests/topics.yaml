@@ -41,8 +41,8 @@ spec:
             properties:
               allowUnroutable:
                 description: |-
-                  On RabbitMQ and MQTT, accept a message that no queue or subscriber takes, which the broker
-                  then drops. By default it is refused with 503.
+                  On RabbitMQ and MQTT, accept a message that is routed to no queue or subscriber, which the
+                  broker then drops. By default it is rejected with 503.
                 type: boolean
               brokerRef:
                 description: The Broker that holds the topic. It cannot change.
@@ -53,9 +53,9 @@ spec:
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
                   namespace:
-                    description: >-
-                      The Broker's namespace, if it is another one. Its `allowedNamespaces` must
-                      admit this one.
+                    description: |-
+                      The Broker's namespace, if it differs from the Topic's. The Broker's `allowedNamespaces`
+                      must select the Topic's namespace.
                     maxLength: 63
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
@@ -67,7 +67,7 @@ spec:
                 default: Retain
                 description: |-
                   What deleting this resource does: `Retain` leaves the topic and its messages on the broker,
-                  and `Delete` removes them for good.
+                  and `Delete` removes them permanently.
                 enum:
                 - Retain
                 - Delete
@@ -77,7 +77,7 @@ spec:
                   The other namespaces whose Subscriptions may use this topic, which they call
                   `namespace/name`. The Topic's own namespace needs no grant.
                 items:
-                  description: Consent for one other namespace.
+                  description: Access for one other namespace.
                   properties:
                     access:
                       description: "What they may do: `Produce`, `Consume` or both."
@@ -103,21 +103,21 @@ spec:
                 type: array
               kafka:
                 description: |-
-                  Settings that apply when the Broker is Kafka. Other brokers pass over them, so that one
-                  Topic serves on a laptop and in production.
+                  Settings that apply when the Broker is Kafka. Other brokers ignore them, so the same Topic
+                  works on a laptop and in production.
                 nullable: true
                 properties:
                   config:
                     additionalProperties:
                       x-kubernetes-int-or-string: true
                     description: |-
-                      Kafka's topic settings, such as `cleanup.policy: compact`. One that is taken out returns to
-                      the broker's default; those never named here are left alone.
+                      Kafka topic settings, such as `cleanup.policy: compact`. A setting that you remove returns
+                      to the broker's default. Settings that were never listed here are not touched.
                     type: object
                   partitions:
                     description: |-
-                      The number of partitions, which is the most replicas that can consume at once. It can grow,
-                      which moves keys between partitions, but never shrink. By default it is the broker's.
+                      The number of partitions, which limits how many replicas can consume at once. It can grow,
+                      which moves keys between partitions, but never shrink. Defaults to the broker's setting.
                     format: int32
                     maximum: 100000.0
                     minimum: 1.0
@@ -125,8 +125,8 @@ spec:
                     type: integer
                   replicas:
                     description: |-
-                      How many nodes keep each partition. It is set when the topic is created, and a topic that
-                      has fewer is `Stalled`. By default it is the broker's.
+                      The replication factor. It applies when the topic is created; an existing topic with fewer
+                      replicas is `Stalled`. Defaults to the broker's setting.
                     format: int32
                     maximum: 32767.0
                     minimum: 1.0
@@ -135,8 +135,8 @@ spec:
                 type: object
               origin:
                 description: >-
-                  Set by Weir on a Topic that a caller made over REST. It says which callers may
-                  use it.
+                  Set by Weir on a Topic that a caller created over REST. It says which callers
+                  may use it.
                 nullable: true
                 properties:
                   consumers:
@@ -152,20 +152,22 @@ spec:
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                     type: string
                   generation:
-                    description: 1, and one more each time that a topic of this name was deleted and made again.
+                    description: >-
+                      Starts at 1, and grows each time a topic of this name is deleted and created
+                      again.
                     format: int32
                     maximum: 2147483647.0
                     minimum: 1.0
                     type: integer
                   name:
-                    description: What its callers call the topic.
+                    description: The name that callers use for the topic.
                     maxLength: 512
                     minLength: 1
                     type: string
                   owner:
                     description: >-
-                      The Subscription that may use, change and delete it. Without one, every caller
-                      may.
+                      The Subscription that may use, change and delete the topic. If unset, every
+                      caller may.
                     maxLength: 253
                     nullable: true
                     type: string
@@ -179,7 +181,7 @@ spec:
                   properties:
                     additionalProperties:
                       type: string
-                    description: What the caller has said about it, such as a description.
+                    description: Metadata from the caller, such as a description.
                     type: object
                 required:
                 - endpoint
@@ -187,14 +189,14 @@ spec:
                 - name
                 type: object
               rabbitmq:
-                description: Settings that apply when the Broker is RabbitMQ. Other brokers pass over them.
+                description: Settings that apply when the Broker is RabbitMQ. Other brokers ignore them.
                 nullable: true
                 properties:
                   exchangeType:
                     default: topic
                     description: |-
-                      How the exchange routes: `topic`, `direct`, `fanout` or `headers`. An exchange that exists
-                      with another type is `Stalled`.
+                      The exchange type: `topic`, `direct`, `fanout` or `headers`. If the exchange exists with
+                      another type, the Topic is `Stalled`.
                     enum:
                     - topic
                     - direct
@@ -203,8 +205,8 @@ spec:
                     type: string
                   routingKey:
                     description: |-
-                      What messages are published with, and what queues are bound with unless they say otherwise.
-                      Without it the key is empty, and the queues of a `topic` exchange take everything.
+                      The routing key for published messages, and the default binding key for queues. If unset,
+                      the key is empty and the queues of a `topic` exchange receive every message.
                     maxLength: 255
                     nullable: true
                     pattern: ^[A-Za-z0-9._:/-]+$
@@ -212,13 +214,13 @@ spec:
                 type: object
               retention:
                 description: |-
-                  How long a message is kept, read or not, such as `90m` or `7d`. Without it the broker's own
-                  setting holds; the embedded log then keeps everything.
+                  How long a message is kept, read or not, such as `90m` or `7d`. If unset, the broker's own
+                  setting applies, and the embedded log keeps everything.
                 nullable: true
                 pattern: ^([0-9]{1,9}(ms|s|m|h|d)){1,5}$
                 type: string
               schema:
-                description: The schemas of keys and bodies. A message that does not fit is refused.
+                description: The schemas of keys and bodies. A message that does not match is rejected.
                 nullable: true
                 properties:
                   key:
@@ -265,22 +267,23 @@ spec:
                       rule: has(self.avro) != has(self.jsonSchema)
                 type: object
               solace:
-                description: Settings that apply when the Broker is Solace. Other brokers pass over them.
+                description: Settings that apply when the Broker is Solace. Other brokers ignore them.
                 nullable: true
                 properties:
                   deliveryMode:
                     default: Persistent
                     description: |-
-                      `Persistent` answers once the broker has stored a message. `Direct` answers once it is on
-                      its way, may lose it, and refuses with 429 while 10 others wait to be sent.
+                      With `Persistent`, a produce succeeds once the broker has stored the message. With `Direct`,
+                      it succeeds once the message is sent, so it may be lost; the response is 429 while 10 other
+                      messages wait to be sent.
                     enum:
                     - Persistent
                     - Direct
                     type: string
                   maxMessageSize:
-                    description: >-
-                      The largest message in bytes that the topic's queues take. By default it is the
-                      broker's.
+                    description: |-
+                      The largest message, in bytes, that the topic's queues accept. Defaults to the broker's
+                      setting.
                     format: int32
                     maximum: 30000000.0
                     minimum: 1024.0
@@ -289,9 +292,10 @@ spec:
                 type: object
               topicName:
                 description: |-
-                  The name on the broker, which cannot change. A topic that exists there is adopted with its
-                  data. By default it is `metadata.name`, after the `guestPrefix` of a borrowed Broker. On MQTT
-                  and Solace it may have levels, as in `shop/orders`, and covers those beneath it.
+                  The name on the broker, which cannot change. An existing topic of that name is adopted with
+                  its data. By default it is `metadata.name`, with the `guestPrefix` in front if the Broker is
+                  in another namespace. On MQTT and Solace it may have levels, as in `shop/orders`, and then
+                  includes the topics beneath it.
                 maxLength: 249
                 nullable: true
                 pattern: ^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$
@@ -300,16 +304,20 @@ spec:
             - brokerRef
             type: object
             x-kubernetes-validations:
-            - message: topicName cannot change, since the messages would stay behind; make a new Topic
+            - message: >-
+                topicName cannot change, since the messages would stay behind; create a new
+                Topic
               rule: "has(self.topicName) ? has(oldSelf.topicName) && self.topicName == oldSelf.topicName : !has(oldSelf.topicName)"
-            - message: brokerRef cannot change, since the messages would stay behind; make a new Topic
+            - message: >-
+                brokerRef cannot change, since the messages would stay behind; create a new
+                Topic
               rule: self.brokerRef == oldSelf.brokerRef
             - message: retention and kafka.config['retention.ms'] set the same thing; keep one
               rule: "!has(self.retention) || !has(self.kafka) || !has(self.kafka.config) || !('retention.ms' in self.kafka.config)"
           status:
             default:
               observedGeneration: -1
-            description: What the operator has seen of the topic.
+            description: The topic's state, as the operator last saw it.
             nullable: true
             properties:
               acceptedSpec:
@@ -320,8 +328,8 @@ spec:
                 type: string
               conditions:
                 description: |-
-                  `Ready` is true once the spec has been seen on the broker. `Reconciling` is present while
-                  the operator waits or retries, and `Stalled` when only a change of the spec can help.
+                  `Ready` is true once the broker matches the spec. `Reconciling` is present while the
+                  operator waits or retries, and `Stalled` when only a change to the spec can help.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -372,17 +380,17 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               inventory:
-                description: What Weir made or set on the broker for this Topic.
+                description: What Weir created or set on the broker for this Topic.
                 items:
                   description: >-
-                    Something that Weir made or set on a broker. Weir removes nothing that is not
-                    recorded so.
+                    Something that Weir created or set on a broker. Weir removes only what is
+                    recorded like this.
                   properties:
                     broker:
                       description: The Broker that holds it, as `namespace/name`.
                       type: string
                     detail:
-                      description: Whatever else is needed to find it again or to tell that it changed.
+                      description: Further data needed to find it again, or to detect that it changed.
                       type: string
                     kind:
                       description: What it is, such as `Topic`, `TopicSetting`, `User` or `Acl`.
@@ -397,15 +405,15 @@ spec:
                   type: object
                 type: array
               observedGeneration:
-                description: >-
-                  The `metadata.generation` that the conditions describe; -1 until the operator
-                  has looked.
+                description: |-
+                  The `metadata.generation` that the conditions describe; -1 until the operator has seen the
+                  resource.
                 format: int64
                 nullable: true
                 type: integer
               topicName:
-                description: >-
-                  The name on the broker. Once set it holds, even if the Broker's `guestPrefix`
+                description: |-
+                  The name on the broker. Once set it stays the same, even if the Broker's `guestPrefix`
                   changes.
                 nullable: true
                 type: string
