@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use weir_e2e::{Broker, Kafka, Project, Server, api::texts, eventually, kafka::Tool};
 
-struct Bed {
+struct Fixture {
     kafka: &'static Kafka,
     topic: String,
     old: Server,
@@ -15,7 +15,7 @@ struct Bed {
     leased: Vec<Value>,
 }
 
-impl Bed {
+impl Fixture {
     /// Ends once the group has given one of the partitions to `new`.
     async fn after_a_replica_joins() -> Self {
         let (kafka, tenant) = (Kafka::shared().await, Broker::Kafka.tenant().await);
@@ -27,17 +27,17 @@ impl Bed {
         project.run("apply", &[]).await.ok();
         let (old, new) =
             (Server::sidecar(&project, &[]).await, Server::sidecar(&project, &[]).await);
-        let mut bed = Self { kafka, topic, old, new, leased: Vec::new() };
-        bed.write_to_both("job").await;
-        bed.leased = bed.old.api.receive("orders", 2).await;
+        let mut fixture = Self { kafka, topic, old, new, leased: Vec::new() };
+        fixture.write_to_both("job").await;
+        fixture.leased = fixture.old.api.receive("orders", 2).await;
         let members = format!("--describe --members --group {group}");
         eventually("each replica to have a partition", async || {
-            bed.assert_new_gets_nothing(Duration::from_secs(2)).await;
+            fixture.assert_new_gets_nothing(Duration::from_secs(2)).await;
             let table = kafka.tool(Tool::Groups, &members).await;
             table.lines().filter(|line| line.trim_end().ends_with(" 1")).count() == 2
         })
         .await;
-        bed
+        fixture
     }
 
     async fn write_to_both(&self, text: &str) {
@@ -52,46 +52,47 @@ impl Bed {
 
 #[tokio::test]
 async fn a_partition_waits_for_its_lease_while_the_other_flows() {
-    let bed = Bed::after_a_replica_joins().await;
-    bed.write_to_both("next").await;
-    assert_eq!(texts(&bed.old.api.receive("orders", 1).await), ["next"]);
+    let fixture = Fixture::after_a_replica_joins().await;
+    fixture.write_to_both("next").await;
+    assert_eq!(texts(&fixture.old.api.receive("orders", 1).await), ["next"]);
     // This is longer than a mark lasts unless it is renewed.
-    bed.assert_new_gets_nothing(Duration::from_secs(20)).await;
-    bed.old.api.ack("orders", &bed.leased).await.expect(204);
-    assert_eq!(texts(&bed.new.api.receive("orders", 1).await), ["next"]);
+    fixture.assert_new_gets_nothing(Duration::from_secs(20)).await;
+    fixture.old.api.ack("orders", &fixture.leased).await.expect(204);
+    assert_eq!(texts(&fixture.new.api.receive("orders", 1).await), ["next"]);
 }
 
 #[tokio::test]
 async fn a_partition_that_comes_back_flows_beside_its_lease() {
-    let mut bed = Bed::after_a_replica_joins().await;
-    bed.new.process.terminate().await;
-    bed.write_to_both("next").await;
-    let next = bed.old.api.receive("orders", 2).await;
+    let mut fixture = Fixture::after_a_replica_joins().await;
+    fixture.new.process.terminate().await;
+    fixture.write_to_both("next").await;
+    let next = fixture.old.api.receive("orders", 2).await;
     assert_eq!(texts(&next), ["next", "next"]);
-    bed.old.api.ack("orders", bed.leased.iter().chain(&next)).await.expect(204);
+    fixture.old.api.ack("orders", fixture.leased.iter().chain(&next)).await.expect(204);
 
-    bed.old.process.kill();
-    bed.new.restart().await;
-    bed.write_to_both("last").await;
-    assert_eq!(texts(&bed.new.api.receive("orders", 2).await), ["last", "last"]);
+    fixture.old.process.kill();
+    fixture.new.restart().await;
+    fixture.write_to_both("last").await;
+    assert_eq!(texts(&fixture.new.api.receive("orders", 2).await), ["last", "last"]);
 }
 
 #[tokio::test]
 async fn a_frozen_replica_loses_its_partitions_and_hands_out_nothing_of_them() {
-    let mut bed = Bed::after_a_replica_joins().await;
-    bed.write_to_both("first").await;
-    bed.write_to_both("second").await;
+    let mut fixture = Fixture::after_a_replica_joins().await;
+    fixture.write_to_both("first").await;
+    fixture.write_to_both("second").await;
     // It has fetched the second by the time it hands out the first.
-    assert_eq!(texts(&bed.old.api.receive("orders", 1).await), ["first"]);
-    bed.old.process.signal(Signal::SIGSTOP);
-    let taken = bed.new.api.receive("orders", 6).await;
+    assert_eq!(texts(&fixture.old.api.receive("orders", 1).await), ["first"]);
+    fixture.old.process.signal(Signal::SIGSTOP);
+    let taken = fixture.new.api.receive("orders", 6).await;
     assert_eq!(taken.iter().map(|it| it["id"].as_str()).collect::<BTreeSet<_>>().len(), 6);
 
     let thaw = async {
         tokio::task::yield_now().await;
-        bed.old.process.signal(Signal::SIGCONT);
+        fixture.old.process.signal(Signal::SIGCONT);
     };
-    let (polled, ()) = tokio::join!(bed.old.api.poll("orders", 10, Duration::from_secs(5)), thaw);
+    let (polled, ()) =
+        tokio::join!(fixture.old.api.poll("orders", 10, Duration::from_secs(5)), thaw);
     assert_eq!(polled, [] as [Value; 0]);
-    bed.new.api.ack("orders", &taken).await.expect(204);
+    fixture.new.api.ack("orders", &taken).await.expect(204);
 }

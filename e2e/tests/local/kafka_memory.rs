@@ -3,24 +3,30 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use weir_e2e::{Api, Broker, Kafka, Project, Server, eventually, process::Usage, within};
+use tokio::sync::OnceCell;
+use weir_e2e::{Api, Kafka, Project, Server, eventually, kafka::Security, process::Usage, within};
 
 const MESSAGE_BYTES: usize = 10_000;
 const RELEASE_CODE_MEGABYTES: f64 = 22.0;
 
-struct Bed {
+/// Hundreds of connections at once would keep the shared Kafka from answering other tests in time.
+static KAFKA: OnceCell<Kafka> = OnceCell::const_new();
+
+struct Fixture {
+    kafka: &'static Kafka,
     topic: String,
     sidecar: Server,
 }
 
-impl Bed {
+impl Fixture {
     async fn start() -> Self {
-        let tenant = Broker::Kafka.tenant().await;
+        let kafka = KAFKA.get_or_init(Kafka::start).await;
+        let tenant = kafka.tenant(Security::Plaintext);
         let app = "consume: [{topic: orders, ackTimeout: 1h, clients: {max: 100}}]";
         let resources = [tenant.topic("orders", ""), tenant.subscription("app", app)];
         let project = Project::new(&tenant.manifests(&resources));
         project.run("apply", &[]).await.ok();
-        Self { topic: tenant.name("orders"), sidecar: Server::sidecar(&project, &[]).await }
+        Self { kafka, topic: tenant.name("orders"), sidecar: Server::sidecar(&project, &[]).await }
     }
 
     /// Publishes messages that zstd shrinks to about a 25th.
@@ -30,7 +36,7 @@ impl Bed {
             let noise: String = (0..MESSAGE_BYTES / 20).map(|_| random.alphanumeric()).collect();
             noise.repeat(20)
         });
-        Kafka::shared().await.write((&self.topic, 0), "zstd", bodies).await;
+        self.kafka.write((&self.topic, 0), "zstd", bodies).await;
     }
 
     fn clients(&self, count: usize) -> Vec<Api> {
@@ -52,7 +58,7 @@ async fn consume(api: &Api, mut offsets: std::ops::Range<u64>) {
     within(Duration::from_mins(4), "the backlog", async || {
         let max = offsets.clone().count().min(20);
         let response = api.get(&format!("/v1/topics/orders/messages?max={max}&wait=5s")).await;
-        // So many logins at once can keep a small broker from answering in time.
+        // So many connections at once can keep a small broker from answering in time.
         if response.status != 503 {
             let polled = response.expect(200)["messages"].as_array().unwrap().clone();
             for message in &polled {
@@ -67,39 +73,40 @@ async fn consume(api: &Api, mut offsets: std::ops::Range<u64>) {
 
 #[tokio::test]
 async fn a_hundred_consumers_read_compressed_backlogs() {
-    let bed = Bed::start().await;
-    bed.write(6000).await;
-    let clients = bed.clients(100);
+    let fixture = Fixture::start().await;
+    fixture.write(6000).await;
+    let clients = fixture.clients(100);
     let (all, first) = (consume(&clients[0], 0..6000), |api| consume(api, 0..40));
     tokio::join!(all, join_all(clients[1..].iter().map(first)));
-    bed.assert_within_its_limit();
+    fixture.assert_within_its_limit();
 }
 
 #[tokio::test]
 async fn a_compressed_burst_reaches_a_hundred_waiting_consumers() {
-    let bed = Bed::start().await;
-    let clients = bed.clients(100);
-    bed.write(1).await;
+    let fixture = Fixture::start().await;
+    let clients = fixture.clients(100);
+    fixture.write(1).await;
     join_all(clients.iter().map(|api| consume(api, 0..1))).await;
-    bed.write(1).await;
+    fixture.write(1).await;
     join_all(clients.iter().map(|api| consume(api, 1..2))).await;
-    tokio::join!(bed.write(3000), join_all(clients.iter().map(|api| consume(api, 2..40))));
-    bed.assert_within_its_limit();
+    tokio::join!(fixture.write(3000), join_all(clients.iter().map(|api| consume(api, 2..40))));
+    fixture.assert_within_its_limit();
 }
 
 #[tokio::test]
 async fn many_replays_read_a_compressed_backlog() {
-    let bed = Bed::start().await;
-    bed.write(6000).await;
-    // So many logins at once can keep a small broker from answering in time.
+    let fixture = Fixture::start().await;
+    fixture.write(6000).await;
+    // So many connections at once can keep a small broker from answering in time.
     let page = || {
         eventually("a page", async || {
-            let response = bed.sidecar.api.get("/v1/topics/orders/messages?cursor=0:0&max=5").await;
+            let response =
+                fixture.sidecar.api.get("/v1/topics/orders/messages?cursor=0:0&max=5").await;
             if response.status == 503 { Err(response) } else { Ok(response) }
         })
     };
     for response in join_all((0..10).map(|_| page())).await {
         assert_eq!(response.expect(200)["messages"][0]["id"], "0-0");
     }
-    bed.assert_within_its_limit();
+    fixture.assert_within_its_limit();
 }

@@ -7,7 +7,7 @@ use weir_e2e::{Broker, Kafka, Project, Server, api::texts, eventually};
 
 use crate::conformance::{assert_drained, publish, settle};
 
-struct Bed {
+struct Fixture {
     kafka: &'static Kafka,
     topic: String,
     group: String,
@@ -15,7 +15,7 @@ struct Bed {
 }
 
 /// A sidecar that has consumed five messages.
-async fn after_five(start_from: &str) -> Bed {
+async fn after_five(start_from: &str) -> Fixture {
     let (kafka, tenant) = (Kafka::shared().await, Broker::Kafka.tenant().await);
     let (topic, group) = (tenant.name("orders"), tenant.name("group"));
     let consume = format!("startFrom: {start_from}, group: {group}, ackTimeout: 1h");
@@ -24,10 +24,10 @@ async fn after_five(start_from: &str) -> Bed {
     let sidecar = Server::sidecar(&project, &[]).await;
     publish(&sidecar.api, ["old"; 5]).await;
     sidecar.api.ack("orders", &sidecar.api.receive("orders", 5).await).await.expect(204);
-    Bed { kafka, topic, group, sidecar }
+    Fixture { kafka, topic, group, sidecar }
 }
 
-impl Bed {
+impl Fixture {
     async fn write(&self, numbers: std::ops::Range<usize>) {
         self.kafka.write((&self.topic, 0), "none", numbers.map(|n| n.to_string())).await;
     }
@@ -50,22 +50,22 @@ impl Bed {
 
 #[tokio::test]
 async fn latest_goes_on_at_the_oldest_message_that_retention_has_left() {
-    let mut bed = after_five("Latest").await;
-    bed.sidecar.process.terminate().await;
-    bed.write(0..100).await;
-    bed.kafka.expire(&bed.topic, 6).await;
-    bed.sidecar.restart().await;
-    bed.expect(1..100).await;
-    bed.sidecar.process.logged("5..5", 1).await;
+    let mut fixture = after_five("Latest").await;
+    fixture.sidecar.process.terminate().await;
+    fixture.write(0..100).await;
+    fixture.kafka.expire(&fixture.topic, 6).await;
+    fixture.sidecar.restart().await;
+    fixture.expect(1..100).await;
+    fixture.sidecar.process.logged("5..5", 1).await;
 }
 
 #[tokio::test]
 async fn a_running_consumer_gets_all_of_a_topic_that_is_recreated() {
     let run = async |start_from, count| {
-        let bed = after_five(start_from).await;
-        bed.kafka.recreate(&bed.topic).await;
-        bed.write(0..count).await;
-        bed.expect(0..count).await;
+        let fixture = after_five(start_from).await;
+        fixture.kafka.recreate(&fixture.topic).await;
+        fixture.write(0..count).await;
+        fixture.expect(0..count).await;
     };
     tokio::join!(run("Earliest", 20), run("Latest", 20), run("Latest", 5), run("Latest", 2));
 }
@@ -73,81 +73,81 @@ async fn a_running_consumer_gets_all_of_a_topic_that_is_recreated() {
 #[tokio::test]
 async fn an_idle_consumer_gets_what_came_after_kafka_dropped_its_position() {
     let run = async |start_from, with_topic| {
-        let bed = after_five(start_from).await;
-        bed.kafka.forget_group(&bed.group).await;
+        let fixture = after_five(start_from).await;
+        fixture.kafka.forget_group(&fixture.group).await;
         if with_topic {
-            bed.kafka.recreate(&bed.topic).await;
+            fixture.kafka.recreate(&fixture.topic).await;
         }
-        bed.write(0..20).await;
-        bed.expect(0..20).await;
+        fixture.write(0..20).await;
+        fixture.expect(0..20).await;
     };
     tokio::join!(run("Earliest", true), run("Latest", true), run("Latest", false));
 }
 
 #[tokio::test]
 async fn provisioning_puts_a_lost_position_at_the_oldest_message() {
-    let mut bed = after_five("Latest").await;
-    bed.sidecar.process.terminate().await;
-    bed.kafka.recreate(&bed.topic).await;
-    bed.write(0..20).await;
-    bed.sidecar.project.run("apply", &[]).await.ok();
-    bed.sidecar.restart().await;
-    bed.expect(0..20).await;
+    let mut fixture = after_five("Latest").await;
+    fixture.sidecar.process.terminate().await;
+    fixture.kafka.recreate(&fixture.topic).await;
+    fixture.write(0..20).await;
+    fixture.sidecar.project.run("apply", &[]).await.ok();
+    fixture.sidecar.restart().await;
+    fixture.expect(0..20).await;
 }
 
 #[tokio::test]
 async fn a_position_beyond_the_end_goes_back_to_the_oldest_message() {
-    let mut bed = after_five("Latest").await;
-    bed.sidecar.process.terminate().await;
-    bed.write(0..20).await;
-    bed.kafka.expire(&bed.topic, 5).await;
-    bed.kafka.move_group(&bed.group, &bed.topic, 1000);
-    bed.sidecar.restart().await;
-    bed.expect(0..20).await;
-    bed.sidecar.process.logged("beyond the end", 1).await;
+    let mut fixture = after_five("Latest").await;
+    fixture.sidecar.process.terminate().await;
+    fixture.write(0..20).await;
+    fixture.kafka.expire(&fixture.topic, 5).await;
+    fixture.kafka.move_group(&fixture.group, &fixture.topic, 1000);
+    fixture.sidecar.restart().await;
+    fixture.expect(0..20).await;
+    fixture.sidecar.process.logged("beyond the end", 1).await;
 }
 
 #[tokio::test]
 async fn a_position_that_somebody_moved_back_gives_every_message_from_there() {
-    let mut bed = after_five("Earliest").await;
-    bed.write(0..10).await;
-    let polled = bed.sidecar.api.receive("orders", 10).await;
-    bed.sidecar.api.ack("orders", polled[..5].iter().chain(&polled[6..])).await.expect(204);
-    bed.sidecar.process.terminate().await;
-    bed.kafka.move_group(&bed.group, &bed.topic, 5);
-    bed.sidecar.restart().await;
-    bed.expect(0..10).await;
+    let mut fixture = after_five("Earliest").await;
+    fixture.write(0..10).await;
+    let polled = fixture.sidecar.api.receive("orders", 10).await;
+    fixture.sidecar.api.ack("orders", polled[..5].iter().chain(&polled[6..])).await.expect(204);
+    fixture.sidecar.process.terminate().await;
+    fixture.kafka.move_group(&fixture.group, &fixture.topic, 5);
+    fixture.sidecar.restart().await;
+    fixture.expect(0..10).await;
 }
 
 #[tokio::test]
 async fn a_partition_that_is_added_under_latest_starts_at_its_beginning() {
-    let bed = after_five("Latest").await;
-    bed.kafka.grow(&bed.topic, 2).await;
-    bed.kafka.write((&bed.topic, 1), "none", ["0", "1"]).await;
-    bed.expect(0..2).await;
+    let fixture = after_five("Latest").await;
+    fixture.kafka.grow(&fixture.topic, 2).await;
+    fixture.kafka.write((&fixture.topic, 1), "none", ["0", "1"]).await;
+    fixture.expect(0..2).await;
 }
 
 #[tokio::test]
 async fn waiting_messages_are_read_again_unless_retention_has_removed_them() {
-    let mut bed = after_five("Earliest").await;
+    let mut fixture = after_five("Earliest").await;
     // Those that will wait are too large together for the sidecar to keep their bodies.
     let body =
         |n: usize| format!("{n}{}", " ".repeat(if n.is_multiple_of(500) { 600_000 } else { 0 }));
-    bed.kafka.write((&bed.topic, 0), "none", (0..6000).map(body)).await;
-    let (api, mut waiting) = (bed.sidecar.api.clone(), Vec::new());
+    fixture.kafka.write((&fixture.topic, 0), "none", (0..6000).map(body)).await;
+    let (api, mut waiting) = (fixture.sidecar.api.clone(), Vec::new());
     for _ in 0..12 {
         let polled = api.receive("orders", 500).await;
         api.ack("orders", &polled[1..]).await.expect(204);
         waiting.push(polled[0].clone());
     }
     waiting.drain(6..8);
-    bed.kafka.expire(&bed.topic, 1000).await;
+    fixture.kafka.expire(&fixture.topic, 1000).await;
     settle(&api, "nack", &waiting, json!({"delay": "1s"})).await.expect(204);
     let again = api.receive("orders", 8).await;
     let numbers: BTreeSet<usize> =
         texts(&again).iter().map(|text| text.trim().parse().unwrap()).collect();
     assert_eq!(numbers, [1000, 1500, 2000, 2500, 4000, 4500, 5000, 5500].into());
-    bed.sidecar.process.logged("removed them while they waited", 1).await;
+    fixture.sidecar.process.logged("removed them while they waited", 1).await;
     assert!(api.poll("orders", 100, Duration::ZERO).await.is_empty());
     assert_drained(&api).await;
 }

@@ -85,10 +85,9 @@ pub(crate) async fn delivery_example(app: SocketAddr) -> Server {
 #[tokio::test]
 async fn the_ways_to_consume_work_as_printed() {
     let address = scratch::address();
-    let (dev, mut app) = (delivery_example(address).await, App::listen(address).await);
-    let run = async |script: &str| {
-        process::run(shell(&dev.project.path(""), script, dev.address), "").await.ok()
-    };
+    let (mut dev, mut app) = (delivery_example(address).await, App::listen(address).await);
+    let (folder, sidecar) = (dev.project.path(""), dev.address);
+    let run = async |script: &str| process::run(shell(&folder, script, sidecar), "").await.ok();
     for (heading, total) in [("Polling", "40}"), ("Replay", "40}"), ("From a terminal", " 75}")] {
         let printed = run(&code_blocks("docs/delivery.md", heading).concat()).await;
         assert!(
@@ -101,6 +100,7 @@ async fn the_ways_to_consume_work_as_printed() {
     for _ in 0..3 {
         app.next().await.answer(500, &[]);
     }
+    dev.process.logged("was dead-lettered", 1).await;
     run("weir redrive orders-dead --count 1 --url http://localhost:7420").await;
     let call = app.next().await;
     assert_eq!(

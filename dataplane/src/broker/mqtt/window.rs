@@ -27,6 +27,8 @@ pub(super) struct Window {
     limit: usize,
     /// The most that it has sent, which may be a lower limit of its own.
     peak: usize,
+    /// The head at the last look, and when it was first seen there.
+    progress: Option<(u64, Instant)>,
 }
 
 struct Entry {
@@ -38,7 +40,15 @@ struct Entry {
 impl Window {
     pub(super) fn new(limit: u16) -> Self {
         let (unacknowledged, limit) = (VecDeque::new(), limit.into());
-        Self { unacknowledged, head: 0, settled_end: 0, congested_end: 0, limit, peak: 0 }
+        Self {
+            unacknowledged,
+            head: 0,
+            settled_end: 0,
+            congested_end: 0,
+            limit,
+            peak: 0,
+            progress: None,
+        }
     }
 
     /// Returns the sequence of the message.
@@ -81,7 +91,12 @@ impl Window {
         let is_congested =
             self.unacknowledged.len() >= (self.peak / 2).max(MIN_BROKER_LIMIT.min(self.limit));
         let max_wait = Duration::from_millis(self.peak as u64).clamp(MAX_WAIT.0, MAX_WAIT.1);
-        let is_slow = now - self.unacknowledged.front()?.arrived >= max_wait;
+        let waited = now - self.unacknowledged.front()?.arrived;
+        self.progress.take_if(|(head, _)| *head != self.head);
+        let (_, since) = *self.progress.get_or_insert((self.head, now));
+        // A burst that nobody consumes could fill the whole window within `max_wait`.
+        let is_filling = self.unacknowledged.len() >= self.limit / 10 && now - since >= MAX_WAIT.0;
+        let is_slow = waited >= max_wait || is_filling;
         (is_congested && is_slow && self.head >= self.congested_end).then(|| {
             self.congested_end = self.arrivals();
             self.congested_end
@@ -103,6 +118,18 @@ mod tests {
         let fourth = window.push(7, now);
         assert!(window.settle([fourth]).is_empty());
         assert_eq!(window.settle([third]), [9, 7]);
+    }
+
+    #[test]
+    fn a_burst_is_moved_early_only_if_nobody_consumes_it() {
+        let (mut window, start) = (Window::new(10_000), Instant::now());
+        for packet_id in 1..=2000 {
+            window.push(packet_id, start);
+        }
+        assert_eq!(window.take_congested(start), None);
+        window.settle([0]);
+        let asked = [100, 200].map(|ms| window.take_congested(start + Duration::from_millis(ms)));
+        assert_eq!(asked, [None, Some(2000)]);
     }
 
     #[test]

@@ -22,10 +22,10 @@ use crate::{
     runtime::error::{Error, Result},
 };
 
-/// A consumer that has had no message for this long is assumed to have none in flight.
+/// A consumer that has had no message for this long may be idle.
 const QUIET: Duration = Duration::from_millis(50);
-/// How long a close waits for that.
-const STOP_TIMEOUT: Duration = Duration::from_millis(500);
+/// How long a close waits for messages in transit.
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 /// A consumer that is full within this time of starting was too small. Also how long a count of
 /// other consumers is reused.
 const RECENT: Duration = Duration::from_secs(1);
@@ -141,7 +141,7 @@ impl DurableDriver {
         }
         if is_over_budget {
             self.unsubscribe().await
-        } else if !self.is_ordered && self.reader.is_quiet(QUIET) {
+        } else if !self.is_ordered && self.has_nothing_in_transit().await? {
             self.reader.switch_to(None).await
         } else if self.is_ordered
             && limit > 0
@@ -152,6 +152,14 @@ impl DurableDriver {
         } else {
             Ok(())
         }
+    }
+
+    /// Whether the consumer can be cancelled without RabbitMQ returning a message to the queue, which
+    /// would count against a delivery limit. Silence alone does not show that on a busy broker. But a
+    /// queue sends its deliveries before it answers that it is empty.
+    async fn has_nothing_in_transit(&self) -> lapin::Result<bool> {
+        Ok(self.reader.is_full()
+            || (self.reader.is_quiet(QUIET) && self.reader.inspect().await?.message_count() == 0))
     }
 
     /// Cancels the consumer, unless another would then get later messages of the same keys.
@@ -229,7 +237,7 @@ impl QueueDriver for DurableDriver {
 
     async fn stop(&mut self) -> Result<()> {
         let deadline = Instant::now() + STOP_TIMEOUT;
-        while !self.reader.is_quiet(QUIET) && Instant::now() < deadline {
+        while !self.has_nothing_in_transit().await.map_err(failed)? && Instant::now() < deadline {
             if let Ok(error) = timeout(QUIET / 5, Self::read(&mut self.reader, &self.inbox)).await {
                 return Err(error);
             }

@@ -149,10 +149,11 @@ impl Builder {
 }
 
 fn redrive(topic: &str) -> Value {
-    let text = json!({"type": ["string", "null"]});
+    let (text, mut wait) = (json!({"type": ["string", "null"]}), bodies::duration());
+    wait["examples"] = json!(["1s"]);
     let properties = json!({
         "max": {"type": ["integer", "null"], "minimum": 1, "maximum": u64::MAX},
-        "wait": {"anyOf": [bodies::duration(), {"type": "null"}]},
+        "wait": {"anyOf": [wait, {"type": "null"}]},
         "before": {"type": ["integer", "null"], "minimum": i64::MIN, "maximum": i64::MAX},
         "to": text, "address": text,
         "onlyFailed": {"type": "boolean"}, "unchecked": {"type": "boolean"},

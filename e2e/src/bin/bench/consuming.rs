@@ -16,7 +16,7 @@ use weir_e2e::{
 
 use crate::{
     baseline,
-    kafka::Bed,
+    kafka::Fixture,
     load::{Load, PAUSE, SECONDS, Sample, message, percentiles},
     report::Report,
 };
@@ -50,32 +50,33 @@ function response(status, _, body)
 end
 "#;
 
-pub(crate) async fn consume(bed: &Bed, report: &mut Report) {
+pub(crate) async fn consume(fixture: &Fixture, report: &mut Report) {
     for (topic, size) in [("small", BACKLOG / 10.0), ("large", BACKLOG)] {
-        let sidecar = bed.sidecar(topic).await;
-        while bed.backlog(topic) < size {
-            bed.post(&sidecar, topic, &Load { seconds: 1, ..Load::batches() }).await;
+        let sidecar = fixture.sidecar(topic).await;
+        while fixture.backlog(topic) < size {
+            fixture.post(&sidecar, topic, &Load { seconds: 1, ..Load::batches() }).await;
         }
     }
-    let plain =
-        async |kind, topic| baseline::client(kind, &bed.address, &bed.tenant.name(topic)).await;
-    let weir = ("Weir", async || drain(bed, "large", SECONDS).await);
+    let plain = async |kind, topic| {
+        baseline::client(kind, &fixture.address, &fixture.tenant.name(topic)).await
+    };
+    let weir = ("Weir", async || drain(fixture, "large", SECONDS).await);
     let bare = ("rdkafka", async || plain("consumer", "large").await);
     report.compare("Poll and ack, 4 connections", weir, bare).await;
-    let small = ("0.5 GB", async || drain(bed, "small", 1).await);
+    let small = ("0.5 GB", async || drain(fixture, "small", 1).await);
     report
-        .compare("Weir, by backlog", small, ("5 GB", async || drain(bed, "large", 1).await))
+        .compare("Weir, by backlog", small, ("5 GB", async || drain(fixture, "large", 1).await))
         .await;
 
-    let sidecar = bed.sidecar("relay").await;
+    let sidecar = fixture.sidecar("relay").await;
     let weir = ("one sidecar", async || relay(&sidecar));
     let bare = ("rdkafka", async || plain("relay", "bare-relay").await);
     report.compare("From a produce to a waiting poll", weir, bare).await;
 }
 
 /// Each run has a new sidecar, and reads from the start of the topic as a consumer of its own.
-async fn drain(bed: &Bed, topic: &str, seconds: u32) -> Sample {
-    let (mut sidecar, id) = (bed.sidecar(topic).await, weir_e2e::scratch::unique_name());
+async fn drain(fixture: &Fixture, topic: &str, seconds: u32) -> Sample {
+    let (mut sidecar, id) = (fixture.sidecar(topic).await, weir_e2e::scratch::unique_name());
     let api = sidecar.api.with_header("weir-client-id", &id);
     api.ack(topic, &api.receive(topic, 1).await).await.expect(204);
     let script = format!("wrk.headers['Weir-Client-Id'] = '{id}'\n{POLL_AND_ACK}");

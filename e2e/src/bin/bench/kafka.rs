@@ -21,7 +21,7 @@ const MANY: usize = 100;
 const STARTS: usize = 9;
 
 /// A Kafka that is warmed up. Each service account has the grants of one benchmark.
-pub(crate) struct Bed {
+pub(crate) struct Fixture {
     pub(crate) address: String,
     pub(crate) tenant: Tenant,
     project: Project,
@@ -29,7 +29,7 @@ pub(crate) struct Bed {
     _kafka: Kafka,
 }
 
-impl Bed {
+impl Fixture {
     pub(crate) async fn start() -> Self {
         let kafka = Kafka::start_with(Options { full_speed: true, ..Options::default() }).await;
         let tenant = kafka.tenant(Security::ScramSha512);
@@ -50,11 +50,11 @@ impl Bed {
         project.run("apply", &[]).await.ok();
         let address = kafka.address(Security::ScramSha512).to_string();
         let inspector = baseline::kafka_settings(&address).create().unwrap();
-        let bed = Self { address, tenant, project, inspector, _kafka: kafka };
+        let fixture = Self { address, tenant, project, inspector, _kafka: kafka };
         // The JVM needs this long to compile its hot paths.
         let warm_up = Load { seconds: 20, ..Load::post(64) };
-        bed.post(&bed.sidecar("single").await, "single", &warm_up).await;
-        bed
+        fixture.post(&fixture.sidecar("single").await, "single", &warm_up).await;
+        fixture
     }
 
     pub(crate) async fn sidecar(&self, account: &str) -> Server {
@@ -81,42 +81,45 @@ impl Bed {
     }
 }
 
-pub(crate) async fn produce(bed: &Bed, report: &mut Report) {
+pub(crate) async fn produce(fixture: &Fixture, report: &mut Report) {
     for (work, load, kind, topic) in [
         ("One message a request, 64 connections", Load::post(64), "kafka", "single"),
         ("One message a request, 1 connection", Load::post(1), "kafka", "single"),
         ("Batches of 100, 16 connections", Load::batches(), "kafka-batches", "large"),
     ] {
-        let sidecar = bed.sidecar(topic).await;
-        let bare = baseline::handler(kind, &bed.address, &bed.tenant.name(topic)).await;
-        let weir = async || bed.post(&sidecar, topic, &load).await;
-        let bare =
-            async || load.checked(&bare.url, bare.process.id(), async || bed.backlog(topic)).await;
+        let sidecar = fixture.sidecar(topic).await;
+        let bare = baseline::handler(kind, &fixture.address, &fixture.tenant.name(topic)).await;
+        let weir = async || fixture.post(&sidecar, topic, &load).await;
+        let bare = async || {
+            load.checked(&bare.url, bare.process.id(), async || fixture.backlog(topic)).await
+        };
         report.compare(work, ("Weir", weir), ("bare", bare)).await;
     }
 
-    let (few, many) = (bed.sidecar("single").await, bed.sidecar("single").await);
-    let few = ("64", async || bed.post(&few, "single", &Load::post(64)).await);
-    let many = ("640", async || bed.post(&many, "single", &Load::post(640)).await);
+    let (few, many) = (fixture.sidecar("single").await, fixture.sidecar("single").await);
+    let few = ("64", async || fixture.post(&few, "single", &Load::post(64)).await);
+    let many = ("640", async || fixture.post(&many, "single", &Load::post(640)).await);
     report.compare("Weir, by connections", few, many).await;
 
-    let (few, many) = (bed.sidecar("of10").await, bed.sidecar("of100").await);
-    let few = ("10", async || across(bed, &few, MANY / 10).await);
-    report.compare("Weir, by topics", few, ("100", async || across(bed, &many, MANY).await)).await;
+    let (few, many) = (fixture.sidecar("of10").await, fixture.sidecar("of100").await);
+    let few = ("10", async || across(fixture, &few, MANY / 10).await);
+    report
+        .compare("Weir, by topics", few, ("100", async || across(fixture, &many, MANY).await))
+        .await;
 
-    start_and_idle(bed, report).await;
+    start_and_idle(fixture, report).await;
 }
 
 /// Posts to `count` topics in turn.
-async fn across(bed: &Bed, sidecar: &Server, count: usize) -> Sample {
+async fn across(fixture: &Fixture, sidecar: &Server, count: usize) -> Sample {
     let topics = || (0..count).map(|n| format!("n{n}"));
     let load = Load::post(64).spread(topics().map(|topic| route(&topic, "messages")));
-    let stored = async || topics().map(|topic| bed.stored(&topic, 1)).sum();
+    let stored = async || topics().map(|topic| fixture.stored(&topic, 1)).sum();
     load.checked(sidecar.api.url(), sidecar.process.id(), stored).await
 }
 
-async fn start_and_idle(bed: &Bed, report: &mut Report) {
-    let mut sidecar = bed.sidecar("single").await;
+async fn start_and_idle(fixture: &Fixture, report: &mut Report) {
+    let mut sidecar = fixture.sidecar("single").await;
     let (mut ready, mut served, mut idle, mut connected) = Default::default();
     let note = |list: &mut Vec<f64>, value| list.push(value);
     for _ in 0..STARTS {

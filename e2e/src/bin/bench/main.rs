@@ -28,12 +28,12 @@ async fn main() {
     let mut log = None;
     for part in if args.is_empty() { &PARTS } else { &*args } {
         if matches!(*part, "produce" | "consume") && log.is_none() {
-            log = Some(kafka::Bed::start().await);
+            log = Some(kafka::Fixture::start().await);
         }
         log.take_if(|_| !matches!(*part, "produce" | "consume"));
         match (*part, &log) {
-            ("produce", Some(bed)) => kafka::produce(bed, &mut report).await,
-            ("consume", Some(bed)) => consuming::consume(bed, &mut report).await,
+            ("produce", Some(fixture)) => kafka::produce(fixture, &mut report).await,
+            ("consume", Some(fixture)) => consuming::consume(fixture, &mut report).await,
             ("rabbitmq", _) => queues::produce(Broker::RabbitMq, &mut report).await,
             ("mqtt", _) => queues::produce(Broker::Mqtt, &mut report).await,
             ("embedded", _) => embedded::produce(&mut report).await,

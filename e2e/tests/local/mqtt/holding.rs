@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use serde_json::json;
+use serde_json::{Value, json};
 use weir_e2e::{
     Api, Broker, Server,
     api::texts,
@@ -42,6 +42,13 @@ async fn slots(mosquitto: &Mosquitto, group: &str) -> String {
     mosquitto.client("mosquitto_sub", ADMIN, &args).await.stdout
 }
 
+/// How many slots the holding places of `group` have.
+async fn held(mosquitto: &Mosquitto, group: &str) -> u64 {
+    let args = format!("-t __weir/{group}/# --retained-only -W 1");
+    let state = mosquitto.client("mosquitto_sub", ADMIN, &args).await.stdout;
+    state.lines().filter_map(|line| line.parse::<Value>().ok()?["slots"].as_u64()).sum()
+}
+
 /// Publishes `text`, and leaves it in the holding place.
 async fn leave_waiting(sidecar: &mut Server, text: &str) {
     publish(&sidecar.api, [text]).await;
@@ -56,12 +63,19 @@ async fn a_stuck_message_and_an_absent_worker_lose_nothing_at_the_default_queue_
     let mut server = QueueBroker::start(Broker::Mqtt, scratch::host()).await;
     let QueueBroker::Mqtt(mosquitto) = &mut server else { unreachable!() };
     mosquitto.reconfigure("max_queued_messages", "1000").await;
-    let dev = Server::dev(&server.tenant().loopback("")).await;
+    let QueueBroker::Mqtt(mosquitto) = &server else { unreachable!() };
+    let t = server.tenant();
+    let dev = Server::dev(&t.loopback("")).await;
     publish(&dev.api, ["stuck"]).await;
     let stuck = dev.api.receive("orders", 1).await;
     settle(&dev.api, "nack", &stuck, json!({"delay": "1h"})).await.expect(204);
     tokio::time::sleep(PAUSE).await;
     for first in (0..COUNT).step_by(500) {
+        if first == 10_000 {
+            // Whether the sidecar keeps up with a producer at full speed depends on the machine.
+            let group = own_name(&t, "app", "orders");
+            eventually("room for the rest", async || held(mosquitto, &group).await > 3_000).await;
+        }
         publish(&dev.api, first..first + 500).await;
     }
     assert_eq!(BTreeSet::from_iter(take(&dev.api, COUNT).await), (0..COUNT).collect());
