@@ -26,6 +26,12 @@ use crate::{
     runtime::error::{Error, ErrorKind, Result},
 };
 
+/// A channel buffers its acks while a quorum queue has over 32 commands of it to apply, and drops
+/// them if it is closed (rabbitmq-server issue 10327). This many are taken to be never buffered.
+const UNBUFFERED_ACKS: usize = 16;
+/// How long a channel stays open after more than that. AMQP cannot say when they are applied.
+const ACK_FLUSH_TIME: Duration = Duration::from_secs(2);
+
 /// The handle for acknowledging a delivery.
 #[derive(Clone, Copy)]
 pub(super) struct Ack {
@@ -46,6 +52,8 @@ pub(super) struct QueueReader {
     /// How many messages are unacknowledged, for each consumer that has any.
     unacknowledged: HashMap<u32, usize>,
     last_ack: Option<Instant>,
+    /// How many acks were sent since the last pause of [`ACK_FLUSH_TIME`].
+    recent_acks: usize,
     /// Deliveries that were still buffered when their consumer was cancelled.
     leftovers: VecDeque<(Delivery, u32)>,
 }
@@ -79,6 +87,7 @@ impl QueueReader {
             consumers_created,
             unacknowledged,
             last_ack,
+            recent_acks: 0,
             leftovers,
         })
     }
@@ -181,7 +190,9 @@ impl QueueReader {
         if acks.is_empty() {
             return Ok(());
         }
-        self.last_ack = Some(Instant::now());
+        let earlier =
+            if self.has_acknowledged_within(ACK_FLUSH_TIME) { self.recent_acks } else { 0 };
+        (self.last_ack, self.recent_acks) = (Some(Instant::now()), earlier + acks.len());
         self.untrack(acks);
         let sent =
             acks.iter().map(|ack| self.channel.basic_ack(ack.tag, BasicAckOptions::default()));
@@ -220,6 +231,9 @@ impl QueueReader {
     }
 
     pub(super) async fn close(&self) {
+        if let Some(last_ack) = self.last_ack.filter(|_| self.recent_acks > UNBUFFERED_ACKS) {
+            tokio::time::sleep_until(last_ack + ACK_FLUSH_TIME).await;
+        }
         close(&self.channel).await;
     }
 }

@@ -245,3 +245,19 @@ async fn key_order_waits_for_the_messages_of_the_previous_consumer() {
     channel.close(200, "done".into()).await.unwrap();
     assert_eq!(texts(&sidecar.api.receive("orders", 1).await), ["first"]);
 }
+
+#[tokio::test]
+async fn a_graceful_stop_loses_none_of_a_burst_of_acks() {
+    let (_, t, project) = setup().await;
+    apply(&project, &t.loopback("")).await;
+    let mut sidecar = Server::sidecar(&project, &[]).await;
+    for round in 0..3 {
+        publish(&sidecar.api, (0..400).map(|number| format!("{round} {number}"))).await;
+        let polled = sidecar.api.receive("orders", 400).await;
+        assert!(texts(&polled).iter().all(|text| text.starts_with(&round.to_string())));
+        sidecar.api.ack("orders", &polled).await.expect(204);
+        assert!(sidecar.process.terminate().await.success());
+        sidecar.restart().await;
+    }
+    assert_drained(&sidecar.api).await;
+}
