@@ -41,7 +41,7 @@ async fn the_quick_start_works_as_printed() {
     symlink(project_file("examples"), folder.path().join("examples")).unwrap();
     // `cargo run` would build what is built already.
     let cargo = format!(
-        r#"cargo() {{ [ "$1 $2 $3" = "run --release --" ]; exec weir "${{@:4}}" --listen {listen} --admin {admin}; }}"#
+        r#"cargo() {{ [ "$1 $2" = "run --" ]; exec weir "${{@:3}}" --listen {listen} --admin {admin}; }}"#
     );
     let start = async || {
         let mut dev = Process::spawn(shell(folder.path(), &format!("{cargo}\n{start}"), listen));

@@ -51,6 +51,12 @@ impl BrokerType {
         matches!(self, Self::RabbitMq | Self::Solace)
     }
 
+    /// Whether it stores the delay and the count of every waiting message, and the acks between
+    /// them, however many wait. Kafka has 4 KB for that in each partition.
+    pub const fn stores_all_waiting(self) -> bool {
+        !matches!(self, Self::Kafka)
+    }
+
     /// The default of `prefetch`: how many messages of one `consume` entry a replica holds at most.
     ///
     /// A queue pushes that many messages regardless of their size, so its default is lower.
@@ -100,6 +106,8 @@ mod tests {
         }
         let title = "Any replica can take any message of a backlog, or any retry";
         table += &row(title, |broker| yes_or_no(broker.shares_backlog()));
+        let title = "Delays, counts and later acks of any number of waiting messages are stored";
+        table += &row(title, |broker| yes_or_no(broker.stores_all_waiting()));
         table += &row("The default `prefetch`", |broker| broker.max_unsettled().to_string());
         let manual = include_str!("../../../../docs/brokers/README.md");
         assert!(manual.contains(&table), "docs/brokers/README.md should hold:\n{table}");

@@ -41,6 +41,8 @@ brokers_where!($ on_queues, |broker: BrokerType| !broker.can(Capability::Replay)
     [rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
 brokers_where!($ on_servers, |broker: BrokerType| broker.can(Capability::Replicas),
     [kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
+brokers_where!($ on_unlimited_waiting, BrokerType::stores_all_waiting,
+    [embedded: Embedded, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
 
 pub(crate) mod dead_letters;
 pub(crate) mod demand;

@@ -21,6 +21,27 @@ on_every_broker!(
     a_message_that_keeps_failing_backs_off,
 );
 on_servers!(a_delay_and_its_count_move_to_another_replica);
+on_unlimited_waiting!(thousands_of_different_delays_survive_a_restart);
+
+async fn thousands_of_different_delays_survive_a_restart(broker: Broker) {
+    let mut dev = loopback(broker, "ackTimeout: 1h").await;
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..8 {
+        publish(&dev.api, 0..500).await;
+        let mut groups: [Vec<Value>; 16] = Default::default();
+        for message in dev.api.receive("orders", 500).await {
+            groups[random.usize(..16)].push(message);
+        }
+        dev.api.ack("orders", groups[..8].iter().flatten()).await.expect(204);
+        for group in &groups[8..] {
+            let delay = format!("{}m", random.u32(30..700));
+            settle(&dev.api, "nack", group, json!({"delay": delay})).await.expect(204);
+        }
+    }
+    assert!(dev.process.terminate().await.success());
+    dev.restart().await;
+    assert_drained(&dev.api).await;
+}
 
 async fn more_delayed_messages_than_the_window_hold_up_no_other(broker: Broker) {
     let mut dev = loopback(broker, "ackTimeout: 1h").await;
