@@ -229,6 +229,11 @@ impl LeaseTable {
         self.readers.get(&reader).is_some_and(|reader| reader.is_isolated)
     }
 
+    /// Whether `reader` has settled or extended any lease.
+    pub(super) fn has_progressed(&self, reader: u64) -> bool {
+        self.readers.get(&reader).is_some_and(|reader| reader.progress.is_some())
+    }
+
     /// Whether a lease of `reader` has expired while it settled nothing. Reading resets this.
     pub(super) fn take_silence(&mut self, reader: u64) -> bool {
         self.readers.get_mut(&reader).is_some_and(|reader| std::mem::take(&mut reader.is_silent))

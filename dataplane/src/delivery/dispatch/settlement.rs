@@ -110,7 +110,12 @@ impl Dispatcher {
     /// Ends the leases of `reader`, which has disconnected. Each is a failure if the client is
     /// `at_fault`.
     pub(in crate::delivery) fn remove_reader(&mut self, reader: u64, at_fault: bool, now: Instant) {
+        // A client that leaves after an ack may not have read the retry that it was sent next. That
+        // message comes first on the next stream, and counts if that one ends on it too.
+        let was_working = self.leases.has_progressed(reader);
         let leases = self.leases.remove_reader(reader);
+        let may_be_unread = was_working && matches!(&leases[..], [only] if only.entry.failures > 0);
+        let at_fault = at_fault && !may_be_unread;
         let (is_shared, reason) = (leases.len() > 1, Arc::from("its stream ended"));
         for mut lease in leases {
             let wait =

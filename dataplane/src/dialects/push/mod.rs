@@ -34,7 +34,7 @@ use super::gravitee::webhook;
 use crate::{
     delivery::{
         Consumer, Delivery, Disposition, Grants, PollRequest, ReadFrom, Reader,
-        push_health::{self, Attempt, FailureSource, PushHealth},
+        push_health::{self, Answer, Attempt, FailureSource, PushHealth},
     },
     http::{cloud_events, envelope},
     runtime::{
@@ -115,8 +115,7 @@ enum Failure {
 
 struct Refusal {
     reason: String,
-    /// The response says that the message itself is invalid.
-    blames_message: bool,
+    answer: Answer,
     retry_after: Duration,
 }
 
@@ -186,7 +185,7 @@ impl Pusher {
         ) {
             if !std::mem::replace(&mut is_logged, true) {
                 tracing::info!(
-                    topic = self.topic,
+                    subscription = %self.consumer.subscription, topic = %self.consumer.topic,
                     "waiting for {address} to listen, to push to it"
                 );
             }
@@ -204,8 +203,8 @@ impl Pusher {
         let (span, context) = self.consumer.process_span(&delivery);
         let disposition = match self.post(&delivery, context).await {
             Ok(()) => {
-                if self.health.succeed(attempt) {
-                    tracing::info!(topic = self.topic, "the application accepts pushes again");
+                if self.health.succeed(attempt, &delivery) {
+                    tracing::info!(subscription = %self.consumer.subscription, topic = %self.consumer.topic, "the application accepts pushes again");
                 }
                 Disposition::Ack
             }
@@ -240,18 +239,18 @@ impl Pusher {
         delivery: &Delivery,
         context: Option<TraceContext>,
     ) -> Result<(), Failure> {
-        let refused = |reason, blames_message, retry_after: Option<Duration>| {
+        let refused = |reason, answer, retry_after: Option<Duration>| {
             let retry_after = retry_after.unwrap_or_default().min(MAX_ACK_TIMEOUT.get());
-            Failure::Refused(Refusal { reason, blames_message, retry_after })
+            Failure::Refused(Refusal { reason, answer, retry_after })
         };
         let Some(mut request) = self.request(delivery, context) else {
             let reason = format!("it has over {MAX_HEADERS} headers, which is too many to push");
-            return Err(refused(reason, true, None));
+            return Err(refused(reason, Answer::InvalidMessage, None));
         };
         if let Some(tokens) = &self.tokens {
             let token = tokens.authorization().await.map_err(|cause| {
                 tracing::warn!(
-                    topic = self.topic,
+                    subscription = %self.consumer.subscription, topic = %self.consumer.topic,
                     "push.oauth2.tokenUrl returned no token: {cause}"
                 );
                 Failure::Unreachable { delay: 10 * PAUSE }
@@ -261,10 +260,14 @@ impl Pusher {
         let response = request.send().await.map_err(|error| {
             let (is_connect_error, reason) = (error.is_connect(), http_client::describe(error));
             if !is_connect_error {
-                return refused(format!("the application did not answer: {reason}"), false, None);
+                return refused(
+                    format!("the application did not answer: {reason}"),
+                    Answer::Unclear,
+                    None,
+                );
             }
             tracing::warn!(
-                topic = self.topic,
+                subscription = %self.consumer.subscription, topic = %self.consumer.topic,
                 reason,
                 "the application cannot be reached, so pushes wait; check that it serves push.url"
             );
@@ -281,7 +284,13 @@ impl Pusher {
         } else if self.settings.dialect == PushDialect::Gravitee && webhook::is_final(status) {
             return Err(Failure::Final(reason));
         }
-        Err(refused(reason, matches!(status.as_u16(), 400 | 409 | 413 | 415 | 422), asked))
+        let answer = match status.as_u16() {
+            400 | 409 | 413 | 415 | 422 => Answer::InvalidMessage,
+            429 => Answer::SlowDown,
+            502 | 503 => Answer::Unavailable,
+            _ => Answer::Unclear,
+        };
+        Err(refused(reason, answer, asked))
     }
 
     async fn disposition_of(
@@ -290,7 +299,7 @@ impl Pusher {
         attempt: Attempt,
         refusal: Refusal,
     ) -> Disposition {
-        let Refusal { reason, blames_message, retry_after } = refusal;
+        let Refusal { reason, answer, retry_after } = refusal;
         if self.consumer.is_draining() {
             self.health.cancel(attempt);
             return Disposition::Return { delay: PAUSE };
@@ -298,7 +307,7 @@ impl Pusher {
         let is_last = self.consumer.max_deliveries().is_some_and(|max| delivery.count >= max);
         // By default a lease is longer than the request timeout by a ninth.
         let max_wait = (self.settings.timeout.get() / 18).min(Duration::from_secs(1));
-        let failure = push_health::Failure { delivery, blames_message, is_last, max_wait };
+        let failure = push_health::Failure { delivery, answer, is_last, max_wait };
         match self.health.fail(attempt, failure).await {
             FailureSource::Message => {
                 self.log_failure(delivery, &reason);
@@ -306,10 +315,19 @@ impl Pusher {
             }
             FailureSource::Application(delay) => {
                 tracing::warn!(
-                    topic = self.topic,
+                    subscription = %self.consumer.subscription, topic = %self.consumer.topic,
                     reason,
                     "every push is failing, so single messages are sent until one succeeds, and no \
                      failure is counted; check the application at push.url"
+                );
+                Disposition::Return { delay: delay.max(retry_after) }
+            }
+            FailureSource::Overload(delay) => {
+                tracing::warn!(
+                    subscription = %self.consumer.subscription, topic = %self.consumer.topic,
+                    reason,
+                    "the application is overloaded, so pushes slow down and these failures are not \
+                     counted; lower push.concurrency, or add replicas"
                 );
                 Disposition::Return { delay: delay.max(retry_after) }
             }
@@ -318,7 +336,7 @@ impl Pusher {
 
     fn log_failure(&self, delivery: &Delivery, reason: &str) {
         tracing::warn!(
-            topic = self.topic, id = %delivery.record.place, reason,
+            subscription = %self.consumer.subscription, topic = %self.consumer.topic, id = %delivery.record.place, reason,
             "a push failed, which counts against its message; see the application's log"
         );
     }

@@ -144,6 +144,28 @@ async fn a_failing_application_dead_letters_nothing(broker: Broker) {
     assert!(dev.api.poll("dead", 1, Duration::ZERO).await.is_empty());
 }
 
+#[tokio::test]
+async fn an_application_that_refuses_every_second_push_as_busy_gets_every_message() {
+    for status in [429, 503] {
+        let (calls, taken) = (Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(BTreeSet::new())));
+        let bodies = Arc::clone(&taken);
+        let (address, _app) = application(move |body| {
+            if calls.fetch_add(1, Ordering::Relaxed).is_multiple_of(2) {
+                return status;
+            }
+            bodies.lock().unwrap().insert(body.to_owned());
+            204
+        })
+        .await;
+        let push = format!("maxDeliveries: 3, push: {{url: 'http://{address}/'}}");
+        let mut dev =
+            Server::dev(&with_dead_letters(&Broker::Embedded.tenant().await, &push)).await;
+        publish(&dev.api, 0..100).await;
+        eventually("every message", async || taken.lock().unwrap().len() == 100).await;
+        dev.process.logged("the application is overloaded", 1).await;
+    }
+}
+
 async fn one_failing_push_holds_up_no_other(broker: Broker) {
     let taken = Arc::new(Mutex::new(BTreeSet::new()));
     let bodies = Arc::clone(&taken);

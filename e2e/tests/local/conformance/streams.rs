@@ -1,13 +1,16 @@
 //! Server-sent events and WebSockets.
 
+use std::time::Duration;
+
 use serde_json::json;
 use weir_e2e::{
     Broker, Server,
     api::{receipts, texts},
+    eventually,
     streams::{Events, Socket},
 };
 
-use super::{assert_drained, loopback, publish};
+use super::{assert_drained, dead_letters::with_dead_letters, loopback, publish};
 
 const PATH: &str = "/v1/topics/orders/messages";
 
@@ -19,6 +22,31 @@ on_every_broker!(
     a_last_event_id_skips_nothing_that_it_does_not_name,
 );
 on_logs!(a_stream_resumes_after_the_last_event_id);
+
+#[tokio::test]
+async fn a_reader_that_reconnects_after_each_message_dead_letters_only_the_bad_one() {
+    let consume = "ackTimeout: 1h, maxDeliveries: 3, retry: {backoff: 1ms}";
+    let dev = Server::dev(&with_dead_letters(&Broker::Embedded.tenant().await, consume)).await;
+    publish(&dev.api, 0..20).await;
+    let mut left = 19;
+    while left > 0 {
+        let mut events = Events::open(&dev.api, PATH).await;
+        let message = events.next().await.data;
+        if message["text"] != "7" {
+            dev.api.ack("orders", [&message]).await.expect(204);
+            left -= 1;
+            if left > 0 {
+                // It is sent one more, which it does not handle.
+                events.next().await;
+            }
+        }
+    }
+    let dead = eventually("the bad message to be dead-lettered", async || {
+        let _events = Events::open(&dev.api, PATH).await;
+        Some(dev.api.poll("dead", 10, Duration::from_secs(1)).await).filter(|dead| !dead.is_empty())
+    });
+    assert_eq!(texts(&dead.await), ["7"]);
+}
 
 async fn a_stream_holds_its_window_and_gives_it_back_when_it_leaves(broker: Broker) {
     let dev = loopback(broker, "ackTimeout: 1h").await;
