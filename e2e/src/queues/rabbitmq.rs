@@ -3,6 +3,7 @@
 use std::{
     net::{Ipv4Addr, SocketAddr, TcpListener},
     process::Command,
+    time::Duration,
 };
 
 use reqwest::Method;
@@ -12,10 +13,12 @@ use super::{ADMIN, Home, QueueBroker, python_client};
 use crate::{
     Api, Broker, Response, eventually,
     process::{self, Output, Process},
-    scratch,
+    scratch, within,
 };
 
 const SCRIPTS: &str = "/usr/lib/rabbitmq/bin";
+/// It starts in seconds on an idle machine, but can take minutes while other tests fill the cores.
+const STARTUP_LIMIT: Duration = Duration::from_mins(8);
 
 /// RabbitMQ, and the name server that Erlang would otherwise leave behind.
 pub struct RabbitMq {
@@ -72,7 +75,11 @@ impl RabbitMq {
     }
 
     async fn ready(&mut self) {
-        self.process.logged("Server startup complete", 1).await;
+        within(STARTUP_LIMIT, "RabbitMQ to start", async || {
+            self.process.assert_running();
+            self.process.log().contains("Server startup complete")
+        })
+        .await;
         let amqp = self.listeners[0][0];
         eventually("AMQP to be served", async || tokio::net::TcpStream::connect(amqp).await).await;
     }
