@@ -125,7 +125,7 @@ async fn users_roles_and_filters_are_repaired_changed_and_removed() {
 
 #[tokio::test]
 async fn provisioners_at_once_do_not_take_each_others_answers() {
-    let provision = async |_| {
+    let provision = |_| async move {
         let (_, t, project) = setup().await;
         apply(&project, &t.loopback("")).await;
         apply(&project, &t.manifests(&[])).await;
