@@ -34,6 +34,6 @@ pub use self::{
     api::{Api, Response},
     broker::{Broker, Tenant},
     kafka::Kafka,
-    wait::{Observation, eventually, within},
+    wait::{Observation, Stopwatch, eventually, within},
     weir::{Project, Server, weir},
 };

@@ -6,6 +6,7 @@ use std::{
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
     sync::{LazyLock, mpsc},
+    time::Duration,
 };
 
 use nix::{
@@ -14,7 +15,10 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use crate::{eventually, scratch};
+use crate::{
+    eventually, scratch,
+    wait::{PATIENCE, within},
+};
 
 /// How much of a log a failing test shows.
 const LOG_LINES: usize = 60;
@@ -77,14 +81,20 @@ impl Usage {
 }
 
 /// Runs a [`command`] to its end, with `input` as its standard input.
-pub async fn run(mut command: Command, input: impl AsRef<[u8]>) -> Output {
+pub async fn run(command: Command, input: impl AsRef<[u8]>) -> Output {
+    run_within(PATIENCE, command, input).await
+}
+
+/// [`run`], for a command that may need longer than other waits.
+pub async fn run_within(limit: Duration, mut command: Command, input: impl AsRef<[u8]>) -> Output {
     let folder = scratch::folder();
     let [stdin, stdout, stderr] = ["in", "out", "err"].map(|name| folder.path().join(name));
     fs::write(&stdin, input).unwrap();
     command.stdin(File::open(stdin).unwrap()).stdout(File::create(&stdout).unwrap());
     command.stderr(File::create(&stderr).unwrap());
     let mut process = Process::launch(command, folder, stderr);
-    let code = process.exit().await.code();
+    let what = format!("the end of {}", process.name);
+    let code = within(limit, &what, async || process.child.try_wait().unwrap()).await.code();
     let bytes = fs::read(stdout).unwrap();
     let stdout = String::from_utf8_lossy(&bytes).into_owned();
     Output { code, stdout, stderr: process.log(), bytes }

@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Debug,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 /// Long enough for a JVM on a busy machine. Only a failing test waits that long.
@@ -63,5 +63,22 @@ pub async fn within<O: Observation>(
                 tokio::time::sleep(pause).await;
             }
         }
+    }
+}
+
+/// Measures a delay that Weir may have stored. Stored due times follow the wall clock, which a
+/// virtual machine can step forward.
+#[derive(Clone, Copy, Debug)]
+pub struct Stopwatch(Instant, SystemTime);
+
+impl Stopwatch {
+    /// Starts it now.
+    pub fn start() -> Self {
+        Self(Instant::now(), SystemTime::now())
+    }
+
+    /// The time since its start, by whichever clock has advanced more.
+    pub fn elapsed(self) -> Duration {
+        self.0.elapsed().max(self.1.elapsed().unwrap_or_default())
     }
 }

@@ -79,7 +79,7 @@ async fn no_confirmed_message_is_lost_to_a_rotation_in_which_the_operator_is_kil
     join_all(teams.iter().map(Team::kill_a_sidecar)).await;
 
     let audits = teams.into_iter().zip(types.into_iter().chain([Broker::Kafka]));
-    let audits = audits.map(async |(team, broker)| {
+    let audits = audits.map(|(team, broker)| async move {
         let audit = team.load.finish(Duration::from_mins(2)).await;
         eprintln!("{broker:?}: {audit:?}");
         assert_eq!(audit.check(broker), Ok(()), "{broker:?}");

@@ -66,7 +66,7 @@ async fn the_openapi_document_has_what_the_caller_may_use_and_schemathesis_finds
     let mut schemathesis = process::command(scratch::cache().join("clients/bin/schemathesis"));
     schemathesis.current_dir(dev.project.path("")).env("no_proxy", "*");
     schemathesis.args(["run", "--checks=all", &format!("{}/v1/openapi.json", dev.api.url())]);
-    process::run(schemathesis, "").await.ok();
+    process::run_within(std::time::Duration::from_mins(8), schemathesis, "").await.ok();
 }
 
 #[tokio::test]

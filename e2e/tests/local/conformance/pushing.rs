@@ -7,14 +7,14 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicUsize, Ordering},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use axum::{Router, http::StatusCode};
 use serde_json::json;
 use tokio_util::sync::DropGuard;
 use weir_e2e::{
-    Broker, Server,
+    Broker, Server, Stopwatch,
     api::route,
     broker::secret,
     eventually, scratch,
@@ -83,7 +83,7 @@ async fn a_failed_push_backs_off_and_ends_as_a_dead_letter(broker: Broker) {
     publish(&dev.api, ["poison"]).await;
 
     let busy = app.next().await;
-    let refused = Instant::now();
+    let refused = Stopwatch::start();
     busy.answer(503, &[("Retry-After", "2")]);
     let redirected = app.next().await;
     assert!(refused.elapsed() >= Duration::from_secs(2), "Retry-After was not honoured");

@@ -1,13 +1,10 @@
 //! A message that waits for a delay, a backoff or its key holds up no other, and keeps its place.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use serde_json::{Value, json};
 use weir_e2e::{
-    Broker, Server,
+    Broker, Server, Stopwatch,
     api::{route, texts},
     eventually,
 };
@@ -101,14 +98,14 @@ async fn a_failing_key_holds_up_no_other_and_keeps_its_order_through_a_kill(brok
 const DELAY: Duration = Duration::from_secs(30);
 
 /// Nacks the one message of `server` with [`DELAY`], and gives when.
-async fn postpone(server: &Server) -> Instant {
+async fn postpone(server: &Server) -> Stopwatch {
     publish(&server.api, ["later"]).await;
-    let (polled, nacked) = (server.api.receive("orders", 1).await, Instant::now());
+    let (polled, nacked) = (server.api.receive("orders", 1).await, Stopwatch::start());
     settle(&server.api, "nack", &polled, json!({"delay": "30s"})).await.expect(204);
     nacked
 }
 
-async fn assert_comes_when_due(server: &Server, nacked: Instant) {
+async fn assert_comes_when_due(server: &Server, nacked: Stopwatch) {
     let again = server.api.receive("orders", 1).await;
     assert!(nacked.elapsed() >= DELAY, "it came after {:?}", nacked.elapsed());
     assert_eq!((texts(&again), &again[0]["deliveryCount"]), (vec!["later"], &json!(2)));
@@ -138,7 +135,7 @@ async fn a_message_that_keeps_failing_backs_off(broker: Broker) {
     publish(&dev.api, ["poison"]).await;
     let mut polled = dev.api.receive("orders", 1).await;
     for (count, least) in [(2, 0), (3, 2), (4, 4)] {
-        let failed = Instant::now();
+        let failed = Stopwatch::start();
         settle(&dev.api, "nack", &polled, json!({})).await.expect(204);
         polled = dev.api.receive("orders", 1).await;
         assert_eq!(polled[0]["deliveryCount"], count);
