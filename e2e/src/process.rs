@@ -93,8 +93,7 @@ pub async fn run_within(limit: Duration, mut command: Command, input: impl AsRef
     command.stdin(File::open(stdin).unwrap()).stdout(File::create(&stdout).unwrap());
     command.stderr(File::create(&stderr).unwrap());
     let mut process = Process::launch(command, folder, stderr);
-    let what = format!("the end of {}", process.name);
-    let code = within(limit, &what, async || process.child.try_wait().unwrap()).await.code();
+    let code = process.exit_within(limit).await.code();
     let bytes = fs::read(stdout).unwrap();
     let stdout = String::from_utf8_lossy(&bytes).into_owned();
     Output { code, stdout, stderr: process.log(), bytes }
@@ -230,8 +229,12 @@ impl Process {
 
     /// Waits until it ends.
     pub async fn exit(&mut self) -> ExitStatus {
+        self.exit_within(PATIENCE).await
+    }
+
+    async fn exit_within(&mut self, limit: Duration) -> ExitStatus {
         let what = format!("the end of {}", self.name);
-        eventually(&what, async || self.child.try_wait().unwrap()).await
+        within(limit, &what, async || self.child.try_wait().unwrap()).await
     }
 }
 
