@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use tokio::sync::OnceCell;
+use tokio::sync::{Mutex, MutexGuard, OnceCell};
 use weir_e2e::{Api, Kafka, Project, Server, eventually, kafka::Security, process::Usage, within};
 
 const MESSAGE_BYTES: usize = 10_000;
@@ -11,22 +11,31 @@ const RELEASE_CODE_MEGABYTES: f64 = 22.0;
 
 /// Hundreds of connections at once would keep the shared Kafka from answering other tests in time.
 static KAFKA: OnceCell<Kafka> = OnceCell::const_new();
+/// For the same reason, these tests run one at a time.
+static RUNNING: Mutex<()> = Mutex::const_new(());
 
 struct Fixture {
     kafka: &'static Kafka,
     topic: String,
     sidecar: Server,
+    _running: MutexGuard<'static, ()>,
 }
 
 impl Fixture {
     async fn start() -> Self {
+        let running = RUNNING.lock().await;
         let kafka = KAFKA.get_or_init(Kafka::start).await;
         let tenant = kafka.tenant(Security::Plaintext);
         let app = "consume: [{topic: orders, ackTimeout: 1h, clients: {max: 100}}]";
         let resources = [tenant.topic("orders", ""), tenant.subscription("app", app)];
         let project = Project::new(&tenant.manifests(&resources));
         project.run("apply", &[]).await.ok();
-        Self { kafka, topic: tenant.name("orders"), sidecar: Server::sidecar(&project, &[]).await }
+        Self {
+            kafka,
+            topic: tenant.name("orders"),
+            sidecar: Server::sidecar(&project, &[]).await,
+            _running: running,
+        }
     }
 
     /// Publishes messages that zstd shrinks to about a 25th.
@@ -78,6 +87,15 @@ async fn a_hundred_consumers_read_compressed_backlogs() {
     let clients = fixture.clients(100);
     let (all, first) = (consume(&clients[0], 0..6000), |api| consume(api, 0..40));
     tokio::join!(all, join_all(clients[1..].iter().map(first)));
+    fixture.assert_within_its_limit();
+}
+
+/// Together the backlogs are 150 MB after decompression, which is more than the limit.
+#[tokio::test]
+async fn a_hundred_consumers_drain_compressed_backlogs() {
+    let fixture = Fixture::start().await;
+    fixture.write(150).await;
+    join_all(fixture.clients(100).iter().map(|api| consume(api, 0..150))).await;
     fixture.assert_within_its_limit();
 }
 
