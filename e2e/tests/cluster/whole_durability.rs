@@ -61,6 +61,13 @@ impl Team {
         .await;
         self.load.recover().await;
     }
+
+    /// Takes `self` whole, so that the pods and the namespace last until the audit is over.
+    async fn audit(self, broker: Broker) {
+        let audit = self.load.finish(Duration::from_mins(2)).await;
+        eprintln!("{broker:?}: {audit:?}");
+        assert_eq!(audit.check(broker), Ok(()), "{broker:?}");
+    }
 }
 
 #[tokio::test]
@@ -79,10 +86,5 @@ async fn no_confirmed_message_is_lost_to_a_rotation_in_which_the_operator_is_kil
     join_all(teams.iter().map(Team::kill_a_sidecar)).await;
 
     let audits = teams.into_iter().zip(types.into_iter().chain([Broker::Kafka]));
-    let audits = audits.map(|(team, broker)| async move {
-        let audit = team.load.finish(Duration::from_mins(2)).await;
-        eprintln!("{broker:?}: {audit:?}");
-        assert_eq!(audit.check(broker), Ok(()), "{broker:?}");
-    });
-    join_all(audits).await;
+    join_all(audits.map(|(team, broker)| team.audit(broker))).await;
 }
