@@ -18,6 +18,9 @@ pub enum Broker {
     Mqtt,
     /// The shared stand-ins for Solace.
     Solace,
+    /// The shared Artemis, as a second MQTT broker.
+    #[value(skip)]
+    Artemis,
 }
 
 impl Broker {
@@ -27,7 +30,7 @@ impl Broker {
             Self::Embedded => BrokerType::Embedded,
             Self::Kafka => BrokerType::Kafka,
             Self::RabbitMq => BrokerType::RabbitMq,
-            Self::Mqtt => BrokerType::Mqtt,
+            Self::Mqtt | Self::Artemis => BrokerType::Mqtt,
             Self::Solace => BrokerType::Solace,
         }
     }

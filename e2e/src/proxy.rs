@@ -7,11 +7,11 @@ use std::{
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
+    net::TcpStream,
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Api, scratch};
+use crate::{Api, relay::listen};
 
 /// A running proxy. It stops on drop.
 pub struct Proxy {
@@ -20,20 +20,12 @@ pub struct Proxy {
     _task: AbortOnDropHandle<()>,
 }
 
-async fn accept<F>(mut handle: impl FnMut(TcpStream) -> F + Send + 'static) -> Proxy
+async fn accept<F>(handle: impl FnMut(TcpStream) -> F + Send + 'static) -> Proxy
 where
     F: Future<Output = std::io::Result<()>> + Send + 'static,
 {
-    let address = scratch::address();
-    let listener = TcpListener::bind(address).await.unwrap();
-    let task = tokio::spawn(async move {
-        loop {
-            let (client, _) = listener.accept().await.unwrap();
-            tokio::spawn(handle(client));
-        }
-    });
-    let api = Api::new(address).with_header("connection", "close");
-    Proxy { api, _task: AbortOnDropHandle::new(task) }
+    let (address, task) = listen(handle).await;
+    Proxy { api: Api::new(address).with_header("connection", "close"), _task: task }
 }
 
 async fn pass_on(first: &[u8], mut client: TcpStream, target: SocketAddr) -> std::io::Result<()> {

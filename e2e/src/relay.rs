@@ -39,17 +39,9 @@ pub struct Relay {
 impl Relay {
     /// An open relay to `target`.
     pub async fn to(target: SocketAddr) -> Self {
-        let (address, (flow, watched)) = (scratch::address(), watch::channel(Flow::Open));
-        let listener = TcpListener::bind(address).await.unwrap();
-        let task = tokio::spawn(async move {
-            let mut connections = JoinSet::new();
-            loop {
-                let (client, _) = listener.accept().await.unwrap();
-                connections.spawn(carry(client, target, watched.clone()));
-                while connections.try_join_next().is_some() {}
-            }
-        });
-        Self { address, flow, _task: AbortOnDropHandle::new(task) }
+        let (flow, watched) = watch::channel(Flow::Open);
+        let (address, task) = listen(move |client| carry(client, target, watched.clone())).await;
+        Self { address, flow, _task: task }
     }
 
     /// Takes effect on every connection, open or still to come.
@@ -58,13 +50,31 @@ impl Relay {
     }
 }
 
+/// Calls `handle` for each connection to a free address. They all end when the task is dropped.
+pub(crate) async fn listen<F: Future<Output = io::Result<()>> + Send + 'static>(
+    mut handle: impl FnMut(TcpStream) -> F + Send + 'static,
+) -> (SocketAddr, AbortOnDropHandle<()>) {
+    let address = scratch::address();
+    let listener = TcpListener::bind(address).await.unwrap();
+    let task = tokio::spawn(async move {
+        let mut connections = JoinSet::new();
+        loop {
+            let (client, _) = listener.accept().await.unwrap();
+            if client.set_nodelay(true).is_ok() {
+                connections.spawn(handle(client));
+            }
+            while connections.try_join_next().is_some() {}
+        }
+    });
+    (address, AbortOnDropHandle::new(task))
+}
+
 async fn carry(
     mut client: TcpStream,
     target: SocketAddr,
     mut flow: watch::Receiver<Flow>,
 ) -> io::Result<()> {
     let mut server = TcpStream::connect(target).await?;
-    client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
     let requests = pump(from_client, to_server, flow.clone(), &[Flow::Open, Flow::Unanswered]);

@@ -8,7 +8,9 @@ impl Broker {
         match self {
             Self::Embedded => Tenant::new(document("Broker", "main", "embedded: {}")),
             Self::Kafka => Kafka::shared().await.tenant(Security::ScramSha512),
-            Self::RabbitMq | Self::Mqtt | Self::Solace => QueueBroker::shared(self).await.tenant(),
+            Self::RabbitMq | Self::Mqtt | Self::Solace | Self::Artemis => {
+                QueueBroker::shared(self).await.tenant()
+            }
         }
     }
 }

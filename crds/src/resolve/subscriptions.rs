@@ -191,6 +191,10 @@ impl Resolver<'_> {
             let max_deliveries =
                 entry.max_deliveries.map_or(DEFAULT_MAX_DELIVERIES, i32::unsigned_abs);
             let to = self.destination(id, topic, Access::Produce, &field)?;
+            if to.has_wildcard() {
+                let message = format!("the name of Topic {topic} has a wildcard; name another");
+                return Err(Fault::invalid(field, message));
+            }
             Ok(DeadLetters { max_deliveries, to })
         });
         let consumer = Consumer {

@@ -101,7 +101,9 @@ fn locate(
     } else if name.len() > MAX_NAME {
         format!("is longer than {MAX_NAME} characters")
     } else {
-        let settings = settings::of_topic(broker.spec.broker_type(), &name, &topic.spec)?;
+        // A caller who creates a topic over REST does not own the Broker.
+        let is_owner = broker_id.namespace == id.namespace && topic.spec.origin.is_none();
+        let settings = settings::of_topic(broker.spec.broker_type(), &name, &topic.spec, is_owner)?;
         return Ok(Destination { topic: id.clone(), broker: broker_id, name, settings });
     };
     Err(Fault::invalid(

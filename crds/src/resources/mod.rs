@@ -39,8 +39,8 @@ const TOPIC_REFERENCE_PATTERN: &str =
     r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?/)?[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
 const HTTP_URL_PATTERN: &str = r"^https?://[^\s/?#@]+([/?][^\s#]*)?$";
 const HEADER_NAME_PATTERN: &str = r"^[A-Za-z0-9!#$%&*+.^_|~-]+$";
-const TOPIC_NAME_PATTERN: &str = r"^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$";
-const NAME_ON_BROKER_PATTERN: &str = r"^[A-Za-z0-9._-]+$";
+/// `resolve` checks a name further, by the rules of its broker.
+const NAME_ON_BROKER_PATTERN: &str = r"^[^\s#*>]([^#*>]*[^\s#*>])?$";
 
 /// The checks of a single resource that its schema cannot express.
 pub trait Validate {

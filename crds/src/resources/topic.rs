@@ -5,8 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Access, KafkaTopic, NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress, RabbitMqTopic,
-    SolaceTopic, TOPIC_NAME_PATTERN, Validate,
+    Access, KafkaTopic, NAME_ON_BROKER_PATTERN, NAME_PATTERN, NAMESPACE_PATTERN, Owned, Progress,
+    RabbitMqTopic, SolaceTopic, Validate,
 };
 use crate::{Fault, HumanDuration, Id};
 
@@ -48,10 +48,19 @@ pub struct TopicSpec {
     /// The name on the broker, which cannot change. An existing topic of that name is adopted with
     /// its data. By default it is `metadata.name`, with the `guestPrefix` in front if the Broker is
     /// in another namespace. On MQTT and Solace it may have levels, as in `shop/orders`, and then
-    /// includes the topics beneath it.
+    /// includes the topics beneath it. A level `+`, as in `+/telemetry`, stands for any one level.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 249), regex(pattern = TOPIC_NAME_PATTERN))]
+    #[schemars(length(max = 249), regex(pattern = NAME_ON_BROKER_PATTERN))]
     pub topic_name: Option<String>,
+    /// On MQTT and Solace, the topics beneath `topicName` that producers may publish to, such as
+    /// `+/cmd` for `devices/42/cmd` beneath `devices`. `+` is any one level, and a last `#` is all
+    /// further levels. By default producers may publish only to `topicName` itself.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(
+        length(max = 100),
+        inner(length(max = 200), regex(pattern = r"^(#|[^/#*>][^#*>]*(/#)?)$"))
+    )]
+    pub subtopics: Vec<String>,
     /// How long a message is kept, read or not, such as `90m` or `7d`. If unset, the broker's own
     /// setting applies, and the embedded log keeps everything.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -168,5 +177,6 @@ impl Validate for Topic {
 /// Whether brokers, or the services beside them, keep their own state under this name.
 pub(crate) fn is_reserved(name: &str) -> bool {
     matches!(name, "." | ".." | "_schemas")
-        || ["__", "_confluent", "amq."].iter().any(|prefix| name.starts_with(prefix))
+        || ["__", "_confluent"].iter().any(|prefix| name.starts_with(prefix))
+        || (name.starts_with("amq.") && !RabbitMqTopic::is_predeclared(name))
 }

@@ -36,6 +36,7 @@ pub(crate) use self::{
     source::{Arrival, Attempts, Capacity, Credit, Event, MessageIdentity, Source, Tag},
 };
 use crate::runtime::{
+    address::PublishOption,
     error::{Error, ErrorKind, Result},
     message::{Message, Place, Record},
 };
@@ -55,6 +56,11 @@ pub(crate) trait Broker: Send + Sync {
 
     /// The value of OpenTelemetry's `messaging.system`.
     fn system(&self) -> &'static str;
+
+    /// Whether its sinks act on `option`. They ignore any other.
+    fn supports(&self, _option: PublishOption) -> bool {
+        false
+    }
 
     /// Creates a long-lived sink for `destination`. This does no I/O.
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink>;

@@ -16,6 +16,7 @@ use super::{
 use crate::{
     broker::Broker,
     runtime::{
+        address::PublishOption,
         error::{ErrorKind, Result},
         message::{Message, Place},
         telemetry::metrics::sidecar::ProducerMeter,
@@ -56,6 +57,11 @@ impl Producer {
 
     pub(crate) fn avro(&self, part: weir_crds::expr::schema::Part) -> Option<super::AvroSubject> {
         super::AvroSubject::of(self.route.load().as_ref()?.1.as_ref(), part)
+    }
+
+    /// Whether its broker acts on `option`.
+    pub(crate) fn supports(&self, option: PublishOption) -> bool {
+        self.route.load().as_ref().is_some_and(|route| route.0.broker.supports(option))
     }
 
     pub(super) fn name_on_broker(&self) -> Option<String> {
@@ -100,9 +106,10 @@ impl Producer {
                 format!("the header {CONTROL_HEADER} marks Weir's own records; use another name");
             return Err(ErrorKind::BadInput.because(cause));
         }
-        let beneath =
-            address.map(|address| writer.address(address, messages)).transpose()?.flatten();
-        let writer = beneath.as_ref().unwrap_or(writer);
+        match address {
+            Some(address) => writer.readdress(address, messages)?,
+            None => writer.check_topics(messages)?,
+        }
         if let Some(codec) = codec {
             codec.encode_all(messages).await?;
         }

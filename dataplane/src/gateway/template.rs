@@ -202,7 +202,9 @@ impl MessageTemplate {
         };
         let headers = self.headers.iter().map(fill).collect::<Result<Vec<_>>>()?;
         let routing_key = self.routing_key.as_ref().map(|key| scope.routing_key(key));
-        message.routing_key = routing_key.transpose()?.map(Into::into);
+        if let Some(key) = routing_key.transpose()? {
+            message.address_mut().routing_key = Some(key);
+        }
         message.key = key.or(message.key.take());
         message
             .headers

@@ -47,7 +47,7 @@ pub(crate) fn check(message: &Message) -> Result<(), String> {
 /// The message of an event in structured mode.
 pub(crate) fn structured(event: Bytes) -> Message {
     let mut message = Message {
-        routing_key: None,
+        address: None,
         key: None,
         headers: vec![Header::new(CONTENT_TYPE, STRUCTURED)],
         body: Some(event),

@@ -109,7 +109,10 @@ fn a_pushed_header_arrives_whole_and_under_a_name_of_weirs() {
         if let Some(pair) = sealed.get("weir-encoded-header") {
             assert_eq!(*pair, format!("{}:{}", STANDARD.encode(name), STANDARD.encode(value)));
         } else {
-            assert_eq!(envelope::to_message(&sealed, Bytes::new()).header(name), Some(&value));
+            assert_eq!(
+                envelope::to_message(&sealed, Bytes::new()).unwrap().header(name),
+                Some(&value)
+            );
         }
         true
     });

@@ -5,6 +5,11 @@ use std::fmt;
 use bytes::Bytes;
 use serde::Serialize;
 
+use super::{
+    address::{Address, PublishOption},
+    properties::Property,
+};
+
 /// The header that holds a body's media type.
 pub(crate) const CONTENT_TYPE: &str = "content-type";
 
@@ -16,9 +21,8 @@ pub(crate) struct Message {
     pub(crate) headers: Vec<Header>,
     /// `None` in a tombstone.
     pub(crate) body: Option<Bytes>,
-    /// Overrides the Topic's routing key, on brokers that route by key. It has at most 255 bytes,
-    /// and is not stored.
-    pub(crate) routing_key: Option<std::sync::Arc<str>>,
+    /// Boxed, since few messages have one.
+    pub(crate) address: Option<Box<Address>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +47,43 @@ impl Message {
         self.headers.iter().rfind(|header| header.name.eq_ignore_ascii_case(name))?.value.as_ref()
     }
 
+    pub(crate) fn address(&self) -> &Address {
+        self.address.as_deref().unwrap_or(Address::NONE)
+    }
+
+    pub(crate) fn address_mut(&mut self) -> &mut Address {
+        self.address.get_or_insert_default()
+    }
+
+    pub(crate) fn asks_for(&self, option: PublishOption) -> bool {
+        let has = |property: Property| self.headers.iter().any(|it| it.name == property.header());
+        match option {
+            PublishOption::Partition => self.address().partition.is_some(),
+            PublishOption::CreateTime => self.address().create_time.is_some(),
+            PublishOption::RoutingKey => self.address().routing_key.is_some(),
+            PublishOption::BrokerTopic => self.address().broker_topic.is_some(),
+            PublishOption::Retain => self.address().retain,
+            PublishOption::Priority => has(Property::Priority),
+            PublishOption::Expiration => has(Property::Expiration),
+        }
+    }
+
+    /// Replaces any earlier value. The error says what a valid value is.
+    pub(crate) fn set_property(
+        &mut self,
+        property: Property,
+        value: &[u8],
+    ) -> Result<(), &'static str> {
+        let value = property.check(value)?.to_owned();
+        self.remove_property(property);
+        self.headers.push(Header::new(property.header(), value));
+        Ok(())
+    }
+
+    pub(crate) fn remove_property(&mut self, property: Property) {
+        self.headers.retain(|header| header.name != property.header());
+    }
+
     /// Whether the content type says JSON.
     pub(crate) fn claims_json(&self) -> bool {
         self.header(CONTENT_TYPE).is_some_and(|value| is_json(value))
@@ -54,6 +95,11 @@ impl Message {
         let headers = self.headers.iter().map(|header| header.name.len() + length(&header.value));
         length(&self.key) + length(&self.body) + headers.sum::<usize>()
     }
+}
+
+/// Whether `c` is neither a control character nor one of Unicode's non-characters, which MQTT forbids.
+pub(crate) fn is_plain_character(c: char) -> bool {
+    !(c.is_control() || matches!(c, '\u{fdd0}'..='\u{fdef}') || u32::from(c) & 0xfffe == 0xfffe)
 }
 
 /// A content type without its parameters.

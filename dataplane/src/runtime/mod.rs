@@ -2,6 +2,7 @@
 //!
 //! The public modules are shared with the operator. Nothing here uses another layer.
 
+pub(crate) mod address;
 pub(crate) mod error;
 #[cfg(test)]
 pub(crate) mod fuzz;
@@ -11,6 +12,7 @@ pub(crate) mod limits;
 pub(crate) mod message;
 pub mod net;
 pub mod process;
+pub(crate) mod properties;
 pub(crate) mod reload_cache;
 pub mod schema_registry;
 pub(crate) mod task;

@@ -1,8 +1,8 @@
-# topicName: "my orders" does not match
+# topicName: "orders " does not match
 apiVersion: weir.dev/v1
 kind: Topic
 metadata:
   name: topic-name-with-space
 spec:
   brokerRef: {name: main}
-  topicName: my orders
+  topicName: "orders "

@@ -1,8 +1,12 @@
-//! The brokers that keep queues: RabbitMQ, Mosquitto, and the stand-ins for Solace.
+//! The brokers that keep queues: RabbitMQ, Mosquitto, Artemis, and the stand-ins for Solace.
 
+mod amqp_relay;
+mod artemis;
 mod mosquitto;
+mod mqtt_relay;
 mod rabbitmq;
 mod solace;
+mod tls;
 
 use std::{
     fs,
@@ -14,7 +18,14 @@ use std::{
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
-pub use self::{mosquitto::Mosquitto, rabbitmq::RabbitMq, solace::Solace};
+pub use self::{
+    amqp_relay::{AmqpRelay, AmqpRules},
+    artemis::Artemis,
+    mosquitto::Mosquitto,
+    mqtt_relay::{Declaration, MqttRelay},
+    rabbitmq::RabbitMq,
+    solace::Solace,
+};
 use crate::{
     Broker, Tenant,
     broker::{document, secret},
@@ -31,12 +42,13 @@ pub enum QueueBroker {
     RabbitMq(RabbitMq),
     Mqtt(Mosquitto),
     Solace(Solace),
+    Artemis(Artemis),
 }
 
 impl QueueBroker {
     /// The one that all tests of this process share. Keep names apart with a [`Tenant`].
     pub async fn shared(sort: Broker) -> &'static Self {
-        static SHARED: [OnceCell<QueueBroker>; 5] = [const { OnceCell::const_new() }; 5];
+        static SHARED: [OnceCell<QueueBroker>; 6] = [const { OnceCell::const_new() }; 6];
         SHARED[sort as usize].get_or_init(|| Self::start(sort, scratch::host())).await
     }
 
@@ -47,6 +59,7 @@ impl QueueBroker {
             Broker::RabbitMq => Self::RabbitMq(RabbitMq::start(home).await),
             Broker::Mqtt => Self::Mqtt(Mosquitto::start(home).await),
             Broker::Solace => Self::Solace(Solace::start(home).await),
+            Broker::Artemis => Self::Artemis(Artemis::start(home).await),
             Broker::Embedded | Broker::Kafka => panic!("{sort:?} keeps a log"),
         }
     }
@@ -58,6 +71,7 @@ impl QueueBroker {
             Self::RabbitMq(rabbit) => rabbit.restart().await,
             Self::Mqtt(mosquitto) => mosquitto.restart().await,
             Self::Solace(solace) => solace.restart().await,
+            Self::Artemis(artemis) => artemis.restart().await,
         }
     }
 
@@ -68,6 +82,7 @@ impl QueueBroker {
                 listeners[0][0]
             }
             Self::Mqtt(mosquitto) => mosquitto.listeners[0],
+            Self::Artemis(artemis) => artemis.listeners[0],
         }
     }
 
@@ -76,6 +91,7 @@ impl QueueBroker {
         match self {
             Self::RabbitMq(RabbitMq { home, .. })
             | Self::Mqtt(Mosquitto { home, .. })
+            | Self::Artemis(Artemis { home, .. })
             | Self::Solace(Solace { home, .. }) => &home.ca,
         }
     }
@@ -87,8 +103,11 @@ impl QueueBroker {
             Self::RabbitMq(rabbit) => rabbit.spec(tls.is_some()),
             Self::Mqtt(mosquitto) => mosquitto.spec(tls.is_some()),
             Self::Solace(solace) => solace.spec(tls.is_some()),
+            Self::Artemis(artemis) => artemis.spec(tls.is_some()),
         };
-        spec += ", adminSecretName: admin";
+        if !matches!(self, Self::Artemis(_)) {
+            spec += ", adminSecretName: admin";
+        }
         let mut secrets = secret("admin", &[("username", ADMIN.0), ("password", ADMIN.1)]);
         if let Some(tls) = tls {
             spec += ", tls: {secretName: tls}";
@@ -128,6 +147,29 @@ impl Home {
     fn command(&self, program: &str) -> Command {
         let mut command = process::command(program);
         command.current_dir(&self.folder).env("HOME", self.folder.path());
+        command
+    }
+
+    /// The Java `program` of a `part` of the test bed.
+    fn java(&self, part: &str, program: &str) -> Command {
+        let (folder, mut command) = (scratch::cache().join(part), self.command("java"));
+        command.args(crate::kafka::QUICK_START).args(["-XX:-UsePerfData", "-Xmx1g"]);
+        command.arg("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn").arg("-cp");
+        command.arg(format!("{0}/classes:{0}/libs/*", folder.display())).arg(program);
+        command
+    }
+
+    /// One of Mosquitto's client programs as a user, with `args` split at spaces.
+    fn mqtt_command(
+        &self,
+        program: &str,
+        at: SocketAddr,
+        (user, password): (&str, &str),
+        args: &str,
+    ) -> Command {
+        let mut command = self.command(program);
+        let login = format!("-h {} -p {} -u {user} -P {password}", at.ip(), at.port());
+        command.args(login.split(' ')).args(args.split(' '));
         command
     }
 }

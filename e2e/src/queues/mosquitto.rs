@@ -58,11 +58,8 @@ impl Mosquitto {
     }
 
     /// `mosquitto_pub`, `mosquitto_sub` or `mosquitto_ctrl` as a user, with `args` split at spaces.
-    pub fn command(&self, program: &str, (user, password): (&str, &str), args: &str) -> Command {
-        let (mut command, at) = (self.home.command(program), self.listeners[0]);
-        let login = format!("-h {} -p {} -u {user} -P {password}", at.ip(), at.port());
-        command.args(login.split(' ')).args(args.split(' '));
-        command
+    pub fn command(&self, program: &str, login: (&str, &str), args: &str) -> Command {
+        self.home.mqtt_command(program, self.listeners[0], login, args)
     }
 
     /// Runs a [`Mosquitto::command`] to its end.

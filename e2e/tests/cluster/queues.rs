@@ -1,10 +1,12 @@
 //! RabbitMQ, MQTT and the stand-ins for Solace, from `kubectl apply` to another pod.
 
+use reqwest::Method;
+use serde_json::json;
 use weir_e2e::{
     Broker,
     api::texts,
-    cluster::{App, Cluster, NODE, Namespace, Traffic},
-    queues::QueueBroker,
+    cluster::{App, Cluster, NODE, Namespace, Traffic, condition},
+    queues::{QueueBroker, RabbitMq},
 };
 
 use crate::{has_user, is_rotated};
@@ -44,6 +46,9 @@ async fn a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(broker: B
     shop.ready("subscriptions/billing").await;
 
     let traffic = Traffic::start(&shop).await;
+    if let QueueBroker::RabbitMq(rabbit) = &server {
+        an_impossible_queue_stalls_and_an_adopted_one_warns(&shop, rabbit).await;
+    }
     for name in ["subscriptions/app", "subscriptions/billing"] {
         shop.annotate(name, "weir.dev/rotate", Some("now")).await;
     }
@@ -67,4 +72,28 @@ async fn a_message_goes_from_pod_to_pod_through_a_fault_and_a_rotation(broker: B
         shop.delete(object).await;
         shop.gone(object).await;
     }
+}
+
+/// The traffic of `app` goes on meanwhile.
+async fn an_impossible_queue_stalls_and_an_adopted_one_warns(shop: &Namespace, rabbit: &RabbitMq) {
+    for (queue, durable) in [("transient", false), ("legacy", true)] {
+        let path = format!("queues/%2f/{queue}");
+        rabbit.api(Method::PUT, &path, json!({"durable": durable})).await.expect(201);
+    }
+    let original = shop.get("subscriptions/app").await["spec"].take();
+    for change in [json!({"rabbitmq": {"queueType": "Classic"}}), json!({"group": "transient"})] {
+        let mut spec = original.clone();
+        spec["consume"][0].as_object_mut().unwrap().extend(change.as_object().unwrap().clone());
+        shop.patch("subscriptions/app", json!({"spec": spec})).await;
+        shop.reports("subscriptions/app", "Stalled", "Unsupported").await;
+    }
+    shop.patch("subscriptions/app", json!({"spec": original})).await;
+    shop.ready("subscriptions/app").await;
+
+    shop.apply(&Namespace::subscription("heir", "consume: [{topic: orders, group: legacy}]")).await;
+    let heir = shop.ready("subscriptions/heir").await;
+    assert_eq!(condition(&heir, "Warning").unwrap()["reason"], "AffectsOtherClients");
+    assert!(shop.event("heir", "AffectsOtherClients").await.contains("the existing queue legacy"));
+    shop.delete("subscriptions/heir").await;
+    shop.gone("subscriptions/heir").await;
 }

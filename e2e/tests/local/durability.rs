@@ -15,7 +15,9 @@ use weir_e2e::{
 
 use crate::conformance::loopback;
 
-on_every_broker!(no_confirmed_message_is_lost_to_any_fault, ordinary_life_harms_no_message);
+on_every_broker!(no_confirmed_message_is_lost_to_any_fault);
+on_brokers!([embedded: Embedded, kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]
+    ordinary_life_harms_no_message);
 on_logs!(acks_between_many_waiting_messages_outlast_a_kill);
 
 async fn no_confirmed_message_is_lost_to_any_fault(broker: Broker) {

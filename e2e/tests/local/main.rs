@@ -15,6 +15,7 @@ mod formats;
 mod gateway;
 mod gravitee;
 mod init;
+mod kafka_addressing;
 mod kafka_batches;
 mod kafka_data;
 mod kafka_handover;

@@ -1,6 +1,7 @@
 //! What is particular to MQTT, as Mosquitto's own clients see it.
 
 mod holding;
+mod other_brokers;
 
 use std::time::Duration;
 
@@ -68,6 +69,21 @@ async fn an_ordinary_client_reads_and_writes() {
         (&json!([9]), &json!("other"))
     );
     assert!(polled[0]["id"].is_string() && polled[0]["id"] != polled[1]["id"]);
+}
+
+#[tokio::test]
+async fn a_message_can_be_retained_and_has_mqtts_own_properties() {
+    let (mosquitto, t, _) = setup().await;
+    let app = t.subscription("app", "produce: [{topic: orders}]");
+    let topic = t.topic("orders", "subtopics: [+/cmd], allowUnroutable: true");
+    let (dev, to) = (Server::dev(&t.manifests(&[topic, app])).await, t.name("orders/42/cmd"));
+    let properties = json!({"correlationId": "c-1", "replyTo": "replies/7", "expiration": "1h"});
+    let message =
+        json!({"text": "on", "brokerTopic": to, "retain": true, "properties": properties});
+    dev.api.post("/v1/topics/orders/batch", &json!({"messages": [message]})).await.expect(200);
+    let args = format!("-V 5 -C 1 -t {to} -F %r|%R|%p|%E");
+    let read = mosquitto.client("mosquitto_sub", ADMIN, &args).await.ok();
+    assert!(read.starts_with("1|replies/7|on|3"), "{read}");
 }
 
 #[tokio::test]

@@ -1,6 +1,8 @@
 //! What is particular to RabbitMQ, as its management API and an ordinary client see it.
 
 mod holding;
+mod sharing;
+mod versions;
 
 use std::time::Duration;
 
@@ -98,11 +100,14 @@ async fn what_exists_is_adopted_unless_it_differs() {
     publish(&sidecar.api, ["new"]).await;
     assert_eq!(texts(&sidecar.api.receive("orders", 2).await), ["old", "new"]);
 
-    // The queue cannot keep key order, so its user may read it no longer.
-    project.write(&with_app(&t, fanout, &format!("group: {queue}, ordering: Key")));
+    // Being stalled takes away no queue, and keeps no grant that is gone.
+    let stalled = format!("consume: [{{topic: orders, group: {queue}, ordering: Key}}]");
+    project.write(&t.manifests(&[t.topic("orders", fanout), t.subscription("app", &stalled)]));
     project.run("apply", &[]).await.exited(1).says("lacks x-single-active-consumer");
-    let permissions = format!("permissions/%2f/{}", own_name(&t, "app", "1"));
-    assert_eq!(rabbit.get(&permissions).await.unwrap()["read"], "^()$");
+    let granted =
+        rabbit.get(&format!("permissions/%2f/{}", own_name(&t, "app", "1"))).await.unwrap();
+    let [read, write] = ["read", "write"].map(|right| granted[right].as_str().unwrap());
+    assert!(read.contains("legacy|") && !write.contains("orders"), "{granted}");
 
     apply(&project, &t.manifests(&[])).await;
     assert_eq!(rabbit.get(&format!("exchanges/%2f/{exchange}")).await, None);
@@ -194,7 +199,7 @@ async fn at_none_the_queue_is_transient_and_goes_with_its_consumer() {
         rabbit.get(&path).await.filter(|queue| queue["consumer_details"][0].is_object())
     })
     .await;
-    assert_eq!((&queue["durable"], &queue["auto_delete"]), (&json!(false), &json!(true)));
+    assert_eq!((&queue["durable"], &queue["auto_delete"]), (&json!(true), &json!(true)));
     assert_eq!(queue["consumer_details"][0]["ack_required"], false);
     dev.process.kill();
     eventually("the queue to go", async || rabbit.get(&path).await.is_none()).await;

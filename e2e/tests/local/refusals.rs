@@ -33,6 +33,16 @@ async fn each_refusal_names_its_field() {
     for (broker, topic, field) in [
         (KAFKA, "topicName: a/b", "spec.topicName"),
         (RABBITMQ, "topicName: a/b", "spec.topicName"),
+        (KAFKA, "topicName: my orders", "spec.topicName"),
+        (RABBITMQ, "topicName: 'q:waiting'", "spec.topicName"),
+        (RABBITMQ, "topicName: amq.default", "spec.topicName"),
+        (RABBITMQ, "topicName: amq.rabbitmq.trace", "spec.topicName"),
+        (MQTT, "topicName: +/+", "spec.topicName"),
+        (MQTT, "topicName: a+/b", "spec.topicName"),
+        (MQTT, "topicName: $SYS/broker", "spec.topicName"),
+        (MQTT, "topicName: a/%u", "spec.topicName"),
+        (MQTT, "subtopics: [a+]", "spec.subtopics[0]"),
+        (SOLACE, "topicName: /a", "spec.topicName"),
         (MQTT, "topicName: __weir/a", "spec.topicName"),
         (SOLACE, "topicName: weir/queue-of/a", "spec.topicName"),
         (RABBITMQ, "retention: 9999d", "spec.retention"),
@@ -48,6 +58,9 @@ async fn each_refusal_names_its_field() {
         (RABBITMQ, "", "qos: None, rabbitmq: {queueType: Quorum}", "rabbitmq.queueType"),
         (MQTT, "", "mqtt: {topicFilters: [orders, orders2/#]}", "mqtt.topicFilters[1]"),
         (SOLACE, "", "solace: {topicSubscriptions: [others/>]}", subscription),
+        (MQTT, "topicName: +/heat", "mqtt: {topicFilters: [a/#]}", "mqtt.topicFilters[0]"),
+        (MQTT, "", "group: a/b", "group"),
+        (RABBITMQ, "", "group: 'q:waiting'", "group"),
         (SOLACE, "", "qos: None", "qos"),
         (
             SOLACE_WITH_MQTT,
@@ -82,4 +95,16 @@ async fn a_topic_beneath_another_and_a_queue_of_two_are_conflicts() {
     );
     assert_refused(&(manifests(RABBITMQ, "", "group: q") + &twin), "spec.consume[0].group").await;
     weir(&["check", "-f", "-"], manifests(KAFKA, "", "group: q") + &twin).await.ok();
+}
+
+#[tokio::test]
+async fn a_guest_gets_no_name_that_others_share() {
+    for (broker, name) in [(MQTT, "+/telemetry"), (RABBITMQ, "amq.topic")] {
+        let open = format!("{broker}, allowedNamespaces: {{}}, guestPrefix: ''");
+        let spec = format!("brokerRef: {{name: main, namespace: default}}, topicName: '{name}'");
+        let (broker, topic) = (document("Broker", "main", &open), document("Topic", "all", &spec));
+        weir(&["check", "-f", "-"], broker.clone() + &topic).await.ok();
+        let guest = topic.replace("metadata: {", "metadata: {namespace: guest, ");
+        assert_refused(&(broker + &guest), "spec.topicName").await;
+    }
 }

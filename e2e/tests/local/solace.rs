@@ -153,21 +153,85 @@ async fn without_a_holding_queue_nothing_is_lost_and_the_log_says_so() {
 }
 
 #[tokio::test]
-async fn a_queue_that_exists_is_adopted_and_given_back() {
+async fn an_adopted_queue_gains_only_what_the_spec_asks_and_is_given_back() {
     let (solace, t, project) = setup().await;
-    let (name, path) = (t.name("legacy"), format!("queues/{}", t.name("legacy")));
+    let (topic, name, path) =
+        (t.name("orders"), t.name("legacy"), format!("queues/{}", t.name("legacy")));
+    let (subscriptions, refunded) = (format!("{path}/subscriptions"), format!("{topic}/refunded"));
+    let queue =
+        json!({"queueName": name, "owner": "theirs", "maxMsgSpoolUsage": 7, "maxTtl": 9000});
+    solace.semp(Method::POST, "queues", queue).await.expect(200);
     solace
-        .semp(Method::POST, "queues", json!({"queueName": name, "maxMsgSpoolUsage": 7}))
+        .semp(Method::POST, &subscriptions, json!({"subscriptionTopic": refunded}))
         .await
         .expect(200);
-    apply(&project, &t.loopback(&format!("group: {name}"))).await;
-    let found = solace.get(&path).await.unwrap();
+    let manifests = t.loopback(&format!("group: {name}"));
+    project.write(&manifests);
+    for (obstacle, remedy) in [
+        ("lets only its owner consume", json!({"permission": "consume"})),
+        ("is shut down", json!({"ingressEnabled": true, "egressEnabled": true})),
+    ] {
+        project.run("apply", &[]).await.exited(1).says(obstacle);
+        solace.semp(Method::PATCH, &path, remedy).await.expect(200);
+    }
+    let state = async || {
+        (
+            solace.get(&path).await.unwrap(),
+            listed(solace, &subscriptions, "subscriptionTopic").await,
+        )
+    };
+    let before = state().await;
+    apply(&project, &manifests).await;
+    assert_eq!(state().await, before);
+
+    let consume = format!(
+        "consume: [{{topic: orders, group: {name}, solace: {{topicSubscriptions: [{refunded}, {topic}]}}}}]"
+    );
+    let asking =
+        t.manifests(&[t.topic("orders", "retention: 1h"), t.subscription("app", &consume)]);
+    project.write(&asking);
+    project.run("plan", &[]).await.exited(0).says("from 9000 to 3600").says("its other consumers");
+    apply(&project, &asking).await;
+    let (settings, topics) = state().await;
     assert_eq!(
-        (&found["owner"], &found["maxMsgSpoolUsage"]),
-        (&json!(own_name(&t, "app", "1")), &json!(7))
+        (&settings["maxTtl"], &settings["owner"], topics.len()),
+        (&json!(3600), &json!("theirs"), 2)
     );
     apply(&project, &t.manifests(&[])).await;
-    assert_eq!(solace.get(&path).await.unwrap()["owner"], "");
+    assert_eq!(state().await, before);
+
+    // A queue that nobody may read gets an owner, for as long as the entry lasts.
+    solace
+        .semp(Method::PATCH, &path, json!({"owner": "", "permission": "no-access"}))
+        .await
+        .expect(200);
+    apply(&project, &manifests).await;
+    assert_eq!(state().await.0["owner"], own_name(&t, "app", "1"));
+    apply(&project, &t.manifests(&[])).await;
+    assert_eq!(state().await.0["owner"], "");
+}
+
+#[tokio::test]
+async fn an_impossible_change_leaves_consumers_as_they_were() {
+    let (solace, t, _) = setup().await;
+    let (mut dev, closed) = (Server::dev(&t.loopback("")).await, t.name("closed"));
+    solace.semp(Method::POST, "queues", json!({"queueName": closed})).await.expect(200);
+    dev.project.write(&t.loopback(&format!("group: {closed}")));
+    dev.process.logged("is shut down", 1).await;
+    dev.process.logged("is not yet provisioned", 1).await;
+    assert_drained(&dev.api).await;
+    let queue = solace.get(&format!("queues/{}", own_name(&t, "app", "orders"))).await.unwrap();
+    assert_eq!(queue["owner"], own_name(&t, "app", "1"));
+}
+
+#[tokio::test]
+async fn a_retained_message_goes_over_mqtt() {
+    let (solace, t, _) = setup().await;
+    let dev = Server::dev(&t.loopback("")).await;
+    dev.api.with_header("weir-retain", "true").produce("orders", "on").await.expect(200);
+    let [user, password] = login_of(&dev.project, "app").await;
+    let args = format!("-V 5 -C 1 -t {} -F %r|%p", t.name("orders"));
+    assert_eq!(solace.subscribe_over_mqtt((&user, &password), &args).await.ok().trim(), "1|on");
 }
 
 #[tokio::test]

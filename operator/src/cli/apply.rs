@@ -37,8 +37,7 @@ async fn apply(declared: Arc<ResolvedManifests>, data: DataFolder) -> anyhow::Re
     let apply = async |desired: &desired::Broker| {
         let paused = declared.out_of_scope(desired, &data.state().inventory(&desired.id));
         let provisioner = connect(desired, log.as_ref()).await?;
-        let outcome = converge(&provisioner, desired, &paused, &data).await?;
-        anyhow::Ok((outcome.changes, outcome.failures))
+        converge(&provisioner, desired, &paused, &data).await
     };
     let reports =
         goals.iter().map(async |goal| BrokerReport::new(&goal.id, &declared, apply(goal).await));

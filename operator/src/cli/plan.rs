@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     local::{DataFolder, LocalState, ResolvedManifests, connect, needs_log},
-    provision::Goal,
+    provision::{Goal, Outcome},
 };
 
 /// 1 is a failure, and 2 a wrong flag.
@@ -54,7 +54,11 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         let paused = declared.out_of_scope(desired, &recorded);
         let provisioner = connect(desired, log.as_ref()).await?;
         let plan = provisioner.plan(Goal { desired, recorded: &recorded, paused: &paused }).await?;
-        anyhow::Ok((plan.changes, plan.failures))
+        anyhow::Ok(Outcome {
+            changes: plan.changes,
+            failures: plan.failures,
+            warnings: plan.warnings,
+        })
     };
     let reports =
         goals.iter().map(async |goal| BrokerReport::new(&goal.id, &declared, plan(goal).await));

@@ -6,7 +6,7 @@ use weir_crds::Id;
 use super::{complain, count, print};
 use crate::{
     local::ResolvedManifests,
-    provision::{Change, Failures, Owner, Verb},
+    provision::{Change, Outcome, Owner, Verb},
     terminal::printable,
 };
 
@@ -35,6 +35,8 @@ pub(super) struct BrokerReport {
     broker: Id,
     changes: Vec<Change>,
     errors: Vec<Problem>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<Problem>,
 }
 
 #[derive(Serialize)]
@@ -49,10 +51,17 @@ impl BrokerReport {
     pub(super) fn new(
         broker: &Id,
         declared: &ResolvedManifests,
-        result: anyhow::Result<(Vec<Change>, Failures)>,
+        result: anyhow::Result<Outcome>,
     ) -> Self {
+        let mut warnings = Vec::new();
         let (mut changes, errors) = match result {
-            Ok((changes, failures)) => {
+            Ok(Outcome { changes, failures, warnings: all }) => {
+                for (owner, own) in all {
+                    warnings.extend(own.into_iter().map(|warning| Problem {
+                        message: format!("{owner}: {}", warning.message),
+                        resource: Some(owner.clone()),
+                    }));
+                }
                 let problems = failures.into_iter().map(|(owner, failure)| Problem {
                     message: declared.explain(&owner, &failure),
                     resource: Some(owner),
@@ -65,7 +74,7 @@ impl BrokerReport {
             }
         };
         changes.sort_by(|a, b| a.owner.cmp(&b.owner));
-        Self { broker: broker.clone(), changes, errors }
+        Self { broker: broker.clone(), changes, errors, warnings }
     }
 }
 
@@ -96,6 +105,9 @@ impl Report {
         }
         let errors: Vec<_> = self.brokers.iter().flat_map(|broker| &broker.errors).collect();
         lines.push(self.summary(state, errors.len()));
+        for warning in self.brokers.iter().flat_map(|broker| &broker.warnings) {
+            complain(format_args!("warning: {}", printable(&warning.message)));
+        }
         for error in errors {
             complain(printable(&error.message));
         }

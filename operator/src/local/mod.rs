@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, bail};
 use kube::{Resource, ResourceExt};
 use weir_crds::{
-    Host, Id, Kind, Resolution, RootKey, Workload,
+    Host, Id, Kind, Resolution, Resources, RootKey, Workload,
     config::{
         desired,
         sidecar::{self, Connection, Denial},
@@ -31,7 +31,9 @@ use weir_dataplane::broker::embedded::Log;
 pub(crate) use self::{data::DataFolder, state::LocalState};
 use crate::{
     manifest::{Finding, Manifests, Severity, Sources},
-    provision::{BrokerError, Failure, Goal, Inventory, Outcome, Owner, Provisioner},
+    provision::{
+        BrokerError, Failure, Goal, Inventory, Outcome, Owner, Provisioner, as_provisioned,
+    },
 };
 
 /// Valid manifests and their resolution.
@@ -42,8 +44,8 @@ pub(crate) struct ResolvedManifests {
     workload: Workload,
     /// The resources to leave alone.
     paused: BTreeSet<Owner>,
-    /// The Subscriptions in the manifests, and those that represent callers' API keys.
-    subscriptions: BTreeMap<Id, Arc<Subscription>>,
+    /// The resources in the manifests, and those that callers created.
+    resources: Resources,
 }
 
 /// The faults for which manifests are refused.
@@ -92,8 +94,8 @@ impl ResolvedManifests {
         let clients = resources.subscriptions.iter().filter(|(_, client)| is_paused(&***client));
         let topics = topics.map(|(id, _)| Owner::topic(id));
         let paused = topics.chain(clients.map(|(id, _)| Owner::subscription(id))).collect();
-        let (key, subscriptions) = (key.clone(), resources.subscriptions.clone());
-        Ok(Self { manifests: manifests.into(), key, resolution, workload, paused, subscriptions })
+        let (key, resources) = (key.clone(), resources.clone());
+        Ok(Self { manifests: manifests.into(), key, resolution, workload, paused, resources })
     }
 
     /// These manifests, plus the topics, keys and named consumers that callers created.
@@ -117,12 +119,12 @@ impl ResolvedManifests {
             resolution: resolve(&resources, Host::Local, &self.key),
             workload: self.workload.clone(),
             paused: self.paused.clone(),
-            subscriptions: resources.subscriptions,
+            resources,
         }
     }
 
     fn subscriptions(&self) -> &BTreeMap<Id, Arc<Subscription>> {
-        &self.subscriptions
+        &self.resources.subscriptions
     }
 
     /// Whether the manifests have a resource of the name that `edit` would store.
@@ -142,6 +144,31 @@ impl ResolvedManifests {
     /// What a sidecar serves for the service account, or for all if none is named.
     pub(crate) fn sidecar_config(&self) -> sidecar::Config {
         self.resolution.sidecar_config(&self.workload)
+    }
+
+    /// What a sidecar that has `served` gets while some resources are still pending, and the
+    /// resources that it then has.
+    fn partly_provisioned(
+        &self,
+        served: &Resources,
+        is_pending: impl Fn(&Owner) -> bool,
+    ) -> (sidecar::Config, Resources) {
+        let held = as_provisioned(
+            &self.resources,
+            |id, _| {
+                Some(served.topics.get(id).filter(|_| is_pending(&Owner::topic(id)))?.spec.clone())
+            },
+            |id, _| {
+                let previous = served.subscriptions.get(id);
+                Some(previous.filter(|_| is_pending(&Owner::subscription(id)))?.spec.clone())
+            },
+        );
+        match held {
+            Some(held) => {
+                (resolve(&held, Host::Local, &self.key).sidecar_config(&self.workload), held)
+            }
+            None => (self.sidecar_config(), self.resources.clone()),
+        }
     }
 
     /// The paused resources and, if a service account is named, all Subscriptions but its own.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tracing::Instrument;
 use weir_dataplane::runtime::telemetry::traces;
 
-use super::{BrokerError, Change, Failure, Failures, Goal, Inventory, Provisioner};
+use super::{BrokerError, Change, Failure, Failures, Goal, Inventory, Provisioner, Warnings};
 
 /// The waits before each further read of the broker. Kafka's nodes learn of a write shortly after
 /// the controller confirms it.
@@ -18,6 +18,7 @@ pub(crate) struct Outcome {
     pub(crate) changes: Vec<Change>,
     /// The resources that do not match their specs on the broker. All others do.
     pub(crate) failures: Failures,
+    pub(crate) warnings: Warnings,
 }
 
 impl Provisioner {
@@ -54,6 +55,7 @@ impl Provisioner {
             let pause = pauses.next().filter(|_| !plan.changes.is_empty());
             let Some(pause) = pause else {
                 outcome.failures.append(&mut plan.failures);
+                outcome.warnings = plan.warnings;
                 for Change { owner, summary, .. } in plan.changes {
                     let message = format!("the broker does not show this change yet: {summary}");
                     outcome.failures.entry(owner).or_insert(Failure::Retry(message));

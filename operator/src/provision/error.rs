@@ -1,4 +1,4 @@
-//! Provisioning errors: for a whole broker, or for one resource.
+//! Provisioning errors: for a whole broker, or for one resource. And warnings.
 
 use std::collections::BTreeMap;
 
@@ -56,3 +56,14 @@ pub(crate) enum Failure {
 
 /// The first failure of each resource that has one.
 pub(crate) type Failures = BTreeMap<Owner, Failure>;
+
+/// Something that works as the spec says, and may still do harm.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Warning {
+    /// The `reason` of its status condition.
+    pub(crate) reason: &'static str,
+    pub(crate) message: String,
+}
+
+/// The warnings of each resource that has any. They last for as long as their cause.
+pub(crate) type Warnings = BTreeMap<Owner, Vec<Warning>>;

@@ -59,8 +59,15 @@ pub(super) const PROFILE: &str = "AclProfile";
 pub(super) const SUBSCRIPTION: &str = "TopicSubscription";
 /// Solace: named after the queue, with a setting that a Topic asked for.
 pub(super) const QUEUE_SETTING: &str = "QueueSetting";
+/// RabbitMQ: as [`BINDING`], on an adopted queue.
+pub(super) const ADDED_BINDING: &str = "AddedBinding";
+/// Solace: as [`SUBSCRIPTION`], on an adopted queue.
+pub(super) const ADDED_SUBSCRIPTION: &str = "AddedTopicSubscription";
+/// Solace: named after an adopted queue, with a setting's name and its value from before Weir
+/// changed it, as a JSON pair.
+pub(super) const ORIGINAL_SETTING: &str = "OriginalQueueSetting";
 
-const KINDS: [&str; 10] = [
+const KINDS: &[&str] = &[
     TOPIC,
     USER,
     QUEUE,
@@ -71,6 +78,9 @@ const KINDS: [&str; 10] = [
     PROFILE,
     SUBSCRIPTION,
     QUEUE_SETTING,
+    ADDED_BINDING,
+    ADDED_SUBSCRIPTION,
+    ORIGINAL_SETTING,
 ];
 
 /// Rejects `entries` if a newer Weir wrote any of them. A plan would drop those, and so lose track

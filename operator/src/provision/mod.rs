@@ -19,6 +19,7 @@
 //!
 //! To add a broker, implement [`Driver`] and name it in [`Provisioner::connect`].
 
+mod adoption;
 mod converge;
 mod embedded;
 mod error;
@@ -32,6 +33,7 @@ mod rabbitmq;
 mod rest;
 mod schemas;
 mod sequential;
+mod serving;
 mod solace;
 
 use std::{collections::BTreeSet, sync::Arc};
@@ -46,11 +48,12 @@ use weir_dataplane::{broker::embedded::Log, runtime::telemetry::traces};
 
 pub(crate) use self::{
     converge::Outcome,
-    error::{BrokerError, Failure, Failures},
+    error::{BrokerError, Failure, Failures, Warning, Warnings},
     inventory::{Inventory, Owner},
     lag::LagWatch,
     metrics::ReconcileMetrics,
     plan::{Change, Plan, Verb},
+    serving::as_provisioned,
 };
 use self::{kafka::Kafka, mqtt::Mqtt, plan::Draft, rabbitmq::RabbitMq, solace::Solace};
 

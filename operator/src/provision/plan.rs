@@ -11,7 +11,7 @@ use weir_crds::{
 };
 
 use super::{
-    Driver, Failure, Failures, Goal, Inventory, Owner,
+    Driver, Failure, Failures, Goal, Inventory, Owner, Warning, Warnings,
     inventory::{TOPIC, check_format},
 };
 
@@ -21,6 +21,7 @@ pub(crate) struct Plan {
     pub(crate) changes: Vec<Change>,
     /// The resources that cannot be brought to their spec now.
     pub(crate) failures: Failures,
+    pub(crate) warnings: Warnings,
     /// What to record **before** applying, so that a crash midway loses track of nothing: all that
     /// is about to be created, and all that is not yet confirmed deleted. With no changes it is
     /// final.
@@ -111,6 +112,7 @@ pub(super) struct Draft<'a, A> {
     /// The changes to a schema registry, which come after those to the broker.
     pub(super) registrations: Vec<(Change, Register)>,
     pub(super) failures: Failures,
+    warnings: Warnings,
     pub(super) inventory: Inventory,
 }
 
@@ -122,6 +124,7 @@ impl<'a, A> Draft<'a, A> {
             steps: Vec::new(),
             registrations: Vec::new(),
             failures: Failures::new(),
+            warnings: Warnings::new(),
             inventory: Inventory::new(),
         };
         for (owner, entries) in goal.recorded {
@@ -256,6 +259,15 @@ impl<'a, A> Draft<'a, A> {
         Err(Failure::Stalled(Fault::new(Reason::Conflict, "metadata.name", message)))
     }
 
+    pub(super) fn warn(&mut self, owner: &Owner, warning: Warning) {
+        self.warnings.entry(owner.clone()).or_default().push(warning);
+    }
+
+    /// Warns of something that `owner` asks for, and that may harm another client of the broker.
+    pub(super) fn warn_of_others(&mut self, owner: &Owner, message: String) {
+        self.warn(owner, Warning { reason: "AffectsOtherClients", message });
+    }
+
     /// Marks `owner` as failed: its steps are dropped, and its inventory stays as it was.
     pub(super) fn fail(&mut self, owner: &Owner, failure: Failure) {
         self.failures.entry(owner.clone()).or_insert(failure);
@@ -290,6 +302,7 @@ impl<'a, A> Draft<'a, A> {
         Plan {
             changes,
             failures,
+            warnings: self.warnings,
             inventory: self.inventory,
             receipts,
             run: Box::new(|| Box::pin(run())),

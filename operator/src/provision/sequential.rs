@@ -102,6 +102,18 @@ impl<'a, A> Draft<'a, Write<A>> {
         self.desired().faulty.contains(&owner.id)
     }
 
+    /// Fails with `stall`, unless steps were added since there were `steps`. Those then go first.
+    /// Either way the inventory stays as it was.
+    pub(super) fn stall_after(
+        &mut self,
+        owner: &Owner,
+        steps: usize,
+        stall: Failure,
+    ) -> Result<(), Failure> {
+        self.keep_recorded(owner);
+        if self.steps.len() == steps { Err(stall) } else { Ok(()) }
+    }
+
     pub(super) fn write(
         &mut self,
         owner: &Owner,

@@ -4,6 +4,7 @@
 mod checks;
 mod kafka;
 mod mqtt;
+mod names;
 mod rabbitmq;
 pub(super) mod settings;
 mod solace;
@@ -91,7 +92,9 @@ fn connection_of(spec: &BrokerSpec, tls: Option<Tls>) -> Result<Connection, Faul
         BrokerSpec { rabbitmq: Some(spec), .. } => {
             Connection::RabbitMq(rabbitmq::connection(spec, &urls)?)
         }
-        BrokerSpec { mqtt: Some(spec), .. } => Connection::Mqtt(mqtt::connection(spec, &urls)?),
+        BrokerSpec { mqtt: Some(own), .. } => {
+            Connection::Mqtt(mqtt::connection(own, &urls, spec.is_managed())?)
+        }
         BrokerSpec { solace: Some(spec), .. } => {
             Connection::Solace(solace::connection(spec, &urls)?)
         }

@@ -4,12 +4,13 @@ use percent_encoding::percent_decode_str;
 
 use super::{
     checks::unsupported,
+    names,
     urls::{Urls, management},
 };
 use crate::{
     Fault,
     config::sidecar::{RabbitMqConnection, Scheme},
-    resources::{ExchangeType, Qos, RabbitMqBroker, RabbitMqConsume},
+    resources::{ExchangeType, Qos, RabbitMqBroker, RabbitMqConsume, RabbitMqTopic, TopicSpec},
 };
 
 /// The longest field name in an AMQP table.
@@ -41,6 +42,22 @@ pub(super) fn qualify_username(connection: &RabbitMqConnection, username: &mut S
     if connection.vhost != "/" {
         *username = format!("{username}@{}", connection.vhost.replace(':', "_"));
     }
+}
+
+pub(super) fn topic_settings(
+    name: &str,
+    spec: &TopicSpec,
+    is_owner: bool,
+) -> Result<RabbitMqTopic, Fault> {
+    names::check_suffix(name, "spec.topicName")?;
+    if RabbitMqTopic::is_predeclared(name) && !is_owner {
+        let message = format!(
+            "all clients of the virtual host share {name}; declare it in the Broker's namespace, \
+             and grant it to this one"
+        );
+        return Err(Fault::invalid("spec.topicName", message));
+    }
+    Ok(spec.rabbitmq.clone().unwrap_or_default())
 }
 
 pub(super) fn check_queue(

@@ -1,8 +1,8 @@
 //! Selects a spec's settings for its broker type, and rejects what that broker cannot do.
 
 use super::{
-    checks::{check_reach, unsupported},
-    rabbitmq, solace,
+    checks::{check_filters, check_reach, unsupported},
+    names, rabbitmq, solace,
 };
 use crate::{
     BrokerType, Capability, Fault, HumanDuration,
@@ -13,16 +13,15 @@ use crate::{
 /// RabbitMQ refuses more, and the others count seconds in 32 bits.
 const MAX_QUEUE_RETENTION: HumanDuration = HumanDuration::seconds(3650 * 24 * 3600);
 
-/// The settings of a Topic that is called `name` on a `broker`.
+/// The settings of a Topic that is called `name` on a `broker`. It `is_owner` if it is in the
+/// Broker's namespace.
 pub(in crate::resolve) fn of_topic(
     broker: BrokerType,
     name: &str,
     spec: &TopicSpec,
+    is_owner: bool,
 ) -> Result<TopicSettings, Fault> {
-    if name.contains('/') && !broker.can(Capability::TopicLevels) {
-        let message = format!("topic names have no levels on {broker}; write {name:?} without /");
-        return unsupported("spec.topicName", message);
-    }
+    names::check_topic(broker, name, is_owner)?;
     let mut settings = TopicSettings {
         retention: spec.retention,
         allow_unroutable: spec.allow_unroutable,
@@ -30,18 +29,19 @@ pub(in crate::resolve) fn of_topic(
     };
     match broker {
         BrokerType::Embedded | BrokerType::Kafka => return Ok(TopicSettings::default()),
-        BrokerType::RabbitMq => settings.rabbitmq = spec.rabbitmq.clone().unwrap_or_default(),
+        BrokerType::RabbitMq => settings.rabbitmq = rabbitmq::topic_settings(name, spec, is_owner)?,
         BrokerType::Mqtt => {}
-        BrokerType::Solace => settings.solace = spec.solace.clone().unwrap_or_default(),
+        BrokerType::Solace => settings.solace = solace::topic_settings(name, spec)?,
+    }
+    if broker.can(Capability::TopicLevels) {
+        check_filters(&spec.subtopics, "spec.subtopics")?;
+        settings.subtopics.clone_from(&spec.subtopics);
     }
     if spec.retention > Some(MAX_QUEUE_RETENTION) {
         let message = format!(
             "{broker} counts at most {MAX_QUEUE_RETENTION}; leave it out to keep messages for ever"
         );
         return unsupported("spec.retention", message);
-    }
-    if broker == BrokerType::Solace {
-        solace::check_topic_name(name)?;
     }
     Ok(settings)
 }
@@ -53,6 +53,9 @@ pub(in crate::resolve) fn of_consumer(
     entry: &Consume,
     field: &str,
 ) -> Result<ConsumeSettings, Fault> {
+    if let Some(group) = &entry.group {
+        names::check_group(broker.broker_type(), group, &format!("{field}.group"))?;
+    }
     let mut settings = ConsumeSettings::default();
     match broker.broker_type() {
         BrokerType::Embedded | BrokerType::Kafka => {}

@@ -7,7 +7,7 @@ use super::{
 use crate::{
     Fault,
     config::sidecar::{Destination, Scheme, SolaceConnection},
-    resources::{BrokerSpec, Consume, Qos, SolaceBroker, SolaceConsume},
+    resources::{BrokerSpec, Consume, Qos, SolaceBroker, SolaceConsume, SolaceTopic, TopicSpec},
 };
 
 /// Solace allows 250 bytes, and the subscription that marks a queue as Weir's adds a prefix.
@@ -26,15 +26,15 @@ pub(super) fn connection(spec: &SolaceBroker, urls: &Urls) -> Result<SolaceConne
     })
 }
 
-pub(super) fn check_topic_name(name: &str) -> Result<(), Fault> {
-    if name.len() > MAX_SOLACE_NAME || name.starts_with('_') || is_within(name, "weir") {
+pub(super) fn topic_settings(name: &str, spec: &TopicSpec) -> Result<SolaceTopic, Fault> {
+    if name.len() > MAX_SOLACE_NAME || name.starts_with(['_', '/']) || is_within(name, "weir") {
         let message = format!(
-            "on Solace a name has at most {MAX_SOLACE_NAME} characters, and starts with neither _ \
-             nor the level \"weir\"; give the Topic another topicName"
+            "on Solace a name has at most {MAX_SOLACE_NAME} characters, and does not start with _, \
+             / or the level \"weir\"; give the Topic another topicName"
         );
         return unsupported("spec.topicName", message);
     }
-    Ok(())
+    Ok(spec.solace.clone().unwrap_or_default())
 }
 
 pub(super) fn consume_settings(

@@ -159,6 +159,7 @@ impl ChangeRequest<'_> {
         let generation = deleted.map_or(1, |deleted| deleted.generation.saturating_add(1));
         let resource_name = topic_resource_name(&self.endpoint.id.name, &name, generation);
         let spec = TopicSpec {
+            subtopics: Vec::new(),
             broker_ref: self.limits.broker_ref.clone(),
             // The name on the broker derives from the resource's, so a caller cannot adopt an
             // existing topic.

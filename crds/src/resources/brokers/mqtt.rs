@@ -53,13 +53,7 @@ pub struct MqttConsume {
     /// Topic filters to subscribe to instead of the Topic's name, such as `sensors/+/heat` or
     /// `sensors/#` for the Topic `sensors`. Each must start with that name.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(
-        length(max = 100),
-        inner(
-            length(max = 500),
-            regex(pattern = r"^[A-Za-z0-9._-]+(/([A-Za-z0-9._:-]+|\+))*(/#)?$")
-        )
-    )]
+    #[schemars(length(max = 100), inner(length(max = 500), regex(pattern = r"^[^#*>]+(/#)?$")))]
     pub topic_filters: Vec<String>,
 }
 

@@ -26,11 +26,18 @@ pub struct RabbitMqTopic {
     /// another type, the Topic is `Stalled`.
     #[serde(default)]
     pub exchange_type: ExchangeType,
-    /// The routing key for published messages, and the default binding key for queues. If unset,
-    /// the key is empty and the queues of a `topic` exchange receive every message.
+    /// The default routing key of published messages, and the default binding key of queues. If
+    /// unset, the key is empty and the queues of a `topic` exchange receive every message.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 255), regex(pattern = r"^[A-Za-z0-9._:/-]+$"))]
+    #[schemars(length(max = 255), regex(pattern = r"^[A-Za-z0-9._:/@= -]+$"))]
     pub routing_key: Option<String>,
+}
+
+impl RabbitMqTopic {
+    /// Whether every virtual host has an exchange called `name` for its clients to use.
+    pub fn is_predeclared(name: &str) -> bool {
+        matches!(name, "amq.direct" | "amq.fanout" | "amq.headers" | "amq.match" | "amq.topic")
+    }
 }
 
 /// How an exchange routes. It prints as RabbitMQ spells it.
@@ -63,7 +70,7 @@ pub struct RabbitMqConsume {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(
         length(max = 100),
-        inner(length(max = 255), regex(pattern = r"^[A-Za-z0-9._:/*#-]+$"))
+        inner(length(max = 255), regex(pattern = r"^[A-Za-z0-9._:/@= *#-]+$"))
     )]
     pub routing_keys: Vec<String>,
     /// On a `headers` exchange, the header values that a message must all have. If empty, the queue

@@ -10,7 +10,8 @@ pub struct SolaceBroker {
     /// The VPN's AMQP 1.0 listener, as in `amqp://solace:5672`, or `amqps://` for TLS.
     #[schemars(length(max = 300), regex(pattern = r"^amqps?://[^@/]+/?$"))]
     pub amqp_url: String,
-    /// The VPN's MQTT listener, as in `mqtt://solace:1883`. Only `qos: None` needs it.
+    /// The VPN's MQTT listener, as in `mqtt://solace:1883`. Only `qos: None` and retained messages
+    /// need it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 300), regex(pattern = r"^mqtts?://[^@/]+/?$"))]
     pub mqtt_url: Option<String>,
@@ -65,13 +66,7 @@ pub struct SolaceConsume {
     /// Topic subscriptions to use instead of the Topic's name, such as `shop/*/paid` or `shop/>`
     /// for the Topic `shop`. Each must start with that name.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(
-        length(max = 100),
-        inner(
-            length(max = 250),
-            regex(pattern = r"^[A-Za-z0-9._-]+(/([A-Za-z0-9._:-]+\*?|\*))*(/>)?$")
-        )
-    )]
+    #[schemars(length(max = 100), inner(length(max = 250), regex(pattern = r"^[^#+>]+(/>)?$")))]
     pub topic_subscriptions: Vec<String>,
 }
 
@@ -79,7 +74,7 @@ impl SolaceConsume {
     /// The subscriptions, for the topic called `topic` on the broker.
     pub fn subscriptions(&self, topic: &str) -> Vec<String> {
         let own = &self.topic_subscriptions;
-        if own.is_empty() { vec![topic.into()] } else { own.clone() }
+        if own.is_empty() { vec![topic.replace('+', "*")] } else { own.clone() }
     }
 
     /// The subscriptions as MQTT filters. A level such as `eu*` has no equivalent, and `resolve`

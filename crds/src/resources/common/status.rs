@@ -13,12 +13,13 @@ pub struct Progress {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// `Ready` is true once the broker matches the spec. `Reconciling` is present while the
-    /// operator waits or retries, and `Stalled` when only a change to the spec can help.
+    /// operator waits or retries, and `Stalled` when only a change to the spec can help. `Warning`
+    /// is present while the spec works but may do harm, such as to other clients of the broker.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// The last spec that the operator accepted, as JSON. It stays in effect while the resource is
-    /// paused, and while a newer spec is refused.
+    /// paused, and while a newer spec is refused by Weir or by the broker.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub accepted_spec: Option<String>,
 }

@@ -164,7 +164,7 @@ fn decode(offset: i64, (timestamp, row): (i64, &[u8])) -> Result<Record> {
         .into_iter()
         .map(|(name, value)| Header { name: name.to_owned().into(), value: own(value) });
     let message =
-        Message { key: own(key), headers: headers.collect(), body: own(body), routing_key: None };
+        Message { key: own(key), headers: headers.collect(), body: own(body), address: None };
     Ok(Record::new(message, Place::Log { partition: 0, offset }, timestamp))
 }
 

@@ -222,7 +222,9 @@ impl BatchingSink {
     }
 
     fn record_keyless_result(&self, messages: &[Message], outcomes: &[Outcome]) {
-        match messages.iter().zip(outcomes).find(|(message, _)| message.key.is_none()) {
+        // A message with its own timestamp may have been refused for that.
+        let is_keyless = |it: &Message| it.key.is_none() && it.address().create_time.is_none();
+        match messages.iter().zip(outcomes).find(|(message, _)| is_keyless(message)) {
             Some((_, Ok(_))) => self.limits.lock().accepts_keyless = Some(true),
             Some((_, Err(Failure { cause: Cause::Invalid, .. }))) => {
                 let mut limits = self.limits.lock();
@@ -253,7 +255,7 @@ fn pick_resendable(
         };
         let may_be_fine = match failure.cause {
             Cause::Size => message.size() < batch_bytes,
-            Cause::Invalid => message.key.is_some(),
+            Cause::Invalid => message.key.is_some() || failure.is_about_time,
             Cause::OtherMessage => true,
             Cause::Other => false,
         };

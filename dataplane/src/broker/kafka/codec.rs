@@ -15,6 +15,8 @@ pub(super) fn encode<'a>(topic: &'a str, message: &'a Message) -> FutureRecord<'
     let mut record = FutureRecord::to(topic);
     record.key = message.key.as_deref();
     record.payload = message.body.as_deref();
+    (record.partition, record.timestamp) =
+        (message.address().partition, message.address().create_time);
     if !message.headers.is_empty() {
         let is_event = message.header("ce-specversion").is_some();
         let empty = OwnedHeaders::new_with_capacity(message.headers.len());
@@ -28,7 +30,7 @@ pub(super) fn encode<'a>(topic: &'a str, message: &'a Message) -> FutureRecord<'
 
 pub(super) fn decode(record: &BorrowedMessage<'_>) -> Record {
     let message = Message {
-        routing_key: None,
+        address: None,
         key: record.key().map(Bytes::copy_from_slice),
         headers: record.headers().map(decode_headers).unwrap_or_default(),
         body: record.payload().map(Bytes::copy_from_slice),

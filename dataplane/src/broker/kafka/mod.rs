@@ -30,7 +30,7 @@ use super::{
     Broker, CONNECT_TIMEOUT, Cursor, Replay, Seek, Sink, Source, client_names::ClientNames,
     offsets::MemoryOffsets,
 };
-use crate::runtime::error::Result;
+use crate::runtime::{address::PublishOption, error::Result};
 
 /// One Subscription's Kafka clients: producers shared by all its topics, and a consumer for each
 /// open source.
@@ -58,6 +58,10 @@ impl Broker for Kafka {
 
     fn system(&self) -> &'static str {
         "kafka"
+    }
+
+    fn supports(&self, option: PublishOption) -> bool {
+        matches!(option, PublishOption::Partition | PublishOption::CreateTime)
     }
 
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicI32, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -45,6 +45,8 @@ pub(super) struct Failure {
     pub(super) cause: Cause,
     /// Where its batch was going, unless the cause is [`Cause::Other`].
     pub(super) partition: i32,
+    /// Whether Kafka named a timestamp as the cause.
+    pub(super) is_about_time: bool,
 }
 
 /// Why Kafka refused a batch. Nothing of it was stored, unless this is [`Cause::Other`].
@@ -60,7 +62,7 @@ pub(super) enum Cause {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self { error, cause: Cause::Other, partition: -1 }
+        Self { error, cause: Cause::Other, partition: -1, is_about_time: false }
     }
 }
 
@@ -92,8 +94,8 @@ impl SharedProducer {
         }
     }
 
-    /// Blocks until there is a producer that sees `topic`.
-    fn verify(&self, topic: &str) -> Result<()> {
+    /// Blocks until there is a producer that sees `topic`, and returns its count of partitions.
+    fn verify(&self, topic: &str) -> Result<i32> {
         let create_lock = self.create_lock.lock();
         let usable = self.current.load_full().filter(|p| p.client().fatal_error().is_none());
         let producer = if let Some(producer) = usable {
@@ -106,7 +108,7 @@ impl SharedProducer {
             created
         };
         drop(create_lock);
-        self.health.probe(producer.client(), topic).map(drop)
+        self.health.probe(producer.client(), topic)
     }
 }
 
@@ -117,15 +119,23 @@ pub(super) struct TopicSink {
     /// The client's error count when the topic was last verified. No probe is needed while it is
     /// unchanged.
     verified_at: AtomicU64,
+    /// The count of partitions that the last probe found.
+    partitions: AtomicI32,
     /// The running probe, which concurrent requests share.
     check: Mutex<Option<Check>>,
 }
 
-type Check = Shared<BoxFuture<'static, Result<u64>>>;
+type Check = Shared<BoxFuture<'static, Result<(u64, i32)>>>;
 
 impl TopicSink {
     pub(super) fn new(shared: Arc<SharedProducer>, topic: &str) -> Self {
-        Self { shared, topic: topic.into(), verified_at: u64::MAX.into(), check: None.into() }
+        Self {
+            shared,
+            topic: topic.into(),
+            verified_at: u64::MAX.into(),
+            partitions: 0.into(),
+            check: None.into(),
+        }
     }
 
     /// Fails while the cluster is unreachable. A queued request would instead fail much later, with
@@ -134,20 +144,47 @@ impl TopicSink {
         if self.verified_at.load(Ordering::Relaxed) == self.shared.health.error_count() {
             return Ok(());
         }
+        self.probe().await
+    }
+
+    async fn probe(&self) -> Result<()> {
         let check = {
             let mut slot = self.check.lock();
             slot.take_if(|check| check.clone().now_or_never().is_some());
             slot.get_or_insert_with(|| self.start_check()).clone()
         };
-        self.verified_at.store(check.await?, Ordering::Relaxed);
+        let (error_count, partitions) = check.await?;
+        self.partitions.store(partitions, Ordering::Relaxed);
+        self.verified_at.store(error_count, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// Fails if a message has a partition or a time that Kafka cannot store.
+    async fn check_addresses(&self, messages: &[Message]) -> Result<()> {
+        if messages.iter().any(|message| message.address().create_time.is_some_and(|at| at <= 0)) {
+            return Err(
+                ErrorKind::BadInput.because("Kafka has no times before 1970; give a later one")
+            );
+        }
+        let highest = messages.iter().filter_map(|message| message.address().partition).max();
+        let missing = || highest.filter(|n| *n >= self.partitions.load(Ordering::Relaxed));
+        if missing().is_some() {
+            // The topic may have grown.
+            self.probe().await?;
+        }
+        missing().map_or(Ok(()), |partition| {
+            Err(ErrorKind::BadInput.because(format!(
+                "the topic has no partition {partition}; give one below {}",
+                self.partitions.load(Ordering::Relaxed)
+            )))
+        })
     }
 
     fn start_check(&self) -> Check {
         let (shared, topic) = (Arc::clone(&self.shared), Arc::clone(&self.topic));
         let check = tokio::task::spawn_blocking(move || {
             let error_count = shared.health.error_count();
-            shared.verify(&topic).map(|()| error_count)
+            shared.verify(&topic).map(|partitions| (error_count, partitions))
         });
         async { check.await? }.boxed().shared()
     }
@@ -161,11 +198,13 @@ impl TopicSink {
             Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => ErrorKind::TooLarge.because(
                 "the message is larger than the topic takes; raise its max.message.bytes setting",
             ),
-            Code::InvalidRecord | Code::InvalidMessage | Code::InvalidDifferentRecord => {
-                ErrorKind::BadInput.because(format!(
-                    "Kafka refused the message ({error}); on a compacted topic, each needs a key"
-                ))
-            }
+            Code::InvalidRecord
+            | Code::InvalidMessage
+            | Code::InvalidTimestamp
+            | Code::InvalidDifferentRecord => ErrorKind::BadInput.because(format!(
+                "Kafka refused the message ({error}); on a compacted topic, each needs a key, and a \
+                 create time must be within the topic's message.timestamp limits"
+            )),
             code => {
                 self.shared.health.record_error();
                 match code {
@@ -182,6 +221,7 @@ impl TopicSink {
     fn failure(&self, error: &KafkaError, partition: i32) -> Failure {
         let is_other_message =
             error.rdkafka_error_code() == Some(RDKafkaErrorCode::InvalidDifferentRecord);
+        let is_about_time = error.rdkafka_error_code() == Some(RDKafkaErrorCode::InvalidTimestamp);
         let error = self.explain(error);
         let cause = match error.kind {
             _ if is_other_message => Cause::OtherMessage,
@@ -189,7 +229,7 @@ impl TopicSink {
             ErrorKind::BadInput => Cause::Invalid,
             _ => Cause::Other,
         };
-        Failure { error, cause, partition }
+        Failure { error, cause, partition, is_about_time }
     }
 
     pub(super) async fn connect_and_publish(&self, messages: &[Message]) -> Result<Vec<Outcome>> {
@@ -200,6 +240,7 @@ impl TopicSink {
     /// As [`Sink::publish`](crate::broker::Sink::publish), once [`TopicSink::connect`] has
     /// succeeded.
     pub(super) async fn publish(&self, messages: &[Message]) -> Result<Vec<Outcome>> {
+        self.check_addresses(messages).await?;
         let producer = self.shared.current.load_full();
         let producer = producer.ok_or_else(|| refused(&self.topic, RDKafkaErrorCode::State))?;
 

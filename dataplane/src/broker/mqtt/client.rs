@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use futures::{SinkExt, StreamExt};
+use futures::{SinkExt, StreamExt, future::try_join_all};
 use rumqttc::v5::mqttbytes::{
     Error as PacketError, QoS,
     v5::{
@@ -28,6 +28,7 @@ use weir_crds::config::sidecar::{ConnectOptions, Server};
 
 use super::{
     event_loop::{AckMode, EventLoop, Request},
+    features::Features,
     packet_codec::PacketCodec,
 };
 use crate::{
@@ -37,6 +38,8 @@ use crate::{
 
 const KEEP_ALIVE_SECONDS: u16 = 30;
 const QUEUED_REQUESTS: usize = 64;
+/// AWS IoT disconnects a client that has more filters in one packet.
+const MAX_FILTERS: usize = 8;
 const MAX_IN_FLIGHT: u16 = 1000;
 
 /// The settings of a CONNECT packet.
@@ -71,7 +74,7 @@ pub struct MqttClient {
 
 struct ConnectionInfo {
     server: Server,
-    max_packet_size: Option<u32>,
+    features: Features,
     ended: OnceLock<NetError>,
 }
 
@@ -95,7 +98,7 @@ impl MqttClient {
         let granted = accepted.properties.as_ref();
         let info = Arc::new(ConnectionInfo {
             server: entrance.server.clone(),
-            max_packet_size: granted.and_then(|granted| granted.max_packet_size),
+            features: Features::of(granted),
             ended: OnceLock::new(),
         });
         let keep_alive = granted.and_then(|granted| granted.server_keep_alive).filter(|s| *s > 0);
@@ -126,8 +129,9 @@ impl MqttClient {
         self.failure()
     }
 
-    pub(super) fn max_packet_size(&self) -> Option<u32> {
-        self.info.max_packet_size
+    /// What the broker has declared.
+    pub fn features(&self) -> &Features {
+        &self.info.features
     }
 
     /// Ends the connection, with `error` as the reason.
@@ -150,6 +154,12 @@ impl MqttClient {
         &self,
         packet: Packet,
     ) -> Result<impl Future<Output = Result<Packet, NetError>> + use<>, NetError> {
+        if let Some(feature) = self.features().missing_for(&packet) {
+            let server = &self.info.server;
+            return Err(NetError::Refused(format!(
+                "{server} has no {feature}; turn that on there"
+            )));
+        }
         let (reply, answer) = oneshot::channel();
         self.send(Request(packet, Some(reply))).await?;
         let client = self.clone();
@@ -198,7 +208,7 @@ impl MqttClient {
             client.refused(format_args!("publish to {}", String::from_utf8_lossy(&topic)), reason)
         };
         // The broker would disconnect.
-        if self.max_packet_size().is_some_and(|limit| publish.size() > limit as usize) {
+        if self.features().max_packet_size.is_some_and(|limit| publish.size() > limit as usize) {
             return Err(refused(self, &DisconnectReasonCode::PacketTooLarge));
         }
         let answer =
@@ -235,26 +245,44 @@ impl MqttClient {
         qos: QoS,
         retained: RetainForwardRule,
     ) -> Result<(), NetError> {
-        let filter =
-            |path| Filter { retain_forward_rule: retained.clone(), ..Filter::new(path, qos) };
-        let all = Subscribe::new_many(filters.iter().map(filter), None);
-        let Packet::SubAck(answer) = self.request(Packet::Subscribe(all)).await?.await? else {
-            return Err(self.failure());
+        let filter = |path: &String| Filter {
+            retain_forward_rule: retained.clone(),
+            ..Filter::new(path, qos)
         };
-        let mut answers = filters.iter().zip(answer.return_codes);
+        let subscribe =
+            |some: &[String]| Packet::Subscribe(Subscribe::new_many(some.iter().map(filter), None));
+        let mut codes = Vec::with_capacity(filters.len());
+        for answer in self.request_in_parts(filters, subscribe).await? {
+            let Packet::SubAck(answer) = answer else { return Err(self.failure()) };
+            codes.extend(answer.return_codes);
+        }
+        let mut answers = filters.iter().zip(codes);
         match answers.find(|(_, code)| *code != SubscribeReasonCode::Success(qos)) {
             Some((filter, code)) => Err(self.refused(format_args!("subscribe to {filter}"), code)),
             None => Ok(()),
         }
     }
 
-    /// Ends subscriptions. Messages that they have already matched stay in the session.
-    pub async fn unsubscribe(&self, filters: Vec<String>) -> Result<(), NetError> {
-        if !filters.is_empty() {
-            let all = Unsubscribe { pkid: 0, filters, properties: None };
-            self.request(Packet::Unsubscribe(all)).await?.await?;
+    /// Sends one `packet` for every few `filters`, and returns the responses.
+    async fn request_in_parts(
+        &self,
+        filters: &[String],
+        packet: impl Fn(&[String]) -> Packet,
+    ) -> Result<Vec<Packet>, NetError> {
+        let mut answers = Vec::new();
+        for some in filters.chunks(MAX_FILTERS) {
+            answers.push(self.request(packet(some)).await?);
         }
-        Ok(())
+        try_join_all(answers).await
+    }
+
+    /// Ends subscriptions. Mosquitto keeps the messages that they have already matched, and other
+    /// brokers may delete them.
+    pub async fn unsubscribe(&self, filters: Vec<String>) -> Result<(), NetError> {
+        let unsubscribe = |some: &[String]| {
+            Packet::Unsubscribe(Unsubscribe { pkid: 0, filters: some.to_vec(), properties: None })
+        };
+        self.request_in_parts(&filters, unsubscribe).await.map(drop)
     }
 
     pub(super) async fn acknowledge(&self, packet_id: u16) -> Result<(), NetError> {
@@ -305,6 +333,9 @@ async fn log_in(
             code @ (ConnectReturnCode::NotAuthorized | ConnectReturnCode::BadUserNamePassword) => {
                 Err(NetError::login(server, format_args!("{code:?} to log in")))
             }
+            ConnectReturnCode::RetainNotSupported => Err(NetError::Refused(format!(
+                "{server} has no retained messages; turn that on there"
+            ))),
             code => Err(NetError::unreachable(server, format_args!("{code:?}"))),
         },
         _ => Err(NetError::unreachable(server, "the broker closed the connection")),

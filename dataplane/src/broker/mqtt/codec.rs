@@ -12,7 +12,8 @@ use crate::{
     broker::queue::envelope::{Binding, Envelope, Received},
     runtime::{
         error::{ErrorKind, Result},
-        message::{Message, Via},
+        message::{Message, Via, is_plain_character},
+        properties::Property,
     },
 };
 
@@ -25,7 +26,14 @@ const BINDING: Binding =
 
 /// Also returns the message's id. Rejects anything that would make a broker disconnect.
 pub(super) fn encode(message: &Message, to: &Destination) -> Result<(String, Publish)> {
-    let (id, Envelope { content_type, properties, body, .. }) = BINDING.encode(message);
+    let (id, mut envelope) = BINDING.encode(message);
+    let correlation_data = envelope.take(Property::CorrelationId, |_| true).map(Bytes::from);
+    let is_topic = |to: &str| !to.is_empty() && is_allowed(to) && !to.contains(['+', '#']);
+    let response_topic = envelope.take(Property::ReplyTo, is_topic);
+    // It stays a user property too, since a broker passes on only the time that is left.
+    let expiration = envelope.property(Property::Expiration).and_then(|time| time.parse().ok());
+    let lifetime = expiration.into_iter().chain(to.settings.retention).min();
+    let Envelope { content_type, properties, body, .. } = envelope;
     let mut user_properties = Vec::with_capacity(properties.len() + 1);
     for (name, value) in properties {
         if !is_allowed(&name) {
@@ -46,21 +54,21 @@ pub(super) fn encode(message: &Message, to: &Destination) -> Result<(String, Pub
     }
     user_properties.push((ID.to_owned(), id.clone()));
     let properties = PublishProperties {
-        message_expiry_interval: to.settings.retention.map(HumanDuration::whole_seconds),
+        message_expiry_interval: lifetime.map(|time: HumanDuration| time.whole_seconds().max(1)),
+        correlation_data,
+        response_topic,
         content_type,
         user_properties,
         ..PublishProperties::default()
     };
     // The client sets the real packet id, but without one the size would count as two bytes less.
-    let publish = Publish::new(&to.name, QoS::AtLeastOnce, body, Some(properties));
-    Ok((id, Publish { pkid: 1, ..publish }))
+    let topic = message.address().broker_topic.as_ref().unwrap_or(&to.name);
+    let publish = Publish::new(topic, QoS::AtLeastOnce, body, Some(properties));
+    Ok((id, Publish { pkid: 1, retain: message.address().retain, ..publish }))
 }
 
-/// Whether `text` is free of control characters and of Unicode's non-characters.
 fn is_allowed(text: &str) -> bool {
-    !text.contains(|c: char| {
-        c.is_control() || matches!(c, '\u{fdd0}'..='\u{fdef}') || u32::from(c) & 0xfffe == 0xfffe
-    })
+    text.chars().all(is_plain_character)
 }
 
 pub(super) fn decode(publish: Publish) -> Received {
@@ -68,12 +76,6 @@ pub(super) fn decode(publish: Publish) -> Received {
     // A slice would keep the whole of the socket's buffer alive, uncounted.
     let body = Bytes::copy_from_slice(&publish.payload);
     let mut envelope = Envelope { content_type: given.content_type, body, ..Envelope::default() };
-    let correlation = given.correlation_data.as_deref().map(Bytes::copy_from_slice);
-    for (name, value) in
-        [("correlation-id", correlation), ("reply-to", given.response_topic.map(Bytes::from))]
-    {
-        envelope.properties.extend(value.map(|value| (name.to_owned(), Some(value))));
-    }
     for (name, value) in given.user_properties {
         if name == ID {
             envelope.id = Some(value);
@@ -85,6 +87,10 @@ pub(super) fn decode(publish: Publish) -> Received {
             envelope.properties.push((name, Some(value.into())));
         }
     }
+    envelope.add_fields([
+        (Property::CorrelationId, given.correlation_data.as_deref().map(Bytes::copy_from_slice)),
+        (Property::ReplyTo, given.response_topic.map(Bytes::from)),
+    ]);
     let topic = String::from_utf8_lossy(&publish.topic).into_owned();
     BINDING.decode(envelope, Via::BrokerTopic(topic), None)
 }

@@ -45,6 +45,16 @@ pub struct SessionRecord {
     pub filters: Vec<String>,
     /// The user whose ACLs the broker applies while no client is connected.
     pub user: Option<String>,
+    /// Earlier filters that it stays subscribed to until their messages have been read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_filters: Vec<String>,
+}
+
+impl SessionRecord {
+    /// All that the session may be subscribed to.
+    pub fn all_filters(&self) -> Vec<String> {
+        [&*self.filters, &*self.former_filters].concat()
+    }
 }
 
 /// Describes a session's holding place. It outlives the session.
@@ -84,6 +94,8 @@ pub struct GroupState {
     /// The serial of this member's latest echoed claim, and what the others had claimed at that
     /// time.
     pub(super) echo: (u64, BTreeSet<u8>),
+    /// Whether this member's first claim has come, which it published before it subscribed.
+    pub(super) has_first_claim: bool,
     /// The version of an entry that is too new to be read.
     newer: Option<u32>,
 }
@@ -109,7 +121,11 @@ impl GroupState {
         match (levels.next(), levels.next()) {
             (Some("members"), Some(id)) => match serde_json::from_slice(&message.payload) {
                 Ok(Claim { serial, .. }) if Some(id) == own_id => {
-                    self.echo = (serial, self.claimed());
+                    self.has_first_claim |= serial == 0;
+                    // A retained message may come after a later one.
+                    if serial >= self.echo.0 {
+                        self.echo = (serial, self.claimed());
+                    }
                 }
                 Ok(Claim { sessions, .. }) => {
                     self.claims.retain(|_, (last_seen, _)| is_recent(*last_seen));
@@ -186,6 +202,7 @@ mod tests {
             topic: "t".into(),
             filters: vec!["t/#".into()],
             user: Some("u".into()),
+            former_filters: Vec::new(),
         };
         let claim = Claim { serial: 7, sessions: [2].into() };
         let index = HoldingIndex { topic: "t".into(), slots: 5, user: Some("u".into()) };

@@ -4,9 +4,13 @@
 //! the lowest of its sessions subscribed, and drains the rest. Session 0 thus stays subscribed at
 //! all times, and stores what is published while no replica runs. A session's owner also owns its
 //! holding place.
+//!
+//! Mosquitto keeps a shared subscription's messages in its sessions. Other brokers, such as Artemis,
+//! keep them in one queue, and delete that when its last connected subscriber unsubscribes. On those,
+//! a session ends a subscription only while it is idle, or while this replica has another to it.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
@@ -79,6 +83,12 @@ pub(super) struct GroupMember {
     subscribed: Option<u8>,
     /// For each draining session that was idle at the last heartbeat, its count of arrivals.
     idle: HashMap<u8, u64>,
+    /// The filters of an earlier spec that each session is still subscribed to.
+    former_filters: HashMap<u8, Vec<String>>,
+    /// The sessions that had nothing unacknowledged at the last heartbeat.
+    caught_up: HashSet<u8>,
+    /// For how many seconds the broker keeps a session.
+    expiry: u32,
 }
 
 impl GroupMember {
@@ -102,6 +112,7 @@ impl GroupMember {
                 topic: topic.clone(),
                 filters: consumer.settings.mqtt.filters(topic),
                 user: entrance.login.as_ref().map(|login| login.username.clone()),
+                former_filters: Vec::new(),
             },
             retention: consumer.source.settings.retention.map(HumanDuration::whole_seconds),
             is_exclusive: consumer.ordering == Ordering::Key,
@@ -112,6 +123,9 @@ impl GroupMember {
             connections: Arc::default(),
             subscribed: None,
             idle: HashMap::new(),
+            former_filters: HashMap::new(),
+            caught_up: HashSet::new(),
+            expiry: seconds(settings.session_expiry),
         })
     }
 
@@ -172,34 +186,73 @@ impl GroupMember {
             let may_take =
                 |number: &u8| !self.is_exclusive || *number == 0 || self.subscribed == Some(0);
             let Some(number) = unclaimed.filter(may_take) else { return Ok(()) };
-            if self.take(number).await? {
-                self.subscribe_lowest().await?;
-            }
+            self.take(number).await?;
         }
     }
 
-    /// Returns whether it got the session. Session 0 is then subscribed, and any other is not.
-    async fn take(&mut self, number: u8) -> Result<bool, NetError> {
+    /// Takes a session, unless another member was first. It is subscribed if it is 0 or the lowest
+    /// that this replica consumes from.
+    async fn take(&mut self, number: u8) -> Result<(), NetError> {
         if !self.membership.claim(number).await? {
-            return Ok(false);
+            return Ok(());
         }
         let earlier = self.membership.state.borrow().sessions.get(&number).cloned();
-        let mut outdated = earlier.map(|session_record| session_record.filters).unwrap_or_default();
+        let has_lower = self.subscribed.is_some_and(|lowest| lowest < number);
+        let subscribes = !has_lower && (number == 0 || self.inbox.is_some());
+        let (wanted, is_mosquitto) =
+            (self.session_record.filters.clone(), self.settings.is_mosquitto);
+        let (mut current, mut former): (Vec<_>, Vec<_>) =
+            earlier.iter().flat_map(SessionRecord::all_filters).partition(|it| wanted.contains(it));
+        current.retain(|_| !subscribes && (has_lower || is_mosquitto));
+        if is_mosquitto {
+            current.append(&mut former);
+        }
+        self.former_filters.insert(number, former);
+
         let is_wide = self.take_holding(number).await?.is_some_and(|it| it.takes_backlog());
         let window = if is_wide { self.windows.1 } else { self.windows.0 };
         self.has_wide_window |= window > self.windows.0;
+        // Artemis sends a session's messages in flight again when its subscriptions change.
+        let is_changed_first = !is_mosquitto && earlier.is_some() && self.inbox.is_some();
+        if is_changed_first {
+            let connection =
+                SessionConnection::take(&self.settings, &self.group, number, 1, None).await?;
+            self.change_subscriptions(number, &connection, subscribes, &current).await?;
+            connection.client.close().await;
+        }
         let (settings, inbox) = (&self.settings, self.inbox.clone());
         let connection =
             SessionConnection::take(settings, &self.group, number, window, inbox).await?;
         self.connections.lock().sessions.insert(number, connection.clone());
         self.inbox.as_ref().inspect(|inbox| inbox.end_listing());
-        if number == 0 {
-            self.subscribe(&connection).await?;
-            outdated.retain(|filter| !self.session_record.filters.contains(filter));
+        if !is_changed_first {
+            self.change_subscriptions(number, &connection, subscribes, &current).await?;
         }
-        connection.client.unsubscribe(share(&self.group, &outdated)).await?;
-        self.renew(number).await?;
-        Ok(true)
+        if subscribes {
+            self.unsubscribe().await?;
+            self.subscribed = Some(number);
+        }
+        Ok(())
+    }
+
+    async fn change_subscriptions(
+        &mut self,
+        number: u8,
+        SessionConnection { client, .. }: &SessionConnection,
+        subscribes: bool,
+        unwanted: &[String],
+    ) -> Result<(), NetError> {
+        self.expiry = client.features().session_expiry.unwrap_or(self.expiry);
+        // A session that is subscribed before it is recorded could be lost track of.
+        if number != 0 {
+            self.renew_with(number, unwanted).await?;
+        }
+        if subscribes {
+            let filters = share(&self.group, &self.session_record.filters);
+            client.subscribe_to_new(&filters, QoS::AtLeastOnce).await?;
+        }
+        client.unsubscribe(share(&self.group, unwanted)).await?;
+        self.renew(number).await
     }
 
     /// Puts the copies in a session's holding place into the inbox first, since they are older than
@@ -230,24 +283,7 @@ impl GroupMember {
         }
     }
 
-    async fn subscribe(&self, connection: &SessionConnection) -> Result<(), NetError> {
-        connection
-            .client
-            .subscribe_to_new(&share(&self.group, &self.session_record.filters), QoS::AtLeastOnce)
-            .await
-    }
-
-    async fn subscribe_lowest(&mut self) -> Result<(), NetError> {
-        let lowest = self.sessions().pop_first().filter(|(n, _)| Some(*n) != self.subscribed);
-        let Some((number, connection)) = lowest else { return Ok(()) };
-        if number != 0 {
-            self.subscribe(&connection).await?;
-        }
-        self.unsubscribe().await?;
-        self.subscribed = Some(number);
-        Ok(())
-    }
-
+    /// Ends the subscription of the subscribed session, unless that is 0.
     async fn unsubscribe(&self) -> Result<(), NetError> {
         let connection =
             self.subscribed.filter(|number| *number != 0).and_then(|n| self.sessions().remove(&n));
@@ -263,13 +299,32 @@ impl GroupMember {
     }
 
     async fn renew(&self, number: u8) -> Result<(), NetError> {
-        self.membership
-            .write_session_record(
-                number,
-                Some(&self.session_record),
-                seconds(self.settings.session_expiry),
-            )
-            .await
+        self.renew_with(number, &[]).await
+    }
+
+    /// Writes a session's record, which also lists the `ending` filters.
+    async fn renew_with(&self, number: u8, ending: &[String]) -> Result<(), NetError> {
+        let former = self.former_filters.get(&number).into_iter().flatten().chain(ending);
+        let record = SessionRecord {
+            former_filters: former.cloned().collect(),
+            ..self.session_record.clone()
+        };
+        self.membership.write_session_record(number, Some(&record), self.expiry).await
+    }
+
+    /// Ends a session's former subscriptions once it has been caught up at two heartbeats in a row.
+    async fn end_former(
+        &mut self,
+        number: u8,
+        connection: &SessionConnection,
+    ) -> Result<(), NetError> {
+        if connection.idle_after().is_none() {
+            self.caught_up.remove(&number);
+        } else if !self.caught_up.insert(number) {
+            let former = self.former_filters.remove(&number).unwrap_or_default();
+            connection.client.unsubscribe(share(&self.group, &former)).await?;
+        }
+        Ok(())
     }
 
     /// Renews the claim and the session records, and releases the sessions that are drained.
@@ -290,6 +345,7 @@ impl GroupMember {
             if is_draining && connection.idle_after().is_some() {
                 connection.client.round_trip().await?;
             }
+            self.end_former(number, &connection).await?;
             let arrivals = connection
                 .idle_after()
                 .filter(|_| is_draining && holding.is_none_or(HoldingPlace::is_empty));
@@ -299,6 +355,7 @@ impl GroupMember {
                 self.renew(number).await?;
                 continue;
             }
+            self.caught_up.remove(&number);
             self.disconnect(number).await;
             self.membership.write_session_record(number, None, u32::MAX).await?;
             self.membership.release(number).await?;
@@ -322,7 +379,9 @@ impl GroupMember {
 
     /// Disconnects. The session records stay, so that another replica finds the remaining messages.
     async fn leave(self) {
-        let _ = self.unsubscribe().await;
+        if self.settings.is_mosquitto {
+            let _ = self.unsubscribe().await;
+        }
         for number in self.sessions().into_keys() {
             self.disconnect(number).await;
         }

@@ -8,7 +8,10 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use rumqttc::v5::mqttbytes::QoS;
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep_until, timeout},
+};
 use weir_crds::config::sidecar::ConnectOptions;
 
 use super::{
@@ -22,6 +25,23 @@ use crate::{broker::CONFIRM_TIMEOUT, runtime::net::NetError};
 
 /// How often a member repeats its claim.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(3);
+
+/// AWS IoT allows a connection 50 subscriptions.
+const TOPICS_AT_ONCE: usize = 48;
+
+/// Has the broker send `client` the state of the sessions of `group` up to `last`, by subscribing to
+/// each topic of it in turn.
+pub async fn read_exactly(client: &MqttClient, group: &str, last: u8) -> Result<(), NetError> {
+    let topics = (0..=last).flat_map(|number| {
+        ["sessions", "holding"].map(|it| format!("{STATE_ROOT}/{group}/{it}/{number}"))
+    });
+    for some in topics.collect::<Vec<_>>().chunks(TOPICS_AT_ONCE) {
+        client.subscribe(some, QoS::AtMostOnce).await?;
+        client.round_trip().await?;
+        client.unsubscribe(some.to_vec()).await?;
+    }
+    Ok(())
+}
 
 /// One replica's membership of a group, with its own connection.
 pub(super) struct Membership {
@@ -46,10 +66,19 @@ impl Membership {
         let receive = move |message| writer.send_modify(|state| state.apply(&message, Some(&id)));
         let options = SessionOptions { will_clear: Some(own_topic.clone()), ..options };
         let client = MqttClient::open(entrance, options, receive).await?;
-        client.subscribe(&[group_state_filter(group)], QoS::AtMostOnce).await?;
         let claim = Claim { serial: 0, sessions: BTreeSet::new() };
+        client.publish(retained(&own_topic, Some(&claim), Some(CLAIM_TTL_SECONDS))).await?;
+        client.subscribe(&[group_state_filter(group)], QoS::AtMostOnce).await?;
+        let subscribed = Instant::now();
         let mut membership = Self { client, state, group: group.to_owned(), own_topic, claim };
         membership.publish_claim().await?;
+        // AWS IoT sends no retained message to a wildcard subscription.
+        if !membership.state.borrow().has_first_claim {
+            read_exactly(&membership.client, group, u8::MAX).await?;
+            // Members' topics cannot be guessed, but each repeats its claim.
+            sleep_until(subscribed + HEARTBEAT + HEARTBEAT / 4).await;
+            membership.publish_claim().await?;
+        }
         Ok(membership)
     }
 

@@ -9,6 +9,7 @@
 mod client;
 mod codec;
 mod event_loop;
+mod features;
 mod group_state;
 mod holding;
 mod member;
@@ -32,16 +33,18 @@ use weir_crds::{
 pub(super) use self::qos0::Qos0Driver;
 pub use self::{
     client::{MqttClient, SessionOptions},
+    features::Features,
     group_state::{GroupState, HoldingIndex, STATE_ROOT, SessionRecord, group_state_filter},
     holding::{holding_deletion, holding_filter},
     member::prepare,
+    membership::read_exactly,
     session::{seconds, session_id, share},
 };
 use super::{
     Broker, Sink, Source,
     queue::{CarryoverCache, Reconnecting, SourceBuilder},
 };
-use crate::runtime::error::Result;
+use crate::runtime::{address::PublishOption, error::Result};
 
 /// One Subscription's connection for publishing. Each source has its own.
 pub(super) struct Mqtt {
@@ -66,6 +69,13 @@ impl Broker for Mqtt {
 
     fn system(&self) -> &'static str {
         "mqtt"
+    }
+
+    fn supports(&self, option: PublishOption) -> bool {
+        matches!(
+            option,
+            PublishOption::BrokerTopic | PublishOption::Retain | PublishOption::Expiration
+        )
     }
 
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {

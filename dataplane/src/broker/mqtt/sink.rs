@@ -36,16 +36,21 @@ impl Sink for TopicSink {
         let encoded = messages.iter().map(|message| codec::encode(message, &self.to));
         let mut sent = Vec::with_capacity(messages.len());
         for (id, publish) in encoded.collect::<Result<Vec<_>>>()? {
-            let answer = match client.max_packet_size().filter(|max| publish.size() > *max as usize)
+            let via = Via::BrokerTopic(String::from_utf8_lossy(&publish.topic).into_owned());
+            let answer = match client
+                .features()
+                .max_packet_size
+                .filter(|max| publish.size() > *max as usize)
             {
                 Some(max) => Err(too_large(max, "its maximum packet size")),
+                None if publish.retain && !client.features().has_retain => Err(ErrorKind::BadInput
+                    .because("the broker has no retained messages; leave out retain")),
                 None => client.request(Packet::Publish(publish)).await.map_err(Into::into),
             };
-            sent.push((id, answer));
+            sent.push((id, via, answer));
         }
         let mut results = Vec::with_capacity(sent.len());
-        for (id, answer) in sent {
-            let via = Via::BrokerTopic(self.to.name.clone());
+        for (id, via, answer) in sent {
             let checked = async { self.check_outcome(answer?.await.map_err(unconfirmed)?) };
             results.push(checked.await.map(|()| Place::Queue { id, via }));
         }

@@ -9,7 +9,10 @@ use uuid::Uuid;
 
 use crate::{
     broker::MessageIdentity,
-    runtime::message::{CONTENT_TYPE, Header, Message, Place, Record, Via, now_millis},
+    runtime::{
+        message::{CONTENT_TYPE, Header, Message, Place, Record, Via, now_millis},
+        properties::Property,
+    },
 };
 
 const KEY: &str = "weir-key";
@@ -41,6 +44,45 @@ pub(in crate::broker) struct Envelope {
 }
 
 impl Envelope {
+    /// The value of `property`, if it has a valid one.
+    pub(in crate::broker) fn property(&self, property: Property) -> Option<&str> {
+        let (_, value) = self.properties.iter().rfind(|(name, _)| name == property.header())?;
+        property.check(value.as_deref()?).ok()
+    }
+
+    /// Removes `property` for the protocol's own field, if it has a value that `fits` there.
+    pub(in crate::broker) fn take(
+        &mut self,
+        property: Property,
+        fits: fn(&str) -> bool,
+    ) -> Option<String> {
+        let value = self.property(property).filter(|value| fits(value))?.to_owned();
+        self.properties.retain(|(name, _)| name != property.header());
+        Some(value)
+    }
+
+    /// Adds the values of the protocol's own `fields`, once the other properties are there.
+    pub(in crate::broker) fn add_fields<const N: usize>(
+        &mut self,
+        fields: [(Property, Option<Bytes>); N],
+    ) {
+        for (property, value) in fields {
+            // Consumers also find these three as plain headers.
+            let plain = match property {
+                Property::ContentEncoding => Some("content-encoding"),
+                Property::CorrelationId => Some("correlation-id"),
+                Property::ReplyTo => Some("reply-to"),
+                Property::Expiration | Property::Priority | Property::Type => None,
+            };
+            let is_valid = value.as_ref().is_some_and(|value| property.check(value).is_ok());
+            for name in plain.into_iter().chain(is_valid.then_some(property.header())) {
+                if value.is_some() && self.properties.iter().all(|(other, _)| other != name) {
+                    self.properties.push((name.to_owned(), value.clone()));
+                }
+            }
+        }
+    }
+
     /// A hash of the whole envelope, since other clients may set no id, or the same one twice.
     fn identity(&self, (Via::RoutingKey(via) | Via::BrokerTopic(via)): &Via) -> MessageIdentity {
         let texts = [self.id.as_ref(), self.content_type.as_ref(), Some(via)];
@@ -125,7 +167,7 @@ impl Binding {
             properties.iter().any(|(name, _)| self.attribute(name) == Some("specversion"));
         let headers = content_type.map(|value| Header::new(CONTENT_TYPE, value)).into_iter();
         let mut message =
-            Message { key: None, headers: headers.collect(), body: Some(body), routing_key: None };
+            Message { key: None, headers: headers.collect(), body: Some(body), address: None };
         for (name, value) in properties {
             if name == KEY {
                 message.key = value;

@@ -101,7 +101,7 @@ impl HeldCopy {
             key: part(head.key),
             headers: head.headers.into_iter().map(header).collect(),
             body: head.has_body.then_some(body),
-            routing_key: None,
+            address: None,
         };
         let via = if head.is_routing_key { Via::RoutingKey } else { Via::BrokerTopic };
         let place = Place::Queue { id: head.id.to_owned(), via: via(head.via.to_owned()) };
@@ -128,12 +128,8 @@ mod tests {
             claimed_until: 7,
         };
         let headers = vec![Header::new("h", "v"), Header { name: "n".into(), value: None }];
-        let message = Message {
-            key: Some("k".into()),
-            headers,
-            body: Some("body".into()),
-            routing_key: None,
-        };
+        let message =
+            Message { key: Some("k".into()), headers, body: Some("body".into()), address: None };
         let place = Place::Queue { id: "id".into(), via: Via::RoutingKey("a.b".into()) };
         let record = Record::new(message, place, 8);
         let held = HeldCopy::new(info, MessageIdentity(9), &record);

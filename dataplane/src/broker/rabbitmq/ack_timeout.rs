@@ -1,5 +1,4 @@
-//! Learns RabbitMQ's `consumer_timeout`, which it reveals only when it closes a channel for
-//! exceeding it.
+//! Learns RabbitMQ's `consumer_timeout`, which it reveals only by taking messages back.
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,36 +13,38 @@ const DEFAULT: Duration = Duration::from_mins(30);
 /// Copies cannot be renewed faster than this allows.
 const SHORTEST: Duration = Duration::from_millis(600);
 
-#[derive(Default)]
-pub(super) struct AckTimeout {
-    observed: Arc<Mutex<Option<Duration>>>,
-    listener: Mutex<Option<AbortOnDropHandle<()>>>,
-}
+#[derive(Clone, Default)]
+pub(super) struct AckTimeout(Arc<Mutex<Option<Duration>>>);
 
 impl AckTimeout {
     pub(super) fn get(&self) -> Duration {
-        self.observed.lock().unwrap_or(DEFAULT).max(SHORTEST)
+        self.0.lock().unwrap_or(DEFAULT).max(SHORTEST)
     }
 
-    /// Watches `connection` for timeout errors, replacing the previous connection.
-    pub(super) fn observe(&self, connection: &Connection) {
-        let observed = Arc::clone(&self.observed);
+    /// Records that RabbitMQ took back a message that was held for at most `time`.
+    pub(super) fn record(&self, time: Duration) {
+        tracing::warn!(
+            "RabbitMQ took back the messages of a channel after its consumer_timeout of at most \
+             {time:?}, so another replica may get one that is leased. Messages that are held that \
+             long now move to the holding queue in time. Raise consumer_timeout to 15m or more, to \
+             prevent this after each start"
+        );
+        let mut observed = self.0.lock();
+        *observed = Some(observed.unwrap_or(DEFAULT).min(time));
+    }
+
+    /// Watches `connection` for the errors in which RabbitMQ before 4.3 names its timeout.
+    pub(super) fn observe(&self, connection: &Connection) -> AbortOnDropHandle<()> {
+        let this = self.clone();
         let listener = connection.events_listener().for_each(move |event| {
             if let Event::Error(error) = event
                 && let Some(timeout) = refusal(&error).as_deref().and_then(timeout_in)
             {
-                tracing::warn!(
-                    "RabbitMQ took back the messages of a channel after its consumer_timeout of \
-                     {timeout:?}, so another replica may get one that is leased. Messages that are \
-                     held that long now move to the holding queue in time. Raise consumer_timeout \
-                     to 15m or more, to prevent this after each start"
-                );
-                let mut observed = observed.lock();
-                *observed = Some(observed.map_or(timeout, |known| known.min(timeout)));
+                this.record(timeout);
             }
             std::future::ready(())
         });
-        *self.listener.lock() = Some(AbortOnDropHandle::new(tokio::spawn(listener)));
+        AbortOnDropHandle::new(tokio::spawn(listener))
     }
 }
 

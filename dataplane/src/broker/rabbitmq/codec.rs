@@ -1,5 +1,7 @@
 //! Converts messages to and from AMQP 0-9-1 properties and bodies.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use lapin::{
     BasicProperties,
@@ -7,6 +9,7 @@ use lapin::{
     types::{AMQPValue, FieldTable, ShortString},
 };
 use serde_json::{Value, json};
+use weir_crds::HumanDuration;
 
 use crate::{
     broker::queue::{
@@ -16,13 +19,19 @@ use crate::{
     runtime::{
         error::{ErrorKind, Result},
         message::{Message, Via, now_millis},
+        properties::Property,
     },
 };
 
-/// Counts every return to the queue, so it would contradict `deliveryCount`.
-const DELIVERY_COUNT: &str = "x-delivery-count";
+/// These count returns to the queue, so they would contradict `deliveryCount`, and make a message
+/// look like another when it comes again. RabbitMQ 4.3 adds the second.
+const RETURN_COUNTS: [&str; 2] = ["x-delivery-count", "x-acquired-count"];
+/// RabbitMQ closes a channel that names this reply address and does not consume from it.
+const DIRECT_REPLY_TO: &str = "amq.rabbitmq.reply-to";
 /// The head of a copy in a holding queue. One without it has its head in front of its body.
 const HEAD: &str = "weir-held";
+/// RabbitMQ closes the channel over a longer one.
+const MAX_EXPIRATION: Duration = Duration::from_hours(3650 * 24);
 const PERSISTENT: u8 = 2;
 /// Upper bounds on the fixed fields of a header frame, and on each header's overhead.
 const FRAME_OVERHEAD: usize = 512;
@@ -31,20 +40,22 @@ const HEADER_OVERHEAD: usize = 6;
 /// `CC` and `BCC` would add routing keys of the sender's choice.
 const BINDING: Binding = Binding {
     event_prefixes: AMQP_EVENT_PREFIXES,
-    is_reserved: |name| matches!(name, "CC" | "BCC" | "x-death" | DELIVERY_COUNT),
+    is_reserved: |name| matches!(name, "CC" | "BCC" | "x-death") || RETURN_COUNTS.contains(&name),
 };
 
 pub(super) struct Encoded {
     pub(super) id: String,
     pub(super) properties: BasicProperties,
     pub(super) body: Bytes,
-    pub(super) routing_key: Option<std::sync::Arc<str>>,
+    pub(super) routing_key: Option<String>,
 }
 
 /// Properties that exceed `frame_max` are refused here, since they would close the connection.
 pub(super) fn encode(message: &Message, frame_max: usize) -> Result<Encoded> {
-    let (id, Envelope { content_type, properties, body, .. }) = BINDING.encode(message);
-    let (mut headers, mut size) = (FieldTable::default(), FRAME_OVERHEAD);
+    let (id, mut envelope) = BINDING.encode(message);
+    let (fields, field_bytes) = take_fields(&mut envelope);
+    let Envelope { content_type, properties, body, .. } = envelope;
+    let (mut headers, mut size) = (FieldTable::default(), FRAME_OVERHEAD + field_bytes);
     for (name, value) in properties {
         size += HEADER_OVERHEAD + name.len() + value.as_ref().map_or(0, Bytes::len);
         let name = ShortString::try_new(name).map_err(|_| {
@@ -61,7 +72,7 @@ pub(super) fn encode(message: &Message, frame_max: usize) -> Result<Encoded> {
             "the key and headers must fit RabbitMQ's frame of {frame_max} bytes; shorten them"
         )));
     }
-    let mut properties = BasicProperties::default()
+    let mut properties = fields
         .with_delivery_mode(PERSISTENT)
         .with_message_id(id.as_str().into())
         .with_timestamp(now_millis().unsigned_abs() / 1000)
@@ -69,27 +80,53 @@ pub(super) fn encode(message: &Message, frame_max: usize) -> Result<Encoded> {
     if let Some(content_type) = content_type {
         properties = properties.with_content_type(content_type.into());
     }
-    Ok(Encoded { id, properties, body, routing_key: message.routing_key.clone() })
+    Ok(Encoded { id, properties, body, routing_key: message.address().routing_key.clone() })
+}
+
+/// Moves the standard properties to AMQP's own fields. Also returns at most how many bytes they take.
+fn take_fields(envelope: &mut Envelope) -> (BasicProperties, usize) {
+    let (mut fields, mut bytes) = (BasicProperties::default(), 0);
+    for property in Property::ALL {
+        let fits: fn(&str) -> bool =
+            if property == Property::ReplyTo { |to| to != DIRECT_REPLY_TO } else { |_| true };
+        let Some(value) = envelope.take(property, fits) else { continue };
+        bytes += value.len() + 2 * HEADER_OVERHEAD;
+        fields = match property {
+            Property::ContentEncoding => fields.with_content_encoding(value.into()),
+            Property::CorrelationId => fields.with_correlation_id(value.into()),
+            Property::ReplyTo => fields.with_reply_to(value.into()),
+            Property::Type => fields.with_type(value.into()),
+            Property::Priority => fields.with_priority(value.parse().unwrap_or_default()),
+            Property::Expiration => {
+                let time = value.parse().map(HumanDuration::get).unwrap_or_default();
+                fields.with_expiration(time.min(MAX_EXPIRATION).as_millis().to_string().into())
+            }
+        };
+    }
+    (fields, bytes)
 }
 
 pub(super) fn decode(Delivery { routing_key, properties, data, .. }: Delivery) -> Received {
     let text = |field: &Option<ShortString>| field.as_ref().map(ToString::to_string);
     let headers = properties.headers().iter().flatten();
-    let headers = headers.filter(|(name, _)| name.as_str() != DELIVERY_COUNT);
-    let fields = [
-        ("content-encoding", properties.content_encoding()),
-        ("correlation-id", properties.correlation_id()),
-        ("reply-to", properties.reply_to()),
-    ];
-    let fields = fields.map(|(name, field)| Some((name.to_owned(), Some(text(field)?.into()))));
-    let envelope = Envelope {
+    let headers = headers.filter(|(name, _)| !RETURN_COUNTS.contains(&name.as_str()));
+    let mut envelope = Envelope {
         id: text(properties.message_id()),
         content_type: text(properties.content_type()),
-        properties: (fields.into_iter().flatten())
-            .chain(headers.map(|(name, value)| (name.to_string(), bytes_of(value))))
-            .collect(),
+        properties: headers.map(|(name, value)| (name.to_string(), bytes_of(value))).collect(),
         body: data.into(),
     };
+    let expiration = text(properties.expiration()).and_then(|millis| millis.parse().ok());
+    let expiration = expiration.map(|millis| HumanDuration::from(Duration::from_millis(millis)));
+    let fields = [
+        (Property::ContentEncoding, text(properties.content_encoding())),
+        (Property::CorrelationId, text(properties.correlation_id())),
+        (Property::Expiration, expiration.map(String::from)),
+        (Property::Priority, properties.priority().map(|number| number.to_string())),
+        (Property::ReplyTo, text(properties.reply_to())),
+        (Property::Type, text(properties.kind())),
+    ];
+    envelope.add_fields(fields.map(|(property, value)| (property, value.map(Bytes::from))));
     let sent = properties.timestamp().and_then(|at| i64::from(u32::try_from(at).ok()?).into());
     BINDING.decode(envelope, Via::RoutingKey(routing_key.into()), sent.map(|at: i64| at * 1000))
 }

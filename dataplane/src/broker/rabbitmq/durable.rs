@@ -185,11 +185,17 @@ impl QueueDriver for DurableDriver {
     type Ack = Ack;
 
     async fn run(&mut self) -> Error {
-        tokio::select! {
+        let error = tokio::select! {
             biased;
             error = self.holding.run() => error,
             error = Self::read(&mut self.reader, &self.inbox) => error,
+        };
+        for reader in self.holding.reader.iter().chain([&self.reader]) {
+            if let Some(time) = reader.timed_out_after().await {
+                self.client.ack_timeout.record(time);
+            }
         }
+        error
     }
 
     async fn acknowledge(&mut self, acks: Vec<Ack>) -> Result<Confirmation> {

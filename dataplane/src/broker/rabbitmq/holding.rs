@@ -6,12 +6,12 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::FutureExt;
-use lapin::Connection;
 use tokio::time::Instant;
 
 use super::{
     Client, codec,
     connection::refusal,
+    consuming::SourceConnection,
     publisher::{Exchange, Failure, alarm},
     reader::{Ack, QueueReader, failed},
 };
@@ -29,7 +29,7 @@ const LISTING_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) struct HoldingQueue {
     client: Arc<Client>,
-    connection: Arc<Connection>,
+    connection: SourceConnection,
     queue: String,
     is_ordered: bool,
     inbox: Inbox<Ack>,
@@ -55,7 +55,7 @@ enum State {
 impl HoldingQueue {
     pub(super) fn new(
         client: Arc<Client>,
-        connection: Arc<Connection>,
+        connection: SourceConnection,
         queue: String,
         is_ordered: bool,
         inbox: Inbox<Ack>,

@@ -3,6 +3,7 @@
 mod ack_timeout;
 mod codec;
 mod connection;
+mod consuming;
 mod durable;
 mod holding;
 mod publisher;
@@ -22,7 +23,10 @@ use weir_crds::{
 
 pub use self::connection::connect;
 use self::{
-    ack_timeout::AckTimeout, durable::DurableDriver, publisher::Publisher,
+    ack_timeout::AckTimeout,
+    consuming::{ConnectionPool, SourceConnection},
+    durable::DurableDriver,
+    publisher::Publisher,
     transient::TransientDriver,
 };
 use super::{
@@ -30,20 +34,20 @@ use super::{
     client_names::ClientNames,
     queue::{CarryoverCache, Reconnecting, SourceBuilder},
 };
-use crate::runtime::error::Result;
+use crate::runtime::{address::PublishOption, error::Result};
 
 pub(super) struct RabbitMq {
     client: Arc<Client>,
     carryovers: CarryoverCache,
 }
 
-/// One Subscription's two connections. They are separate because RabbitMQ blocks a publishing
+/// One Subscription's connections. Publishing has its own because RabbitMQ blocks a publishing
 /// connection when it is short of memory, which only consuming can relieve.
 struct Client {
     settings: RabbitMqConnection,
     names: ClientNames,
     publishing: Reconnecting<Arc<Publisher>>,
-    consuming: Reconnecting<Arc<lapin::Connection>>,
+    consuming: ConnectionPool,
     ack_timeout: AckTimeout,
 }
 
@@ -63,12 +67,9 @@ impl Client {
         self.publishing.get(|open| open.is_connected(), connect).await
     }
 
-    async fn consuming(&self) -> Result<Arc<lapin::Connection>> {
-        let connect = async {
-            let connected = connect(&self.settings, &self.names.consumer).await;
-            connected.inspect(|connection| self.ack_timeout.observe(connection)).map(Arc::new)
-        };
-        self.consuming.get(|open| open.status().connected(), connect).await
+    async fn consuming(&self) -> Result<SourceConnection> {
+        let connect = || connect(&self.settings, &self.names.consumer);
+        self.consuming.get(&self.ack_timeout, connect).await
     }
 }
 
@@ -80,6 +81,13 @@ impl Broker for RabbitMq {
 
     fn system(&self) -> &'static str {
         "rabbitmq"
+    }
+
+    fn supports(&self, option: PublishOption) -> bool {
+        matches!(
+            option,
+            PublishOption::RoutingKey | PublishOption::Priority | PublishOption::Expiration
+        )
     }
 
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {
@@ -95,8 +103,7 @@ impl Broker for RabbitMq {
         if consumer.qos == Qos::None {
             let builder = SourceBuilder::new(BrokerType::RabbitMq, carryovers, consumer);
             let (connection, inbox) = (client.consuming().await?, builder.inbox.clone());
-            let driver =
-                TransientDriver::open(&connection, consumer, &client.names.consumer, inbox);
+            let driver = TransientDriver::open(connection, consumer, &client.names.consumer, inbox);
             return Ok(builder.start(driver.await?));
         }
         let builder = SourceBuilder::new(BrokerType::RabbitMq, carryovers, consumer);

@@ -20,13 +20,13 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{codec::Encoded, connection::refusal};
+use super::{codec::Encoded, connection::refusal, consuming::channel_max};
 use crate::{
     broker::{queue::too_large, unconfirmed},
     runtime::error::{Error, ErrorKind, Result},
 };
 
-/// How many requests publish at once. Each channel is a process on the broker.
+/// The most requests that publish at once. Each channel is a process on the broker.
 const MAX_CHANNELS: usize = 64;
 /// `max_message_size` is assumed to be at least this.
 const MIN_MESSAGE_SIZE_LIMIT: usize = 1024;
@@ -77,9 +77,10 @@ impl Publisher {
         });
         Arc::new(Self {
             accepted_size: MIN_MESSAGE_SIZE_LIMIT.into(),
+            // A channel that has failed counts until RabbitMQ confirms that it is closed.
+            channel_permits: Semaphore::new((channel_max(&connection) / 2).clamp(1, MAX_CHANNELS)),
             connection,
             idle: Mutex::default(),
-            channel_permits: Semaphore::new(MAX_CHANNELS),
             alarm,
             _listener: AbortOnDropHandle::new(tokio::spawn(listener)),
         })

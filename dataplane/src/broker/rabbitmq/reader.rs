@@ -54,6 +54,10 @@ pub(super) struct QueueReader {
     last_ack: Option<Instant>,
     /// How many acks were sent since the last pause of [`ACK_FLUSH_TIME`].
     recent_acks: usize,
+    /// Since when some message or other has been unacknowledged.
+    holds_since: Option<Instant>,
+    /// Whether RabbitMQ has cancelled the current consumer.
+    is_cancelled: bool,
     /// Deliveries that were still buffered when their consumer was cancelled.
     leftovers: VecDeque<(Delivery, u32)>,
 }
@@ -88,6 +92,8 @@ impl QueueReader {
             unacknowledged,
             last_ack,
             recent_acks: 0,
+            holds_since: None,
+            is_cancelled: false,
             leftovers,
         })
     }
@@ -123,6 +129,14 @@ impl QueueReader {
             || self.current.as_ref().is_some_and(|current| current.active.elapsed() >= time)
     }
 
+    /// For at most how long a message was held, if RabbitMQ 4.3 has taken it back for that. It
+    /// cancels the consumer without a reason, as it does when the queue is deleted.
+    pub(super) async fn timed_out_after(&self) -> Option<Duration> {
+        let is_suspected = self.is_cancelled && !self.unacknowledged.is_empty();
+        let held = self.holds_since.filter(|_| is_suspected)?.elapsed();
+        self.inspect().await.ok().map(|_| held)
+    }
+
     /// Fails if the channel has closed, which a reader with no consumer would not otherwise notice.
     pub(super) fn check(&self) -> Result<()> {
         self.channel
@@ -137,12 +151,17 @@ impl QueueReader {
         let (delivery, consumer) = match (self.leftovers.pop_front(), &mut self.current) {
             (Some(leftover), _) => leftover,
             (None, Some(current)) => {
-                let delivery = delivered(current.deliveries.next().await)?;
+                let item = current.deliveries.next().await;
+                self.is_cancelled = item.is_none();
+                let delivery = delivered(item)?;
                 current.active = Instant::now();
                 (delivery, current.number)
             }
             (None, None) => std::future::pending().await,
         };
+        if self.unacknowledged.is_empty() {
+            self.holds_since = Some(Instant::now());
+        }
         *self.unacknowledged.entry(consumer).or_default() += 1;
         let ack = Ack { tag: delivery.delivery_tag, consumer, is_copy: self.is_holding_queue };
         Ok((delivery, ack))

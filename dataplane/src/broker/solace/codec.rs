@@ -15,7 +15,10 @@ use crate::{
         envelope::{AMQP_EVENT_PREFIXES, Binding, Envelope, Received},
         held_copy::HeldCopy,
     },
-    runtime::message::{Message, Via, now_millis},
+    runtime::{
+        message::{Message, Via, now_millis},
+        properties::Property,
+    },
 };
 
 const BINDING: Binding = Binding { event_prefixes: AMQP_EVENT_PREFIXES, is_reserved: |_| false };
@@ -30,7 +33,11 @@ pub(super) type Outgoing = messaging::Message<Data>;
 
 /// Returns the message's id too.
 pub(super) fn encode(message: &Message, topic: &str, durable: bool) -> (String, Outgoing) {
-    let (id, Envelope { content_type, properties, body, .. }) = BINDING.encode(message);
+    let (id, mut envelope) = BINDING.encode(message);
+    let content_encoding = envelope.take(Property::ContentEncoding, str::is_ascii).map(Symbol::new);
+    let correlation_id = envelope.take(Property::CorrelationId, |_| true).map(MessageId::String);
+    let reply_to = envelope.take(Property::ReplyTo, |_| true);
+    let Envelope { content_type, properties, body, .. } = envelope;
     let properties = properties.into_iter().map(|(name, value)| {
         let value =
             value.map_or(SimpleValue::Null, |bytes| match String::from_utf8(bytes.into()) {
@@ -47,6 +54,9 @@ pub(super) fn encode(message: &Message, topic: &str, durable: bool) -> (String, 
             message_id: Some(MessageId::String(id.clone())),
             to: Some(format!("{TOPIC_PREFIX}{topic}")),
             content_type: content_type.map(Symbol::new),
+            content_encoding,
+            correlation_id,
+            reply_to,
             creation_time: Some(Timestamp::from_milliseconds(now_millis())),
             ..Properties::default()
         }),
@@ -60,21 +70,18 @@ pub(super) fn encode(message: &Message, topic: &str, durable: bool) -> (String, 
 /// `topic` is the default for a message with no `to` address.
 pub(super) fn decode(message: Incoming, topic: &str) -> Received {
     let given = message.properties.unwrap_or_default();
-    let fields = [
-        ("content-encoding", given.content_encoding.map(|symbol| symbol.0)),
-        ("correlation-id", given.correlation_id.map(text_of)),
-        ("reply-to", given.reply_to),
-    ];
-    let fields = fields.map(|(name, value)| Some((name.to_owned(), Some(value?.into()))));
     let properties = message.application_properties.into_iter().flat_map(|all| all.0);
-    let envelope = Envelope {
+    let mut envelope = Envelope {
         id: given.message_id.map(text_of),
         content_type: given.content_type.map(|symbol| symbol.0),
-        properties: (fields.into_iter().flatten())
-            .chain(properties.map(|(name, value)| (name, bytes_of(value.into()))))
-            .collect(),
+        properties: properties.map(|(name, value)| (name, bytes_of(value.into()))).collect(),
         body: body_of(message.body),
     };
+    envelope.add_fields([
+        (Property::ContentEncoding, given.content_encoding.map(|symbol| symbol.0.into())),
+        (Property::CorrelationId, given.correlation_id.map(|id| text_of(id).into())),
+        (Property::ReplyTo, given.reply_to.map(Bytes::from)),
+    ]);
     let topic = given.to.as_deref().map_or(topic, |to| to.strip_prefix(TOPIC_PREFIX).unwrap_or(to));
     let sent = given.creation_time.map(|time| time.milliseconds());
     BINDING.decode(envelope, Via::BrokerTopic(topic.to_owned()), sent)

@@ -1,4 +1,5 @@
-//! Solace, over open protocols: AMQP 1.0 on fe2o3-amqp, and MQTT for `qos: None`.
+//! Solace, over open protocols: AMQP 1.0 on fe2o3-amqp, and MQTT for `qos: None` and retained
+//! messages.
 //!
 //! It is written from Solace's documentation and tested on Apache Artemis. It has not been tested
 //! on a real Solace broker.
@@ -15,17 +16,20 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use weir_crds::{
     BrokerType,
-    config::sidecar::{ConnectOptions, Consumer, Destination, SolaceConnection},
-    resources::Qos,
+    config::sidecar::{ConnectOptions, Consumer, Destination, MqttConnection, SolaceConnection},
+    resources::{Qos, SessionExpiry},
 };
 
 use self::connection::Connection;
 use super::{
     Broker, Sink, Source,
-    mqtt::Qos0Driver,
+    mqtt::{Mqtt, Qos0Driver},
     queue::{CarryoverCache, Reconnecting, SourceBuilder},
 };
-use crate::runtime::error::{ErrorKind, Result};
+use crate::runtime::{
+    address::PublishOption,
+    error::{ErrorKind, Result},
+};
 
 /// One Subscription's connection for publishing. Each source has its own, since Solace gives
 /// unsettled messages back only when a connection ends.
@@ -33,13 +37,21 @@ pub(super) struct Solace {
     settings: SolaceConnection,
     client_name: String,
     publishing: Reconnecting<Arc<Connection>>,
+    /// The client of the VPN's MQTT listener, if the Broker names one.
+    mqtt: Option<Arc<Mqtt>>,
     carryovers: CarryoverCache,
 }
 
 impl Solace {
     pub(super) fn new(settings: &SolaceConnection, client_name: String) -> Self {
         let (publishing, carryovers) = (Reconnecting::default(), CarryoverCache::default());
-        Self { settings: settings.clone(), client_name, publishing, carryovers }
+        let mqtt = settings.mqtt.clone().map(|server| {
+            let entrance = ConnectOptions { server, ..settings.entrance.clone() };
+            let (session_expiry, is_mosquitto) = (SessionExpiry::default(), false);
+            let settings = MqttConnection { entrance, session_expiry, is_mosquitto };
+            Arc::new(Mqtt::new(&settings, client_name.clone()))
+        });
+        Self { settings: settings.clone(), client_name, publishing, mqtt, carryovers }
     }
 
     async fn connect(&self) -> Result<Arc<Connection>> {
@@ -68,6 +80,10 @@ impl Broker for Solace {
 
     fn system(&self) -> &'static str {
         "solace"
+    }
+
+    fn supports(&self, option: PublishOption) -> bool {
+        matches!(option, PublishOption::BrokerTopic | PublishOption::Retain)
     }
 
     fn sink(self: Arc<Self>, destination: &Destination) -> Box<dyn Sink> {

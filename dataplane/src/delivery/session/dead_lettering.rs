@@ -10,6 +10,7 @@ use crate::{
     runtime::{
         error::{ErrorKind, Result},
         message::{Header, Message, Place, Via},
+        properties::Property,
     },
 };
 
@@ -40,6 +41,8 @@ pub(super) async fn publish(config: &ConsumerConfig, failed: &DeadLetter) -> Res
 /// The original message, with headers that say where it came from and why it failed.
 fn with_headers(config: &ConsumerConfig, failed: &DeadLetter) -> Message {
     let (mut message, _) = dead_letter::open(failed.record.stored());
+    // A dead letter must wait for somebody to read it.
+    message.remove_property(Property::Expiration);
     let fields = [
         ("topic", config.spec.source.topic.to_string()),
         ("subscription", config.subscription.to_string()),

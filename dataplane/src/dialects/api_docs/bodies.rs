@@ -3,6 +3,8 @@
 use serde_json::{Map, Value, json};
 use weir_crds::{HumanDuration, expr::schema::Schema};
 
+use crate::runtime::properties::Property;
+
 /// The JSON Schema of a body that matches a Topic's `schema`.
 pub(super) fn json_schema(schema: &Schema) -> Value {
     match schema {
@@ -98,6 +100,21 @@ fn base64() -> Value {
     json!({"type": "string", "pattern": pattern})
 }
 
+fn short_text() -> Value {
+    json!({"type": "string", "maxLength": 255, "description": "At most 255 bytes."})
+}
+
+fn properties() -> Value {
+    let schema = |property| match property {
+        Property::Priority => json!({"type": "integer", "minimum": 0, "maximum": 255}),
+        Property::Expiration => duration(),
+        _ => short_text(),
+    };
+    let field = |it: Property| (it.field(), json!({"anyOf": [schema(it), {"type": "null"}]}));
+    let fields: Value = Property::ALL.into_iter().map(field).collect();
+    json!({"type": "object", "properties": fields, "additionalProperties": false})
+}
+
 /// A message in a batch. `body` is the schema of its topic's bodies.
 pub(super) fn incoming(body: Option<&Value>) -> Value {
     let names = json!({"pattern": "^[^\\x00]+$"});
@@ -108,6 +125,15 @@ pub(super) fn incoming(body: Option<&Value>) -> Value {
         "headers": {"type": ["object", "null"], "propertyNames": names, "additionalProperties": nullable("string")},
         "headersBase64": {"type": ["object", "null"], "propertyNames": names, "additionalProperties": base64()},
         "json": body.cloned().unwrap_or_else(|| json!({})),
+        "properties": or_null(properties()),
+        "partition": {"type": ["integer", "null"], "minimum": 0, "maximum": i32::MAX},
+        "createTime": {
+            "description": "A time as in 2026-01-31T12:00:00Z, or in milliseconds since 1970.",
+            "type": ["string", "integer", "null"], "format": "date-time", "minimum": i64::MIN, "maximum": i64::MAX,
+        },
+        "routingKey": or_null(short_text()),
+        "brokerTopic": or_null(short_text()),
+        "retain": nullable("boolean"),
     });
     let mut pairs = vec![["key", "keyBase64"]];
     if body.is_none() {
@@ -140,6 +166,7 @@ pub(super) fn outgoing() -> Value {
             "keyBase64": base64(),
             "headers": {"type": "object", "additionalProperties": nullable("string")},
             "headersBase64": {"type": "object", "additionalProperties": base64()},
+            "properties": properties(),
             "json": {"description": "The body, as the topic's schema was when it was written."},
             "text": text,
             "base64": base64(),

@@ -1,7 +1,9 @@
 //! The native API: Weir's own HTTP API for topics.
 
+mod addressing;
 mod consume;
 mod grants;
+mod ignored;
 mod problem;
 mod produce;
 mod query;
@@ -28,6 +30,7 @@ use http::{Method, Uri, request::Parts};
 pub(crate) use self::routes::Weir;
 use self::{
     consume::consume,
+    ignored::{Ignored, Operation},
     problem::Problem,
     produce::produce,
     settle::{Settling, settle},
@@ -54,15 +57,30 @@ pub(crate) fn router(caller: Arc<Caller>) -> Router {
     for topic in ["{first}", "{first}/{second}"] {
         let path = |last| format!("{ROOT}/{topic}/{last}");
         // A HEAD would consume messages without returning them, so it is rejected explicitly.
-        let messages = post(|call| produce(call, |_, _, _| Ok(()))).get(consume).head(wrong_method);
-        router =
-            router.route(&path("messages"), messages).route(&path("batch"), post(produce::batch));
-        router = router.route(&path("redrive"), post(redrive::redrive));
+        let messages = post(|call| answer(call, Operation::Produce, produce::addressed))
+            .get(|call| answer(call, Operation::Consume, consume))
+            .head(wrong_method);
+        router = router
+            .route(&path("messages"), messages)
+            .route(&path("batch"), post(|call| answer(call, Operation::Other, produce::batch)))
+            .route(&path("redrive"), post(|call| answer(call, Operation::Other, redrive::redrive)));
         for (verb, settling) in Settling::ALL {
-            router = router.route(&path(verb), post(move |call| settle(call, settling)));
+            let settle =
+                move |call| answer(call, Operation::Other, move |call| settle(call, settling));
+            router = router.route(&path(verb), post(settle));
         }
     }
     router.method_not_allowed_fallback(wrong_method).fallback(no_route).with_state(caller)
+}
+
+/// Calls `handler`, and reports the parts of the request that `operation` does not know.
+async fn answer<F: Future<Output = HandlerResult>>(
+    call: Call,
+    operation: Operation,
+    handler: impl FnOnce(Call) -> F,
+) -> Response {
+    let ignored = Ignored::unknown(&call.head, operation);
+    ignored.report(handler(call).await)
 }
 
 /// The metrics of the route that `path`, which is under [`ROOT`], probably matches.

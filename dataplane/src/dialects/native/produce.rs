@@ -1,5 +1,7 @@
 //! The native API's produce calls: one message as the request body, or a batch as JSON.
 
+use std::slice;
+
 use axum::{Json, response::IntoResponse};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::SeqAccess};
@@ -7,7 +9,8 @@ use serde_json::value::RawValue;
 use weir_crds::Id;
 
 use super::{
-    Call, HandlerResult, Problem,
+    Call, HandlerResult, Problem, addressing,
+    ignored::Ignored,
     wire::{Incoming, Stored, topic_name},
 };
 use crate::{
@@ -20,6 +23,15 @@ use crate::{
     },
 };
 
+/// Publishes the body as one message, at the address that the headers give.
+pub(super) async fn addressed(call: Call) -> HandlerResult {
+    produce(call, |head, _, message| {
+        let read = addressing::read_headers(&head.headers, message);
+        read.map_err(|cause| ErrorKind::BadInput.because(cause))
+    })
+    .await
+}
+
 /// Publishes the body as one message. `adjust` may change the message first, and is given the
 /// Subscription that the caller acts as.
 pub(super) async fn produce(
@@ -28,12 +40,15 @@ pub(super) async fn produce(
 ) -> HandlerResult {
     let producer = call.caller.producer(call.wanted())?;
     let body = call.body().await?;
-    let mut message = envelope::to_message(&call.head.headers, body.bytes.clone());
+    let mut message = envelope::to_message(&call.head.headers, body.bytes.clone())?;
     cloud_events::check(&message).map_err(|cause| ErrorKind::BadInput.because(cause))?;
     adjust(&call.head, &producer.subscription, &mut message)?;
+    // A route's own routing key is not the caller's to correct.
+    let mut ignored = Ignored::unsupported(producer, slice::from_ref(&message), |names| names.1);
+    ignored.keep_headers_of(&call.head);
     let place = producer.publish_one(message).await?;
     let topic = topic_name(&producer.topic, &producer.subscription);
-    Ok(Json(Stored::new(&topic, &place)).into_response())
+    Ok(ignored.report(Json(Stored::new(&topic, &place))))
 }
 
 /// Reads the whole batch before it publishes any of it.
@@ -51,7 +66,9 @@ pub(super) async fn batch(call: Call) -> HandlerResult {
         _ => read_document(&text)?,
     };
     body.held.add_messages(weight(&messages))?;
-    publish(producer, &mut messages, |results| Json(results).into_response()).await
+    let ignored = Ignored::unsupported(producer, &messages, |names| names.2);
+    Ok(ignored
+        .report(publish(producer, &mut messages, |results| Json(results).into_response()).await))
 }
 
 /// The memory overhead of these messages, as a number of messages without headers.

@@ -10,7 +10,7 @@ use axum::{
 use http::{HeaderName, Method, request::Parts};
 use weir_crds::{HumanDuration, resources::Route};
 
-use super::{Call, Problem, Settling};
+use super::{Call, Problem, Settling, ignored::Ignored};
 use crate::{
     gateway::{
         Failure, GatewayOptions, Outcome, Pipeline,
@@ -99,16 +99,16 @@ impl Produce {
             let bytes = body::read(&head.headers, body).await?.bytes;
             body::forget_coding(&mut head.headers);
             (message, body) =
-                (envelope::to_message(&head.headers, bytes.clone()), Body::from(bytes));
+                (envelope::to_message(&head.headers, bytes.clone())?, Body::from(bytes));
         }
         let topic = self.publication.topic.fill(&Scope::new(&head, context), &message)?;
-        let request = Request::from_parts(head, body);
+        let (ignored, request) = (Ignored::address_headers(&head), Request::from_parts(head, body));
         let call = Call::new(Arc::clone(&context.caller), topic.clone(), request);
-        super::produce(call, |head, subscription, message| {
+        let producing = super::produce(call, |head, subscription, message| {
             let scope = Scope::new(head, context).acting(subscription, &topic);
             self.publication.complete(&scope, message)
-        })
-        .await
+        });
+        Ok(ignored.report(producing.await))
     }
 }
 

@@ -2,17 +2,18 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use axum::{Json, extract::State};
+use axum::{Json, extract::State, response::Response};
 use serde::Serialize;
 use weir_crds::{
     Id,
     resources::{Access, Qos},
 };
 
+use super::ignored::{Ignored, Operation};
 use crate::delivery::Caller;
 
 #[derive(Serialize)]
-pub(super) struct List {
+struct List {
     topics: Vec<Entry>,
 }
 
@@ -26,7 +27,7 @@ struct Entry {
     qos: Option<Qos>,
 }
 
-pub(super) async fn list(State(own): State<Arc<Caller>>, head: http::request::Parts) -> Json<List> {
+pub(super) async fn list(State(own): State<Arc<Caller>>, head: http::request::Parts) -> Response {
     let caller = super::acting(&head.extensions, &own);
     let mut topics = Vec::new();
     for (id, client) in caller.clients() {
@@ -46,5 +47,5 @@ pub(super) async fn list(State(own): State<Arc<Caller>>, head: http::request::Pa
             qos,
         }));
     }
-    Json(List { topics })
+    Ignored::unknown(&head, Operation::Other).report(Json(List { topics }))
 }

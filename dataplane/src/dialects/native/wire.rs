@@ -9,12 +9,16 @@ use serde::{
     de::{DeserializeOwned, IgnoredAny},
     ser::SerializeMap,
 };
-use serde_json::value::RawValue;
+use serde_json::{Value, value::RawValue};
 use weir_crds::Id;
 
+use super::addressing;
 use crate::{
     delivery::{Consumer, Delivery},
-    runtime::message::{CONTENT_TYPE, Header, Message, Place, rfc3339},
+    runtime::{
+        message::{CONTENT_TYPE, Header, Message, Place, rfc3339},
+        properties::Property,
+    },
 };
 
 /// A message as a client writes it. A misspelt field is refused, since the message would otherwise
@@ -33,6 +37,14 @@ pub(super) struct Incoming<'a> {
     json: Option<&'a RawValue>,
     text: Option<String>,
     base64: Option<String>,
+    #[serde(borrow)]
+    properties: Option<&'a RawValue>,
+    partition: Option<i32>,
+    #[serde(borrow)]
+    create_time: Option<&'a RawValue>,
+    routing_key: Option<String>,
+    broker_topic: Option<String>,
+    retain: Option<bool>,
     // The extra fields of a consumed message, accepted so that it can be republished unchanged.
     #[serde(rename = "id")]
     _id: Option<IgnoredAny>,
@@ -84,7 +96,7 @@ impl Incoming<'_> {
         let headers = fields::<Option<String>>("headers", self.headers)?.into_iter();
         let headers =
             headers.map(|(name, v)| Header { name: name.into(), value: v.map(Bytes::from) });
-        let mut message = Message { key, headers: headers.collect(), body, routing_key: None };
+        let mut message = Message { key, headers: headers.collect(), body, address: None };
         for (name, value) in fields::<String>("headersBase64", self.headers_base64)? {
             let value = decode(&format!("the header {name:?}"), &value)?;
             message.headers.push(Header::new(name, value));
@@ -93,6 +105,15 @@ impl Incoming<'_> {
         {
             return Err("a header's name is empty or holds a NUL; rename it".into());
         }
+        addressing::read_properties(fields("properties", self.properties)?, &mut message)?;
+        let address = [
+            self.partition.map(|number| number.to_string()),
+            self.create_time.map(|time| time.get().trim_matches('"').to_owned()),
+            self.routing_key,
+            self.broker_topic,
+            self.retain.map(|flag| flag.to_string()),
+        ];
+        addressing::read_fields(address, &mut message)?;
         if self.json.is_some() && message.header(CONTENT_TYPE).is_none() {
             message.headers.push(Header::new(CONTENT_TYPE, "application/json"));
         }
@@ -213,8 +234,12 @@ impl Serialize for Outgoing<'_> {
 /// An object has each name once, so of a repeated header the last value is shown.
 fn write_headers<M: SerializeMap>(map: &mut M, headers: &[Header]) -> Result<(), M::Error> {
     let (mut texts, mut binaries) = (BTreeMap::new(), BTreeMap::new());
+    let mut properties = BTreeMap::new();
     for Header { name, value } in headers {
-        if let Ok(text) = value.as_deref().map(str::from_utf8).transpose() {
+        if let Some((property, text)) = Property::in_header(name, value.as_ref()) {
+            let number = text.parse::<u8>().ok().filter(|_| property == Property::Priority);
+            properties.insert(property.field(), number.map_or_else(|| text.into(), Value::from));
+        } else if let Ok(text) = value.as_deref().map(str::from_utf8).transpose() {
             binaries.remove(name);
             texts.insert(name, text);
         } else {
@@ -223,5 +248,8 @@ fn write_headers<M: SerializeMap>(map: &mut M, headers: &[Header]) -> Result<(),
         }
     }
     map.serialize_entry("headers", &texts)?;
+    if !properties.is_empty() {
+        map.serialize_entry("properties", &properties)?;
+    }
     if binaries.is_empty() { Ok(()) } else { map.serialize_entry("headersBase64", &binaries) }
 }

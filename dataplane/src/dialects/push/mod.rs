@@ -39,7 +39,7 @@ use crate::{
     http::{cloud_events, envelope},
     runtime::{
         http_client,
-        message::{Message, rfc3339},
+        message::{Message, Place, Via, rfc3339},
         telemetry::traces::{self, TraceContext},
     },
 };
@@ -360,6 +360,12 @@ impl Pusher {
         ] {
             let _ = HeaderValue::try_from(value).map(|value| headers.try_insert(name, value));
         }
+        let (name, received) = match &record.place {
+            Place::Log { partition, .. } => ("weir-received-partition", &partition.to_string()),
+            Place::Queue { via: Via::RoutingKey(key), .. } => ("weir-received-routing-key", key),
+            Place::Queue { via: Via::BrokerTopic(topic), .. } => ("weir-received-topic", topic),
+        };
+        let _ = envelope::percent_encoded(received).map(|value| headers.try_insert(name, value));
         if let Some(context) = context {
             context.write_http(&mut headers);
         }

@@ -33,7 +33,9 @@ pub(crate) async fn produce(sort: Broker, report: &mut Report) {
             let address = mosquitto.listeners[0].to_string();
             ("MQTT, 64 connections", baseline::handler("mqtt", &address, &topic).await)
         }
-        QueueBroker::Solace(_) => panic!("a stand-in's speed tells nothing"),
+        QueueBroker::Solace(_) | QueueBroker::Artemis(_) => {
+            panic!("only RabbitMQ and Mosquitto are measured")
+        }
     };
     let (sidecar, load) = (Server::sidecar(&project, &[]).await, Load::post(64));
     let url = format!("{}{}", sidecar.api.url(), route("orders", "messages"));
@@ -71,6 +73,6 @@ async fn arrived(broker: &QueueBroker) -> f64 {
             let args = "-t $SYS/broker/publish/messages/received -C 1";
             mosquitto.client("mosquitto_sub", ADMIN, args).await.ok().trim().parse().unwrap()
         }
-        QueueBroker::Solace(_) => 0.0,
+        QueueBroker::Solace(_) | QueueBroker::Artemis(_) => 0.0,
     }
 }

@@ -24,7 +24,7 @@ impl DedicatedBroker {
                 let servers = addresses.collect::<Vec<_>>().join(r#"", ""#);
                 (Self::Kafka(nodes), Tenant::new(manifests.replace(&direct, &servers)), relays)
             }
-            Broker::RabbitMq | Broker::Mqtt | Broker::Solace => {
+            Broker::RabbitMq | Broker::Mqtt | Broker::Solace | Broker::Artemis => {
                 let server = QueueBroker::start(broker, scratch::host()).await;
                 let relay = Relay::to(server.address()).await;
                 let [direct, relayed] = [server.address(), relay.address].map(|at| at.to_string());

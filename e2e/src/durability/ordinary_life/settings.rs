@@ -72,7 +72,7 @@ impl Settings {
                 );
                 rabbit.control(&["eval", &settings]).await;
             }
-            QueueBroker::Solace(_) => panic!("Solace has no {self:?}"),
+            QueueBroker::Solace(_) | QueueBroker::Artemis(_) => panic!("Solace has no {self:?}"),
         }
         (server.tenant(), Some(server))
     }

@@ -11,21 +11,15 @@ use std::{
 };
 
 use reqwest::Method;
-use rustls::{
-    RootCertStore, ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    server::WebPkiClientVerifier,
-};
 use serde_json::Value;
-use tokio::net::{TcpListener, TcpStream};
-use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio::net::TcpListener;
+use tokio_util::sync::DropGuard;
 
 use self::model::Model;
-use super::{ADMIN, Home, QueueBroker, python_client};
+use super::{ADMIN, Home, QueueBroker, python_client, tls};
 use crate::{
     Api, Broker, Response,
-    process::{Output, Process},
+    process::{self, Output, Process},
     scratch,
 };
 
@@ -52,23 +46,15 @@ impl Solace {
         let listeners = [(); 2].map(|()| [(); 2].map(|()| scratch::address_on(home.host)));
         let orders = scratch::address_on(home.host);
         let model = Arc::new(Mutex::new(Model::new(orders)));
-        let (stop, tls, router) = (CancellationToken::new(), acceptor(&home), semp::router(&model));
+        let (acceptor, router) = (tls::acceptor(&home), semp::router(&model));
         let [[messages, secure_messages], [semp, secure_semp]] = listeners;
-        let stopped = stop.clone().cancelled_owned();
-        // On a thread of their own, since a shared broker outlives the test that started it.
-        std::thread::spawn(move || {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-            runtime.unwrap().block_on(async {
-                tokio::spawn(terminate_tls(tls.clone(), secure_messages, messages));
-                tokio::spawn(terminate_tls(tls, secure_semp, semp));
-                tokio::spawn(
-                    axum::serve(TcpListener::bind(semp).await.unwrap(), router).into_future(),
-                );
-                stopped.await;
-            });
+        let servers = tls::in_background(async move {
+            tokio::spawn(tls::terminate(acceptor.clone(), secure_messages, messages));
+            tokio::spawn(tls::terminate(acceptor, secure_semp, semp));
+            axum::serve(TcpListener::bind(semp).await.unwrap(), router).await
         });
         let process = artemis(&home, messages, orders).await;
-        Self { process, listeners, orders, model, _servers: stop.drop_guard(), home }
+        Self { process, listeners, orders, model, _servers: servers, home }
     }
 
     pub(super) async fn restart(&mut self) {
@@ -102,6 +88,12 @@ impl Solace {
         self.model.lock().unwrap().injected_errors.push((name.to_owned(), code));
     }
 
+    /// Runs `mosquitto_sub` as a user to its end, with `args` split at spaces.
+    pub async fn subscribe_over_mqtt(&self, login: (&str, &str), args: &str) -> Output {
+        process::run(self.home.mqtt_command("mosquitto_sub", self.listeners[0][0], login, args), "")
+            .await
+    }
+
     /// Runs Qpid Proton as a user: `publish TOPIC BODY`, or `get QUEUE`.
     pub async fn client(&self, (user, password): (&str, &str), args: &[&str]) -> Output {
         let address = self.listeners[0][0].to_string();
@@ -110,43 +102,9 @@ impl Solace {
 }
 
 async fn artemis(home: &Home, messages: SocketAddr, orders: SocketAddr) -> Process {
-    let folder = scratch::cache().join("artemis");
-    let mut command = home.command("java");
-    command.args(crate::kafka::QUICK_START).args(["-XX:-UsePerfData", "-Xmx1g"]);
-    command.arg("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn").arg("-cp");
-    command.arg(format!("{0}/classes:{0}/libs/*", folder.display())).arg("SolaceLike");
+    let mut command = home.java("artemis", "SolaceLike");
     command.args([home.host.to_string(), messages.port().to_string(), orders.port().to_string()]);
     let mut process = Process::spawn(command);
     process.logged("ready for orders", 1).await;
     process
-}
-
-/// Requires a certificate from the client.
-fn acceptor(home: &Home) -> TlsAcceptor {
-    let file = |name| home.folder.path().join(name);
-    #[expect(deprecated, reason = "ring is the one provider that Weir is built with")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(file("ca.pem")).unwrap()).unwrap();
-    let clients = WebPkiClientVerifier::builder_with_provider(roots.into(), Arc::clone(&provider));
-    let config = (ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions())
-    .unwrap()
-    .with_client_cert_verifier(clients.build().unwrap())
-    .with_single_cert(
-        vec![CertificateDer::from_pem_file(file("server.pem")).unwrap()],
-        PrivateKeyDer::from_pem_file(file("server.key")).unwrap(),
-    );
-    Arc::new(config.unwrap()).into()
-}
-
-async fn terminate_tls(tls: TlsAcceptor, address: SocketAddr, behind: SocketAddr) {
-    let listener = TcpListener::bind(address).await.unwrap();
-    loop {
-        let handshake = tls.accept(listener.accept().await.unwrap().0);
-        tokio::spawn(async move {
-            let (mut client, mut server) = (handshake.await?, TcpStream::connect(behind).await?);
-            tokio::io::copy_bidirectional(&mut client, &mut server).await
-        });
-    }
 }

@@ -11,7 +11,9 @@ use weir_e2e::{
 
 use super::queues::apply;
 
-on_servers!(a_guest_gets_no_user_or_queue_that_has_its_generated_name);
+// Weir creates no users on Artemis.
+on_brokers!([kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]
+    a_guest_gets_no_user_or_queue_that_has_its_generated_name);
 
 fn with_guest(t: &Tenant, name: &str) -> String {
     let guest = document("Subscription", &t.name(name), "consume: [{topic: default/orders}]");

@@ -28,22 +28,27 @@ macro_rules! brokers_where {
         #[test]
         fn $name() {
             let picked: Vec<_> = BrokerType::ALL.into_iter().filter(|broker| $rule(*broker)).collect();
-            assert_eq!(picked, [$(Broker::$broker.declared()),+]);
+            let mut listed = vec![$(Broker::$broker.declared()),+];
+            listed.dedup();
+            assert_eq!(picked, listed);
         }
     };
 }
 
 brokers_where!($ on_every_broker, |_| true,
-    [embedded: Embedded, kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
+    [embedded: Embedded, kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, artemis: Artemis, solace: Solace]);
 brokers_where!($ on_logs, |broker: BrokerType| broker.can(Capability::Replay),
     [embedded: Embedded, kafka: Kafka]);
 brokers_where!($ on_queues, |broker: BrokerType| !broker.can(Capability::Replay),
-    [rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
+    [rabbitmq: RabbitMq, mqtt: Mqtt, artemis: Artemis, solace: Solace]);
 brokers_where!($ on_servers, |broker: BrokerType| broker.can(Capability::Replicas),
-    [kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
+    [kafka: Kafka, rabbitmq: RabbitMq, mqtt: Mqtt, artemis: Artemis, solace: Solace]);
 brokers_where!($ on_unlimited_waiting, BrokerType::stores_all_waiting,
-    [embedded: Embedded, rabbitmq: RabbitMq, mqtt: Mqtt, solace: Solace]);
+    [embedded: Embedded, rabbitmq: RabbitMq, mqtt: Mqtt, artemis: Artemis, solace: Solace]);
+brokers_where!($ on_topic_levels, |broker: BrokerType| broker.can(Capability::TopicLevels),
+    [mqtt: Mqtt, artemis: Artemis, solace: Solace]);
 
+mod addressing;
 pub(crate) mod dead_letters;
 pub(crate) mod demand;
 mod guests;

@@ -91,7 +91,7 @@ async fn the_metrics_follow_messages_on_their_way(broker: Broker) {
     publish(&dev.api, 0..3).await;
     is("messages_produced_total", 3.0).await;
     is("publish_duration_seconds_count", 1.0).await;
-    if !matches!(broker, Broker::Mqtt | Broker::Solace) {
+    if !matches!(broker, Broker::Mqtt | Broker::Artemis | Broker::Solace) {
         is("consumer_lag_messages", 3.0).await;
     }
 

@@ -297,7 +297,8 @@ async fn retain_keeps_a_queue_with_messages_and_delete_does_not(broker: Broker) 
         project.write(&tenant.manifests(&[]));
         let plan = project.run("plan", &[]).await.ok();
         assert_eq!(plan.contains("with all"), policy == "Delete", "{plan}");
-        assert!(apply(&project, &tenant.manifests(&[])).await.contains("delete user"));
+        let applied = apply(&project, &tenant.manifests(&[])).await;
+        assert_eq!(applied.contains("delete user"), broker != Broker::Artemis);
         leftover = (policy == "Retain").then_some(policy);
     }
 }

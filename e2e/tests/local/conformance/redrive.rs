@@ -65,7 +65,7 @@ async fn a_dead_letter_keeps_its_address_and_stays_if_that_leads_nowhere(broker:
     };
     let (field, any) = match broker {
         Broker::RabbitMq => ("rabbitmq: {routingKeys", "#"),
-        Broker::Mqtt => ("mqtt: {topicFilters", "#"),
+        Broker::Mqtt | Broker::Artemis => ("mqtt: {topicFilters", "#"),
         _ => ("solace: {topicSubscriptions", ">"),
     };
     let reading = |last: &str| format!("{field}: ['{}']}}", address(last));
@@ -76,6 +76,9 @@ async fn a_dead_letter_keeps_its_address_and_stays_if_that_leads_nowhere(broker:
     let published = match QueueBroker::shared(broker).await {
         QueueBroker::RabbitMq(it) => it.client(ADMIN, &["publish", &topic, &paid, "x"]).await,
         QueueBroker::Solace(it) => it.client((&user, &password), &["publish", &paid, "x"]).await,
+        QueueBroker::Artemis(it) => {
+            it.client("mosquitto_pub", &format!("-q 1 -t {paid} -m x")).await
+        }
         QueueBroker::Mqtt(it) => {
             it.client("mosquitto_pub", (&user, &password), &format!("-q 1 -t {paid} -m x")).await
         }

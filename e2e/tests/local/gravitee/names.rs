@@ -48,7 +48,8 @@ async fn groups_and_queues_have_gravitees_names(broker: Broker) {
         identifiers.clone().map(|identifier| format!("gravitee%2Fgio-gateway%2F{identifier}"));
     match broker {
         // Its groups show only by their positions, which the next case goes by.
-        Broker::Embedded => {}
+        // Neither has an API that shows its groups.
+        Broker::Embedded | Broker::Artemis => {}
         Broker::Kafka => {
             let _member = super::events(&blue, "/orders").await;
             let args = format!("--describe --members --group {}", identifiers[1]);

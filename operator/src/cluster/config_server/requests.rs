@@ -59,7 +59,7 @@ impl RequestHandler {
     async fn config(&self, caller: &Caller, has: impl Fn(&Config) -> bool) -> Config {
         let (mut view, deadline) = (self.view.clone(), Instant::now() + VIEW_LAG);
         loop {
-            let config = view.latest().resolution.sidecar_config(&caller.workload());
+            let config = view.latest().served().sidecar_config(&caller.workload());
             if has(&config) || timeout_at(deadline, view.changed()).await.is_err() {
                 return config;
             }

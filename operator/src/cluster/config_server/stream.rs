@@ -124,7 +124,7 @@ impl ConfigStream {
             return None;
         }
         let workload = self.caller.workload();
-        let mut line = serde_json::to_vec(&snapshot.resolution.sidecar_config(&workload)).ok()?;
+        let mut line = serde_json::to_vec(&snapshot.served().sidecar_config(&workload)).ok()?;
         line.push(b'\n');
         let hash = blake3::hash(&line);
         (self.sent.replace(hash) != Some(hash)).then_some(line)

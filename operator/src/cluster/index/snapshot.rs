@@ -7,7 +7,10 @@ use weir_crds::{
     resources::{ApiEndpoint, Broker, Subscription, Topic},
 };
 
-use crate::{cluster::kinds::WeirResource, provision::Owner};
+use crate::{
+    cluster::kinds::WeirResource,
+    provision::{Owner, as_provisioned},
+};
 
 /// The effective resources and their resolution. Every replica derives the same snapshot.
 ///
@@ -15,11 +18,13 @@ use crate::{cluster::kinds::WeirResource, provision::Owner};
 /// removes nothing from brokers or sidecars, but revoking a grant always takes effect.
 pub(in crate::cluster) struct Snapshot {
     pub(super) revision: u64,
-    /// Counts the changes of `resolution`. Most snapshots differ only in some status.
+    /// Counts the changes of [`Snapshot::served`]. Most snapshots differ only in some status.
     pub(in crate::cluster) resolution_version: u64,
     /// The metadata and status are as stored; each spec is the one in effect.
     pub(in crate::cluster) resources: Resources,
     pub(in crate::cluster) resolution: Resolution,
+    /// What sidecars get instead, while a change waits for its broker.
+    provisioned: Option<Resolution>,
     refused: BTreeMap<Owner, Vec<Fault>>,
 }
 
@@ -50,13 +55,21 @@ impl Snapshot {
             resources.secrets.extend(cached);
             resolution = resolve(&resources, Host::Cluster, key);
         }
-        Self { revision, resolution_version: 0, resources, resolution, refused }
+        let provisioned =
+            as_provisioned(&resources, |_, it| previous_spec(it), |_, it| previous_spec(it));
+        let provisioned = provisioned.map(|held| resolve(&held, Host::Cluster, key));
+        Self { revision, resolution_version: 0, resources, resolution, provisioned, refused }
+    }
+
+    /// The resolution that sidecars are configured from.
+    pub(in crate::cluster) fn served(&self) -> &Resolution {
+        self.provisioned.as_ref().unwrap_or(&self.resolution)
     }
 
     pub(super) fn following(self, previous: &Self) -> Self {
         Self {
             resolution_version: previous.resolution_version
-                + u64::from(self.resolution != previous.resolution),
+                + u64::from(self.served() != previous.served()),
             ..self
         }
     }
@@ -72,6 +85,14 @@ impl Snapshot {
         let owner = resource.owner();
         !resource.is_paused() && !self.faults(&owner).iter().any(|f| refuses(owner.kind, f))
     }
+}
+
+/// The accepted spec of a resource whose declared one is new, or is stalled on its broker.
+fn previous_spec<K: WeirResource>(resource: &K) -> Option<K::Spec> {
+    let progress = K::progress(resource.status()?);
+    let is_stalled = progress.conditions.iter().any(|condition| condition.type_ == "Stalled");
+    let is_new = progress.observed_generation != resource.meta().generation;
+    (is_stalled || is_new).then(|| resource.accepted_spec())?
 }
 
 /// A spec that only waits for another resource takes effect as far as it can. A Broker's cannot

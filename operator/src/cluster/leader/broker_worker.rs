@@ -33,7 +33,7 @@ use crate::{
     },
     provision::{
         BrokerError, Failure, Failures, Goal, Inventory, LagWatch, Owner, Provisioner,
-        ReconcileMetrics,
+        ReconcileMetrics, Warnings,
     },
 };
 
@@ -125,19 +125,23 @@ impl BrokerWorker {
             return None;
         }
 
-        let mut failures = match meter.observe(self.pass(snapshot, broker, &due)).await {
-            Ok(failures) => failures,
-            Err(error) => {
-                let wait = self.backoff.next_wait().min(self.drift_interval);
-                tracing::warn!(broker = %self.id, ?wait, "{error}");
-                (self.reconciled, self.next_retry) = (None, None);
-                self.next_full_pass = Instant::now() + wait;
-                return Some(Err(error));
-            }
-        };
+        let mut warnings = Warnings::new();
+        let mut failures =
+            match meter.observe(self.pass(snapshot, broker, &due, &mut warnings)).await {
+                Ok(failures) => failures,
+                Err(error) => {
+                    let wait = self.backoff.next_wait().min(self.drift_interval);
+                    tracing::warn!(broker = %self.id, ?wait, "{error}");
+                    (self.reconciled, self.next_retry) = (None, None);
+                    self.next_full_pass = Instant::now() + wait;
+                    return Some(Err(error));
+                }
+            };
         for (owner, desired_state) in due {
-            let failure = failures.remove(&owner);
-            reconciled.insert(owner, Arc::new(ReconcileResult { desired_state, failure }));
+            let (failure, warnings) =
+                (failures.remove(&owner), warnings.remove(&owner).unwrap_or_default());
+            reconciled
+                .insert(owner, Arc::new(ReconcileResult { desired_state, failure, warnings }));
         }
         if full {
             self.next_full_pass = Instant::now() + jittered(self.drift_interval);
@@ -157,6 +161,7 @@ impl BrokerWorker {
         snapshot: &Snapshot,
         broker: &desired::Broker,
         due: &DesiredStates,
+        warnings: &mut Warnings,
     ) -> Result<Failures, BrokerError> {
         let (provisioner, lag) = match &self.provisioner {
             Some(connected) => connected,
@@ -174,7 +179,10 @@ impl BrokerWorker {
                 due.keys().map(|owner| (owner.clone(), self.recorded(snapshot, owner))).collect();
             let goal = Goal { desired: broker, recorded: &recorded, paused: &paused };
             match provisioner.converge(goal, |inventory| self.record(&due, inventory)).await {
-                Ok(outcome) => return Ok(failures.into_iter().chain(outcome.failures).collect()),
+                Ok(outcome) => {
+                    *warnings = outcome.warnings;
+                    return Ok(failures.into_iter().chain(outcome.failures).collect());
+                }
                 Err(Interruption::Broker(error)) => return Err(error),
                 Err(Interruption::Unrecorded(unrecorded)) => {
                     due.retain(|owner, _| !unrecorded.contains_key(owner));

@@ -10,9 +10,13 @@ use weir_crds::{
 };
 
 use super::api_writer::EventContent;
-use crate::{cluster::names, provision::Failure};
+use crate::{
+    cluster::names,
+    provision::{Failure, Warning},
+};
 
 const READY: &str = "Ready";
+const WARNING: &str = "Warning";
 const FAULTS_SHOWN: usize = 3;
 
 /// A resource's state, with its reason and message.
@@ -21,6 +25,7 @@ pub(super) struct Readiness {
     state: State,
     reason: String,
     message: String,
+    warning: Option<Warning>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,7 +40,7 @@ enum State {
 
 impl Readiness {
     fn new(state: State, reason: &(impl ToString + ?Sized), message: impl Into<String>) -> Self {
-        Self { state, reason: reason.to_string(), message: message.into() }
+        Self { state, reason: reason.to_string(), message: message.into(), warning: None }
     }
 
     pub(super) fn ready(message: impl Into<String>) -> Self {
@@ -61,12 +66,8 @@ impl Readiness {
         let mut faults: Vec<_> = faults.iter().collect();
         faults.sort_by_key(|fault| fault.reason.is_waiting());
         let reason = faults.first()?.reason;
-        let mut lines: Vec<_> = faults.iter().take(FAULTS_SHOWN).map(ToString::to_string).collect();
-        if faults.len() > FAULTS_SHOWN {
-            lines.push(format!("and {} more", faults.len() - FAULTS_SHOWN));
-        }
         let state = if reason.is_waiting() { State::Reconciling } else { State::Stalled };
-        Some(Self::new(state, &reason, lines.join(" | ")))
+        Some(Self::new(state, &reason, summarize(&faults)))
     }
 
     pub(super) fn of_failure(failure: &Failure) -> Self {
@@ -74,6 +75,20 @@ impl Readiness {
             Failure::Stalled(fault) => Self::new(State::Stalled, &fault.reason, fault.to_string()),
             Failure::Retry(cause) => Self::waiting("ProvisioningFailed", cause),
         }
+    }
+
+    /// The same state, with one condition for all `warnings`.
+    pub(super) fn with_warnings(self, warnings: &[&Warning]) -> Self {
+        let messages: Vec<_> = warnings.iter().map(|warning| &warning.message).collect();
+        let first = warnings.first();
+        Self {
+            warning: first.map(|it| Warning { reason: it.reason, message: summarize(&messages) }),
+            ..self
+        }
+    }
+
+    pub(super) fn is_stalled(&self) -> bool {
+        self.state == State::Stalled
     }
 
     /// The same problem, reported as the reason that a deletion is blocked.
@@ -105,20 +120,27 @@ impl Readiness {
         };
         let before = std::mem::take(&mut progress.conditions);
         let earlier = |type_: &str| before.iter().find(|condition| condition.type_ == type_);
-        for (type_, status) in [(READY, ready)].into_iter().chain(abnormal.map(|t| (t, "True"))) {
+        let states = [(READY, ready)].into_iter().chain(abnormal.map(|type_| (type_, "True")));
+        let states = states.map(|(type_, status)| (type_, status, &*self.reason, &self.message));
+        let warning = self.warning.as_ref().map(|it| (WARNING, "True", it.reason, &it.message));
+        for (type_, status, reason, message) in states.chain(warning) {
             let since = earlier(type_).filter(|condition| condition.status == status);
             progress.conditions.push(Condition {
                 type_: type_.to_owned(),
                 status: status.to_owned(),
-                reason: self.reason.clone(),
-                message: self.message.clone(),
+                reason: reason.to_owned(),
+                message: message.clone(),
                 observed_generation: generation,
                 last_transition_time: since
                     .map_or_else(|| Time(Timestamp::now()), |c| c.last_transition_time.clone()),
             });
         }
         progress.observed_generation = generation;
-        self.content(earlier(READY), generation)
+        let is_new =
+            |it: &&Warning| earlier(WARNING).is_none_or(|before| before.message != it.message);
+        let warning = self.warning.as_ref().filter(is_new);
+        let warning = warning.map(|it| EventContent::warning(it.reason, &it.message));
+        warning.or_else(|| self.content(earlier(READY), generation))
     }
 
     /// An Event is published where a problem starts, and when it ends. A resource that is ready at
@@ -141,6 +163,15 @@ impl Readiness {
             }
         }
     }
+}
+
+/// The first few of `items` on one line.
+fn summarize(items: &[impl ToString]) -> String {
+    let mut lines: Vec<_> = items.iter().take(FAULTS_SHOWN).map(ToString::to_string).collect();
+    if items.len() > FAULTS_SHOWN {
+        lines.push(format!("and {} more", items.len() - FAULTS_SHOWN));
+    }
+    lines.join(" | ")
 }
 
 #[cfg(test)]

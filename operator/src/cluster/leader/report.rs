@@ -14,7 +14,7 @@ use crate::{
         index::Snapshot,
         kinds::{Provisioned as _, WeirResource as _},
     },
-    provision::{BrokerError, Failure, Owner},
+    provision::{BrokerError, Failure, Owner, Warning},
 };
 
 /// The desired state of one resource on one broker. A result is valid only while this is unchanged.
@@ -67,6 +67,7 @@ pub(super) struct ReconcileResult {
     pub(super) desired_state: DesiredState,
     /// `None` if the broker matches it.
     pub(super) failure: Option<Failure>,
+    pub(super) warnings: Vec<Warning>,
 }
 
 pub(super) type ReconcileResults = BTreeMap<Owner, Arc<ReconcileResult>>;

@@ -1,7 +1,7 @@
 //! The reconcile loop of `weir dev` for one broker: on each change, after a failure, and against
 //! drift.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use tokio::sync::{mpsc, watch};
 use weir_crds::{
@@ -12,7 +12,7 @@ use weir_dataplane::broker::embedded::Log;
 
 use crate::{
     local::{DataFolder, ResolvedManifests, connect, converge},
-    provision::{Failure, Failures, LagWatch, Provisioner, ReconcileMetrics},
+    provision::{Failure, LagWatch, Outcome, Owner, Provisioner, ReconcileMetrics},
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -24,9 +24,10 @@ pub(super) struct Job {
     pub(super) declared: Arc<ResolvedManifests>,
 }
 
-/// Reports that a broker matches some version of the manifests.
+/// Reports that a broker matches some version of the manifests, but for the `failed` resources.
 pub(super) struct PassResult {
     pub(super) broker: Id,
+    pub(super) failed: BTreeSet<Owner>,
     pub(super) declared: Arc<ResolvedManifests>,
 }
 
@@ -59,7 +60,16 @@ async fn keep(mut jobs: watch::Receiver<Arc<Job>>, shared: Shared) {
     let mut meter = ReconcileMetrics::new(&jobs.borrow().desired.id);
     loop {
         let job = Arc::clone(&jobs.borrow_and_update());
-        let (problems, may_pass) = match meter.observe(pass(&job, &mut connection, &shared)).await {
+        let mut warnings = Vec::new();
+        let passing = async {
+            let outcome = pass(&job, &mut connection, &shared).await?;
+            for (owner, own) in outcome.warnings {
+                warnings.extend(own.iter().map(|warning| format!("{owner}: {}", warning.message)));
+            }
+            anyhow::Ok(outcome.failures)
+        };
+        let result = meter.observe(passing).await;
+        let (problems, may_pass) = match &result {
             Ok(failures) => {
                 let lines =
                     failures.iter().map(|(owner, failure)| job.declared.explain(owner, failure));
@@ -70,13 +80,16 @@ async fn keep(mut jobs: watch::Receiver<Arc<Job>>, shared: Shared) {
             }
             Err(error) => (vec![format!("Broker {}: {error:#}", job.desired.id)], true),
         };
+        for warning in warnings.iter().filter(|warning| !logged.contains(*warning)) {
+            tracing::warn!("{warning}");
+        }
         for problem in problems.iter().filter(|problem| !logged.contains(*problem)) {
             tracing::error!("{problem}");
         }
-        logged = problems;
-        if logged.is_empty() {
-            let report =
-                PassResult { broker: job.desired.id.clone(), declared: Arc::clone(&job.declared) };
+        logged = [problems, warnings].concat();
+        if let Ok(failures) = result {
+            let (broker, declared) = (job.desired.id.clone(), Arc::clone(&job.declared));
+            let report = PassResult { broker, failed: failures.into_keys().collect(), declared };
             // Nobody listens during shutdown.
             let _ = shared.reports.send(report).await;
         }
@@ -94,7 +107,7 @@ async fn pass(
     job: &Job,
     connection: &mut Option<(Connection, (Provisioner, LagWatch))>,
     shared: &Shared,
-) -> anyhow::Result<Failures> {
+) -> anyhow::Result<Outcome> {
     let Job { desired, declared } = job;
     let current = match connection.take().filter(|(admin, _)| *admin == desired.admin) {
         Some(current) => current,
@@ -103,5 +116,5 @@ async fn pass(
     let (_, (provisioner, lag)) = connection.insert(current);
     let outcome = converge(provisioner, desired, &declared.paused, &shared.data).await?;
     lag.follow(desired);
-    Ok(outcome.failures)
+    Ok(outcome)
 }

@@ -8,19 +8,24 @@ mod broker_worker;
 mod reload;
 mod requests;
 
-use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    pin::pin,
+    sync::Arc,
+    time::Duration,
+};
 
 use futures::StreamExt;
 use tokio::{
     sync::{Notify, mpsc, watch},
     time::Instant,
 };
-use weir_crds::Id;
+use weir_crds::{Id, Resources};
 use weir_dataplane::{ListenArgs, Sidecar, runtime::process::shutdown_signal};
 
 use self::broker_worker::{BrokerWorker, Job, PassResult, Shared};
 use super::{DataFolder, ResolvedManifests, unblock};
-use crate::manifest::Sources;
+use crate::{manifest::Sources, provision::Owner};
 
 /// How long new manifests wait for a slow broker before they are served without it.
 const HOLD_BACK: Duration = Duration::from_secs(3);
@@ -58,8 +63,15 @@ pub(crate) async fn run(settings: Settings) -> anyhow::Result<()> {
 
     let (reports, mut reported) = mpsc::channel(16);
     let shared = Shared { data, log, drift_interval, reports };
-    let mut dev =
-        Dev { sidecar, shared, current, workers: BTreeMap::new(), rollout: None, announced: false };
+    let mut dev = Dev {
+        sidecar,
+        shared,
+        current,
+        workers: BTreeMap::new(),
+        rollout: None,
+        served: Resources::default(),
+        announced: false,
+    };
     let mut later = pin!(later);
     let mut result = dev.roll_out(&first).await;
     while result.is_ok() {
@@ -90,15 +102,18 @@ struct Dev {
     workers: BTreeMap<Id, BrokerWorker>,
     /// `None` once the latest manifests are provisioned and served.
     rollout: Option<Rollout>,
+    /// The resources as the sidecar has them.
+    served: Resources,
     announced: bool,
 }
 
 /// The progress of applying one version of the manifests.
 struct Rollout {
     declared: Arc<ResolvedManifests>,
-    /// The Brokers that are not provisioned yet.
-    pending: Vec<Id>,
-    /// `None` once the sidecar has the configuration.
+    /// The Brokers that are not provisioned yet, each with the resources that failed on it, once it
+    /// has been read.
+    pending: BTreeMap<Id, Option<BTreeSet<Owner>>>,
+    /// When the sidecar gets the configuration at the latest. `None` once it has it.
     held_until: Option<Instant>,
 }
 
@@ -122,8 +137,8 @@ impl Dev {
         let declared = Arc::new(declared.with_dynamic_resources(&self.shared.data.state()));
         self.current.send_replace(Arc::clone(&declared));
         let goals = self.shared.data.declare(&declared).await?;
-        let pending: Vec<_> = goals.iter().map(|goal| goal.id.clone()).collect();
-        self.workers.retain(|id, _| pending.contains(id));
+        let pending: BTreeMap<_, _> = goals.iter().map(|goal| (goal.id.clone(), None)).collect();
+        self.workers.retain(|id, _| pending.contains_key(id));
         for desired in goals {
             let id = desired.id.clone();
             let job = Job { desired, declared: Arc::clone(&declared) };
@@ -139,17 +154,25 @@ impl Dev {
         Ok(())
     }
 
-    fn note(&mut self, PassResult { broker, declared }: PassResult) {
+    fn note(&mut self, PassResult { broker, failed, declared }: PassResult) {
         if let Some(rollout) = &mut self.rollout
             && Arc::ptr_eq(&rollout.declared, &declared)
         {
-            rollout.pending.retain(|id| *id != broker);
+            let before = if failed.is_empty() {
+                rollout.pending.remove(&broker)
+            } else {
+                rollout.pending.get_mut(&broker).map(|known| known.replace(failed.clone()))
+            };
+            if before.is_some_and(|before| before != Some(failed)) {
+                rollout.held_until.get_or_insert_with(Instant::now);
+            }
         }
     }
 
     fn advance(&mut self) {
         if let Some(done) = self.rollout.take_if(|rollout| rollout.pending.is_empty()) {
             let config = done.declared.sidecar_config();
+            self.served.clone_from(&done.declared.resources);
             if !std::mem::replace(&mut self.announced, true) {
                 self.sidecar.serve(&config);
                 banner::print(&config, self.sidecar.addresses());
@@ -159,14 +182,21 @@ impl Dev {
         } else if let Some(rollout) = &mut self.rollout
             && rollout.held_until.take_if(|until| *until <= Instant::now()).is_some()
         {
-            let mut config = rollout.declared.sidecar_config();
+            let is_pending = |owner: &Owner| {
+                rollout
+                    .pending
+                    .values()
+                    .any(|failed| failed.as_ref().is_none_or(|it| it.contains(owner)))
+            };
+            let mut config;
+            (config, self.served) = rollout.declared.partly_provisioned(&self.served, is_pending);
             for endpoint in &mut config.endpoints {
                 if let Some(catalog) = &mut endpoint.catalog {
                     catalog.pending.extend(endpoint.subscriptions.iter().cloned());
                 }
             }
             self.sidecar.serve(&config);
-            let pending: Vec<_> = rollout.pending.iter().map(Id::to_string).collect();
+            let pending: Vec<_> = rollout.pending.keys().map(Id::to_string).collect();
             tracing::info!("serving, while Broker {} is not yet provisioned", pending.join(", "));
         }
     }

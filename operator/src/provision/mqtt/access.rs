@@ -5,7 +5,10 @@
 use std::collections::BTreeSet;
 
 use serde_json::json;
-use weir_crds::{config::desired, resources::Qos};
+use weir_crds::{
+    config::{desired, sidecar::Destination},
+    resources::Qos,
+};
 use weir_dataplane::broker::mqtt::{group_state_filter, holding_filter, share};
 
 use super::{
@@ -19,7 +22,8 @@ use crate::provision::{Owner, Verb, inventory::USER};
 fn wanted_acls(client: &desired::Client) -> BTreeSet<Acl> {
     const RECEIVE: &str = "publishClientReceive";
     const SUBSCRIBE: &str = "subscribeLiteral";
-    let mut allowed: Vec<_> = client.produce.iter().map(|to| (SEND, to.name.clone())).collect();
+    let mut allowed: Vec<_> =
+        client.produce.iter().flat_map(Destination::publish_filters).map(|to| (SEND, to)).collect();
     for consumer in &client.consume {
         let filters = consumer.settings.mqtt.filters(&consumer.source.name);
         allowed.extend(share(&consumer.group, &filters).into_iter().map(|f| (SUBSCRIBE, f)));

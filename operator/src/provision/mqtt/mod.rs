@@ -3,35 +3,32 @@
 
 mod access;
 mod control;
+mod features;
 mod placeholders;
+mod retained;
 mod security;
 mod sessions;
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{Duration, UNIX_EPOCH},
-};
+use std::collections::BTreeMap;
 
-use parking_lot::Mutex;
-use rumqttc::v5::mqttbytes::{QoS, v5::Publish};
 use serde_json::{Value, json};
-use weir_crds::config::sidecar::{ConnectOptions, Consumer, Login, MqttConnection};
+use weir_crds::config::sidecar::{Consumer, Login, MqttConnection};
 use weir_dataplane::{
-    broker::mqtt::{GroupState, HoldingIndex, MqttClient, STATE_ROOT, SessionOptions, prepare},
+    broker::mqtt::{HoldingIndex, prepare},
     runtime::net::NetError,
 };
 
-use self::sessions::SessionAction;
+use self::{
+    retained::{KnownGroups, RetainedState, StateReader},
+    sessions::SessionAction,
+};
 use super::{
     BrokerError, Driver, Failure,
-    inventory::TOPIC,
+    inventory::{QUEUE, TOPIC},
     sequential::{CallError, Write, apply_in_order},
 };
 
 const CLIENT_NAME: &str = "weir-provisioner";
-/// Mosquitto's count of the seconds since it started.
-const UPTIME: &str = "$SYS/broker/uptime";
 
 type Draft<'a> = super::Draft<'a, Write<Action>>;
 
@@ -60,46 +57,6 @@ pub(super) enum Action {
     Refuse(NetError),
 }
 
-/// The state that the broker's retained messages hold.
-#[derive(Default)]
-struct RetainedState {
-    memberships: BTreeMap<String, GroupState>,
-    /// When the broker started, in seconds since 1970, if it reports that. It is late by up to one
-    /// `sys_interval`.
-    started: Option<u64>,
-}
-
-impl RetainedState {
-    /// Unless it `is_needed`, this only logs in.
-    async fn read(options: &ConnectOptions, is_needed: bool) -> Result<Self, BrokerError> {
-        let retained = Arc::<Mutex<Self>>::default();
-        let shared = Arc::clone(&retained);
-        let receive = move |message| shared.lock().on_message(&message);
-        let link =
-            MqttClient::open(options, SessionOptions::clean_session(CLIENT_NAME), receive).await?;
-        if is_needed {
-            // The copies in holding places are a level deeper.
-            link.subscribe(&[format!("{STATE_ROOT}/+/+/+")], QoS::AtMostOnce).await?;
-            // Other brokers have no such topic, and may refuse it.
-            let _ = link.subscribe(&[UPTIME.to_owned()], QoS::AtMostOnce).await;
-            link.round_trip().await?;
-        }
-        link.close().await;
-        Ok(std::mem::take(&mut retained.lock()))
-    }
-
-    fn on_message(&mut self, message: &Publish) {
-        if let Some(group) = GroupState::group_of(message) {
-            self.memberships.entry(group.to_owned()).or_default().apply(message, None);
-        } else if message.topic == UPTIME {
-            let text = String::from_utf8_lossy(&message.payload);
-            let uptime = text.split(' ').next().and_then(|seconds| seconds.parse().ok());
-            let now = UNIX_EPOCH.elapsed().unwrap_or(Duration::ZERO).as_secs();
-            self.started = uptime.and_then(|uptime| now.checked_sub(uptime));
-        }
-    }
-}
-
 impl Mqtt {
     pub(super) fn new(settings: &MqttConnection) -> Self {
         Self(settings.clone())
@@ -118,13 +75,13 @@ impl Mqtt {
                     sessions::take_over(&self.0, &group, number, &filters, session_action).await?;
                 }
                 for (number, index) in holdings {
-                    placeholders::delete_holding(&self.0.entrance, &group, number, &index).await?;
+                    placeholders::delete_holding(&self.0, &group, number, &index).await?;
                 }
                 Ok(())
             }
             Action::DeleteUser { name, has_user, has_role } => {
                 if has_user {
-                    placeholders::delete_user(&self.0.entrance, &name).await?;
+                    placeholders::delete_user(&self.0, &name).await?;
                 }
                 if has_role {
                     let command = json!({"command": "deleteRole", "rolename": name});
@@ -132,10 +89,22 @@ impl Mqtt {
                 }
                 Ok(())
             }
-            Action::ReviewPlaceholder(name) => placeholders::review(&self.0.entrance, &name).await,
+            Action::ReviewPlaceholder(name) => placeholders::review(&self.0, &name).await,
             Action::Refuse(cause) => Err(cause.into()),
         }
     }
+}
+
+fn known_groups<'a>(draft: &Draft<'a>) -> KnownGroups<'a> {
+    let (mut groups, deletes) = (KnownGroups::default(), !draft.topics_to_delete().is_empty());
+    for (owner, client) in draft.clients() {
+        groups.wanted.extend(client.queues().map(|consumer| consumer.group.as_str()));
+        groups.retiring.extend(draft.abandoned_queues(&owner));
+        groups
+            .retiring
+            .extend(draft.recorded(&owner, QUEUE).filter(|_| deletes).map(|it| it.name.as_str()));
+    }
+    groups
 }
 
 impl Driver for Mqtt {
@@ -143,9 +112,17 @@ impl Driver for Mqtt {
 
     async fn compare(&self, draft: &mut Draft<'_>) -> Result<(), BrokerError> {
         let (clients, to_delete) = (draft.clients(), draft.topics_to_delete());
-        let retained =
-            RetainedState::read(&self.0.entrance, !clients.is_empty() || !to_delete.is_empty())
-                .await?;
+        let reader = StateReader::open(&self.0).await?;
+        let declared = reader.features();
+        let is_needed = !clients.is_empty() || !to_delete.is_empty();
+        let retained = if is_needed && features::keeps_state(&declared) {
+            reader.read(&known_groups(draft)).await?
+        } else {
+            reader.close().await
+        };
+        let has_sessions = clients.iter().any(|(_, client)| client.queues().next().is_some());
+        let is_checked = has_sessions && !self.0.is_mosquitto;
+        let short_expiry = if is_checked { features::check_expiry(&self.0).await? } else { None };
         for (owner, topic) in draft.topics() {
             draft.own(&owner, TOPIC, &topic.name, "");
         }
@@ -155,6 +132,15 @@ impl Driver for Mqtt {
         let has_users = clients.iter().any(|(owner, client)| draft.has_users(owner, client));
         let security = if has_users { Some(security::read(&self.0.entrance).await) } else { None };
         for (owner, client) in clients {
+            if let Err(stall) = features::check(&declared, client) {
+                draft.fail(&owner, stall);
+                continue;
+            }
+            if let Some(warning) =
+                short_expiry.as_ref().filter(|_| client.queues().next().is_some())
+            {
+                draft.warn(&owner, warning.clone());
+            }
             let security = security.as_ref().filter(|_| draft.has_users(&owner, client));
             let security = match security.map(Result::as_ref).transpose() {
                 Ok(security) => security,

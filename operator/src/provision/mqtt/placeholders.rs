@@ -6,7 +6,7 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
-use weir_crds::config::sidecar::{ConnectOptions, Login};
+use weir_crds::config::sidecar::{ConnectOptions, Login, MqttConnection};
 use weir_dataplane::{
     broker::mqtt::{
         GroupState, HoldingIndex, MqttClient, STATE_ROOT, SessionOptions, holding_deletion,
@@ -15,7 +15,7 @@ use weir_dataplane::{
 };
 
 use super::{
-    CLIENT_NAME, RetainedState, control,
+    CLIENT_NAME, KnownGroups, RetainedState, StateReader, control,
     security::{self, PLACEHOLDER_ROLE, SEND},
 };
 use crate::provision::sequential::CallError;
@@ -34,18 +34,20 @@ pub(super) fn groups_needing<'a>(retained: &'a RetainedState, name: &str) -> Vec
 }
 
 /// Deletes a user. Whether it has left copies is known only after it is disconnected.
-pub(super) async fn delete_user(admin: &ConnectOptions, name: &str) -> Result<(), CallError> {
+pub(super) async fn delete_user(settings: &MqttConnection, name: &str) -> Result<(), CallError> {
     let disable = json!({"command": "disableClient", "username": name});
-    with_role(admin, [deletion(name), creation(name), disable]).await?;
-    review(admin, name).await
+    with_role(&settings.entrance, [deletion(name), creation(name), disable]).await?;
+    review(settings, name).await
 }
 
 /// If `name` is a placeholder, deletes it or else lists in its description the groups that need it.
-pub(super) async fn review(admin: &ConnectOptions, name: &str) -> Result<(), CallError> {
+pub(super) async fn review(settings: &MqttConnection, name: &str) -> Result<(), CallError> {
+    let admin = &settings.entrance;
     if !security::read(admin).await?.is_placeholder(name) {
         return Ok(());
     }
-    let groups = groups_needing(&RetainedState::read(admin, true).await?, name).join(" ");
+    let retained = StateReader::open(settings).await?.read(&KnownGroups::default()).await?;
+    let groups = groups_needing(&retained, name).join(" ");
     let describe = json!({"command": "modifyClient", "username": name, "textdescription": groups});
     let command = if groups.is_empty() { deletion(name) } else { describe };
     control::run(admin, vec![command]).await.map(drop)
@@ -54,11 +56,12 @@ pub(super) async fn review(admin: &ConnectOptions, name: &str) -> Result<(), Cal
 /// Deletes a session's holding place, and its writer if that is a placeholder. Mosquitto's admin
 /// may not publish, so a temporary user is created there.
 pub(super) async fn delete_holding(
-    admin: &ConnectOptions,
+    settings: &MqttConnection,
     group: &str,
     session: u8,
     index: &HoldingIndex,
 ) -> Result<(), CallError> {
+    let admin = &settings.entrance;
     let publish_as = async |options: &ConnectOptions| {
         let link =
             MqttClient::open(options, SessionOptions::clean_session(CLIENT_NAME), drop).await?;
@@ -79,14 +82,14 @@ pub(super) async fn delete_holding(
     let mut create = creation(&login.username);
     create["password"] = json!(login.password);
     // An earlier attempt may have left it.
-    review(admin, &login.username).await?;
+    review(settings, &login.username).await?;
     with_role(admin, [create]).await?;
     let removal = deletion(&login.username);
     let published = publish_as(&ConnectOptions { login: Some(login), ..admin.clone() }).await;
     control::run(admin, vec![removal]).await?;
     published?;
     match &index.user {
-        Some(writer) => review(admin, writer).await,
+        Some(writer) => review(settings, writer).await,
         None => Ok(()),
     }
 }

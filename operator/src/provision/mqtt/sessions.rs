@@ -3,14 +3,9 @@
 //! Inspecting a session would disconnect its client. So a plan relies on the group's membership
 //! record, and on the inventory for what Weir last did to the session.
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::{collections::BTreeMap, time::Duration};
 
+use tokio::{sync::watch, time::timeout};
 use weir_crds::config::{
     desired,
     sidecar::{Consumer, MqttConnection},
@@ -35,12 +30,16 @@ const CLOSED: &str = "closed";
 /// How much two readings of the same broker start time may differ, in seconds.
 const START_TOLERANCE: u64 = 15;
 
+/// How long a broker other than Mosquitto may take to send the first message of a session.
+const FIRST_MESSAGE_WAIT: Duration = Duration::from_secs(3);
+
 /// What to do with a session that the provisioner's own user takes over.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::provision) enum SessionAction {
     /// It keeps collecting messages.
     Park,
-    /// It collects no more, and is deleted if it is empty.
+    /// It is deleted if it is empty. Otherwise it collects no more on Mosquitto, and is kept as it is
+    /// on other brokers, which may delete the messages of a subscription that ends.
     Close,
     /// It is deleted with its messages.
     Delete,
@@ -153,7 +152,7 @@ fn retire(
             (Verb::Update, "keep the sessions of GROUP until the fault is fixed", PARKED)
         }
         SessionAction::Close => {
-            (Verb::Delete, "unsubscribe the sessions of GROUP, and delete the empty", CLOSED)
+            (Verb::Delete, "close the sessions of GROUP, and delete those that are empty", CLOSED)
         }
         SessionAction::Delete => {
             (Verb::Delete, "delete the sessions of GROUP with all their messages", CLOSED)
@@ -179,7 +178,7 @@ fn retirement(group: &str, membership: &GroupState, session_action: SessionActio
     if let Err(newer) = membership.check_format(group) {
         return Action::Refuse(newer);
     }
-    let sessions = membership.sessions.iter().map(|(number, mark)| (*number, mark.filters.clone()));
+    let sessions = membership.sessions.iter().map(|(number, mark)| (*number, mark.all_filters()));
     let holdings = if session_action == SessionAction::Delete {
         membership.holdings.clone()
     } else {
@@ -233,18 +232,22 @@ pub(super) async fn take_over(
     let hello =
         || SessionOptions { client_id: session_id(group, number), ..SessionOptions::default() };
     if session_action != SessionAction::Delete {
-        let holds_messages = Arc::new(AtomicBool::new(false));
-        let seen = Arc::clone(&holds_messages);
+        let (seen, mut holds_messages) = watch::channel(false);
         let session_expiry = Some(seconds(settings.session_expiry));
         let resume = SessionOptions { session_expiry, window: Some(1), ..hello() };
-        let receive = move |_| seen.store(true, Ordering::Relaxed);
+        let receive = move |_| seen.send_modify(|seen| *seen = true);
         let link = MqttClient::open(&settings.entrance, resume, receive).await?;
         if session_action == SessionAction::Close {
-            link.unsubscribe(share(group, filters)).await?;
+            if settings.is_mosquitto {
+                link.unsubscribe(share(group, filters)).await?;
+            } else {
+                link.round_trip().await?;
+                let _ = timeout(FIRST_MESSAGE_WAIT, holds_messages.wait_for(|seen| *seen)).await;
+            }
             link.round_trip().await?;
         }
         link.close().await;
-        if session_action == SessionAction::Park || holds_messages.load(Ordering::Relaxed) {
+        if session_action == SessionAction::Park || *holds_messages.borrow() {
             return Ok(());
         }
     }

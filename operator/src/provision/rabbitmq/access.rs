@@ -15,7 +15,7 @@ use super::{
 };
 use crate::provision::{
     Failure, Owner, Verb,
-    inventory::USER,
+    inventory::{QUEUE, USER},
     rest::{Call, escape},
     sequential::{consume_field, stalled},
 };
@@ -51,25 +51,53 @@ pub(super) fn compare(
     Ok(())
 }
 
-/// Returns the `stall` of a Subscription, once its users are restricted to its `valid` entries.
-/// Being stalled must not let it keep a revoked grant, or read a queue that breaks its ordering.
+/// The entries that sidecars may still be serving in place of the `impossible` one: those with the
+/// same topic, on a queue that its users can already read.
+pub(super) fn still_served(
+    draft: &Draft<'_>,
+    state: &State,
+    owner: &Owner,
+    client: &desired::Client,
+    impossible: &Consumer,
+) -> Vec<Consumer> {
+    let exchange = &impossible.source.name;
+    let queues = draft.recorded(owner, QUEUE).map(|entry| &entry.name);
+    let durable =
+        queues.filter(|queue| state.bindings_of(queue).any(|it| it.exchange == *exchange));
+    let durable = durable.map(|queue| Consumer {
+        group: queue.clone(),
+        qos: Qos::AtLeastOnce,
+        ..impossible.clone()
+    });
+    let transient = Consumer { qos: Qos::None, ..impossible.clone() };
+    let name = regex::escape(&transient.transient_queue());
+    let granted = state.users.iter().flatten().flat_map(|users| {
+        draft.recorded(owner, USER).filter_map(|user| users.permissions.get(&user.name))
+    });
+    let was_transient =
+        granted.flat_map(|it| it.configure.split(['(', '|', ')'])).any(|it| it == name);
+    let all = durable.chain(was_transient.then_some(transient));
+    all.filter(|entry| check_name_collisions(state, client, entry).is_ok()).collect()
+}
+
+/// Returns the `stall` of a Subscription, once its users are restricted to the `served` entries.
+/// Being stalled must not let it keep a revoked grant.
 pub(super) fn stall_and_restrict(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
     state: &State,
     owner: &Owner,
-    valid: &desired::Client,
+    served: &desired::Client,
     stall: Failure,
 ) -> Result<(), Failure> {
     let Some(Ok(users)) = &state.users else { return Err(stall) };
-    let (wanted, steps) = (permissions(valid), draft.steps.len());
+    let (wanted, steps) = (permissions(served), draft.steps.len());
     for user in draft.recorded(owner, USER) {
         if users.permissions.get(&user.name).is_some_and(|found| *found != wanted) {
             permit(rabbit, draft, owner, Verb::Update, &user.name, &wanted);
         }
     }
-    draft.keep_recorded(owner);
-    if draft.steps.len() == steps { Err(stall) } else { Ok(()) }
+    draft.stall_after(owner, steps, stall)
 }
 
 fn permit(

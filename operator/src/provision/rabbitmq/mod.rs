@@ -4,6 +4,7 @@
 //! is no longer wanted.
 
 mod access;
+mod adopted;
 mod exchanges;
 mod holding;
 mod policies;
@@ -147,16 +148,21 @@ impl RabbitMq {
         owner: &Owner,
         client: &desired::Client,
     ) -> Result<(), Failure> {
-        let mut valid = client.clone();
-        let mut stall = None;
-        valid.consume.retain(|consumer| {
+        let (mut served, mut stall) =
+            (desired::Client { consume: Vec::new(), ..client.clone() }, None);
+        for consumer in &client.consume {
             let checked = queues::check_origin(draft, state, owner, consumer)
                 .and_then(|()| queues::check(state, consumer))
                 .and_then(|()| access::check_name_collisions(state, client, consumer));
-            checked.map_err(|failure| stall = Some(failure)).is_ok()
-        });
+            if let Err(failure) = checked {
+                served.consume.extend(access::still_served(draft, state, owner, client, consumer));
+                stall = Some(failure);
+            } else {
+                served.consume.push(consumer.clone());
+            }
+        }
         if let Some(stall) = stall {
-            return access::stall_and_restrict(self, draft, state, owner, &valid, stall);
+            return access::stall_and_restrict(self, draft, state, owner, &served, stall);
         }
         let steps = draft.steps.len();
         queues::ensure_exists(self, draft, state, owner, client);

@@ -36,6 +36,37 @@ pub(super) fn compare(
     }
 }
 
+/// As [`compare`], on a queue that Weir did not create. Weir's policy displaces the owner's, and so
+/// repeats its settings.
+pub(super) fn compare_adopted(
+    rabbit: &RabbitMq,
+    draft: &mut Draft<'_>,
+    state: &State,
+    owner: &Owner,
+    queue: &str,
+    retention: Option<HumanDuration>,
+) {
+    let theirs = state.foreign_policy_on(queue);
+    let their_millis = theirs.and_then(|policy| policy.definition[TTL].as_u64());
+    let is_shorter = |ours: &HumanDuration| {
+        their_millis.is_none_or(|theirs| ours.get().as_millis() < theirs.into())
+    };
+    let Some(retention) = retention.filter(is_shorter) else {
+        return compare(rabbit, draft, state, owner, queue, None);
+    };
+    let base = theirs.map_or((PRIORITY, json!({})), |policy| {
+        (PRIORITY.max(policy.priority.saturating_add(1)), policy.definition.clone())
+    });
+    put(rabbit, draft, state, owner, queue, Some(retention), base);
+    let copied = theirs.map(|it| format!(", and repeats the policy {} in its own", it.name));
+    let message = format!(
+        "Weir has the existing queue {queue} drop messages after {retention}, for its other \
+         consumers too{}; to avoid that, leave out the Topic's retention",
+        copied.unwrap_or_default()
+    );
+    draft.warn_of_others(owner, message);
+}
+
 pub(super) fn compare_holding(
     rabbit: &RabbitMq,
     draft: &mut Draft<'_>,
@@ -60,8 +91,8 @@ fn put(
 ) {
     let (name, pattern) = (name_of(queue), access::pattern([queue]));
     let millis = retention.map(|span| u64::try_from(span.get().as_millis()).unwrap_or(u64::MAX));
-    if let Some(millis) = millis {
-        definition[TTL] = millis.into();
+    if let (Some(millis), Some(settings)) = (millis, definition.as_object_mut()) {
+        settings.insert(TTL.to_owned(), millis.into());
     }
     let found = state.policies.get(&name);
     if found.is_some_and(|found| {

@@ -52,6 +52,36 @@ pub(super) fn bind(
     }
 }
 
+pub(super) fn recorded_bindings(
+    draft: &Draft<'_>,
+    owner: &Owner,
+    kind: &'static str,
+    queue: &str,
+) -> Vec<Binding> {
+    let recorded = draft.recorded(owner, kind).filter(|entry| entry.name == queue);
+    recorded.filter_map(|entry| serde_json::from_str(&entry.detail).ok()).collect()
+}
+
+/// Removes the bindings of `queue` that are recorded as `kind`, and are not `wanted`.
+pub(super) fn unbind(
+    rabbit: &RabbitMq,
+    draft: &mut Draft<'_>,
+    state: &State,
+    owner: &Owner,
+    (kind, queue): (&'static str, &str),
+    wanted: &[Binding],
+) {
+    for binding in recorded_bindings(draft, owner, kind, queue) {
+        if let Some(key) = state.binding_key(queue, &binding).filter(|_| !wanted.contains(&binding))
+        {
+            draft.own(owner, kind, queue, &json!(binding).to_string());
+            let path = rabbit.path("bindings", &["e", &binding.exchange, "q", queue, key]);
+            let summary = format!("unbind queue {queue} from {}", describe(&binding));
+            draft.write(owner, Verb::Delete, summary, Call::delete(path));
+        }
+    }
+}
+
 pub(super) fn describe(Binding { exchange, key, arguments }: &Binding) -> String {
     if arguments.is_empty() {
         format!("exchange {exchange} with the key {key:?}")

@@ -3,18 +3,17 @@
 use serde_json::json;
 use weir_crds::{
     config::{desired, sidecar::Consumer},
-    resources::{Binding, Ordering, Qos},
+    resources::{Ordering, Qos},
 };
 
 use super::{
-    Draft, Load, RabbitMq, holding, policies,
-    queue_ops::{self, describe, type_name},
+    Draft, Load, RabbitMq, adopted, exchanges, holding, policies,
+    queue_ops::{self, type_name},
     state::State,
 };
 use crate::provision::{
-    Failure, Owner, Verb,
-    inventory::{BINDING, QUEUE},
-    rest::Call,
+    Failure, Owner,
+    inventory::{ADDED_BINDING, BINDING, QUEUE},
     sequential::{consume_field, stalled},
 };
 
@@ -30,25 +29,51 @@ pub(super) fn ensure_exists(
     client: &desired::Client,
 ) {
     for consumer in client.queues() {
-        let (queue, source) = (&consumer.group, &consumer.source);
+        let queue = &consumer.group;
         draft.own(owner, QUEUE, queue, "");
-        if !state.queues.contains_key(queue) {
-            let mut arguments = json!({ORIGIN: source.name});
-            if consumer.ordering == Ordering::Key {
-                arguments[SINGLE_ACTIVE] = true.into();
+        let found = state.queues.get(queue);
+        if exchanges::has_other_type(state, &consumer.source) {
+            // The Topic is stalled, and bindings for the type that it asks for would lose messages.
+            draft.keep_entries(owner, queue, &[BINDING, ADDED_BINDING]);
+            if found.is_none() {
+                let topic = &consumer.source.topic;
+                return draft.fail(
+                    owner,
+                    Failure::Retry(format!("Topic {topic} is not ready; see its status")),
+                );
             }
-            let queue_type = consumer.settings.rabbitmq.queue_type.unwrap_or_default();
-            queue_ops::create(rabbit, draft, owner, queue, queue_type, arguments);
+        } else if found.is_some_and(|found| !found.arguments[ORIGIN].is_string()) {
+            adopted::compare(rabbit, draft, state, owner, consumer);
+        } else {
+            compare_own(rabbit, draft, state, owner, consumer);
         }
-        policies::compare(rabbit, draft, state, owner, queue, source.settings.retention);
-        let wanted = consumer.settings.rabbitmq.bindings(&source.name, &source.settings.rabbitmq);
-        for binding in &wanted {
-            draft.own(owner, BINDING, queue, &json!(binding).to_string());
-            queue_ops::bind(rabbit, draft, state, owner, queue, binding);
-        }
-        unbind(rabbit, draft, state, owner, queue, &wanted);
         holding::ensure_exists(rabbit, draft, state, owner, consumer);
     }
+}
+
+fn compare_own(
+    rabbit: &RabbitMq,
+    draft: &mut Draft<'_>,
+    state: &State,
+    owner: &Owner,
+    consumer: &Consumer,
+) {
+    let (queue, source) = (&consumer.group, &consumer.source);
+    if !state.queues.contains_key(queue) {
+        let mut arguments = json!({ORIGIN: source.name});
+        if consumer.ordering == Ordering::Key {
+            arguments[SINGLE_ACTIVE] = true.into();
+        }
+        let queue_type = consumer.settings.rabbitmq.queue_type.unwrap_or_default();
+        queue_ops::create(rabbit, draft, owner, queue, queue_type, arguments);
+    }
+    policies::compare(rabbit, draft, state, owner, queue, source.settings.retention);
+    let wanted = consumer.settings.rabbitmq.bindings(&source.name, &source.settings.rabbitmq);
+    for binding in &wanted {
+        draft.own(owner, BINDING, queue, &json!(binding).to_string());
+        queue_ops::bind(rabbit, draft, state, owner, queue, binding);
+    }
+    queue_ops::unbind(rabbit, draft, state, owner, (BINDING, queue), &wanted);
 }
 
 pub(super) fn check_origin(
@@ -88,28 +113,6 @@ pub(super) fn check(state: &State, consumer: &Consumer) -> Result<(), Failure> {
     Err(stalled(&consume_field(field), message))
 }
 
-/// Removes the recorded bindings of `queue` that are not `wanted`.
-fn unbind(
-    rabbit: &RabbitMq,
-    draft: &mut Draft<'_>,
-    state: &State,
-    owner: &Owner,
-    queue: &str,
-    wanted: &[Binding],
-) {
-    for entry in draft.recorded(owner, BINDING).filter(|entry| entry.name == queue) {
-        if let Ok(binding) = serde_json::from_str::<Binding>(&entry.detail)
-            && !wanted.contains(&binding)
-            && let Some(key) = state.binding_key(queue, &binding)
-        {
-            draft.own(owner, BINDING, queue, &entry.detail);
-            let path = rabbit.path("bindings", &["e", &binding.exchange, "q", queue, key]);
-            let summary = format!("unbind queue {queue} from {}", describe(&binding));
-            draft.write(owner, Verb::Delete, summary, Call::delete(path));
-        }
-    }
-}
-
 /// Detaches or deletes the queues that `owner` no longer needs. Unless it `is_quiet`, other changes
 /// are still to be made, such as the removal of the users that might read them.
 pub(super) async fn retire(
@@ -122,7 +125,6 @@ pub(super) async fn retire(
 ) -> Result<(), Failure> {
     for queue in draft.abandoned_queues(owner) {
         let (found, waiting) = (state.queues.get(queue), Consumer::holding_queue_of(queue));
-        // A queue that was adopted is left as it is.
         let is_own = found.is_some_and(|found| found.arguments[ORIGIN].is_string());
         if found.is_none() && !state.queues.contains_key(&waiting) {
             continue;
@@ -133,16 +135,21 @@ pub(super) async fn retire(
                 queue_ops::delete(rabbit, draft, state, owner, queue, with_messages);
             }
         };
+        let steps = draft.steps.len();
+        if !is_own && !draft.is_faulty(owner) {
+            adopted::give_back(rabbit, draft, state, owner, queue);
+        }
         if draft.is_faulty(owner) {
-            draft.keep_entries(owner, queue, &[BINDING]);
+            draft.keep_entries(owner, queue, &[BINDING, ADDED_BINDING]);
         } else if !is_own && !state.queues.contains_key(&waiting) {
-            continue;
+            if draft.steps.len() == steps {
+                continue;
+            }
         } else if client.expired.iter().any(|expired| expired.group == queue) {
             delete_all(draft, true);
         } else {
-            let steps = draft.steps.len();
             if is_own {
-                unbind(rabbit, draft, state, owner, queue, &[]);
+                queue_ops::unbind(rabbit, draft, state, owner, (BINDING, queue), &[]);
             }
             // Only a queue with no bindings and no consumers can be known to be empty.
             if is_quiet && draft.steps.len() == steps {

@@ -1,8 +1,11 @@
 //! Reads the current state of a RabbitMQ virtual host.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::OnceLock,
+};
 
-use regex::Regex;
+use fancy_regex::Regex;
 use serde::Deserialize;
 use serde_json::Value;
 use weir_crds::resources::Binding;
@@ -45,11 +48,23 @@ struct ListedBinding {
 
 #[derive(Deserialize)]
 pub(super) struct Policy {
-    name: String,
+    pub(super) name: String,
     pub(super) pattern: String,
     pub(super) definition: Value,
     #[serde(default)]
     pub(super) priority: i64,
+    #[serde(default, rename = "apply-to")]
+    apply_to: String,
+    /// It is compiled when first needed. RabbitMQ's patterns may look ahead.
+    #[serde(skip)]
+    compiled: OnceLock<Option<Regex>>,
+}
+
+impl Policy {
+    fn matches(&self, queue: &str) -> bool {
+        let pattern = self.compiled.get_or_init(|| Regex::new(&self.pattern).ok());
+        pattern.as_ref().is_some_and(|pattern| pattern.is_match(queue).unwrap_or(false))
+    }
 }
 
 #[derive(Deserialize)]
@@ -83,8 +98,8 @@ pub(super) struct State {
     /// Each queue's bindings, with the key that deletes each.
     bindings: BTreeMap<String, Vec<(Binding, String)>>,
     pub(super) policies: BTreeMap<String, Policy>,
-    /// The operator policies that set `delivery-limit`, by name, with their patterns.
-    delivery_limits: Vec<(String, Regex)>,
+    /// The operator policies that set `delivery-limit`.
+    delivery_limits: Vec<Policy>,
     /// `None` where access is unmanaged, since Weir may then lack the right to list them.
     pub(super) users: Option<Result<Users, CallError>>,
 }
@@ -113,10 +128,8 @@ impl State {
             draft.clients().iter().any(|(owner, client)| draft.has_users(owner, client));
         let limiting =
             imposed.into_iter().filter(|found| found.definition["delivery-limit"].is_u64());
-        let delivery_limits =
-            limiting.filter_map(|found| Some((found.name, Regex::new(&found.pattern).ok()?)));
         Ok(Self {
-            delivery_limits: delivery_limits.collect(),
+            delivery_limits: limiting.collect(),
             exchanges: exchanges.into_iter().map(|found| (found.name.clone(), found)).collect(),
             queues: queues.into_iter().map(|found| (found.name.clone(), found)).collect(),
             bindings,
@@ -127,8 +140,22 @@ impl State {
 
     /// The name of an operator policy that limits the deliveries of `queue`.
     pub(super) fn delivery_limit_on(&self, queue: &str) -> Option<&str> {
-        let mut all = self.delivery_limits.iter();
-        all.find(|(_, pattern)| pattern.is_match(queue)).map(|(name, _)| name.as_str())
+        self.delivery_limits.iter().find(|it| it.matches(queue)).map(|it| it.name.as_str())
+    }
+
+    /// The policy that would apply to `queue` if there were none of Weir's.
+    pub(super) fn foreign_policy_on(&self, queue: &str) -> Option<&Policy> {
+        let own_kind = format!("{}_queues", self.queues.get(queue)?.kind);
+        let applying = self.policies.values().filter(|policy| {
+            !policy.name.starts_with("weir_")
+                && ["all", "queues", &own_kind].contains(&&*policy.apply_to)
+                && policy.matches(queue)
+        });
+        applying.max_by_key(|policy| policy.priority)
+    }
+
+    pub(super) fn bindings_of(&self, queue: &str) -> impl Iterator<Item = &Binding> {
+        self.bindings.get(queue).into_iter().flatten().map(|(binding, _)| binding)
     }
 
     /// The key that deletes `binding` from `queue`, if it is there.

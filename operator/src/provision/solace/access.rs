@@ -4,7 +4,11 @@ use std::collections::BTreeSet;
 
 use reqwest::Method;
 use serde_json::{Value, json};
-use weir_crds::{Id, config::desired, resources::Qos};
+use weir_crds::{
+    Id,
+    config::{desired, sidecar::Destination},
+    resources::Qos,
+};
 
 use super::{
     Draft, Solace,
@@ -57,6 +61,19 @@ pub(super) async fn grant(
     Ok(())
 }
 
+/// Gives the ACL profile of `owner`, if it has one, the rights that `client` needs.
+pub(super) async fn restrict(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    client: &desired::Client,
+) -> Result<(), CallError> {
+    match draft.recorded(owner, PROFILE).next() {
+        Some(profile) => compare_profile(semp, draft, owner, client, &profile.name).await,
+        None => Ok(()),
+    }
+}
+
 /// Only a global administrator may change a client profile, so Weir merely says what is missing.
 async fn check_client_profile(solace: &Solace, client: &desired::Client) -> Result<(), CallError> {
     let name = &solace.client_profile;
@@ -106,7 +123,8 @@ async fn compare_profile(
     // Access to a queue depends on its owner, so only a direct subscriber needs the right to
     // subscribe.
     let direct = || client.consume.iter().filter(|consumer| consumer.qos == Qos::None);
-    let published = client.produce.iter().map(|to| ("smf", to.name.clone()));
+    let published = client.produce.iter().flat_map(Destination::publish_filters);
+    let published = published.map(|filter| ("smf", filter.replace('+', "*").replace('#', ">")));
     // Solace checks a message that is sent to a queue against this topic.
     let held = client.queues().map(|from| ("smf", format!("#P2P/QUE/{}", from.holding_queue())));
     let subscribed = direct().flat_map(|from| from.settings.solace.mqtt_filters(&from.source.name));

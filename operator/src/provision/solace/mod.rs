@@ -5,16 +5,18 @@
 //! real broker.
 
 mod access;
+mod adopted;
+mod queue_ops;
 mod queues;
 mod semp;
 
 use std::sync::atomic::AtomicBool;
 
-use weir_crds::config::sidecar::SolaceConnection;
+use weir_crds::config::{desired, sidecar::SolaceConnection};
 
-use self::semp::Semp;
+use self::{queue_ops::ExistingQueue, semp::Semp};
 use super::{
-    BrokerError, Driver, Failure,
+    BrokerError, Driver, Failure, Owner,
     inventory::TOPIC,
     rest::Call,
     sequential::{CallError, Write, apply_in_order},
@@ -39,6 +41,40 @@ impl Solace {
             limits_unsettled: false.into(),
         })
     }
+
+    async fn compare_client(
+        &self,
+        draft: &mut Draft<'_>,
+        owner: &Owner,
+        client: &desired::Client,
+    ) -> Result<(), CallError> {
+        let (semp, steps, mut entries) = (&self.semp, draft.steps.len(), Vec::new());
+        for consumer in client.queues() {
+            let found = ExistingQueue::read(semp, &consumer.group).await?;
+            if let Err(stall) = queues::check(draft, owner, client, consumer, found.as_ref()) {
+                // Being stalled must not let it keep a revoked grant.
+                let consume = queues::still_served(semp, draft, owner, client).await?;
+                access::restrict(
+                    semp,
+                    draft,
+                    owner,
+                    &desired::Client { consume, ..client.clone() },
+                )
+                .await?;
+                if let Err(stall) = draft.stall_after(owner, steps, stall) {
+                    draft.fail(owner, stall);
+                }
+                return Ok(());
+            }
+            entries.push((consumer, found));
+        }
+        access::grant(self, draft, owner, client).await?;
+        for (consumer, found) in entries {
+            queues::ensure_exists(self, draft, owner, client, consumer, found).await?;
+        }
+        queues::retire(semp, draft, owner, client).await?;
+        access::revoke(semp, draft, owner, client).await
+    }
 }
 
 impl Driver for Solace {
@@ -55,13 +91,7 @@ impl Driver for Solace {
             }
         }
         for (owner, client) in draft.clients() {
-            let compared = async {
-                access::grant(self, draft, &owner, client).await?;
-                queues::ensure_exists(self, draft, &owner, client).await?;
-                queues::retire(&self.semp, draft, &owner, client).await?;
-                access::revoke(&self.semp, draft, &owner, client).await
-            };
-            match compared.await {
+            match self.compare_client(draft, &owner, client).await {
                 Ok(()) => {}
                 Err(CallError::Broker(error)) => return Err(error),
                 Err(error) => draft.fail(&owner, error.into()),

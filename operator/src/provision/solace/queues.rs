@@ -6,66 +6,108 @@ use reqwest::Method;
 use serde_json::{Value, json};
 use weir_crds::{
     config::{desired, sidecar::Consumer},
-    resources::Ordering,
+    resources::{Ordering, Qos},
 };
 
 use super::{
-    Draft, Solace,
-    semp::{Semp, differences},
+    Draft, Solace, adopted,
+    queue_ops::{ExistingQueue, ORIGIN, change, overlaps, subscribe, topic_settings, unsubscribe},
+    semp::Semp,
 };
 use crate::provision::{
-    Owner, Verb,
-    inventory::{QUEUE, QUEUE_SETTING, SUBSCRIPTION, TOPIC, USER},
+    Failure, Owner, Verb,
+    inventory::{
+        ADDED_SUBSCRIPTION, ORIGINAL_SETTING, QUEUE, QUEUE_SETTING, SUBSCRIPTION, TOPIC, USER,
+    },
     rest::Call,
     sequential::CallError,
 };
-
-/// A queue has no description field. So a queue that Weir creates subscribes to this prefix plus
-/// its Topic's name, where nothing is published. Only such queues are deleted.
-const ORIGIN: &str = "weir/queue-of/";
 
 const DEFAULT_MAX_MESSAGE_SIZE: u32 = 10_000_000;
 const LARGEST_MESSAGE_SIZE: u32 = 30_000_000;
 /// A sidecar keeps every waiting copy unsettled. The setting is raised where the broker shows it.
 const MAX_UNSETTLED: (&str, u32) = ("maxDeliveredUnackedMsgsPerFlow", 1_000_000);
 
+/// Fails if `consumer` cannot have the queue that was `found`.
+pub(super) fn check(
+    draft: &Draft<'_>,
+    owner: &Owner,
+    client: &desired::Client,
+    consumer: &Consumer,
+    found: Option<&ExistingQueue>,
+) -> Result<(), Failure> {
+    let Some(found) = found.filter(|found| !found.is_own()) else { return Ok(()) };
+    draft.check_adoption(owner, QUEUE, &consumer.group)?;
+    adopted::check(draft, owner, client, consumer, found)
+}
+
 pub(super) async fn ensure_exists(
     solace: &Solace,
     draft: &mut Draft<'_>,
     owner: &Owner,
     client: &desired::Client,
+    consumer: &Consumer,
+    found: Option<ExistingQueue>,
 ) -> Result<(), CallError> {
-    let semp = &solace.semp;
-    for consumer in client.queues() {
-        let (queue, topic) = (&consumer.group, &consumer.source.name);
-        draft.own(owner, QUEUE, queue, "");
-        let mut settings = settings(draft, owner, client, consumer);
-        ensure_holding_exists(solace, draft, owner, consumer, settings.clone()).await?;
-        let mut wanted = consumer.settings.solace.subscriptions(topic);
-        let mut found = BTreeSet::new();
-        if let Some(existing) = semp.get(&["queues", queue]).await? {
-            restore_defaults(draft, owner, queue, &existing, &mut settings);
-            change(semp, draft, owner, queue, &existing, &settings);
-            found = subscriptions(semp, queue).await?;
-            let is_marked = found.iter().any(|topic| topic.starts_with(ORIGIN));
-            if let (false, Err(failure)) = (is_marked, draft.check_adoption(owner, QUEUE, queue)) {
-                draft.fail(owner, failure);
-            }
-        } else {
-            create(semp, draft, owner, queue, settings);
-            subscribe(semp, draft, owner, queue, &format!("{ORIGIN}{topic}"));
-        }
-        wanted.sort_unstable();
-        wanted.dedup();
-        for topic in &wanted {
-            draft.own(owner, SUBSCRIPTION, queue, topic);
-            if !found.remove(topic) {
-                subscribe(semp, draft, owner, queue, topic);
-            }
-        }
-        unsubscribe(semp, draft, owner, queue, &found);
+    let (semp, queue, topic) = (&solace.semp, &consumer.group, &consumer.source.name);
+    draft.own(owner, QUEUE, queue, "");
+    let mut settings = settings(client, consumer);
+    ensure_holding_exists(solace, draft, owner, consumer, settings.clone()).await?;
+    if let Some(found) = found.as_ref().filter(|it| !it.is_own() && !it.is_unfinished(client)) {
+        adopted::compare(semp, draft, owner, client, consumer, found);
+        return Ok(());
     }
+    for name in ["maxTtl", "maxMsgSize"].into_iter().filter(|name| settings.get(name).is_some()) {
+        draft.own(owner, QUEUE_SETTING, queue, name);
+    }
+    let mut subscribed = BTreeSet::new();
+    if let Some(found) = found {
+        restore_defaults(draft, owner, queue, &found.settings, &mut settings);
+        change(semp, draft, owner, queue, &found.settings, &settings);
+        subscribed = found.subscriptions;
+    } else {
+        create(semp, draft, owner, queue, settings);
+    }
+    if subscribed.is_empty() {
+        subscribe(semp, draft, owner, queue, &format!("{ORIGIN}{topic}"));
+    }
+    for topic in BTreeSet::from_iter(consumer.settings.solace.subscriptions(topic)) {
+        draft.own(owner, SUBSCRIPTION, queue, &topic);
+        if !subscribed.remove(&topic) {
+            subscribe(semp, draft, owner, queue, &topic);
+        }
+    }
+    unsubscribe(semp, draft, owner, (SUBSCRIPTION, queue), &subscribed);
     Ok(())
+}
+
+/// The entries that sidecars may be serving while `client` is stalled: one for each recorded queue
+/// of a topic that it still consumes. The other recorded queues are closed to it.
+pub(super) async fn still_served(
+    semp: &Semp,
+    draft: &mut Draft<'_>,
+    owner: &Owner,
+    client: &desired::Client,
+) -> Result<Vec<Consumer>, CallError> {
+    let mut served: Vec<_> =
+        client.consume.iter().filter(|it| it.qos == Qos::None).cloned().collect();
+    for queue in draft.recorded(owner, QUEUE).map(|entry| &entry.name) {
+        let Some(found) = ExistingQueue::read(semp, queue).await? else { continue };
+        let reads = |consumer: &&Consumer| {
+            found.subscriptions.iter().any(|topic| overlaps(topic, &consumer.source.name))
+        };
+        if let Some(consumer) = client.consume.iter().find(reads) {
+            served.push(Consumer {
+                group: queue.clone(),
+                qos: Qos::AtLeastOnce,
+                ..consumer.clone()
+            });
+        } else {
+            remove_owner(semp, draft, owner, queue).await?;
+            remove_owner(semp, draft, owner, &Consumer::holding_queue_of(queue)).await?;
+        }
+    }
+    Ok(served)
 }
 
 /// A holding queue has the settings of its entry's queue, and no limit that would drop or stop a copy.
@@ -100,30 +142,13 @@ fn create(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, mut se
 }
 
 /// The fields that Weir sets. If the queue's readers have a user name, only its owner may read it.
-fn settings(
-    draft: &mut Draft<'_>,
-    owner: &Owner,
-    client: &desired::Client,
-    consumer: &Consumer,
-) -> Value {
-    let is_ordered = consumer.ordering == Ordering::Key;
-    let mut settings = json!({
-        "accessType": if is_ordered { "exclusive" } else { "non-exclusive" },
-        "ingressEnabled": true,
-        "egressEnabled": true,
-        "owner": client.active_login.as_ref().map_or("", |login| &login.username),
-        "permission": if client.active_login.is_some() { "no-access" } else { "consume" },
-    });
-    let topic = &consumer.source.settings;
-    if let Some(retention) = topic.retention {
-        draft.own(owner, QUEUE_SETTING, &consumer.group, "maxTtl");
-        settings["maxTtl"] = json!(retention.whole_seconds());
-        settings["respectTtlEnabled"] = json!(true);
-    }
-    if let Some(limit) = topic.solace.max_message_size {
-        draft.own(owner, QUEUE_SETTING, &consumer.group, "maxMsgSize");
-        settings["maxMsgSize"] = json!(limit);
-    }
+fn settings(client: &desired::Client, consumer: &Consumer) -> Value {
+    let (is_ordered, login) = (consumer.ordering == Ordering::Key, client.active_login.as_ref());
+    let mut settings = topic_settings(consumer);
+    settings["accessType"] = json!(if is_ordered { "exclusive" } else { "non-exclusive" });
+    (settings["ingressEnabled"], settings["egressEnabled"]) = (json!(true), json!(true));
+    settings["owner"] = json!(login.map_or("", |login| &login.username));
+    settings["permission"] = json!(if login.is_some() { "no-access" } else { "consume" });
     settings
 }
 
@@ -145,53 +170,6 @@ fn restore_defaults(
     }
 }
 
-fn change(
-    semp: &Semp,
-    draft: &mut Draft<'_>,
-    owner: &Owner,
-    queue: &str,
-    found: &Value,
-    wanted: &Value,
-) {
-    let Some((summary, body)) = differences(wanted, found) else { return };
-    let lifetime = |queue: &Value| queue["maxTtl"].as_u64().filter(|seconds| *seconds > 0);
-    let is_shorter = lifetime(&body).is_some_and(|to| lifetime(found).is_none_or(|from| to < from));
-    let call = Call::with(Method::PATCH, semp.path(&["queues", queue]), body);
-    let step = draft.write(owner, Verb::Update, format!("change queue {queue}: {summary}"), call);
-    step.change.destructive = is_shorter;
-}
-
-async fn subscriptions(semp: &Semp, queue: &str) -> Result<BTreeSet<String>, CallError> {
-    let all = semp.list(&["queues", queue, "subscriptions"]).await?;
-    Ok(all.iter().filter_map(|one| Some(one["subscriptionTopic"].as_str()?.to_owned())).collect())
-}
-
-fn subscribe(semp: &Semp, draft: &mut Draft<'_>, owner: &Owner, queue: &str, topic: &str) {
-    let path = semp.path(&["queues", queue, "subscriptions"]);
-    let call = Call::with(Method::POST, path, json!({"subscriptionTopic": topic}));
-    draft.write(owner, Verb::Create, format!("subscribe queue {queue} to {topic}"), call);
-}
-
-/// Removes those of the `unwanted` subscriptions that are recorded, and returns whether there are
-/// any.
-fn unsubscribe(
-    semp: &Semp,
-    draft: &mut Draft<'_>,
-    owner: &Owner,
-    queue: &str,
-    unwanted: &BTreeSet<String>,
-) -> bool {
-    let recorded = draft.recorded(owner, SUBSCRIPTION).filter(|entry| entry.name == queue);
-    let stale: Vec<_> =
-        recorded.map(|entry| &entry.detail).filter(|t| unwanted.contains(*t)).collect();
-    for topic in &stale {
-        draft.own(owner, SUBSCRIPTION, queue, topic);
-        let call = Call::delete(semp.path(&["queues", queue, "subscriptions", topic]));
-        draft.write(owner, Verb::Delete, format!("unsubscribe queue {queue} from {topic}"), call);
-    }
-    !stale.is_empty()
-}
-
 /// Detaches or deletes the queues that `owner` no longer needs.
 pub(super) async fn retire(
     semp: &Semp,
@@ -201,21 +179,30 @@ pub(super) async fn retire(
 ) -> Result<(), CallError> {
     for queue in draft.abandoned_queues(owner) {
         let (found, holding) =
-            (subscriptions(semp, queue).await?, Consumer::holding_queue_of(queue));
-        let is_own = found.iter().any(|topic| topic.starts_with(ORIGIN));
+            (ExistingQueue::read(semp, queue).await?, Consumer::holding_queue_of(queue));
+        let is_own = found.as_ref().is_some_and(ExistingQueue::is_own);
         let has_holding = semp.get(&["queues", &holding]).await?.is_some();
         let made = [is_own.then_some(queue), has_holding.then_some(&*holding)];
         let made: Vec<_> = made.into_iter().flatten().collect();
         let is_expired = client.expired.iter().any(|expired| expired.group == queue);
         let steps = draft.steps.len();
         if draft.is_faulty(owner) {
-            draft.keep_entries(owner, queue, &[SUBSCRIPTION, QUEUE_SETTING]);
+            draft.keep_entries(
+                owner,
+                queue,
+                &[SUBSCRIPTION, QUEUE_SETTING, ADDED_SUBSCRIPTION, ORIGINAL_SETTING],
+            );
             remove_owner(semp, draft, owner, queue).await?;
             remove_owner(semp, draft, owner, &holding).await?;
-        } else if is_own && !is_expired && unsubscribe(semp, draft, owner, queue, &found) {
+        } else if let Some(found) = found.as_ref().filter(|_| is_own && !is_expired)
+            && unsubscribe(semp, draft, owner, (SUBSCRIPTION, queue), &found.subscriptions)
+        {
             // Only a queue with no subscriptions can be known to be empty, so that waits for the
             // next plan.
         } else {
+            if let Some(found) = found.as_ref().filter(|_| !is_own) {
+                adopted::give_back(semp, draft, owner, queue, found);
+            }
             let is_deleted = is_expired || are_empty(semp, &made).await?;
             for name in [&holding, queue] {
                 if is_deleted && made.contains(&name) {

@@ -85,6 +85,9 @@ pub struct TopicSettings {
     /// Whether a message that is routed to no queue is accepted.
     #[serde(skip_serializing_if = "is_default")]
     pub allow_unroutable: bool,
+    /// The filters, relative to the topic, of the topics beneath it that producers may publish to.
+    #[serde(skip_serializing_if = "is_default")]
+    pub subtopics: Vec<String>,
     /// For RabbitMQ.
     #[serde(skip_serializing_if = "is_default")]
     pub rabbitmq: RabbitMqTopic,
@@ -137,6 +140,30 @@ impl ConsumeSettings {
     }
 }
 
+impl Destination {
+    /// Where topics have levels, the MQTT filters of all that a producer may publish to.
+    pub fn publish_filters(&self) -> impl Iterator<Item = String> {
+        let beneath =
+            self.settings.subtopics.iter().map(|filter| format!("{}/{filter}", self.name));
+        std::iter::once(self.name.clone()).chain(beneath)
+    }
+
+    /// Whether the broker topic `topic` is one that a producer may publish to.
+    pub fn allows_publishing_to(&self, topic: &str) -> bool {
+        self.publish_filters().any(|filter| topic_matches(&filter, topic))
+    }
+
+    /// Whether the broker topic `topic` is this one, or lies beneath it.
+    pub fn includes(&self, topic: &str) -> bool {
+        topic_matches(&format!("{}/#", self.name), topic)
+    }
+
+    /// Whether its name has a wildcard, so that each message must say which topic it goes to.
+    pub fn has_wildcard(&self) -> bool {
+        self.name.contains('+')
+    }
+}
+
 impl Consumer {
     /// The queue in which its messages wait for a retry, a delay or their key.
     pub fn holding_queue(&self) -> String {
@@ -155,6 +182,7 @@ impl Consumer {
         if queue.len() <= 192 {
             return format!("{queue}:waiting");
         }
-        format!("{queue:.167}:{}:waiting", &blake3::hash(queue.as_bytes()).to_hex()[..24])
+        let start = &queue[..queue.floor_char_boundary(167)];
+        format!("{start}:{}:waiting", &blake3::hash(queue.as_bytes()).to_hex()[..24])
     }
 }

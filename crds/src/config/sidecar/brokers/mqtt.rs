@@ -14,4 +14,8 @@ pub struct MqttConnection {
     pub entrance: ConnectOptions,
     /// How long a session lasts while no client is connected.
     pub session_expiry: SessionExpiry,
+    /// Whether the broker is known to be Mosquitto, which keeps the messages of a subscription that
+    /// has ended. Other brokers may delete them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_mosquitto: bool,
 }

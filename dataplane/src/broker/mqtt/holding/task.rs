@@ -22,8 +22,8 @@ use crate::{
     runtime::{error::Result, net::NetError},
 };
 
-/// How many slots are read at once.
-pub(super) const PAGE: u16 = 100;
+/// How many slots are read at once. AWS IoT allows a connection 50 subscriptions.
+pub(super) const PAGE: u16 = 48;
 /// The same, while their messages are kept in order to be written again.
 const REWRITTEN_PAGE: u16 = 8;
 /// Enough for a full backlog plus the most waiting messages that a session can have.

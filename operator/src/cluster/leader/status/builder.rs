@@ -27,7 +27,7 @@ use crate::{
         },
         names,
     },
-    provision::Owner,
+    provision::{Owner, Warning},
 };
 
 const USERS_SHOWN: usize = 3;
@@ -181,6 +181,10 @@ impl<'a> StatusBuilder<'a> {
         seen: Option<Readiness>,
     ) -> DesiredStatus<K> {
         let owner = resource.owner();
+        let is_impossible = seen.as_ref().is_some_and(Readiness::is_stalled);
+        let seen = seen.map(|seen| {
+            if seen.is_ready() { seen.with_warnings(&self.warnings(&owner)) } else { seen }
+        });
         let readiness = if resource.is_paused() {
             Some(Readiness::paused())
         } else {
@@ -195,11 +199,16 @@ impl<'a> StatusBuilder<'a> {
         };
         let generation = resource.meta().generation;
         let content = readiness.and_then(|v| v.apply(K::progress_mut(&mut status), generation));
-        if resource.status() != Some(&status) && self.snapshot.accepts(resource) {
+        if resource.status() != Some(&status) && self.snapshot.accepts(resource) && !is_impossible {
             K::progress_mut(&mut status).accepted_spec =
                 serde_json::to_string(resource.spec()).ok();
         }
         DesiredStatus { status, finalizer, content }
+    }
+
+    fn warnings(&self, owner: &Owner) -> Vec<&'a Warning> {
+        let results = self.reports.values().filter_map(|(report, _)| report.outcome.as_ref().ok());
+        results.filter_map(|results| results.get(owner)).flat_map(|it| &it.warnings).collect()
     }
 
     /// The result that the worker of `broker` reported for the current desired state of `owner`.
