@@ -69,7 +69,20 @@ impl Resources {
     }
 
     pub(super) fn secret_pem(&self, id: &Id, key: &str, field: &str) -> Result<String, Fault> {
-        super::pem::tidy(&self.secret_line(id, key, field)?, key == "tls.key").map_err(|cause| {
+        self.pem(id, key, field, key == "tls.key")
+    }
+
+    pub(super) fn secret_private_key(
+        &self,
+        id: &Id,
+        key: &str,
+        field: &str,
+    ) -> Result<String, Fault> {
+        self.pem(id, key, field, true)
+    }
+
+    fn pem(&self, id: &Id, key: &str, field: &str, is_private_key: bool) -> Result<String, Fault> {
+        super::pem::tidy(&self.secret_line(id, key, field)?, is_private_key).map_err(|cause| {
             let message = format!("the key {key:?} of Secret {id} {cause}");
             Fault::new(Reason::SecretNotFound, field, message)
         })

@@ -16,7 +16,7 @@ use crate::{
         desired, names,
         sidecar::{self, Consumer, DeadLetters, Destination},
     },
-    resources::{Access, Consume, Subscription},
+    resources::{Access, BrokerLogin, Consume, Subscription},
 };
 
 const DEFAULT_MAX_DELIVERIES: u32 = 5;
@@ -85,7 +85,8 @@ impl Resolver<'_> {
             }
         }
         // The broker user may write dead letters, but the application gets no grant for that topic.
-        let produce: Vec<_> = clients.values().flat_map(|client| client.produce.clone()).collect();
+        let mut produce: Vec<_> =
+            clients.values().flat_map(|client| client.produce.clone()).collect();
         let (mut consume, mut fan_out) = (Vec::new(), Vec::new());
         for (index, entry) in resource.spec.consume.iter().enumerate() {
             let granted = self.consumer(id, resource, entry, &format!("spec.consume[{index}]"));
@@ -113,8 +114,15 @@ impl Resolver<'_> {
             client.guarded_prefix =
                 Some(names::prefix(id)).filter(|own| !own.starts_with(&allowed));
             let login = |number| broker.managed_login(self.key.login(id, uid, broker_id, number));
-            client.active_login = broker.client_login(login(rotation.active));
-            let connection = broker.client_connection(client.active_login.clone());
+            let connection = broker.client_connection(
+                broker_id,
+                (self.resources, resource),
+                login(rotation.active),
+            );
+            let Some((connection, user)) = faults.keep(Kind::Subscription, id, connection) else {
+                continue;
+            };
+            client.active_login = user;
             connections.insert(broker_id.to_string(), connection);
             if broker.spec.is_managed() {
                 let mut numbers = vec![rotation.oldest, rotation.active, rotation.newest];
@@ -122,6 +130,17 @@ impl Resolver<'_> {
                 client.logins = numbers.into_iter().map(login).collect();
             }
         }
+
+        // Without a login, its entries on that Broker have no effect.
+        let is_reached = |broker: &Id| connections.contains_key(&broker.to_string());
+        clients.retain(|broker, _| is_reached(broker));
+        produce.retain(|destination| is_reached(&destination.broker));
+        consume.retain(|consumer| {
+            let dead_letters = consumer.dead_letters.iter().map(|letters| &letters.to);
+            dead_letters.chain([&consumer.source]).all(|place| is_reached(&place.broker))
+        });
+        fan_out.retain(|named| consume.iter().any(|consumer| consumer.source.topic == named.topic));
+        self.check_logins(id, resource, faults);
 
         let used = produce.iter().chain(consume.iter().map(|consumer| &consumer.source));
         let used: BTreeSet<_> = used.map(|destination| &destination.topic).collect();
@@ -149,6 +168,19 @@ impl Resolver<'_> {
             credentials,
             config,
             clients,
+        }
+    }
+
+    /// A misspelt Broker would silently leave the sidecars with the shared login.
+    fn check_logins(&self, id: &Id, resource: &Subscription, faults: &mut Faults) {
+        for (index, login) in resource.spec.broker_logins.iter().enumerate() {
+            let broker = login.broker(&id.namespace);
+            if !self.may_use(&id.namespace, &broker)
+                && let Err(fault) = topics::check_consent(&id.namespace, &broker, self.resources)
+            {
+                let field = format!("{}[{index}].brokerRef", BrokerLogin::FIELD);
+                faults.add(Kind::Subscription, id, Fault { field, ..fault });
+            }
         }
     }
 

@@ -102,8 +102,8 @@ pub struct BrokerRef {
     /// The Broker's name.
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub name: String,
-    /// The Broker's namespace, if it differs from the Topic's. The Broker's `allowedNamespaces`
-    /// must select the Topic's namespace.
+    /// The Broker's namespace, if it differs from this resource's. For a Topic, the Broker's
+    /// `allowedNamespaces` must select the Topic's namespace.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 63), regex(pattern = NAMESPACE_PATTERN))]
     pub namespace: Option<String>,

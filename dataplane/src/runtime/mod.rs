@@ -11,6 +11,7 @@ pub(crate) mod json;
 pub(crate) mod limits;
 pub(crate) mod message;
 pub mod net;
+pub(crate) mod oauth;
 pub mod process;
 pub(crate) mod properties;
 pub(crate) mod reload_cache;

@@ -3,6 +3,9 @@
 use std::{net::SocketAddr, time::Duration};
 
 use k8s_openapi::api::core::v1::Container;
+use weir_crds::Id;
+
+use super::admission::inject::check_token_audience;
 
 /// The flags of `weir operator`. The chart sets them from its values.
 #[derive(Debug, clap::Args)]
@@ -19,6 +22,12 @@ pub(crate) struct Args {
     /// The container to inject, as JSON: its image and any resources, securityContext and env
     #[arg(long, env = "WEIR_SIDECAR", value_name = "JSON", value_parser = container)]
     pub(super) sidecar: Box<Container>,
+    /// The audience of a projected token that every sidecar gets, for logging in to brokers
+    #[arg(long, value_name = "AUDIENCE", value_parser = token_audience)]
+    pub(super) sidecar_token_audience: Option<String>,
+    /// The Brokers that the operator may log in to with its own pod's identity
+    #[arg(long, value_name = "NAMESPACE/NAME", value_delimiter = ',', value_parser = broker)]
+    pub(super) identity_brokers: Vec<Id>,
     /// Where to serve the webhooks and the configuration streams, over TLS
     #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7443")]
     pub(super) listen: SocketAddr,
@@ -46,6 +55,17 @@ fn container(json: &str) -> Result<Box<Container>, String> {
         return Err(r#"name an image, as in {"image": "weir:0.1.0"}"#.to_owned());
     }
     Ok(Box::new(container))
+}
+
+fn token_audience(text: &str) -> Result<String, String> {
+    check_token_audience(text).map(|()| text.to_owned())
+}
+
+fn broker(text: &str) -> Result<Id, String> {
+    let parts =
+        text.split_once('/').filter(|(namespace, name)| !namespace.is_empty() && !name.is_empty());
+    let (namespace, name) = parts.ok_or("give a namespace and a name, as in kafka/main")?;
+    Ok(Id::new(namespace, name))
 }
 
 fn period(text: &str) -> Result<Duration, String> {

@@ -113,6 +113,7 @@ impl Provisioned for Topic {
 
     fn cleans_up(&self) -> bool {
         self.spec.deletion_policy == weir_crds::resources::DeletionPolicy::Delete
+            || crate::provision::has_settings_to_restore(self.inventory())
     }
 }
 

@@ -75,7 +75,8 @@ async fn replica(
     tracing::info!("waiting for the first listing of Weir's resources and their Secrets");
     let view = index::start(&watcher, &args.watch_namespaces, keys.root(), &mut tasks).await?;
     let host = names::service_host(&args.namespace);
-    let injector = admission::inject::Injector::new(&args.sidecar, &host, keys.ca_certificate());
+    let injector = admission::inject::Injector::new(&args.sidecar, &host, keys.ca_certificate())
+        .with_token_audience(args.sidecar_token_audience.clone());
     let gateway = injector.gateway();
     let server = server::Server::bind(args, &client, &keys, &view, injector, stop).await?;
     admission::ca_bundle::publish(&watcher, &args.namespace, keys.ca_certificate(), &mut tasks)

@@ -40,6 +40,7 @@ pub(crate) type Inventory = BTreeMap<Owner, BTreeSet<Owned>>;
 
 // The values of `Owned::kind`. They are stored, and each stands for one form of name and detail. So
 // they are the format's version: another form takes a new kind.
+/// On Kafka its detail says whether Weir created the topic. Release 0.1 ignores that.
 pub(super) const TOPIC: &str = "Topic";
 pub(super) const USER: &str = "User";
 /// Named after a queue, or after the group of an MQTT subscription.
@@ -51,6 +52,8 @@ pub(super) const ACL: &str = "Acl";
 pub(super) const POSITION: &str = "Position";
 /// Kafka: named after the topic, with the key of a setting.
 pub(super) const TOPIC_SETTING: &str = "TopicSetting";
+/// Kafka: named after an adopted topic, with what a setting was before Weir changed it, in JSON.
+pub(super) const FOUND_SETTING: &str = "FoundTopicSetting";
 /// RabbitMQ: named after the queue, with a binding in JSON.
 pub(super) const BINDING: &str = "Binding";
 /// Solace: named after an ACL profile.
@@ -74,6 +77,7 @@ const KINDS: &[&str] = &[
     ACL,
     POSITION,
     TOPIC_SETTING,
+    FOUND_SETTING,
     BINDING,
     PROFILE,
     SUBSCRIPTION,
@@ -90,6 +94,11 @@ pub(super) fn check_format(entries: &BTreeSet<Owned>) -> Result<(), Fault> {
     let Some(Owned { kind, .. }) = unknown else { return Ok(()) };
     let message = format!("it lists a {kind:?}, which this Weir does not know; upgrade Weir");
     Err(Fault::new(Reason::Unsupported, "status.inventory", message))
+}
+
+/// Whether a Topic with these `entries` has something to put back when it is deleted.
+pub(crate) fn has_settings_to_restore(entries: &[Owned]) -> bool {
+    entries.iter().any(|entry| entry.kind == FOUND_SETTING)
 }
 
 /// Detects a changed password, since brokers do not return passwords. It reveals nothing, because

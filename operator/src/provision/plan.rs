@@ -165,6 +165,14 @@ impl<'a, A> Draft<'a, A> {
             .collect()
     }
 
+    /// The Topics that are being deleted, and whose data stays.
+    pub(super) fn topics_to_retain(&self) -> Vec<Owner> {
+        let retained = self
+            .active_topics()
+            .filter(|(_, topic)| topic.deleting && topic.deletion_policy == DeletionPolicy::Retain);
+        retained.map(|(owner, _)| owner).collect()
+    }
+
     /// The Subscriptions with what they need, which is nothing for one that has only an inventory.
     pub(super) fn clients(&self) -> Vec<(Owner, &'a desired::Client)> {
         static NOTHING: desired::Client = desired::Client {

@@ -3,24 +3,29 @@
 
 mod checks;
 mod kafka;
+mod logins;
 mod mqtt;
 mod names;
 mod rabbitmq;
+mod secrets;
 pub(super) mod settings;
 mod solace;
 mod urls;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use self::urls::Urls;
+use self::{
+    secrets::{Credentials, Secrets},
+    urls::Urls,
+};
 use super::{Faults, Host, Resources};
 use crate::{
     Fault, Id, Kind, Reason,
     config::{
         desired,
-        sidecar::{Connection, Login, Tls, TlsIdentity},
+        sidecar::{Connection, Login, Tls},
     },
-    resources::{BrokerSpec, BrokerTls},
+    resources::BrokerSpec,
 };
 
 /// A Broker that sidecars can connect to.
@@ -28,8 +33,8 @@ pub(super) struct Resolved<'a> {
     pub(super) spec: &'a BrokerSpec,
     /// With no login.
     connection: Connection,
-    /// What all sidecars use where access is unmanaged.
-    shared_login: Option<Login>,
+    /// What sidecars use where access is unmanaged, unless they have their own.
+    shared: Option<Credentials>,
     pub(super) registries: Option<super::schemas::Registries>,
     /// `None` while the admin Secret is missing.
     admin: Option<Connection>,
@@ -47,7 +52,8 @@ pub(super) fn resolve<'a>(
         }
         let spec = &broker.spec;
         let secrets = Secrets { resources, namespace: &id.namespace };
-        let admin = secrets.login(spec.admin_secret_name.as_deref(), "spec.adminSecretName");
+        let admin = (spec.admin_secret_name.as_deref(), spec.admin_secret_keys.as_ref());
+        let admin = secrets.credentials(spec, admin, "spec.adminSecretName");
         let admin = faults.keep(Kind::Broker, id, admin);
         let Some(mut broker) = faults.keep(Kind::Broker, id, for_clients(spec, host, &secrets))
         else {
@@ -57,7 +63,7 @@ pub(super) fn resolve<'a>(
         let Some(registries) = faults.keep(Kind::Broker, id, registries) else { continue };
         broker.registries = registries;
         broker.admin =
-            admin.map(|login| broker.connection(login.or_else(|| broker.shared_login.clone())));
+            admin.and_then(|admin| faults.keep(Kind::Broker, id, broker.admin_connection(admin)));
         resolved.insert(id.clone(), broker);
     }
     resolved
@@ -73,10 +79,11 @@ fn for_clients<'a>(
         return Err(Fault::new(Reason::Unsupported, "spec.embedded", message));
     }
     let tls = spec.tls.as_ref().map(|tls| secrets.tls(tls)).transpose()?;
+    let shared = (spec.client_secret_name.as_deref(), spec.client_secret_keys.as_ref());
     Ok(Resolved {
         spec,
         connection: connection_of(spec, tls)?,
-        shared_login: secrets.login(spec.client_secret_name.as_deref(), "spec.clientSecretName")?,
+        shared: secrets.credentials(spec, shared, "spec.clientSecretName")?,
         registries: None,
         admin: None,
     })
@@ -123,24 +130,21 @@ impl Resolved<'_> {
         generated
     }
 
-    /// The user that a sidecar logs in as: its `own` if access is managed, or else the shared one.
-    pub(super) fn client_login(&self, own: Login) -> Option<Login> {
-        if self.spec.is_managed() { Some(own) } else { self.shared_login.clone() }
-    }
-
-    /// How a sidecar connects.
-    pub(super) fn client_connection(&self, login: Option<Login>) -> Connection {
-        let mut connection = self.connection(login);
-        if let Connection::Kafka(connection) = &mut connection
-            && self.spec.is_managed()
-        {
-            kafka::use_managed_user(connection);
+    /// How the provisioner connects. `admin` is what `adminSecretName` gives.
+    fn admin_connection(&self, admin: Option<Credentials>) -> Result<Connection, Fault> {
+        match admin.or_else(|| self.shared.clone()).or_else(|| self.workload_identity()) {
+            Some(credentials) => Ok(credentials.added_to(self.connection.clone())),
+            None if kafka::needs_tokens(self.spec) => Err(Fault::invalid(
+                "spec.kafka.saslMechanism",
+                "there is nothing to get a token with; name a Secret in adminSecretName or \
+                 clientSecretName, or set oauth.projectedToken or awsIam.identity",
+            )),
+            None => Ok(self.connection.clone()),
         }
-        connection
     }
 
-    fn connection(&self, login: Option<Login>) -> Connection {
-        self.connection.clone().with_login(login)
+    fn workload_identity(&self) -> Option<Credentials> {
+        self.spec.kafka.as_ref().and_then(kafka::workload_identity)
     }
 
     /// The prefix that `namespace` must give its topic and group names on the broker `id`.
@@ -149,37 +153,5 @@ impl Resolved<'_> {
             return String::new();
         }
         self.spec.guest_prefix.replace("{namespace}", namespace)
-    }
-}
-
-/// The Secrets of one namespace.
-struct Secrets<'a> {
-    resources: &'a Resources,
-    namespace: &'a str,
-}
-
-impl Secrets<'_> {
-    fn login(&self, name: Option<&str>, field: &str) -> Result<Option<Login>, Fault> {
-        let Some(name) = name else { return Ok(None) };
-        let id = Id::new(self.namespace, name);
-        Ok(Some(Login {
-            username: self.resources.secret_line(&id, "username", field)?,
-            password: self.resources.secret_line(&id, "password", field)?.into(),
-        }))
-    }
-
-    fn tls(&self, tls: &BrokerTls) -> Result<Tls, Fault> {
-        const FIELD: &str = "spec.tls.secretName";
-        let Some(name) = &tls.secret_name else { return Ok(Tls::default()) };
-        let id = Id::new(self.namespace, name);
-        let data = self.resources.secret(&id, FIELD)?;
-        let pem = |key| self.resources.secret_pem(&id, key, FIELD);
-        let mutual = data.contains_key("tls.crt") || data.contains_key("tls.key");
-        let identity =
-            || Ok(TlsIdentity { certificate: pem("tls.crt")?, key: pem("tls.key")?.into() });
-        Ok(Tls {
-            ca: (data.contains_key("ca.crt") || !mutual).then(|| pem("ca.crt")).transpose()?,
-            identity: mutual.then(identity).transpose()?,
-        })
     }
 }

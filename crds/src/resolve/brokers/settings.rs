@@ -2,7 +2,7 @@
 
 use super::{
     checks::{check_filters, check_reach, unsupported},
-    names, rabbitmq, solace,
+    kafka, names, rabbitmq, solace,
 };
 use crate::{
     BrokerType, Capability, Fault, HumanDuration,
@@ -28,7 +28,8 @@ pub(in crate::resolve) fn of_topic(
         ..TopicSettings::default()
     };
     match broker {
-        BrokerType::Embedded | BrokerType::Kafka => return Ok(TopicSettings::default()),
+        BrokerType::Embedded => return Ok(TopicSettings::default()),
+        BrokerType::Kafka => return Ok(kafka::topic_settings(spec)),
         BrokerType::RabbitMq => settings.rabbitmq = rabbitmq::topic_settings(name, spec, is_owner)?,
         BrokerType::Mqtt => {}
         BrokerType::Solace => settings.solace = solace::topic_settings(name, spec)?,
@@ -58,7 +59,8 @@ pub(in crate::resolve) fn of_consumer(
     }
     let mut settings = ConsumeSettings::default();
     match broker.broker_type() {
-        BrokerType::Embedded | BrokerType::Kafka => {}
+        BrokerType::Embedded => {}
+        BrokerType::Kafka => settings.kafka = kafka::group(broker, entry),
         BrokerType::RabbitMq => {
             settings.rabbitmq = entry.rabbitmq.clone().unwrap_or_default();
             let exchange = source.settings.rabbitmq.exchange_type;

@@ -171,6 +171,7 @@ impl ChangeRequest<'_> {
                 partitions,
                 replicas: None,
                 config: compat::kafka_config(self.endpoint.settings.dialect),
+                restrict_access: false,
             }),
             rabbitmq: None,
             solace: None,

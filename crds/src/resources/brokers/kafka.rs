@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Fault;
+use super::{BrokerSpec, KafkaAwsIam, KafkaOAuth, kafka_client_config};
+use crate::{Fault, resources::ensure};
 
 /// How to reach a Kafka cluster.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -20,10 +21,26 @@ pub struct KafkaBroker {
         )
     )]
     pub bootstrap_servers: Vec<String>,
-    /// The SASL mechanism: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`. Users that Weir creates
-    /// always use SCRAM, with SHA-512 unless this is `SCRAM-SHA-256`.
+    /// The SASL mechanism: `SCRAM-SHA-512`, `SCRAM-SHA-256`, `PLAIN`, or `OAUTHBEARER` with `oauth`
+    /// or `awsIam`. Users that Weir creates always use SCRAM, with SHA-512 unless this is
+    /// `SCRAM-SHA-256`.
     #[serde(default)]
     pub sasl_mechanism: SaslMechanism,
+    /// Log in with OAuth 2 access tokens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub oauth: Option<KafkaOAuth>,
+    /// Log in to Amazon MSK with IAM. The Broker's and the Subscriptions' Secrets then hold an
+    /// `accessKeyId`, a `secretAccessKey` and, for temporary keys, a `sessionToken`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub aws_iam: Option<KafkaAwsIam>,
+    /// Client settings under librdkafka's names, such as `compression.type: zstd`. Those that could
+    /// break a guarantee of Weir's are refused.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub client_config: BTreeMap<String, Setting>,
+    /// The cluster's `allow.everyone.if.no.acl.found`, whose value Kafka does not reveal. If unset,
+    /// Weir assumes `true` unless Kafka shows that the cluster does not set it at all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allow_everyone_if_no_acl_found: Option<bool>,
 }
 
 /// A SASL mechanism of Kafka.
@@ -39,6 +56,9 @@ pub enum SaslMechanism {
     /// Sends the password unhashed. Use it only over TLS.
     #[serde(rename = "PLAIN")]
     Plain,
+    /// Sends a token that expires. Use it only over TLS.
+    #[serde(rename = "OAUTHBEARER")]
+    OAuthBearer,
 }
 
 /// A topic's settings on Kafka.
@@ -58,6 +78,24 @@ pub struct KafkaTopic {
     /// to the broker's default. Settings that were never listed here are not touched.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub config: BTreeMap<String, Setting>,
+    /// Let Weir put the first ACL on this topic although it did not create it. On a cluster with
+    /// `allow.everyone.if.no.acl.found=true`, that locks out every client without an ACL.
+    #[serde(rename = "restrictAccess", default, skip_serializing_if = "std::ops::Not::not")]
+    pub restrict_access: bool,
+}
+
+/// A `consume` entry's settings on Kafka.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct KafkaConsume {
+    /// Let Weir put the first ACL on a group that exists already. On a cluster with
+    /// `allow.everyone.if.no.acl.found=true`, that locks out every member without an ACL.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub restrict_access: bool,
+    /// How sidecars take part in the group, such as `group.protocol: consumer`. It replaces all
+    /// such settings in the Broker's `kafka.clientConfig`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub client_config: BTreeMap<String, Setting>,
 }
 
 /// The value of a broker's setting. Unlike `IntOrString`, it holds numbers past 32 bits.
@@ -90,14 +128,42 @@ impl std::fmt::Display for Setting {
 }
 
 impl KafkaBroker {
-    pub(super) fn faults(&self) -> impl Iterator<Item = Fault> {
+    /// `broker` is the spec that this is part of.
+    pub(super) fn faults(&self, broker: &BrokerSpec) -> Vec<Fault> {
         let servers = self.bootstrap_servers.iter().enumerate();
-        servers.filter(|(_, server)| !has_port(server)).map(|(index, server)| {
+        let servers = servers.filter(|(_, server)| !has_port(server)).map(|(index, server)| {
             Fault::invalid(
                 format!("spec.kafka.bootstrapServers[{index}]"),
                 format!("{server:?} needs a port from 1 to 65535, as in kafka:9092"),
             )
-        })
+        });
+        let config =
+            kafka_client_config::faults(&self.client_config, None, "spec.kafka.clientConfig");
+        servers.chain(config).chain(self.check_tokens(broker).err()).collect()
+    }
+
+    fn check_tokens(&self, broker: &BrokerSpec) -> Result<(), Fault> {
+        let sources = usize::from(self.oauth.is_some()) + usize::from(self.aws_iam.is_some());
+        ensure(
+            sources == usize::from(self.sasl_mechanism == SaslMechanism::OAuthBearer),
+            "spec.kafka.saslMechanism",
+            "OAUTHBEARER goes with exactly one of oauth and awsIam; set it and one of them, or none",
+        )?;
+        ensure(
+            self.aws_iam.is_none() || !broker.is_managed(),
+            "spec.kafka.awsIam",
+            "a listener for IAM takes no SCRAM users; set accessControl: Unmanaged",
+        )?;
+        self.oauth.as_ref().map_or(Ok(()), KafkaOAuth::check)
+    }
+}
+
+impl KafkaConsume {
+    /// `field` is that of its `consume` entry.
+    pub(in crate::resources) fn faults(&self, field: &str) -> Vec<Fault> {
+        let only = Some(kafka_client_config::Scope::GroupMembers);
+        let field = format!("{field}.kafka.clientConfig");
+        kafka_client_config::faults(&self.client_config, only, &field)
     }
 }
 

@@ -2,15 +2,18 @@
 
 pub(crate) mod capabilities;
 mod kafka;
+pub(crate) mod kafka_client_config;
+mod kafka_tokens;
 mod mqtt;
 mod rabbitmq;
+mod secret_keys;
 mod solace;
 
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::{kafka::*, mqtt::*, rabbitmq::*, solace::*};
+pub use self::{kafka::*, kafka_tokens::*, mqtt::*, rabbitmq::*, secret_keys::*, solace::*};
 use super::{NAME_PATTERN, Progress, Selector, Validate};
 use crate::{BrokerType, Fault};
 
@@ -78,11 +81,18 @@ pub struct BrokerSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub admin_secret_name: Option<String>,
-    /// A Secret in this namespace with the `username` and `password` that all sidecars share when
-    /// `accessControl` is `Unmanaged`. Without `adminSecretName`, topics are created with it too.
+    /// The keys of that Secret, where they have other names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub admin_secret_keys: Option<LoginKeys>,
+    /// A Secret in this namespace with the `username` and `password` that sidecars share when
+    /// `accessControl` is `Unmanaged`, unless their Subscription has `brokerLogins`. Without
+    /// `adminSecretName`, topics are created with it too.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub client_secret_name: Option<String>,
+    /// The keys of that Secret, where they have other names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client_secret_keys: Option<LoginKeys>,
     /// `Managed` gives each Subscription a broker user that can access only its topics. It is the
     /// default when `adminSecretName` is set. With `Unmanaged`, sidecars log in with
     /// `clientSecretName`, or without a login.
@@ -116,10 +126,18 @@ pub struct EmbeddedBroker {}
 #[serde(rename_all = "camelCase")]
 pub struct BrokerTls {
     /// A Secret in this namespace with the `ca.crt` to trust and, for mutual TLS, `tls.crt` and
-    /// `tls.key`. Sidecars use the same client certificate as the operator.
+    /// `tls.key`. Sidecars use the same client certificate as the operator, unless their
+    /// Subscription has one in `brokerLogins`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
     pub secret_name: Option<String>,
+    /// A Secret in this namespace with the `ca.crt` to trust. That of `secretName` is then ignored.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = NAME_PATTERN))]
+    pub ca_secret_name: Option<String>,
+    /// The keys of those Secrets, where they have other names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret_keys: Option<TlsKeys>,
 }
 
 /// Who manages the broker's users and permissions.
@@ -158,10 +176,11 @@ impl BrokerSpec {
 
     /// The names of the Secrets that the spec uses, all in its own namespace.
     pub fn secret_names(&self) -> impl Iterator<Item = &str> {
-        let tls = self.tls.as_ref().and_then(|tls| tls.secret_name.as_deref());
-        [self.admin_secret_name.as_deref(), self.client_secret_name.as_deref(), tls]
+        let tls = self.tls.iter().flat_map(|tls| [&tls.secret_name, &tls.ca_secret_name]);
+        [&self.admin_secret_name, &self.client_secret_name]
             .into_iter()
-            .flatten()
+            .chain(tls)
+            .filter_map(Option::as_deref)
             .chain(self.schema_registry.iter().flat_map(super::SchemaRegistry::secret_names))
     }
 
@@ -172,6 +191,30 @@ impl BrokerSpec {
 
 impl Validate for Broker {
     fn validate(&self) -> Vec<Fault> {
-        self.spec.kafka.iter().flat_map(KafkaBroker::faults).collect()
+        let spec = &self.spec;
+        let tls_keys = spec.tls.as_ref().and_then(|tls| Some((tls, tls.secret_keys.as_ref()?)));
+        let unused_keys = [
+            (
+                "spec.adminSecretKeys",
+                spec.admin_secret_keys.is_some() && spec.admin_secret_name.is_none(),
+            ),
+            (
+                "spec.clientSecretKeys",
+                spec.client_secret_keys.is_some() && spec.client_secret_name.is_none(),
+            ),
+            (
+                "spec.tls.secretKeys",
+                tls_keys.is_some_and(|(tls, keys)| {
+                    tls.secret_name.is_none()
+                        && (tls.ca_secret_name.is_none() || !super::is_default(&keys.client))
+                }),
+            ),
+        ];
+        let unused_keys = unused_keys.into_iter().filter(|(_, is_unused)| *is_unused);
+        let kafka = spec.kafka.iter().flat_map(|kafka| kafka.faults(spec));
+        unused_keys
+            .map(|(field, _)| Fault::invalid(field, KEYS_WITHOUT_SECRET))
+            .chain(kafka)
+            .collect()
     }
 }

@@ -1,5 +1,6 @@
 //! The `Subscription` resource.
 
+mod broker_logins;
 mod clients;
 mod gravitee;
 mod push;
@@ -11,7 +12,13 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::{clients::*, gravitee::*, push::*, retry::*};
+pub use self::{
+    broker_logins::{BrokerLogin, ClientCertificate},
+    clients::*,
+    gravitee::*,
+    push::*,
+    retry::*,
+};
 use super::{
     MqttConsume, NAME_ON_BROKER_PATTERN, NAME_PATTERN, Owned, Progress, RabbitMqConsume,
     SolaceConsume, TOPIC_REFERENCE_PATTERN, Validate,
@@ -43,6 +50,10 @@ pub struct SubscriptionSpec {
     /// The credentials that authenticate this client on an exposed ApiEndpoint.
     #[serde(default, skip_serializing_if = "super::is_default")]
     pub credentials: super::Credentials,
+    /// The client's own logins, for Brokers on which Weir does not create its users.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32))]
+    pub broker_logins: Vec<BrokerLogin>,
     /// Keep the names that Gravitee gave this client on its brokers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gravitee: Option<GraviteeSubscription>,
@@ -134,6 +145,9 @@ pub struct Consume {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 200), regex(pattern = NAME_ON_BROKER_PATTERN))]
     pub group: Option<String>,
+    /// Settings that apply when the Broker is Kafka. Other brokers ignore them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kafka: Option<super::KafkaConsume>,
     /// Settings that apply when the Broker is RabbitMQ. Other brokers ignore them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rabbitmq: Option<RabbitMqConsume>,
@@ -162,6 +176,7 @@ impl Consume {
             push: None,
             clients: None,
             group: None,
+            kafka: None,
             rabbitmq: None,
             mqtt: None,
             solace: None,
@@ -267,14 +282,15 @@ impl SubscriptionSpec {
     pub fn secret_names(&self) -> impl Iterator<Item = &str> {
         let pushes = self.consume.iter().filter_map(|entry| entry.push.as_ref());
         let pushes = pushes.flat_map(super::Push::secret_names);
-        pushes.chain(self.credentials.secret_names())
+        let logins = self.broker_logins.iter().flat_map(BrokerLogin::secret_names);
+        pushes.chain(logins).chain(self.credentials.secret_names())
     }
 }
 
 impl Validate for Subscription {
     fn validate(&self) -> Vec<Fault> {
         let home = Id::of(self).namespace;
-        let mut faults = Vec::new();
+        let mut faults = broker_logins::faults(&self.spec.broker_logins, &home);
         if let Some(Err(cause)) =
             self.spec.credentials.mtls.as_ref().map(super::MtlsCredential::attributes)
         {
@@ -282,6 +298,8 @@ impl Validate for Subscription {
         }
         let mut consumed = BTreeSet::new();
         for (index, entry) in self.spec.consume.iter().enumerate() {
+            let kafka = entry.kafka.iter();
+            faults.extend(kafka.flat_map(|it| it.faults(&format!("spec.consume[{index}]"))));
             let mut refuse = |field: &str, message: String| {
                 faults.push(Fault::invalid(format!("spec.consume[{index}].{field}"), message));
             };

@@ -13,10 +13,10 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use rdkafka::ClientConfig;
 use tokio::time::Instant;
 
 use super::{
+    ClientSettings,
     linger::{PacedProducers, PacedSink},
     sink::{Cause, Failure, Outcome, SharedProducer, TopicSink},
 };
@@ -52,7 +52,7 @@ pub(super) struct Producers {
 }
 
 impl Producers {
-    pub(super) fn new(config: &ClientConfig) -> Self {
+    pub(super) fn new(config: &ClientSettings) -> Self {
         let limited = |setting: &str, limit: usize| {
             let mut config = config.clone();
             config.set(setting, limit.to_string());

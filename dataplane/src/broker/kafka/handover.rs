@@ -5,6 +5,9 @@
 //! when its last lease there has ended. This works because Kafka lets any member commit to any
 //! partition. The new owner starts once the marker is cleared, or has not changed for
 //! [`HOLD_TIMEOUT`].
+//!
+//! A new owner that is not Weir's ignores the marker, and replaces it with its first commit. The
+//! previous owner then commits there no more, since that would move the new owner's position.
 
 use std::{collections::BTreeMap, time::Duration};
 

@@ -11,13 +11,14 @@ use std::{
 
 use parking_lot::Mutex;
 use rdkafka::{
-    ClientConfig, ClientContext,
+    ClientContext,
     client::Client,
     config::RDKafkaLogLevel,
     error::{KafkaError, RDKafkaErrorCode},
 };
 use serde::Deserialize;
 
+use super::{ClientSettings, tokens::TokenRefresher};
 use crate::{
     broker::CONNECT_TIMEOUT,
     runtime::{
@@ -37,12 +38,13 @@ struct HealthState {
     error_count: AtomicU64,
     /// The last cause, and when one was last logged.
     last: Mutex<Option<(String, Instant)>>,
+    tokens: Option<Arc<TokenRefresher>>,
 }
 
 impl HealthMonitor {
     const LOG_INTERVAL: Duration = Duration::from_secs(30);
 
-    pub(super) fn new(config: &ClientConfig) -> Self {
+    pub(super) fn new(config: &ClientSettings) -> Self {
         let BrokerMeter { connections, failures } =
             BrokerMeter::of(config.get("bootstrap.servers").unwrap_or_default());
         let connections = Share::new(connections, 0).into();
@@ -51,6 +53,7 @@ impl HealthMonitor {
             failures,
             error_count: 0.into(),
             last: None.into(),
+            tokens: config.tokens(),
         }))
     }
 
@@ -85,6 +88,9 @@ impl HealthMonitor {
     }
 
     fn unreachable(&self) -> Error {
+        if let Some(cause) = self.0.tokens.as_ref().and_then(|tokens| tokens.failure()) {
+            return ErrorKind::Unavailable.because(format!("there is no token for Kafka: {cause}"));
+        }
         let last = self.0.last.lock();
         let cause = last.as_ref().map_or("no answer", |(cause, _)| cause);
         ErrorKind::Unavailable.because(format!(

@@ -18,7 +18,10 @@ use tokio::{
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::sink::{Outcome, SharedProducer, TopicSink};
+use super::{
+    ClientSettings,
+    sink::{Outcome, SharedProducer, TopicSink},
+};
 use crate::runtime::{error::Result, message::Message};
 
 /// librdkafka's limit.
@@ -37,7 +40,7 @@ pub(super) struct PacedProducers {
 }
 
 impl PacedProducers {
-    pub(super) fn new(config: &rdkafka::ClientConfig) -> Self {
+    pub(super) fn new(config: &ClientSettings) -> Self {
         let [immediate, lingering] =
             [Duration::ZERO, LINGER].map(|linger| Arc::new(SharedProducer::new(config, linger)));
         Self { immediate, lingering }

@@ -14,7 +14,7 @@ use std::{
 
 use parking_lot::Mutex;
 use rdkafka::{
-    ClientConfig, ClientContext, Offset, TopicPartitionList,
+    ClientContext, Offset, TopicPartitionList,
     config::RDKafkaLogLevel,
     consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext},
     error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code},
@@ -23,14 +23,15 @@ use rdkafka::{
 use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 
 use super::{
-    background_drop::BackgroundDrop, config::creation_error, health::HealthMonitor, native,
+    Authenticated, ClientSettings, background_drop::BackgroundDrop, config::creation_error,
+    group_protocol::is_eager, health::HealthMonitor, native,
 };
 use crate::{
     broker::{CONFIRM_TIMEOUT, offsets::Checkpoint},
     runtime::error::{Error, ErrorKind, Result},
 };
 
-/// How long the group waits for a member that sends no heartbeats.
+/// How long the group waits for a member that sends no heartbeats. A spec may only raise it.
 pub(super) const SESSION_TIMEOUT: Duration = Duration::from_secs(10);
 /// The size of a fetch before decompression. Kafka sends a larger batch whole.
 const FETCH_BYTES: &str = "262144";
@@ -42,7 +43,7 @@ static WITH_STATISTICS: Semaphore = Semaphore::const_new(16);
 /// A consumer of one topic. Methods documented as blocking wait for the broker. The rest wait only
 /// for librdkafka's own thread.
 pub(super) struct GroupMember {
-    pub(super) client: BackgroundDrop<BaseConsumer<Context>>,
+    pub(super) client: BackgroundDrop<Authenticated<BaseConsumer<Context>>>,
     pub(super) cluster: String,
     pub(super) group: String,
     pub(super) topic: String,
@@ -61,6 +62,8 @@ pub(super) enum Rebalance {
 pub(super) struct Context {
     pub(super) health: HealthMonitor,
     topic: String,
+    /// A rebalance revokes and assigns all of the member's partitions, and not only those that move.
+    is_eager: bool,
     /// Counts the callbacks that polls have run, since such a poll looks like an empty one.
     served: AtomicU64,
     rebalances: Mutex<Rebalances>,
@@ -75,14 +78,11 @@ struct Rebalances {
 
 impl GroupMember {
     /// Creates the client without joining the group. Blocks the thread.
-    pub(super) fn new(mut config: ClientConfig, group: &str, topic: String) -> Result<Self> {
+    pub(super) fn new(mut config: ClientSettings, group: &str, topic: String) -> Result<Self> {
         config
             .set("group.id", group)
             .set("enable.auto.commit", "false")
             .set("enable.auto.offset.store", "false")
-            .set("partition.assignment.strategy", "cooperative-sticky")
-            .set("session.timeout.ms", SESSION_TIMEOUT.as_millis().to_string())
-            .set("heartbeat.interval.ms", "1000")
             // Messages in a new partition are not read until a refresh finds it.
             .set("topic.metadata.refresh.interval.ms", "10000")
             .set("queued.min.messages", "5000")
@@ -95,25 +95,27 @@ impl GroupMember {
             // Start offsets are always explicit, so this applies only to an offset that is out of
             // range.
             .set("auto.offset.reset", "earliest");
-        for (name, value) in [("queued.max.messages.kbytes", "2048"), ("fetch.wait.max.ms", "100")]
-        {
-            if config.get(name).is_none() {
-                config.set(name, value);
-            }
-        }
+        config.set_default("queued.max.messages.kbytes", "2048");
+        config.set_default("fetch.wait.max.ms", "100");
         let statistics = WITH_STATISTICS.try_acquire().ok();
         if statistics.is_none() {
             config.set("statistics.interval.ms", "0");
         }
         let (health, rebalances) = (HealthMonitor::new(&config), Mutex::default());
-        let context = Context { health, topic: topic.clone(), served: 0.into(), rebalances };
+        let context = Context {
+            health,
+            topic: topic.clone(),
+            is_eager: is_eager(&config),
+            served: 0.into(),
+            rebalances,
+        };
         let mut client: BaseConsumer<_> =
             config.create_with_context(context).map_err(creation_error)?;
         let wake = Arc::new(Notify::new());
         let waker = Arc::clone(&wake);
         client.set_nonempty_callback(move || waker.notify_one());
         Ok(Self {
-            client: BackgroundDrop::new(client),
+            client: BackgroundDrop::new(config.authenticate(client)),
             cluster: config.get("bootstrap.servers").unwrap_or_default().to_owned(),
             group: group.to_owned(),
             native_topic: CString::new(topic.as_str())
@@ -143,6 +145,11 @@ impl GroupMember {
                 return polled;
             }
         }
+    }
+
+    /// The error after which the client no longer works, if there has been one.
+    pub(super) fn fatal_error(&self) -> Option<Code> {
+        self.client.client().fatal_error().map(|(code, _)| code)
     }
 
     pub(super) fn pending_rebalance(&self) -> Option<Rebalance> {
@@ -225,12 +232,11 @@ impl GroupMember {
     /// Completes the pending rebalance. `list` holds its partitions.
     pub(super) fn complete_rebalance(&self, list: &TopicPartitionList) -> Result<()> {
         let pending_rebalance = self.context().rebalances.lock().pending_rebalance.take();
-        match pending_rebalance {
-            Some(Rebalance::Assign(_)) => self.client.incremental_assign(list),
-            Some(Rebalance::Revoke(_)) => self.client.incremental_unassign(list),
-            None => Ok(()),
-        }
-        .map_err(|error| failed("rebalancing", &error))
+        let Some(rebalance) = pending_rebalance else { return Ok(()) };
+        let assign = matches!(rebalance, Rebalance::Assign(_));
+        self.context()
+            .complete(&self.client, assign, list)
+            .map_err(|error| failed("rebalancing", &error))
     }
 
     /// Makes rebalances complete automatically from now on, which closing the client requires.
@@ -303,6 +309,22 @@ pub(super) fn failed(step: &str, error: &KafkaError) -> Error {
     ErrorKind::Unavailable.because(format!("{step} on Kafka failed ({error}); retry"))
 }
 
+impl Context {
+    fn complete(
+        &self,
+        client: &BaseConsumer<Self>,
+        assign: bool,
+        list: &TopicPartitionList,
+    ) -> KafkaResult<()> {
+        match (assign, self.is_eager) {
+            (true, true) => client.assign(list),
+            (false, true) => client.unassign(),
+            (true, false) => client.incremental_assign(list),
+            (false, false) => client.incremental_unassign(list),
+        }
+    }
+}
+
 impl ClientContext for Context {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.served.fetch_add(1, Ordering::Relaxed);
@@ -346,11 +368,7 @@ impl ConsumerContext for Context {
         let assign = code == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS;
         let mut rebalances = self.rebalances.lock();
         if rebalances.leaving {
-            let _ = if assign {
-                client.incremental_assign(list)
-            } else {
-                client.incremental_unassign(list)
-            };
+            let _ = self.complete(client, assign, list);
             return;
         }
         let partitions = list.elements().into_iter().map(|entry| entry.partition()).collect();

@@ -3,7 +3,9 @@
 mod background_drop;
 mod batching;
 mod codec;
+mod committer;
 mod config;
+mod group_protocol;
 mod handover;
 mod health;
 mod linger;
@@ -17,15 +19,19 @@ mod replay;
 mod sink;
 mod source;
 mod start_offsets;
+mod tokens;
 mod topic_check;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use rdkafka::{ClientConfig, consumer::Consumer as _};
+use rdkafka::consumer::Consumer as _;
 use weir_crds::config::sidecar::{Consumer, Destination, KafkaConnection};
 
-pub use self::config::client_config;
+pub use self::{
+    config::{ClientSettings, client_config},
+    tokens::{Authenticated, KafkaClient},
+};
 use super::{
     Broker, CONNECT_TIMEOUT, Cursor, Replay, Seek, Sink, Source, client_names::ClientNames,
     offsets::MemoryOffsets,
@@ -35,16 +41,19 @@ use crate::runtime::{address::PublishOption, error::Result};
 /// One Subscription's Kafka clients: producers shared by all its topics, and a consumer for each
 /// open source.
 pub(super) struct Kafka {
-    config: ClientConfig,
+    config: ClientSettings,
     producers: batching::Producers,
     memory_offsets: MemoryOffsets,
 }
 
 impl Kafka {
     pub(super) fn new(connection: &KafkaConnection, names: &ClientNames) -> Self {
-        let mut config = client_config(connection);
+        let mut config = ClientSettings::new(connection);
         config.set("statistics.interval.ms", "3000");
-        let producers = batching::Producers::new(config.set("client.id", &names.producer));
+        let mut for_producers = config.clone();
+        for_producers.set("client.id", &names.producer);
+        for_producers.set_all(&connection.producer_config);
+        let producers = batching::Producers::new(&for_producers);
         config.set("client.id", &names.consumer);
         Self { producers, config, memory_offsets: MemoryOffsets::default() }
     }

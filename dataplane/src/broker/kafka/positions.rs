@@ -5,23 +5,19 @@
 //! nothing changed.
 
 use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
     time::Duration,
 };
 
 use futures::{FutureExt, future::BoxFuture};
-use parking_lot::Mutex;
-use rdkafka::error::RDKafkaErrorCode as Code;
 use tokio::{task::spawn_blocking, time::Instant};
 
 use super::{
+    committer::{Committer, Entry},
     handover::HOLD_TIMEOUT,
-    member::{GroupMember, SESSION_TIMEOUT, failed},
-    start_offsets::OffsetStore,
+    member::{GroupMember, SESSION_TIMEOUT},
+    start_offsets::{OffsetStore, StartPosition},
 };
 use crate::{
     broker::{
@@ -34,8 +30,6 @@ use crate::{
     },
 };
 
-/// In base64, this stays within the 4,096 characters that Kafka takes by default.
-const MAX_METADATA_BYTES: usize = 3000;
 const RENEW_INTERVAL: Duration = Duration::from_secs(3);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 /// For this long after a successful commit started, the group cannot have removed the member. It
@@ -47,12 +41,14 @@ pub(super) struct Positions {
     offset_store: OffsetStore,
     pub(super) topic_id: u32,
     partitions: BTreeMap<i32, Partition>,
+    /// Held partitions in which a new owner has committed. Nothing more is stored for them.
+    taken_over: BTreeSet<i32>,
     /// A logical clock of changes and commits, which shows which commit covers which change.
     clock: u64,
     /// The clock of the last ownership change. These are committed without waiting for the session.
     urgent: u64,
     hold: u32,
-    shared: Arc<Shared>,
+    committer: Arc<Committer>,
     renewing: Option<BoxFuture<'static, Result<()>>>,
     retry_at: Instant,
 }
@@ -61,6 +57,10 @@ struct Partition {
     tracker: OffsetTracker,
     changed_at: u64,
     ownership: Ownership,
+    /// The clock when it stopped being owned.
+    revoked_at: Option<u64>,
+    /// The position that it was found at, if that has another client's metadata.
+    foreign: Option<Checkpoint>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,30 +72,18 @@ enum Ownership {
     Released,
 }
 
-struct Shared {
-    /// Lets one commit through at a time.
-    sending: Mutex<()>,
-    /// The clock and the time at the start of the last commit that succeeded.
-    confirmed: Mutex<(u64, Option<Instant>)>,
-    metadata_bytes: AtomicUsize,
-}
-
 impl Positions {
     pub(super) fn new(member: Arc<GroupMember>, offset_store: OffsetStore) -> Self {
-        let (sending, confirmed) = Default::default();
         Self {
             member,
             offset_store,
             topic_id: 0,
             partitions: BTreeMap::new(),
+            taken_over: BTreeSet::new(),
             clock: 0,
             urgent: 0,
             hold: fastrand::u32(..),
-            shared: Arc::new(Shared {
-                sending,
-                confirmed,
-                metadata_bytes: MAX_METADATA_BYTES.into(),
-            }),
+            committer: Arc::new(Committer::new()),
             renewing: None,
             retry_at: Instant::now(),
         }
@@ -109,19 +97,31 @@ impl Positions {
 
     /// Takes ownership of `partition` at `at`, and returns the first offset to read.
     pub(super) fn start(&mut self, partition: i32, at: &Checkpoint) -> i64 {
+        self.own(partition, at, at.has_foreign_metadata().then(|| at.clone()))
+    }
+
+    fn own(&mut self, partition: i32, at: &Checkpoint, foreign: Option<Checkpoint>) -> i64 {
         let (tracker, changed_at) = (OffsetTracker::restore(at), self.record_urgent_change());
         let next_to_read = tracker.next_to_read();
-        self.partitions
-            .insert(partition, Partition { tracker, changed_at, ownership: Ownership::Owned });
+        self.partitions.insert(
+            partition,
+            Partition {
+                tracker,
+                changed_at,
+                ownership: Ownership::Owned,
+                revoked_at: None,
+                foreign,
+            },
+        );
         next_to_read
     }
 
     pub(super) fn contains(&self, partition: i32) -> bool {
-        self.partitions.contains_key(&partition)
+        self.partitions.contains_key(&partition) || self.taken_over.contains(&partition)
     }
 
     pub(super) fn numbers(&self) -> Vec<i32> {
-        self.partitions.keys().copied().collect()
+        self.partitions.keys().chain(&self.taken_over).copied().collect()
     }
 
     /// For updates that need no commit. Use [`Positions::change`] for the others.
@@ -146,15 +146,33 @@ impl Positions {
         self.transition(partition, Ownership::Owned, Ownership::Held)
     }
 
-    /// Owns a held partition again, and returns the first offset to read.
-    pub(super) fn reclaim(&mut self, partition: i32) -> Option<i64> {
+    /// Owns a held partition again, and returns the first offset to read. One in which another
+    /// member has committed meanwhile must be released and started anew.
+    pub(super) fn reclaim(&mut self, stored: &StartPosition) -> Option<i64> {
+        let partition = stored.partition;
         let held =
             self.partitions.get_mut(&partition).filter(|it| it.ownership == Ownership::Held)?;
+        if self.offset_store.is_stored && stored.hold == 0 {
+            self.give_up(partition);
+            return None;
+        }
         let at = held.tracker.checkpoint(SourceInfo::default(), usize::MAX);
-        Some(self.start(partition, &at))
+        let foreign = held.foreign.take();
+        Some(self.own(partition, &at, foreign))
+    }
+
+    /// Stops storing anything for a revoked partition.
+    fn give_up(&mut self, partition: i32) {
+        if self.partitions.remove(&partition).is_some_and(|it| it.ownership == Ownership::Held) {
+            self.taken_over.insert(partition);
+        }
+        if self.partitions.is_empty() {
+            self.urgent = 0;
+        }
     }
 
     pub(super) fn release(&mut self, partition: i32) {
+        self.taken_over.remove(&partition);
         self.transition(partition, Ownership::Held, Ownership::Released);
     }
 
@@ -171,6 +189,7 @@ impl Positions {
         let Some(found) = found else { return false };
         self.clock += 1;
         (found.ownership, found.changed_at, self.urgent) = (to, self.clock, self.clock);
+        found.revoked_at.get_or_insert(self.clock);
         true
     }
 
@@ -180,26 +199,19 @@ impl Positions {
 
     /// Whether every start, hold and release has been committed.
     pub(super) fn is_ownership_committed(&self) -> bool {
-        self.covered() >= self.urgent
-    }
-
-    fn covered(&self) -> u64 {
-        self.shared.confirmed.lock().0
-    }
-
-    fn last_commit_age(&self) -> Option<Duration> {
-        self.shared.confirmed.lock().1.map(|at| at.elapsed())
+        self.committer.covered() >= self.urgent
     }
 
     /// Whether the group cannot have reassigned this member's partitions without telling it.
     pub(super) fn is_membership_proven(&self) -> bool {
         !self.offset_store.is_stored
             || self.partitions.is_empty()
-            || self.last_commit_age().is_some_and(|age| age < MEMBERSHIP_TTL)
+            || self.committer.last_commit_age().is_some_and(|age| age < MEMBERSHIP_TTL)
     }
 
     fn are_markers_stale(&self) -> bool {
-        self.offset_store.is_stored && self.last_commit_age().is_some_and(|age| age >= HOLD_TIMEOUT)
+        self.offset_store.is_stored
+            && self.committer.last_commit_age().is_some_and(|age| age >= HOLD_TIMEOUT)
     }
 
     /// Whether a held partition's new owner may have stopped waiting.
@@ -211,7 +223,7 @@ impl Positions {
     pub(super) async fn renew(&mut self) {
         if self.renewing.is_none() {
             let is_due = !self.is_ownership_committed()
-                || self.last_commit_age().is_none_or(|age| age >= RENEW_INTERVAL);
+                || self.committer.last_commit_age().is_none_or(|age| age >= RENEW_INTERVAL);
             if !is_due || self.partitions.is_empty() {
                 return std::future::pending().await;
             }
@@ -226,10 +238,15 @@ impl Positions {
         }
     }
 
-    /// Forgets the partitions whose release is complete.
+    /// Forgets the partitions whose release is complete, or that a new owner has taken over.
     pub(super) fn remove_released(&mut self) {
+        for (number, revoked_at) in self.committer.drain_taken_over() {
+            if self.partitions.get(&number).is_some_and(|it| it.revoked_at == Some(revoked_at)) {
+                self.give_up(number);
+            }
+        }
         if self.has(Ownership::Released) {
-            let (covered, is_stale) = (self.covered(), self.are_markers_stale());
+            let (covered, is_stale) = (self.committer.covered(), self.are_markers_stale());
             self.partitions.retain(|_, partition| {
                 partition.ownership != Ownership::Released
                     || (partition.changed_at > covered && !is_stale)
@@ -253,20 +270,20 @@ impl Positions {
         self.clock += 1;
         let (clock, started, entries) = (self.clock, Instant::now(), self.entries(is_heartbeat));
         if let Some(memory) = &self.offset_store.memory {
-            memory.lock().extend(entries.iter().map(|(number, _, at)| (*number, at.clone())));
+            memory.lock().extend(entries.iter().map(|it| (it.partition, it.position.clone())));
         }
         if !self.offset_store.is_stored {
-            *self.shared.confirmed.lock() = (clock, Some(started));
+            self.committer.confirm(clock, started);
         } else if !entries.is_empty() {
-            let (member, shared) = (Arc::clone(&self.member), Arc::clone(&self.shared));
-            let sending = spawn_blocking(move || shared.send(&member, entries, clock, started));
+            let (member, committer) = (Arc::clone(&self.member), Arc::clone(&self.committer));
+            let sending = spawn_blocking(move || committer.send(&member, entries, clock, started));
             return async { sending.await? }.boxed();
         }
         std::future::ready(Ok(())).boxed()
     }
 
     fn entries(&mut self, is_heartbeat: bool) -> Vec<Entry> {
-        let (covered, bytes) = (self.covered(), self.shared.metadata_bytes.load(Relaxed));
+        let (covered, bytes) = (self.committer.covered(), self.committer.metadata_bytes());
         let bytes = if self.offset_store.is_stored { bytes } else { usize::MAX };
         self.hold = self.hold.wrapping_add(1).max(1);
         let mut entries = Vec::new();
@@ -282,11 +299,12 @@ impl Positions {
             }
             let source_info =
                 SourceInfo { topic: self.topic_id, hold: if is_held { self.hold } else { 0 } };
-            entries.push((
-                *number,
-                partition.changed_at,
-                partition.tracker.checkpoint(source_info, bytes),
-            ));
+            entries.push(Entry {
+                partition: *number,
+                changed_at: partition.changed_at,
+                revoked_at: partition.revoked_at,
+                position: partition.position(source_info, bytes),
+            });
             if let count @ 1.. = partition.tracker.omitted() {
                 tracing::warn!(
                     topic = self.member.topic,
@@ -303,34 +321,17 @@ impl Positions {
     }
 }
 
-/// A partition, the clock at its last change, and its position.
-type Entry = (i32, u64, Checkpoint);
-
-impl Shared {
-    /// Blocks the thread.
-    fn send(
-        &self,
-        member: &GroupMember,
-        entries: Vec<Entry>,
-        clock: u64,
-        started: Instant,
-    ) -> Result<()> {
-        let _alone = self.sending.lock();
-        // Skip entries that another commit has covered meanwhile. They would overwrite that commit,
-        // or the next owner's.
-        let covered = self.confirmed.lock().0;
-        let due = entries.into_iter().filter(|(_, changed_at, _)| *changed_at > covered);
-        let due: Vec<_> = due.map(|(number, _, at)| (number, at)).collect();
-        if due.is_empty() {
-            return Ok(());
-        }
-        member.commit(&due).map_err(|error| {
-            if error.rdkafka_error_code() == Some(Code::OffsetMetadataTooLarge) {
-                self.metadata_bytes.store(self.metadata_bytes.load(Relaxed) / 2, Relaxed);
+impl Partition {
+    /// The position to store. Another client's metadata stays until there is something to add.
+    fn position(&mut self, source_info: SourceInfo, max_bytes: usize) -> Checkpoint {
+        if let Some(foreign) = &self.foreign {
+            // A hold marker is needed only where a message may be leased.
+            let may_be_leased = self.tracker.read_end() > foreign.offset;
+            let bare = self.tracker.checkpoint(SourceInfo::default(), max_bytes);
+            if bare == Checkpoint::at(foreign.offset) && (source_info.hold == 0 || !may_be_leased) {
+                return foreign.clone();
             }
-            failed("storing the group's position", &error)
-        })?;
-        *self.confirmed.lock() = (clock, Some(started));
-        Ok(())
+        }
+        self.tracker.checkpoint(source_info, max_bytes)
     }
 }

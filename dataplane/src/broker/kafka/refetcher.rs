@@ -7,14 +7,14 @@ use std::{
     time::Duration,
 };
 
-use rdkafka::{ClientConfig, Message as _, consumer::Consumer as _};
+use rdkafka::{Message as _, consumer::Consumer as _};
 use tokio::{
     task::{JoinHandle, spawn_blocking},
     time::Instant,
 };
 
 use super::{
-    codec,
+    ClientSettings, codec,
     member::{GroupMember, failed},
     reader::{PartitionReader, ReadEvent},
 };
@@ -28,7 +28,7 @@ const CLOSE_AFTER: Duration = Duration::from_secs(10);
 pub(super) const SEEK_DISTANCE: i64 = 1000;
 
 pub(super) struct Refetcher {
-    config: ClientConfig,
+    config: ClientSettings,
     group: String,
     topic: String,
     client: Option<Client>,
@@ -56,7 +56,7 @@ struct Scan {
 }
 
 impl Refetcher {
-    pub(super) fn new(common: &ClientConfig, member: &GroupMember) -> Self {
+    pub(super) fn new(common: &ClientSettings, member: &GroupMember) -> Self {
         let mut config = common.clone();
         // A seek waits for the fetch before it.
         config.set("fetch.wait.max.ms", "10").set("queued.max.messages.kbytes", "256");

@@ -10,7 +10,7 @@ use std::{
 };
 
 use async_trait::async_trait;
-use rdkafka::{ClientConfig, Message as _, Offset, consumer::Consumer as _};
+use rdkafka::{Message as _, Offset, consumer::Consumer as _};
 use tokio::{
     sync::{Mutex, Notify},
     task::spawn_blocking,
@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use weir_crds::config::sidecar::Consumer;
 
 use super::{
-    codec,
+    ClientSettings, codec,
     member::{GroupMember, failed},
     reader::{PartitionReader, ReadEvent, YIELD_AFTER},
 };
@@ -39,7 +39,7 @@ pub(super) struct TopicReplay {
 }
 
 pub(super) async fn open(
-    common: &ClientConfig,
+    common: &ClientSettings,
     consumer: &Consumer,
     seek: Seek,
 ) -> Result<(Cursor, Box<dyn Replay>)> {

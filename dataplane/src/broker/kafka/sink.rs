@@ -15,12 +15,13 @@ use futures::{
 };
 use parking_lot::Mutex;
 use rdkafka::{
-    ClientConfig, Message as _,
+    Message as _,
     error::{KafkaError, RDKafkaErrorCode},
     producer::{FutureProducer, Producer as _},
 };
 
 use super::{
+    Authenticated, ClientSettings,
     background_drop::BackgroundDrop,
     codec,
     config::creation_error,
@@ -34,7 +35,7 @@ use crate::{
     },
 };
 
-type Producer = BackgroundDrop<FutureProducer<HealthMonitor>>;
+type Producer = BackgroundDrop<Authenticated<FutureProducer<HealthMonitor>>>;
 
 /// The result of publishing one message.
 pub(super) type Outcome = Result<Place, Failure>;
@@ -68,24 +69,24 @@ impl From<Error> for Failure {
 
 /// A producer that is created on first use, and again after a fatal error.
 pub(super) struct SharedProducer {
-    config: ClientConfig,
+    config: ClientSettings,
     health: HealthMonitor,
     current: ArcSwapOption<Producer>,
     create_lock: Mutex<()>,
 }
 
 impl SharedProducer {
-    pub(super) fn new(common: &ClientConfig, linger: Duration) -> Self {
+    pub(super) fn new(common: &ClientSettings, linger: Duration) -> Self {
         let mut config = common.clone();
         config
             .set("enable.idempotence", "true")
             .set("partitioner", "murmur2_random")
             .set("linger.ms", linger.as_millis().to_string())
             .set("message.timeout.ms", CONFIRM_TIMEOUT.as_millis().to_string())
-            // Leave the limit on message size to the broker.
-            .set("message.max.bytes", "100000000")
             .set("queue.buffering.max.messages", "100000")
             .set("queue.buffering.max.kbytes", "32768");
+        // Leave the limit on message size to the broker.
+        config.set_default("message.max.bytes", "100000000");
         Self {
             health: HealthMonitor::new(&config),
             config,
@@ -103,7 +104,7 @@ impl SharedProducer {
         } else {
             let created =
                 self.config.create_with_context(self.health.clone()).map_err(creation_error)?;
-            let created = Arc::new(BackgroundDrop::new(created));
+            let created = Arc::new(BackgroundDrop::new(self.config.authenticate(created)));
             self.current.store(Some(Arc::clone(&created)));
             created
         };
@@ -248,7 +249,10 @@ impl TopicSink {
         let mut sent = Vec::with_capacity(messages.len());
         for message in messages {
             match producer.send_result(codec::encode(&self.topic, message)) {
-                Ok(confirmation) => sent.push(confirmation),
+                Ok(confirmation) => sent.push(Some(confirmation)),
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::MessageSizeTooLarge), _)) => {
+                    sent.push(None);
+                }
                 // The rest is not sent either, so that a retry keeps the order.
                 Err((error, _)) => {
                     refusal = Some(self.explain(&error));
@@ -258,6 +262,10 @@ impl TopicSink {
         }
         let mut results = Vec::with_capacity(messages.len());
         for confirmation in sent {
+            let Some(confirmation) = confirmation else {
+                results.push(Err(over_request_size().into()));
+                continue;
+            };
             results.push(match confirmation.await {
                 Ok(Ok(at)) => Ok(Place::Log { partition: at.partition, offset: at.offset }),
                 Ok(Err((error, message))) => Err(self.failure(&error, message.partition())),
@@ -269,4 +277,11 @@ impl TopicSink {
         }
         Ok(results)
     }
+}
+
+fn over_request_size() -> Error {
+    ErrorKind::TooLarge.because(
+        "the message is larger than a request to this Kafka may be; see message.max.bytes in the \
+         Broker's kafka.clientConfig",
+    )
 }

@@ -7,18 +7,13 @@ use std::{
 
 use async_trait::async_trait;
 use futures::future::BoxFuture;
-use rdkafka::{
-    ClientConfig, Message as _,
-    consumer::Consumer as _,
-    error::{KafkaError, RDKafkaErrorCode as Code},
-};
-use tokio::task::spawn_blocking;
+use rdkafka::{Message as _, consumer::Consumer as _, error::RDKafkaErrorCode as Code};
+use tokio::task::{JoinHandle, spawn_blocking};
 use weir_crds::config::sidecar::Consumer;
 
 use super::{
-    codec,
+    ClientSettings, codec, group_protocol,
     handover::{Handovers, Lookup},
-    health::refused,
     member::{GroupMember, Rebalance, failed},
     positions::Positions,
     reader::{PartitionReader, ReadEvent},
@@ -38,6 +33,11 @@ const MAX_SKIPPED: usize = 2000;
 
 pub(super) struct GroupSource {
     member: Arc<GroupMember>,
+    common: ClientSettings,
+    /// The settings to join with if the group has no assignor in common with the member.
+    fallback: Option<ClientSettings>,
+    /// The member with those settings, which replaces this one.
+    replacement: Option<JoinHandle<Result<GroupMember>>>,
     offset_store: OffsetStore,
     topic: TopicCheck,
     positions: Positions,
@@ -55,27 +55,38 @@ pub(super) struct GroupSource {
 
 impl GroupSource {
     pub(super) async fn join(
-        common: &ClientConfig,
+        common: &ClientSettings,
         consumer: &Consumer,
         offset_store: OffsetStore,
     ) -> Result<Self> {
-        let config = common.clone();
-        let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
-        let member =
-            Arc::new(spawn_blocking(move || GroupMember::new(config, &group, topic)).await??);
-        Ok(Self {
+        let (settings, fallback) = group_protocol::settings(common, &consumer.settings.kafka);
+        let member = create_member(settings, &consumer.group, &consumer.source.name).await??;
+        Ok(Self::new(member, common, fallback, offset_store))
+    }
+
+    fn new(
+        member: GroupMember,
+        common: &ClientSettings,
+        fallback: Option<ClientSettings>,
+        offset_store: OffsetStore,
+    ) -> Self {
+        let member = Arc::new(member);
+        Self {
             topic: TopicCheck::new(Arc::clone(&member)),
             positions: Positions::new(Arc::clone(&member), offset_store.clone()),
             reader: PartitionReader::new(Arc::clone(&member), true),
             refetcher: Refetcher::new(common, &member),
             member,
+            common: common.clone(),
+            fallback,
+            replacement: None,
             offset_store,
             handovers: Handovers::default(),
             assigning: None,
             is_subscribed: false,
             owes_ownership_event: false,
             is_rewound: false,
-        })
+        }
     }
 
     /// Does all that needs no waiting. An error ends the source.
@@ -164,8 +175,16 @@ impl GroupSource {
                     rewound = Some((partition, offset.min(tracker.first_unsettled())));
                 }
                 (ReadEvent::Failure(error), _) => {
-                    error.rdkafka_error_code().inspect(|code| self.topic.on_error(*code));
-                    end = ignore_recoverable(&self.member, &error).err().map(Err);
+                    let (code, member) = (error.rdkafka_error_code(), &self.member);
+                    code.inspect(|code| self.topic.on_error(*code));
+                    let lacks_assignor = code == Some(Code::InconsistentGroupProtocol)
+                        && self.positions.numbers().is_empty();
+                    if let Some(settings) = self.fallback.take_if(|_| lacks_assignor) {
+                        self.replacement =
+                            Some(create_member(settings, &member.group, &member.topic));
+                    } else if self.replacement.is_none() {
+                        end = group_protocol::refusal(member, &error).map(Err);
+                    }
                 }
                 (_, None) => {}
             }
@@ -208,7 +227,7 @@ impl GroupSource {
         self.member.pause(&places)?;
         let mut reassigned = Vec::new();
         for start in starts {
-            if let Some(offset) = self.positions.reclaim(start.partition) {
+            if let Some(offset) = self.positions.reclaim(&start) {
                 self.reader.start(*reassigned.push_mut(start.partition), offset, start.end);
             } else if start.hold != 0 || self.positions.contains(start.partition) {
                 self.handovers.wait_for(&start);
@@ -264,10 +283,23 @@ impl GroupSource {
                 starts = self.handovers.freed(|it| held.contains(&it), fetch_positions) => {
                     for start in &starts { self.start(start); }
                 }
+                member = finished(&mut self.replacement) => {
+                    let replaced = Self::new(member??, &self.common, None, self.offset_store.clone());
+                    *self = replaced;
+                }
                 result = self.topic.next() => return self.checked(result?),
             }
         }
     }
+}
+
+fn create_member(
+    settings: ClientSettings,
+    group: &str,
+    topic: &str,
+) -> JoinHandle<Result<GroupMember>> {
+    let (group, topic) = (group.to_owned(), topic.to_owned());
+    spawn_blocking(move || GroupMember::new(settings, &group, topic))
 }
 
 fn look_up(
@@ -278,23 +310,6 @@ fn look_up(
 ) -> Lookup {
     let (member, offset_store) = (Arc::clone(member), offset_store.clone());
     spawn_blocking(move || offset_store.starts(&member, &partitions, topic_id))
-}
-
-/// Ignores the errors from which librdkafka recovers by itself.
-fn ignore_recoverable(member: &GroupMember, error: &KafkaError) -> Result<()> {
-    match (error, error.rdkafka_error_code()) {
-        (KafkaError::MessageConsumptionFatal(_), _) => Err(failed("consuming", error)),
-        (
-            _,
-            Some(
-                code @ (Code::GroupAuthorizationFailed
-                | Code::TopicAuthorizationFailed
-                | Code::InconsistentGroupProtocol
-                | Code::InvalidSessionTimeout),
-            ),
-        ) => Err(refused(&member.topic, code)),
-        _ => Ok(()),
-    }
 }
 
 #[async_trait]

@@ -91,6 +91,10 @@ pub(super) fn decode(Checkpoint { offset, metadata }: &Checkpoint) -> Option<Met
     }
 }
 
+pub(super) fn is_own(metadata: &str) -> bool {
+    [V1_PREFIX, V2_PREFIX].iter().any(|prefix| metadata.starts_with(prefix))
+}
+
 fn low_bits(offset: i64) -> u32 {
     u32::try_from(offset & i64::from(u32::MAX)).unwrap_or_default()
 }

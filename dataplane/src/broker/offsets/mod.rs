@@ -32,6 +32,11 @@ impl Checkpoint {
         Self { offset, metadata: String::new() }
     }
 
+    /// Whether it has metadata that another client wrote.
+    pub(crate) fn has_foreign_metadata(&self) -> bool {
+        !self.metadata.is_empty() && !metadata::is_own(&self.metadata)
+    }
+
     /// The [`SourceInfo`] in the metadata.
     pub(crate) fn source_info(&self) -> SourceInfo {
         metadata::decode(self).map(|metadata| metadata.source_info).unwrap_or_default()

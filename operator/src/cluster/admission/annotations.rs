@@ -1,12 +1,14 @@
-//! The pod annotations that set the sidecar's resources, limits and log level.
+//! The pod annotations that set the sidecar's resources, limits, log level and token for brokers.
 
 use serde_json::{Value, json};
 use weir_crds::did_you_mean;
 use weir_dataplane::Limits;
 
+use super::inject::check_token_audience;
 use crate::cluster::names::SIDECAR_ANNOTATION_PREFIX as PREFIX;
 
 const LOG_LEVEL: &str = "log-level";
+const TOKEN_AUDIENCE: &str = "token-audience";
 const LEVELS: [&str; 5] = ["error", "warn", "info", "debug", "trace"];
 /// Each annotation's suffix, with the field that it sets under `resources`.
 const RESOURCES: [(&str, &str, &str); 4] = [
@@ -26,7 +28,15 @@ pub(super) fn apply(annotations: &Value, sidecar: &mut Value) -> Result<(), Stri
     Ok(())
 }
 
+/// The audience that `annotations` ask for. [`apply`] checks it.
+pub(super) fn token_audience(annotations: &Value) -> Option<&str> {
+    annotations[format!("{PREFIX}{TOKEN_AUDIENCE}")].as_str()
+}
+
 fn set(setting: &str, value: &str, sidecar: &mut Value) -> Result<(), String> {
+    if setting == TOKEN_AUDIENCE {
+        return check_token_audience(value);
+    }
     if setting == LOG_LEVEL {
         if !LEVELS.contains(&value) {
             return Err(format!("{value:?} is not one of {}", LEVELS.join(", ")));
@@ -39,7 +49,7 @@ fn set(setting: &str, value: &str, sidecar: &mut Value) -> Result<(), String> {
         return Limits::check(flag, value).map(|()| set_variable(variable, value, sidecar));
     }
     let Some((_, bound, resource)) = RESOURCES.iter().find(|(name, ..)| *name == setting) else {
-        let known = RESOURCES.iter().map(|(name, ..)| *name).chain([LOG_LEVEL]);
+        let known = RESOURCES.iter().map(|(name, ..)| *name).chain([LOG_LEVEL, TOKEN_AUDIENCE]);
         let known = known.chain(limits.iter().map(|(flag, _)| flag.as_str()));
         return Err(format!("there is no such setting.{}", did_you_mean(setting, known)));
     };

@@ -14,11 +14,15 @@ const URL: &str = "http://127.0.0.1:7420";
 const ADMIN_PORT: u16 = 7422;
 const TOKEN_VOLUME: &str = "weir-token";
 const TOKEN_FOLDER: &str = "/var/run/weir/token";
+const BROKER_TOKEN_VOLUME: &str = "weir-broker-token";
+const BROKER_TOKEN_FOLDER: &str = "/var/run/weir/broker-token";
 const CACHE_VOLUME: &str = "weir-cache";
 const CACHE_FOLDER: &str = "/var/run/weir/cache";
 
 pub(in crate::cluster) struct Injector {
     sidecar: Value,
+    /// The audience of the token for brokers, in pods that do not choose one.
+    token_audience: Option<String>,
 }
 
 impl Injector {
@@ -58,7 +62,11 @@ impl Injector {
         ] {
             add(&mut sidecar, "env", variable, Place::Last);
         }
-        Self { sidecar }
+        Self { sidecar, token_audience: None }
+    }
+
+    pub(in crate::cluster) fn with_token_audience(self, token_audience: Option<String>) -> Self {
+        Self { token_audience, ..self }
     }
 
     /// The spec of a gateway's pod, in which the sidecar is the only container.
@@ -67,7 +75,8 @@ impl Injector {
         // It keeps serving while the nodes learn that it is leaving its Service.
         let leaving = json!({"preStop": {"exec": null, "sleep": {"seconds": 5}}});
         json_patch::merge(&mut container, &json!({"restartPolicy": null, "lifecycle": leaving}));
-        json!({"containers": [container], "volumes": volumes()})
+        let volumes = volumes(&mut container, self.token_audience.as_deref());
+        json!({"containers": [container], "volumes": volumes})
     }
 
     /// Adds whatever `pod` lacks, so a second call changes nothing. Returns warnings for the pod's
@@ -75,6 +84,8 @@ impl Injector {
     pub(in crate::cluster) fn inject(&self, pod: &mut Value) -> Result<Vec<String>, String> {
         let mut sidecar = self.sidecar.clone();
         annotations::apply(&pod["metadata"]["annotations"], &mut sidecar)?;
+        let audience = annotations::token_audience(&pod["metadata"]["annotations"]);
+        let volumes = volumes(&mut sidecar, audience.or(self.token_audience.as_deref()));
         let spec = pod.get_mut("spec").filter(|spec| spec.is_object()).ok_or("it has no spec")?;
         if spec["hostNetwork"] == true {
             return Err(format!(
@@ -93,7 +104,7 @@ impl Injector {
         }
         // First, so that the pod's own init containers can use it.
         add(spec, "initContainers", sidecar, Place::First);
-        for volume in volumes() {
+        for volume in volumes {
             add(spec, "volumes", volume, Place::Last);
         }
 
@@ -105,13 +116,35 @@ impl Injector {
     }
 }
 
-fn volumes() -> [Value; 2] {
-    let token =
-        json!({"audience": names::TOKEN_AUDIENCE, "expirationSeconds": 3600, "path": "token"});
-    [
-        json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}}),
+/// Refuses the audiences whose token a broker could use against the pod.
+pub(in crate::cluster) fn check_token_audience(audience: &str) -> Result<(), String> {
+    // An empty audience means the API server's.
+    if audience.trim().is_empty() || audience == names::TOKEN_AUDIENCE {
+        return Err(format!(
+            "{audience:?} is not an audience for brokers; give the one that Kafka expects"
+        ));
+    }
+    Ok(())
+}
+
+/// The volumes that `sidecar` needs. With an `audience`, it is also given a token for brokers.
+fn volumes(sidecar: &mut Value, audience: Option<&str>) -> Vec<Value> {
+    let projected = |name: &str, audience: &str| {
+        let token = json!({"audience": audience, "expirationSeconds": 3600, "path": "token"});
+        json!({"name": name, "projected": {"sources": [{"serviceAccountToken": token}]}})
+    };
+    let mut volumes = vec![
+        projected(TOKEN_VOLUME, names::TOKEN_AUDIENCE),
         json!({"name": CACHE_VOLUME, "emptyDir": {"medium": "Memory", "sizeLimit": "32Mi"}}),
-    ]
+    ];
+    if let Some(audience) = audience {
+        volumes.push(projected(BROKER_TOKEN_VOLUME, audience));
+        let mount = json!({"name": BROKER_TOKEN_VOLUME, "mountPath": BROKER_TOKEN_FOLDER, "readOnly": true});
+        add(sidecar, "volumeMounts", mount, Place::Last);
+        let file = format!("{BROKER_TOKEN_FOLDER}/token");
+        add(sidecar, "env", json!({"name": "WEIR_BROKER_TOKEN_FILE", "value": file}), Place::Last);
+    }
+    volumes
 }
 
 #[derive(Clone, Copy)]
@@ -154,6 +187,35 @@ mod tests {
         add(&mut pod["spec"], "containers", json!({"name": "late"}), Place::Last);
         injector().inject(&mut pod).unwrap();
         assert_eq!(pod, expected);
+    }
+
+    #[test]
+    fn only_the_sidecar_gets_a_token_for_brokers_and_only_on_request() {
+        let inject = |injector: Injector, audience: Option<&str>| {
+            let annotations = audience.map(|it| json!({"weir.dev/sidecar-token-audience": it}));
+            let mut pod = json!({"metadata": {"annotations": annotations}, "spec": {"containers": [{"name": "app"}]}});
+            injector.inject(&mut pod).map(|_| pod["spec"].take())
+        };
+        let audience = |spec: &Value| {
+            spec["volumes"][2]["projected"]["sources"][0]["serviceAccountToken"]["audience"].clone()
+        };
+        assert!(!inject(injector(), None).unwrap().to_string().contains("broker-token"));
+
+        let with_default = || injector().with_token_audience(Some("kafka".to_owned()));
+        assert_eq!(audience(&inject(with_default(), None).unwrap()), "kafka");
+        assert_eq!(audience(&with_default().gateway()), "kafka");
+        let spec = inject(with_default(), Some("api://other")).unwrap();
+        assert_eq!(audience(&spec), "api://other");
+        let sidecar = &spec["initContainers"][0];
+        assert_eq!(sidecar["volumeMounts"][2]["name"], spec["volumes"][2]["name"]);
+        let file = format!("{}/token", sidecar["volumeMounts"][2]["mountPath"].as_str().unwrap());
+        let variable = json!({"name": "WEIR_BROKER_TOKEN_FILE", "value": file});
+        assert!(sidecar["env"].as_array().unwrap().contains(&variable));
+        assert!(spec["containers"][0]["volumeMounts"].is_null());
+
+        for refused in ["", names::TOKEN_AUDIENCE] {
+            assert!(inject(injector(), Some(refused)).unwrap_err().contains("token-audience"));
+        }
     }
 
     #[test]

@@ -113,7 +113,7 @@ impl Resolver {
         let resolve = move || {
             let snapshot = Snapshot::new(revision, resources, &deleted, &key);
             Arc::new(match previous {
-                Some(previous) => snapshot.following(&previous),
+                Some(previous) => snapshot.following(&previous, &key),
                 None => snapshot,
             })
         };

@@ -1,10 +1,13 @@
 //! The cluster's resources and their resolution at one moment.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use weir_crds::{
-    Fault, Host, Id, Kind, Resolution, Resources, RootKey, SecretData, resolve,
-    resources::{ApiEndpoint, Broker, Subscription, Topic},
+    Fault, Host, Id, Kind, Reason, Resolution, Resources, RootKey, SecretData, resolve,
+    resources::{ApiEndpoint, Broker, BrokerLogin, Subscription, Topic},
 };
 
 use crate::{
@@ -66,11 +69,56 @@ impl Snapshot {
         self.provisioned.as_ref().unwrap_or(&self.resolution)
     }
 
-    pub(super) fn following(self, previous: &Self) -> Self {
+    pub(super) fn following(mut self, previous: &Self, key: &RootKey) -> Self {
+        self.keep_usable_secrets(&previous.resources, key);
         Self {
             resolution_version: previous.resolution_version
                 + u64::from(self.served() != previous.served()),
             ..self
+        }
+    }
+
+    /// Keeps the `previous` contents of a broker's Secret whose new contents cannot be used, as when
+    /// a key is gone. Sidecars would otherwise be disconnected. The fault is still reported.
+    fn keep_usable_secrets(&mut self, previous: &Resources, key: &RootKey) {
+        let mut suspects = BTreeSet::new();
+        for (kind, id, _) in unusable_fields(&self.resolution) {
+            let broker = self.resources.brokers.get(id).filter(|_| kind == Kind::Broker);
+            let client = self.resources.subscriptions.get(id).filter(|_| kind != Kind::Broker);
+            let logins = client.into_iter().flat_map(|client| &client.spec.broker_logins);
+            let names = broker.into_iter().flat_map(|broker| broker.spec.secret_names());
+            let names = names.chain(logins.flat_map(BrokerLogin::secret_names));
+            suspects.extend(names.map(|name| Id::new(&id.namespace, name)));
+        }
+        if suspects.is_empty() {
+            return;
+        }
+        for id in callers_secrets(&self.resources) {
+            suspects.remove(&id);
+        }
+        let changed = suspects.into_iter().filter_map(|id| {
+            let old = previous.secrets.get(&id)?;
+            (self.resources.secrets.get(&id) != Some(old)).then_some((id, old))
+        });
+        let changed: Vec<_> = changed.collect();
+        if changed.is_empty() {
+            return;
+        }
+        // All go back at first, since two may be unusable at once. Then each change that does no
+        // harm is taken up, so that one bad Secret holds up no other.
+        let current = self.resources.secrets.clone();
+        self.resources.secrets.extend(changed.iter().map(|(id, old)| (id.clone(), (*old).clone())));
+        self.resolution = resolve(&self.resources, Host::Cluster, key);
+        for (id, old) in changed {
+            let Some(new) = current.get(&id) else { continue };
+            self.resources.secrets.insert(id.clone(), new.clone());
+            let tried = resolve(&self.resources, Host::Cluster, key);
+            let tolerated: BTreeSet<_> = unusable_fields(&self.resolution).collect();
+            if unusable_fields(&tried).all(|field| tolerated.contains(&field)) {
+                self.resolution = tried;
+            } else {
+                self.resources.secrets.insert(id, old.clone());
+            }
         }
     }
 
@@ -96,9 +144,22 @@ fn previous_spec<K: WeirResource>(resource: &K) -> Option<K::Spec> {
 }
 
 /// A spec that only waits for another resource takes effect as far as it can. A Broker's cannot
-/// take partial effect, and every sidecar on it would be disconnected.
+/// take partial effect, nor can a login to one, and sidecars would be disconnected.
 fn refuses(kind: Kind, fault: &Fault) -> bool {
-    kind == Kind::Broker || !fault.reason.is_waiting()
+    is_about_connecting(kind, fault) || !fault.reason.is_waiting()
+}
+
+fn is_about_connecting(kind: Kind, fault: &Fault) -> bool {
+    kind == Kind::Broker
+        || (fault.reason == Reason::SecretNotFound && fault.field.starts_with(BrokerLogin::FIELD))
+}
+
+/// The fields that name a Secret with which no connection to a broker can be made.
+fn unusable_fields(resolution: &Resolution) -> impl Iterator<Item = (Kind, &Id, &str)> {
+    let faults = resolution.faults().filter(|(kind, _, fault)| {
+        fault.reason == Reason::SecretNotFound && is_about_connecting(*kind, fault)
+    });
+    faults.map(|(kind, id, fault)| (kind, id, fault.field.as_str()))
 }
 
 /// Reverts to their accepted specs the resources that `chosen` selects, given their names and
@@ -180,7 +241,7 @@ fn revert<K: WeirResource>(
 #[cfg(test)]
 mod tests {
     use serde_json::{Value, json};
-    use weir_crds::{Reason, resources::DeletionPolicy};
+    use weir_crds::{config::sidecar::Connection, resources::DeletionPolicy};
 
     use super::*;
 
@@ -192,6 +253,69 @@ mod tests {
         }))
         .unwrap();
         K::all_mut(resources).insert(Id::of(&object), Arc::new(object));
+    }
+
+    /// A client with its own login in the Secret `own`, whose spec now names the Secret `named`.
+    fn with_secrets(previous: Option<&Snapshot>, named: &str, passwords: [&str; 3]) -> Snapshot {
+        let (mut resources, key) = (Resources::default(), RootKey::new(b"key"));
+        let broker = json!({
+            "kafka": {"bootstrapServers": ["kafka:9092"]},
+            "accessControl": "Unmanaged",
+            "adminSecretName": "admin",
+            "clientSecretName": "shared",
+        });
+        add::<Broker>(&mut resources, &broker, &broker);
+        let topic = json!({"brokerRef": {"name": "main"}});
+        add::<Topic>(&mut resources, &topic, &topic);
+        let client = |secret| {
+            let login = json!({"brokerRef": {"name": "main"}, "secretName": secret});
+            json!({"produce": [{"topic": "main"}], "brokerLogins": [login]})
+        };
+        add::<Subscription>(&mut resources, &client(named), &client("own"));
+        for (name, password) in ["admin", "shared", "own"].into_iter().zip(passwords) {
+            let data = [("username", name), ("password", password)];
+            let data = data.map(|(key, value)| (key.to_owned(), value.to_owned().into()));
+            resources.secrets.insert(Id::new("shop", name), data.into());
+        }
+        let snapshot = Snapshot::new(0, resources, &BTreeMap::new(), &key);
+        match previous {
+            Some(previous) => snapshot.following(previous, &key),
+            None => snapshot,
+        }
+    }
+
+    /// Those of the operator and of the sidecars.
+    fn passwords(snapshot: &Snapshot) -> [String; 2] {
+        let (id, resolution) = (Id::new("shop", "main"), &snapshot.resolution);
+        let own = &resolution.subscription(&id).unwrap().connections["shop/main"];
+        [&resolution.brokers()[&id].admin, own].map(|connection| {
+            let Connection::Kafka(kafka) = connection else { panic!("not Kafka") };
+            kafka.login.as_ref().unwrap().password.expose().to_owned()
+        })
+    }
+
+    #[test]
+    fn an_unusable_secret_is_reported_disconnects_nobody_and_holds_up_no_other() {
+        let id = Id::new("shop", "main");
+        let (broker, client) =
+            (Owner { kind: Kind::Broker, id: id.clone() }, Owner::subscription(&id));
+        let good = with_secrets(None, "own", ["a1", "s1", "o1"]);
+
+        let misnamed = with_secrets(Some(&good), "missing", ["a1", "s1", "o1"]);
+        assert_eq!(passwords(&misnamed), ["a1", "o1"]);
+        assert_eq!(misnamed.faults(&client)[0].reason, Reason::SecretNotFound);
+
+        let emptied = with_secrets(Some(&good), "own", ["a1", "s1", ""]);
+        assert_eq!(passwords(&emptied), ["a1", "o1"]);
+        assert_eq!(emptied.faults(&client)[0].reason, Reason::SecretNotFound);
+
+        let worse = with_secrets(Some(&emptied), "own", ["a2", "", ""]);
+        assert_eq!(passwords(&worse), ["a2", "o1"]);
+        assert_eq!(worse.faults(&broker)[0].field, "spec.clientSecretName");
+
+        let repaired = with_secrets(Some(&worse), "own", ["a2", "s2", "o2"]);
+        assert_eq!(passwords(&repaired), ["a2", "o2"]);
+        assert_eq!((repaired.faults(&broker), repaired.faults(&client)), (&[][..], &[][..]));
     }
 
     #[test]

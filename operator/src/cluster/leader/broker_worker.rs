@@ -20,6 +20,7 @@ use weir_crds::{
 
 use super::{
     api_writer::{ApiWriter, CONCURRENT_WRITES},
+    own_identity,
     report::{
         BrokerReport, BrokerReports, DesiredState, ReconcileResult, ReconcileResults,
         desired_states,
@@ -42,6 +43,8 @@ type DesiredStates = BTreeMap<Owner, DesiredState>;
 pub(super) struct BrokerWorker {
     id: Id,
     admin: Connection,
+    /// Whether the operator may use `admin`.
+    permission: Result<(), BrokerError>,
     writer: ApiWriter,
     drift_interval: Duration,
     provisioner: Option<(Provisioner, LagWatch)>,
@@ -70,10 +73,12 @@ impl BrokerWorker {
         broker: &desired::Broker,
         writer: ApiWriter,
         drift_interval: Duration,
+        identity_brokers: &[Id],
     ) -> Self {
         Self {
             id: broker.id.clone(),
             admin: broker.admin.clone(),
+            permission: own_identity::check(broker, identity_brokers),
             writer,
             drift_interval,
             provisioner: None,
@@ -163,6 +168,7 @@ impl BrokerWorker {
         due: &DesiredStates,
         warnings: &mut Warnings,
     ) -> Result<Failures, BrokerError> {
+        self.permission.clone()?;
         let (provisioner, lag) = match &self.provisioner {
             Some(connected) => connected,
             None => self.provisioner.insert(Provisioner::connect(&self.admin).await?.watched()),
@@ -175,8 +181,13 @@ impl BrokerWorker {
             let everyone = (broker.topics.keys().map(Owner::topic))
                 .chain(broker.clients.keys().map(Owner::subscription));
             let paused: BTreeSet<_> = everyone.filter(|owner| !due.contains_key(owner)).collect();
-            let recorded: Inventory =
-                due.keys().map(|owner| (owner.clone(), self.recorded(snapshot, owner))).collect();
+            // A client's rights depend on whether its topics were adopted.
+            let owners: BTreeSet<_> =
+                due.keys().cloned().chain(topics_used(&due, broker)).collect();
+            let recorded: Inventory = owners
+                .into_iter()
+                .map(|owner| (owner.clone(), self.recorded(snapshot, &owner)))
+                .collect();
             let goal = Goal { desired: broker, recorded: &recorded, paused: &paused };
             match provisioner.converge(goal, |inventory| self.record(&due, inventory)).await {
                 Ok(outcome) => {
@@ -229,6 +240,15 @@ impl BrokerWorker {
         let unrecorded: Failures = results.into_iter().flatten().collect();
         if unrecorded.is_empty() { Ok(()) } else { Err(Interruption::Unrecorded(unrecorded)) }
     }
+}
+
+/// The Topics that the Subscriptions in `due` read or write.
+fn topics_used(due: &DesiredStates, broker: &desired::Broker) -> impl Iterator<Item = Owner> {
+    let subscriptions = due.keys().filter(|owner| owner.kind == Kind::Subscription);
+    let clients = subscriptions.filter_map(|owner| broker.clients.get(&owner.id));
+    let places =
+        clients.flat_map(|it| it.produce.iter().chain(it.consume.iter().map(|it| &it.source)));
+    places.map(|place| Owner::topic(&place.topic))
 }
 
 fn wants_retry(outcome: &ReconcileResult) -> bool {

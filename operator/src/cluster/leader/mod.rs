@@ -8,6 +8,7 @@ mod api_writer;
 mod broker_worker;
 mod exposure;
 mod missing_sidecars;
+mod own_identity;
 mod readiness;
 mod report;
 mod status;
@@ -45,7 +46,13 @@ pub(super) async fn run(
         args.rotation_grace,
     ));
     tasks.spawn(missing_sidecars::report(view.pods.clone(), writer.clone()));
-    tasks.spawn(supervise(view, reports, writer, args.drift_interval));
+    tasks.spawn(supervise(
+        view,
+        reports,
+        writer,
+        args.drift_interval,
+        args.identity_brokers.clone(),
+    ));
     first_failure(&mut tasks).await
 }
 
@@ -56,6 +63,7 @@ async fn supervise(
     reports: BrokerReports,
     writer: ApiWriter,
     drift_interval: Duration,
+    identity_brokers: Vec<Id>,
 ) -> anyhow::Result<()> {
     let mut tasks = JoinSet::new();
     let mut workers: BTreeMap<Id, (Connection, AbortHandle)> = BTreeMap::new();
@@ -73,7 +81,8 @@ async fn supervise(
         });
         for (id, broker) in wanted.iter().filter(|(id, _)| active(id)) {
             workers.entry(id.clone()).or_insert_with(|| {
-                let worker = BrokerWorker::new(broker, writer.clone(), drift_interval);
+                let worker =
+                    BrokerWorker::new(broker, writer.clone(), drift_interval, &identity_brokers);
                 (broker.admin.clone(), tasks.spawn(worker.run(view.clone(), reports.clone())))
             });
         }

@@ -6,14 +6,19 @@ use weir_crds::{config::desired, resources::Owned};
 
 use super::{
     Action, Kafka, READ_TIMEOUT,
-    admin::{Acl, Mechanism, Right},
+    admin::{Acl, Layout, Mechanism, Right},
+    open_access::refuse_lockouts,
 };
 use crate::provision::{
     Draft, Owner, Verb,
     inventory::{ACL, USER, fingerprint},
 };
 
-pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
+pub(super) async fn compare(
+    kafka: &Kafka,
+    draft: &mut Draft<'_, Action>,
+    layouts: &BTreeMap<String, Layout>,
+) {
     let mut clients = draft.clients();
     // Where access is unmanaged, Weir may lack the right to list users and ACLs.
     clients.retain(|(owner, client)| {
@@ -25,9 +30,13 @@ pub(super) async fn compare(kafka: &Kafka, draft: &mut Draft<'_, Action>) {
     }
     // Both need the same right, and a refusal to list users leaks memory. So ACLs come first.
     let read = kafka.session(READ_TIMEOUT, |session| Ok((session.acls()?, session.users()?))).await;
+    if let Ok((acls, _)) = &read {
+        refuse_lockouts(kafka, draft, &clients, (acls, layouts)).await;
+    }
     for (owner, client) in clients {
         match &read {
-            Ok((acls, users)) => {
+            Ok((listing, users)) => {
+                let acls = &listing.grants;
                 refuse_takeover(draft, &owner, client, users, acls);
                 compare_users(draft, &owner, client, users, kafka.mechanism);
                 compare_acls(draft, &owner, client, acls);

@@ -5,7 +5,7 @@ use weir_crds::{Fault, Reason};
 
 use super::{
     Action,
-    admin::{Mechanism, Rejection, Reply, Session},
+    admin::{Mechanism, NewTopic, Rejection, Reply, Session},
     positions,
 };
 use crate::provision::Failure;
@@ -30,7 +30,7 @@ pub(super) fn apply(session: &Session<'_>, actions: &[Action]) -> Vec<Result<(),
     );
     batch.run(
         |action| if let Action::CreateTopic(topic) = action { Some(topic) } else { None },
-        |topics| session.create_topics(topics),
+        |topics| create_topics(session, topics),
     );
     batch.run(
         |action| match action {
@@ -81,6 +81,19 @@ pub(super) fn apply(session: &Session<'_>, actions: &[Action]) -> Vec<Result<(),
         None => Err(Failure::Retry("Kafka's reply left out a change".to_owned())),
     });
     results.collect()
+}
+
+/// A topic that exists although the plan did not see it may be hidden from the admin user. On a
+/// cluster that is open to clients without ACLs, any ACL on the topic does that.
+fn create_topics(session: &Session<'_>, topics: &[&NewTopic]) -> Reply<Vec<Reply>> {
+    let replies = session.create_topics(topics)?.into_iter().zip(topics);
+    let explained = replies.map(|(reply, topic)| match reply {
+        Err(rejection) if rejection.code == Code::TopicAlreadyExists => {
+            session.check_visible(&topic.name).and(Err(rejection))
+        }
+        reply => reply,
+    });
+    Ok(explained.collect())
 }
 
 struct Batch<'a> {

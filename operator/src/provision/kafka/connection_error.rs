@@ -57,8 +57,7 @@ fn explain(line: &str) -> BrokerError {
         BrokerError::Tls(format!("{cause}; check spec.tls and the certificates in its Secret"))
     } else if cause.contains("SASL") {
         BrokerError::Authentication(format!(
-            "{cause}; check the username and password in the Broker's Secret, and \
-             spec.kafka.saslMechanism"
+            "{cause}; check the Broker's credentials, and spec.kafka.saslMechanism"
         ))
     } else if cause.contains("Disconnected") {
         // A listener closes the connection silently if a client skips TLS or the login.

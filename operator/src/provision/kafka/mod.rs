@@ -7,14 +7,16 @@ mod access;
 mod admin;
 mod apply;
 mod connection_error;
+mod found_settings;
 mod lag;
+mod open_access;
 mod positions;
+mod settings;
 mod topics;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use rdkafka::{
-    ClientConfig,
     config::RDKafkaLogLevel,
     error::{KafkaError, RDKafkaErrorCode as Code},
     producer::{Producer, ThreadedProducer},
@@ -24,6 +26,7 @@ use weir_crds::{
     config::sidecar::{Consumer, KafkaConnection},
     resources::SaslMechanism,
 };
+use weir_dataplane::broker::kafka::{Authenticated, ClientSettings};
 
 use self::{
     admin::{Acl, Mechanism, NewTopic, Rejection, Reply, Session},
@@ -40,9 +43,11 @@ const APPLY_TIMEOUT: Duration = Duration::from_mins(2);
 /// The driver for one Kafka cluster.
 pub(super) struct Kafka {
     handle: Arc<Handle>,
-    config: Arc<ClientConfig>,
+    config: Arc<ClientSettings>,
     /// What the users that Weir creates log in with.
     mechanism: Mechanism,
+    /// The cluster's `allow.everyone.if.no.acl.found`, if the spec gives it.
+    allow_everyone: Option<bool>,
 }
 
 /// One write to Kafka.
@@ -78,7 +83,7 @@ pub(super) enum Action {
 
 impl Kafka {
     pub(super) async fn connect(connection: &KafkaConnection) -> Result<Self, BrokerError> {
-        let mut config = weir_dataplane::broker::kafka::client_config(connection);
+        let mut config = ClientSettings::new(connection);
         config.set("client.id", "weir-provisioner").set_log_level(RDKafkaLogLevel::Info);
         let config = Arc::new(config);
         let settings = Arc::clone(&config);
@@ -98,9 +103,13 @@ impl Kafka {
             })?;
         let mechanism = match connection.sasl_mechanism {
             SaslMechanism::ScramSha256 => Mechanism::Sha256,
-            SaslMechanism::ScramSha512 | SaslMechanism::Plain => Mechanism::Sha512,
+            SaslMechanism::ScramSha512 | SaslMechanism::Plain | SaslMechanism::OAuthBearer => {
+                Mechanism::Sha512
+            }
         };
-        Ok(Self { handle: Arc::new(Handle(Some(producer))), config, mechanism })
+        let handle = Arc::new(Handle(Some(config.authenticate(producer))));
+        let allow_everyone = connection.allow_everyone_if_no_acl_found;
+        Ok(Self { handle, config, mechanism, allow_everyone })
     }
 
     /// Runs blocking `calls` off the async threads. They end within `limit`.
@@ -119,16 +128,15 @@ impl Kafka {
     /// Waits for a connection, or returns why there is none.
     async fn check_connection(&self) -> Result<(), BrokerError> {
         let ping = |session: &Session<'_>| {
-            let connection_error = session.connection_error();
             let reply = session
-                .ping(|spent| spent > RECONNECT_TIMEOUT && connection_error.latest().is_some());
+                .ping(|spent| spent > RECONNECT_TIMEOUT && session.connection_error().is_some());
             Ok(match reply {
                 Ok(()) => {
-                    connection_error.clear();
+                    session.clear_connection_error();
                     Ok(())
                 }
                 Err(rejection) => {
-                    Err(connection_error.latest().unwrap_or_else(|| rejection.into()))
+                    Err(session.connection_error().unwrap_or_else(|| rejection.into()))
                 }
             })
         };
@@ -144,7 +152,7 @@ impl Driver for Kafka {
         #[expect(clippy::redundant_closure_for_method_calls, reason = "any lifetime of Session")]
         let layouts = self.session(READ_TIMEOUT, |session| session.topics()).await?;
         topics::compare(self, draft, &layouts).await?;
-        access::compare(self, draft).await;
+        access::compare(self, draft, &layouts).await;
         positions::compare(self, draft, &layouts).await?;
         positions::compare_expired(self, draft, &layouts).await?;
         Ok(())
@@ -167,7 +175,7 @@ impl Driver for Kafka {
 
 /// librdkafka's handle. It produces nothing: a producer is the kind whose events rdkafka serves.
 /// It is absent only while it is dropped.
-struct Handle(Option<ThreadedProducer<ConnectionError>>);
+struct Handle(Option<Authenticated<ThreadedProducer<ConnectionError>>>);
 
 impl Drop for Handle {
     fn drop(&mut self) {

@@ -4,7 +4,10 @@
 //! between the two would never be read. For the same reason a group that has lost its position,
 //! with its topic or because it expired, gets one at the oldest message.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use rdkafka::error::RDKafkaErrorCode as Code;
 use weir_crds::resources::{Qos, StartFrom};
@@ -20,7 +23,7 @@ pub(super) async fn compare(
     draft: &mut Draft<'_, Action>,
     layouts: &BTreeMap<String, Layout>,
 ) -> Reply {
-    let mut groups = Vec::new();
+    let (mut groups, mut shared) = (Vec::new(), BTreeSet::new());
     for (owner, client) in draft.clients() {
         let consumers = client.consume.iter();
         for consumer in
@@ -29,6 +32,7 @@ pub(super) async fn compare(
             let (group, topic) = (consumer.group.clone(), consumer.source.name.clone());
             let count = layouts.get(&topic).map(|layout| layout.partitions);
             if count.is_some() || is_being_created(draft, &topic) {
+                shared.extend(consumer.settings.kafka.is_shared.then(|| group.clone()));
                 groups.push((owner.clone(), group, topic, count));
             }
         }
@@ -50,7 +54,12 @@ pub(super) async fn compare(
             checked.collect::<Vec<_>>()
         })
     });
-    for (owner, group, topic, count, positioned) in checked.await? {
+    let checked = checked.await?;
+    shared.retain(|name| {
+        checked.iter().any(|(_, group, .., positioned)| group == name && !positioned)
+    });
+    let in_use = with_members(kafka, shared).await;
+    for (owner, group, topic, count, positioned) in checked {
         let name = format!("{group} {topic}");
         let detail = count.map(|count| count.to_string());
         if let Some(detail) = detail.as_ref().filter(|_| positioned) {
@@ -61,6 +70,10 @@ pub(super) async fn compare(
         if let Some(entry) = recorded {
             draft.own(&owner, POSITION, &name, detail.as_ref().unwrap_or(&entry.detail));
         }
+        // Its members keep its position. Those of other clients may never commit in an idle partition.
+        if in_use.contains(&group) {
+            continue;
+        }
         let starts_at_oldest = recorded.is_some() || count.is_none();
         let receipt = detail
             .filter(|_| recorded.is_none())
@@ -70,6 +83,16 @@ pub(super) async fn compare(
         draft.step(&owner, Verb::Create, summary, pin).receipt = receipt;
     }
     Ok(())
+}
+
+/// Those of `groups` that are known to have members.
+async fn with_members(kafka: &Kafka, mut groups: BTreeSet<String>) -> BTreeSet<String> {
+    if !groups.is_empty() {
+        #[expect(clippy::redundant_closure_for_method_calls, reason = "any lifetime of Session")]
+        let all = kafka.session(READ_TIMEOUT, |session| session.groups()).await.unwrap_or_default();
+        groups.retain(|name| all.get(name) == Some(&true));
+    }
+    groups
 }
 
 /// Lists for removal the groups of expired consumers that still have a position.

@@ -8,6 +8,8 @@ use weir_crds::{Fault, Reason, config::desired};
 use super::{
     Action, Kafka, READ_TIMEOUT,
     admin::{Layout, NewTopic, Reply, Setting, Settings},
+    found_settings::{FoundSetting, Restorations},
+    settings::{describe, is_equivalent, may_drop_messages},
 };
 use crate::provision::{
     Draft, Failure, Owner, Verb,
@@ -16,6 +18,8 @@ use crate::provision::{
 
 /// Kafka describes some forty settings for each topic, so large replies are taken in parts.
 const TOPICS_PER_READ: usize = 500;
+/// The detail of a topic's entry in the inventory, if Weir created it.
+const CREATED: &str = "created";
 
 pub(super) async fn compare(
     kafka: &Kafka,
@@ -28,11 +32,15 @@ pub(super) async fn compare(
         let keys = wanted_settings(topic).into_keys().chain(recorded_keys(draft, owner, topic));
         (topic.name.clone(), keys.collect::<BTreeSet<_>>())
     });
-    let keys = keys.filter(|(_, keys)| !keys.is_empty()).collect();
+    let restorations = Restorations::of(draft, |name| layouts.contains_key(name));
+    let keys = keys.filter(|(_, keys)| !keys.is_empty()).chain(restorations.keys()).collect();
     let mut settings = read_settings(kafka, keys).await?;
+    restorations.compare(draft, &settings);
 
     for (owner, topic) in topics {
-        draft.own(&owner, TOPIC, &topic.name, "");
+        let is_created =
+            !layouts.contains_key(&topic.name) || is_created(draft, &owner, &topic.name);
+        draft.own(&owner, TOPIC, &topic.name, if is_created { CREATED } else { "" });
         for key in wanted_settings(topic).keys() {
             draft.own(&owner, TOPIC_SETTING, &topic.name, key);
         }
@@ -59,6 +67,11 @@ pub(super) async fn compare(
         }
     }
     Ok(())
+}
+
+/// Whether the inventory of `owner` says that Weir created the topic `name`.
+pub(super) fn is_created(draft: &Draft<'_, Action>, owner: &Owner, name: &str) -> bool {
+    draft.recorded(owner, TOPIC).any(|entry| entry.name == name && entry.detail == CREATED)
 }
 
 /// The current values of some `keys` of each topic.
@@ -150,19 +163,39 @@ fn compare_settings(
     topic: &desired::Topic,
     current: &Settings,
 ) {
+    let name = &topic.name;
     let on_topic = |key: &str| current.get(key).filter(|setting| setting.on_topic);
-    let wanted = wanted_settings(topic);
+    let (wanted, recorded) = (wanted_settings(topic), recorded_keys(draft, owner, topic));
+    let is_adopted = !is_created(draft, owner, name);
+    let found = FoundSetting::recorded(draft, owner).into_iter().filter(|(of, _)| of == name);
+    let mut found: BTreeMap<_, _> = found.map(|(_, found)| (found.key.clone(), found)).collect();
+
     let mut edits = BTreeMap::new();
-    for key in recorded_keys(draft, owner, topic) {
-        if !wanted.contains_key(&key) && on_topic(&key).is_some() {
-            draft.own(owner, TOPIC_SETTING, &topic.name, &key);
-            edits.insert(key, None);
+    for key in recorded.iter().filter(|key| !wanted.contains_key(*key)) {
+        let found = found.remove(key);
+        let is_due = found
+            .as_ref()
+            .map_or(on_topic(key).is_some(), |found| found.is_changed_by_weir(current.get(key)));
+        if is_due {
+            draft.own(owner, TOPIC_SETTING, name, key);
+            found.as_ref().inspect(|found| found.record(draft, owner, name));
+            edits.insert(key.clone(), found.and_then(|found| found.original()));
         }
     }
     for (key, value) in wanted {
+        let is_first_set = is_adopted && !recorded.contains(&key);
+        let first = || FoundSetting::new(&key, current.get(&key).filter(|_| is_first_set)?, &value);
         let holds =
             |setting: &Setting| setting.value.as_ref().is_none_or(|is| is_equivalent(is, &value));
-        if !on_topic(&key).is_some_and(holds) {
+        let holds = on_topic(&key).is_some_and(holds);
+        if let Some(mut found) = found.remove(&key).or_else(first) {
+            // Kafka may refuse the new value, and Weir's earlier one is then still there.
+            if holds {
+                found.set.clone_from(&value);
+            }
+            found.record(draft, owner, name);
+        }
+        if !holds {
             edits.insert(key, Some(value));
         }
     }
@@ -173,66 +206,7 @@ fn compare_settings(
     let before = |key: &str| current.get(key).and_then(|setting| setting.value.as_deref());
     let destructive =
         edits.iter().any(|(key, to)| may_drop_messages(key, before(key), to.as_deref()));
-    let details = edits.iter().map(|(key, to)| {
-        let (from, to) = (before(key).unwrap_or("unset"), to.as_deref().unwrap_or("the default"));
-        format!("{key} from {from} to {to}")
-    });
-    let summary =
-        format!("change topic {}: {}", topic.name, details.collect::<Vec<_>>().join(", "));
-    let action = Action::EditSettings { name: topic.name.clone(), edits };
+    let summary = format!("change topic {name}: {}", describe(&edits, current));
+    let action = Action::EditSettings { name: name.clone(), edits };
     draft.step(owner, Verb::Update, summary, action).change.destructive = destructive;
-}
-
-/// Whether a value that Kafka returns, in its normalised form, equals `written`.
-fn is_equivalent(reported: &str, written: &str) -> bool {
-    let same = |(a, b): (&str, &str)| {
-        let (a, b) = (a.trim(), b.trim());
-        match (a.parse::<i64>(), b.parse::<i64>(), a.parse::<f64>(), b.parse::<f64>()) {
-            (Ok(a), Ok(b), ..) => a == b,
-            (.., Ok(a), Ok(b)) => a.total_cmp(&b).is_eq(),
-            _ => a.eq_ignore_ascii_case(b),
-        }
-    };
-    reported.split(',').count() == written.split(',').count()
-        && reported.split(',').zip(written.split(',')).all(same)
-}
-
-/// Whether Kafka may discard messages that it has kept so far. `to` is absent for the broker's
-/// default, which is not known here and may be anything.
-fn may_drop_messages(key: &str, from: Option<&str>, to: Option<&str>) -> bool {
-    // A negative limit is no limit.
-    let limit = |value: &str| value.trim().parse::<u64>().unwrap_or(u64::MAX);
-    match (key, from, to) {
-        ("retention.ms" | "retention.bytes", Some(from), Some(to)) => limit(to) < limit(from),
-        ("cleanup.policy", Some(from), Some(to)) => to.split(',').any(|p| !from.contains(p.trim())),
-        ("retention.ms" | "retention.bytes" | "cleanup.policy", ..) => true,
-        _ => false,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn spellings_that_kafka_normalizes_are_equal() {
-        assert!(
-            is_equivalent("0.5", "0.50")
-                && is_equivalent("1.0", "1")
-                && is_equivalent("true", "TRUE")
-        );
-        assert!(is_equivalent("compact,delete", "compact, delete"));
-        assert!(!is_equivalent("compact", "compact,delete"));
-        assert!(!is_equivalent("9223372036854775807", "9223372036854775806"));
-    }
-
-    #[test]
-    fn only_tighter_limits_drop_messages() {
-        assert!(may_drop_messages("retention.ms", Some("-1"), Some("1000")));
-        assert!(may_drop_messages("retention.ms", Some("1000"), None));
-        assert!(may_drop_messages("cleanup.policy", Some("compact"), Some("compact,delete")));
-        assert!(!may_drop_messages("retention.ms", Some("1000"), Some("-1")));
-        assert!(!may_drop_messages("cleanup.policy", Some("compact,delete"), Some("compact")));
-        assert!(!may_drop_messages("segment.ms", Some("1000"), Some("1")));
-    }
 }

@@ -62,6 +62,19 @@ impl Connection {
         }
         self
     }
+
+    /// The TLS settings, unless it carries messages without TLS.
+    pub(crate) fn tls_mut(&mut self) -> Option<&mut Tls> {
+        match self {
+            Self::Kafka(kafka) => kafka.tls.as_mut(),
+            Self::RabbitMq(RabbitMqConnection { entrance, .. })
+            | Self::Mqtt(MqttConnection { entrance, .. })
+            | Self::Solace(SolaceConnection { entrance, .. }) => {
+                entrance.server.secure.then_some(&mut entrance.tls)
+            }
+            Self::Embedded => None,
+        }
+    }
 }
 
 /// A broker's listener, with the login and TLS settings needed to connect.
@@ -88,6 +101,9 @@ pub struct TopicSettings {
     /// The filters, relative to the topic, of the topics beneath it that producers may publish to.
     #[serde(skip_serializing_if = "is_default")]
     pub subtopics: Vec<String>,
+    /// On Kafka, whether Weir may put the first ACL on a topic that it did not create.
+    #[serde(skip_serializing_if = "is_default")]
+    pub restrict_access: bool,
     /// For RabbitMQ.
     #[serde(skip_serializing_if = "is_default")]
     pub rabbitmq: RabbitMqTopic,
@@ -100,6 +116,9 @@ pub struct TopicSettings {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ConsumeSettings {
+    /// For Kafka.
+    #[serde(skip_serializing_if = "is_default")]
+    pub kafka: KafkaGroup,
     /// For RabbitMQ.
     #[serde(skip_serializing_if = "is_default")]
     pub rabbitmq: RabbitMqConsume,

@@ -8,7 +8,7 @@ use std::{
 use rdkafka::bindings::{
     self as sys, rd_kafka_AclOperation_t as Operation,
     rd_kafka_AclPermissionType_t::RD_KAFKA_ACL_PERMISSION_TYPE_ALLOW as ALLOW,
-    rd_kafka_ResourcePatternType_t as Pattern, rd_kafka_ResourceType_t as Resource,
+    rd_kafka_ResourcePatternType_t as Pattern, rd_kafka_ResourceType_t as ResourceType,
     rd_kafka_ScramMechanism_t as Scram,
 };
 use weir_crds::Sensitive;
@@ -61,8 +61,9 @@ impl Right {
         }
     }
 
-    fn native(self) -> (Operation, Resource) {
-        let (topic, group) = (Resource::RD_KAFKA_RESOURCE_TOPIC, Resource::RD_KAFKA_RESOURCE_GROUP);
+    fn native(self) -> (Operation, ResourceType) {
+        let (topic, group) =
+            (ResourceType::RD_KAFKA_RESOURCE_TOPIC, ResourceType::RD_KAFKA_RESOURCE_GROUP);
         match self {
             Self::WriteTopic => (Operation::RD_KAFKA_ACL_OPERATION_WRITE, topic),
             Self::ReadTopic => (Operation::RD_KAFKA_ACL_OPERATION_READ, topic),
@@ -78,6 +79,39 @@ pub(crate) struct Acl {
     pub(crate) user: String,
     pub(crate) right: Right,
     pub(crate) name: String,
+}
+
+/// The types of resource on which Weir grants rights.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Resource {
+    Topic,
+    Group,
+}
+
+/// A cluster's ACLs, whoever created them.
+#[derive(Default)]
+pub(crate) struct AclListing {
+    /// Those of the form that Weir creates.
+    pub(crate) grants: BTreeSet<Acl>,
+    /// The names in ACLs of any form, by their resource and whether they are prefixes.
+    names: BTreeMap<(Resource, bool), BTreeSet<String>>,
+}
+
+impl AclListing {
+    /// Whether any ACL, for anybody, applies to the resource `name`.
+    pub(crate) fn covers(&self, resource: Resource, name: &str) -> bool {
+        self.has(resource, false, name) || self.covers_prefix(resource, name)
+    }
+
+    /// Whether one ACL applies to all resources whose names start with `prefix`.
+    pub(crate) fn covers_prefix(&self, resource: Resource, prefix: &str) -> bool {
+        let mut starts = (1..=prefix.len()).filter_map(|end| prefix.get(..end));
+        self.has(resource, false, "*") || starts.any(|start| self.has(resource, true, start))
+    }
+
+    fn has(&self, resource: Resource, is_prefix: bool, name: &str) -> bool {
+        self.names.get(&(resource, is_prefix)).is_some_and(|names| names.contains(name))
+    }
 }
 
 impl Session<'_> {
@@ -147,19 +181,18 @@ impl Session<'_> {
         Ok(in_order.map(|reply| reply.unwrap_or_else(|| Err(timed_out()))).collect())
     }
 
-    /// Every ACL of the form that Weir creates, whoever created it.
-    pub(crate) fn acls(&self) -> Reply<BTreeSet<Acl>> {
-        // SAFETY: a null name or principal matches any. The call copies the filter, and the event
+    pub(crate) fn acls(&self) -> Reply<AclListing> {
+        // SAFETY: a null name, principal or host matches any. The call copies the filter, and the event
         // outlives all that is read from it.
         unsafe {
             let filter = sys::rd_kafka_AclBindingFilter_new(
-                Resource::RD_KAFKA_RESOURCE_ANY,
+                ResourceType::RD_KAFKA_RESOURCE_ANY,
                 ptr::null(),
                 Pattern::RD_KAFKA_RESOURCE_PATTERN_ANY,
                 ptr::null(),
-                c"*".as_ptr(),
+                ptr::null(),
                 Operation::RD_KAFKA_ACL_OPERATION_ANY,
-                ALLOW,
+                sys::rd_kafka_AclPermissionType_t::RD_KAFKA_ACL_PERMISSION_TYPE_ANY,
                 ptr::null_mut(),
                 0,
             );
@@ -167,23 +200,20 @@ impl Session<'_> {
             let event = self.call(|client, options, queue| {
                 sys::rd_kafka_DescribeAcls(client, filter.get(), options, queue);
             })?;
-            let acls =
-                items(event.get(), sys::rd_kafka_DescribeAcls_result_acls).filter_map(|acl| {
-                    let native = (
-                        sys::rd_kafka_AclBinding_operation(acl),
-                        sys::rd_kafka_AclBinding_restype(acl),
-                    );
-                    let pattern = sys::rd_kafka_AclBinding_resource_pattern_type(acl);
-                    let principal = string(sys::rd_kafka_AclBinding_principal(acl))?;
-                    Some(Acl {
-                        user: principal.strip_prefix("User:")?.to_owned(),
-                        right: Right::ALL
-                            .into_iter()
-                            .find(|right| right.native() == native && right.pattern() == pattern)?,
-                        name: string(sys::rd_kafka_AclBinding_name(acl))?,
-                    })
-                });
-            Ok(acls.collect())
+            let mut listing = AclListing::default();
+            for acl in items(event.get(), sys::rd_kafka_DescribeAcls_result_acls) {
+                let resource = match sys::rd_kafka_AclBinding_restype(acl) {
+                    ResourceType::RD_KAFKA_RESOURCE_TOPIC => Resource::Topic,
+                    ResourceType::RD_KAFKA_RESOURCE_GROUP => Resource::Group,
+                    _ => continue,
+                };
+                let is_prefix = sys::rd_kafka_AclBinding_resource_pattern_type(acl)
+                    == Pattern::RD_KAFKA_RESOURCE_PATTERN_PREFIXED;
+                let names = listing.names.entry((resource, is_prefix)).or_default();
+                names.extend(string(sys::rd_kafka_AclBinding_name(acl)));
+                listing.grants.extend(grant(acl));
+            }
+            Ok(listing)
         }
     }
 
@@ -205,6 +235,29 @@ impl Session<'_> {
             let error = sys::rd_kafka_DeleteAcls_result_response_error;
             Ok(results.map(|result| check_error(error(result))).collect())
         }
+    }
+}
+
+/// `acl`, if it has the form that Weir creates.
+///
+/// # Safety
+/// `acl` is alive.
+unsafe fn grant(acl: *const sys::rd_kafka_AclBinding_t) -> Option<Acl> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let native =
+            (sys::rd_kafka_AclBinding_operation(acl), sys::rd_kafka_AclBinding_restype(acl));
+        let pattern = sys::rd_kafka_AclBinding_resource_pattern_type(acl);
+        let principal = string(sys::rd_kafka_AclBinding_principal(acl))?;
+        let is_plain = sys::rd_kafka_AclBinding_permission_type(acl) == ALLOW
+            && string(sys::rd_kafka_AclBinding_host(acl))? == "*";
+        is_plain.then_some(Acl {
+            user: principal.strip_prefix("User:")?.to_owned(),
+            right: Right::ALL
+                .into_iter()
+                .find(|right| right.native() == native && right.pattern() == pattern)?,
+            name: string(sys::rd_kafka_AclBinding_name(acl))?,
+        })
     }
 }
 

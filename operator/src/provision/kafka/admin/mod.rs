@@ -13,17 +13,18 @@ mod topics;
 use std::time::{Duration, Instant};
 
 use rdkafka::{
-    ClientConfig,
     client::Client,
     error::{KafkaError, RDKafkaErrorCode as Code},
 };
+use weir_dataplane::broker::kafka::ClientSettings;
 
 pub(super) use self::{
-    access::{Acl, Mechanism, Right},
+    access::{Acl, AclListing, Mechanism, Resource, Right},
     offsets::{Edge, Groups, Partition},
     topics::{Layout, NewTopic, Setting, Settings},
 };
 use super::connection_error::ConnectionError;
+use crate::provision::BrokerError;
 
 /// The longest that one call may take.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -47,21 +48,27 @@ pub(super) type Reply<T = ()> = Result<T, Rejection>;
 /// A series of calls that share one deadline.
 pub(super) struct Session<'a> {
     client: &'a Client<ConnectionError>,
-    config: &'a ClientConfig,
+    config: &'a ClientSettings,
     deadline: Instant,
 }
 
 impl<'a> Session<'a> {
     pub(super) fn new(
         client: &'a Client<ConnectionError>,
-        config: &'a ClientConfig,
+        config: &'a ClientSettings,
         limit: Duration,
     ) -> Self {
         Self { client, config, deadline: Instant::now() + limit }
     }
 
-    pub(super) fn connection_error(&self) -> &ConnectionError {
-        self.client.context()
+    /// Why there is no connection, if that is known.
+    pub(super) fn connection_error(&self) -> Option<BrokerError> {
+        let no_token = self.config.token_failure().map(BrokerError::Authentication);
+        no_token.or_else(|| self.client.context().latest())
+    }
+
+    pub(super) fn clear_connection_error(&self) {
+        self.client.context().clear();
     }
 
     /// How long the next call may take.

@@ -38,7 +38,33 @@ impl Session<'_> {
         let mut config = self.config.clone();
         config.set("group.id", any_group).set("enable.auto.commit", "false");
         let consumer: BaseConsumer<_> = config.create_with_context(ConnectionError::default())?;
+        let consumer = config.authenticate(consumer);
         Ok(calls(&Groups(Session { client: consumer.client(), ..*self })))
+    }
+
+    /// Every group that this user may see, with whether it has members.
+    pub(crate) fn groups(&self) -> Reply<BTreeMap<String, bool>> {
+        use sys::rd_kafka_consumer_group_state_t as State;
+        // SAFETY: the event is this call's result, and outlives all that is read from it.
+        unsafe {
+            let event = self.call(|client, options, queue| {
+                sys::rd_kafka_ListConsumerGroups(client, options, queue);
+            })?;
+            for error in items(event.get(), sys::rd_kafka_ListConsumerGroups_result_errors) {
+                check_error(error)?;
+            }
+            let groups = items(event.get(), sys::rd_kafka_ListConsumerGroups_result_valid);
+            let groups = groups.filter_map(|group| {
+                // librdkafka has no names for the states of KIP-848, which all have members.
+                let is_empty = matches!(
+                    sys::rd_kafka_ConsumerGroupListing_state(group),
+                    State::RD_KAFKA_CONSUMER_GROUP_STATE_EMPTY
+                        | State::RD_KAFKA_CONSUMER_GROUP_STATE_DEAD
+                );
+                Some((string(sys::rd_kafka_ConsumerGroupListing_group_id(group))?, !is_empty))
+            });
+            Ok(groups.collect())
+        }
     }
 }
 

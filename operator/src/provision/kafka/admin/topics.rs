@@ -2,11 +2,17 @@
 
 use std::{collections::BTreeMap, ptr};
 
-use rdkafka::bindings::{self as sys, rd_kafka_AlterConfigOpType_t as Edit};
+use rdkafka::{
+    bindings::{
+        self as sys, rd_kafka_AlterConfigOpType_t as Edit, rd_kafka_ResourceType_t as ResourceType,
+    },
+    error::RDKafkaErrorCode as Code,
+    metadata::MetadataTopic,
+};
 
 use super::{
-    Reply, Session,
-    native::{Native, c_string, check, check_error, items, string},
+    Rejection, Reply, Session,
+    native::{Native, c_string, check, check_error, items, string, timed_out},
 };
 
 /// How a topic is spread over the cluster.
@@ -50,6 +56,18 @@ impl Session<'_> {
         Ok(layouts.collect())
     }
 
+    /// Fails if ACLs hide the topic `name` from this user.
+    pub(crate) fn check_visible(&self, name: &str) -> Reply {
+        let metadata = self.client.fetch_metadata(Some(name), self.timeout()?)?;
+        match metadata.topics().first().and_then(MetadataTopic::error).map(Code::from) {
+            Some(code @ Code::TopicAuthorizationFailed) => Err(Rejection {
+                code,
+                message: "it exists, and its ACLs allow no Describe".to_owned(),
+            }),
+            _ => Ok(()),
+        }
+    }
+
     pub(crate) fn create_topics(&self, topics: &[&NewTopic]) -> Reply<Vec<Reply>> {
         let topics = topics.iter().map(|topic| new_topic(topic)).collect::<Reply<Vec<_>>>()?;
         let event = self.call_with(sys::rd_kafka_CreateTopics, &topics)?;
@@ -90,7 +108,25 @@ impl Session<'_> {
         names: &[&str],
         wanted: impl Fn(&str, &str) -> bool,
     ) -> Reply<Vec<Reply<Settings>>> {
-        let topics = names.iter().map(|name| resource(name)).collect::<Reply<Vec<_>>>()?;
+        self.settings_of(ResourceType::RD_KAFKA_RESOURCE_TOPIC, names, wanted)
+    }
+
+    /// A setting of one of the cluster's nodes. `None` if it neither has it nor knows a default.
+    pub(crate) fn node_setting(&self, key: &str) -> Reply<Option<Setting>> {
+        let metadata = self.client.fetch_metadata(None, self.timeout()?)?;
+        let node = metadata.brokers().first().ok_or_else(timed_out)?.id();
+        let kind = ResourceType::RD_KAFKA_RESOURCE_BROKER;
+        let mut nodes = self.settings_of(kind, &[&node.to_string()], |_, other| other == key)?;
+        Ok(nodes.pop().ok_or_else(timed_out)??.remove(key))
+    }
+
+    fn settings_of(
+        &self,
+        kind: ResourceType,
+        names: &[&str],
+        wanted: impl Fn(&str, &str) -> bool,
+    ) -> Reply<Vec<Reply<Settings>>> {
+        let topics = names.iter().map(|name| resource(kind, name)).collect::<Reply<Vec<_>>>()?;
         let event = self.call_with(sys::rd_kafka_DescribeConfigs, &topics)?;
         // SAFETY: the event is this call's result, and outlives all that is read from it.
         unsafe {
@@ -144,11 +180,10 @@ fn new_topic(topic: &NewTopic) -> Reply<Native<sys::rd_kafka_NewTopic_t>> {
     }
 }
 
-fn resource(topic: &str) -> Reply<Native<sys::rd_kafka_ConfigResource_t>> {
-    let kind = sys::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC;
+fn resource(kind: ResourceType, name: &str) -> Reply<Native<sys::rd_kafka_ConfigResource_t>> {
     // SAFETY: the constructor copies the name.
     unsafe {
-        let resource = sys::rd_kafka_ConfigResource_new(kind, c_string(topic)?.as_ptr());
+        let resource = sys::rd_kafka_ConfigResource_new(kind, c_string(name)?.as_ptr());
         Native::new(resource, sys::rd_kafka_ConfigResource_destroy)
     }
 }
@@ -157,7 +192,7 @@ fn edited_resource(
     topic: &str,
     edits: &BTreeMap<String, Option<String>>,
 ) -> Reply<Native<sys::rd_kafka_ConfigResource_t>> {
-    let resource = resource(topic)?;
+    let resource = resource(ResourceType::RD_KAFKA_RESOURCE_TOPIC, topic)?;
     for (key, value) in edits {
         let (key, value) = (c_string(key)?, value.as_deref().map(c_string).transpose()?);
         let (edit, value) = match &value {
