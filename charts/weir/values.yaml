@@ -31,6 +31,15 @@ operator:
   # How long one watch request lasts. Keep it below the idle limit of any load balancer in front of
   # the API server. A replica turns unhealthy once a watch has been broken for twice as long.
   watchTimeout: 50s
+  # The operator's own identity on Kafka: its projected token, or its role in AWS.
+  identity:
+    # The Brokers that it may log in to as itself, each as namespace/name. Whoever can edit one of
+    # them can have the operator's tokens sent to any address.
+    brokers: []
+    # The audience of its projected token. Without one it has no such token.
+    tokenAudience: ""
+  # Such as eks.amazonaws.com/role-arn.
+  serviceAccountAnnotations: {}
   resources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 256Mi}
@@ -56,9 +65,11 @@ operator:
   topologySpreadConstraints: []
 
 # The injected container. A change reaches the pods created after it. A pod can override the first
-# two values with weir.dev/sidecar-* annotations.
+# three values with weir.dev/sidecar-* annotations.
 sidecar:
   logLevel: info
+  # The audience of a projected token for logging in to Kafka. Without one a sidecar has no such token.
+  tokenAudience: ""
   # docs/performance.md has the measurements behind these.
   resources:
     requests: {cpu: 10m, memory: 32Mi}

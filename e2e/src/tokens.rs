@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::{process, scratch};
 
-type Sign = Box<dyn Fn(&[u8]) -> Vec<u8>>;
+type Sign = Box<dyn Fn(&[u8]) -> Vec<u8> + Send + Sync>;
 
 /// A new key for one algorithm.
 pub struct Issuer {

@@ -1,4 +1,6 @@
 {{- $operator := .Values.operator -}}
+{{- /* An upgrade with --reuse-values has no such value. */ -}}
+{{- $identity := $operator.identity | default dict -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "weir.metadata" . | nindent 2 }}
@@ -34,6 +36,13 @@ spec:
           labelSelector:
             matchLabels: {{- include "weir.selectorLabels" . | nindent 14 }}
       {{- end }}
+      {{- with $identity.tokenAudience }}
+      volumes:
+        - name: broker-token
+          projected:
+            sources:
+              - serviceAccountToken: {audience: {{ quote . }}, expirationSeconds: 3600, path: token}
+      {{- end }}
       containers:
         - name: operator
           image: {{ include "weir.image" . | quote }}
@@ -47,7 +56,20 @@ spec:
             {{- with .Values.watchNamespaces }}
             - --watch-namespaces={{ join "," . }}
             {{- end }}
+            {{- with $identity.brokers }}
+            - --identity-brokers={{ join "," . }}
+            {{- end }}
+            {{- with .Values.sidecar.tokenAudience }}
+            - {{ print "--sidecar-token-audience=" . | quote }}
+            {{- end }}
+          {{- if $identity.tokenAudience }}
+          volumeMounts:
+            - {name: broker-token, mountPath: /var/run/weir/broker-token, readOnly: true}
+          {{- end }}
           env:
+            {{- if $identity.tokenAudience }}
+            - {name: WEIR_BROKER_TOKEN_FILE, value: /var/run/weir/broker-token/token}
+            {{- end }}
             - {name: WEIR_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
             - {name: WEIR_REPLICA, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
             {{- include "weir.env" (list . $operator) | fromJsonArray | toYaml | nindent 12 }}

@@ -1,6 +1,9 @@
 apiVersion: v1
 kind: ServiceAccount
 metadata: {{- include "weir.metadata" . | nindent 2 }}
+  {{- with .Values.operator.serviceAccountAnnotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

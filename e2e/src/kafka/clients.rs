@@ -3,7 +3,10 @@
 use futures::future::join_all;
 use rdkafka::{
     ClientConfig, Offset, TopicPartitionList,
-    admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication},
+    admin::{
+        AdminClient, AdminOptions, ConfigSource, NewPartitions, NewTopic, ResourceSpecifier,
+        TopicReplication,
+    },
     client::DefaultClientContext,
     consumer::{BaseConsumer, CommitMode, Consumer},
     producer::{FutureProducer, FutureRecord},
@@ -13,7 +16,7 @@ use super::{Kafka, Security};
 use crate::{eventually, wait::PATIENCE};
 
 impl Kafka {
-    fn client_config(&self) -> ClientConfig {
+    pub(super) fn client_config(&self) -> ClientConfig {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", self.address(Security::Plaintext).to_string());
         config
@@ -40,6 +43,56 @@ impl Kafka {
         for confirmation in join_all(sent).await {
             confirmation.unwrap().unwrap();
         }
+    }
+
+    /// Creates a topic, as its owner would without Weir.
+    pub async fn create(&self, topic: &str, partitions: i32, settings: &[(&str, &str)]) {
+        let new = NewTopic::new(topic, partitions, TopicReplication::Fixed(1));
+        let new = NewTopic { config: settings.into(), ..new };
+        self.admin().create_topics([&new], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
+        eventually("the topic to show", async || self.try_settings(topic).await).await;
+    }
+
+    /// The settings that a topic does not inherit, each as `key=value`, in order.
+    pub async fn settings(&self, topic: &str) -> Vec<String> {
+        self.try_settings(topic).await.unwrap()
+    }
+
+    async fn try_settings(&self, topic: &str) -> Option<Vec<String>> {
+        let (admin, topic) = (self.admin(), ResourceSpecifier::Topic(topic));
+        let all = admin
+            .describe_configs([&topic], &AdminOptions::new())
+            .await
+            .ok()?
+            .remove(0)
+            .ok()?
+            .entries;
+        let own = all.iter().filter(|entry| entry.source == ConfigSource::DynamicTopic);
+        let mut own: Vec<_> =
+            own.map(|it| format!("{}={}", it.name, it.value.as_ref().unwrap())).collect();
+        own.sort();
+        (!all.is_empty()).then_some(own)
+    }
+
+    /// Whether a user of SASL PLAIN may see a topic, which any right on it allows.
+    pub fn is_open_to(&self, (user, password): (&str, &str), topic: &str) -> bool {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", self.address(Security::SaslPlain).to_string());
+        config.set("security.protocol", "sasl_plaintext").set("sasl.mechanism", "PLAIN");
+        let client: BaseConsumer =
+            config.set("sasl.username", user).set("sasl.password", password).create().unwrap();
+        client.fetch_metadata(Some(topic), PATIENCE).unwrap().topics()[0].error().is_none()
+    }
+
+    /// A group's offset in one partition, with its metadata.
+    pub fn position(&self, group: &str, (topic, partition): (&str, i32)) -> Option<(i64, String)> {
+        let client: BaseConsumer = self.client_config().set("group.id", group).create().unwrap();
+        let mut asked = TopicPartitionList::new();
+        asked.add_partition(topic, partition);
+        let stored = client.committed_offsets(asked, PATIENCE).unwrap();
+        let entry = &stored.elements()[0];
+        let Offset::Offset(offset) = entry.offset() else { return None };
+        Some((offset, entry.metadata().to_owned()))
     }
 
     /// Deletes a topic, and makes it again at once with one partition.

@@ -1,6 +1,9 @@
 //! A node of a real Kafka, with a listener for each way to connect and with ACLs enforced.
 
 mod clients;
+mod hosted;
+mod member;
+mod sasl_relay;
 mod tools;
 
 use std::{
@@ -16,8 +19,8 @@ use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
 pub(crate) use self::tools::QUICK_START;
-pub use self::tools::Tool;
 use self::tools::java;
+pub use self::{hosted::HostedKafka, member::Member, sasl_relay::SaslRelay, tools::Tool};
 use crate::{
     Tenant,
     broker::{document, secret},
@@ -32,6 +35,9 @@ pub const ADMIN: (&str, &str) = ("admin", "admin-secret");
 
 /// The name and password of a user with no rights at all, for SASL PLAIN.
 pub const NOBODY: (&str, &str) = ("nobody", "nobody-secret");
+
+/// Where a node finds [`Options::key_set`].
+const KEY_SET_URL: &str = "file:/proc/self/cwd/jwks.json";
 
 /// A way to connect. Without SASL every client is a super user, and access is unmanaged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +88,8 @@ pub struct Options {
     pub full_speed: bool,
     /// More lines for `server.properties`. They override the usual ones.
     pub properties: String,
+    /// The JSON Web Key Set that a listener for OAuth trusts.
+    pub key_set: String,
 }
 
 /// A Kafka process and its data. Both go on drop.
@@ -141,6 +149,7 @@ impl Kafka {
             ("server.properties", properties(&listeners) + &options.properties),
             ("server.pem", identity.key + &identity.certificate),
             ("ca.pem", ca.certificate()),
+            ("jwks.json", options.key_set),
         ] {
             fs::write(folder.path().join(name), content).unwrap();
         }
@@ -244,7 +253,9 @@ async fn format(folder: &TempDir) {
 }
 
 async fn serve(folder: &TempDir, full_speed: bool) -> Process {
-    let mut command = java(if full_speed { &[] } else { &QUICK_START }, "info", "kafka.Kafka");
+    let allowed = format!("-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls={KEY_SET_URL}");
+    let flags = [if full_speed { &[][..] } else { &QUICK_START }, &[&allowed]].concat();
+    let mut command = java(&flags, "info", "kafka.Kafka");
     command.current_dir(folder).arg("server.properties");
     let mut process = Process::spawn(command);
     process.logged("Kafka Server started", 1).await;

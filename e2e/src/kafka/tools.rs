@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::{Kafka, Security};
-use crate::process::{self, Output};
+use crate::process::{self, Output, Process};
 
 /// The JVM's flags for a quick start on little CPU, at the cost of peak speed.
 pub(crate) const QUICK_START: [&str; 4] = [
@@ -58,6 +58,11 @@ impl Kafka {
     /// Runs a tool as a super user, with `input` as its standard input.
     pub async fn tool_with(&self, tool: Tool, args: &[&str], input: impl AsRef<[u8]>) -> Output {
         process::run(self.tool_command(tool, Security::Plaintext, args), input).await
+    }
+
+    /// Starts a tool as a super user, and does not wait.
+    pub fn spawn_tool(&self, tool: Tool, args: &[&str]) -> Process {
+        Process::spawn(self.tool_command(tool, Security::Plaintext, args))
     }
 
     /// Runs a tool as a user of SCRAM-SHA-512, to see what Kafka lets that user do.

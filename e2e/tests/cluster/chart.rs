@@ -46,6 +46,10 @@ async fn the_scheduling_and_image_values_reach_manifests_that_the_api_server_acc
         ("operator.podDisruptionBudget.maxUnavailable", "37%"),
         ("operator.resources.limits.memory", "333Mi"),
         ("operator.logLevel", "trace"),
+        ("operator.identity.brokers[0]", "kafka/hosted"),
+        ("operator.identity.tokenAudience", "for-the-operator"),
+        ("operator.serviceAccountAnnotations.role", "a-role"),
+        ("sidecar.tokenAudience", "for-sidecars"),
         ("sidecar.resources.limits.memory", "444Mi"),
         ("sidecar.logLevel", "warn"),
     ];

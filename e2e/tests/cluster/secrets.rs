@@ -98,6 +98,36 @@ async fn a_changed_ca_is_taken_up_and_a_pruned_one_cuts_nobody_off() {
 }
 
 #[tokio::test]
+async fn a_secret_that_becomes_unusable_cuts_nobody_off() {
+    let cluster = Cluster::shared().await;
+    let (kafka, shop) = (cluster.kafka().await, cluster.namespace().await);
+    shop.loopback(&kafka.manifests(Security::ScramOverTls), "").await;
+    let pod = App::new("app").start(&shop).await;
+    pod.produce_gets("orders", 200).await;
+
+    shop.apply(&secret("kafka-tls", &[("ca.crt", "not a certificate")])).await;
+    shop.reports("brokers/main", "Reconciling", "SecretNotFound").await;
+    // The sidecar has a later configuration once it knows this Topic.
+    shop.apply(&shop.topic("later", "")).await;
+    pod.produce_gets("later", 403).await;
+    pod.api.produce("orders", "still served").await.expect(200);
+}
+
+#[tokio::test]
+async fn the_operators_own_identity_serves_no_broker_that_the_chart_does_not_list() {
+    let cluster = Cluster::shared().await;
+    let (kafka, shop) = (cluster.kafka().await, cluster.namespace().await);
+    let spec = format!(
+        "kafka: {{bootstrapServers: ['{}'], saslMechanism: OAUTHBEARER, oauth: {{projectedToken: true}}}}",
+        kafka.address(Security::SaslPlain)
+    );
+    shop.apply(&document("Broker", "main", &spec)).await;
+    shop.reports("brokers/main", "Reconciling", "AuthenticationFailed").await;
+    let status = shop.get("brokers/main").await["status"].to_string();
+    assert!(status.contains("operator.identity.brokers"), "{status}");
+}
+
+#[tokio::test]
 async fn certificates_are_renewed_without_a_restart() {
     let cluster = Cluster::shared().await;
     let (before, replica) = (cluster.operators().await, cluster.replicas().await[0]);

@@ -6,6 +6,27 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use weir_e2e::{Broker, Kafka, Project, Server, api::texts, eventually, kafka::Tool};
 
+/// Makes a test of each case for each way to rebalance, named `kafka_handover::CASE::PROTOCOL`.
+macro_rules! under {
+    ($case:ident: $($protocol:ident),+) => {
+        mod $case {
+            $(
+                #[tokio::test]
+                async fn $protocol() {
+                    super::$case(super::Fixture::after_a_replica_joins(under!($protocol)).await).await;
+                }
+            )+
+        }
+    };
+    (eager) => { "" };
+    (cooperative) => { "partition.assignment.strategy: cooperative-sticky" };
+    (kip_848) => { "group.protocol: consumer" };
+}
+
+under!(a_partition_waits_for_its_lease_while_the_other_flows: eager, cooperative, kip_848);
+under!(a_partition_that_comes_back_flows_beside_its_lease: eager, cooperative, kip_848);
+under!(a_frozen_replica_loses_its_partitions_and_hands_out_nothing_of_them: eager, cooperative, kip_848);
+
 struct Fixture {
     kafka: &'static Kafka,
     topic: String,
@@ -17,10 +38,12 @@ struct Fixture {
 
 impl Fixture {
     /// Ends once the group has given one of the partitions to `new`.
-    async fn after_a_replica_joins() -> Self {
+    async fn after_a_replica_joins(config: &str) -> Self {
         let (kafka, tenant) = (Kafka::shared().await, Broker::Kafka.tenant().await);
         let (topic, group) = (tenant.name("orders"), tenant.name("group"));
-        let app = format!("consume: [{{topic: orders, group: {group}, ackTimeout: 1h}}]");
+        let app = format!(
+            "consume: [{{topic: orders, group: {group}, ackTimeout: 1h, kafka: {{clientConfig: {{{config}}}}}}}]"
+        );
         let resources =
             [tenant.topic("orders", "kafka: {partitions: 2}"), tenant.subscription("app", &app)];
         let project = Project::new(&tenant.manifests(&resources));
@@ -50,9 +73,7 @@ impl Fixture {
     }
 }
 
-#[tokio::test]
-async fn a_partition_waits_for_its_lease_while_the_other_flows() {
-    let fixture = Fixture::after_a_replica_joins().await;
+async fn a_partition_waits_for_its_lease_while_the_other_flows(fixture: Fixture) {
     fixture.write_to_both("next").await;
     assert_eq!(texts(&fixture.old.api.receive("orders", 1).await), ["next"]);
     // This is longer than a mark lasts unless it is renewed.
@@ -61,9 +82,7 @@ async fn a_partition_waits_for_its_lease_while_the_other_flows() {
     assert_eq!(texts(&fixture.new.api.receive("orders", 1).await), ["next"]);
 }
 
-#[tokio::test]
-async fn a_partition_that_comes_back_flows_beside_its_lease() {
-    let mut fixture = Fixture::after_a_replica_joins().await;
+async fn a_partition_that_comes_back_flows_beside_its_lease(mut fixture: Fixture) {
     fixture.new.process.terminate().await;
     fixture.write_to_both("next").await;
     let next = fixture.old.api.receive("orders", 2).await;
@@ -76,9 +95,7 @@ async fn a_partition_that_comes_back_flows_beside_its_lease() {
     assert_eq!(texts(&fixture.new.api.receive("orders", 2).await), ["last", "last"]);
 }
 
-#[tokio::test]
-async fn a_frozen_replica_loses_its_partitions_and_hands_out_nothing_of_them() {
-    let mut fixture = Fixture::after_a_replica_joins().await;
+async fn a_frozen_replica_loses_its_partitions_and_hands_out_nothing_of_them(mut fixture: Fixture) {
     fixture.write_to_both("first").await;
     fixture.write_to_both("second").await;
     // It has fetched the second by the time it hands out the first.

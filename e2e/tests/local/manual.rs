@@ -109,3 +109,16 @@ async fn the_ways_to_consume_work_as_printed() {
     );
     assert_eq!(call.header("weir-header-weir-dead-letter-topic"), "");
 }
+
+#[tokio::test]
+async fn the_manifest_of_each_service_passes_the_checks() {
+    const PAGE: &str = "docs/brokers/services.md";
+    let text = fs::read_to_string(project_file(PAGE)).unwrap();
+    for section in text.split("\n## ").skip(1) {
+        let service = section.lines().next().unwrap();
+        assert!(section.contains("**Run:**") && section.contains("**Read:**"), "{service}");
+        let manifests = code_blocks(PAGE, service).join("---\n");
+        let checked = weir_e2e::weir(&["check", "--strict", "-f", "-"], manifests).await;
+        checked.exited(0).says("0 errors, 0 warnings");
+    }
+}

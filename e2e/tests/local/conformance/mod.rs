@@ -53,6 +53,7 @@ pub(crate) mod dead_letters;
 pub(crate) mod demand;
 mod guests;
 mod leases;
+mod logins;
 mod messages;
 mod observing;
 mod positions;
