@@ -591,8 +591,8 @@ spec:
                         type: string
                       namespace:
                         description: |-
-                          The Broker's namespace, if it differs from the Topic's. The Broker's `allowedNamespaces`
-                          must select the Topic's namespace.
+                          The Broker's namespace, if it differs from this resource's. For a Topic, the Broker's
+                          `allowedNamespaces` must select the Topic's namespace.
                         maxLength: 63
                         nullable: true
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$

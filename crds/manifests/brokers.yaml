@@ -43,6 +43,55 @@ spec:
                 - Unmanaged
                 nullable: true
                 type: string
+              adminSecretKeys:
+                description: The keys of that Secret, where they have other names.
+                nullable: true
+                properties:
+                  accessKeyId:
+                    description: With `kafka.awsIam`, the key of the access key's id.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  clientId:
+                    description: With `kafka.oauth`, the key of the client's id.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  clientSecret:
+                    description: With `kafka.oauth`, the key of the client's secret.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  password:
+                    description: The key of the password.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  secretAccessKey:
+                    description: With `kafka.awsIam`, the key of the secret access key.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  sessionToken:
+                    description: >-
+                      With `kafka.awsIam`, the key of the session token, which only temporary keys
+                      have.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  username:
+                    description: The key of the user's name.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                type: object
               adminSecretName:
                 description: |-
                   A Secret in this namespace with the `username` and `password` that Weir uses to create
@@ -95,10 +144,60 @@ spec:
                     description: Labels that an object must have, with these values.
                     type: object
                 type: object
+              clientSecretKeys:
+                description: The keys of that Secret, where they have other names.
+                nullable: true
+                properties:
+                  accessKeyId:
+                    description: With `kafka.awsIam`, the key of the access key's id.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  clientId:
+                    description: With `kafka.oauth`, the key of the client's id.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  clientSecret:
+                    description: With `kafka.oauth`, the key of the client's secret.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  password:
+                    description: The key of the password.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  secretAccessKey:
+                    description: With `kafka.awsIam`, the key of the secret access key.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  sessionToken:
+                    description: >-
+                      With `kafka.awsIam`, the key of the session token, which only temporary keys
+                      have.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                  username:
+                    description: The key of the user's name.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[A-Za-z0-9._-]+$
+                    type: string
+                type: object
               clientSecretName:
                 description: |-
-                  A Secret in this namespace with the `username` and `password` that all sidecars share when
-                  `accessControl` is `Unmanaged`. Without `adminSecretName`, topics are created with it too.
+                  A Secret in this namespace with the `username` and `password` that sidecars share when
+                  `accessControl` is `Unmanaged`, unless their Subscription has `brokerLogins`. Without
+                  `adminSecretName`, topics are created with it too.
                 maxLength: 253
                 nullable: true
                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -122,6 +221,35 @@ spec:
                 description: An Apache Kafka cluster.
                 nullable: true
                 properties:
+                  allowEveryoneIfNoAclFound:
+                    description: |-
+                      The cluster's `allow.everyone.if.no.acl.found`, whose value Kafka does not reveal. If unset,
+                      Weir assumes `true` unless Kafka shows that the cluster does not set it at all.
+                    nullable: true
+                    type: boolean
+                  awsIam:
+                    description: |-
+                      Log in to Amazon MSK with IAM. The Broker's and the Subscriptions' Secrets then hold an
+                      `accessKeyId`, a `secretAccessKey` and, for temporary keys, a `sessionToken`.
+                    nullable: true
+                    properties:
+                      identity:
+                        description: |-
+                          Where an operator or a sidecar that is given no Secret gets its keys: `WebIdentity` (IAM
+                          roles for service accounts) or `PodIdentity` (EKS Pod Identity). No other source is tried.
+                        enum:
+                        - WebIdentity
+                        - PodIdentity
+                        nullable: true
+                        type: string
+                      region:
+                        description: The cluster's region, such as `eu-west-1`.
+                        maxLength: 32
+                        pattern: ^[a-z]+(-[a-z]+)+-[0-9]+$
+                        type: string
+                    required:
+                    - region
+                    type: object
                   bootstrapServers:
                     description: Some of the cluster's nodes, each as `host:port`.
                     items:
@@ -131,15 +259,69 @@ spec:
                     maxItems: 32
                     minItems: 1
                     type: array
+                  clientConfig:
+                    additionalProperties:
+                      x-kubernetes-int-or-string: true
+                    description: |-
+                      Client settings under librdkafka's names, such as `compression.type: zstd`. Those that could
+                      break a guarantee of Weir's are refused.
+                    type: object
+                  oauth:
+                    description: Log in with OAuth 2 access tokens.
+                    nullable: true
+                    properties:
+                      assertionClientId:
+                        description: |-
+                          Exchange the projected token at `tokenUrl`, as the assertion of this client, as Entra
+                          requires. If unset, Kafka gets the projected token itself.
+                        maxLength: 256
+                        minLength: 1
+                        nullable: true
+                        type: string
+                      ca:
+                        description: The CA certificates for `tokenUrl`, in PEM. Defaults to the system's.
+                        maxLength: 65536
+                        nullable: true
+                        type: string
+                      extensions:
+                        additionalProperties:
+                          type: string
+                        description: >-
+                          SASL extensions, such as Confluent Cloud's `logicalCluster` and
+                          `identityPoolId`.
+                        type: object
+                      projectedToken:
+                        description: |-
+                          An operator or a sidecar that is given no Secret logs in with its pod's projected service
+                          account token.
+                        type: boolean
+                      scopes:
+                        description: The scopes to ask `tokenUrl` for.
+                        items:
+                          maxLength: 256
+                          type: string
+                        maxItems: 100
+                        type: array
+                      tokenUrl:
+                        description: |-
+                          The token endpoint. The Broker's and the Subscriptions' Secrets then hold a `clientId` and a
+                          `clientSecret`, for the client credentials grant.
+                        maxLength: 2048
+                        nullable: true
+                        pattern: ^https?://[^\s/?#@]+([/?][^\s#]*)?$
+                        type: string
+                    type: object
                   saslMechanism:
                     default: SCRAM-SHA-512
                     description: |-
-                      The SASL mechanism: `SCRAM-SHA-512`, `SCRAM-SHA-256` or `PLAIN`. Users that Weir creates
-                      always use SCRAM, with SHA-512 unless this is `SCRAM-SHA-256`.
+                      The SASL mechanism: `SCRAM-SHA-512`, `SCRAM-SHA-256`, `PLAIN`, or `OAUTHBEARER` with `oauth`
+                      or `awsIam`. Users that Weir creates always use SCRAM, with SHA-512 unless this is
+                      `SCRAM-SHA-256`.
                     enum:
                     - SCRAM-SHA-512
                     - SCRAM-SHA-256
                     - PLAIN
+                    - OAUTHBEARER
                     type: string
                 required:
                 - bootstrapServers
@@ -257,10 +439,42 @@ spec:
                 description: "Connect over TLS. `tls: {}` trusts the system's CA certificates."
                 nullable: true
                 properties:
+                  caSecretName:
+                    description: >-
+                      A Secret in this namespace with the `ca.crt` to trust. That of `secretName` is
+                      then ignored.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  secretKeys:
+                    description: The keys of those Secrets, where they have other names.
+                    nullable: true
+                    properties:
+                      ca:
+                        description: The key of the CA certificates; `ca.crt` by default.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[A-Za-z0-9._-]+$
+                        type: string
+                      certificate:
+                        description: The key of the certificate; `tls.crt` by default.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[A-Za-z0-9._-]+$
+                        type: string
+                      privateKey:
+                        description: The key of its private key; `tls.key` by default.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[A-Za-z0-9._-]+$
+                        type: string
+                    type: object
                   secretName:
                     description: |-
                       A Secret in this namespace with the `ca.crt` to trust and, for mutual TLS, `tls.crt` and
-                      `tls.key`. Sidecars use the same client certificate as the operator.
+                      `tls.key`. Sidecars use the same client certificate as the operator, unless their
+                      Subscription has one in `brokerLogins`.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$

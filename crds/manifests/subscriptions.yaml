@@ -33,6 +33,126 @@ spec:
           spec:
             description: Who the client is, and which topics it may write and read.
             properties:
+              brokerLogins:
+                description: The client's own logins, for Brokers on which Weir does not create its users.
+                items:
+                  description: How this client's sidecars log in to one Broker.
+                  properties:
+                    brokerRef:
+                      description: The Broker.
+                      properties:
+                        name:
+                          description: The Broker's name.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          type: string
+                        namespace:
+                          description: |-
+                            The Broker's namespace, if it differs from this resource's. For a Topic, the Broker's
+                            `allowedNamespaces` must select the Topic's namespace.
+                          maxLength: 63
+                          nullable: true
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    secretKeys:
+                      description: The keys of that Secret, where they have other names.
+                      nullable: true
+                      properties:
+                        accessKeyId:
+                          description: With `kafka.awsIam`, the key of the access key's id.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[A-Za-z0-9._-]+$
+                          type: string
+                        clientId:
+                          description: With `kafka.oauth`, the key of the client's id.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[A-Za-z0-9._-]+$
+                          type: string
+                        clientSecret:
+                          description: With `kafka.oauth`, the key of the client's secret.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[A-Za-z0-9._-]+$
+                          type: string
+                        password:
+                          description: The key of the password.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[A-Za-z0-9._-]+$
+                          type: string
+                        secretAccessKey:
+                          description: With `kafka.awsIam`, the key of the secret access key.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[A-Za-z0-9._-]+$
+                          type: string
+                        sessionToken:
+                          description: >-
+                            With `kafka.awsIam`, the key of the session token, which only temporary keys
+                            have.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[A-Za-z0-9._-]+$
+                          type: string
+                        username:
+                          description: The key of the user's name.
+                          maxLength: 253
+                          nullable: true
+                          pattern: ^[A-Za-z0-9._-]+$
+                          type: string
+                      type: object
+                    secretName:
+                      description: |-
+                        A Secret in this namespace that replaces the Broker's `clientSecretName`, and has the same
+                        keys. The Broker's access must be `Unmanaged`.
+                      maxLength: 253
+                      nullable: true
+                      pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                      type: string
+                    tls:
+                      description: The client certificate that replaces the Broker's.
+                      nullable: true
+                      properties:
+                        secretKeys:
+                          description: The keys of that Secret, where they have other names.
+                          nullable: true
+                          properties:
+                            certificate:
+                              description: The key of the certificate; `tls.crt` by default.
+                              maxLength: 253
+                              nullable: true
+                              pattern: ^[A-Za-z0-9._-]+$
+                              type: string
+                            privateKey:
+                              description: The key of its private key; `tls.key` by default.
+                              maxLength: 253
+                              nullable: true
+                              pattern: ^[A-Za-z0-9._-]+$
+                              type: string
+                          type: object
+                        secretName:
+                          description: A Secret in this namespace with `tls.crt` and `tls.key`.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - secretName
+                      type: object
+                    workloadIdentity:
+                      description: |-
+                        Log in as the pod, by the Broker's `kafka.oauth.projectedToken` or `kafka.awsIam.identity`.
+                        A Broker of another namespace gets a pod's tokens only with this consent.
+                      type: boolean
+                  required:
+                  - brokerRef
+                  type: object
+                maxItems: 32
+                type: array
               consume:
                 description: The topics that the client reads. Its replicas share the messages of each.
                 items:
@@ -90,6 +210,23 @@ spec:
                       nullable: true
                       pattern: ^[A-Za-z0-9._-]+$
                       type: string
+                    kafka:
+                      description: Settings that apply when the Broker is Kafka. Other brokers ignore them.
+                      nullable: true
+                      properties:
+                        clientConfig:
+                          additionalProperties:
+                            x-kubernetes-int-or-string: true
+                          description: |-
+                            How sidecars take part in the group, such as `group.protocol: consumer`. It replaces all
+                            such settings in the Broker's `kafka.clientConfig`.
+                          type: object
+                        restrictAccess:
+                          description: |-
+                            Let Weir put the first ACL on a group that exists already. On a cluster with
+                            `allow.everyone.if.no.acl.found=true`, that locks out every member without an ACL.
+                          type: boolean
+                      type: object
                     maxDeliveries:
                       description: |-
                         How many times a message is delivered before it goes to `deadLetterTopic`; 5 by default. A

@@ -54,8 +54,8 @@ spec:
                     type: string
                   namespace:
                     description: |-
-                      The Broker's namespace, if it differs from the Topic's. The Broker's `allowedNamespaces`
-                      must select the Topic's namespace.
+                      The Broker's namespace, if it differs from this resource's. For a Topic, the Broker's
+                      `allowedNamespaces` must select the Topic's namespace.
                     maxLength: 63
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
@@ -132,6 +132,11 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  restrictAccess:
+                    description: |-
+                      Let Weir put the first ACL on this topic although it did not create it. On a cluster with
+                      `allow.everyone.if.no.acl.found=true`, that locks out every client without an ACL.
+                    type: boolean
                 type: object
               origin:
                 description: >-

@@ -7,11 +7,12 @@ use std::{
     time::Instant,
 };
 
+use parking_lot::Mutex;
 use weir_crds::config::sidecar::Config;
 
 use crate::{
     Operator,
-    broker::embedded::Log,
+    broker::{LoginChanges, embedded::Log},
     delivery::DeliveryService,
     dialects::Pushers,
     server::{DEFAULT_EXPOSE, Listener, Ports, admin},
@@ -45,10 +46,17 @@ pub struct Addresses {
 /// A running data plane. Until it is given a configuration, it answers 503.
 pub struct Sidecar {
     addresses: Addresses,
+    layers: Arc<Layers>,
+    admin_listener: Listener,
+}
+
+/// What a configuration is applied to.
+struct Layers {
     ports: Ports,
     admin: Arc<admin::Admin>,
     pushers: Pushers,
-    admin_listener: Listener,
+    /// Its lock is held while a configuration is applied, so that they take effect in order.
+    logins: Mutex<LoginChanges>,
 }
 
 impl Sidecar {
@@ -80,22 +88,61 @@ impl Sidecar {
         let admin_listener = Listener::serve(admin_socket, None, move |request, peer| {
             admin::serve(router.clone(), request, peer.address)
         });
-        Ok(Self { addresses, ports, admin, pushers: Pushers::default(), admin_listener })
+        let layers = Layers { ports, admin, pushers: Pushers::default(), logins: Mutex::default() };
+        Ok(Self { addresses, layers: Arc::new(layers), admin_listener })
     }
 
     /// The addresses, with the ports that the system picked.
     pub fn addresses(&self) -> Addresses {
-        Addresses { expose: self.ports.exposed_address(), ..self.addresses }
+        Addresses { expose: self.layers.ports.exposed_address(), ..self.addresses }
     }
 
     /// Sets the operator that requests are sent to. Only the first call has an effect.
     pub fn attach(&self, operator: Arc<dyn Operator>) {
-        self.admin.delivery.attach(operator);
+        self.layers.admin.delivery.attach(operator);
     }
 
     /// Serves `config` from now on. No request is dropped, and what is unchanged is not disturbed.
     pub fn serve(&self, config: &Config) {
         self.confirm();
+        self.layers.apply(config, &mut self.layers.logins.lock());
+    }
+
+    /// Notes that the configuration being served is still the current one.
+    pub fn confirm(&self) {
+        *self.layers.admin.confirmed.lock() = Instant::now();
+    }
+
+    /// Serves `config`, and reports ready.
+    pub fn configure(&self, config: &Config) {
+        self.serve(config);
+        self.layers.admin.ready.store(true, Ordering::Relaxed);
+    }
+
+    /// Finishes the requests in flight, commits what is acknowledged, and gives all other messages
+    /// back to their brokers without counting a failure. Each step has a deadline.
+    pub async fn shutdown(self) {
+        let Layers { ports, admin, pushers, logins } = &*self.layers;
+        *logins.lock() = LoginChanges::default();
+        admin.ready.store(false, Ordering::Relaxed);
+        admin.delivery.end_polls();
+        tokio::join!(ports.stop(), pushers.stop());
+        admin.delivery.close().await;
+        self.admin_listener.stop().await;
+    }
+}
+
+impl Layers {
+    fn apply(self: &Arc<Self>, config: &Config, logins: &mut LoginChanges) {
+        let this = Arc::downgrade(self);
+        let apply_again = move || {
+            let Some(this) = this.upgrade() else { return };
+            let mut logins = this.logins.lock();
+            if let Some(config) = logins.take_waiting() {
+                this.apply(&config, &mut logins);
+            }
+        };
+        let config = &*logins.in_effect(config, apply_again);
         let grants = self.admin.delivery.configure(config);
         self.pushers.configure(&grants);
         self.ports.configure(config, &grants, &self.admin.delivery.provisioning());
@@ -105,26 +152,5 @@ impl Sidecar {
         {
             tracing::error!("exposed endpoints are not served: {error} with --expose");
         }
-    }
-
-    /// Notes that the configuration being served is still the current one.
-    pub fn confirm(&self) {
-        *self.admin.confirmed.lock() = Instant::now();
-    }
-
-    /// Serves `config`, and reports ready.
-    pub fn configure(&self, config: &Config) {
-        self.serve(config);
-        self.admin.ready.store(true, Ordering::Relaxed);
-    }
-
-    /// Finishes the requests in flight, commits what is acknowledged, and gives all other messages
-    /// back to their brokers without counting a failure. Each step has a deadline.
-    pub async fn shutdown(self) {
-        self.admin.ready.store(false, Ordering::Relaxed);
-        self.admin.delivery.end_polls();
-        tokio::join!(self.ports.stop(), self.pushers.stop());
-        self.admin.delivery.close().await;
-        self.admin_listener.stop().await;
     }
 }

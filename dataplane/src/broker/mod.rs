@@ -13,6 +13,7 @@ pub(crate) mod fake;
 #[cfg(test)]
 mod fuzz;
 pub mod kafka;
+mod login_changes;
 pub mod mqtt;
 pub(crate) mod offsets;
 mod pool;
@@ -32,6 +33,7 @@ use weir_crds::{
 pub(crate) use self::{
     budget::{Account, Budget},
     cursor::{Cursor, Seek},
+    login_changes::LoginChanges,
     pool::Pool,
     source::{Arrival, Attempts, Capacity, Credit, Event, MessageIdentity, Source, Tag},
 };

@@ -77,3 +77,35 @@ async fn a_subscription_is_its_own_certificates_user_and_is_told_which_right_it_
     });
     assert_problem(&refused.await, 503, "give the user Read on the group");
 }
+
+#[tokio::test]
+async fn a_sidecar_keeps_its_login_until_the_new_one_works() {
+    let kafka = Kafka::shared().await;
+    let login = secret("login", &[("username", ADMIN.0), ("password", ADMIN.1)]);
+    let spec = "clientSecretName: login, tls: {secretName: cluster-ca-cert}";
+    let t = tenant(kafka, Security::ScramOverTls, spec, &[login]);
+    let project = Project::new(&t.loopback(""));
+    project.run("apply", &[]).await.ok();
+    let mut sidecar = Server::sidecar(&project, &[]).await;
+    assert_drained(&sidecar.api).await;
+
+    let (good, user) = (project.run("render", &[]).await.ok(), t.name("later"));
+    let escaped = |ca: &CertificateAuthority| ca.certificate().replace('\n', "\\n");
+    let changes = [
+        good.replace(&escaped(&kafka.ca), &escaped(&CertificateAuthority::generate())),
+        good.replace("\"admin\"", &format!("{user:?}")),
+    ];
+    for (index, bad) in changes.iter().enumerate() {
+        sidecar.configure(bad);
+        sidecar.process.logged("the previous login stays in use", index + 1).await;
+        assert_drained(&sidecar.api).await;
+    }
+
+    // The user now exists, and has no rights.
+    let create = format!("--alter --user {user} --add-config SCRAM-SHA-512=[password={}]", ADMIN.1);
+    kafka.tool(Tool::Configs, &create).await;
+    eventually("the new login to be used", async || {
+        sidecar.api.produce("orders", "a").await.text.contains("TopicAuthorizationFailed")
+    })
+    .await;
+}

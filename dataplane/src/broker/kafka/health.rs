@@ -87,7 +87,7 @@ impl HealthMonitor {
         Err(refusal.map_or_else(|| self.unreachable(), |code| refused(topic, code)))
     }
 
-    fn unreachable(&self) -> Error {
+    pub(super) fn unreachable(&self) -> Error {
         if let Some(cause) = self.0.tokens.as_ref().and_then(|tokens| tokens.failure()) {
             return ErrorKind::Unavailable.because(format!("there is no token for Kafka: {cause}"));
         }

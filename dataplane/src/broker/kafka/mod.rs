@@ -9,6 +9,7 @@ mod group_protocol;
 mod handover;
 mod health;
 mod linger;
+mod login_check;
 mod member;
 mod native;
 mod permits;
@@ -28,6 +29,7 @@ use async_trait::async_trait;
 use rdkafka::consumer::Consumer as _;
 use weir_crds::config::sidecar::{Consumer, Destination, KafkaConnection};
 
+pub(super) use self::login_check::LoginCheck;
 pub use self::{
     config::{ClientSettings, client_config},
     tokens::{Authenticated, KafkaClient},

@@ -5,6 +5,7 @@ mod cache;
 mod pods;
 mod secrets;
 mod snapshot;
+mod unusable_secrets;
 
 use std::{sync::Arc, time::Duration};
 

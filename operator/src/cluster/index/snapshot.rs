@@ -6,14 +6,12 @@ use std::{
 };
 
 use weir_crds::{
-    Fault, Host, Id, Kind, Reason, Resolution, Resources, RootKey, SecretData, resolve,
-    resources::{ApiEndpoint, Broker, BrokerLogin, Subscription, Topic},
+    Fault, Host, Id, Kind, Resolution, Resources, RootKey, SecretData, resolve,
+    resources::{ApiEndpoint, Broker, Subscription, Topic},
 };
 
-use crate::{
-    cluster::kinds::WeirResource,
-    provision::{Owner, as_provisioned},
-};
+use super::unusable_secrets::{UnusableSecret, is_about_connecting, unusable_secrets};
+use crate::{cluster::kinds::WeirResource, provision::{Owner, as_provisioned}};
 
 /// The effective resources and their resolution. Every replica derives the same snapshot.
 ///
@@ -81,44 +79,32 @@ impl Snapshot {
     /// Keeps the `previous` contents of a broker's Secret whose new contents cannot be used, as when
     /// a key is gone. Sidecars would otherwise be disconnected. The fault is still reported.
     fn keep_usable_secrets(&mut self, previous: &Resources, key: &RootKey) {
-        let mut suspects = BTreeSet::new();
-        for (kind, id, _) in unusable_fields(&self.resolution) {
-            let broker = self.resources.brokers.get(id).filter(|_| kind == Kind::Broker);
-            let client = self.resources.subscriptions.get(id).filter(|_| kind != Kind::Broker);
-            let logins = client.into_iter().flat_map(|client| &client.spec.broker_logins);
-            let names = broker.into_iter().flat_map(|broker| broker.spec.secret_names());
-            let names = names.chain(logins.flat_map(BrokerLogin::secret_names));
-            suspects.extend(names.map(|name| Id::new(&id.namespace, name)));
-        }
-        if suspects.is_empty() {
-            return;
-        }
-        for id in callers_secrets(&self.resources) {
-            suspects.remove(&id);
-        }
-        let changed = suspects.into_iter().filter_map(|id| {
-            let old = previous.secrets.get(&id)?;
-            (self.resources.secrets.get(&id) != Some(old)).then_some((id, old))
-        });
-        let changed: Vec<_> = changed.collect();
-        if changed.is_empty() {
-            return;
-        }
-        // All go back at first, since two may be unusable at once. Then each change that does no
-        // harm is taken up, so that one bad Secret holds up no other.
-        let current = self.resources.secrets.clone();
-        self.resources.secrets.extend(changed.iter().map(|(id, old)| (id.clone(), (*old).clone())));
-        self.resolution = resolve(&self.resources, Host::Cluster, key);
-        for (id, old) in changed {
-            let Some(new) = current.get(&id) else { continue };
-            self.resources.secrets.insert(id.clone(), new.clone());
-            let tried = resolve(&self.resources, Host::Cluster, key);
-            let tolerated: BTreeSet<_> = unusable_fields(&self.resolution).collect();
-            if unusable_fields(&tried).all(|field| tolerated.contains(&field)) {
-                self.resolution = tried;
-            } else {
-                self.resources.secrets.insert(id, old.clone());
+        let (mut replaced, mut blamed) = (BTreeMap::new(), BTreeSet::new());
+        // One fault can hide another, so this goes on while it finds more.
+        loop {
+            let (count, unusable) =
+                (replaced.len(), unusable_secrets(&self.resources, &self.resolution));
+            for UnusableSecret { secret, .. } in &unusable {
+                if let Some(old) = previous.secrets.get(secret)
+                    && self.resources.secrets.get(secret).is_some_and(|new| new != old)
+                    && !callers_secrets(&self.resources).any(|id| id == *secret)
+                {
+                    let new = self.resources.secrets.insert(secret.clone(), old.clone());
+                    replaced.extend(new.map(|new| (secret.clone(), new)));
+                }
             }
+            if replaced.len() == count {
+                blamed.retain(|earlier| !unusable.contains(earlier));
+                break;
+            }
+            blamed.extend(unusable);
+            self.resolution = resolve(&self.resources, Host::Cluster, key);
+        }
+        // Where the previous contents help nobody, they must not hold up those who can use the new.
+        replaced.retain(|id, _| !blamed.iter().any(|repaired| repaired.secret == *id));
+        if !replaced.is_empty() {
+            self.resources.secrets.extend(replaced);
+            self.resolution = resolve(&self.resources, Host::Cluster, key);
         }
     }
 
@@ -147,19 +133,6 @@ fn previous_spec<K: WeirResource>(resource: &K) -> Option<K::Spec> {
 /// take partial effect, nor can a login to one, and sidecars would be disconnected.
 fn refuses(kind: Kind, fault: &Fault) -> bool {
     is_about_connecting(kind, fault) || !fault.reason.is_waiting()
-}
-
-fn is_about_connecting(kind: Kind, fault: &Fault) -> bool {
-    kind == Kind::Broker
-        || (fault.reason == Reason::SecretNotFound && fault.field.starts_with(BrokerLogin::FIELD))
-}
-
-/// The fields that name a Secret with which no connection to a broker can be made.
-fn unusable_fields(resolution: &Resolution) -> impl Iterator<Item = (Kind, &Id, &str)> {
-    let faults = resolution.faults().filter(|(kind, _, fault)| {
-        fault.reason == Reason::SecretNotFound && is_about_connecting(*kind, fault)
-    });
-    faults.map(|(kind, id, fault)| (kind, id, fault.field.as_str()))
 }
 
 /// Reverts to their accepted specs the resources that `chosen` selects, given their names and
@@ -241,7 +214,7 @@ fn revert<K: WeirResource>(
 #[cfg(test)]
 mod tests {
     use serde_json::{Value, json};
-    use weir_crds::{config::sidecar::Connection, resources::DeletionPolicy};
+    use weir_crds::{Reason, config::sidecar::Connection, resources::DeletionPolicy};
 
     use super::*;
 
