@@ -50,9 +50,7 @@ impl LoginChanges {
         for (index, client) in config.subscriptions.iter().enumerate() {
             for (broker, new) in &client.connections {
                 let key = (client.id.clone(), broker.clone());
-                let old = before
-                    .remove(&key)
-                    .filter(|old| old != new && old.addresses() == new.addresses());
+                let old = before.remove(&key).filter(|old| may_stand_in(old, new));
                 let kept = old.filter(|_| {
                     if !self.trials.contains_key(new) {
                         let start = || Trial::start(client, broker, new, on_pass.clone());
@@ -77,6 +75,13 @@ impl LoginChanges {
     pub(crate) fn take_waiting(&mut self) -> Option<Config> {
         self.waiting.take()
     }
+}
+
+/// Whether `old` may stay in use for `new`. A pod's identity must not outlast the consent to it.
+fn may_stand_in(old: &Connection, new: &Connection) -> bool {
+    let is_pod =
+        |it: &Connection| matches!(it, Connection::Kafka(kafka) if kafka.uses_workload_identity());
+    old != new && old.addresses() == new.addresses() && (!is_pod(old) || is_pod(new))
 }
 
 impl Trial {

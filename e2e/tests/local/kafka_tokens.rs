@@ -210,6 +210,28 @@ async fn a_missing_token_is_named_as_the_cause_and_no_other_source_is_tried() {
 }
 
 #[tokio::test]
+async fn a_sidecar_stops_using_its_pods_token_even_if_its_new_login_fails() {
+    let hosted = HostedKafka::shared().await;
+    let oauth =
+        format!("oauth: {{projectedToken: true, tokenUrl: 'http://{}/token'}}", scratch::address());
+    let mut t = tenant(hosted.oauth, &oauth, "");
+    let project =
+        Project::new(&t.loopback("")).with_environment(&[("WEIR_BROKER_TOKEN_FILE", "token")]);
+    project.write_file("token", hosted.token("app", LONG));
+    project.run("apply", &[]).await.ok();
+    let sidecar = Server::sidecar(&project, &[]).await;
+    sidecar.api.produce("orders", "a").await.expect(200);
+
+    t.broker = tenant(hosted.oauth, &oauth, "clientSecretName: client").broker;
+    project.write(&t.loopback(""));
+    sidecar.render_again(&[]).await;
+    eventually("the token to be given up", async || {
+        sidecar.api.produce("orders", "a").await.text.contains("tokenUrl")
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_pods_token_goes_to_another_namespaces_broker_only_with_consent() {
     let t = tenant(scratch::address(), "oauth: {projectedToken: true}", "");
     let check = async |logins: &str| {

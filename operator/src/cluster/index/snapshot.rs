@@ -7,7 +7,7 @@ use std::{
 
 use weir_crds::{
     Fault, Host, Id, Kind, Resolution, Resources, RootKey, SecretData, resolve,
-    resources::{ApiEndpoint, Broker, Subscription, Topic},
+    resources::{ApiEndpoint, Broker, BrokerLogin, Subscription, Topic},
 };
 
 use super::unusable_secrets::{UnusableSecret, is_about_connecting, unusable_secrets};
@@ -149,6 +149,12 @@ fn hold_back(resources: &mut Resources, chosen: impl Fn(&Owner, bool) -> bool) -
             old.origin.clone_from(&new.origin);
         }),
         revert::<Subscription>(resources, &chosen, |old, new| {
+            // The consent to use a pod's identity can always be taken back.
+            let consents = |login: &BrokerLogin| {
+                let mut all = new.broker_logins.iter();
+                all.any(|it| it.workload_identity && it.broker_ref == login.broker_ref)
+            };
+            old.broker_logins.retain(|login| !login.workload_identity || consents(login));
             let (old, new) = (&mut old.credentials, &new.credentials);
             withdraw(&mut old.api_key, new.api_key.as_ref());
             withdraw(&mut old.basic, new.basic.as_ref());
@@ -289,6 +295,16 @@ mod tests {
         let repaired = with_secrets(Some(&worse), "own", ["a2", "s2", "o2"]);
         assert_eq!(passwords(&repaired), ["a2", "o2"]);
         assert_eq!((repaired.faults(&broker), repaired.faults(&client)), (&[][..], &[][..]));
+    }
+
+    #[test]
+    fn holding_back_a_spec_does_not_bring_back_the_consent_to_use_a_pods_identity() {
+        let (mut resources, id) = (Resources::default(), Id::new("shop", "main"));
+        let broker = json!({"name": "main", "namespace": "kafka"});
+        let accepted = json!({"brokerLogins": [{"brokerRef": broker, "workloadIdentity": true}]});
+        add::<Subscription>(&mut resources, &json!({}), &accepted);
+        assert!(hold_back(&mut resources, |_, _| true));
+        assert_eq!(resources.subscriptions[&id].spec.broker_logins, []);
     }
 
     #[test]
