@@ -37,6 +37,20 @@ async fn a_pruned_topic_keeps_its_data_unless_it_says_delete() {
 }
 
 #[tokio::test]
+async fn a_pruned_topic_that_was_adopted_gets_its_settings_back() {
+    let cluster = Cluster::shared().await;
+    let (kafka, shop) = (cluster.kafka().await, loopback(&cluster, "").await);
+    let name = shop.on_broker("theirs");
+    kafka.create(&name, 1, &[("segment.ms", "999999")]).await;
+    shop.apply(&shop.topic("theirs", "kafka: {config: {segment.ms: 888888}}")).await;
+    assert!(has_finalizer(&shop.ready("topics/theirs").await));
+
+    shop.delete("topics/theirs").await;
+    shop.gone("topics/theirs").await;
+    assert_eq!(kafka.settings(&name).await, ["segment.ms=999999"]);
+}
+
+#[tokio::test]
 async fn deleting_a_subscription_revokes_its_access_and_nobody_elses() {
     let cluster = Cluster::shared().await;
     let (kafka, shop) = (cluster.kafka().await, loopback(&cluster, "").await);

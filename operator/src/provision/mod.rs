@@ -11,7 +11,7 @@
 //! | In the [`Goal`] | Effect |
 //! |---|---|
 //! | A Topic | It is created or adopted. A recorded setting that it no longer has is removed. |
-//! | A Topic with `deleting` | With `Delete`, a recorded topic is removed. Otherwise the settings that it was adopted with are put back. Its inventory then empties. |
+//! | A Topic with `deleting` | `Delete` removes a recorded topic, and `Retain` restores its settings. Its inventory then empties. |
 //! | A Topic's inventory alone | None. The inventory stays as it is. |
 //! | A client | Its users and rights are created. Recorded ones that it no longer has are removed. |
 //! | A Subscription's inventory alone | Its users and rights are removed, and its inventory empties. |
