@@ -1,7 +1,6 @@
 //! Keeps a sidecar on its old login until a new one for the same broker is known to work.
 //!
-//! Only the broker can tell that a well-formed Secret has the wrong password or the wrong CA. Logins
-//! are tried on Kafka. On other brokers a change takes effect at once.
+//! Only the broker can tell that a well-formed Secret has the wrong password or the wrong CA.
 
 use std::{
     borrow::Cow,
@@ -16,7 +15,7 @@ use weir_crds::{
     config::sidecar::{Config, Connection, Subscription},
 };
 
-use super::kafka::LoginCheck;
+use super::pool::try_login;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LAST_PAUSE: Duration = Duration::from_secs(5);
@@ -85,22 +84,22 @@ fn may_stand_in(old: &Connection, new: &Connection) -> bool {
 }
 
 impl Trial {
-    /// `None` if there is no way to try `connection`.
+    /// `None` if the client has no topic on `broker`.
     fn start(
         client: &Subscription,
         broker: &str,
         connection: &Connection,
         on_pass: impl Fn() + Send + 'static,
     ) -> Option<Self> {
-        let Connection::Kafka(kafka) = connection else { return None };
         let mut topics = client.produce.iter().chain(client.consume.iter().map(|it| &it.source));
         let topic = topics.find(|topic| topic.broker.to_string() == broker)?;
-        let (check, broker) = (LoginCheck::new(kafka, &topic.name), broker.to_owned());
+        let (connection, topic, broker) =
+            (connection.clone(), topic.name.clone(), broker.to_owned());
         let passed = Arc::new(OnceLock::new());
         let result = Arc::clone(&passed);
         let task = tokio::spawn(async move {
             let mut pause = FIRST_PAUSE;
-            while let Err(error) = check.run().await {
+            while let Err(error) = try_login(&connection, &topic).await {
                 if pause == FIRST_PAUSE {
                     tracing::warn!(
                         broker,

@@ -11,6 +11,7 @@ use weir_crds::{
 };
 
 use super::{Broker, client_names::ClientNames, embedded, kafka, mqtt, rabbitmq, solace};
+use crate::runtime::error::Result;
 
 /// Returns the same [`Broker`] while its settings are unchanged and it is still in use.
 pub(crate) struct Pool {
@@ -48,4 +49,17 @@ impl Pool {
     pub(crate) fn prune(&mut self) {
         self.open.retain(|_, broker| broker.strong_count() > 0);
     }
+}
+
+/// Connects once, and disconnects. `topic` is one that the user may ask about.
+pub(super) async fn try_login(connection: &Connection, topic: &str) -> Result<()> {
+    const NAME: &str = "weir-login-check";
+    match connection {
+        Connection::Kafka(settings) => kafka::LoginCheck::new(settings, topic).run().await?,
+        Connection::RabbitMq(settings) => drop(rabbitmq::connect(settings, NAME).await?),
+        Connection::Mqtt(settings) => mqtt::try_login(settings, NAME).await?,
+        Connection::Solace(settings) => solace::try_login(settings, NAME).await?,
+        Connection::Embedded => {}
+    }
+    Ok(())
 }

@@ -33,6 +33,7 @@ use super::{
     holding::{HoldingConnection, HoldingPlace, holding_filter},
     membership::{HEARTBEAT, Membership},
     session::{Ack, SessionConnection, seconds, share},
+    shared_queue::{self, SpareSubscriber},
 };
 use crate::{
     broker::queue::{Inbox, SourceBuilder, no_holding_place},
@@ -63,6 +64,8 @@ pub async fn prepare(
 pub(super) struct Connections {
     pub(super) sessions: BTreeMap<u8, SessionConnection>,
     pub(super) holdings: BTreeMap<u8, HoldingPlace>,
+    /// Whether the broker keeps the group's messages in one queue, where a backlog can stay.
+    pub(super) has_shared_queue: bool,
 }
 
 /// Holds sessions, and keeps the group's state on the broker up to date.
@@ -105,6 +108,10 @@ impl GroupMember {
             let wide = u16::try_from(fitting).unwrap_or(u16::MAX).clamp(1, WIDE_WINDOW.0);
             (builder.window, consumer.prefetch.unwrap_or(wide).max(1))
         });
+        let has_shared_queue = builder.is_some()
+            && !settings.is_mosquitto
+            && shared_queue::detect(entrance, &consumer.group).await?;
+        let connections = Connections { has_shared_queue, ..Connections::default() };
         Ok(Self {
             settings: settings.clone(),
             group: consumer.group.clone(),
@@ -120,7 +127,7 @@ impl GroupMember {
             has_wide_window: false,
             inbox: builder.map(|builder| builder.inbox.clone()),
             membership: Membership::join(entrance, client_name, &consumer.group).await?,
-            connections: Arc::default(),
+            connections: Arc::new(connections.into()),
             subscribed: None,
             idle: HashMap::new(),
             former_filters: HashMap::new(),
@@ -143,7 +150,7 @@ impl GroupMember {
         loop {
             self.claim_sessions().await?;
             started.take().map(|started| started.send(()));
-            let Connections { sessions, holdings } = self.connections.lock().clone();
+            let Connections { sessions, holdings, .. } = self.connections.lock().clone();
             if let Some(inbox) = &self.inbox {
                 let is_alone = !self.membership.state.borrow().has_other_members();
                 inbox.set_needed_when_idle(is_alone && !holdings.is_empty());
@@ -207,26 +214,30 @@ impl GroupMember {
         if is_mosquitto {
             current.append(&mut former);
         }
-        self.former_filters.insert(number, former);
+        self.former_filters.insert(number, former.clone());
 
-        let is_wide = self.take_holding(number).await?.is_some_and(|it| it.takes_backlog());
-        let window = if is_wide { self.windows.1 } else { self.windows.0 };
+        let has_shared_queue = self.connections.lock().has_shared_queue;
+        let takes_backlog = self.take_holding(number).await?.is_some_and(|it| it.takes_backlog());
+        let window =
+            if takes_backlog && !has_shared_queue { self.windows.1 } else { self.windows.0 };
         self.has_wide_window |= window > self.windows.0;
-        // Artemis sends a session's messages in flight again when its subscriptions change.
-        let is_changed_first = !is_mosquitto && earlier.is_some() && self.inbox.is_some();
-        if is_changed_first {
-            let connection =
-                SessionConnection::take(&self.settings, &self.group, number, 1, None).await?;
-            self.change_subscriptions(number, &connection, subscribes, &current).await?;
-            connection.client.close().await;
-        }
-        let (settings, inbox) = (&self.settings, self.inbox.clone());
+        let (settings, group) = (&self.settings, &self.group);
+        let spare = match earlier.filter(|_| has_shared_queue) {
+            Some(earlier) => Some(
+                SpareSubscriber::replace(settings, group, number, &earlier.all_filters()).await?,
+            ),
+            None => None,
+        };
         let connection =
-            SessionConnection::take(settings, &self.group, number, window, inbox).await?;
+            SessionConnection::take(settings, group, number, window, self.inbox.clone()).await?;
         self.connections.lock().sessions.insert(number, connection.clone());
         self.inbox.as_ref().inspect(|inbox| inbox.end_listing());
-        if !is_changed_first {
-            self.change_subscriptions(number, &connection, subscribes, &current).await?;
+        if spare.is_some() {
+            connection.client.subscribe_to_new(&share(group, &former), QoS::AtLeastOnce).await?;
+        }
+        self.change_subscriptions(number, &connection, subscribes, &current).await?;
+        if let Some(spare) = spare {
+            spare.leave(&self.settings.entrance).await?;
         }
         if subscribes {
             self.unsubscribe().await?;
@@ -333,7 +344,7 @@ impl GroupMember {
     /// left to expire rather than deleted, so that a mistake only delays its messages.
     async fn on_heartbeat(&mut self) -> Result<(), NetError> {
         self.membership.publish_claim().await?;
-        let Connections { sessions, holdings } = self.connections.lock().clone();
+        let Connections { sessions, holdings, .. } = self.connections.lock().clone();
         if self.has_wide_window && holdings.values().any(HoldingPlace::is_nearly_full) {
             let cause = "its holding place is nearly full, so this replica resubscribes with a \
                          smaller window; consume faster, or add replicas";

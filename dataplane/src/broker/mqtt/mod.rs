@@ -17,6 +17,7 @@ mod membership;
 mod packet_codec;
 mod qos0;
 mod session;
+mod shared_queue;
 mod shared_subscription;
 mod sink;
 mod window;
@@ -59,6 +60,12 @@ impl Mqtt {
         let (publishing, carryovers) = (Reconnecting::default(), CarryoverCache::default());
         Self { settings: settings.clone(), client_name, publishing, carryovers }
     }
+}
+
+pub(super) async fn try_login(settings: &MqttConnection, client_name: &str) -> Result<()> {
+    let options = SessionOptions::clean_session(client_name);
+    MqttClient::open(&settings.entrance, options, drop).await?.close().await;
+    Ok(())
 }
 
 #[async_trait]

@@ -102,7 +102,9 @@ impl QueueDriver for SharedSubscriptionDriver {
     }
 
     async fn set_demand(&mut self, _: DriverDemand) -> Result<()> {
-        let takes_backlog = self.holding().is_some_and(|holding| holding.takes_backlog());
+        let has_shared_queue = self.connections.lock().has_shared_queue;
+        let takes_backlog =
+            !has_shared_queue && self.holding().is_some_and(|holding| holding.takes_backlog());
         let has_excess = self.inbox.move_excess();
         for (session, connection) in &self.connections.lock().sessions {
             if !has_excess {

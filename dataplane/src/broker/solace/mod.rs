@@ -72,6 +72,12 @@ impl Solace {
     }
 }
 
+pub(super) async fn try_login(settings: &SolaceConnection, client_name: &str) -> Result<()> {
+    let connection = Connection::open(&settings.entrance, client_name).await?;
+    let _ = tokio::time::timeout(super::CONFIRM_TIMEOUT, connection.close()).await;
+    Ok(())
+}
+
 #[async_trait]
 impl Broker for Solace {
     fn broker_type(&self) -> BrokerType {

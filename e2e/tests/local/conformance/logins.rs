@@ -30,7 +30,8 @@ async fn a_subscription_brings_its_own_login(broker: Broker) {
     };
     let unmanaged = "accessControl: Unmanaged, clientSecretName: shared, \
         clientSecretKeys: {password: word}, adminSecretKeys: {username: login}, adminSecretName:";
-    t.broker = t.broker.replace("\"username\"", "\"login\"").replace("adminSecretName:", unmanaged)
+    let declared = t.broker.replace("clientSecretName:", "adminSecretName:");
+    t.broker = declared.replace("\"username\"", "\"login\"").replace("adminSecretName:", unmanaged)
         + &secret("shared", &[("username", "stranger"), ("word", "wrong")])
         + &secret("own", &[("user", user), ("pass", password)]);
     let app = "produce: [{topic: orders}], consume: [{topic: orders}], brokerLogins: \

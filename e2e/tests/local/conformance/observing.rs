@@ -55,7 +55,8 @@ async fn a_trace_runs_from_a_producer_to_a_push_and_a_poll(broker: Broker) {
         (&json!(CALLER), &json!("weir-dev"))
     );
     assert_eq!(request["attributes"]["http.response.status_code"], 200);
-    let system = format!("{broker:?}").to_lowercase().replace("embedded", "weir_embedded");
+    let system =
+        format!("{:?}", broker.declared()).to_lowercase().replace("embedded", "weir_embedded");
     let conventional = json!({
         "messaging.system": system, "messaging.destination.name": topic, "messaging.message.id": stored["id"],
         "messaging.operation.name": "send", "messaging.operation.type": "send",

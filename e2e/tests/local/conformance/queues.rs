@@ -25,6 +25,7 @@ on_queues!(
     a_backlog_of_large_messages_arrives_whole_and_in_order,
     a_message_over_the_limit_harms_no_other,
     no_header_takes_on_a_meaning,
+    a_wrong_password_leaves_a_sidecar_on_its_login,
     retain_keeps_a_queue_with_messages_and_delete_does_not,
 );
 
@@ -258,6 +259,16 @@ async fn a_message_over_the_limit_harms_no_other(broker: Broker) {
         dev.api.post(&route("orders", "batch"), &json!({"messages": batch})).await.expect(413);
     let stored = mixed["results"].as_array().unwrap().iter().map(|result| result["id"].is_string());
     assert_eq!(stored.collect::<Vec<_>>(), [true, false, true, false, true]);
+}
+
+async fn a_wrong_password_leaves_a_sidecar_on_its_login(broker: Broker) {
+    let project = Project::new("");
+    apply(&project, &broker.tenant().await.loopback("")).await;
+    let (mut sidecar, [_, password]) =
+        (Server::sidecar(&project, &[]).await, login_of(&project, "app").await);
+    sidecar.configure(&project.run("render", &[]).await.ok().replace(&password, "wrong"));
+    sidecar.process.logged("the previous login stays in use", 1).await;
+    assert_drained(&sidecar.api).await;
 }
 
 async fn no_header_takes_on_a_meaning(broker: Broker) {

@@ -36,7 +36,10 @@ async fn on_artemis_a_backlog_outlasts_its_entry_its_filter_and_its_replicas() {
     apply(&project, &t.loopback("")).await;
     let producer = Server::sidecar(&project, &[]).await;
     publish(&producer.api, 0..5).await;
-    apply(&project, &t.manifests(&[t.topic("orders", "")])).await;
+    let without_entry = t.manifests(&[t.topic("orders", "")]);
+    for manifests in [&without_entry, &t.loopback(""), &without_entry] {
+        apply(&project, manifests).await;
+    }
     let filtered = t.loopback(&format!("mqtt: {{topicFilters: [{}/eu]}}", t.name("orders")));
     apply(&project, &filtered).await;
     let mut sidecar = Server::sidecar(&project, &[]).await;
@@ -58,6 +61,17 @@ async fn on_artemis_a_backlog_outlasts_its_entry_its_filter_and_its_replicas() {
         missing.is_empty()
     })
     .await;
+}
+
+#[tokio::test]
+async fn on_artemis_a_kill_with_a_full_window_stalls_nothing() {
+    let manifests = Broker::Artemis.tenant().await.loopback("prefetch: 2, ackTimeout: 1h");
+    let mut dev = Server::dev(&manifests).await;
+    publish(&dev.api, 0..4).await;
+    for _ in 0..3 {
+        assert_eq!(texts(&dev.api.receive("orders", 2).await), ["0", "1"]);
+        dev.restart().await;
+    }
 }
 
 #[tokio::test]

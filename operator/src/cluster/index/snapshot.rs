@@ -11,7 +11,10 @@ use weir_crds::{
 };
 
 use super::unusable_secrets::{UnusableSecret, is_about_connecting, unusable_secrets};
-use crate::{cluster::kinds::WeirResource, provision::{Owner, as_provisioned}};
+use crate::{
+    cluster::kinds::WeirResource,
+    provision::{Owner, as_provisioned},
+};
 
 /// The effective resources and their resolution. Every replica derives the same snapshot.
 ///
@@ -56,9 +59,7 @@ impl Snapshot {
             resources.secrets.extend(cached);
             resolution = resolve(&resources, Host::Cluster, key);
         }
-        let provisioned =
-            as_provisioned(&resources, |_, it| previous_spec(it), |_, it| previous_spec(it));
-        let provisioned = provisioned.map(|held| resolve(&held, Host::Cluster, key));
+        let provisioned = resolve_provisioned(&resources, key);
         Self { revision, resolution_version: 0, resources, resolution, provisioned, refused }
     }
 
@@ -69,6 +70,9 @@ impl Snapshot {
 
     pub(super) fn following(mut self, previous: &Self, key: &RootKey) -> Self {
         self.keep_usable_secrets(&previous.resources, key);
+        if self.provisioned.is_some() {
+            self.provisioned = resolve_provisioned(&self.resources, key);
+        }
         Self {
             resolution_version: previous.resolution_version
                 + u64::from(self.served() != previous.served()),
@@ -119,6 +123,11 @@ impl Snapshot {
         let owner = resource.owner();
         !resource.is_paused() && !self.faults(&owner).iter().any(|f| refuses(owner.kind, f))
     }
+}
+
+fn resolve_provisioned(resources: &Resources, key: &RootKey) -> Option<Resolution> {
+    let held = as_provisioned(resources, |_, it| previous_spec(it), |_, it| previous_spec(it))?;
+    Some(resolve(&held, Host::Cluster, key))
 }
 
 /// The accepted spec of a resource whose declared one is new, or is stalled on its broker.

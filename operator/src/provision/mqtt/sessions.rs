@@ -234,16 +234,20 @@ pub(super) async fn take_over(
     if session_action != SessionAction::Delete {
         let (seen, mut holds_messages) = watch::channel(false);
         let session_expiry = Some(seconds(settings.session_expiry));
-        let resume = SessionOptions { session_expiry, window: Some(1), ..hello() };
+        // Artemis counts what earlier connections left unacknowledged against the window, so with one
+        // it would send nothing, and the session would seem empty.
+        let must_see_message = session_action == SessionAction::Close && !settings.is_mosquitto;
+        let window = (!must_see_message).then_some(1);
+        let resume = SessionOptions { session_expiry, window, ..hello() };
         let receive = move |_| seen.send_modify(|seen| *seen = true);
         let link = MqttClient::open(&settings.entrance, resume, receive).await?;
-        if session_action == SessionAction::Close {
-            if settings.is_mosquitto {
-                link.unsubscribe(share(group, filters)).await?;
-            } else {
+        if must_see_message {
+            let seen = timeout(FIRST_MESSAGE_WAIT, holds_messages.wait_for(|seen| *seen));
+            if !seen.await.is_ok_and(|seen| seen.is_ok()) {
                 link.round_trip().await?;
-                let _ = timeout(FIRST_MESSAGE_WAIT, holds_messages.wait_for(|seen| *seen)).await;
             }
+        } else if session_action == SessionAction::Close {
+            link.unsubscribe(share(group, filters)).await?;
             link.round_trip().await?;
         }
         link.close().await;
