@@ -368,7 +368,7 @@ spec:
                 - url
                 type: object
               schemaRegistry:
-                description: The schema registry for the Avro schemas of this Broker's Topics.
+                description: The schema registry for the schemas of this Broker's Topics.
                 nullable: true
                 properties:
                   clientSecretName:
@@ -381,8 +381,8 @@ spec:
                     type: string
                   secretName:
                     description: |-
-                      A Secret in this namespace with a `username` and `password`, a `ca.crt` to trust, or both.
-                      Schemas are registered with it.
+                      A Secret in this namespace with any of: a `username` and `password`, or else a bearer `token`;
+                      a `tls.crt` and `tls.key` for mutual TLS; a `ca.crt` to trust. Schemas are registered with it.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$

@@ -239,16 +239,106 @@ spec:
                         maxLength: 262144
                         nullable: true
                         type: string
-                      jsonSchema:
+                      framed:
                         description: >-
-                          A JSON Schema. Messages stay JSON on the broker. A `$ref` must point within the
-                          schema.
+                          Registers `jsonSchema`, and puts its id before each message as Confluent's
+                          serializers do.
+                        type: boolean
+                      jsonSchema:
+                        description: |-
+                          A JSON Schema. Messages stay JSON on the broker. A `$ref` must point within the schema, or to
+                          one of `references`.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
+                      protobuf:
+                        description: |-
+                          The text of a `.proto` file. Messages are Protobuf's JSON over HTTP, and Protobuf in
+                          Confluent's framing on the broker. It needs a registry, as `avro` does.
+                        maxLength: 262144
+                        nullable: true
+                        type: string
+                      recordNames:
+                        description: |-
+                          The full names of the records that may be produced: messages of a Protobuf file, whose first
+                          is the default, or `registered` records under a record-name strategy. With several, each
+                          message names its own in the header `weir-record-name`.
+                        items:
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        type: array
+                      references:
+                        description: The schemas in the registry that this one uses.
+                        items:
+                          description: Another schema in the registry that a schema uses.
+                          properties:
+                            name:
+                              description: |-
+                                What the schema calls it: an Avro type's full name, the path of a Protobuf `import`, or the
+                                URL in a `$ref`.
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                            subject:
+                              description: The subject that it is registered under.
+                              maxLength: 512
+                              minLength: 1
+                              type: string
+                            version:
+                              description: Its version in that subject.
+                              format: int32
+                              maximum: 1000000000.0
+                              minimum: 1.0
+                              type: integer
+                          required:
+                          - name
+                          - subject
+                          - version
+                          type: object
+                        maxItems: 64
+                        type: array
+                      registered:
+                        description: |-
+                          Uses the schema that the subject has in the registry, and registers nothing. `{}` follows
+                          its latest version.
+                        nullable: true
+                        properties:
+                          version:
+                            description: >-
+                              The version that messages are written with. If unset, it is the subject's
+                              latest.
+                            format: int32
+                            maximum: 1000000000.0
+                            minimum: 1.0
+                            nullable: true
+                            type: integer
+                        type: object
+                      subject:
+                        description: The subject in the registry. If unset, `subjectStrategy` names it.
+                        maxLength: 512
+                        minLength: 1
+                        nullable: true
+                        type: string
+                      subjectStrategy:
+                        description: How the subject is named. The default is `TopicName`.
+                        enum:
+                        - TopicName
+                        - RecordName
+                        - TopicRecordName
+                        type: string
                     type: object
                     x-kubernetes-validations:
-                    - message: set exactly one of avro and jsonSchema
-                      rule: has(self.avro) != has(self.jsonSchema)
+                    - message: set exactly one of avro, jsonSchema, protobuf and registered
+                      rule: "[has(self.avro), has(self.jsonSchema), has(self.protobuf), has(self.registered)].exists_one(given, given)"
+                  logicalTypes:
+                    description: |-
+                      How Avro's decimals, UUIDs, dates and times are delivered. The default is `Raw`. Producers
+                      may send the natural forms with either.
+                    enum:
+                    - Raw
+                    - Natural
+                    type: string
                   value:
                     description: The schema of bodies. A message may still be a tombstone.
                     nullable: true
@@ -260,16 +350,98 @@ spec:
                         maxLength: 262144
                         nullable: true
                         type: string
-                      jsonSchema:
+                      framed:
                         description: >-
-                          A JSON Schema. Messages stay JSON on the broker. A `$ref` must point within the
-                          schema.
+                          Registers `jsonSchema`, and puts its id before each message as Confluent's
+                          serializers do.
+                        type: boolean
+                      jsonSchema:
+                        description: |-
+                          A JSON Schema. Messages stay JSON on the broker. A `$ref` must point within the schema, or to
+                          one of `references`.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
+                      protobuf:
+                        description: |-
+                          The text of a `.proto` file. Messages are Protobuf's JSON over HTTP, and Protobuf in
+                          Confluent's framing on the broker. It needs a registry, as `avro` does.
+                        maxLength: 262144
+                        nullable: true
+                        type: string
+                      recordNames:
+                        description: |-
+                          The full names of the records that may be produced: messages of a Protobuf file, whose first
+                          is the default, or `registered` records under a record-name strategy. With several, each
+                          message names its own in the header `weir-record-name`.
+                        items:
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        type: array
+                      references:
+                        description: The schemas in the registry that this one uses.
+                        items:
+                          description: Another schema in the registry that a schema uses.
+                          properties:
+                            name:
+                              description: |-
+                                What the schema calls it: an Avro type's full name, the path of a Protobuf `import`, or the
+                                URL in a `$ref`.
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                            subject:
+                              description: The subject that it is registered under.
+                              maxLength: 512
+                              minLength: 1
+                              type: string
+                            version:
+                              description: Its version in that subject.
+                              format: int32
+                              maximum: 1000000000.0
+                              minimum: 1.0
+                              type: integer
+                          required:
+                          - name
+                          - subject
+                          - version
+                          type: object
+                        maxItems: 64
+                        type: array
+                      registered:
+                        description: |-
+                          Uses the schema that the subject has in the registry, and registers nothing. `{}` follows
+                          its latest version.
+                        nullable: true
+                        properties:
+                          version:
+                            description: >-
+                              The version that messages are written with. If unset, it is the subject's
+                              latest.
+                            format: int32
+                            maximum: 1000000000.0
+                            minimum: 1.0
+                            nullable: true
+                            type: integer
+                        type: object
+                      subject:
+                        description: The subject in the registry. If unset, `subjectStrategy` names it.
+                        maxLength: 512
+                        minLength: 1
+                        nullable: true
+                        type: string
+                      subjectStrategy:
+                        description: How the subject is named. The default is `TopicName`.
+                        enum:
+                        - TopicName
+                        - RecordName
+                        - TopicRecordName
+                        type: string
                     type: object
                     x-kubernetes-validations:
-                    - message: set exactly one of avro and jsonSchema
-                      rule: has(self.avro) != has(self.jsonSchema)
+                    - message: set exactly one of avro, jsonSchema, protobuf and registered
+                      rule: "[has(self.avro), has(self.jsonSchema), has(self.protobuf), has(self.registered)].exists_one(given, given)"
                 type: object
               solace:
                 description: Settings that apply when the Broker is Solace. Other brokers ignore them.

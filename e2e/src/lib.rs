@@ -19,6 +19,7 @@ pub mod kafka;
 pub mod process;
 pub mod proxy;
 pub mod queues;
+pub mod registry;
 pub mod relay;
 pub mod scratch;
 mod shared_brokers;

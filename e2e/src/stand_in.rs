@@ -97,13 +97,17 @@ impl Call {
     }
 }
 
-/// The part of Confluent's registry API that Weir and Confluent's serializers use. Its one rule of
-/// compatibility is that a record's new field needs a default.
+/// The part of Confluent's registry API that Weir and Confluent's serializers use, with the logins
+/// and references that Apicurio lacks. Its one rule of compatibility is that an Avro record's new
+/// field needs a default.
 #[derive(Clone, Default)]
 pub struct Registry(Arc<Mutex<Vec<(String, Value)>>>);
 
 /// What the [`Registry`] wants as Basic authentication.
 pub const REGISTRY_LOGIN: (&str, &str) = ("registrar", "stamp");
+
+/// What it takes as a bearer token.
+pub const REGISTRY_TOKEN: &str = "stamped-pass";
 
 type Answer = Result<Json<Value>, (StatusCode, Json<Value>)>;
 
@@ -117,14 +121,17 @@ impl Registry {
     pub async fn listen(&self, address: SocketAddr) -> DropGuard {
         let guard = async |request: axum::extract::Request| {
             let given = request.headers().get(AUTHORIZATION);
-            let is_known = given.is_some_and(|login| login == "Basic cmVnaXN0cmFyOnN0YW1w");
+            let is_known = given.is_some_and(|login| {
+                login == "Basic cmVnaXN0cmFyOnN0YW1w"
+                    || *login == format!("Bearer {REGISTRY_TOKEN}")
+            });
             if is_known { Ok(request) } else { Err(refuse(401, "Unauthorized")) }
         };
         let router = Router::new()
             .route("/schemas/ids/{id}", get(by_id))
             .route("/subjects/{subject}", post(look_up))
             .route("/subjects/{subject}/versions", post(register))
-            .route("/subjects/{subject}/versions/latest", get(latest))
+            .route("/subjects/{subject}/versions/{version}", get(version))
             .route("/compatibility/subjects/{subject}/versions/latest", post(check))
             .layer(axum::middleware::map_request(guard));
         serve(address, router.with_state(self.clone())).await
@@ -146,37 +153,62 @@ impl Registry {
     fn find(&self, subject: &str, schema: &Value) -> Option<Value> {
         let index =
             self.0.lock().unwrap().iter().position(|(s, known)| s == subject && known == schema)?;
-        Some(
-            json!({"subject": subject, "id": index + 1, "version": index + 1, "schema": schema.to_string()}),
-        )
+        let mut found = schema.clone();
+        let version = self.versions(subject).iter().position(|known| known == schema)? + 1;
+        (found["subject"], found["id"]) = (json!(subject), json!(index + 1));
+        found["version"] = json!(version);
+        Some(found)
+    }
+
+    fn versions(&self, subject: &str) -> Vec<Value> {
+        let all = self.0.lock().unwrap();
+        all.iter().filter(|(known, _)| known == subject).map(|(_, schema)| schema.clone()).collect()
     }
 
     fn is_compatible(&self, subject: &str, schema: &Value) -> Option<bool> {
-        let all = self.0.lock().unwrap();
-        let (_, latest) = all.iter().rfind(|(known, _)| known == subject)?;
-        let fields = |schema: &Value| schema["fields"].as_array().cloned().unwrap_or_default();
+        let latest = &self.versions(subject).pop()?;
+        let fields =
+            |schema: &Value| parsed(schema)["fields"].as_array().cloned().unwrap_or_default();
         let is_old = |field: &Value| fields(latest).iter().any(|old| old["name"] == field["name"]);
         Some(fields(schema).iter().all(|field| is_old(field) || field.get("default").is_some()))
     }
 }
 
+/// The text of `schema` as JSON, which is null for Protobuf.
+fn parsed(schema: &Value) -> Value {
+    schema["schema"].as_str().unwrap().parse().unwrap_or_default()
+}
+
+/// A request's schema, with its type and references, in the form that is kept.
 fn schema_in(body: &[u8]) -> Value {
     let request: Value = serde_json::from_slice(body).unwrap();
-    let schema: Value = serde_json::from_str(request["schema"].as_str().unwrap()).unwrap();
     // A registry parses a schema, so it takes `{"type": "string"}` for `"string"`.
-    if schema == json!({"type": schema["type"]}) { schema["type"].clone() } else { schema }
+    let is_avro = request["schemaType"].as_str().is_none_or(|language| language == "AVRO");
+    let mut schema = match parsed(&request) {
+        _ if !is_avro => json!({"schema": request["schema"], "schemaType": request["schemaType"]}),
+        avro if avro == json!({"type": avro["type"]}) => {
+            json!({"schema": avro["type"].to_string()})
+        }
+        avro => json!({"schema": avro.to_string()}),
+    };
+    schema["references"] = request["references"].as_array().cloned().unwrap_or_default().into();
+    schema
 }
 
 async fn by_id(State(registry): State<Registry>, Path(id): Path<usize>) -> Answer {
     let all = registry.0.lock().unwrap();
     let (_, schema) =
         all.get(id.wrapping_sub(1)).ok_or_else(|| refuse(40403, "Schema not found"))?;
-    Ok(Json(json!({"schema": schema.to_string()})))
+    Ok(Json(schema.clone()))
 }
 
-async fn latest(State(registry): State<Registry>, Path(subject): Path<String>) -> Answer {
-    let newest = registry.0.lock().unwrap().iter().rfind(|(known, _)| *known == subject).cloned();
-    let found = newest.and_then(|(_, schema)| registry.find(&subject, &schema));
+async fn version(
+    State(registry): State<Registry>,
+    Path((subject, version)): Path<(String, String)>,
+) -> Answer {
+    let all = registry.versions(&subject);
+    let wanted = version.parse().map_or(all.last(), |number: usize| all.get(number - 1));
+    let found = wanted.and_then(|schema| registry.find(&subject, schema));
     found.map(Json).ok_or_else(|| refuse(40401, "Subject not found"))
 }
 

@@ -38,7 +38,7 @@ pub struct Topic {
     pub kafka: KafkaTopic,
     /// The settings for queue-based brokers.
     pub settings: TopicSettings,
-    /// The Avro schemas that must be registered for it.
+    /// The schemas that must be registered for it.
     pub registrations: Vec<Registration>,
     /// What happens to the data when the resource is deleted.
     pub deletion_policy: DeletionPolicy,
@@ -46,15 +46,23 @@ pub struct Topic {
     pub deleting: bool,
 }
 
-/// An Avro schema of a topic.
+/// A schema that a topic needs under one subject.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Registration {
     /// Whether it describes keys or values.
     pub part: crate::expr::schema::Part,
-    /// Its text.
+    /// Its text. It is empty if somebody else registers it.
     pub schema: String,
     /// The registry to register it in. `None` means the embedded log.
     pub registry: Option<super::sidecar::Registry>,
+    /// Its language. `None` means that somebody else registers it.
+    pub format: Option<crate::expr::schema::Format>,
+    /// The other schemas that it uses.
+    pub references: Vec<crate::expr::schema::Reference>,
+    /// The subject.
+    pub subject: super::sidecar::Subject,
+    /// The version that somebody else must have registered. `None` means any.
+    pub version: Option<i32>,
 }
 
 /// What one Subscription needs on one broker.

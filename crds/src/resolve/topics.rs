@@ -41,7 +41,9 @@ pub(super) fn resolve(
         let Some(destination) = faults.keep(Kind::Topic, id, located) else { continue };
         let Some(broker) = brokers.get(&destination.broker) else { continue };
         let (declared, registries) = (topic.spec.schema.as_ref(), broker.registries.as_ref());
-        let schemas = super::schemas::resolve(declared, &destination, broker.spec, registries);
+        let prefix = broker.prefix_for(&destination.broker, &id.namespace);
+        let schemas =
+            super::schemas::resolve(declared, &destination, &prefix, broker.spec, registries);
         let Some((schemas, registrations)) = faults.keep(Kind::Topic, id, schemas) else {
             continue;
         };

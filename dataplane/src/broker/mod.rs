@@ -1,4 +1,4 @@
-//! The traits that every broker implements, and a client for each broker. Nothing here uses HTTP.
+//! The traits that every broker implements, and a client for each broker. Nothing here serves HTTP.
 //!
 //! To add a broker, implement [`Broker`], [`Sink`] and [`Source`], and register it in [`Pool`].
 //! Leases, retries and QoS levels belong to the delivery layer: a source only yields messages, and
@@ -19,6 +19,7 @@ pub(crate) mod offsets;
 mod pool;
 mod queue;
 pub mod rabbitmq;
+pub mod schema_store;
 mod solace;
 mod source;
 

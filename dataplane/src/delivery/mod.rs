@@ -50,7 +50,7 @@ pub(crate) use self::{
     quota::Permit,
     reader::{ReadFrom, Reader},
     redrive::Redrive,
-    schemas::AvroSubject,
+    schemas::{AvroSubject, BodySchema},
     service::DeliveryService,
 };
 pub(crate) use crate::broker::{CONFIRM_TIMEOUT, Cursor, Seek};

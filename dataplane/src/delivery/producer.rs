@@ -51,8 +51,8 @@ impl Producer {
         self.route.store(None);
     }
 
-    pub(crate) fn value_schema(&self) -> Option<weir_crds::expr::schema::Schema> {
-        self.route.load().as_ref()?.1.as_ref()?.declared.clone()
+    pub(crate) fn value_schema(&self) -> Option<super::BodySchema> {
+        super::BodySchema::of(self.route.load().as_ref()?.1.as_ref())
     }
 
     pub(crate) fn avro(&self, part: weir_crds::expr::schema::Part) -> Option<super::AvroSubject> {

@@ -175,8 +175,9 @@ impl ConfigUpdate<'_> {
     fn codec(&mut self, client: &sidecar::Subscription, topic: &Id) -> Option<Arc<Codec>> {
         let schemas = client.schemas.iter().find(|schemas| schemas.of.topic == *topic)?;
         let codec = self.components.codecs.entry(schemas.clone()).or_insert_with(|| {
-            let compile = || Arc::new(Codec::new(schemas, self.service.log.as_ref()));
-            self.earlier.codecs.remove(schemas).unwrap_or_else(compile)
+            let (log, earlier) = (self.service.log.as_ref(), &mut self.earlier.codecs);
+            let same = earlier.remove(schemas);
+            same.unwrap_or_else(|| Arc::new(Codec::new(schemas, log, earlier.iter())))
         });
         Some(Arc::clone(codec))
     }

@@ -69,9 +69,6 @@ pub(super) async fn serve(
         Some(OwnRoute { route: route.as_ref()?, home, caller, is_native: *is_native })
     });
     let native = own.or(exposed.map(|(_, caller)| &**caller));
-    document.respond(&VisibleApi {
-        native,
-        routes: routes.collect(),
-        needs_credentials: own.is_none(),
-    })
+    let visible = VisibleApi { native, routes: routes.collect(), needs_credentials: own.is_none() };
+    document.respond(&visible).await
 }

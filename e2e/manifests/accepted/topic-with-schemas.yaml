@@ -4,5 +4,6 @@ metadata: {name: topic-with-schemas}
 spec:
   brokerRef: {name: main}
   schema:
+    logicalTypes: Natural
     key: {avro: '"string"'}
     value: {jsonSchema: {type: object, properties: {total: {type: number}}}}

@@ -1,4 +1,4 @@
-# spec.schema.value: set exactly one of avro and jsonSchema
+# spec.schema.value: set exactly one of avro, jsonSchema, protobuf and registered
 apiVersion: weir.dev/v1
 kind: Topic
 metadata: {name: topic-two-schemas}

@@ -39,6 +39,7 @@ mod provision_kafka;
 mod rabbitmq;
 mod refusals;
 mod repository;
+mod schemas;
 mod solace;
 mod telemetry;
 mod terminal;

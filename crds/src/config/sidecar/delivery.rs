@@ -4,16 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Consumer, Destination, Login};
+use super::{Consumer, Destination, Login, TlsIdentity};
 use crate::{
     HumanDuration, Id, Sensitive,
     config::names,
-    expr::schema::Schema,
-    resources::{Clients, CloudEventsMode, PushDialect, StartFrom},
+    expr::schema::{Definition, Schema},
+    resources::{Clients, CloudEventsMode, LogicalTypes, PushDialect, StartFrom, is_default},
 };
 
 /// The schemas of one Topic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Schemas {
     /// The Topic.
     pub of: Destination,
@@ -21,8 +22,41 @@ pub struct Schemas {
     pub key: Option<Schema>,
     /// The schema of bodies.
     pub value: Option<Schema>,
-    /// The registry that holds the ids of Avro schemas. `None` means the embedded log.
+    /// The registry that holds the ids of schemas. `None` means the embedded log.
     pub registry: Option<Registry>,
+    /// Takes the place of `key`, which is then a schema that does not compile. So a sidecar that
+    /// does not know this field refuses to produce.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub framed_key: Option<FramedSchema>,
+    /// Takes the place of `value` in the same way.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub framed_value: Option<FramedSchema>,
+    /// The form in which Avro's logical types are delivered.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub logical_types: LogicalTypes,
+}
+
+/// The schema of keys or bodies that are in Confluent's framing on the broker.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FramedSchema {
+    /// The schema to write with. `None` means that somebody else registers it.
+    pub declared: Option<Definition>,
+    /// The version to write with if none is declared. `None` means the latest.
+    pub version: Option<i32>,
+    /// One for each type of record that may be produced.
+    pub subjects: Vec<Subject>,
+    /// Whether a delivered message says which type of record it is.
+    pub names_records: bool,
+}
+
+/// Where the schema of one type of record is registered.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Subject {
+    /// The subject's name.
+    pub name: String,
+    /// The record's full name, if the spec gives it.
+    pub record: Option<String>,
 }
 
 /// How to reach a schema registry.
@@ -34,6 +68,12 @@ pub struct Registry {
     pub login: Option<Login>,
     /// The CA certificates to trust, in PEM. `None` means the system's.
     pub ca: Option<String>,
+    /// For Bearer authentication.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<Sensitive>,
+    /// The client certificate, for mutual TLS.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<TlsIdentity>,
 }
 
 /// Where and how to post a consumer's messages.

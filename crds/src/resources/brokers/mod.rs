@@ -98,7 +98,7 @@ pub struct BrokerSpec {
     /// `clientSecretName`, or without a login.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_control: Option<AccessControl>,
-    /// The schema registry for the Avro schemas of this Broker's Topics.
+    /// The schema registry for the schemas of this Broker's Topics.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub schema_registry: Option<super::SchemaRegistry>,
     /// A label selector for the other namespaces whose Topics may use this Broker. `{}` allows all.

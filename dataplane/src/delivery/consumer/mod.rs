@@ -161,8 +161,8 @@ impl Consumer {
         self.config().spec.push.clone()
     }
 
-    pub(crate) fn value_schema(&self) -> Option<weir_crds::expr::schema::Schema> {
-        self.config().codec.as_ref()?.declared.clone()
+    pub(crate) fn value_schema(&self) -> Option<super::BodySchema> {
+        super::BodySchema::of(self.config().codec.as_ref())
     }
 
     pub(crate) fn avro(&self, part: weir_crds::expr::schema::Part) -> Option<super::AvroSubject> {

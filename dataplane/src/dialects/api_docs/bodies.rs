@@ -1,67 +1,22 @@
 //! The JSON Schemas of request and response bodies.
 
-use serde_json::{Map, Value, json};
-use weir_crds::{HumanDuration, expr::schema::Schema};
+use serde_json::{Value, json};
+use weir_crds::HumanDuration;
+
+use crate::delivery::BodySchema;
 
 use crate::runtime::properties::Property;
 
 /// The JSON Schema of a body that matches a Topic's `schema`.
-pub(super) fn json_schema(schema: &Schema) -> Value {
-    match schema {
-        Schema::Json(text) => serde_json::from_str(text).unwrap_or_else(|_| json!({})),
-        Schema::Avro(text) => {
-            let mut named = Map::new();
-            let mut schema = from_avro(&serde_json::from_str(text).unwrap_or_default(), &mut named);
-            if !named.is_empty() {
-                schema = json!({"allOf": [schema], "$defs": named});
-            }
-            schema
-        }
+pub(super) fn json_schema(schema: &BodySchema) -> Value {
+    let mut records = schema.json_schemas();
+    if records.len() == 1 {
+        return records.remove(0);
     }
-}
-
-/// Named types go to `named`, under their last name.
-fn from_avro(avro: &Value, named: &mut Map<String, Value>) -> Value {
-    let reference = |name: &str| json!({"$ref": format!("#/$defs/{}", last_name(name))});
-    let bytes = json!({"type": "string", "pattern": "^[\\x00-\\xff]*$"});
-    let kind = if avro.is_object() { &avro["type"] } else { avro };
-    if let Value::Array(members) = kind {
-        return json!({"anyOf": members.iter().map(|member| from_avro(member, named)).collect::<Vec<_>>()});
+    for (index, record) in records.iter_mut().enumerate() {
+        relocate(record, &format!("#/anyOf/{index}"));
     }
-    let defined = match kind.as_str() {
-        None if kind.is_object() => return from_avro(kind, named),
-        None => return json!({}),
-        Some(plain @ ("null" | "boolean" | "string")) => return json!({"type": plain}),
-        Some("int") => return json!({"type": "integer", "minimum": i32::MIN, "maximum": i32::MAX}),
-        Some("long") => return json!({"type": "integer", "minimum": i64::MIN, "maximum": i64::MAX}),
-        Some("float" | "double") => return json!({"type": "number"}),
-        Some("bytes") => return bytes,
-        Some("array") => return json!({"type": "array", "items": from_avro(&avro["items"], named)}),
-        Some("map") => {
-            return json!({"type": "object", "additionalProperties": from_avro(&avro["values"], named)});
-        }
-        Some("enum") => json!({"enum": avro["symbols"]}),
-        Some("fixed") => {
-            json!({"allOf": [bytes], "minLength": avro["size"], "maxLength": avro["size"]})
-        }
-        Some("record") => {
-            let fields = avro["fields"].as_array().into_iter().flatten();
-            let required = fields.clone().filter(|field| field.get("default").is_none());
-            let required: Vec<_> = required.map(|field| &field["name"]).collect();
-            let name = |field: &Value| field["name"].as_str().unwrap_or_default().to_owned();
-            let fields: Map<_, _> =
-                fields.map(|field| (name(field), from_avro(&field["type"], named))).collect();
-            json!({"type": "object", "properties": fields, "required": required, "additionalProperties": false})
-        }
-        Some(name) => return reference(name),
-    };
-    let name = avro["name"].as_str().unwrap_or_default();
-    named.insert(last_name(name).to_owned(), defined);
-    reference(name)
-}
-
-fn last_name(name: &str) -> &str {
-    name.rsplit('.').next().unwrap_or(name)
+    json!({"anyOf": records})
 }
 
 /// Rewrites a schema's references so that they resolve at `place` in a larger document.

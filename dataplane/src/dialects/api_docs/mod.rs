@@ -4,7 +4,7 @@ mod asyncapi;
 mod bodies;
 mod openapi;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use axum::{
     Json,
@@ -15,6 +15,8 @@ use serde_json::{Value, json};
 use weir_crds::{Id, resources::Route};
 
 use crate::delivery::Caller;
+
+const SCHEMA_WAIT: Duration = Duration::from_secs(10);
 
 /// One of the two documents.
 #[derive(Clone, Copy)]
@@ -51,12 +53,27 @@ impl Document {
         }
     }
 
-    pub(crate) fn respond(self, visible: &VisibleApi<'_>) -> Response {
+    pub(crate) async fn respond(self, visible: &VisibleApi<'_>) -> Response {
+        // A schema that the registry does not give in time is described as any JSON.
+        let _ = tokio::time::timeout(SCHEMA_WAIT, load_schemas(visible)).await;
         let document = match self {
             Self::OpenApi => openapi::document(visible),
             Self::AsyncApi => asyncapi::document(visible),
         };
         ([(CACHE_CONTROL, "private, no-cache")], Json(document)).into_response()
+    }
+}
+
+async fn load_schemas(visible: &VisibleApi<'_>) {
+    let mut schemas = Vec::new();
+    for caller in visible.routes.iter().map(|route| route.caller).chain(visible.native) {
+        for client in caller.clients().values() {
+            schemas.extend(client.producers.iter().filter_map(|one| one.value_schema()));
+            schemas.extend(client.consumers.iter().filter_map(|one| one.value_schema()));
+        }
+    }
+    for schema in schemas {
+        schema.load().await;
     }
 }
 

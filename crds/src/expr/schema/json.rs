@@ -1,15 +1,12 @@
-//! Compiles the Avro and JSON schemas of message keys and values.
+//! Compiles JSON Schemas.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::{Mutex, PoisonError},
-};
+use std::collections::BTreeSet;
 
-pub use jsonschema::Validator;
-use jsonschema::{Draft, ReferencingError, Registry};
+use jsonschema::{Draft, ReferencingError, Registry, Validator};
 use jsonschema_graph::{Edge, Keyword, Position, SchemaGraph};
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
+
+use super::Import;
 
 /// The same limit as for Avro. The operator compiles every namespace's schemas, so each must be
 /// quick.
@@ -19,69 +16,6 @@ const MAX_TARGETS: usize = 500;
 /// The most subschemas in a row that apply to one value. The validator's stack grows by that much
 /// for each level of a body.
 const MAX_CHAIN: usize = 16;
-/// An error message may quote the whole schema.
-const MAX_CAUSE_BYTES: usize = 1024;
-
-/// A schema as text, as it appears in the sidecar configuration.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Schema {
-    /// An Avro schema.
-    Avro(String),
-    /// A JSON Schema.
-    Json(String),
-}
-
-impl Schema {
-    /// The compile error, if any. Results are cached, because every change to any resource
-    /// validates all of them again, and a large schema is slow to compile.
-    pub(crate) fn fault(&self) -> Option<String> {
-        const MAX_CACHED: usize = 1 << 14;
-        type Digest = (bool, [u8; 32]);
-        static CACHE: Mutex<BTreeMap<Digest, Option<String>>> = Mutex::new(BTreeMap::new());
-        let cache = || CACHE.lock().unwrap_or_else(PoisonError::into_inner);
-        let (Self::Avro(text) | Self::Json(text)) = self;
-        let is_avro = matches!(self, Self::Avro(_));
-        let key = (is_avro, blake3::hash(text.as_bytes()).into());
-        if let Some(known) = cache().get(&key) {
-            return known.clone();
-        }
-        let mut fault = if is_avro { compile_avro(text).err() } else { compile_json(text).err() };
-        if let Some(cause) = &mut fault {
-            cause.truncate(cause.floor_char_boundary(MAX_CAUSE_BYTES));
-        }
-        let mut cache = cache();
-        if cache.len() >= MAX_CACHED {
-            cache.pop_first();
-        }
-        cache.insert(key, fault.clone());
-        fault
-    }
-}
-
-/// Which part of a message a schema is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
-    /// The key.
-    Key,
-    /// The body.
-    Value,
-}
-
-impl Part {
-    /// The name of its field in `spec.schema`.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Key => "key",
-            Self::Value => "value",
-        }
-    }
-
-    /// The registry's subject for this part of `topic`, as Confluent's clients name it by default.
-    pub fn subject(self, topic: &str) -> String {
-        format!("{topic}-{}", self.name())
-    }
-}
 
 /// Compiles a JSON Schema. It fetches nothing, and its patterns run in linear time.
 pub fn compile_json(text: &str) -> Result<Validator, String> {
@@ -95,7 +29,9 @@ pub fn compile_json(text: &str) -> Result<Validator, String> {
         return Err(format!("it refers to more than {MAX_TARGETS} places; simplify it"));
     }
     let unusable = |error: &dyn std::fmt::Display| {
-        format!("it is not a usable JSON Schema: {error}. A $ref must point within the schema")
+        format!(
+            "it is not a usable JSON Schema: {error}. A $ref must point within the schema, or to one of its references"
+        )
     };
     if has_long_chain(&schema).map_err(|error| unusable(&error))? {
         return Err(format!(
@@ -146,38 +82,62 @@ fn collect_targets<'a>(schema: &'a Value, targets: &mut BTreeSet<&'a str>) {
     }
 }
 
-/// Compiles an Avro schema. Logical types count as the types beneath them, as they do in Avro's
-/// binary and JSON encodings.
-pub fn compile_avro(text: &str) -> Result<apache_avro::Schema, String> {
-    let mut schema = serde_json::from_str(text).map_err(|error| {
-        format!("it is not JSON: {error}; write even a plain type in quotes, as '\"string\"'")
-    })?;
-    drop_logical_types(&mut schema);
-    let invalid = |error| format!("it is not a valid Avro schema: {error}");
-    let schema = apache_avro::Schema::parse(schema).map_err(invalid)?;
-    apache_avro::schema::ResolvedSchema::new(&schema).map_err(invalid)?;
-    Ok(schema)
+/// One schema that has `imports` among its definitions, and whose `$ref`s point there. So the limits
+/// apply to the whole, and an API document can hold it.
+pub(super) fn bundle(text: &str, imports: &[Import]) -> Result<Value, String> {
+    let parse =
+        |text| serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"));
+    let mut root: Value = parse(text)?;
+    if imports.is_empty() {
+        return Ok(root);
+    }
+    let mut documents = imports.iter().map(|it| parse(&it.text)).collect::<Result<Vec<_>, _>>()?;
+    let key = |index: usize| format!("weir-reference-{index}");
+    let mut places = Vec::new();
+    for (index, (import, document)) in imports.iter().zip(&mut documents).enumerate() {
+        let place = format!("/definitions/{}", key(index));
+        places.push((import.name.clone(), place.clone()));
+        let Some(keywords) = document.as_object_mut() else { continue };
+        keywords.remove("$schema");
+        if let Some(Value::String(id)) = keywords.remove("$id") {
+            places.push((id.trim_end_matches('#').to_owned(), place));
+        }
+    }
+    places.extend(root["$id"].as_str().map(|id| (id.to_owned(), String::new())));
+    redirect(&mut root, "", &places);
+    let definitions = root.as_object_mut().and_then(|keywords| {
+        keywords.entry("definitions").or_insert_with(|| serde_json::json!({})).as_object_mut()
+    });
+    let definitions = definitions.ok_or("it and its definitions must be objects")?;
+    for (index, mut document) in documents.into_iter().enumerate() {
+        redirect(&mut document, &format!("/definitions/{}", key(index)), &places);
+        definitions.insert(key(index), document);
+    }
+    Ok(root)
 }
 
-fn drop_logical_types(schema: &mut Value) {
+/// Rewrites the `$ref`s of the document that moves to `own`. `places` says where each name has moved.
+fn redirect(schema: &mut Value, own: &str, places: &[(String, String)]) {
     match schema {
-        Value::Array(all) => all.iter_mut().for_each(drop_logical_types),
-        Value::Object(fields) => {
-            fields.remove("logicalType");
-            let inner = fields.iter_mut().filter(|(name, _)| *name != "default");
-            inner.for_each(|(_, schema)| drop_logical_types(schema));
+        Value::Array(all) => all.iter_mut().for_each(|inner| redirect(inner, own, places)),
+        Value::Object(keywords) => {
+            if let Some(Value::String(target)) = keywords.get_mut("$ref") {
+                let (name, fragment) = target.split_once('#').unwrap_or((target, ""));
+                let relative = format!("/{}", name.trim_start_matches("./"));
+                let found = places.iter().find(|(known, _)| known == name).or_else(|| {
+                    places
+                        .iter()
+                        .find(|(known, _)| *known == relative[1..] || known.ends_with(&relative))
+                });
+                let place = if name.is_empty() { Some(own) } else { found.map(|(_, at)| &**at) };
+                if let Some(place) = place {
+                    let is_anchor = !fragment.is_empty() && !fragment.starts_with('/');
+                    *target = format!("#{}{fragment}", if is_anchor { "" } else { place });
+                }
+            }
+            keywords.values_mut().for_each(|inner| redirect(inner, own, places));
         }
         _ => {}
-    }
-}
-
-/// Fails unless the Avro schema `reader` can read all that was written with `writer`.
-pub fn check_reads(reader: &str, writer: &str) -> Result<(), String> {
-    use apache_avro::schema_compatibility::{Compatibility, SchemaCompatibility};
-    match SchemaCompatibility::can_read(&compile_avro(writer)?, &compile_avro(reader)?) {
-        Ok(Compatibility::Full) => Ok(()),
-        Ok(Compatibility::Partial) => Err("it lacks a symbol or a member of a union".to_owned()),
-        Err(error) => Err(error.to_string()),
     }
 }
 
@@ -233,5 +193,22 @@ mod tests {
         assert!(compile_json(&chain(MAX_TARGETS + 1)).unwrap_err().contains("500 places"));
         let long = json!({"title": "a".repeat(MAX_JSON_BYTES)}).to_string();
         assert!(compile_json(&long).unwrap_err().contains("shorten it"));
+    }
+
+    #[test]
+    fn references_to_other_schemas_share_the_limits() {
+        let compile = |customer: Value| {
+            let count = json!({"$id": "https://shop.example/count.json", "type": "integer"});
+            let imports = [("customer.json", customer), ("count", count)]
+                .map(|(name, schema)| Import { name: name.into(), text: schema.to_string() });
+            let root = json!({"items": {"$ref": "./customer.json"}}).to_string();
+            compile_json(&bundle(&root, &imports)?.to_string())
+        };
+        let customer =
+            json!({"items": {"$ref": "#/$defs/n"}, "$defs": {"n": {"$ref": "count.json"}}});
+        let validator = compile(customer).unwrap();
+        assert!(validator.is_valid(&json!([[1]])) && !validator.is_valid(&json!([["a"]])));
+        assert!(compile(json!({"$ref": "customer.json"})).unwrap_err().contains("the loop"));
+        assert!(compile(json!({"$ref": "other.json"})).unwrap_err().contains("its references"));
     }
 }
