@@ -84,11 +84,7 @@ async fn avro_is_json_over_http_and_old_records_keep_their_schema(broker: Broker
     assert!(dev.process.log().contains("incompatible"));
     dev.process.logged("is not yet provisioned", 1).await;
     dev.api.produce("orders", r#"{"total": 3, "note": null}"#).await.expect(200);
-    assert_problem(
-        &dev.api.produce("orders", r#"{"total": 4, "must": 1}"#).await,
-        503,
-        "not registered",
-    );
+    assert_problem(&dev.api.produce("orders", r#"{"total": 4, "must": 1}"#).await, 400, "at /must");
 }
 
 async fn a_record_that_is_not_avro_holds_no_other_up(broker: Broker) {

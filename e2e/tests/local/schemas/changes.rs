@@ -2,8 +2,10 @@
 
 use serde_json::{Value, json};
 use weir_e2e::{
-    Broker, Server, Tenant,
+    Broker, Project, Server, Tenant, eventually,
     registry::{Apicurio, register},
+    scratch,
+    stand_in::Registry,
 };
 
 use super::{orders, provisioned, record, round_trip, send};
@@ -13,7 +15,7 @@ fn avro(kind: &str) -> Value {
     json!({"avro": record("Order", &json!({"total": kind})).to_string()})
 }
 
-/// Makes each change in turn, and waits for its fault and for the sidecar to be given it.
+/// Makes each change in turn, and waits for its fault to be reported.
 async fn assert_unchanged(tenant: &Tenant, first: &Value, changes: &[(Value, &str)]) {
     let mut dev = provisioned(&orders(tenant, first)).await;
     let (served, fitting) = ("is not yet provisioned", json!({"total": 1}));
@@ -62,6 +64,36 @@ async fn on_a_real_registry() {
     let unmarked = json!({"jsonSchema": {"patternProperties": {"total": {"type": "integer"}}}, "framed": true, "subject": tenant.name("json")});
     let changes = [(avro("string"), "incompatible"), (unmarked, "one that this registry accepts")];
     assert_unchanged(&tenant, &avro("int"), &changes).await;
+}
+
+/// `weir dev` holds such a change back. A sidecar gets it if it only waits for the registry.
+#[tokio::test]
+async fn a_sidecar_that_is_given_the_change_writes_as_before() {
+    let (mut tenant, address) = (Broker::Kafka.tenant().await, scratch::address());
+    tenant.broker = Registry::added_to(&tenant.broker, address);
+    let _registry = Registry::default().listen(address).await;
+    let (project, body) = (Project::new(&orders(&tenant, &avro("int"))), json!({"total": 1}));
+    project.run("apply", &[]).await.ok();
+    let sidecar = Server::sidecar(&project, &[]).await;
+    let mut dangling = avro("Money");
+    dangling["references"] = json!([{"name": "Money", "subject": "money", "version": 1}]);
+    let changes = [
+        json!({"registered": {}, "subject": "misspelt"}),
+        json!({"registered": {"version": 9}}),
+        dangling,
+        json!({"protobuf": "message Order { optional int32 sum = 1; }", "subject": "other"}),
+    ];
+    for (index, source) in changes.iter().enumerate() {
+        // A Topic that the sidecar has no grant for shows when it has the new configuration.
+        let marker = format!("marker{index}");
+        project.write(&(orders(&tenant, source) + &tenant.topic(&marker, "")));
+        sidecar.render_again(&[]).await;
+        eventually("the change", async || send(&sidecar.api, &marker, &body).await.status == 403)
+            .await;
+        assert_eq!(round_trip(&sidecar.api, "orders", &body).await, body, "{source}");
+        assert_problem(&send(&sidecar.api, "orders", &json!({"total": []})).await, 400, "total");
+    }
+    assert_problem(&send(&sidecar.api, "orders", &json!({"sum": 1})).await, 503, "not registered");
 }
 
 #[tokio::test]
