@@ -415,7 +415,9 @@ spec:
                     pattern: ^#?[A-Za-z0-9_-]+$
                     type: string
                   mqttUrl:
-                    description: "The VPN's MQTT listener, as in `mqtt://solace:1883`. Only `qos: None` needs it."
+                    description: |-
+                      The VPN's MQTT listener, as in `mqtt://solace:1883`. Only `qos: None` and retained messages
+                      need it.
                     maxLength: 300
                     nullable: true
                     pattern: ^mqtts?://[^@/]+/?$
@@ -506,13 +508,14 @@ spec:
               acceptedSpec:
                 description: |-
                   The last spec that the operator accepted, as JSON. It stays in effect while the resource is
-                  paused, and while a newer spec is refused.
+                  paused, and while a newer spec is refused by Weir or by the broker.
                 nullable: true
                 type: string
               conditions:
                 description: |-
                   `Ready` is true once the broker matches the spec. `Reconciling` is present while the
-                  operator waits or retries, and `Stalled` when only a change to the spec can help.
+                  operator waits or retries, and `Stalled` when only a change to the spec can help. `Warning`
+                  is present while the spec works but may do harm, such as to other clients of the broker.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

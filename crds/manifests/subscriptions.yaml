@@ -208,7 +208,7 @@ spec:
                         another namespace it must start with the `guestPrefix`.
                       maxLength: 200
                       nullable: true
-                      pattern: ^[A-Za-z0-9._-]+$
+                      pattern: ^[^\s#*>]([^#*>]*[^\s#*>])?$
                       type: string
                     kafka:
                       description: Settings that apply when the Broker is Kafka. Other brokers ignore them.
@@ -246,7 +246,7 @@ spec:
                             `sensors/#` for the Topic `sensors`. Each must start with that name.
                           items:
                             maxLength: 500
-                            pattern: ^[A-Za-z0-9._-]+(/([A-Za-z0-9._:-]+|\+))*(/#)?$
+                            pattern: ^[^#*>]+(/#)?$
                             type: string
                           maxItems: 100
                           type: array
@@ -402,7 +402,7 @@ spec:
                             `*` matches one word and `#` any number.
                           items:
                             maxLength: 255
-                            pattern: ^[A-Za-z0-9._:/*#-]+$
+                            pattern: ^[A-Za-z0-9._:/@= *#-]+$
                             type: string
                           maxItems: 100
                           type: array
@@ -453,7 +453,7 @@ spec:
                             for the Topic `shop`. Each must start with that name.
                           items:
                             maxLength: 250
-                            pattern: ^[A-Za-z0-9._-]+(/([A-Za-z0-9._:-]+\*?|\*))*(/>)?$
+                            pattern: ^[^#+>]+(/>)?$
                             type: string
                           maxItems: 100
                           type: array
@@ -625,7 +625,7 @@ spec:
               acceptedSpec:
                 description: |-
                   The last spec that the operator accepted, as JSON. It stays in effect while the resource is
-                  paused, and while a newer spec is refused.
+                  paused, and while a newer spec is refused by Weir or by the broker.
                 nullable: true
                 type: string
               clients:
@@ -662,7 +662,8 @@ spec:
               conditions:
                 description: |-
                   `Ready` is true once the broker matches the spec. `Reconciling` is present while the
-                  operator waits or retries, and `Stalled` when only a change to the spec can help.
+                  operator waits or retries, and `Stalled` when only a change to the spec can help. `Warning`
+                  is present while the spec works but may do harm, such as to other clients of the broker.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

@@ -210,11 +210,11 @@ spec:
                     type: string
                   routingKey:
                     description: |-
-                      The routing key for published messages, and the default binding key for queues. If unset,
-                      the key is empty and the queues of a `topic` exchange receive every message.
+                      The default routing key of published messages, and the default binding key of queues. If
+                      unset, the key is empty and the queues of a `topic` exchange receive every message.
                     maxLength: 255
                     nullable: true
-                    pattern: ^[A-Za-z0-9._:/-]+$
+                    pattern: ^[A-Za-z0-9._:/@= -]+$
                     type: string
                 type: object
               retention:
@@ -467,15 +467,26 @@ spec:
                     nullable: true
                     type: integer
                 type: object
+              subtopics:
+                description: |-
+                  On MQTT and Solace, the topics beneath `topicName` that producers may publish to, such as
+                  `+/cmd` for `devices/42/cmd` beneath `devices`. `+` is any one level, and a last `#` is all
+                  further levels. By default producers may publish only to `topicName` itself.
+                items:
+                  maxLength: 200
+                  pattern: ^(#|[^/#*>][^#*>]*(/#)?)$
+                  type: string
+                maxItems: 100
+                type: array
               topicName:
                 description: |-
                   The name on the broker, which cannot change. An existing topic of that name is adopted with
                   its data. By default it is `metadata.name`, with the `guestPrefix` in front if the Broker is
                   in another namespace. On MQTT and Solace it may have levels, as in `shop/orders`, and then
-                  includes the topics beneath it.
+                  includes the topics beneath it. A level `+`, as in `+/telemetry`, stands for any one level.
                 maxLength: 249
                 nullable: true
-                pattern: ^[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+)*$
+                pattern: ^[^\s#*>]([^#*>]*[^\s#*>])?$
                 type: string
             required:
             - brokerRef
@@ -500,13 +511,14 @@ spec:
               acceptedSpec:
                 description: |-
                   The last spec that the operator accepted, as JSON. It stays in effect while the resource is
-                  paused, and while a newer spec is refused.
+                  paused, and while a newer spec is refused by Weir or by the broker.
                 nullable: true
                 type: string
               conditions:
                 description: |-
                   `Ready` is true once the broker matches the spec. `Reconciling` is present while the
-                  operator waits or retries, and `Stalled` when only a change to the spec can help.
+                  operator waits or retries, and `Stalled` when only a change to the spec can help. `Warning`
+                  is present while the spec works but may do harm, such as to other clients of the broker.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

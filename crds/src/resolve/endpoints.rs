@@ -106,11 +106,11 @@ pub(super) fn resolve(
                 continue;
             }
         }
-        let gravitee_ids = callers.iter().filter_map(|(id, caller)| {
-            Some((id.name.clone(), caller.gravitee.as_ref()?.subscription_id.clone()))
+        let former_ids = callers.iter().filter_map(|(id, caller)| {
+            Some((id.name.clone(), compat::former_id(caller)?.to_owned()))
         });
         resolved.push(sidecar::Endpoint {
-            gravitee_ids: gravitee_ids.collect(),
+            gravitee_ids: former_ids.collect(),
             id: id.clone(),
             subscriptions: callers.into_keys().collect(),
             routes,

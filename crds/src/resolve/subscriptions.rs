@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     Faults, Resources, RootKey,
     brokers::{self, settings},
-    compat::{AdoptedNames, gravitee},
+    compat::{self, AdoptedNames, GroupOwners},
     delivery,
     input::{is_deleting, not_found, oldest_first},
     topics,
@@ -42,7 +42,7 @@ pub(super) fn resolve(
         brokers,
         topics,
         key,
-        gravitee: gravitee::Owners::of(resources, brokers),
+        adopted_groups: GroupOwners::of(resources, brokers),
         groups: BTreeMap::new(),
         queues: BTreeSet::new(),
     };
@@ -67,7 +67,7 @@ struct Resolver<'a> {
     brokers: &'a BTreeMap<Id, brokers::Resolved<'a>>,
     topics: &'a BTreeMap<Id, topics::Resolved>,
     key: &'a RootKey,
-    gravitee: gravitee::Owners,
+    adopted_groups: GroupOwners,
     /// The namespace that holds each group that a spec has named, by Broker and name.
     groups: BTreeMap<(Id, String), String>,
     /// The queues that are taken, by Broker and name.
@@ -106,7 +106,7 @@ impl Resolver<'_> {
         let rotation = rotation.unwrap_or_default();
         let mut connections = BTreeMap::new();
         for (broker_id, client) in &mut clients {
-            // Under Gravitee's names, one group holds a client's positions in all of its topics.
+            // Under adopted names, one group holds a client's positions in all of its topics.
             let in_use: BTreeSet<_> = client.consume.iter().map(|one| &one.group).collect();
             client.expired.retain(|expired| !in_use.contains(&expired.group));
             let Some(broker) = self.brokers.get(broker_id) else { continue };
@@ -148,10 +148,7 @@ impl Resolver<'_> {
         let config = sidecar::Subscription {
             schemas: schemas.collect(),
             fan_out,
-            client_naming: match resource.spec.gravitee {
-                Some(_) => sidecar::ClientNaming::Gravitee,
-                None => sidecar::ClientNaming::Weir,
-            },
+            client_naming: compat::client_naming(&resource.spec),
             id: id.clone(),
             receipt_key: self.key.receipt_key(id, uid),
             connections,
@@ -195,11 +192,12 @@ impl Resolver<'_> {
             self.destination(id, &entry.topic, Access::Consume, &format!("{field}.topic"))?;
         let (qos, sort) =
             (entry.effective_qos(), self.brokers.get(&source.broker).map(|b| b.spec.broker_type()));
-        let former = resource.spec.gravitee.as_ref().filter(|_| entry.group.is_none());
-        let adopted = former.zip(sort).map(|(former, sort)| {
-            self.gravitee.names(id, &former.subscription_id, (&source.broker, sort), qos)
-        });
-        let adopted = adopted.transpose()?;
+        let adopted = match sort.filter(|_| entry.group.is_none()) {
+            Some(sort) => {
+                self.adopted_groups.names(id, &resource.spec, (&source.broker, sort), qos)?
+            }
+            None => None,
+        };
         let group = match (&entry.group, &adopted) {
             (Some(group), _) => {
                 self.claim_group(id, &source.broker, group, &format!("{field}.group"))?
@@ -207,7 +205,7 @@ impl Resolver<'_> {
             (None, Some(AdoptedNames { prefix, id })) => format!("{prefix}{id}"),
             (None, None) => names::group(id, &source.topic),
         };
-        self.gravitee.check(id, &source.broker, &group, &format!("{field}.group"))?;
+        self.adopted_groups.check(id, &source.broker, &group, &format!("{field}.group"))?;
         let mut settings = sidecar::ConsumeSettings::default();
         if let Some(broker) = self.brokers.get(&source.broker) {
             settings = settings::of_consumer(broker.spec, &source, entry, field)?;

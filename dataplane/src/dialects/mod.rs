@@ -15,7 +15,19 @@ use std::sync::Arc;
 use weir_crds::{config::sidecar::Endpoint, resources};
 
 pub(crate) use self::{native::Weir, push::Pushers};
-use crate::http::dialect::Dialect;
+use crate::http::{
+    dialect::{Dialect, PushFormat},
+    envelope,
+};
+
+fn push_format(dialect: resources::PushDialect) -> PushFormat {
+    match dialect {
+        resources::PushDialect::Weir => {
+            PushFormat { headers: envelope::to_headers, is_final: |_| false }
+        }
+        resources::PushDialect::Gravitee => gravitee::webhook::FORMAT,
+    }
+}
 
 /// The dialect of `endpoint`.
 pub(crate) fn of(endpoint: &Endpoint) -> Arc<dyn Dialect> {

@@ -8,20 +8,31 @@ use std::{net::IpAddr, sync::Arc};
 
 use axum::{Router, extract::Request, response::Response};
 use futures::future::BoxFuture;
-use http::{Method, request::Parts};
+use http::{HeaderMap, Method, StatusCode, request::Parts};
 use serde_json::Value;
 use tokio::time::Instant;
 use tower::ServiceExt;
-use weir_crds::{config::sidecar::Endpoint, resources::Route};
+use weir_crds::{
+    config::sidecar::Endpoint,
+    resources::{self, Route},
+};
 
 use crate::{
     delivery::{Caller, Provisioning, TopicRef},
     runtime::{
         error::{Error, Result},
+        message::Message,
         reload_cache::ReloadCache,
     },
 };
-use weir_crds::resources;
+
+/// How a dialect pushes a message.
+pub(crate) struct PushFormat {
+    /// The headers that carry a message.
+    pub(crate) headers: fn(&Message) -> HeaderMap,
+    /// Whether a status rejects the message itself, so that it is not retried.
+    pub(crate) is_final: fn(StatusCode) -> bool,
+}
 
 /// The HTTP API of one ApiEndpoint.
 pub(crate) trait Dialect: Send + Sync {

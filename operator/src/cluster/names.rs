@@ -30,3 +30,6 @@ pub(super) fn service_host(namespace: &str) -> String {
 pub(super) fn webhook_configuration(namespace: &str) -> String {
     format!("{OPERATOR}.{namespace}")
 }
+
+/// The reason of a condition while a call to the broker fails, and is retried.
+pub(super) const PROVISIONING_FAILED: &str = "ProvisioningFailed";

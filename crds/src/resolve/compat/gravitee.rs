@@ -9,16 +9,26 @@ use std::collections::BTreeMap;
 use super::AdoptedNames;
 use crate::{
     BrokerType, Fault, Id, Reason,
+    config::sidecar::ClientNaming,
     resolve::{Resources, brokers, input::oldest_first},
-    resources::Qos,
+    resources::{Qos, SubscriptionSpec},
 };
 
 const UUID_LENGTH: usize = 36;
 
-/// The Subscription that owns each UUID, by Broker.
-pub(in crate::resolve) struct Owners(BTreeMap<(Id, String), Id>);
+/// The id that a Subscription had in the product that it came from.
+pub(in crate::resolve) fn former_id(spec: &SubscriptionSpec) -> Option<&str> {
+    Some(&spec.gravitee.as_ref()?.subscription_id)
+}
 
-impl Owners {
+pub(in crate::resolve) fn client_naming(spec: &SubscriptionSpec) -> ClientNaming {
+    if spec.gravitee.is_some() { ClientNaming::Gravitee } else { ClientNaming::Weir }
+}
+
+/// The Subscription that owns each UUID, by Broker.
+pub(in crate::resolve) struct GroupOwners(BTreeMap<(Id, String), Id>);
+
+impl GroupOwners {
     pub(in crate::resolve) fn of(
         resources: &Resources,
         brokers: &BTreeMap<Id, brokers::Resolved<'_>>,
@@ -39,15 +49,17 @@ impl Owners {
         Self(holders)
     }
 
-    /// The names for an entry of `subscription` at `qos`, if `uuid` is its own on `broker`.
+    /// The names for an entry of `subscription` at `qos`, if its `spec` has a UUID. Fails unless
+    /// that is its own on `broker`.
     pub(in crate::resolve) fn names(
         &self,
         subscription: &Id,
-        uuid: &str,
+        spec: &SubscriptionSpec,
         (broker, sort): (&Id, BrokerType),
         qos: Qos,
-    ) -> Result<AdoptedNames, Fault> {
+    ) -> Result<Option<AdoptedNames>, Fault> {
         const FIELD: &str = "spec.gravitee.subscriptionId";
+        let Some(uuid) = former_id(spec) else { return Ok(None) };
         match self.0.get(&(broker.clone(), uuid.to_owned())) {
             Some(holder) if holder == subscription => {}
             Some(holder) if holder.namespace == subscription.namespace => {
@@ -67,7 +79,7 @@ impl Owners {
             (BrokerType::Solace, Qos::None) => "gravitee-gio-gateway-",
             (BrokerType::RabbitMq | BrokerType::Solace, _) => "gravitee/gio-gateway/",
         };
-        Ok(AdoptedNames { prefix, id: uuid.to_owned() })
+        Ok(Some(AdoptedNames { prefix, id: uuid.to_owned() }))
     }
 
     /// Rejects a `group` that the callers of another Subscription could also name.

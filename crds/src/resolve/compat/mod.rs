@@ -1,9 +1,10 @@
 //! Rules that keep the names and defaults of the products that Weir replaces.
 
-pub(super) mod gravitee;
+mod gravitee;
 
 use std::collections::BTreeMap;
 
+pub(super) use self::gravitee::{GroupOwners, client_naming, former_id};
 use crate::{
     BrokerType, Capability, Fault, Reason,
     resources::{Dialect, Route, Setting, StartFrom},

@@ -39,7 +39,7 @@ impl Listener {
         let (client_id, window) = (client_id.to_owned(), Some(window));
         let options = SessionOptions { client_id, session_expiry, window, will_clear: None };
         let (seen, arrived) = watch::channel(None);
-        let receive = move |message: Publish| drop(seen.send_replace(Some(message.pkid)));
+        let receive = move |message: Publish| seen.send_modify(|id| *id = Some(message.pkid));
         Ok(Self { client: MqttClient::open(entrance, options, receive).await?, arrived })
     }
 

@@ -83,7 +83,7 @@ impl QueueDriver for SharedSubscriptionDriver {
     }
 
     async fn acknowledge(&mut self, acks: Vec<Ack>) -> Result<Confirmation> {
-        let Connections { sessions, holdings } = self.connections.lock().clone();
+        let Connections { sessions, holdings, .. } = self.connections.lock().clone();
         let (mut sequences, mut slots) = by_session(acks);
         let mut confirmations = Vec::new();
         for (session, connection) in sessions {

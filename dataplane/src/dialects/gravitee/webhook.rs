@@ -3,7 +3,10 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use crate::{http::envelope, runtime::message::Message};
+use crate::{
+    http::{dialect::PushFormat, envelope},
+    runtime::message::Message,
+};
 
 /// These describe one connection or request, so a message must not set them for another.
 const PER_REQUEST_HEADERS: [&str; 13] = [
@@ -22,8 +25,10 @@ const PER_REQUEST_HEADERS: [&str; 13] = [
     "upgrade",
 ];
 
+pub(in crate::dialects) const FORMAT: PushFormat = PushFormat { headers, is_final };
+
 /// The message's headers under their own names, as far as HTTP can carry them.
-pub(in crate::dialects) fn headers(message: &Message) -> HeaderMap {
+fn headers(message: &Message) -> HeaderMap {
     let carried = |name: &str, value: &[u8]| -> Option<(HeaderName, HeaderValue)> {
         let name = HeaderName::try_from(name).ok()?;
         Some((name, envelope::plain(value)?))
@@ -40,7 +45,6 @@ pub(in crate::dialects) fn headers(message: &Message) -> HeaderMap {
     headers
 }
 
-/// Whether a status rejects the message itself, so that it is not retried.
-pub(in crate::dialects) fn is_final(status: StatusCode) -> bool {
+fn is_final(status: StatusCode) -> bool {
     status.is_client_error() || status.is_redirection()
 }

@@ -30,7 +30,7 @@ use weir_crds::{
 };
 
 use self::oauth::Tokens;
-use super::gravitee::webhook;
+use super::push_format;
 use crate::{
     delivery::{
         Consumer, Delivery, Disposition, Grants, PollRequest, ReadFrom, Reader,
@@ -281,7 +281,7 @@ impl Pusher {
         let reason = format!("the application answered {status}");
         if let (Some(tokens), StatusCode::UNAUTHORIZED) = (&self.tokens, status) {
             tokens.forget().await;
-        } else if self.settings.dialect == PushDialect::Gravitee && webhook::is_final(status) {
+        } else if (push_format(self.settings.dialect).is_final)(status) {
             return Err(Failure::Final(reason));
         }
         let answer = match status.as_u16() {
@@ -377,10 +377,7 @@ impl Pusher {
 
 /// The headers that carry `message`, or `None` if there are too many.
 fn headers_of(message: &Message, dialect: PushDialect) -> Option<HeaderMap> {
-    let headers = match dialect {
-        PushDialect::Weir => envelope::to_headers(message),
-        PushDialect::Gravitee => webhook::headers(message),
-    };
+    let headers = (push_format(dialect).headers)(message);
     (headers.len() <= MAX_HEADERS).then_some(headers)
 }
 

@@ -12,7 +12,7 @@ use weir_crds::{
 
 use super::unusable_secrets::{UnusableSecret, is_about_connecting, unusable_secrets};
 use crate::{
-    cluster::kinds::WeirResource,
+    cluster::{kinds::WeirResource, names::PROVISIONING_FAILED},
     provision::{Owner, as_provisioned},
 };
 
@@ -130,12 +130,13 @@ fn resolve_provisioned(resources: &Resources, key: &RootKey) -> Option<Resolutio
     Some(resolve(&held, Host::Cluster, key))
 }
 
-/// The accepted spec of a resource whose declared one is new, or is stalled on its broker.
+/// The accepted spec of a resource whose declared one is new, or is refused by its broker.
 fn previous_spec<K: WeirResource>(resource: &K) -> Option<K::Spec> {
     let progress = K::progress(resource.status()?);
-    let is_stalled = progress.conditions.iter().any(|condition| condition.type_ == "Stalled");
+    let mut conditions = progress.conditions.iter();
+    let is_refused = conditions.any(|it| it.type_ == "Stalled" || it.reason == PROVISIONING_FAILED);
     let is_new = progress.observed_generation != resource.meta().generation;
-    (is_stalled || is_new).then(|| resource.accepted_spec())?
+    (is_refused || is_new).then(|| resource.accepted_spec())?
 }
 
 /// A spec that only waits for another resource takes effect as far as it can. A Broker's cannot

@@ -73,7 +73,7 @@ impl Readiness {
     pub(super) fn of_failure(failure: &Failure) -> Self {
         match failure {
             Failure::Stalled(fault) => Self::new(State::Stalled, &fault.reason, fault.to_string()),
-            Failure::Retry(cause) => Self::waiting("ProvisioningFailed", cause),
+            Failure::Retry(cause) => Self::waiting(names::PROVISIONING_FAILED, cause),
         }
     }
 
@@ -87,8 +87,9 @@ impl Readiness {
         }
     }
 
-    pub(super) fn is_stalled(&self) -> bool {
-        self.state == State::Stalled
+    /// Whether the broker has refused the spec, for good or for now.
+    pub(super) fn is_refusal(&self) -> bool {
+        self.state == State::Stalled || self.reason == names::PROVISIONING_FAILED
     }
 
     /// The same problem, reported as the reason that a deletion is blocked.

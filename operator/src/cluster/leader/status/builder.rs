@@ -181,7 +181,7 @@ impl<'a> StatusBuilder<'a> {
         seen: Option<Readiness>,
     ) -> DesiredStatus<K> {
         let owner = resource.owner();
-        let is_impossible = seen.as_ref().is_some_and(Readiness::is_stalled);
+        let is_refused = seen.as_ref().is_some_and(Readiness::is_refusal);
         let seen = seen.map(|seen| {
             if seen.is_ready() { seen.with_warnings(&self.warnings(&owner)) } else { seen }
         });
@@ -199,7 +199,7 @@ impl<'a> StatusBuilder<'a> {
         };
         let generation = resource.meta().generation;
         let content = readiness.and_then(|v| v.apply(K::progress_mut(&mut status), generation));
-        if resource.status() != Some(&status) && self.snapshot.accepts(resource) && !is_impossible {
+        if resource.status() != Some(&status) && self.snapshot.accepts(resource) && !is_refused {
             K::progress_mut(&mut status).accepted_spec =
                 serde_json::to_string(resource.spec()).ok();
         }
