@@ -2,6 +2,13 @@
 groups:
   - name: weir
     rules:
+      - alert: WeirOperatorAbsent
+        expr: absent(weir_operator_leader)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica of the operator reports, so pods with a sidecar may not be able to start
+          description: Look at the operator's pods, and see that Prometheus scrapes them.
       - alert: WeirHasNoLeader
         expr: max by (namespace) (weir_operator_leader) == 0
         for: 5m

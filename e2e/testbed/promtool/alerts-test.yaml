@@ -16,5 +16,6 @@ tests:
       - expr: count by (alertname, subscription) (ALERTS{alertstate="firing"})
         eval_time: 20m
         exp_samples:
+          - {labels: '{alertname="WeirOperatorAbsent"}', value: 1}
           - {labels: '{alertname="WeirConsumerStuck", subscription="a/gone"}', value: 1}
           - {labels: '{alertname="WeirMessagesUnconfirmed", subscription="a/down"}', value: 1}

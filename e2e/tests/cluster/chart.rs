@@ -22,6 +22,18 @@ async fn it_renders_the_same_bytes_every_time_and_no_secret() {
 }
 
 #[tokio::test]
+async fn it_has_no_symbolic_link_which_flux_would_drop() {
+    let mut folders = vec![in_repository("charts/weir")];
+    while let Some(folder) = folders.pop() {
+        for entry in std::fs::read_dir(folder).unwrap() {
+            let path = entry.unwrap().path();
+            assert!(!path.is_symlink(), "{}", path.display());
+            folders.extend(path.is_dir().then_some(path));
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_misspelt_or_impossible_value_is_refused() {
     render("--set operator.replica=3").await.exited(1).says("replica");
     render("--set operator.driftInterval=soon").await.exited(1).says("driftInterval");

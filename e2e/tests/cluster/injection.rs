@@ -52,6 +52,30 @@ async fn injecting_twice_changes_nothing() {
 }
 
 #[tokio::test]
+async fn the_sidecar_does_not_keep_a_meshs_proxy_from_starting() {
+    let cluster = Cluster::shared().await;
+    let shop = cluster.namespace().await;
+    let mut app = App::new("app");
+    let mut proxy = app.template["spec"]["containers"][0].clone();
+    proxy["name"] = json!("istio-proxy");
+    proxy.as_object_mut().unwrap().retain(|field, _| !field.ends_with("Probe") && field != "ports");
+
+    let mut ordinary = App::new("app");
+    ordinary.template["spec"]["containers"].as_array_mut().unwrap().push(proxy.clone());
+    let pod = ordinary.create_pod(&shop, DRY_RUN).await.unwrap();
+    let sidecar = &pod["spec"]["initContainers"][0];
+    assert_eq!((&sidecar["name"], sidecar.get("startupProbe")), (&json!("weir-sidecar"), None));
+
+    proxy["restartPolicy"] = json!("Always");
+    app.template["spec"]["initContainers"] = json!([proxy]);
+    let pod = app.create_pod(&shop, DRY_RUN).await.unwrap();
+    assert_eq!(pod["spec"]["initContainers"][1]["name"], "weir-sidecar");
+    app.template["metadata"]["annotations"] = json!({"weir.dev/sidecar-start-after": ""});
+    let pod = app.create_pod(&shop, DRY_RUN).await.unwrap();
+    assert_eq!(pod["spec"]["initContainers"][0]["name"], "weir-sidecar");
+}
+
+#[tokio::test]
 async fn annotations_tune_the_sidecar_and_a_wrong_one_is_named() {
     let cluster = Cluster::shared().await;
     let shop = cluster.namespace().await;

@@ -171,11 +171,13 @@ async fn a_flood_of_resources_is_worked_off_a_few_writes_at_a_time() {
 async fn an_operator_limited_to_some_namespaces_does_not_touch_the_others() {
     let cluster = Cluster::exclusive("").await;
     let (inside, outside) = (cluster.namespace().await, cluster.namespace().await);
-    let deleted = cluster.namespace().await;
-    cluster.upgrade(&format!("watchNamespaces={{{},{},default}}", inside.name, deleted.name)).await;
+    let (deleted, recreated) = (cluster.namespace().await, cluster.namespace().await);
+    let listed = [&inside, &deleted, &recreated].map(|namespace| &*namespace.name).join(",");
+    cluster.upgrade(&format!("watchNamespaces={{{listed},default}}")).await;
     // The operator's rights go with a namespace, and it must still be able to start.
-    deleted.delete("").await;
-    deleted.gone("").await;
+    tokio::join!(deleted.delete(""), recreated.delete(""));
+    tokio::join!(deleted.gone(""), recreated.gone(""));
+    kubectl(&format!("create namespace {}", recreated.name), "").await.ok();
     kubectl(&format!("delete pods --all --namespace {HOME}"), "").await.ok();
     kubectl(&format!("rollout status deployment --namespace {HOME} --timeout 100s"), "").await.ok();
     let broker = managed(cluster.kafka().await);

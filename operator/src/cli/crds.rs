@@ -35,8 +35,11 @@ mod tests {
     #[test]
     fn the_generated_manifests_are_current() {
         for definition in definitions() {
-            let path = format!("crds/manifests/{}.yaml", definition.spec.names.plural);
-            assert_current(&path, &yaml(&definition).unwrap());
+            // The chart has copies, since Flux drops symbolic links.
+            for folder in ["crds/manifests", "charts/weir/definitions"] {
+                let path = format!("{folder}/{}.yaml", definition.spec.names.plural);
+                assert_current(&path, &yaml(&definition).unwrap());
+            }
         }
     }
 

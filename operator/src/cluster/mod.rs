@@ -67,7 +67,7 @@ async fn replica(
     election: &Election,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
-    let watcher = Watcher::new(client.clone(), args.watch_timeout, health.clone());
+    let watcher = Watcher::new(client.clone(), args, health.clone());
     let keys = Arc::new(Keys::load_or_create(&client, &args.namespace).await?);
     let mut tasks = Tasks::new();
     tasks.spawn(Arc::clone(&keys).guard(watcher.clone(), args.namespace.clone()));

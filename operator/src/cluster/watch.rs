@@ -7,12 +7,13 @@ use k8s_openapi::api::core::v1::Namespace;
 use kube::{
     Api, Client, Resource,
     core::NamespaceResourceScope,
-    runtime::watcher::{Config, Event, watcher},
+    runtime::watcher::{Config, Error, Event, watcher},
 };
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::{
+    Args,
     api::{ApiError, call},
     backoff::Backoff,
     health::{Health, Outage},
@@ -44,11 +45,14 @@ pub(super) struct Watcher {
     pub(super) client: Client,
     pub(super) health: Health,
     timeout: Duration,
+    /// The namespaces in which the operator was given its rights one by one.
+    listed_namespaces: Arc<[String]>,
 }
 
 impl Watcher {
-    pub(super) fn new(client: Client, timeout: Duration, health: Health) -> Self {
-        Self { client, health, timeout }
+    pub(super) fn new(client: Client, args: &Args, health: Health) -> Self {
+        let listed_namespaces = args.watch_namespaces.as_slice().into();
+        Self { client, health, timeout: args.watch_timeout, listed_namespaces }
     }
 
     /// The objects of `namespace`, or of all namespaces.
@@ -76,6 +80,8 @@ impl Watcher {
         let watch = Watch {
             events: watcher(api.clone(), config.clone()).boxed(),
             outage: Some(self.health.outage(&name)),
+            has_listed: false,
+            is_forbidden: false,
             opened: Instant::now(),
             backoff: Backoff::default(),
             watcher: self.clone(),
@@ -116,6 +122,9 @@ struct Watch<K> {
     events: BoxStream<'static, kube::runtime::watcher::Result<Event<K>>>,
     /// Set until a listing has succeeded.
     outage: Option<Arc<Outage>>,
+    has_listed: bool,
+    /// Whether the last failure was for lack of rights.
+    is_forbidden: bool,
     opened: Instant,
     backoff: Backoff,
 }
@@ -128,24 +137,33 @@ impl<K: Watchable> Watch<K> {
                 Err(cause) => self.reopen(&cause).await,
             }
             if self.has_lost_its_namespace().await {
-                self.outage = None;
+                (self.outage, self.has_listed) = (None, true);
                 return Update::Listed(Vec::new());
+            }
+            if self.has_lost_its_rights() {
+                self.outage = None;
+                // What is known stays in effect.
+                if !std::mem::replace(&mut self.has_listed, true) {
+                    return Update::Listed(Vec::new());
+                }
             }
         }
     }
 
     async fn try_next(&mut self) -> Result<Update<K>, String> {
         let mut listed = Vec::new();
+        self.is_forbidden = false;
         loop {
             // kube has a timeout for a silent watch, but not for a listing.
             let limit = if self.outage.is_some() { PAGE_DEADLINE } else { Duration::MAX };
             let event = tokio::time::timeout(limit, self.events.next()).await;
             let event = event.ok().flatten().ok_or("the API server does not answer")?;
+            self.is_forbidden = event.as_ref().is_err_and(is_forbidden);
             match event.map_err(|error| error.to_string())? {
                 Event::Init => listed.clear(),
                 Event::InitApply(object) => listed.push(trimmed(object)),
                 Event::InitDone => {
-                    self.outage = None;
+                    (self.outage, self.has_listed) = (None, true);
                     return Ok(Update::Listed(listed));
                 }
                 Event::Apply(object) => return Ok(Update::Applied(trimmed(object))),
@@ -165,6 +183,22 @@ impl<K: Watchable> Watch<K> {
         }
     }
 
+    /// A listed namespace that is created again lacks the operator's rights, which must not stop the
+    /// work in the others either.
+    fn has_lost_its_rights(&self) -> bool {
+        let listed = self.api.namespace().filter(|name| {
+            self.is_forbidden && self.watcher.listed_namespaces.iter().any(|it| it == name)
+        });
+        let warn = |namespace: &&str| {
+            tracing::warn!(
+                namespace,
+                "the operator has no rights in this namespace, and does not serve it; run helm \
+                 upgrade to grant them again"
+            );
+        };
+        listed.inspect(warn).is_some()
+    }
+
     /// Restarts with a listing. kube would resume instead, but a resumed watch of a quiet cluster
     /// yields nothing, so its recovery could not be detected.
     async fn reopen(&mut self, cause: &str) {
@@ -177,6 +211,15 @@ impl<K: Watchable> Watch<K> {
         tokio::time::sleep(wait).await;
         self.events = watcher(self.api.clone(), self.config.clone()).boxed();
         self.opened = Instant::now();
+    }
+}
+
+fn is_forbidden(error: &Error) -> bool {
+    match error {
+        Error::InitialListFailed(kube::Error::Api(status))
+        | Error::WatchStartFailed(kube::Error::Api(status))
+        | Error::WatchError(status) => status.code == 403,
+        _ => false,
     }
 }
 

@@ -1,4 +1,4 @@
-//! The pod annotations that set the sidecar's resources, limits, log level and token for brokers.
+//! The pod annotations that configure the sidecar.
 
 use serde_json::{Value, json};
 use weir_crds::did_you_mean;
@@ -8,6 +8,7 @@ use super::inject::check_token_audience;
 use crate::cluster::names::SIDECAR_ANNOTATION_PREFIX as PREFIX;
 
 const LOG_LEVEL: &str = "log-level";
+const START_AFTER: &str = "start-after";
 const TOKEN_AUDIENCE: &str = "token-audience";
 const LEVELS: [&str; 5] = ["error", "warn", "info", "debug", "trace"];
 /// Each annotation's suffix, with the field that it sets under `resources`.
@@ -33,7 +34,16 @@ pub(super) fn token_audience(annotations: &Value) -> Option<&str> {
     annotations[format!("{PREFIX}{TOKEN_AUDIENCE}")].as_str()
 }
 
+/// The containers that `annotations` ask the sidecar to start after.
+pub(super) fn start_after(annotations: &Value) -> Option<&str> {
+    annotations[format!("{PREFIX}{START_AFTER}")].as_str()
+}
+
 fn set(setting: &str, value: &str, sidecar: &mut Value) -> Result<(), String> {
+    // A webhook that runs later may add those containers, so their names cannot be checked.
+    if setting == START_AFTER {
+        return Ok(());
+    }
     if setting == TOKEN_AUDIENCE {
         return check_token_audience(value);
     }
@@ -49,7 +59,11 @@ fn set(setting: &str, value: &str, sidecar: &mut Value) -> Result<(), String> {
         return Limits::check(flag, value).map(|()| set_variable(variable, value, sidecar));
     }
     let Some((_, bound, resource)) = RESOURCES.iter().find(|(name, ..)| *name == setting) else {
-        let known = RESOURCES.iter().map(|(name, ..)| *name).chain([LOG_LEVEL, TOKEN_AUDIENCE]);
+        let known = RESOURCES.iter().map(|(name, ..)| *name).chain([
+            LOG_LEVEL,
+            START_AFTER,
+            TOKEN_AUDIENCE,
+        ]);
         let known = known.chain(limits.iter().map(|(flag, _)| flag.as_str()));
         return Err(format!("there is no such setting.{}", did_you_mean(setting, known)));
     };

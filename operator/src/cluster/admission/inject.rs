@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use weir_crds::resources::EXPOSED_PORT;
 
-use super::annotations;
+use super::{annotations, start_order};
 use crate::cluster::names;
 
 const URL: &str = "http://127.0.0.1:7420";
@@ -86,6 +86,8 @@ impl Injector {
         annotations::apply(&pod["metadata"]["annotations"], &mut sidecar)?;
         let audience = annotations::token_audience(&pod["metadata"]["annotations"]);
         let volumes = volumes(&mut sidecar, audience.or(self.token_audience.as_deref()));
+        let start_after =
+            annotations::start_after(&pod["metadata"]["annotations"]).map(str::to_owned);
         let spec = pod.get_mut("spec").filter(|spec| spec.is_object()).ok_or("it has no spec")?;
         if spec["hostNetwork"] == true {
             return Err(format!(
@@ -104,6 +106,7 @@ impl Injector {
         }
         // First, so that the pod's own init containers can use it.
         add(spec, "initContainers", sidecar, Place::First);
+        start_order::apply(spec, start_after.as_deref());
         for volume in volumes {
             add(spec, "volumes", volume, Place::Last);
         }

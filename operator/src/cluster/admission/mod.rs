@@ -3,6 +3,7 @@
 mod annotations;
 pub(super) mod ca_bundle;
 pub(super) mod inject;
+mod start_order;
 
 use std::sync::Arc;
 

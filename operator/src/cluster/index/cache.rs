@@ -137,7 +137,13 @@ fn apply<K: WeirResource>(
         Update::Listed(objects) => {
             let listed: BTreeMap<_, _> = objects.into_iter().map(|o| (Id::of(&o), o)).collect();
             all.retain(|id, _| is_outside(scope, &id.namespace) || listed.contains_key(id));
+            // Even an older version counts, since restoring etcd lowers them. One that only lost a
+            // race with a write is corrected by the watch.
             for object in listed.into_values().filter_map(readable) {
+                let id = Id::of(&*object);
+                if all.get(&id).is_some_and(|known| version(&**known) > version(&*object)) {
+                    all.remove(&id);
+                }
                 put(all, object);
             }
             true
@@ -213,6 +219,15 @@ mod tests {
         assert!(!apply(&mut all, None, Update::Applied(topic("a", "99", &spec))));
         apply(&mut all, None, Update::Listed(vec![topic("a", "101", &json!({}))]));
         assert_eq!(versions(&all), ["100"]);
+    }
+
+    #[test]
+    fn a_listing_after_a_restore_lowers_versions() {
+        let (mut all, spec) = (BTreeMap::new(), json!({"brokerRef": {"name": "main"}}));
+        apply(&mut all, None, Update::Applied(topic("a", "100", &spec)));
+        apply(&mut all, None, Update::Listed(vec![topic("a", "40", &spec)]));
+        assert!(apply(&mut all, None, Update::Applied(topic("a", "41", &spec))));
+        assert_eq!(versions(&all), ["41"]);
     }
 
     #[test]
