@@ -11,7 +11,7 @@ use super::{
     topics,
 };
 use crate::{
-    Capability, Fault, Id, Kind, Reason,
+    BrokerType, Capability, Fault, Id, Kind, Reason,
     config::{
         desired, names,
         sidecar::{self, Consumer, DeadLetters, Destination},
@@ -181,6 +181,18 @@ impl Resolver<'_> {
         }
     }
 
+    /// On MQTT a group's state is kept in topics, which a Topic with a wildcard must not match.
+    fn check_state_is_private(&self, broker: &Id, group: &str, field: &str) -> Result<(), Fault> {
+        let mut all = self.topics.values().map(|topic| &topic.destination);
+        if all.any(|it| it.broker == *broker && brokers::names::matches_state_of(&it.name, group)) {
+            let message = format!(
+                "a Topic matches the topics that would hold the state of {group:?}; name another group"
+            );
+            return Err(Fault::new(Reason::Conflict, format!("{field}.group"), message));
+        }
+        Ok(())
+    }
+
     fn consumer(
         &mut self,
         id: &Id,
@@ -206,6 +218,9 @@ impl Resolver<'_> {
             (None, None) => names::group(id, &source.topic),
         };
         self.adopted_groups.check(id, &source.broker, &group, &format!("{field}.group"))?;
+        if sort == Some(BrokerType::Mqtt) && (entry.group.is_some() || adopted.is_some()) {
+            self.check_state_is_private(&source.broker, &group, field)?;
+        }
         let mut settings = sidecar::ConsumeSettings::default();
         if let Some(broker) = self.brokers.get(&source.broker) {
             settings = settings::of_consumer(broker.spec, &source, entry, field)?;

@@ -68,8 +68,8 @@ impl TopicWriter {
                 }
                 Some(topic) if !self.to.allows_publishing_to(topic) => {
                     return Err(ErrorKind::Forbidden.because(format!(
-                        "Topic {resource} does not let producers publish to {topic:?}; give \
-                         {name:?}, or a topic beneath it that the Topic's spec.subtopics allows"
+                        "Topic {resource} does not let producers publish to {topic:?}; give a \
+                         topic that matches {name:?}, or one beneath it that the Topic's spec.subtopics allows"
                     )));
                 }
                 _ => {}

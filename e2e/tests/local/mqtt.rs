@@ -72,6 +72,15 @@ async fn an_ordinary_client_reads_and_writes() {
 }
 
 #[tokio::test]
+async fn a_retained_message_needs_no_subscriber() {
+    let t = Broker::Mqtt.tenant().await;
+    let resources = [t.topic("orders", ""), t.subscription("app", "produce: [{topic: orders}]")];
+    let dev = Server::dev(&t.manifests(&resources)).await;
+    dev.api.produce("orders", "dropped").await.expect(503);
+    dev.api.with_header("weir-retain", "true").produce("orders", "kept").await.expect(200);
+}
+
+#[tokio::test]
 async fn a_message_can_be_retained_and_has_mqtts_own_properties() {
     let (mosquitto, t, _) = setup().await;
     let app = t.subscription("app", "produce: [{topic: orders}]");

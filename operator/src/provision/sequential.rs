@@ -119,9 +119,9 @@ impl<'a, A> Draft<'a, Write<A>> {
         owner: &Owner,
         verb: Verb,
         summary: String,
-        action: A,
+        action: impl Into<A>,
     ) -> &mut Step<Write<A>> {
-        self.step(owner, verb, summary, Write { owner: owner.clone(), action })
+        self.step(owner, verb, summary, Write { owner: owner.clone(), action: action.into() })
     }
 
     /// Lists again the recorded entries of `kinds` that are named after `queue`.
@@ -138,7 +138,7 @@ impl<'a, A> Draft<'a, Write<A>> {
         owner: &Owner,
         queue: &str,
         with_messages: bool,
-        action: A,
+        action: impl Into<A>,
     ) {
         let state = if with_messages { " with all its messages" } else { ", which is empty" };
         let step = self.write(owner, Verb::Delete, format!("delete queue {queue}{state}"), action);
@@ -151,7 +151,13 @@ impl<'a, A> Draft<'a, Write<A>> {
     }
 
     /// Creates the user of `login` or sets its password, unless it `exists` with that password.
-    pub(super) fn put_user(&mut self, owner: &Owner, login: &Login, exists: bool, action: A) {
+    pub(super) fn put_user(
+        &mut self,
+        owner: &Owner,
+        login: &Login,
+        exists: bool,
+        action: impl Into<A>,
+    ) {
         let user = &login.username;
         if let (true, Err(failure)) = (exists, self.check_adoption(owner, USER, user)) {
             return self.fail(owner, failure);

@@ -5,7 +5,7 @@ mod checks;
 mod kafka;
 mod logins;
 mod mqtt;
-mod names;
+pub(super) mod names;
 mod rabbitmq;
 mod secrets;
 pub(super) mod settings;

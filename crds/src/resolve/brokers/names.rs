@@ -37,11 +37,15 @@ pub(super) fn check_topic(broker: BrokerType, name: &str, is_owner: bool) -> Res
         return check_characters(broker, name, punctuation, FIELD);
     }
     let levels: Vec<_> = name.strip_prefix('/').unwrap_or(name).split('/').collect();
+    if levels.contains(&"") {
+        let message = format!("{name:?} has an empty level; remove the extra /");
+        return unsupported(FIELD, message);
+    }
     for level in levels.iter().filter(|level| **level != "+") {
         check_characters(broker, level, WIDE, FIELD)?;
     }
-    let cause = if levels.iter().take(2).all(|level| *level == "+") && name.starts_with('+') {
-        "would match Weir's own topics; make its first or second level a name"
+    let cause = if name.starts_with('+') && levels.get(1).is_none_or(|second| may_be_own(second)) {
+        "would match Weir's own topics; make its first level a name, or its second another name"
     } else if levels.contains(&"+") && !is_owner {
         "has a wildcard, which only a Topic in the Broker's namespace may have; declare it there, \
          and grant it to this namespace"
@@ -49,6 +53,17 @@ pub(super) fn check_topic(broker: BrokerType, name: &str, is_owner: bool) -> Res
         return Ok(());
     };
     Err(Fault::invalid(FIELD, format!("{name:?} {cause}")))
+}
+
+/// Whether `level` may be the second of a topic that holds Weir's state. That is a group with or
+/// without a suffix, and the groups that Weir names have two `_`.
+fn may_be_own(level: &str) -> bool {
+    matches!(level, "+" | "queue-of") || level.contains(':') || level.matches('_').count() >= 2
+}
+
+/// Whether the Topic called `name` would match the topics that hold the state of `group`.
+pub(in crate::resolve) fn matches_state_of(name: &str, group: &str) -> bool {
+    name.strip_prefix("+/").is_some_and(|rest| rest.split('/').next() == Some(group))
 }
 
 /// Checks a `group` that a `consume` entry names.

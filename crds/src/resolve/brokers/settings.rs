@@ -75,6 +75,9 @@ pub(in crate::resolve) fn of_consumer(
             settings.mqtt = entry.mqtt.clone().unwrap_or_default();
             let field = format!("{field}.mqtt.topicFilters");
             check_reach(&settings.mqtt.topic_filters, source, &field)?;
+            if settings.mqtt.topic_filters.is_empty() {
+                settings.mqtt.topic_filters = source.default_filters('#');
+            }
         }
         BrokerType::Solace => {
             settings.solace = solace::consume_settings(broker, source, entry, field)?;

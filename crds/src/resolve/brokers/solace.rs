@@ -43,11 +43,14 @@ pub(super) fn consume_settings(
     entry: &Consume,
     field: &str,
 ) -> Result<SolaceConsume, Fault> {
-    let settings = entry.solace.clone().unwrap_or_default();
+    let mut settings = entry.solace.clone().unwrap_or_default();
     let subscriptions = &settings.topic_subscriptions;
     check_reach(subscriptions, source, &format!("{field}.solace.topicSubscriptions"))?;
     if entry.qos == Qos::None {
         check_direct(broker, subscriptions, field)?;
+    }
+    if settings.topic_subscriptions.is_empty() {
+        settings.topic_subscriptions = source.default_filters('>');
     }
     Ok(settings)
 }

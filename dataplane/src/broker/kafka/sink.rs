@@ -163,9 +163,8 @@ impl TopicSink {
     /// Fails if a message has a partition or a time that Kafka cannot store.
     async fn check_addresses(&self, messages: &[Message]) -> Result<()> {
         if messages.iter().any(|message| message.address().create_time.is_some_and(|at| at <= 0)) {
-            return Err(
-                ErrorKind::BadInput.because("Kafka has no times before 1970; give a later one")
-            );
+            return Err(ErrorKind::BadInput
+                .because("Kafka takes only times after the start of 1970; give a later one"));
         }
         let highest = messages.iter().filter_map(|message| message.address().partition).max();
         let missing = || highest.filter(|n| *n >= self.partitions.load(Ordering::Relaxed));

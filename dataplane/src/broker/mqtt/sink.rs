@@ -37,6 +37,8 @@ impl Sink for TopicSink {
         let mut sent = Vec::with_capacity(messages.len());
         for (id, publish) in encoded.collect::<Result<Vec<_>>>()? {
             let via = Via::BrokerTopic(String::from_utf8_lossy(&publish.topic).into_owned());
+            // A retained message is kept for later subscribers.
+            let needs_subscriber = !publish.retain && !self.to.settings.allow_unroutable;
             let answer = match client
                 .features()
                 .max_packet_size
@@ -47,11 +49,12 @@ impl Sink for TopicSink {
                     .because("the broker has no retained messages; leave out retain")),
                 None => client.request(Packet::Publish(publish)).await.map_err(Into::into),
             };
-            sent.push((id, via, answer));
+            sent.push((id, via, needs_subscriber, answer));
         }
         let mut results = Vec::with_capacity(sent.len());
-        for (id, via, answer) in sent {
-            let checked = async { self.check_outcome(answer?.await.map_err(unconfirmed)?) };
+        for (id, via, needs_subscriber, answer) in sent {
+            let checked =
+                async { self.check_outcome(answer?.await.map_err(unconfirmed)?, needs_subscriber) };
             results.push(checked.await.map(|()| Place::Queue { id, via }));
         }
         Ok(results)
@@ -59,14 +62,14 @@ impl Sink for TopicSink {
 }
 
 impl TopicSink {
-    fn check_outcome(&self, answer: Packet) -> Result<()> {
+    fn check_outcome(&self, answer: Packet, needs_subscriber: bool) -> Result<()> {
         let Packet::PubAck(PubAck { reason, properties, .. }) = answer else {
             return Err(unconfirmed("its response was not a PUBACK"));
         };
         let reason_string = properties.and_then(|properties| properties.reason_string);
         let (kind, remedy) = match reason {
             PubAckReason::Success => return Ok(()),
-            PubAckReason::NoMatchingSubscribers if self.to.settings.allow_unroutable => {
+            PubAckReason::NoMatchingSubscribers if !needs_subscriber => {
                 return Ok(());
             }
             PubAckReason::NoMatchingSubscribers => return Err(unroutable(&self.to)),

@@ -89,6 +89,11 @@ impl HeldCopy {
         Self { head: bytes, body: Bytes::new() }
     }
 
+    /// The message without its delivery state, unless this release cannot read it.
+    pub(in crate::broker) fn into_record(self) -> Option<Record> {
+        self.decode().map(|(.., record)| record)
+    }
+
     /// Returns `None` for a format that this release cannot read.
     pub(super) fn decode(self) -> Option<(CopyInfo, MessageIdentity, Record)> {
         let (head, rest) =

@@ -5,6 +5,7 @@ mod codec;
 mod connection;
 mod consuming;
 mod durable;
+mod give_back;
 mod holding;
 mod publisher;
 mod reader;
@@ -21,7 +22,6 @@ use weir_crds::{
     resources::Qos,
 };
 
-pub use self::connection::connect;
 use self::{
     ack_timeout::AckTimeout,
     consuming::{ConnectionPool, SourceConnection},
@@ -29,6 +29,7 @@ use self::{
     publisher::Publisher,
     transient::TransientDriver,
 };
+pub use self::{connection::connect, give_back::return_held};
 use super::{
     Broker, Sink, Source,
     client_names::ClientNames,

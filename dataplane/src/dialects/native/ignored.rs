@@ -94,8 +94,11 @@ impl Ignored {
                 "parts of a request had no effect, since this route or this broker does not know \
                  them; correct their names, or leave them out"
             );
-            if let Ok(value) = HeaderValue::try_from(ignored) {
-                response.headers_mut().append(IGNORED, value);
+            // Many clients read only the first line of a header.
+            let earlier = response.headers().get(IGNORED).and_then(|value| value.to_str().ok());
+            let all = [Some(&*ignored), earlier].into_iter().flatten().collect::<Vec<_>>();
+            if let Ok(value) = HeaderValue::try_from(all.join(", ")) {
+                response.headers_mut().insert(IGNORED, value);
             }
         }
         response

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use weir_e2e::{Broker, Server, api::route, scratch, stand_in::App};
 
-use super::{dead_letters::with_dead_letters, loopback, settle};
+use super::{assert_drained, dead_letters::with_dead_letters, loopback, settle};
 use crate::problem::assert_problem;
 
 on_every_broker!(
@@ -71,11 +71,11 @@ async fn what_has_no_effect_is_named(broker: Broker) {
 
     let batch =
         json!({"messages": [{"text": "x", "partition": 0, "routingKey": "k", "retain": false}]});
-    let sent = dev.api.post(&route("orders", "batch"), &batch).await;
+    let sent = dev.api.post(&route("orders", "batch?a"), &batch).await;
     let ignored = match broker {
-        Broker::Kafka => "routingKey",
-        Broker::RabbitMq => "partition",
-        _ => "partition, routingKey",
+        Broker::Kafka => "?a, routingKey",
+        Broker::RabbitMq => "?a, partition",
+        _ => "?a, partition, routingKey",
     };
     assert_eq!((sent.status, sent.header("weir-ignored")), (200, Some(ignored)));
 }
@@ -110,12 +110,8 @@ async fn a_push_says_where_its_message_was(broker: Broker) {
 async fn a_message_goes_beneath_the_topic_only_where_the_topic_allows(broker: Broker) {
     let tenant = broker.tenant().await;
     let topic = tenant.name("orders");
-    let filters = format!(
-        "mqtt: {{topicFilters: ['{topic}/#']}}, solace: {{topicSubscriptions: ['{topic}/>']}}"
-    );
-    let app = format!("produce: [{{topic: orders}}], consume: [{{topic: orders, {filters}}}]");
-    let resources =
-        [tenant.topic("orders", "subtopics: [+/cmd]"), tenant.subscription("app", &app)];
+    let app = "produce: [{topic: orders}], consume: [{topic: orders}]";
+    let resources = [tenant.topic("orders", "subtopics: [+/cmd]"), tenant.subscription("app", app)];
     let dev = Server::dev(&tenant.manifests(&resources)).await;
     let topics = [42, 43].map(|device| format!("{topic}/{device}/cmd"));
     let messages = topics.each_ref().map(|to| json!({"text": "on", "brokerTopic": to}));
@@ -123,6 +119,7 @@ async fn a_message_goes_beneath_the_topic_only_where_the_topic_allows(broker: Br
     let polled = dev.api.receive("orders", 2).await;
     let received: Vec<&Value> = polled.iter().map(|it| &it["metadata"]["brokerTopic"]).collect();
     assert_eq!(json!(received), json!(topics));
+    assert_drained(&dev.api).await;
 
     let to =
         async |to: &str| dev.api.with_header("weir-broker-topic", to).produce("orders", "x").await;

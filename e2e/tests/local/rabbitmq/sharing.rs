@@ -8,6 +8,7 @@ use super::{bound_keys, setup, with_app};
 use crate::conformance::{
     assert_drained,
     queues::{apply, own_name},
+    settle,
 };
 
 #[tokio::test]
@@ -64,6 +65,52 @@ async fn an_adopted_queue_gains_only_what_the_spec_asks_and_is_given_back() {
     assert_eq!(bound_keys(rabbit, &queue).await, ["order.refunded"]);
     effective(&theirs).await;
     assert_eq!(rabbit.get(&format!("queues/%2f/{queue}:waiting")).await, None);
+}
+
+#[tokio::test]
+async fn a_queue_behind_an_exchange_of_its_own_is_adopted_and_gets_its_waiting_messages_back() {
+    let (rabbit, t, project) = setup().await;
+    let (topic, queue) = (t.name("orders"), t.name("billing"));
+    let durable = |kind| json!({"type": kind, "durable": true});
+    for (method, path, body) in [
+        (Method::PUT, format!("exchanges/%2f/{topic}"), durable("topic")),
+        (Method::PUT, format!("exchanges/%2f/{queue}"), durable("fanout")),
+        (Method::PUT, format!("queues/%2f/{queue}"), json!({"durable": true})),
+        (Method::POST, format!("bindings/%2f/e/{topic}/e/{queue}"), json!({"routing_key": "paid"})),
+        (Method::POST, format!("bindings/%2f/e/{queue}/q/{queue}"), json!({"routing_key": "own"})),
+    ] {
+        rabbit.api(method, &path, body).await.expect(201);
+    }
+    apply(&project, &with_app(&t, "", &format!("group: {queue}"))).await;
+    assert_eq!(bound_keys(rabbit, &queue).await, ["own"]);
+
+    let mut sidecar = Server::sidecar(&project, &[]).await;
+    let api = sidecar.api.with_header("weir-routing-key", "paid").with_header("weir-type", "t");
+    api.produce("orders", "later").await.expect(200);
+    let polled = sidecar.api.receive("orders", 1).await;
+    settle(&sidecar.api, "nack", &polled, json!({"delay": "1h"})).await.expect(204);
+    assert!(sidecar.process.terminate().await.success());
+    // For some seconds RabbitMQ may report that the holding queue is still read.
+    eventually("the holding queue to go", async || {
+        apply(&project, &t.manifests(&[t.topic("orders", "")])).await;
+        rabbit.get(&format!("queues/%2f/{queue}:waiting")).await.is_none()
+    })
+    .await;
+
+    let get = json!({"count": 9, "ackmode": "ack_requeue_false", "encoding": "auto"});
+    let read = rabbit.api(Method::POST, &format!("queues/%2f/{queue}/get"), get).await.expect(200);
+    let (first, properties) = (&read[0], &read[0]["properties"]);
+    assert_eq!(
+        json!([
+            first["payload"],
+            first["routing_key"],
+            properties["type"],
+            properties["message_id"],
+            read[1]
+        ]),
+        json!(["later", "paid", "t", polled[0]["id"], null])
+    );
+    assert_eq!(bound_keys(rabbit, &queue).await, ["own"]);
 }
 
 #[tokio::test]

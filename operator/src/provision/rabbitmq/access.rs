@@ -46,7 +46,7 @@ pub(super) fn compare(
         }
     }
     draft.remove_users(owner, client, |user| {
-        users.names.contains(user).then(|| Call::delete(path(user)))
+        users.names.contains(user).then(|| Call::delete(path(user)).into())
     });
     Ok(())
 }
@@ -62,8 +62,8 @@ pub(super) fn still_served(
 ) -> Vec<Consumer> {
     let exchange = &impossible.source.name;
     let queues = draft.recorded(owner, QUEUE).map(|entry| &entry.name);
-    let durable =
-        queues.filter(|queue| state.bindings_of(queue).any(|it| it.exchange == *exchange));
+    let durable = queues
+        .filter(|queue| state.bindings_of(queue).any(|it| state.leads_to(exchange, &it.exchange)));
     let durable = durable.map(|queue| Consumer {
         group: queue.clone(),
         qos: Qos::AtLeastOnce,
@@ -153,13 +153,21 @@ pub(super) fn check_name_collisions(
             "qos",
             format!("None would also open the queue {exchange} to this client; choose another qos"),
         ),
-        Qos::AtLeastOnce | Qos::AtMostOnce | Qos::Auto if state.exchanges.contains_key(queue) => (
+        Qos::AtLeastOnce | Qos::AtMostOnce | Qos::Auto if opens_more(state, queue) => (
             "group",
             format!("this would also open the exchange {queue} to this client; name another queue"),
         ),
         _ => return Ok(()),
     };
     Err(stalled(&consume_field(field), message))
+}
+
+/// Whether an exchange with the name of `queue` may carry messages that the queue does not get. A
+/// fanout exchange that is bound to it, as MassTransit declares for each queue, carries none.
+fn opens_more(state: &State, queue: &str) -> bool {
+    state.exchanges.get(queue).is_some_and(|namesake| {
+        namesake.kind != "fanout" || state.bindings_of(queue).all(|it| it.exchange != queue)
+    })
 }
 
 #[cfg(test)]

@@ -28,7 +28,11 @@ pub(super) fn compare(
     let routes = Routes {
         specified: settings.bindings(&source.name, &source.settings.rabbitmq),
         is_explicit: !settings.routing_keys.is_empty() || !settings.headers.is_empty(),
-        found: state.bindings_of(queue).filter(|it| it.exchange == source.name).cloned().collect(),
+        found: state
+            .bindings_of(queue)
+            .filter(|it| state.leads_to(&source.name, &it.exchange))
+            .cloned()
+            .collect(),
         added: queue_ops::recorded_bindings(draft, owner, ADDED_BINDING, queue),
     };
     let has_several = routes.found.len() > 1;

@@ -22,6 +22,7 @@ use weir_crds::config::{
     desired,
     sidecar::{Consumer, Login, RabbitMqConnection},
 };
+use weir_dataplane::broker::rabbitmq::{connect, return_held};
 
 use self::state::State;
 use super::{
@@ -33,7 +34,21 @@ use super::{
 const COUNT_TIMEOUT: Duration = Duration::from_secs(10);
 const TOTALS: &str = "disable_stats=true&enable_queue_totals=true";
 
-type Draft<'a> = super::Draft<'a, Write<Call>>;
+type Draft<'a> = super::Draft<'a, Write<Action>>;
+
+/// One write to RabbitMQ.
+#[derive(Debug)]
+pub(super) enum Action {
+    Call(Call),
+    /// Moves the messages of this queue's holding queue back to it.
+    ReturnHeld(String),
+}
+
+impl From<Call> for Action {
+    fn from(call: Call) -> Self {
+        Self::Call(call)
+    }
+}
 
 /// The driver for one virtual host.
 pub(super) struct RabbitMq {
@@ -108,10 +123,7 @@ impl RabbitMq {
     async fn check_connection(&self) -> Result<(), BrokerError> {
         let mut amqp = self.amqp.lock().await;
         if !amqp.as_ref().is_some_and(|open| open.status().connected()) {
-            *amqp = Some(
-                weir_dataplane::broker::rabbitmq::connect(&self.settings, "weir-provisioner")
-                    .await?,
-            );
+            *amqp = Some(connect(&self.settings, "weir-provisioner").await?);
         }
         Ok(())
     }
@@ -178,7 +190,7 @@ impl RabbitMq {
 }
 
 impl Driver for RabbitMq {
-    type Action = Write<Call>;
+    type Action = Write<Action>;
 
     async fn compare(&self, draft: &mut Draft<'_>) -> Result<(), BrokerError> {
         self.check_connection().await?;
@@ -209,7 +221,13 @@ impl Driver for RabbitMq {
         consumers.iter().map(|consumer| lag(consumer)).collect()
     }
 
-    async fn apply(&self, writes: Vec<Write<Call>>) -> Vec<Result<(), Failure>> {
-        apply_in_order(writes, |call| async { self.call(call).await.map(drop) }).await
+    async fn apply(&self, writes: Vec<Write<Action>>) -> Vec<Result<(), Failure>> {
+        let execute = |action| async {
+            match action {
+                Action::Call(call) => self.call(call).await.map(drop),
+                Action::ReturnHeld(queue) => Ok(return_held(&self.settings, &queue).await?),
+            }
+        };
+        apply_in_order(writes, execute).await
     }
 }

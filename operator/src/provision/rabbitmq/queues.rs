@@ -7,12 +7,12 @@ use weir_crds::{
 };
 
 use super::{
-    Draft, Load, RabbitMq, adopted, exchanges, holding, policies,
+    Action, Draft, Load, RabbitMq, adopted, exchanges, holding, policies,
     queue_ops::{self, type_name},
     state::State,
 };
 use crate::provision::{
-    Failure, Owner,
+    Failure, Owner, Verb,
     inventory::{ADDED_BINDING, BINDING, QUEUE},
     sequential::{consume_field, stalled},
 };
@@ -158,6 +158,13 @@ pub(super) async fn retire(
                 let held = rabbit.load(state, &waiting).await?;
                 if own.is_unused() && held.is_unused() {
                     delete_all(draft, false);
+                } else if !is_own && found.is_some() {
+                    // The queue's other consumers would never get what waits there.
+                    if held.ready > 0 {
+                        let summary =
+                            format!("move the messages of queue {waiting} back to {queue}");
+                        draft.write(owner, Verb::Update, summary, Action::ReturnHeld(queue.into()));
+                    }
                 } else if own.ready + held.ready > 0 || *client == desired::Client::default() {
                     continue;
                 }

@@ -97,6 +97,8 @@ pub(super) struct State {
     pub(super) queues: BTreeMap<String, Queue>,
     /// Each queue's bindings, with the key that deletes each.
     bindings: BTreeMap<String, Vec<(Binding, String)>>,
+    /// For each exchange, the exchanges that it is bound to.
+    sources: BTreeMap<String, Vec<String>>,
     pub(super) policies: BTreeMap<String, Policy>,
     /// The operator policies that set `delivery-limit`.
     delivery_limits: Vec<Policy>,
@@ -117,7 +119,12 @@ impl State {
             async { Ok(rabbit.list::<Policy>(all("operator-policies")).await.unwrap_or_default()) },
         )?;
         let mut bindings: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for found in listed.into_iter().filter(|found| found.destination_type == "queue") {
+        let mut sources: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for found in listed {
+            if found.destination_type != "queue" {
+                sources.entry(found.destination).or_default().push(found.source);
+                continue;
+            }
             let arguments = found.arguments.as_object().into_iter().flatten();
             let text = |value: &Value| value.as_str().map_or(value.to_string(), str::to_owned);
             let arguments = arguments.map(|(name, value)| (name.clone(), text(value))).collect();
@@ -133,6 +140,7 @@ impl State {
             exchanges: exchanges.into_iter().map(|found| (found.name.clone(), found)).collect(),
             queues: queues.into_iter().map(|found| (found.name.clone(), found)).collect(),
             bindings,
+            sources,
             policies: policies.into_iter().map(|found| (found.name.clone(), found)).collect(),
             users: if has_users { Some(Users::read(rabbit).await) } else { None },
         })
@@ -156,6 +164,16 @@ impl State {
 
     pub(super) fn bindings_of(&self, queue: &str) -> impl Iterator<Item = &Binding> {
         self.bindings.get(queue).into_iter().flatten().map(|(binding, _)| binding)
+    }
+
+    /// Whether `to` is the exchange `from`, or gets its messages through other bindings.
+    pub(super) fn leads_to(&self, from: &str, to: &str) -> bool {
+        let (mut seen, mut next) = (BTreeSet::from([to]), vec![to]);
+        while let Some(exchange) = next.pop() {
+            let sources = self.sources.get(exchange).into_iter().flatten().map(String::as_str);
+            next.extend(sources.filter(|source| seen.insert(source)));
+        }
+        seen.contains(from)
     }
 
     /// The key that deletes `binding` from `queue`, if it is there.

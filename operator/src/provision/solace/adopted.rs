@@ -68,9 +68,10 @@ pub(super) fn compare(
 ) {
     let (queue, topic) = (&consumer.group, &consumer.source.name);
     let added = draft.recorded(owner, ADDED_SUBSCRIPTION).filter(|entry| entry.name == *queue);
+    let listed = &consumer.settings.solace.topic_subscriptions;
     let routes = Routes {
         specified: consumer.settings.solace.subscriptions(topic),
-        is_explicit: !consumer.settings.solace.topic_subscriptions.is_empty(),
+        is_explicit: !listed.is_empty() && *listed != consumer.source.default_filters('>'),
         found: found.subscriptions.iter().filter(|it| overlaps(it, topic)).cloned().collect(),
         added: added.map(|entry| entry.detail.clone()).collect(),
     };

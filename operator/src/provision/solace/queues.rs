@@ -204,6 +204,13 @@ pub(super) async fn retire(
                 adopted::give_back(semp, draft, owner, queue, found);
             }
             let is_deleted = is_expired || are_empty(semp, &made).await?;
+            if !is_deleted && !is_own && found.is_some() {
+                let message = format!(
+                    "messages of the existing queue {queue} wait in {holding}, where its other \
+                     consumers do not get them; keep the entry until they are consumed"
+                );
+                draft.warn_of_others(owner, message);
+            }
             for name in [&holding, queue] {
                 if is_deleted && made.contains(&name) {
                     delete(semp, draft, owner, name, is_expired);

@@ -167,6 +167,19 @@ impl Destination {
         std::iter::once(self.name.clone()).chain(beneath)
     }
 
+    /// The filters of a `consume` entry that lists none, given the broker's wildcard for all `lower`
+    /// levels. Without subtopics there are none, and it reads the topic alone.
+    pub fn default_filters(&self, lower: char) -> Vec<String> {
+        if self.settings.subtopics.is_empty() {
+            Vec::new()
+        } else if lower == '#' {
+            vec![format!("{}/#", self.name)]
+        } else {
+            let name = self.name.replace('+', "*");
+            vec![format!("{name}/{lower}"), name]
+        }
+    }
+
     /// Whether the broker topic `topic` is one that a producer may publish to.
     pub fn allows_publishing_to(&self, topic: &str) -> bool {
         self.publish_filters().any(|filter| topic_matches(&filter, topic))

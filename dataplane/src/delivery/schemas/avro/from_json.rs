@@ -174,7 +174,14 @@ fn is_own_form(kind: &Kind, json: &Json) -> bool {
     match kind {
         Kind::Null => json.is_null(),
         Kind::Boolean => json.is_boolean(),
-        Kind::Int | Kind::Long | Kind::Float | Kind::Double => json.is_number(),
+        // An integer that these would round goes to an integer member first.
+        Kind::Float => {
+            json.is_number() && json.as_i64().is_none_or(|n| n.unsigned_abs() <= 1 << 24)
+        }
+        Kind::Double => {
+            json.is_number() && json.as_i64().is_none_or(|n| n.unsigned_abs() <= 1 << 53)
+        }
+        Kind::Int | Kind::Long => json.is_number(),
         Kind::Bytes | Kind::String | Kind::Fixed(_) | Kind::Enum { .. } => json.is_string(),
         Kind::Array(_) => json.is_array(),
         Kind::Map(_) | Kind::Record(_) | Kind::Union(_) => json.is_object(),

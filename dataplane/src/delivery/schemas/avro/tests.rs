@@ -204,6 +204,12 @@ fn a_string_that_could_be_a_number_or_bytes_is_never_guessed() {
 }
 
 #[test]
+fn a_union_does_not_round_an_integer_that_a_member_holds() {
+    let read = round_trip(&codec(&json!(["null", "float", "long"])), &json!(16_777_217), RAW);
+    assert!(read.unwrap().to_string().contains("16777217"));
+}
+
+#[test]
 fn members_of_a_union_that_look_alike_are_wrapped_and_others_are_not() {
     let id = json!({"id": "long"});
     let symbols = |name| json!({"type": "enum", "name": name, "symbols": ["A"]});
