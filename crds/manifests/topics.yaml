@@ -471,7 +471,8 @@ spec:
                 description: |-
                   On MQTT and Solace, the topics beneath `topicName` that producers may publish to, such as
                   `+/cmd` for `devices/42/cmd` beneath `devices`. `+` is any one level, and a last `#` is all
-                  further levels. By default producers may publish only to `topicName` itself.
+                  further levels. By default producers may publish only to `topicName` itself. With subtopics, a
+                  `consume` entry that lists no filters reads all topics beneath it.
                 items:
                   maxLength: 200
                   pattern: ^(#|[^/#*>][^#*>]*(/#)?)$

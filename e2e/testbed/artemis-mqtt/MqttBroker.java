@@ -12,6 +12,8 @@ public class MqttBroker {
   public static void main(String[] args) throws Exception {
     var config = new ConfigurationImpl();
     config.setJournalType(JournalType.NIO).setJournalDatasync(false).setJMXManagementEnabled(false);
+    // Each publish and each ack would otherwise wait 3 ms for others to share its write.
+    config.setJournalBufferTimeout_NIO(0);
     config.setMaxDiskUsage(-1);
     config.addAcceptorConfiguration("mqtt", "tcp://" + args[0] + "?protocols=MQTT;maximumPacketSize=" + args[1]);
     var oneUser = new ActiveMQSecurityManager() {

@@ -24,8 +24,8 @@ impl AckTimeout {
     /// Records that RabbitMQ took back a message that was held for at most `time`.
     pub(super) fn record(&self, time: Duration) {
         tracing::warn!(
-            "RabbitMQ took back the messages of a channel after its consumer_timeout of at most \
-             {time:?}, so another replica may get one that is leased. Messages that are held that \
+            "RabbitMQ took back the messages of a channel after its consumer_timeout of \
+             {time:?} or less, so another replica may get one that is leased. Messages that are held that \
              long now move to the holding queue in time. Raise consumer_timeout to 15m or more, to \
              prevent this after each start"
         );

@@ -195,10 +195,14 @@ impl HoldingQueue {
             held = found.message_count();
         }
         let subscriber = reader.subscribe(prefetch).await?;
-        if self.is_ordered && reader.inspect().await?.consumer_count() > 1 {
-            // Another replica subscribed at the same moment. Both back off.
-            reader.close().await;
-            return Ok(State::Unread);
+        if self.is_ordered {
+            // Another replica may have subscribed at the same moment, and then both back off. Or
+            // copies have come back since they were counted, and the listing would end too early.
+            let found = reader.inspect().await?;
+            if found.consumer_count() > 1 || found.message_count() > held {
+                reader.close().await;
+                return Ok(State::Unread);
+            }
         }
         reader.switch_to(Some(subscriber)).await?;
         self.reader = Some(reader);

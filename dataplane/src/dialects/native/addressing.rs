@@ -69,7 +69,7 @@ pub(super) fn read_properties(
         let set = match (property, value) {
             (_, Value::Null) => Ok(()),
             (Property::Priority, number) => {
-                message.set_property(property, number.to_string().as_bytes())
+                message.set_property(property, integer_text(&number.to_string()).as_bytes())
             }
             (_, Value::String(text)) => message.set_property(property, text.as_bytes()),
             _ => Err("a string"),
@@ -77,6 +77,13 @@ pub(super) fn read_properties(
         set.map_err(|wanted| format!("properties.{name} is invalid; give {wanted}"))?;
     }
     Ok(())
+}
+
+/// The digits of a JSON integer, which may also be written as `7.0` or `7e2`. Other JSON is unchanged.
+pub(super) fn integer_text(json: &str) -> String {
+    let whole =
+        json.parse::<f64>().ok().filter(|it| json.contains(['.', 'e', 'E']) && it.fract() == 0.0);
+    whole.map_or_else(|| json.to_owned(), |number| format!("{:.0}", number + 0.0))
 }
 
 /// The error says what a valid value is.

@@ -39,7 +39,8 @@ pub(super) struct Incoming<'a> {
     base64: Option<String>,
     #[serde(borrow)]
     properties: Option<&'a RawValue>,
-    partition: Option<i32>,
+    #[serde(borrow)]
+    partition: Option<&'a RawValue>,
     #[serde(borrow)]
     create_time: Option<&'a RawValue>,
     routing_key: Option<String>,
@@ -107,8 +108,11 @@ impl Incoming<'_> {
         }
         addressing::read_properties(fields("properties", self.properties)?, &mut message)?;
         let address = [
-            self.partition.map(|number| number.to_string()),
-            self.create_time.map(|time| time.get().trim_matches('"').to_owned()),
+            self.partition.map(|number| addressing::integer_text(number.get())),
+            self.create_time.map(|time| {
+                serde_json::from_str(time.get())
+                    .unwrap_or_else(|_| addressing::integer_text(time.get()))
+            }),
             self.routing_key,
             self.broker_topic,
             self.retain.map(|flag| flag.to_string()),

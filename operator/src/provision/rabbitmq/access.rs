@@ -163,7 +163,7 @@ pub(super) fn check_name_collisions(
 }
 
 /// Whether an exchange with the name of `queue` may carry messages that the queue does not get. A
-/// fanout exchange that is bound to it, as MassTransit declares for each queue, carries none.
+/// fanout exchange that is bound to it, as some frameworks declare for each queue, carries none.
 fn opens_more(state: &State, queue: &str) -> bool {
     state.exchanges.get(queue).is_some_and(|namesake| {
         namesake.kind != "fanout" || state.bindings_of(queue).all(|it| it.exchange != queue)

@@ -37,7 +37,6 @@ const TOTALS: &str = "disable_stats=true&enable_queue_totals=true";
 type Draft<'a> = super::Draft<'a, Write<Action>>;
 
 /// One write to RabbitMQ.
-#[derive(Debug)]
 pub(super) enum Action {
     Call(Call),
     /// Moves the messages of this queue's holding queue back to it.
