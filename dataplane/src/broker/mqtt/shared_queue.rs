@@ -19,6 +19,8 @@ use super::{
 use crate::{broker::client_names::unique, runtime::net::NetError};
 
 const ARRIVAL_WAIT: Duration = Duration::from_secs(5);
+/// How long a session may take to get a message, where its window may be full already.
+const FILL_WAIT: Duration = Duration::from_millis(300);
 /// How long the broker keeps the session of a probe that was interrupted.
 const PROBE_EXPIRY_SECONDS: u32 = 60;
 
@@ -48,11 +50,18 @@ impl Listener {
         *timeout(ARRIVAL_WAIT, self.arrived.wait_for(Option::is_some)).await.ok()?.ok()?
     }
 
-    /// Subscribes to `filters`, and publishes a message to `topic` that then arrives.
-    async fn echo(&mut self, filters: &[String], topic: &str) -> Result<Option<u16>, NetError> {
+    /// Subscribes to `filters`, and publishes a message to `topic`.
+    async fn send_itself(&self, filters: &[String], topic: &str) -> Result<(), NetError> {
         self.client.subscribe_to_new(filters, QoS::AtLeastOnce).await?;
-        self.client.publish(Publish::new(topic, QoS::AtLeastOnce, "probe", None)).await?;
-        Ok(self.arrival().await)
+        self.client.publish(Publish::new(topic, QoS::AtLeastOnce, "probe", None)).await
+    }
+
+    /// Fills a window of 1, so that the broker sends it nothing more.
+    async fn fill(&mut self, group: &str, wait: Duration) -> Result<(), NetError> {
+        let topic = probe_topic(group);
+        self.send_itself(std::slice::from_ref(&topic), &topic).await?;
+        let _ = timeout(wait, self.arrival()).await;
+        Ok(())
     }
 }
 
@@ -82,7 +91,8 @@ async fn probe(entrance: &ConnectOptions, group: &str, client_id: &str) -> Resul
     let (topic, expiry) = (probe_topic(group), Some(PROBE_EXPIRY_SECONDS));
     let filters = share(group, std::slice::from_ref(&topic));
     let mut first = Listener::open(entrance, client_id, expiry, 1).await?;
-    let Some(packet_id) = first.echo(&filters, &topic).await? else { return Ok(false) };
+    first.send_itself(&filters, &topic).await?;
+    let Some(packet_id) = first.arrival().await else { return Ok(false) };
     first.client.close().await;
 
     // A broker that keeps the message in the session sends it again under the same id.
@@ -119,14 +129,15 @@ impl SpareSubscriber {
     ) -> Result<Self, NetError> {
         let (entrance, expiry) = (&settings.entrance, Some(seconds(settings.session_expiry)));
         let (session, filters) = (session_id(group, number), share(group, filters));
-        let (client_id, topic) = (format!("{session}:spare"), probe_topic(group));
-        // One message of its own fills its window.
+        let client_id = format!("{session}:spare");
         let mut spare = Listener::open(entrance, &client_id, expiry, 1).await?;
-        spare.echo(std::slice::from_ref(&topic), &topic).await?;
+        spare.fill(group, ARRIVAL_WAIT).await?;
         spare.client.subscribe_to_new(&filters, QoS::AtLeastOnce).await?;
 
         // A clean start would unsubscribe too, but later, when a crash may have disconnected the spare.
-        let old = Listener::open(entrance, &session, expiry, 1).await?;
+        let mut old = Listener::open(entrance, &session, expiry, 1).await?;
+        // Artemis blocks for 30 s if a subscription ends while it is sending a message.
+        old.fill(group, FILL_WAIT).await?;
         spare.client.round_trip().await?;
         old.client.unsubscribe(filters.clone()).await?;
         old.client.close().await;
