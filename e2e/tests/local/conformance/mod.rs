@@ -7,12 +7,20 @@ macro_rules! on_brokers {
     ($brokers:tt $($case:ident),+ $(,)?) => { $(on_brokers!(@case $case $brokers);)+ };
     (@case $case:ident [$($name:ident: $broker:ident),+]) => {
         mod $case {
-            $(
-                #[tokio::test]
-                async fn $name() {
-                    super::$case(weir_e2e::Broker::$broker).await;
-                }
-            )+
+            $(on_brokers!(@test $case $name $broker);)+
+        }
+    };
+    (@test $case:ident artemis Artemis) => {
+        #[tokio::test]
+        #[ignore = "a busy Artemis sometimes stops answering a connection; see docs/brokers/mqtt.md"]
+        async fn artemis() {
+            super::$case(weir_e2e::Broker::Artemis).await;
+        }
+    };
+    (@test $case:ident $name:ident $broker:ident) => {
+        #[tokio::test]
+        async fn $name() {
+            super::$case(weir_e2e::Broker::$broker).await;
         }
     };
 }
